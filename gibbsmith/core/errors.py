@@ -1,0 +1,40 @@
+"""The library's error and its warning."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
+class InputError(ValueError):
+    """The data, an argument or a file cannot be used. The message says why, and what to do."""
+
+
+class FitWarning(UserWarning):
+    """Something that the reader of a result must know: rows left out, chains that disagree."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the caller's own line, outside the library."""
+    held = _held.get()
+    if held is not None:
+        held.append(message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gibbsmith."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's `warn` messages in a list, in place of issuing them."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)

@@ -1,0 +1,33 @@
+"""What all figures share: a palette, fresh axes, and users' text shown as typed."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Okabe and Ito's colour-blind-safe palette.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
+MAIN, SECOND, ALERT, MUTED = PALETTE[0], PALETTE[1], PALETTE[3], "#7F7F7F"
+SIZE = (7.0, 4.0)
+
+
+def axes(ax: "Axes | None", size: tuple[float, float] = SIZE) -> "Axes":
+    """The given axes, or new ones."""
+    if ax is None:
+        # Importing pyplot picks a backend, which a fit without figures should not do.
+        import matplotlib.pyplot as plt
+
+        ax = plain(plt.subplots(figsize=size, layout="constrained")[1])
+    return ax
+
+
+def plain(ax: "Axes") -> "Axes":
+    """Axes without their top and right edges."""
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: Any) -> str:
+    """Text that Matplotlib shows as typed: not as mathematics, nor hidden from a legend."""
+    text = str(text).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text

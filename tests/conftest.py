@@ -1,0 +1,32 @@
+import os
+
+# Tests run in several processes at once, and draw no windows.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+# PyMC 5 compiles hundreds of small C modules here, and optimising them costs more than it saves.
+os.environ.setdefault("PYTENSOR_FLAGS", "gcc__cxxflags=-O0 -g0")
+
+import signal
+import sys
+import warnings
+
+import pytest
+from hypothesis import settings
+
+# Before any worker starts: on its first import of a day, ArviZ 0.23 writes a file without a lock.
+with warnings.catch_warnings(action="ignore"):
+    import arviz  # noqa: F401
+
+# A shell's background job ignores Ctrl-C, and so would the tests that press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -1,0 +1,62 @@
+"""Outside data, and comparisons whose tolerance is a multiple of the Monte Carlo error."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gibbsmith.core.diagnostics import mcse, never_moves
+
+ROOT = Path(__file__).resolve().parents[1]
+
+#: A correct sampler misses by this many standard errors in about one comparison in 150,000.
+STANDARD_ERRORS = 4.5
+
+
+def unavailable(reason):
+    """Skip the test, except in CI, where nothing may be missing."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+def outside_data(name):
+    """The path of a data file that is not ours to bundle."""
+    folder = Path(os.environ.get("GIBBSMITH_DATA") or ROOT.parent / "shared" / "data")
+    if not (folder / name).is_file():
+        unavailable(f"{name} is not bundled; set GIBBSMITH_DATA to a folder that holds it")
+    return folder / name
+
+
+def estimate(draws, quantile=None):
+    """The mean, or a quantile, of chains × draws (or of one chain), and its standard error."""
+    draws = np.atleast_2d(np.asarray(draws, dtype=float))
+    assert draws.ndim == 2, "pass one scalar's chains × draws"
+    if never_moves(draws):
+        return draws.flat[0], 0.0
+    if quantile is None:
+        return draws.mean(), mcse(draws)
+    return np.quantile(draws, quantile), mcse(draws, "quantile", prob=quantile)
+
+
+def assert_matches(draws, expected, *, quantile=None, error=0.0):
+    """Draws (chains × draws × …) match reference values, whose own standard error is `error`."""
+    draws = np.atleast_2d(np.asarray(draws, dtype=float))
+    expected = np.broadcast_to(expected, draws.shape[2:])
+    error = np.broadcast_to(error, draws.shape[2:])
+    for index in np.ndindex(draws.shape[2:]):
+        value, se = estimate(draws[(..., *index)], quantile)
+        allowed = STANDARD_ERRORS * np.hypot(se, error[index]) + 1e-12 * abs(value)
+        assert abs(value - expected[index]) <= allowed, (
+            f"at {index}: {value:.6g} ± {se:.2g}, expected {expected[index]:.6g}"
+        )
+
+
+def assert_agree(first, second, *, quantile=None):
+    """Two samplers' draws (chains × draws × …) have the same mean, or quantile."""
+    second = np.atleast_2d(np.asarray(second, dtype=float))
+    shape = second.shape[2:]
+    pairs = np.array([estimate(second[(..., *index)], quantile) for index in np.ndindex(shape)])
+    expected, error = (column.reshape(shape) for column in pairs.T)
+    assert_matches(first, expected, quantile=quantile, error=error)
