@@ -1,0 +1,61 @@
+"""The example data sets."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from gibbsmith.core.checks import one_of
+from gibbsmith.data import sst
+
+BUNDLED = (
+    "colorado_elevation",
+    "colorado_rain",
+    "galaxies",
+    "irish_wind",
+    "michelson",
+    "uk_lung_deaths",
+)
+
+
+def load(name: str, *, download: bool = False) -> pd.DataFrame:
+    """Return an example data set.
+
+    Parameters
+    ----------
+    name
+        One of:
+
+        - ``"galaxies"``: `velocity` of 82 galaxies, in km/s.
+        - ``"michelson"``: `experiment`, `run`, and `speed` of light in km/s above 299,000.
+        - ``"colorado_rain"``: `station`, `lon`, `lat`, `elevation` in m, `year`, `rain` in cm.
+        - ``"colorado_elevation"``: `lon`, `lat`, `elevation` on a grid around those stations.
+        - ``"irish_wind"``: `date`, and Dublin's mean wind `speed` in knots.
+        - ``"uk_lung_deaths"``: `year`, `month`, `deaths`.
+        - ``"sst"``: Mediterranean sea temperatures, `id`, `lat`, `lon`, `temp`, `n`, `type`.
+          Not bundled: ``sst.dat`` is sought in the folder that the environment variable
+          ``GIBBSMITH_DATA`` names, then in the cache.
+    download
+        Fetch ``"sst"`` into the cache if it is in neither place. Nothing else uses the network.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A new copy on every call.
+
+    Raises
+    ------
+    InputError
+        If the name is unknown, or ``"sst"`` is absent, altered or cannot be fetched.
+
+    Examples
+    --------
+    >>> gs.data.load("galaxies").shape
+    (82, 1)
+    """
+    if one_of(name, (*BUNDLED, "sst"), "name") == "sst":
+        return sst.read(download=download)
+    with (files("gibbsmith.data") / f"{name}.csv").open("rb") as file:
+        table = pd.read_csv(file, dtype={"station": str})
+    if "date" in table:
+        table["date"] = pd.to_datetime(table["date"])
+    return table

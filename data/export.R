@@ -1,0 +1,59 @@
+# Write the bundled CSV files from the R packages MASS, fields, gstat and datasets.
+#
+#   apt-get install r-base-core r-cran-mass r-cran-fields r-cran-gstat
+#   Rscript data/export.R data
+
+folder <- commandArgs(trailingOnly = TRUE)
+if (length(folder) != 1) stop("usage: Rscript export.R FOLDER")
+
+save_csv <- function(table, name) {
+  path <- file.path(folder, paste0(name, ".csv"))
+  write.csv(table, path, row.names = FALSE, quote = FALSE, na = "")
+}
+
+data(galaxies, michelson, package = "MASS")
+save_csv(data.frame(velocity = galaxies), "galaxies")
+save_csv(
+  with(michelson, data.frame(experiment = Expt, run = Run, speed = Speed)),
+  "michelson"
+)
+
+data(COmonthlyMet, package = "fields")
+years <- 1968:1983
+# A sum over months is NA when any month is, which is the rule for a missing year.
+annual <- apply(CO.ppt[match(years, CO.years), , ], c(1, 3), sum)
+eligible <- which(colSums(!is.na(annual)) >= 8)
+km <- fields::rdist.earth(as.matrix(CO.loc[eligible, ]), cbind(-105.5, 39), miles = FALSE)
+stations <- sort(eligible[order(km)[1:80]])
+rows <- rep(stations, each = length(years))
+rain <- data.frame(
+  station = CO.id[rows],
+  lon = CO.loc$lon[rows],
+  lat = CO.loc$lat[rows],
+  elevation = CO.elev[rows],
+  year = years,
+  rain = round(as.vector(annual[, stations]), 1)
+)
+save_csv(rain, "colorado_rain")
+
+# Nodes 0.06 by 0.05 degrees apart are about 5 km apart both ways at this latitude.
+cover <- function(x, step) round(step * (floor(min(x) / step):ceiling(max(x) / step)), 2)
+grid <- expand.grid(lon = cover(rain$lon, 0.06), lat = cover(rain$lat, 0.05))
+grid$elevation <- round(fields::interp.surface(CO.elevGrid, as.matrix(grid)))
+save_csv(grid, "colorado_elevation")
+
+data(wind, package = "gstat")
+save_csv(
+  with(wind, data.frame(date = sprintf("19%02d-%02d-%02d", year, month, day), speed = DUB)),
+  "irish_wind"
+)
+
+deaths <- datasets::ldeaths
+save_csv(
+  data.frame(
+    year = floor(as.vector(time(deaths)) + 1e-6),
+    month = as.vector(cycle(deaths)),
+    deaths = as.vector(deaths)
+  ),
+  "uk_lung_deaths"
+)

@@ -1,0 +1,99 @@
+"""From a spreadsheet file to rows of cells."""
+
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+
+from gibbsmith.core.errors import InputError
+from gibbsmith.data.cells import Cell, Row, trim
+
+MAX_UNPACKED_BYTES = 400_000_000
+MAX_CELLS = 20_000_000
+
+_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_EXTENT = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+
+
+def is_workbook(content: bytes) -> bool:
+    """Judge by the first bytes, since exports often carry the wrong extension."""
+    return content.startswith((_ZIP, _OLE))
+
+
+def read_rows(content: bytes, name: str | None) -> Iterator[Row]:
+    """Return the rows of the named sheet, or of the only visible one that holds anything."""
+    try:
+        if content.startswith(_ZIP):
+            _check_size(content)
+        sheet = _choose(CalamineWorkbook.from_filelike(io.BytesIO(content)), name)
+        grid = sheet.to_python(skip_empty_area=False)
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"This is not a workbook, or it is damaged or has a password ({error}). "
+            "Save it again as xlsx or CSV."
+        ) from None
+    # A label merged down over its group's rows is stored in the top cell alone.
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if left == right and top < len(grid) and left < len(grid[top]):
+            for row in grid[top + 1 : bottom + 1]:
+                row[left] = grid[top][left]
+    return (Row(n, [_cell(value) for value in row]) for n, row in enumerate(grid, start=1))
+
+
+def _check_size(content: bytes) -> None:
+    """A small archive can hold a huge sheet, and a sheet is loaded as a full rectangle."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"The workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} "
+                "MB. Save the sheet as CSV."
+            )
+        for part in archive.namelist():
+            with archive.open(part) as stream:
+                extent = _EXTENT.search(stream.read(2048))
+            if extent:
+                width = sum((c - 64) * 26**i for i, c in enumerate(reversed(extent[1])))
+                if width * int(extent[2]) > MAX_CELLS:
+                    raise InputError(
+                        f"A sheet reaches cell {(extent[1] + extent[2]).decode()}, beyond the "
+                        f"limit of {MAX_CELLS:,} cells. Copy the table to a new workbook."
+                    )
+
+
+def _choose(book: CalamineWorkbook, name: str | None) -> CalamineSheet:
+    if name is not None:
+        for known in book.sheet_names:
+            if known.strip().casefold() == str(name).strip().casefold():
+                return book.get_sheet_by_name(known)
+        raise InputError(f"There is no sheet {name!r}. The sheets are {book.sheet_names}.")
+    visible = (s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible)
+    filled = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.start is not None]
+    if not filled:
+        raise InputError("The workbook is empty.")
+    filled = [sheet for sheet in filled if not _holds_notes(sheet)] or filled
+    if len(filled) > 1:
+        raise InputError(
+            f"Several sheets hold data: {[sheet.name for sheet in filled]}. Name one as sheet."
+        )
+    return filled[0]
+
+
+def _holds_notes(sheet: CalamineSheet) -> bool:
+    """Whether a sheet is a few lines of prose, such as a read-me."""
+    if sheet.width > 1 or sheet.height > 10:
+        return False
+    cells = [row[0] for row in sheet.to_python() if row[0] != ""]
+    return len(set(cells)) == len(cells) and all(isinstance(cell, str) for cell in cells)
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        return float(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return trim(str(value))

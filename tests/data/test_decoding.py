@@ -1,0 +1,35 @@
+import pytest
+
+import gibbsmith as gs
+
+pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_unicode_needs_no_option(read, encoding):
+    assert read("site,x\nŁódź,1\n".encode(encoding)) == {"site": ["Łódź"], "x": [1]}
+
+
+@pytest.mark.parametrize(
+    ("encoding", "label"),
+    [("cp1252", "Guárico"), ("cp1250", "Łódź"), ("cp1251", "Новосибирск"), ("cp932", "東京タワー")],
+)
+def test_a_guessed_code_page_is_announced_and_a_given_one_is_not(read, encoding, label):
+    content = f"site,x\nOslo,2\n{label},1\n".encode(encoding)
+    with pytest.warns(gs.FitWarning, match=f"read as {encoding}: row 3 is then '{label},1'"):
+        assert read(content)["site"] == ["Oslo", label]
+    assert read(content, encoding=encoding)["site"] == ["Oslo", label]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("g,x\nGuárico,1\n".encode() + "Guárico,2\n".encode("cp1252"), {}, "Row 3 is not valid"),
+        ("g,x\nGuárico,1\n".encode("cp1252"), {"encoding": "utf-8"}, "Row 2 is not valid utf-8"),
+        ("g,x\na,1\n".encode("utf-16")[:-1], {}, "Row 2 is not valid utf-16"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1\0", {}, "neither text nor a workbook"),
+    ],
+)
+def test_bytes_that_are_not_the_text_they_claim_are_refused(read, content, options, message):
+    with pytest.raises(gs.InputError, match=message):
+        read(content, **options)

@@ -1,0 +1,68 @@
+import datetime
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import gibbsmith as gs
+from tests.data.forms import saved, workbook
+
+pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+
+ROWS = [["g", "x"], ["a", 1], ["b", 2]]
+
+
+def test_stored_numbers_ignore_the_decimal_mark_of_typed_ones(read):
+    assert read(workbook(one=[["x"], [1.234], ["2,5"]]))["x"] == [1.234, 2.5]
+
+
+def test_dates_booleans_and_codes_read_as_they_do_from_text(read):
+    rows = [["day", "ok", "id", "x"], [datetime.date(2024, 2, 1), True, "007", 1]]
+    expected = {"day": [pd.Timestamp(2024, 2, 1)], "ok": ["TRUE"], "id": ["007"], "x": [1]}
+    assert read(workbook(one=rows)) == read("day,ok,id,x\n2024-02-01,TRUE,007,1\n") == expected
+
+
+def test_a_label_merged_down_belongs_to_all_its_rows(read):
+    book = openpyxl.Workbook()
+    for row in [["g", "x"], ["a", 1], [None, 2], ["b", 3]]:
+        book.active.append(row)
+    book.active.merge_cells("A2:A3")
+    assert read(saved(book))["g"] == ["a", "a", "b"]
+
+
+def test_a_sheet_of_notes_is_passed_over(read):
+    assert read(workbook(about=[["See the next sheet."]], data=ROWS))["x"] == [1, 2]
+
+
+def test_two_sheets_of_data_need_a_choice(read):
+    content = workbook(May=ROWS, June=[["x"], [5]])
+    with pytest.raises(gs.InputError, match=r"\['May', 'June'\]\. Name one as sheet"):
+        read(content)
+    with pytest.raises(gs.InputError, match="no sheet 'July'"):
+        read(content, sheet="July")
+    assert read(content, sheet="june") == {"x": [5]}
+
+
+def test_a_faulty_cell_is_named_by_the_row_that_the_spreadsheet_shows(read):
+    with pytest.raises(gs.InputError, match="'lost' in row 6, column 'x'"):
+        read(workbook(one=[[], [], *ROWS, ["c", "lost"], ["d", 4]]))
+
+
+def test_an_empty_or_truncated_workbook_is_refused(read):
+    with pytest.raises(gs.InputError, match="empty"):
+        read(workbook(one=[]))
+    with pytest.raises(gs.InputError, match="damaged"):
+        read(workbook(one=ROWS)[:1000])
+
+
+def test_a_stray_cell_far_from_the_table_is_refused_before_the_sheet_is_loaded(read):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["ZZ30000"] = "x", 1
+    with pytest.raises(gs.InputError, match="reaches cell ZZ30000"):
+        read(saved(book))
+
+
+def test_a_workbook_that_unpacks_beyond_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr("gibbsmith.data.workbook.MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(gs.InputError, match="unpacks to more than"):
+        read(workbook(one=ROWS))
