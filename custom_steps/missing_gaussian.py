@@ -1,0 +1,91 @@
+"""The Gibbs step for the missing entries of a multivariate Normal."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.linalg import cho_factor, cho_solve
+
+from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats, Values
+from gibbsmith.custom_steps.base import GibbsStep
+from gibbsmith.custom_steps.gaussian import gaussians
+from gibbsmith.custom_steps.graph import Graph
+from gibbsmith.custom_steps.kernels.spatial_missing import draw_shift, log_shift
+
+
+class MissingGaussianStep(GibbsStep):
+    """Draws the missing entries of a ``pm.MvNormal`` jointly, given the observed ones.
+
+    When a variable ``y`` is observed with NaN in it, PyMC makes the free variable
+    ``y_unobserved``. Its conditional is N(m* + C*ₒ Cₒₒ⁻¹ (yₒ − mₒ), C** − C*ₒ Cₒₒ⁻¹ Cₒ*). The
+    step reads the mean m and the covariance C from the model, so both may be any expressions.
+    ``y`` may be one vector, or a table of independent rows.
+
+    Parameters
+    ----------
+    vars : list of one random variable
+        Such as ``[model["y_unobserved"]]``.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+
+    Raises
+    ------
+    InputError
+        If the variable is not that of a multivariate Normal, or appears in any other term.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pymc as pm
+    >>> with pm.Model() as model, warnings.catch_warnings(action="ignore"):
+    ...     level = pm.Normal("level", shape=3)
+    ...     y = pm.MvNormal("y", level, np.eye(3) + 0.5, observed=np.array([0.3, np.nan, 1.1]))
+    ...     step = gs.custom_steps.MissingGaussianStep([model["y_unobserved"]])
+    >>> step.names
+    ['y_unobserved']
+    """
+
+    name = "missing_gaussian"
+
+    def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
+        super().__init__(vars, model=model)
+        found = [
+            gaussian
+            for gaussian in gaussians(self.model)
+            if gaussian.missing is not None and self.names[0] in gaussian.terms
+        ]
+        if len(self.names) != 1 or not found:
+            raise InputError(
+                f"MissingGaussianStep cannot update {listing(self.names)}. It takes the one "
+                "variable, such as 'y_unobserved', that PyMC makes for a pm.MvNormal whose "
+                "observed vectors are partly NaN."
+            )
+        graph = Graph(self.model)
+        others = set(graph.terms_with(self.names)) - set(found[0].terms)
+        if others:
+            raise InputError(
+                f"MissingGaussianStep cannot update {self.names[0]!r}: it does not account for "
+                f"the term {listing(sorted(others))}. Leave it to another step, such as NUTS."
+            )
+        self._parts = graph.function(graph.express(found[0][1:]))
+
+    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
+        shifts = [draw_shift(*row, 1.0, rng) for row in self._rows(values)]
+        return {self.names[0]: values[self.names[0]] + np.concatenate(shifts)}
+
+    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
+        return sum(log_shift(*row, 1.0) for row in self._rows(values))
+
+    def _rows(self, values: Mapping[str, np.ndarray]) -> Iterator[tuple[Floats, Floats]]:
+        """P** and (Pr)* for each vector that has missing entries, with P = C⁻¹."""
+        value, mean, covariance, missing = self._parts(values)
+        residual, size = value - mean, value.shape[-1]
+        shared = cho_factor(covariance.reshape(size, size)) if covariance.size == size**2 else None
+        covariance = np.broadcast_to(covariance, (*value.shape, size))
+        for row in np.ndindex(value.shape[:-1]):
+            if (lost := missing[row]).any():
+                columns = cho_solve(shared or cho_factor(covariance[row]), np.eye(size)[:, lost])
+                yield columns[lost], residual[row] @ columns

@@ -1,0 +1,71 @@
+"""The hierarchical kernels against dense linear algebra and SciPy's densities."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from gibbsmith.custom_steps.kernels import hierarchical as kernels
+
+HYPER = kernels.Hyper(1.0, 1 / 3.0**2, 1 / 2.0**2, 2.0, 3.0, 11.0, 2.0, 2.0, 0.1)
+VARIANCES = np.array([0.5, 2.0, 1.3])
+
+
+def problem(origin=0.0):
+    rng = np.random.default_rng(0)
+    group = np.array([0, 1, 2, 0, 1, 0, 0, 1])
+    count = rng.integers(1, 9, group.size).astype(float)
+    units = kernels.Units(origin + rng.normal(group, 1.0), count, group)
+    lam = rng.gamma(2.5, 0.4, group.size)
+    return units, lam, kernels.group_sums(units, lam)
+
+
+def dense_covariance(units, lam, tau):
+    """Of y given μ, with θ integrated out."""
+    same_group = units.group[:, None] == units.group
+    return tau**2 * same_group + np.diag(VARIANCES[units.group] / (units.records * lam))
+
+
+def test_collapsed_density_of_tau_is_the_dense_gaussian_marginal():
+    units, lam, sums = problem()
+    gaps = []
+    for tau in (1e-6, 0.1, 1.0, 7.0):
+        covariance = dense_covariance(units, lam, tau) + 3.0**2
+        dense = stats.multivariate_normal(np.ones(8), covariance).logpdf(units.y)
+        dense += stats.halfnorm(scale=2.0).logpdf(tau)
+        ours = kernels.log_tau_density(np.log(tau), (VARIANCES, sums, HYPER))
+        gaps.append(ours - dense - np.log(tau))
+    assert np.ptp(gaps) < 1e-10
+
+
+def test_mu_with_theta_integrated_out_is_generalised_least_squares():
+    units, lam, sums = problem()
+    weights = np.linalg.solve(dense_covariance(units, lam, 0.7), np.ones(8))
+    flat = HYPER._replace(mu_precision=0.0)
+    expected = weights @ units.y / weights.sum(), weights.sum()
+    assert kernels.mu_conditional(0.7, VARIANCES, sums, flat) == pytest.approx(expected, rel=1e-12)
+
+
+def test_density_of_nu_is_the_student_t_likelihood_times_its_prior():
+    z = np.array([0.1, -2.0, 0.7, 1e6])
+    gaps = [
+        kernels.log_nu_density(np.log(nu), (z**2, HYPER))
+        - stats.t(nu).logpdf(z).sum()
+        - stats.gamma(2.0, scale=10.0).logpdf(nu)
+        - np.log(nu)
+        for nu in (0.3, 1.0, 5.0, 300.0)
+    ]
+    assert np.ptp(gaps) < 1e-9
+
+
+def test_a_distant_origin_leaves_the_scatter_unchanged():
+    near, far = problem()[2], problem(origin=1e9)[2]
+    np.testing.assert_allclose(far.scatter, near.scatter, atol=1e-4)
+
+
+@pytest.mark.parametrize("nu", [0.2, 3.0, 4.0, 5.0, 7.0, 30.0])
+def test_lam_is_drawn_from_its_gamma_conditional(nu):
+    z2 = np.tile([0.0, 1.0, 1e12], 5000)
+    lam = np.empty_like(z2)
+    kernels.draw_lam(z2, nu, lam, np.random.default_rng(1))
+    uniform = stats.gamma((nu + 1) / 2, scale=2 / (nu + z2)).cdf(lam)
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-4

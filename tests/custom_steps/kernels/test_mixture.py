@@ -1,0 +1,130 @@
+"""The collapsed sampler's moves, one at a time, and the kernels of the variational search."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from gibbsmith.custom_steps import harness
+from gibbsmith.custom_steps.kernels import mixture as kernels
+from gibbsmith.custom_steps.kernels import mixture_search as search
+from gibbsmith.custom_steps.kernels import mixture_variational as mean_field
+from gibbsmith.custom_steps.kernels.mixture_clusters import Prior
+from tests.models.mixture import exact
+
+CENTRED = np.array(exact.Y) - exact.MEAN
+GAMMAS = exact.SHAPE, exact.RATE, exact.ALPHA_SHAPE, exact.ALPHA_RATE
+PRIORS = {
+    "location": Prior(True, exact.SD**2, *GAMMAS),
+    "location-scale": Prior(False, 1 / exact.KAPPA, *GAMMAS),
+}
+both_kernels = pytest.mark.parametrize("kernel", PRIORS)
+
+
+def check_partitions(kernel, plan, thin, alpha=exact.ALPHA):
+    start, rng = np.zeros(7, np.int32), np.random.default_rng(1)
+    labels, _, _ = kernels.run_sweeps(
+        CENTRED, start, 1.0, alpha, PRIORS[kernel], plan, 20_000, thin, rng
+    )
+    truth = exact.posterior(kernel, exact.ALPHA).log_weights
+    harness.check_enumeration(map(tuple, labels.tolist()), truth)
+
+
+@both_kernels
+def test_the_label_scan_alone_draws_the_exact_partitions(kernel):
+    check_partitions(kernel, kernels.Plan(True, 0, kernel == "location"), 10)
+
+
+@both_kernels
+def test_split_merge_alone_draws_the_exact_partitions(kernel):
+    check_partitions(kernel, kernels.Plan(False, 20, kernel == "location"), 8)
+
+
+@both_kernels
+def test_enumeration_catches_a_missing_alpha_in_the_new_cluster_weight(kernel):
+    # The scan reads α nowhere else, so passing 1 is exactly that fault.
+    with pytest.raises(AssertionError, match="do not follow"):
+        check_partitions(kernel, kernels.Plan(True, 0, kernel == "location"), 10, alpha=1.0)
+
+
+def check_joint(kernel, faulty=False):
+    prior, n = PRIORS[kernel], 6
+
+    def draw_prior(rng):
+        alpha, labels = rng.gamma(prior.alpha_shape, 1 / prior.alpha_rate), [0]
+        for i in range(1, n):
+            labels.append(rng.choice(labels) if rng.random() < i / (i + alpha) else max(labels) + 1)
+        return np.array(labels, np.int32), rng.gamma(prior.shape, 1 / prior.rate), alpha
+
+    def simulate(state, rng):
+        labels, precision, _ = state
+        if prior.shared:
+            return rng.normal(rng.normal(0, prior.spread**0.5, n)[labels], precision**-0.5)
+        sd = rng.gamma(prior.shape, 1 / prior.rate, n) ** -0.5
+        return rng.normal(rng.normal(0, sd * prior.spread**0.5)[labels], sd[labels])
+
+    def run(y, state, plan, rng):
+        drawn = kernels.run_sweeps(y, state[0].copy(), *state[1:], prior, plan, 1, 1, rng)
+        return tuple(values[0] for values in drawn)
+
+    def update(state, y, rng):
+        if faulty:
+            labels, precision, _ = run(
+                y, (*state[:2], 1.0), kernels.Plan(True, 0, prior.shared), rng
+            )
+            return run(y, (labels, precision, state[2]), kernels.Plan(alpha=True), rng)
+        return run(y, state, kernels.Plan(True, 2, prior.shared, True), rng)
+
+    def statistics(state, y):
+        labels, precision, alpha = state
+        same, fit = labels[:, None] == labels, 0.0
+        if prior.shared:
+            fit = stats.multivariate_normal.logpdf(
+                y, cov=np.eye(n) / precision + prior.spread * same
+            )
+        for k in range(0 if prior.shared else labels.max() + 1):
+            own = y[labels == k]
+            shape = np.eye(own.size) + prior.spread
+            distance = own @ np.linalg.solve(shape, own) / 2 + prior.rate
+            after = prior.shape + own.size / 2
+            fit += special.gammaln(after) - special.gammaln(prior.shape) - after * np.log(distance)
+            fit += prior.shape * np.log(prior.rate) - np.linalg.slogdet(2 * np.pi * shape)[1] / 2
+        found = {"clusters": labels.max(), "pairs": same.sum(), "precision": precision}
+        return found | {"alpha": alpha, "log_likelihood": fit}
+
+    harness.check_joint(draw_prior, simulate, update, statistics, replicates=1500)
+
+
+@both_kernels
+def test_a_sweep_preserves_the_joint_distribution(kernel):
+    check_joint(kernel)
+
+
+def test_the_joint_test_catches_a_missing_alpha():
+    with pytest.raises(AssertionError, match="does not preserve"):
+        check_joint("location", faulty=True)
+
+
+def test_log_weights_a_million_apart_give_the_right_labels():
+    y, start = np.array([-1e3, -1e3, 1e3, 1e3, 0.0]), np.array([0, 1, 0, 1, 0], np.int32)
+    plan, rng = kernels.Plan(True, 1), np.random.default_rng(1)
+    labels, _, _ = kernels.run_sweeps(y, start, 1.0, 1e-3, Prior(True, 1e6), plan, 50, 5, rng)
+    assert (labels[1:] == [0, 0, 1, 1, 2]).all()
+
+
+def test_the_fast_exponential_and_digamma_match_scipy():
+    x = np.geomspace(1e-6, 299, 500)
+    np.testing.assert_allclose([mean_field.decay(-v) for v in x], np.exp(-x), rtol=1e-12)
+    np.testing.assert_allclose([mean_field.digamma(v) for v in x], special.digamma(x), atol=1e-12)
+
+
+@both_kernels
+@pytest.mark.parametrize("alpha", [1.0, np.nan])
+def test_the_search_of_large_data_ends_at_a_fixed_point_of_the_plain_updates(kernel, alpha):
+    rng = np.random.default_rng(1)
+    y = rng.lognormal(0, 0.5, 5000) - 1
+    problem = search.Problem(y, np.ones(y.size), PRIORS[kernel], alpha, 20)
+    best = search.search(problem, 3, 500, rng)[0]
+    assert best.converged
+    again = problem.climb(best.q, best.stats, 1)
+    assert np.abs(again.q - best.q).max() < search.TOLERANCE
+    assert again.elbo == pytest.approx(best.elbo, abs=1e-6)

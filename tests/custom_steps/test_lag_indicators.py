@@ -1,0 +1,118 @@
+from itertools import product
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import gibbsmith as gs
+from gibbsmith.custom_steps import LagIndicatorStep, harness
+from tests.models.markov import reference
+from tests.support import assert_matches
+
+X = [0, 1, 1, 0, 1, 0, 0]
+Y = np.array([-1.0, 0.2, 1.5, 0.7, -0.3, 0.9])
+GROUP = np.array([2, 0, 1, 2, 0, 2])
+
+
+@pytest.fixture(scope="module")
+def steps():
+    model = gs.MTD(X, 2)
+    return model.steps(model.pymc_model())
+
+
+def test_each_conditional_of_the_mtd_matches_its_joint_density(steps):
+    assert [step.names for step in steps] == [["w"], ["lam"], ["Q"]]
+    for step in steps:
+        harness.check_conditional(step)
+
+
+@pytest.mark.slow
+def test_the_small_steps_visit_all_lag_assignments_in_their_exact_proportions(steps):
+    rng, seen = np.random.default_rng(0), []
+    values = {"w": np.zeros(5, int), "lam": np.full(2, 0.5), "Q": np.full((2, 2), 0.5)}
+    for _ in range(20_000):
+        for step in steps:
+            values |= step.draw(values, rng)
+        seen.append(tuple(values["w"]))
+    harness.check_enumeration(seen[100::20], reference.assignments(X, 2, 2)[0])
+
+
+def test_a_conditional_with_a_lag_off_by_one_is_refused():
+    class Slipped(LagIndicatorStep):
+        def _log_weights(self, values):
+            return np.roll(super()._log_weights(values), 1, axis=0)
+
+    declared = gs.MTD(X, 2).pymc_model()
+    with pytest.raises(gs.InputError, match="cannot update 'w'"):
+        Slipped([declared["w"]], model=declared)
+
+
+@pytest.mark.parametrize("summed", [False, True])
+def test_indicators_shared_by_several_observations_follow_their_exact_law(summed):
+    means, prior = np.array([-1.0, 0.0, 1.0]), np.array([0.2, 0.3, 0.5])
+    with pm.Model():
+        regime = pm.Categorical("regime", prior, shape=3)
+        centre = pt.as_tensor(means)[regime[GROUP]]
+        if summed:
+            pm.Potential("y", pm.logp(pm.Normal.dist(centre), Y).sum())
+        else:
+            pm.Normal("y", centre, observed=Y)
+        step = LagIndicatorStep([regime])
+    exact = {
+        w: np.log(prior[list(w)]).sum() + stats.norm.logpdf(Y, means[np.array(w)[GROUP]]).sum()
+        for w in product(range(3), repeat=3)
+    }
+    rng = np.random.default_rng(0)
+    draws = (tuple(step.draw({"regime": np.zeros(3, int)}, rng)["regime"]) for _ in range(3000))
+    harness.check_enumeration(draws, exact)
+
+
+def test_an_observation_that_hid_its_indicator_at_first_still_counts():
+    with pm.Model():
+        shift = pm.Normal("shift")
+        on = pm.Bernoulli("on", 0.5, shape=(2, 2))
+        # Log weights a million apart, but only far out in the tail of `shift`.
+        pm.Normal("y", 1500 * on * (shift > 50), observed=1500 * np.eye(2))
+        step = LagIndicatorStep([on])
+    values, rng = {"shift": np.array(60.0), "on": np.zeros((2, 2), int)}, np.random.default_rng(0)
+    for _ in range(5):
+        np.testing.assert_array_equal(step.draw(values, rng)["on"], np.eye(2))
+
+
+def test_a_draw_evaluates_the_model_once_a_category(steps, monkeypatch):
+    calls, elements = [], steps[0]._elements
+    monkeypatch.setattr(steps[0], "_elements", lambda *a: calls.append(1) or elements(*a))
+    values = {"w": np.zeros(5, int), "lam": np.array([0.3, 0.7]), "Q": np.eye(2) / 2 + 0.25}
+    steps[0].draw(values, np.random.default_rng(0))
+    assert len(calls) == 2
+
+
+def test_indicators_that_depend_on_each_other_are_refused():
+    with pm.Model():
+        spin = pm.Bernoulli("spin", 0.5, shape=6)
+        pm.Potential("neighbours", 2.0 * pt.eq(spin[1:], spin[:-1]))
+        with pytest.raises(gs.InputError, match=r"'spin'.*'neighbours' depends on several"):
+            LagIndicatorStep([spin])
+
+
+def test_another_kind_of_variable_is_refused():
+    with pm.Model(), pytest.raises(gs.InputError, match=r"'n'.*Categorical or Bernoulli"):
+        LagIndicatorStep([pm.Poisson("n", 2.0)])
+
+
+@pytest.mark.slow
+def test_it_samples_a_users_model_beside_nuts():
+    y = np.array([0.1, -0.4, 0.6, 5.0, 0.3])
+    with pm.Model():
+        level = pm.Normal("level", 0, 2)
+        wild = pm.Bernoulli("wild", 0.2, shape=5)
+        pm.Normal("y", level, 1 + 4 * wild, observed=y)
+        step = LagIndicatorStep([wild])
+        idata = pm.sample(2000, tune=500, chains=2, step=[step], random_seed=1, **reference.QUIET)
+    grid = np.linspace(-8, 8, 2001)[:, None]
+    tame, wide = 0.8 * stats.norm.pdf(y, grid), 0.2 * stats.norm.pdf(y, grid, 5)
+    weights = stats.norm.pdf(grid[:, 0], 0, 2) * (tame + wide).prod(axis=1)
+    assert_matches(idata.posterior["level"], np.average(grid[:, 0], weights=weights))
+    assert_matches(idata.posterior["wild"], np.average(wide / (tame + wide), 0, weights))
