@@ -1,0 +1,1 @@
+"""The four applications, and what they have in common."""

@@ -1,0 +1,87 @@
+"""What a model says about itself and about a fit. All text here is plain, never markup."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from gibbsmith.core.plotting import SIZE
+
+
+def number(value: float, spread: float | None = None) -> str:
+    """A number for a sentence: three significant digits, or enough to show two of `spread`."""
+    if not math.isfinite(value) or value == 0:
+        return f"{value + 0.0:g}"
+    size = math.floor(math.log10(abs(value)))
+    digits = 3
+    if spread and math.isfinite(spread):
+        digits = min(max(digits, size - math.floor(math.log10(abs(spread))) + 2), 15)
+    if not -5 < size < 12:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:,.{max(digits - 1 - size, 0)}f}"
+
+
+def interval(centre: float, lower: float, upper: float) -> str:
+    """An estimate for a sentence: "19.7 (95% interval 18.9 to 20.7)"."""
+    middle, low, high = (number(value, upper - lower) for value in (centre, lower, upper))
+    return f"{middle} (95% interval {low} to {high})"
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model's equations, priors and data sizes, as lines of Unicode text."""
+
+    title: str
+    equations: Sequence[str]
+    priors: Sequence[str]
+    data: Sequence[str]
+
+    def sections(self) -> dict[str, Sequence[str]]:
+        return {"Model": self.equations, "Priors": self.priors, "Data": self.data}
+
+    def text(self) -> str:
+        blocks = [
+            "\n    ".join([f"  {heading}", *lines]) for heading, lines in self.sections().items()
+        ]
+        return "\n".join([self.title, *blocks])
+
+    def html(self) -> str:
+        cell = "text-align:left;vertical-align:top"
+        rows = "".join(
+            f'<tr><th style="{cell}">{heading}</th><td style="{cell}">'
+            f'<pre style="margin:0;white-space:pre-wrap">{escape(chr(10).join(lines))}</pre>'
+            "</td></tr>"
+            for heading, lines in self.sections().items()
+        )
+        # Jupyter would otherwise typeset a label such as $x_1$.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<strong>{escape(self.title)}</strong><table>{rows}</table></div>"
+        )
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A figure for a report. ``draw(ax)`` draws it on the given axes, without pyplot."""
+
+    caption: str
+    draw: Callable[[Any], Any]
+    size: tuple[float, float] = SIZE
+
+
+@dataclass(frozen=True)
+class Story:
+    """A fit in words and pictures. The first finding and the first figure are the headline.
+
+    `tables` maps captions to tables, of which a report shows the first 40 rows. `checks` and
+    `check_figures` are the predictive checks.
+    """
+
+    findings: Sequence[str]
+    figures: Sequence[Figure]
+    checks: Sequence[str]
+    check_figures: Sequence[Figure] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)

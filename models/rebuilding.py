@@ -1,0 +1,67 @@
+"""A model from its result alone."""
+
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from gibbsmith.core import compat, encoding
+from gibbsmith.core.errors import InputError, held_warnings
+from gibbsmith.core.types import Result
+from gibbsmith.models.base import Model
+
+# A result names its class, and only these modules are ever imported on its word.
+_HOMES = {
+    "RobustHierarchical": "hierarchical.model",
+    "SpatialGP": "spatial.model",
+    "MTD": "markov.model",
+    "MarkovChain": "markov.chain",
+    "DPMixture": "mixture.model",
+}
+
+
+class Rebuilt(NamedTuple):
+    """A model, and what it had to say about its data when it was built."""
+
+    model: Model
+    notices: list[str]
+
+
+def _subclasses(base: Any) -> Iterator[type[Model]]:
+    for subclass in base.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
+
+
+def _class_named(name: str) -> type[Model]:
+    if name in _HOMES:
+        return getattr(import_module(f"gibbsmith.models.{_HOMES[name]}"), name)
+    defined = {subclass.__name__: subclass for subclass in _subclasses(Model)}
+    if name not in defined:
+        raise InputError(
+            f"This is a fit of a model called {name!r}, which is not defined here. "
+            "Import its class first, or upgrade gibbsmith."
+        )
+    return defined[name]
+
+
+def require_fit(result: Result) -> None:
+    """Refuse anything but a whole result of `fit`."""
+    attrs = compat.group(result, "posterior").attrs
+    if not {"model", "settings", "fingerprint", "method"} <= set(attrs):
+        raise InputError(
+            "This result does not come from a gibbsmith model's fit(), or has lost its "
+            "attributes. For a result of pm.sample, use ArviZ's own functions."
+        )
+    compat.group(result, "constant_data")
+
+
+def rebuild(result: Result) -> Rebuilt:
+    """The model of which `result` is a fit."""
+    require_fit(result)
+    attrs = compat.group(result, "posterior").attrs
+    table = encoding.decode_table(compat.group(result, "constant_data"))
+    with held_warnings() as notices:
+        model = _class_named(attrs["model"])._restore(table, encoding.loads(attrs["settings"]))
+    # Another release of pandas or of this library may encode the same input differently.
+    model.__dict__["_fingerprint"] = attrs["fingerprint"]
+    return Rebuilt(model, notices)
