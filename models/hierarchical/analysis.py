@@ -1,0 +1,180 @@
+"""What a fit says about each unit and each group."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from gibbsmith.core import results
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels import hierarchical as kernels
+from gibbsmith.custom_steps.kernels.hierarchical import Units
+from gibbsmith.models.hierarchical.inputs import Measurements
+
+#: The paper's mark of an outlier: a posterior mean of λ below this.
+THRESHOLD = 0.5
+
+#: Arrays of draws × units are worked through in blocks of this many values.
+BLOCK = 250_000
+
+#: However many units there are, their summaries rest on at least this many draws.
+FEWEST_DRAWS = 200
+
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+class Parameters(NamedTuple):
+    """Draws of all that the units depend on."""
+
+    theta: Floats  #: draws × groups
+    sigma_group: Floats  #: draws × groups
+    nu: Floats  #: draws × 1, infinite for Normal errors
+
+    @property
+    def normal(self) -> bool:
+        return bool(self.nu[0, 0] == math.inf)
+
+    def spaced(self, units: int) -> "Parameters":
+        """Evenly spaced draws: all of them, unless there are very many units."""
+        every = -(-len(self.nu) // max(results.BUDGET // units, FEWEST_DRAWS))
+        return Parameters(*(array[::every] for array in self))
+
+
+def parameters(draws: xr.Dataset, nu: float | None) -> Parameters:
+    """A posterior or prior group's draws, with its chains joined."""
+
+    def joined(name: str) -> Floats:
+        array = draws[name].transpose("chain", "draw", ...).to_numpy()
+        return array.reshape(array.shape[0] * array.shape[1], -1)
+
+    theta = joined("theta")
+    degrees = np.full((len(theta), 1), nu) if nu else joined("nu")
+    return Parameters(theta, joined("sigma_group"), degrees)
+
+
+def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:
+    """Blocks of units, each with its squared standardised residuals as draws × units."""
+    step = max(BLOCK // len(draws.nu), 1)
+    for first in range(0, units.y.size, step):
+        block = slice(first, first + step)
+        z2 = units.y[block] - draws.theta[:, units.group[block]]
+        z2 /= draws.sigma_group[:, units.group[block]]
+        z2 *= z2
+        z2 *= units.records[block]
+        yield block, z2
+
+
+def _lam_conditional(z2: Floats, nu: Floats) -> tuple[Floats, Floats]:
+    """The kernel's formula, run by NumPy, which needs no compiling."""
+    return getattr(kernels.lam_conditional, "py_func", kernels.lam_conditional)(z2, nu)
+
+
+def _even_gammas(draws: Parameters) -> Floats:
+    """One Gamma variate for each draw, to be divided by λ's rate.
+
+    They sit at evenly spread probabilities, so that a summary needs no seed and has less noise.
+    """
+    probabilities = (0.5 + _GOLDEN_RATIO * np.arange(len(draws.nu))[:, None]) % 1
+    return special.gammaincinv(_lam_conditional(draws.nu, draws.nu)[0], probabilities)
+
+
+def log_likelihood(units: Units, draws: Parameters) -> Floats:
+    """The Student-t log density of each unit's value, as draws × units."""
+    density, nu = np.empty((len(draws.nu), units.y.size)), draws.nu
+    constant = -np.log(draws.sigma_group)
+    if draws.normal:
+        constant -= 0.5 * math.log(2 * math.pi)
+    else:
+        constant -= 0.5 * np.log(nu) + special.betaln(nu / 2, 0.5)
+    for block, z2 in _squares(units, draws):
+        deviance = z2 if draws.normal else (nu + 1) * np.log1p(z2 / nu)
+        density[:, block] = constant[:, units.group[block]] - 0.5 * deviance
+    density += 0.5 * np.log(units.records)
+    return density
+
+
+def draw_weights(units: Units, draws: Parameters, rng: np.random.Generator) -> Floats:
+    """λ for each draw of a sampler that integrated it out, as draws × units."""
+    lam = np.empty((len(draws.nu), units.y.size))
+    for block, z2 in _squares(units, draws):
+        shape, rate = _lam_conditional(z2, draws.nu)
+        lam[:, block] = rng.standard_gamma(shape, rate.shape) / rate
+    return lam
+
+
+def _unit_table(data: Measurements, **columns: np.ndarray) -> pd.DataFrame:
+    y, count, group = data.units
+    known = {"group": data.groups[group], "value": y, "count": count.astype(np.int64)}
+    return pd.DataFrame(known | columns).set_axis(data.unit_index)
+
+
+def weights(data: Measurements, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
+    """The posterior of each unit's λ, in the order of the units."""
+    draws = draws.spaced(data.units.y.size)
+    gammas, summary = _even_gammas(draws), np.empty((4, data.units.y.size))
+    for block, z2 in _squares(data.units, draws):
+        shape, rate = _lam_conditional(z2, draws.nu)
+        summary[0, block] = np.mean(shape / rate, axis=0)
+        ordered = np.sort((gammas / rate).T, axis=1)
+        summary[1:, block] = np.quantile(ordered, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=1)
+    mean, median, lower, upper = summary
+    return _unit_table(
+        data, mean=mean, median=median, lower=lower, upper=upper, outlier=mean < threshold
+    )
+
+
+def p_values(data: Measurements, draws: Parameters) -> pd.Series:
+    """P(|replicate − θ| ≥ |y − θ|) for each unit, the replicate sharing the unit's own λ."""
+    draws = draws.spaced(data.units.y.size)
+    gammas, p = None if draws.normal else _even_gammas(draws), np.empty(data.units.y.size)
+    for block, z2 in _squares(data.units, draws):
+        if gammas is not None:
+            z2 *= gammas / _lam_conditional(z2, draws.nu)[1]
+        p[block] = special.erfc(np.sqrt(z2 / 2)).mean(axis=0)
+    return pd.Series(p, data.unit_index, name="p_value")
+
+
+def residuals(data: Measurements, draws: Parameters) -> pd.DataFrame:
+    """Each unit's posterior predictive mean, and its value less that mean."""
+    predicted = draws.theta.mean(axis=0)[data.units.group]
+    return _unit_table(data, predicted=predicted, residual=data.units.y - predicted)
+
+
+def group_summary(data: Measurements) -> pd.DataFrame:
+    """The units' values and record counts, by group and overall."""
+    y, count, group = data.units
+    units = pd.DataFrame({"y": y, "count": count.astype(np.int64)})
+    table = pd.concat(
+        units.groupby(key).agg(
+            units=("y", "size"),
+            mean=("y", "mean"),
+            sd=("y", "std"),
+            records_mean=("count", "mean"),
+            records_min=("count", "min"),
+            records_max=("count", "max"),
+        )
+        for key in (group, np.zeros_like(group))
+    )
+    overall = "Overall"
+    while overall in list(data.groups):
+        overall = f"({overall})"
+    labels = pd.Index([*data.groups, overall], dtype=object, tupleize_cols=False)
+    return table.set_axis(labels.rename(data.columns.group))
+
+
+def group_estimates(data: Measurements, draws: Parameters, prob: float) -> pd.DataFrame:
+    """Each group's raw mean, beside the posterior median and interval of θ and median of σ_j."""
+    y, _, group = data.units
+    theta, lower, upper = np.quantile(draws.theta, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
+    columns = {
+        "raw_mean": np.bincount(group, y) / np.bincount(group),
+        "theta": theta,
+        "lower": lower,
+        "upper": upper,
+        "sigma_group": np.median(draws.sigma_group, axis=0),
+    }
+    return pd.DataFrame(columns, data.groups.rename(data.columns.group))

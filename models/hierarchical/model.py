@@ -1,0 +1,241 @@
+"""The robust hierarchical model as users meet it."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from gibbsmith.core import checks, compat, results
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.parallel import generator
+from gibbsmith.core.types import Result, Seed
+from gibbsmith.models.hierarchical import analysis, plots, prediction
+from gibbsmith.models.hierarchical.fitting import HierarchicalFitting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class RobustHierarchical(HierarchicalFitting):
+    """Group means with partial pooling, and Student-t errors that discount outliers.
+
+    Unit i of group j has the value y_i = θ_j + σ_j t_ν / √n_i, the mean of n_i records. The group
+    means are θ_j ~ N(μ, τ²), and the group scales σ_j are pooled towards a common σ.
+
+    Parameters
+    ----------
+    data : DataFrame or dict of columns
+        Rows with a missing entry are left out, with a warning.
+    value, group : column names
+        The measurement, and its group: an instrument type, a laboratory, a site.
+    count : column name, optional
+        How many records each row's value is the mean of. By default, one.
+    unit : column name, optional
+        Rows of one unit in one group are averaged, and their records counted. By default each row
+        is a unit, labelled by the table's index.
+    nu : float or "estimate"
+        The errors' degrees of freedom. ``math.inf`` gives Normal errors.
+    priors : dict, "paper" or "paper-stated", optional
+        By default, proper priors scaled to the data. A dict replaces any of ``mu_mean``,
+        ``mu_sd``, ``tau_scale``, ``alpha``, ``sigma2_shape``, ``sigma2_rate``, ``nu_shape`` and
+        ``nu_rate``. ``"paper"`` is what the paper's printed updates sample, and
+        ``"paper-stated"`` what its text states; both suit only values on a scale near 1.
+
+    Examples
+    --------
+    >>> model = gs.RobustHierarchical(gs.data.load("michelson"), "speed", "experiment")
+    >>> idata = model.fit(random_seed=1)
+    >>> model.outliers(idata)[["group", "value"]].head(1).to_dict("records")
+    [{'group': 3, 'value': 620.0}]
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        value: Hashable,
+        group: Hashable,
+        *,
+        count: Hashable | None = None,
+        unit: Hashable | None = None,
+        nu: float | str = 5,
+        priors: str | Mapping[str, float] | None = None,
+    ) -> None:
+        super().__init__(data, value, group, count, unit, nu, priors)
+
+    def group_summary(self) -> pd.DataFrame:
+        """Describe the data by group, with a last row for all groups together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The number of ``units``, the ``mean`` and ``sd`` of their values, and their
+            ``records_mean``, ``records_min`` and ``records_max``.
+        """
+        return analysis.group_summary(self._data)
+
+    def outliers(
+        self, idata: Result, *, threshold: float = analysis.THRESHOLD, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Rank the units by their weight λ, the lowest first.
+
+        A typical unit has a weight near 1. The fit discounts a distant one by giving it less.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        threshold : float
+            A unit is flagged if the posterior mean of its λ is below this.
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By unit: its ``group``, ``value`` and ``count``; the ``mean``, ``median``, ``lower``
+            and ``upper`` of its λ; and the flag ``outlier``.
+        """
+        return self._weights(idata, threshold, prob).sort_values("mean", kind="stable")
+
+    def bayesian_p_values(self, idata: Result) -> pd.Series:
+        """The probability that a replicate of each unit lies further from θ than the unit does.
+
+        As in the paper, the replicate has the unit's own weight λ. So the check is lenient: with
+        ``nu=5``, no outlier can score much below 0.05.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+
+        Returns
+        -------
+        pandas.Series
+            By unit.
+        """
+        return analysis.p_values(self._data, self._parameters(idata))
+
+    def predict(
+        self,
+        idata: Result,
+        new_data: Any,
+        *,
+        kind: str = "observation",
+        prob: float = 0.95,
+        random_seed: Seed = None,
+    ) -> xr.Dataset:
+        """Predict new units, in known groups or new ones.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        new_data : DataFrame or dict of columns
+            The group column, and optionally the count column; without it, each row is one record.
+            A label that the model has not met is a new group, whose rows share one θ and σ_j.
+        kind : {"observation", "signal"}
+            A unit's value, or the mean θ of its group.
+        prob : float
+            The probability of the central interval.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group``, and the
+            joint ``draws``.
+        """
+        return prediction.predict(
+            self._data,
+            self._priors,
+            self._parameters(idata),
+            idata,
+            new_data,
+            checks.one_of(kind, ("observation", "signal"), "kind"),
+            checks.probability(prob, "prob"),
+            generator(random_seed),
+        )
+
+    def prior_predictive(self, draws: int = 500, *, random_seed: Seed = None) -> Result:
+        """Simulate parameters and data from the priors, which must be proper.
+
+        Parameters
+        ----------
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
+        """
+        rng, draws = generator(random_seed), checks.whole(draws, "draws")
+        prediction.require_room(draws, self._data.units.y.size)
+        values = prediction.draw_prior(self._priors, len(self._data.groups), draws, rng)
+        prior = self._named({name: array[None] for name, array in values.items()})
+        groups = {
+            "prior": prior,
+            "prior_predictive": self._replicate(prior, rng),
+            "observed_data": self._observed().to_dataset().copy(deep=True),
+        }
+        return compat.make_result(groups)
+
+    def posterior_predictive(self, idata: Result, *, random_seed: Seed = None) -> Result:
+        """Simulate the data anew for each draw, with new weights λ.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            A new result, with the group ``posterior_predictive`` added.
+        """
+        self._require_own(idata)
+        prediction.require_room(results.draw_count(idata), self._data.units.y.size)
+        replicates = self._replicate(compat.group(idata, "posterior"), generator(random_seed))
+        return results.with_groups(idata, posterior_predictive=replicates)
+
+    def plot_data(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the units' values by group, as circles whose area is the record count."""
+        return plots.values(self._data, ax)
+
+    def plot_shrinkage(self, idata: Result, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot each group's raw mean beside the median and 95% interval of its θ."""
+        estimates = analysis.group_estimates(self._data, self._parameters(idata), 0.95)
+        mu = float(compat.group(idata, "posterior")["mu"].median())
+        return plots.shrinkage(self._data, estimates, mu, ax)
+
+    def plot_weights(
+        self, idata: Result, *, threshold: float = analysis.THRESHOLD, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot the mean and 95% interval of each unit's λ. `threshold` is that of `outliers`."""
+        return plots.weight_intervals(self._data, self._weights(idata, threshold), ax)
+
+    def plot_outliers(
+        self, idata: Result, *, threshold: float = analysis.THRESHOLD, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot the mean of each unit's λ against its median, and name the outliers."""
+        return plots.outliers(self._data, self._weights(idata, threshold), ax)
+
+    def plot_residuals(
+        self, idata: Result, *, threshold: float = analysis.THRESHOLD, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot each unit's residual against its predicted value, and name the outliers."""
+        draws = self._parameters(idata)
+        weights = None if draws.normal else self._weights(idata, threshold)
+        return plots.residuals(self._data, analysis.residuals(self._data, draws), weights, ax)
+
+    def _parameters(self, idata: Result) -> analysis.Parameters:
+        self._require_own(idata)
+        return analysis.parameters(compat.group(idata, "posterior"), self._nu)
+
+    def _weights(self, idata: Result, threshold: float, prob: float = 0.95) -> pd.DataFrame:
+        draws = self._parameters(idata)
+        if draws.normal:
+            raise InputError(
+                "With nu=math.inf every weight λ is 1, so there are no outliers to rank. "
+                'Fit with a finite nu, or nu="estimate".'
+            )
+        threshold, prob = checks.positive(threshold, "threshold"), checks.probability(prob, "prob")
+        return analysis.weights(self._data, draws, threshold, prob)

@@ -1,0 +1,69 @@
+"""The figures and the story show what the analyses computed."""
+
+import math
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import gibbsmith as gs
+
+
+def points(ax):
+    return np.concatenate([collection.get_offsets() for collection in ax.collections])
+
+
+def test_circle_area_is_proportional_to_the_record_count(labs_fit):
+    table, model, _ = labs_fit
+    circles = model.plot_data().collections[0]
+    np.testing.assert_allclose(circles.get_offsets()[:, 1], table["value"])
+    assert np.ptp(circles.get_sizes() / table["n"]) < 1e-9
+
+
+def test_intervals_are_those_of_the_table(labs_fit):
+    _, model, idata = labs_fit
+    ends = np.array(model.plot_weights(idata).collections[0].get_segments())[..., 1]
+    table = model.outliers(idata).sort_index().sort_values("group", kind="stable")
+    np.testing.assert_allclose(ends, table[["lower", "upper"]])
+
+
+def test_outliers_are_named_at_their_points(labs_fit):
+    table, model, idata = labs_fit
+    worst = model.outliers(idata).loc[5]
+    (name,) = model.plot_outliers(idata, threshold=0.2).texts
+    assert (name.get_text(), name.xy) == ("5", (worst["median"], worst["mean"]))
+    (name,) = model.plot_residuals(idata, threshold=0.2).texts
+    assert sum(name.xy) == pytest.approx(table.loc[5, "value"])
+
+
+def test_shrinkage_shows_the_raw_means_on_the_given_axes(labs_fit):
+    table, model, idata = labs_fit
+    ax = Figure().subplots()
+    assert model.plot_shrinkage(idata, ax=ax) is ax
+    np.testing.assert_allclose(points(ax)[:4, 1], table.groupby("lab")["value"].mean())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("lab", "value")
+
+
+@pytest.mark.parametrize("nu", [5, "estimate", math.inf])
+def test_the_story_is_reproducible_and_draws_awkward_labels(labs, nu):
+    labs["lab"] = labs["lab"].map({"a": r"$\nope$", "b": "_b", "c": "<script>", "d": "d" * 90})
+    model = gs.RobustHierarchical(labs, "value", "lab", count="n", nu=nu)
+    idata = model.fit(draws=200, chains=1, random_seed=1)
+    story, again = model._story(idata), model._story(idata)
+    assert (story.findings, story.checks) == (again.findings, again.checks)
+    assert r"the lowest, for $\nope$," in story.findings[1]
+    for figure in [*story.figures, *story.check_figures]:
+        canvas = Figure()
+        figure.draw(canvas.subplots())
+        canvas.draw_without_rendering()
+
+
+def test_many_units_are_drawn_as_a_selection_that_keeps_the_outlier():
+    y = np.random.default_rng(0).normal(size=6000)
+    y[1234] = 50.0
+    model = gs.RobustHierarchical({"y": y, "g": np.arange(6000) % 60}, "y", "g")
+    idata = model.fit(draws=50, tune=20, chains=1, random_seed=1)
+    ax = model.plot_data()
+    assert "of 6,000 units" in ax.get_title("left")
+    assert points(ax)[:, 1].max() == 50.0
+    assert model.plot_outliers(idata).texts[0].get_text() == "1234"
