@@ -1,0 +1,1 @@
+"""The Matérn spatial model."""

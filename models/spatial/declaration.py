@@ -1,0 +1,99 @@
+"""The spatial model in PyMC, on the samplers' scale, with the user's parameters derived."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from gibbsmith.core.results import model_coordinate
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.spatial_grid import Grid
+from gibbsmith.custom_steps.kernels.spatial_panel import LOG_RATIO_SD, cell_edges
+from gibbsmith.models.spatial.density import log_likelihood
+from gibbsmith.models.spatial.inputs import Records
+
+#: The variance that each ratio gives when it is multiplied by σ².
+VARIANCES = {"gamma2": "tau2", "kappa": "sigma2_site", "omega": "sigma2_time"}
+
+
+def declare_gibbs(records: Records, grid: Grid) -> pm.Model:
+    """X ~ N(Dβ, σ²V(ψ)) with p(β, σ²) ∝ 1/σ², and ν, φ and γ² on their grids."""
+    free = records.structure.free
+    with _model(records) as model:
+        trend, sigma2 = pm.Flat("trend", dims="term"), pt.exp(pm.Flat("log_sigma2"))
+        nu_index = pm.DiscreteUniform("nu_index", 0, grid.nu.size - 1)
+        psi = {
+            name: pm.Deterministic(
+                name, pt.constant(axis)[pm.DiscreteUniform(f"{name}_index", 0, axis.size - 1)]
+            )
+            for name, axis in (("phi", grid.phi), ("gamma2", grid.gamma2))
+        }
+        psi |= {name: pm.LogNormal(name, 0.0, LOG_RATIO_SD) for name in free if name != "rho"}
+        if "rho" in free:
+            psi["rho"] = pm.Uniform("rho", -1.0, 1.0, default_transform=None)
+        by_nu = _by_smoothness(records, grid, trend, sigma2, psi)
+        pm.Potential("y", by_nu[nu_index])
+        if grid.nu.size > 1:
+            pm.Deterministic("nu", pt.constant(grid.nu)[nu_index])
+    return model
+
+
+def declare_nuts(records: Records, grid: Grid) -> pm.Model:
+    """The same with φ and γ² continuous, and ν summed out.
+
+    The data fix the nugget τ² far better than σ², so every variance is declared relative to τ².
+    In logarithms that is a shear, with no Jacobian.
+    """
+    structure = records.structure
+    with _model(records) as model:
+        trend = pm.Flat("trend", dims="term")
+        psi = {
+            "phi": _continuous("phi", grid.phi, structure.ranges is None),
+            "gamma2": _continuous("gamma2", grid.gamma2, structure.nuggets is None),
+        }
+        sigma2 = pt.exp(pm.Flat("log_tau2")) / psi["gamma2"]
+        for name in structure.free:
+            if name == "rho":
+                psi[name] = pm.Uniform(name, -1.0, 1.0)
+                continue
+            logarithm = pm.Flat(f"log_{name}_over_gamma2") + pt.log(psi["gamma2"])
+            pm.Potential(f"{name}_prior", pm.logp(pm.Normal.dist(0.0, LOG_RATIO_SD), logarithm))
+            psi[name] = pm.Deterministic(name, pt.exp(logarithm))
+        by_nu = _by_smoothness(records, grid, trend, sigma2, psi)
+        pm.Potential("y", pt.logsumexp(by_nu) - math.log(grid.nu.size))
+        if grid.nu.size > 1:
+            pm.Deterministic("nu_log_weight", by_nu)
+    return model
+
+
+def _model(records: Records) -> pm.Model:
+    return pm.Model(coords={"term": model_coordinate(records.table.trend.terms)}, model=None)
+
+
+def _by_smoothness(
+    records: Records, grid: Grid, trend: Any, sigma2: Any, psi: dict[str, Any]
+) -> Any:
+    """Declare the gaps and the derived parameters, and return log p(X | …) for each ν."""
+    count = records.layout.gaps[0].size
+    gap = pm.Flat("gap", shape=count) if count else None
+    pm.Deterministic("beta", records.to_beta(trend), dims="term")
+    variance = pm.Deterministic("sigma2", sigma2 * np.float64(records.scale) ** 2)
+    for name in (name for name in VARIANCES if name in psi):
+        pm.Deterministic(VARIANCES[name], variance * psi[name])
+    jacobian = np.float64(records.rows.size * math.log(records.scale))
+    densities = [log_likelihood(records.layout, trend, sigma2, gap, nu, **psi) for nu in grid.nu]
+    return pt.stack(densities) - jacobian
+
+
+def _continuous(name: str, axis: Floats, log_spaced: bool) -> Any:
+    """A parameter that spreads each grid point's prior over the cell around it."""
+    if axis.size == 1:
+        return pm.Deterministic(name, pt.constant(axis[0], dtype="float64"))
+    edges = cell_edges(axis)
+    share = pm.Uniform(f"{name}_position", 0.0, 1.0)
+    if log_spaced:
+        return pm.Deterministic(name, pt.exp(edges[0] + share * (edges[-1] - edges[0])))
+    passed = pt.clip(share * axis.size - np.arange(axis.size), 0.0, 1.0)
+    return pm.Deterministic(name, pt.exp(edges[0] + pt.sum(passed * np.diff(edges))))

@@ -1,0 +1,101 @@
+"""log N(X | Dβ, σ²V) in PyTensor, from matrices no larger than S × S."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad as held
+from scipy.spatial.distance import cdist
+
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.spatial_covariance import Layout
+
+
+def log_likelihood(
+    layout: Layout,
+    trend: Any,
+    sigma2: Any,
+    gap: Any,
+    nu: float,
+    phi: Any,
+    gamma2: Any,
+    kappa: Any = None,
+    omega: Any = None,
+    rho: Any = None,
+) -> Any:
+    """The density of the records, together with the gaps if there are any."""
+    terms, times, sites = layout.columns.shape
+    response = pt.constant(layout.columns[-1])
+    if gap is not None:
+        response = response[layout.gaps].set(gap)
+    residual = response - (trend @ layout.columns[:-1].reshape(terms - 1, -1)).reshape(
+        (times, sites)
+    )
+    correlation = matern(cdist(layout.places, layout.places), phi, nu)
+    identity = np.eye(sites)
+    if kappa is None and omega is None:
+        pooled = correlation * np.outer(layout.weights, layout.weights) + gamma2 * identity
+        log_det, square = _dense(pooled, residual)
+        contrast = pt.concatenate([-trend, np.ones(1)])
+        log_det += layout.repeats * pt.log(gamma2)
+        square += pt.sum(contrast * (layout.within @ contrast)) / gamma2
+    elif rho is None and np.unique(layout.times).size == times:
+        # Exchangeable times split into their mean and the contrasts about it.
+        passing = gamma2 * identity + (0.0 if omega is None else omega * correlation)
+        lasting = correlation + (0.0 if kappa is None else kappa * identity)
+        mean = residual.mean(axis=0, keepdims=True)
+        of_mean = _dense(times * lasting + passing, np.sqrt(times) * mean)
+        of_rest = _dense(passing, residual - mean)
+        log_det, square = of_mean[0] + (times - 1) * of_rest[0], of_mean[1] + of_rest[1]
+    else:
+        lags = np.abs(layout.times[:, None] - layout.times)
+        in_time = pt.constant(1.0 * (lags == 0))
+        if rho is not None:
+            in_time = pt.switch(lags == 0, 1.0, rho ** np.maximum(lags, 1.0))
+        quirk = 0.0 if kappa is None else kappa
+        log_det, square = _spectral(correlation, omega * in_time, quirk, gamma2, residual)
+    count = times * sites + layout.repeats
+    return -0.5 * (count * pt.log(np.float64(2 * math.pi) * sigma2) + log_det + square / sigma2)
+
+
+def matern(distance: Floats, phi: Any, nu: float) -> Any:
+    """R = u^ν K_ν(u) / (2^(ν−1) Γ(ν)) with u = distance / φ."""
+    u = pt.minimum(distance / phi, 300.0)
+    polynomials = {0.5: 1.0, 1.5: 1.0 + u, 2.5: 1.0 + u + u**2 / 3.0}
+    if nu in polynomials:
+        return polynomials[nu] * pt.exp(-u)
+    # Below this the Bessel function or its slope would overflow, and R is one to rounding.
+    u = pt.maximum(u, 10.0 ** (-250 / (nu + 1)))
+    constant = np.float64(2.0 ** (nu - 1.0) * math.gamma(nu))
+    return pt.switch(distance == 0, 1.0, u**nu * pt.kve(nu, u) * pt.exp(-u) / constant)
+
+
+def _dense(covariance: Any, rows: Any) -> tuple[Any, Any]:
+    """log|C|, and the sum of rᵀC⁻¹r over the rows r."""
+    lower = pt.linalg.cholesky(covariance)
+    white = pt.linalg.solve_triangular(lower, rows.T, lower=True, check_finite=False)
+    return 2 * pt.log(pt.diagonal(lower)).sum(), pt.sum(white**2)
+
+
+def _spectral(space: Any, time: Any, kappa: Any, gamma2: Any, residual: Any) -> tuple[Any, Any]:
+    """log|V| and rᵀV⁻¹r for V = (J + time) ⊗ space + (κJ + γ²I) ⊗ I.
+
+    Eigenvectors have no derivative where eigenvalues meet, as those of a Matérn matrix do. So
+    they are held constant, in expressions whose values and first derivatives are still exact:
+    d log|V| = tr(V⁻¹ dV), and rᵀV⁻¹r = 2aᵀr − aᵀVa, which is stationary at a = V⁻¹r.
+    """
+    sites, times = (held(pt.linalg.eigh(held(matrix))[1]) for matrix in (space, time))
+    e = pt.sum(sites * (space @ sites), axis=0)
+    rotated_time = times.T @ time @ times
+    k, h = pt.diagonal(rotated_time), times.sum(axis=0)
+    weight = 1.0 / (k[:, None] * e + gamma2)
+    inflation = 1.0 + (e + kappa) * (h**2 @ weight)
+    g = held(weight * h[:, None] * pt.sqrt(pt.abs(e + kappa) / inflation))
+    off_diagonal = pt.sum(g * (rotated_time @ g - k[:, None] * g) * e)
+    log_det = pt.log(inflation).sum() - pt.log(weight).sum() - off_diagonal
+    rotated = times.T @ residual @ sites
+    a = held(times @ (weight * rotated - g * pt.sum(g * rotated, axis=0)) @ sites.T)
+    total = a.sum(axis=0)
+    spread = pt.sum(total * (space @ total + kappa * total)) + pt.sum((time @ a) * (a @ space))
+    return log_det, 2 * pt.sum(a * residual) - spread - gamma2 * pt.sum(a**2)

@@ -1,0 +1,376 @@
+"""Bayesian kriging: the public class."""
+
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gibbsmith.core import checks, parallel
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.types import Result, Seed
+from gibbsmith.custom_steps.spatial import Pooled
+from gibbsmith.models.narrative import Story
+from gibbsmith.models.sampling import one_blas_thread
+from gibbsmith.models.spatial import analysis, maps, plots, story, validation
+from gibbsmith.models.spatial.draws import read as read_draws
+from gibbsmith.models.spatial.fitting import SpatialFitting
+from gibbsmith.models.spatial.inputs import Records, Table
+from gibbsmith.models.spatial.priors import read_smoothness, read_structure
+from gibbsmith.models.spatial.variogram import variogram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HISTOGRAM_DRAWS = 2000
+
+
+class SpatialGP(SpatialFitting):
+    """A trend plus a Matérn Gaussian process plus noise, for values at places and times.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each record. Rows without a response are kept for `impute`.
+    formula : str
+        Such as ``"rain ~ elevation + year + year**2"``. It may hold columns, numbers, arithmetic
+        and the functions C, I, abs, cos, exp, log, log10, log1p, log2, sin, sqrt, center, scale,
+        poly and bs, and nothing else. Put a name with spaces in backticks.
+    coords : pair of str
+        The columns that give each record's place.
+    time : str, optional
+        The column that gives its time.
+    lonlat : bool
+        Whether `coords` are longitude and latitude in degrees. Distances are then in km.
+    nu : float or sequence of float
+        The Matérn smoothness, or several equally likely values of it.
+    ranges, nuggets : sequence of float, optional
+        Equally likely values of φ and of γ² = τ²/σ². By default they come from the data.
+    site_noise : bool
+        Add a lasting offset for each site, independent of its neighbours'.
+    time_field : {None, "independent", "ar1"}
+        Add a field that is new at each time, or that follows an autoregression.
+
+    Examples
+    --------
+    >>> rain = gs.data.load("colorado_rain")
+    >>> model = gs.SpatialGP(
+    ...     rain, "rain ~ elevation", ("lon", "lat"), time="year", lonlat=True,
+    ...     site_noise=True, time_field="independent",
+    ... )
+    >>> idata = model.fit(draws=200, chains=2, random_seed=1)
+    >>> place = {"lon": -105.0, "lat": 39.7, "elevation": 1600, "year": 1980}
+    >>> list(model.predict(idata, place, threshold=40))
+    ['mean', 'sd', 'lower', 'upper', 'exceedance']
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        formula: str,
+        coords: Sequence[Hashable],
+        *,
+        time: Hashable | None = None,
+        lonlat: bool = False,
+        nu: float | Sequence[float] = 2.5,
+        ranges: Sequence[float] | None = None,
+        nuggets: Sequence[float] | None = None,
+        site_noise: bool = False,
+        time_field: str | None = None,
+    ) -> None:
+        structure = read_structure(nu, ranges, nuggets, site_noise, time_field)
+        with one_blas_thread():
+            self._fitted = Records(Table(data, formula, coords, time, lonlat), structure)
+
+    def predict(
+        self,
+        idata: Result,
+        new_data: Any,
+        *,
+        kind: str = "observation",
+        threshold: float | None = None,
+        prob: float = 0.95,
+        fill: Any = None,
+        draws: int | None = None,
+        random_seed: Seed = None,
+    ) -> xr.Dataset:
+        """Predict at any places and times, those beyond the data included.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        new_data : DataFrame or dict
+            The places, the covariates, and the time if the model has a `time_field`.
+        kind : {"observation", "signal"}
+            What a gauge would record, or the trend and fields without site noise and nugget.
+        threshold : float, optional
+            Adds ``exceedance``, the probability of a value above this.
+        prob : float
+            The probability inside the equal-tailed interval.
+        fill : str or list of str, optional
+            Covariates to take from the nearest site, where `new_data` lacks them.
+        draws : int, optional
+            Adds ``draws``: so many joint draws of all the rows.
+        random_seed : int or numpy.random.Generator, optional
+            For the joint draws. Nothing else is random.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean``, ``sd``, ``lower`` and ``upper`` for each ``row``, on the response's scale.
+        """
+        predictor, table = self._predictor(idata), self._fitted.table
+        request = analysis.read_request(kind, prob, threshold)
+        rows = table.filled(checks.as_frame(new_data, "new_data"), fill)
+        with one_blas_thread():
+            targets, joint = self._fitted.targets(rows, kind == "observation"), {}
+            self._fitted.doubt(targets.places, threshold)
+            if draws is not None:
+                count, rng = checks.whole(draws, "draws"), parallel.generator(random_seed)
+                sample = read_draws(self._fitted, idata)
+                joint["draws"] = analysis.joint_draws(self._fitted, sample, targets, count, rng)
+            found = predictor.summarise(targets, prob, threshold) | joint
+        names = (
+            table.where if self._fitted.structure.time_field or table.time in rows else table.coords
+        )
+        where = pd.DataFrame(
+            {k: checks.column(rows, name, "new_data").array for k, name in enumerate(names)}
+        )
+        return analysis.by_row(found, rows.index, where).assign_attrs(request)
+
+    def impute(self, idata: Result, **options: Any) -> xr.Dataset:
+        """Predict the rows of the data that have no response.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        **options
+            Those of `predict`, such as ``draws=`` for multiple imputation.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `predict`, with the rows' own labels.
+        """
+        table = self._fitted.table
+        missing = ~table.trend.measured
+        if not missing.any():
+            raise InputError(f"No value of {table.trend.name} is missing.")
+        rows = table.data.set_axis(table.labels)[missing & table.placed]
+        if len(rows):
+            rows = table.filled(rows, options.pop("fill", None))
+            rows = rows[table.trend.complete(rows)]
+        lost = table.labels[missing].difference(rows.index, sort=False)
+        reason = f"row {checks.listing(lost)}, for want of a place, a time or a covariate."
+        if rows.empty:
+            raise InputError(f"Cannot impute {reason}")
+        if len(lost):
+            warn(f"Did not impute {reason}")
+        return self.predict(idata, rows, **options)
+
+    def predict_map(
+        self,
+        idata: Result,
+        grid: Any = 100,
+        *,
+        times: Any = None,
+        mask: Any = None,
+        kind: str = "observation",
+        threshold: float | None = None,
+        prob: float = 0.95,
+        fill: Any = None,
+    ) -> xr.Dataset:
+        """Predict on a lattice, for `plot_map` and `plot_maps`.
+
+        A cell stands for a new site, so it never takes on the site noise of one that it holds.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        grid : int or DataFrame
+            Cells a side around the sites; or a lattice with its covariates, a row for each cell.
+        times : label or list, optional
+            The times to map. Needed if time is in the trend or the model has a `time_field`.
+        mask : "hull", array or callable, optional
+            What to keep: the sites' convex hull; a polygon, as rows of two coordinates; a
+            Boolean for each row of `grid`; or a function of the two coordinates that gives one.
+        kind, threshold, prob, fill
+            As in `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `predict` over ``time``, ``y`` and ``x``; NaN where masked.
+        """
+        predictor, request = self._predictor(idata), analysis.read_request(kind, prob, threshold)
+        table, lattice = self._fitted.table, maps.lattice(self._fitted, grid, mask)
+        timed = self._fitted.structure.time_field or table.time in table.trend.covariates
+        if times is None and timed:
+            raise InputError(f"This model's maps depend on {table.time!r}, so pass times=.")
+        if times is not None and table.time is None:
+            raise InputError("times= needs a model with time=.")
+        labels = list(times) if pd.api.types.is_list_like(times) else [times]
+        if not labels or len(set(labels)) < len(labels):
+            raise InputError(f"times must hold different times, not {times!r}.")
+        rows, layers = table.filled(lattice.rows, fill), []
+        for label in labels:
+            if times is not None:
+                rows[table.time] = label
+            with one_blas_thread():
+                targets = self._fitted.targets(rows, kind == "observation")
+                found = predictor.summarise(targets._replace(new_sites=True), prob, threshold)
+            layer = np.full((len(found), lattice.y.size, lattice.x.size), np.nan)
+            layer[:, *lattice.cells] = list(found.values())
+            layers.append(layer)
+        self._fitted.doubt(targets.places, threshold)
+        stacks = zip(found, np.stack(layers, axis=1), strict=True)
+        result = xr.Dataset(
+            {name: (("time", "y", "x"), values) for name, values in stacks},
+            {"y": lattice.y, "x": lattice.x},
+            request,
+        )
+        if times is None:
+            return result.isel(time=0)
+        return result.assign_coords(time=checks.label_index(labels))
+
+    def hold_out(
+        self,
+        by: str = "record",
+        *,
+        folds: int = 10,
+        rows: Any = None,
+        prob: float = 0.95,
+        random_seed: Seed = None,
+        executor: Executor | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Refit without some records, and score the predictions of them.
+
+        Parameters
+        ----------
+        by : {"record", "site"}
+            Hold out single records, which tests gap filling; or whole sites, which tests maps.
+        folds : int
+            Every record is held out once, in one of so many refits.
+        rows : list, optional
+            Hold out only these rows of the data, or their sites, in one refit. The result then
+            has predictive ``draws`` as well.
+        prob : float
+            The probability inside the intervals.
+        random_seed : int or numpy.random.Generator, optional
+            One seed gives the same folds for any model of the same data.
+        executor : concurrent.futures.Executor, optional
+            Runs the refits. It never changes the result.
+        **options
+            Passed to `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The scores ``rmse``, ``crps`` and ``coverage``. For each ``row``: ``observed``,
+            ``mean``, ``sd``, ``lower``, ``upper``, ``pit``, ``log_density``, ``record_crps``
+            and ``fold``.
+        """
+        checks.one_of(by, ("record", "site"), "by")
+        prob, rng = checks.probability(prob, "prob"), parallel.generator(random_seed)
+        if rows is None:
+            sets, count = validation.random_folds(self._fitted, by, folds, rng), 0
+        else:
+            sets, count = [validation.chosen_fold(self._fitted, by, rows)], HISTOGRAM_DRAWS
+        options = {"cores": 1, "progressbar": False} | options
+        tasks = [
+            (fold, options | {"random_seed": seed}, prob, count)
+            for fold, seed in zip(sets, parallel.spawn_seeds(rng, len(sets)), strict=True)
+        ]
+        names = [f"fold {k}" for k in range(len(sets))]
+        parts = parallel.run_all(self._refit, tasks, executor, names)
+        return validation.gather(self._fitted, sets, parts).assign_attrs(by=by, prob=prob)
+
+    def variogram(
+        self,
+        *,
+        bins: int = 15,
+        max_distance: float | None = None,
+        nu: float | Sequence[float] = (0.5, 1.5, 2.5, 3.5),
+    ) -> xr.Dataset:
+        """The variogram of the trend's least-squares residuals, with Matérn curves fitted to it.
+
+        Parameters
+        ----------
+        bins : int
+            Classes of distance. Pairs are formed within each time, and pooled over the times.
+        max_distance : float, optional
+            By default, half the largest distance between sites.
+        nu : float or sequence of float
+            The smoothness of each curve.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``semivariance`` and ``pairs`` by ``distance``. By ``nu``: ``fitted``, ``sigma2``,
+            ``phi``, ``tau2``, and ``loss``, the mean squared error weighted by pairs.
+        """
+        reach = None if max_distance is None else checks.positive(max_distance, "max_distance")
+        return variogram(self._fitted, checks.whole(bins, "bins", 3), reach, read_smoothness(nu))
+
+    def plot_data(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Map the mean of the response at each site."""
+        return plots.data(self._fitted, ax)
+
+    def plot_residuals(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the trend's least-squares residuals against its fitted values.
+
+        This needs no fit, so build a model for each candidate trend and compare their plots.
+        """
+        return plots.residuals(self._fitted, ax)
+
+    def plot_variogram(self, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Plot `variogram`, which takes the `options`."""
+        return plots.variogram(self._fitted, self.variogram(**options), ax)
+
+    def plot_grid(self, idata: Result, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the posterior of the range φ and the nugget ratio γ².
+
+        It is exact for a Gibbs fit of the paper's covariance, and else a histogram of the draws.
+        """
+        if self._is_exact(idata) and isinstance(self._sampler, Pooled):
+            mass = np.exp(self._sampler.posterior.log_probability).reshape(self._grid.shape)
+            return plots.grid(self._fitted, self._grid, mass.sum(axis=0), ax)
+        psi = read_draws(self._fitted, idata).psi
+        return plots.grid(self._fitted, *plots.binned(self._fitted, self._grid, psi), ax)
+
+    def plot_hold_out(
+        self, check: xr.Dataset, row: Any = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot a result of `hold_out`.
+
+        With `row`, one of its ``rows=``, this is the histogram of that record's predictive draws
+        beside its value. Without, it is the histogram of ``pit``, which should be flat.
+        """
+        return plots.hold_out(self._fitted, check, row, ax)
+
+    def plot_map(
+        self,
+        maps: xr.Dataset,
+        quantity: str = "mean",
+        *,
+        time: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw one variable of a result of `predict_map`, at one of its times."""
+        return plots.one_map(self._fitted, maps, quantity, time, ax)
+
+    def plot_maps(
+        self, maps: xr.Dataset, quantities: Sequence[str] | None = None, *, ax: Any = None
+    ) -> Any:
+        """Draw a result of `predict_map` as quantities × times, and return that array of axes.
+
+        The quantities are by default the mean, the sd and any exceedance.
+        """
+        return plots.all_maps(self._fitted, maps, quantities, ax)
+
+    def _story(self, idata: Result) -> Story:
+        self._require_own(idata)
+        return story.tell(self, self._fitted, idata)

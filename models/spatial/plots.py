@@ -1,0 +1,267 @@
+"""Figures of the data, the grid posterior, the hold-out checks and the maps."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from gibbsmith.core import plotting
+from gibbsmith.core.checks import listing, one_of
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, literal
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.spatial_grid import Grid, site_spacing
+from gibbsmith.custom_steps.kernels.spatial_panel import cell_edges
+from gibbsmith.models.spatial.inputs import Records
+from gibbsmith.models.spatial.maps import on_map
+from gibbsmith.models.spatial.variogram import curve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAP_SIZE = (5.6, 4.8)
+COLOURS = {"sd": "YlOrBr", "exceedance": "PuBu"}
+LEVELS = "YlGnBu"
+
+
+def data(records: Records, ax: "Axes | None") -> "Axes":
+    """Each site's mean."""
+    ax = plotting.axes(ax, MAP_SIZE)
+    counts = np.bincount(records.site)
+    means = np.bincount(records.site, records.response) / counts
+    x, y = on_map(records, records.positions).T
+    size = float(np.clip(6000 / x.size, 8, 70))
+    dots = ax.scatter(x, y, size, c=means, cmap=LEVELS, edgecolors="0.25", linewidths=0.5)
+    name = literal(records.table.trend.name)
+    _frame(records, ax)
+    _colour_bar(ax, dots, f"mean {name}" if counts.max() > 1 else name)
+    return ax
+
+
+def residuals(records: Records, ax: "Axes | None") -> "Axes":
+    """Least-squares residuals against fitted values, with their means in ten classes."""
+    ax = plotting.axes(ax)
+    residual = records.columns[:, -1] * records.scale
+    fitted = records.response - residual
+    ax.scatter(fitted, residual, 9, c=MAIN, alpha=0.4, linewidths=0, rasterized=True)
+    classes = np.array_split(np.argsort(fitted), min(10, max(fitted.size // 5, 1)))
+    ax.plot(*np.array([[fitted[k].mean(), residual[k].mean()] for k in classes]).T, color=ALERT)
+    ax.axhline(0, color=MUTED, linewidth=0.8)
+    ax.set(xlabel=f"fitted {literal(records.table.trend.name)}", ylabel="residual")
+    ax.set_title(literal(records.table.formula), fontsize="small", wrap=True)
+    return ax
+
+
+def variogram(records: Records, found: xr.Dataset, ax: "Axes | None") -> "Axes":
+    """The empirical variogram and its fitted curves."""
+    ax = plotting.axes(ax)
+    sizes = 12 + 50 * found["pairs"] / found["pairs"].max()
+    ax.scatter(
+        found["distance"], found["semivariance"], sizes, c="black", zorder=3, label="residuals"
+    )
+    distance = np.linspace(0, float(found["distance"].max()) * 1.03, 200)
+    for k, nu in enumerate(found["nu"].to_numpy()):
+        values = [float(found[name][k]) for name in ("sigma2", "phi", "tau2")]
+        colour, dashes = PALETTE[k % len(PALETTE)], ("-", "--", "-.", ":")[k % 4]
+        ax.plot(distance, curve(distance, nu, *values), dashes, color=colour, label=f"ν = {nu:g}")
+    ax.set(xlabel=f"distance{_unit(records)}", xlim=(0, None), ylim=(0, None))
+    ax.set_ylabel(f"semivariance of {literal(records.table.trend.name)}")
+    ax.legend(frameon=False, loc="lower center", ncols=3)
+    return ax
+
+
+def grid(records: Records, axes: Grid, mass: Floats, ax: "Axes | None") -> "Axes":
+    """The posterior probability of each (φ, γ²), over the part of the grid that holds it."""
+    from matplotlib import ticker
+
+    ax = plotting.axes(ax, (6.0, 4.2))
+    edges = [np.exp(cell_edges(axis)) for axis in axes[1:]]
+    mesh = ax.pcolormesh(*edges, mass.T, cmap="Blues", vmin=0, rasterized=True)
+    ax.set(xscale="log", yscale="log")
+    ax.set(xlabel=f"range φ{_unit(records)}", ylabel="nugget ratio γ²")
+    for axis, bounds in zip((ax.xaxis, ax.yaxis), edges, strict=True):
+        decades = np.log10(bounds[-1] / bounds[0])
+        if decades < 0.8:
+            axis.set_major_locator(ticker.MaxNLocator(6))
+        elif decades < 3:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_locator(ticker.NullLocator())
+    spacing = site_spacing(records.places)
+    if edges[0][0] < spacing < edges[0][-1]:
+        ax.axvline(spacing, color=ALERT, linestyle="--", linewidth=1, label="site spacing")
+        ax.legend(frameon=False)
+    _colour_bar(ax, mesh, "posterior probability")
+    return ax
+
+
+def binned(records: Records, axes: Grid, psi: Floats) -> tuple[Grid, Floats]:
+    """The share of the draws in each cell. A default grid is cut to the draws, and coarsened."""
+    centres = []
+    given = records.structure.ranges, records.structure.nuggets
+    for axis, own, values in zip(axes[1:], given, psi[:, 1:3].T, strict=True):
+        low, high = axis.searchsorted([values.min(), values.max()])
+        near = axis[max(low - 2, 0) : high + 3]
+        step = 1 + 2 * (near.size // 50)
+        # An odd step keeps the grid's points off the edges of the wider cells.
+        wide = near[0] * (near[1 % near.size] / near[0]) ** np.arange(0, near.size + step - 1, step)
+        centres.append(wide if own is None else axis)
+    edges = [cell_edges(axis) for axis in centres]
+    counts = np.histogramdd(np.log(psi[:, 1:3]), edges)[0]
+    return Grid(axes.nu, *centres), counts / len(psi)
+
+
+def hold_out(records: Records, check: xr.Dataset, row: Any, ax: "Axes | None") -> "Axes":
+    """One held-out record's predictive draws, or all records' places in their predictions."""
+    if not isinstance(check, xr.Dataset) or "pit" not in check:
+        raise InputError("check must be what hold_out returned.")
+    if row is None:
+        return calibration(check["pit"].to_numpy(), "held-out", ax)
+    if "draws" not in check:
+        raise InputError("A histogram of one record needs hold_out(rows=[...]).")
+    labels = list(check["row"].to_numpy())
+    record = check.isel(row=labels.index(one_of(row, labels, "row")))
+    ax = plotting.axes(ax)
+    ax.hist(record["draws"], 35, density=True, color=MAIN, alpha=0.65, label="predicted")
+    ax.axvline(float(record["observed"]), color=ALERT, linewidth=2, label="held out")
+    ax.set(xlabel=literal(records.table.trend.name), ylabel="density")
+    ax.set_title(f"Row {literal(row)}")
+    ax.legend(frameon=False)
+    return ax
+
+
+def calibration(pit: Floats, which: str, ax: "Axes | None") -> "Axes":
+    """A histogram of predictive probabilities, which is flat for honest predictions."""
+    ax = plotting.axes(ax)
+    bins = int(np.clip(pit.size // 25, 5, 20))
+    ax.hist(pit, bins, range=(0, 1), color=MAIN, alpha=0.65, edgecolor="white")
+    ax.axhline(pit.size / bins, color=ALERT, linestyle="--", label="calibrated")
+    ax.set(xlabel=f"predictive probability of a value below the {which} one", ylabel="records")
+    ax.set(xlim=(0, 1), ylim=(0, ax.get_ylim()[1] * 1.1))
+    ax.legend(frameon=False, loc="upper right")
+    return ax
+
+
+def one_map(
+    records: Records, maps: xr.Dataset, quantity: str, time: Any, ax: "Axes | None"
+) -> "Axes":
+    """One quantity at one time."""
+    times = _times(maps, [quantity])
+    if time is None and len(times) > 1:
+        raise InputError(f"Choose time= from {listing(times)}, or use plot_maps.")
+    position = 0 if time is None else times.index(one_of(time, times, "time"))
+    ax = plotting.axes(ax, MAP_SIZE)
+    _colour_bar(ax, _paint(records, maps, quantity, position, ax), _label(records, maps, quantity))
+    if times[position] is not None:
+        ax.set_title(literal(times[position]))
+    return ax
+
+
+def all_maps(records: Records, maps: xr.Dataset, quantities: Sequence[str] | None, ax: Any) -> Any:
+    """A row of maps for each quantity, with a column for each time and one colour scale a row."""
+    if quantities is None:
+        quantities = [name for name in ("mean", "sd", "exceedance") if name in maps]
+    quantities = [quantities] if isinstance(quantities, str) else list(quantities)
+    times = _times(maps, quantities)
+    shape = len(quantities), len(times)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ratio = float(
+            np.clip(_aspect(records) * np.ptp(maps["y"].data) / np.ptp(maps["x"].data), 0.5, 1.5)
+        )
+        size = 2.3 * shape[1] + 1.4, 2.3 * ratio * shape[0] + 0.8
+        ax = plt.subplots(*shape, figsize=size, layout="compressed", squeeze=False)[1]
+    if np.size(ax) != np.prod(shape):
+        raise InputError(f"ax must hold {shape[0]} × {shape[1]} axes: quantities × times.")
+    panels = np.reshape(ax, shape)
+    for i, quantity in enumerate(quantities):
+        for j, time in enumerate(times):
+            mesh = _paint(records, maps, quantity, j, panels[i, j], dot=4)
+            panels[i, j].locator_params(nbins=3)
+            panels[i, j].tick_params(labelleft=j == 0, labelbottom=i == shape[0] - 1)
+            panels[i, j].xaxis.label.set_visible(i == shape[0] - 1)
+            panels[i, j].yaxis.label.set_visible(j == 0)
+            if i == 0 and time is not None:
+                panels[i, j].set_title(literal(time))
+        _colour_bar(panels[i, -1], mesh, _label(records, maps, quantity), width=0.06)
+    return panels
+
+
+def _times(maps: xr.Dataset, quantities: Sequence[str]) -> list[Any]:
+    if not isinstance(maps, xr.Dataset) or not {"x", "y"} <= set(maps.dims):
+        raise InputError("maps must be what predict_map returned.")
+    for quantity in quantities:
+        if quantity == "exceedance" and quantity not in maps:
+            raise InputError("A map of exceedance needs predict_map(threshold=...).")
+        one_of(quantity, list(maps.data_vars), "quantity")
+    if "time" in maps.dims:
+        return list(maps.indexes["time"])
+    return [maps["time"].item() if "time" in maps.coords else None]
+
+
+def _paint(
+    records: Records, maps: xr.Dataset, quantity: str, time: int, ax: "Axes", dot: float = 9
+) -> Any:
+    values = maps[quantity]
+    low, high = (0, 1) if quantity == "exceedance" else (values.min(), values.max())
+    mesh = ax.pcolormesh(
+        maps["x"],
+        maps["y"],
+        values.isel(time=time, missing_dims="ignore"),
+        cmap=COLOURS.get(quantity, LEVELS),
+        vmin=float(low),
+        vmax=float(high),
+        shading="nearest",
+        rasterized=True,
+    )
+    ax.autoscale_view()
+    ax.set_autoscale_on(False)
+    x, y = on_map(records, records.positions).T
+    dot *= min(1.0, 150 / x.size)
+    ax.scatter(x, y, dot, c="black", edgecolors="white", linewidths=dot / 20)
+    _frame(records, ax)
+    return mesh
+
+
+def _label(records: Records, maps: xr.Dataset, quantity: str) -> str:
+    name = literal(records.table.trend.name)
+    if quantity == "exceedance":
+        return f"P({name} > {maps.attrs['threshold']:.4g})"
+    words = {"mean": "mean of", "sd": "sd of", "lower": "lower bound of", "upper": "upper bound of"}
+    return f"{words[quantity]} {name}"
+
+
+def _aspect(records: Records) -> float:
+    """What makes a kilometre equally long in both directions, at the middle latitude."""
+    if not records.table.lonlat:
+        return 1.0
+    return float(1 / max(np.cos(np.radians(records.positions[:, 1].mean())), 0.05))
+
+
+def _frame(records: Records, ax: "Axes") -> None:
+    from matplotlib import ticker
+
+    table = records.table
+    ax.set(xlabel=literal(table.coords[0]), ylabel=literal(table.coords[1]))
+    ax.set_aspect(_aspect(records))
+    ax.spines[:].set_visible(True)
+    ax.locator_params(nbins=5)
+    if table.lonlat:
+        ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda v, _: _degrees(v, "EW")))
+        ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda v, _: _degrees(v, "NS")))
+
+
+def _degrees(value: float, sides: str) -> str:
+    value = round((value + 180) % 360 - 180, 9)
+    return f"{abs(value):.8g}°{'' if abs(value) in (0, 180) else sides[int(value < 0)]}"
+
+
+def _colour_bar(ax: "Axes", colours: Any, label: str, width: float = 0.04) -> None:
+    # An inset keeps the bar as tall as the map, whatever the map's aspect.
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1 + width, 0, width, 1)), label=label)
+
+
+def _unit(records: Records) -> str:
+    return " (km)" if records.table.lonlat else ""

@@ -1,0 +1,128 @@
+"""The covariance's structure, and the grids that carry the prior of ν, φ and γ²."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gibbsmith.core.checks import as_numbers, listing, one_of
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.spatial_correlation import MAX_NU
+from gibbsmith.custom_steps.kernels.spatial_covariance import Layout
+from gibbsmith.custom_steps.kernels.spatial_grid import Grid, focused_grid, lattice, site_spacing
+
+MAX_POINTS = {"nu": 10, "ranges": 500, "nuggets": 500}
+
+#: The most values in the table of AᵀV⁻¹A over a grid: 800 MB.
+MAX_TABLE = 100_000_000
+
+#: A warning is due when more than this share of the draws is at one end of a grid.
+EDGE_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The user's choice of covariance. An axis that is None comes from the data."""
+
+    nu: Floats
+    ranges: Floats | None
+    nuggets: Floats | None
+    site_noise: bool
+    time_field: str | None
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The continuous parameters of ψ. The paper's covariance has none."""
+        names = {None: (), "independent": ("omega",), "ar1": ("omega", "rho")}[self.time_field]
+        return ("kappa", *names) if self.site_noise else names
+
+    def grid(self, layout: Layout) -> Grid:
+        """The given axes, with defaults for the others."""
+        if self.free:
+            return lattice(layout, self.nu, self.ranges, self.nuggets)
+        given = [axis.size for axis in (self.nu, self.ranges, self.nuggets) if axis is not None]
+        self._require_room(math.prod(given), layout)
+        grid = focused_grid(layout, self.nu, self.ranges, self.nuggets)
+        self._require_room(math.prod(grid.shape), layout)
+        return grid
+
+    @staticmethod
+    def _require_room(points: int, layout: Layout) -> None:
+        if points * len(layout.columns) ** 2 > MAX_TABLE:
+            raise InputError(
+                f"A grid of {points:,} points is too large for a trend of "
+                f"{len(layout.columns) - 1} terms. Pass fewer values of nu, ranges or nuggets."
+            )
+
+
+def read_structure(nu: Any, ranges: Any, nuggets: Any, site_noise: Any, field: Any) -> Structure:
+    """Check the arguments that choose the covariance."""
+    smoothness = read_smoothness(nu)
+    return Structure(
+        smoothness,
+        None if ranges is None else _axis(ranges, "ranges"),
+        None if nuggets is None else _axis(nuggets, "nuggets"),
+        bool(one_of(site_noise, (False, True), "site_noise")),
+        one_of(field, (None, "independent", "ar1"), "time_field"),
+    )
+
+
+def read_smoothness(nu: Any) -> Floats:
+    """One or several values of ν."""
+    values = _axis(nu, "nu")
+    if values[-1] > MAX_NU:
+        raise InputError(f"nu can be at most {MAX_NU:g}, not {values[-1]:g}.")
+    return values
+
+
+def _axis(given: Any, name: str) -> Floats:
+    values = as_numbers([given] if np.isscalar(given) else given, name)
+    if not 0 < values.size <= MAX_POINTS[name]:
+        raise InputError(f"{name} takes 1 to {MAX_POINTS[name]} values, not {values.size:,}.")
+    if not (values > 0).all():
+        raise InputError(f"{name} must be above zero, not {listing(values[~(values > 0)])}.")
+    axis, counts = np.unique(values, return_counts=True)
+    if axis.size < values.size:
+        raise InputError(f"{name} holds {listing(axis[counts > 1])} more than once.")
+    return axis
+
+
+def warn_about_grid(
+    structure: Structure, grid: Grid, places: Floats, nu: Floats, phi: Floats, gamma2: Floats
+) -> None:
+    """Warn if the range has collapsed, or if draws pile up at an end of a grid.
+
+    The messages hold no estimate, so that those of many refits merge into one.
+    """
+    spacing = site_spacing(places)
+    # At √(8ν) φ the correlation has fallen to about 0.14, whatever ν is.
+    collapsed = grid.phi.size > 1 and np.median(np.sqrt(8 * nu) * phi) < spacing
+    if collapsed:
+        advice = (
+            "The data show no spatial correlation at the distances between these sites."
+            if structure.site_noise
+            else "Lasting quirks of single sites do this; with several records a site, "
+            "site_noise=True gives them a term of their own."
+        )
+        warn(
+            "The range has collapsed: the correlation dies out between neighbouring sites, so "
+            f"maps show the bare trend. {advice}"
+        )
+    for symbol, argument, axis, draws in (
+        ("φ", "ranges", grid.phi, phi),
+        ("γ²", "nuggets", grid.gamma2, gamma2),
+    ):
+        if axis.size < 3:
+            continue
+        band = int(0.03 * axis.size)
+        for side, share in (
+            ("lower", np.mean(draws < np.sqrt(axis[band] * axis[band + 1]))),
+            ("upper", np.mean(draws > np.sqrt(axis[-1 - band] * axis[-2 - band]))),
+        ):
+            if share > EDGE_SHARE and not (collapsed and (symbol, side) == ("φ", "lower")):
+                warn(
+                    f"The posterior of {symbol} sits at the {side} edge of its grid, so that "
+                    f"bound shapes the result. Look at plot_grid, and pass wider {argument}=."
+                )

@@ -1,0 +1,184 @@
+"""The spatial model and its fits, in words and figures."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from gibbsmith.core import results
+from gibbsmith.core.checks import counted
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats, Result
+from gibbsmith.custom_steps.kernels.spatial_correlation import matern
+from gibbsmith.custom_steps.kernels.spatial_grid import site_spacing
+from gibbsmith.custom_steps.kernels.spatial_panel import LOG_RATIO_SD
+from gibbsmith.models.narrative import Description, Figure, Story, interval, number
+from gibbsmith.models.spatial import draws, plots
+from gibbsmith.models.spatial.inputs import Records
+
+if TYPE_CHECKING:
+    from gibbsmith.models.spatial.model import SpatialGP
+
+_PARTS = {
+    "sigma2": "the lasting field",
+    "sigma2_site": "lasting quirks of single sites",
+    "sigma2_time": "the field that changes with time",
+    "tau2": "noise in single records",
+}
+
+
+def describe(records: Records) -> Description:
+    """The equations, priors and sizes, without computing a default grid."""
+    table, structure = records.table, records.structure
+    parts, equations = ["trend", "u(s)"], ["u ~ GP(0, σ² R),  R = Matérn(distance / φ; ν)"]
+    priors = [
+        "p(β, σ²) ∝ 1/σ²",
+        _on_grid("ν", structure.nu),
+        _on_grid("φ", structure.ranges),
+        _on_grid("γ²", structure.nuggets),
+    ]
+    if structure.site_noise:
+        parts.append("a(s)")
+        equations.append("a(s) ~ N(0, κσ²), one for each site")
+        priors.append(f"log κ ~ N(0, {LOG_RATIO_SD:g}²)")
+    if structure.time_field:
+        parts.append("w(s, t)")
+        in_time = "correlation ρ^|t − t′|" if "rho" in structure.free else "independent"
+        equations.append(f"w(·, t) ~ GP(0, ωσ² R), {in_time} over time")
+        priors.append(f"log ω ~ N(0, {LOG_RATIO_SD:g}²)")
+        priors += ["ρ ~ U(−1, 1)"] * ("rho" in structure.free)
+    sizes = f"{counted(records.rows.size, 'record')} at {counted(len(records.places), 'site')}"
+    if table.time is not None:
+        sizes += f" and {counted(len(records.time_labels), 'time')}"
+    unit = "km" if table.lonlat else "the unit of the coordinates"
+    return Description(
+        "Spatial Gaussian process",
+        [
+            f"{table.trend.name} = {' + '.join(parts)} + ε",
+            f"trend = Dβ, with terms {', '.join(table.trend.terms)}",
+            *equations,
+            "ε ~ N(0, τ²),  τ² = γ²σ²",
+        ],
+        priors,
+        [
+            f"{sizes}; {int((~table.trend.measured).sum()):,} missing",
+            f"places from {table.coords[0]} and {table.coords[1]}, distances in {unit}",
+        ],
+    )
+
+
+def _on_grid(symbol: str, axis: Floats | None) -> str:
+    if axis is None:
+        return f"p({symbol}) ∝ 1/{symbol}, on a grid chosen from the data"
+    if axis.size == 1:
+        return f"{symbol} = {axis[0]:g}"
+    return f"{symbol} equally likely at {axis.size} values from {axis[0]:g} to {axis[-1]:g}"
+
+
+def _estimate(values: Floats) -> str:
+    return interval(*np.quantile(values, [0.5, 0.025, 0.975]))
+
+
+def tell(model: "SpatialGP", records: Records, idata: Result) -> Story:
+    """The findings, figures and checks of a report."""
+    table, sample = records.table, draws.read(records, idata)
+    name, unit = table.trend.name, " km" if table.lonlat else ""
+    halves = {
+        nu: optimize.brentq(lambda u, nu=nu: matern(np.array([u]), 1.0, nu)[0] - 0.5, 0.0, 50.0)
+        for nu in records.structure.nu
+    }
+    half = sample.psi[:, 1] * [halves[nu] for nu in sample.psi[:, 0]]
+    spacing = site_spacing(records.places)
+    headline = (
+        f"Around its trend, the spatial correlation of {name} halves over a distance of "
+        f"{_estimate(half).replace(' (', unit + ' (', 1)}; neighbouring sites are "
+        f"{number(spacing)}{unit} apart."
+    )
+    if np.median(half) < spacing / 2:
+        headline += " So a site says little about its neighbours, and maps show mainly the trend."
+    variances = {
+        words: results.draws_of(idata, key)
+        for key, words in _PARTS.items()
+        if key in idata["posterior"]
+    }
+    total = sum(variances.values())
+    shares = [f"{np.mean(values / total):.0%} from {words}" for words, values in variances.items()]
+    shares[0] = shares[0].replace("from", "comes from", 1)
+    findings = [headline, f"Of the variance about the trend, {', '.join(shares)}."]
+    if "rho" in records.structure.free:
+        findings.append(
+            f"From one time to the next, the changing field has a correlation of "
+            f"{_estimate(sample.psi[:, 5])}."
+        )
+    if records.structure.nu.size > 1:
+        odds = [f"{nu:g} ({np.mean(sample.psi[:, 0] == nu):.0%})" for nu in records.structure.nu]
+        findings.append(f"The smoothness ν has posterior probabilities {', '.join(odds)}.")
+    beta = results.draws_of(idata, "beta")
+    median, lower, upper = np.quantile(beta, [0.5, 0.025, 0.975], axis=0)
+    clear = [
+        f"{term}, {_estimate(beta[:, k])}"
+        for k, term in enumerate(table.trend.terms)
+        if term != "Intercept" and lower[k] * upper[k] > 0
+    ]
+    if clear:
+        more = f"; and {len(clear) - 4} more" if len(clear) > 4 else ""
+        findings.append(f"Trend coefficients of a clear sign: {'; '.join(clear[:4])}{more}.")
+    coefficients = pd.DataFrame(
+        {"median": median, "lower": lower, "upper": upper}, pd.Index(table.trend.terms, name="term")
+    )
+    pit = _leave_one_out(records, sample)
+    check = (
+        f"{np.mean(np.abs(pit - 0.5) < 0.475):.1%} of the records lie inside the 95% interval "
+        "that the other records give them, at the fitted parameters."
+    )
+    calibration = Figure(
+        "Where each record falls in its prediction from the others. A hump in the middle and "
+        "spikes at the ends mean heavier tails than the model has.",
+        partial(plots.calibration, pit, "observed"),
+    )
+    residuals = Figure("Least-squares residuals of the trend.", partial(plots.residuals, records))
+    figures = _figures(model, records, idata)
+    return Story(findings, figures, [check], [calibration, residuals], {"Trend": coefficients})
+
+
+def _figures(model: "SpatialGP", records: Records, idata: Result) -> list[Figure]:
+    table = records.table
+    figures = [
+        Figure(f"{table.trend.name} at the sites.", partial(plots.data, records), plots.MAP_SIZE),
+        Figure(
+            "The posterior of the range and the nugget.", lambda ax: model.plot_grid(idata, ax=ax)
+        ),
+    ]
+    fill = [name for name in table.trend.covariates if name not in table.where]
+    timed = records.structure.time_field or table.time in table.trend.covariates
+    times = [records.time_labels[-1]] if timed else None
+    try:
+        maps = model.predict_map(idata, 80, times=times, fill=fill, mask="hull")
+    except InputError:
+        # A covariate that varies within a site has no value between the sites.
+        pass
+    else:
+        filled = f", with {', '.join(map(str, fill))} from the nearest site" if fill else ""
+        for position, (quantity, words) in enumerate(
+            (("mean", "mean"), ("sd", "standard deviation"))
+        ):
+            caption = f"The predictive {words} of {table.trend.name}{filled}. Dots are the sites."
+            draw = partial(plots.one_map, records, maps, quantity, None)
+            figures.insert(position, Figure(caption, draw, plots.MAP_SIZE))
+    try:
+        found = model.variogram()
+    except InputError:
+        return figures
+    caption = "The variogram of the trend's residuals, with least-squares Matérn curves."
+    return [*figures, Figure(caption, partial(plots.variogram, records, found))]
+
+
+def _leave_one_out(records: Records, sample: draws.Draws) -> Floats:
+    """P(X ≤ x | the other records), averaged over a few draws."""
+    chosen = np.unique(np.linspace(0, len(sample.psi) - 1, 50).astype(int))
+    few, total = draws.Draws(*(part[chosen] for part in sample)), np.zeros(records.rows.size)
+    for k, pull, precision in draws.conditionals(records, few):
+        total += special.ndtr(pull / np.sqrt(precision * few.sigma2[k, None])).sum(axis=0)
+    return total / chosen.size

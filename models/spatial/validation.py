@@ -1,0 +1,50 @@
+"""Choosing records to hold out, and scoring the predictions of them."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gibbsmith.core.checks import as_series, listing, whole
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.models.spatial.analysis import by_row
+from gibbsmith.models.spatial.inputs import Records
+
+
+def random_folds(records: Records, by: str, count: int, rng: np.random.Generator) -> list[Ints]:
+    """Positions of records, split evenly by record or by whole site."""
+    unit = records.site if by == "site" else np.arange(records.site.size)
+    if whole(count, "folds", minimum=2) > unit.max() + 1:
+        raise InputError(f"folds can be at most the number of {by}s, {unit.max() + 1:,}.")
+    fold = (rng.permutation(unit.max() + 1) % count)[unit]
+    return [np.flatnonzero(fold == k) for k in range(count)]
+
+
+def chosen_fold(records: Records, by: str, rows: Any) -> Ints:
+    """The positions of the named rows, or of all the records at their sites."""
+    labels = as_series([rows] if np.isscalar(rows) else rows, "rows")
+    positions = records.table.labels[records.rows].get_indexer(labels)
+    if not positions.size or (positions < 0).any():
+        unknown = listing(labels[positions < 0]) or "an empty list"
+        raise InputError(f"rows must be labels of fitted records in the data, unlike {unknown}.")
+    if by == "site":
+        return np.flatnonzero(np.isin(records.site, records.site[positions]))
+    return np.unique(positions)
+
+
+def gather(records: Records, folds: list[Ints], parts: list[dict[str, Floats]]) -> xr.Dataset:
+    """The folds' predictions in the order of the data, with their overall scores."""
+    order = np.argsort(np.concatenate(folds))
+    positions = np.concatenate(folds)[order]
+    values = {"observed": records.response[positions]}
+    values |= {k: np.concatenate([part[k] for part in parts], -1)[..., order] for k in parts[0]}
+    values["fold"] = np.repeat(np.arange(len(folds)), [fold.size for fold in folds])[order]
+    table, rows = records.table, records.rows[positions]
+    check = by_row(values, table.labels[rows], table.data.iloc[rows][table.where])
+    observed = values["observed"]
+    return check.assign(
+        rmse=np.sqrt(np.mean((observed - values["mean"]) ** 2)),
+        crps=values["record_crps"].mean(),
+        coverage=np.mean((values["lower"] <= observed) & (observed <= values["upper"])),
+    )

@@ -1,0 +1,104 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import gibbsmith as gs
+from tests.models.spatial import dense
+
+DATA = dense.simulated(sites=15)
+
+
+@pytest.fixture(scope="module")
+def mapped():
+    model = dense.small(DATA)
+    idata = dense.fit(model, draws=50)
+    return model, idata, model.predict_map(idata, 9, times=[1, 4], threshold=7, mask="hull")
+
+
+def test_a_map_holds_the_predictions_of_its_cells(mapped):
+    model, idata, maps = mapped
+    cells = maps.to_dataframe().dropna().reset_index().rename(columns={"time": "t"})
+    assert 0 < len(cells) < 2 * 81
+    found = model.predict(idata, cells, threshold=7)
+    for name in ("mean", "sd", "exceedance"):
+        np.testing.assert_allclose(cells[name], found[name])
+
+
+def test_a_polygon_a_function_and_booleans_mask_alike(mapped):
+    model, idata, _ = mapped
+    x, y = (axis.ravel() for axis in np.meshgrid([0.1, 0.4, 0.8], [0.2, 0.6]))
+    for mask in ([(0, 0), (0.5, 0), (0.5, 1), (0, 1)], lambda x, y: x < 0.5, x < 0.5):
+        found = model.predict_map(idata, {"x": x, "y": y}, times=1, mask=mask)["mean"]
+        assert found.notnull().to_numpy().tolist() == [[[True, True, False]] * 2]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"times": None}, "pass times="),
+        ({"grid": 5000}, "at most 1,000,000 cells"),
+        ({"grid": dense.simulated(sites=30, times=[1])}, "use predict"),
+        ({"grid": DATA}, "more than once"),
+        ({"mask": "coast"}, "mask must be"),
+        ({"mask": lambda x, y: x > 9}, "no cell"),
+    ],
+)
+def test_bad_maps_are_refused(mapped, options, message):
+    with pytest.raises(gs.InputError, match=message):
+        mapped[0].predict_map(mapped[1], **{"times": 1} | options)
+
+
+def test_maps_of_one_quantity_share_a_colour_scale(mapped):
+    model, _, maps = mapped
+    panels = model.plot_maps(maps)
+    assert panels.shape == (3, 2)
+    first, second = (ax.collections[0] for ax in panels[0])
+    assert first.get_clim() == second.get_clim() == (maps["mean"].min(), maps["mean"].max())
+    np.testing.assert_array_equal(second.get_array().filled(np.nan), maps["mean"].sel(time=4))
+    assert model.plot_map(maps, "sd", time=4).get_title() == "4"
+    with pytest.raises(gs.InputError, match="Choose time="):
+        model.plot_map(maps)
+
+
+def test_the_grid_plot_shows_all_the_posterior(mapped, extended):
+    shown = mapped[0].plot_grid(mapped[1]).collections[0].get_array()
+    np.testing.assert_allclose(shown.T.ravel(), dense.on_grid(DATA)[1])
+    assert extended[0].plot_grid(extended[1]).collections[0].get_array().sum() == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+def test_the_hold_out_histogram_marks_the_true_value(mapped):
+    row, ax = DATA.dropna().index[3], plt.subplots()[1]
+    check = mapped[0].hold_out(rows=[row], random_seed=1, draws=20)
+    assert mapped[0].plot_hold_out(check, row, ax=ax) is ax
+    assert ax.lines[0].get_xdata()[0] == DATA["z"][row]
+    assert sum(bar.get_height() for bar in mapped[0].plot_hold_out(check).patches) == 1
+
+
+def test_a_story_draws_odd_names_as_typed():
+    name = r"$\oops$ mg/L"
+    model = gs.SpatialGP(DATA.rename(columns={"z": name}), f"`{name}` ~ x", ("x", "y"))
+    story = model._story(dense.fit(model, draws=50))
+    assert name in story.findings[0]
+    assert len(story.figures) == 5
+    for figure in [*story.figures, *story.check_figures]:
+        canvas = Figure(dpi=30)
+        figure.draw(canvas.subplots())
+        canvas.savefig(io.BytesIO())
+
+
+def test_the_story_says_when_maps_are_the_bare_trend(paper, extended):
+    assert "mainly the trend" in paper[0]._story(paper[1]).findings[0]
+    assert "mainly the trend" not in extended[0]._story(extended[1]).findings[0]
+
+
+def test_a_cell_on_a_site_does_not_take_its_site_noise():
+    model = dense.small(DATA, site_noise=True)
+    idata, (x, y) = dense.fit(model, draws=20), DATA.loc[0, ["x", "y"]]
+    grid = {"x": x + np.array([0, 1e-7, 0, 1e-7]), "y": y + np.array([0, 0, 1e-7, 1e-7])}
+    found = model.predict_map(idata, grid, times=1)["sd"]
+    assert np.ptp(found.to_numpy()) < 1e-4
+    assert model.predict(idata, DATA[:1])["sd"] < found.min()
