@@ -1,0 +1,1 @@
+"""High-order Markov chains."""

@@ -1,0 +1,65 @@
+"""What follows from transition probabilities: the long run, the loss, and a predictive check."""
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.markov_paths import solve_stationary
+from gibbsmith.models.markov.patterns import Transitions
+
+#: The most histories in a stationary law, which takes one elimination for each draw.
+MAX_STATIONARY = 1024
+
+#: Arrays of draws × patterns are worked through in pieces of this many values.
+PIECE = 2_000_000
+
+
+def pieces(count: int, width: int) -> list[slice]:
+    """Slices of `count` draws, each small enough to hold `width` values a draw."""
+    step = max(PIECE // width, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def stationary_law(rows: Floats, order: int) -> Floats:
+    """Draws × histories, from transition probabilities as draws × histories × states."""
+    law = np.empty(rows.shape[:2])
+    # Any history reaches any other in `order` steps, whose product must not underflow.
+    solve_stationary(np.ascontiguousarray(np.maximum(rows, 1e-280 ** (1 / max(order, 1)))), law)
+    return law
+
+
+def gelfand_ghosh(predictive: Floats, data: Transitions, parameters: int) -> pd.Series:
+    """The loss of each pattern's predictive law, with the states valued 1 to m."""
+    values = np.arange(1.0, predictive.shape[1] + 1)
+    mean = predictive @ values
+    penalty = data.counts @ (predictive @ values**2 - mean**2)
+    misfit = data.counts @ (values[data.outcomes] - mean) ** 2
+    terms = {"P": penalty, "G": misfit, "D1": penalty + misfit / 2, "Dinf": penalty + misfit}
+    count = float(parameters) if parameters < 1e300 else np.inf
+    return pd.Series(terms | {"parameters": count}, name="predictive_loss")
+
+
+def repeat_rates(paths: Ints, lags: int) -> Floats:
+    """How often each path's state equals the one 1, …, `lags` steps before: paths × lags."""
+    return np.stack([(paths[:, k:] == paths[:, :-k]).mean(axis=1) for k in range(1, lags + 1)], 1)
+
+
+def free_parameters(m: int, order: int, kind: str) -> int:
+    """The parameter count of a "full" chain, an "mtd", or a "per_lag" MTD."""
+    if kind == "full":
+        return m**order * (m - 1)
+    return (order if kind == "per_lag" else 1) * m * (m - 1) + order - 1
+
+
+def mtd_forecast(lam: Floats, Q: Floats, start: Ints, steps: int) -> Floats:
+    """Steps × states. In each draw the laws obey p_t = Σ_g λ_g p_(t−g) Q_g exactly."""
+    m = Q.shape[-1]
+    recent = np.tile(np.eye(m)[start[::-1]], (len(lam), 1, 1))
+    forecast = np.empty((steps, m))
+    for step in range(steps):
+        votes = lam[:, :, None] * recent
+        votes = votes if Q.shape[1] > 1 else votes.sum(axis=1, keepdims=True)
+        law = np.einsum("dgi,dgij->dj", votes, Q)
+        recent = np.concatenate([law[:, None], recent[:, :-1]], axis=1)
+        forecast[step] = law.mean(axis=0)
+    return forecast

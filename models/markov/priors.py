@@ -1,0 +1,72 @@
+"""The Dirichlet priors of both kinds of chain."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gibbsmith.core.checks import one_of, override
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats
+
+PRESETS: dict[str, dict[str, float]] = {"paper": {}, "sparse": {"lam": 0.05}}
+
+#: Outside this range a concentration is lost in the rounding of the counts, or they in its.
+LOWEST, HIGHEST = 1e-6, 1e9
+
+
+@dataclass(frozen=True)
+class MTDPriors:
+    """Concentrations: of the lag weights, by lag, and of Q, by row and column."""
+
+    lam: Any = 0.5
+    Q: Any = 0.5
+
+
+@dataclass(frozen=True)
+class ChainPriors:
+    """The concentration, by next state, that all rows of the transition matrix share."""
+
+    P: Any = 0.5
+
+
+def _concentration(value: Any, shape: tuple[int, ...], name: str) -> Floats:
+    try:
+        array = np.asarray(value)
+        array = np.broadcast_to(array.astype(float, casting="same_kind"), shape).copy()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"priors[{name!r}] must be a number or an array of shape {shape}, not {value!r}."
+        ) from None
+    if not ((array >= LOWEST) & (array <= HIGHEST)).all():
+        raise InputError(
+            f"priors[{name!r}] must lie between {LOWEST:g} and {HIGHEST:g}, not {value!r}."
+        )
+    return array
+
+
+def mtd_priors(priors: str | Mapping[str, Any] | None, order: int, m: int) -> MTDPriors:
+    """The user's choice as full arrays."""
+    if isinstance(priors, str):
+        priors = PRESETS[one_of(priors, PRESETS, "priors")]
+    chosen = override(MTDPriors(), priors)
+    return MTDPriors(
+        _concentration(chosen.lam, (order,), "lam"), _concentration(chosen.Q, (m, m), "Q")
+    )
+
+
+def chain_priors(priors: str | Mapping[str, Any] | None, m: int) -> ChainPriors:
+    """The user's choice as a full array."""
+    if isinstance(priors, str):
+        priors = PRESETS[one_of(priors, ["paper"], "priors")]
+    return ChainPriors(_concentration(override(ChainPriors(), priors).P, (m,), "P"))
+
+
+def dirichlet_text(concentration: Floats) -> str:
+    """A prior as a model prints it."""
+    if np.ptp(concentration) == 0:
+        return f"Dirichlet({concentration.flat[0]:g}, …, {concentration.flat[0]:g})"
+    if concentration.ndim == 1:
+        return f"Dirichlet({', '.join(f'{value:g}' for value in concentration)})"
+    return f"Dirichlet, with concentrations from {concentration.min():g} to {concentration.max():g}"

@@ -1,0 +1,79 @@
+"""Sequences from parameters that the user gives."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core.checks import label_index, whole
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.parallel import generator
+from gibbsmith.core.types import Floats, Ints, Seed
+from gibbsmith.custom_steps.kernels.markov_paths import walk_chain, walk_mtd
+from gibbsmith.models.markov.inputs import declared_states, read_history
+
+#: Without a history, a path starts at random and this many of its first states are discarded.
+BURN_IN = 1000
+
+
+def _probabilities(values: Any, name: str, ranks: tuple[int, ...]) -> Floats:
+    try:
+        array = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of probabilities, not {values!r}.") from None
+    if array.ndim not in ranks or not array.size:
+        allowed = " or ".join(map(str, ranks))
+        raise InputError(f"{name} has shape {array.shape}, but its rank must be {allowed}.")
+    if not (array >= 0).all() or not np.allclose(array.sum(axis=-1), 1.0, rtol=0, atol=1e-6):
+        what = f"Each row of {name}" if array.ndim > 1 else name
+        raise InputError(f"{what} must be non-negative and sum to 1.")
+    return array
+
+
+def _states(states: Any, matrix: Any, m: int) -> pd.Index:
+    if states is None and isinstance(matrix, pd.DataFrame):
+        states = matrix.columns
+    labels = label_index(range(m)) if states is None else declared_states(states)
+    if len(labels) != m:
+        raise InputError(f"states lists {len(labels)} states, but the matrix has {m} columns.")
+    return labels
+
+
+def _opening(
+    history: Any, states: pd.Index, order: int, length: int, rng: np.random.Generator
+) -> Ints:
+    """A path with only its first `order` states filled in."""
+    lead = order + (BURN_IN if history is None else 0)
+    path = np.empty(lead + whole(length, "length"), dtype=np.int16)
+    if history is None:
+        path[:order] = rng.integers(len(states), size=order)
+    else:
+        path[:order] = read_history(history, states, order)
+    return path
+
+
+def simulate_mtd(
+    lam: Any, Q: Any, length: int, states: Any, history: Any, random_seed: Seed
+) -> pd.Series:
+    """See `MTD.simulate`."""
+    weights, matrices = _probabilities(lam, "lam", (1,)), _probabilities(Q, "Q", (2, 3))
+    order, m = weights.size, matrices.shape[-1]
+    if matrices.shape not in ((m, m), (order, m, m)):
+        raise InputError(f"Q must have shape {(m, m)} or {(order, m, m)}, not {matrices.shape}.")
+    labels, rng = _states(states, Q, m), generator(random_seed)
+    path = _opening(history, labels, order, length, rng)
+    walk_mtd(weights[None], matrices.reshape(1, -1, m, m), path[None], rng)
+    return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")
+
+
+def simulate_chain(P: Any, length: int, states: Any, history: Any, random_seed: Seed) -> pd.Series:
+    """See `MarkovChain.simulate`."""
+    rows = np.atleast_2d(_probabilities(P, "P", (1, 2)))
+    count, m = rows.shape
+    order = round(np.log(count) / np.log(max(m, 2)))
+    if m**order != count:
+        raise InputError(f"P has {count} rows, but {m} states make 1, {m}, {m * m}, … histories.")
+    labels, rng = _states(states, P, m), generator(random_seed)
+    path = _opening(history, labels, order, length, rng)
+    walk_chain(rows, order, path, rng)
+    return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")
