@@ -1,0 +1,120 @@
+"""The mixture as PyMC models, in the user's units: one for each way of fitting it."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from gibbsmith.custom_steps.cluster_labels import ClusterLabelStep
+from gibbsmith.models.mixture import shuffled_sticks
+from gibbsmith.models.mixture.inputs import Inputs
+
+
+def _new_model(inputs: Inputs) -> pm.Model:
+    model = pm.Model(model=None)
+    model.add_coord("obs", length=inputs.y.size)
+    model.add_coord("component", range(inputs.truncation))
+    model.add_coord("cut", range(inputs.truncation - 1))
+    return model
+
+
+def _alpha(inputs: Inputs) -> Any:
+    if inputs.estimate_alpha:
+        return pm.Gamma("alpha", inputs.priors.alpha_shape, inputs.priors.alpha_rate)
+    return np.float64(inputs.alpha)
+
+
+def _precision(inputs: Inputs) -> Any:
+    shape, rate = np.array([inputs.priors.precision_shape, inputs.priors.precision_rate])
+    return pm.Gamma("precision", shape, rate, dims=None if inputs.prior.shared else "component")
+
+
+def _location_sd(inputs: Inputs, precision: Any) -> Any:
+    priors = inputs.priors
+    return np.float64(priors.sd) if inputs.prior.shared else (priors.kappa * precision) ** -0.5
+
+
+def _log_weights(log_left: Any) -> Any:
+    before = pt.concatenate([[0.0], pt.cumsum(log_left)])
+    return before + pt.concatenate([pt.log1mexp(log_left), [0.0]])
+
+
+def collapsed(inputs: Inputs) -> pm.Model:
+    """The whole Dirichlet process, with weights and cluster parameters integrated out."""
+    base = inputs.priors.in_use(inputs.prior.shared, estimate_alpha=False)
+    with _new_model(inputs) as model:
+        alpha = _alpha(inputs)
+        if inputs.prior.shared:
+            base = {"mean": base["mean"], "sd": base["sd"], "precision": _precision(inputs)}
+        ClusterLabelStep.declare("y", inputs.records, alpha=alpha, dims="obs", **base)  # type: ignore[arg-type]
+    return model
+
+
+def labelled(inputs: Inputs) -> pm.Model:
+    """Truncated stick-breaking with a label for each record, which CAVI approximates."""
+    with _new_model(inputs) as model:
+        v = pm.Beta("v", 1.0, _alpha(inputs), dims="cut")
+        precision = _precision(inputs)
+        sd = _location_sd(inputs, precision)
+        location = pm.Normal("location", inputs.priors.mean, sd, dims="component")
+        label = pm.Categorical("label", pt.exp(_log_weights(pt.log1p(-v))), dims="obs")
+        tau = precision if inputs.prior.shared else precision[label]
+        pm.Normal("y", location[label], tau=tau, observed=inputs.records.to_numpy(), dims="obs")
+    return model
+
+
+def ordered(inputs: Inputs) -> pm.Model:
+    """Truncated stick-breaking with the labels summed out, for ADVI."""
+    with _new_model(inputs) as model:
+        # v = 1 − exp(−stick / α) is Beta(1, α), and keeps its digits when α is small.
+        stick = pm.Exponential("stick", 1.0, dims="cut")
+        _observe(inputs, _log_weights(-stick / _alpha(inputs)))
+    return model
+
+
+def shuffled(inputs: Inputs) -> pm.Model:
+    """The same model with its components in a random order, for NUTS."""
+    with _new_model(inputs) as model:
+        log_mass = pm.CustomDist(
+            "log_mass",
+            np.arange(float(inputs.truncation)),
+            _alpha(inputs),
+            logp=shuffled_sticks.logp,
+            random=shuffled_sticks.random,
+            support_point=shuffled_sticks.support_point,
+            signature="(k),()->(k)",
+            dims="component",
+        )
+        _observe(inputs, log_mass - pt.logsumexp(log_mass))
+    return model
+
+
+def _observe(inputs: Inputs, log_weight: Any) -> None:
+    precision = _precision(inputs)
+    sd = _location_sd(inputs, precision) / inputs.unit
+    offset = pm.Normal("offset", 0.0, sd, dims="component")
+    pm.CustomDist(
+        "y",
+        log_weight,
+        inputs.priors.mean + inputs.unit * offset,
+        pt.broadcast_to(precision, (inputs.truncation,)),
+        logp=_mixture_logp,
+        random=_mixture_random,
+        signature="(k),(k),(k)->()",
+        observed=inputs.records.to_numpy(),
+        dims="obs",
+    )
+
+
+def _mixture_logp(value: Any, log_weight: Any, location: Any, precision: Any) -> Any:
+    level = log_weight + (pt.log(precision) - np.log(2 * np.pi)) / 2
+    return pt.logsumexp(level - precision / 2 * (value[..., None] - location) ** 2, axis=-1)
+
+
+def _mixture_random(log_weight: Any, location: Any, precision: Any, rng: Any, size: Any) -> Any:
+    k = rng.choice(log_weight.size, size, p=np.exp(log_weight.ravel()))
+    return rng.normal(location.ravel()[k], precision.ravel()[k] ** -0.5)
+
+
+BY_METHOD = {"gibbs": collapsed, "nuts": shuffled, "cavi": labelled, "advi": ordered}

@@ -1,0 +1,94 @@
+"""Checking the mixture's data and settings."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core.checks import as_numbers, as_series, counted, listing, one_of, positive, whole
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.mixture_clusters import Prior
+from gibbsmith.models.mixture.priors import Priors, choose_priors
+
+KERNELS = ("location", "location-scale")
+LARGEST_TRUNCATION = 1000
+
+#: A standard deviation this many times the width of the central 80% is set by a few far values.
+STRETCHED = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Checked arguments. `y` and `prior` are standardised; an `alpha` of NaN is estimated."""
+
+    records: pd.Series
+    priors: Priors
+    kernel: str
+    alpha: float
+    truncation: int
+    unit: float
+    y: Floats
+    prior: Prior
+
+    @property
+    def estimate_alpha(self) -> bool:
+        return math.isnan(self.alpha)
+
+    @property
+    def name(self) -> str:
+        return "y" if self.records.name is None else str(self.records.name)
+
+    def standardise(self, values: Floats) -> Floats:
+        return (values - self.priors.mean) / self.unit
+
+
+def as_points(values: Any, what: str) -> pd.Series:
+    """One column of finite numbers, with its own index and name."""
+    series = as_series(values, what)
+    numbers = as_numbers(series, what)
+    missing = np.isnan(numbers)
+    if missing.any():
+        raise InputError(
+            f"{what} is missing in {counted(int(missing.sum()), 'row')}: "
+            f"{listing(series.index[missing])}. Remove them, as with .dropna()."
+        )
+    return pd.Series(numbers, series.index.to_flat_index(), name=series.name)
+
+
+def read_inputs(
+    y: Any, alpha: Any, kernel: str, truncation: int, given: Mapping[str, Any] | None
+) -> Inputs:
+    """Check the arguments of `DPMixture`, and standardise the data."""
+    records = as_points(y, "y")
+    values = records.to_numpy()
+    if values.size < 2:
+        raise InputError(f"y has {counted(values.size, 'value')}; a mixture needs at least 2.")
+    if values.min() == values.max():
+        raise InputError(
+            f"y is constant: every value is {values[0]:g}. There is no density to fit."
+        )
+    with np.errstate(all="ignore"):
+        unit = float(values.std(ddof=1))
+    if not 1e-75 < unit < 1e75:
+        raise InputError(f"The standard deviation of y is {unit:g}. Change its unit.")
+    shared = one_of(kernel, KERNELS, "kernel") == "location"
+    estimate = isinstance(alpha, str) and bool(one_of(alpha, ["estimate"], "alpha"))
+    alpha = math.nan if estimate else positive(alpha, "alpha")
+    if whole(truncation, "truncation", minimum=2) > LARGEST_TRUNCATION:
+        raise InputError(f"truncation must be at most {LARGEST_TRUNCATION}, not {truncation}.")
+    priors = choose_priors(given, float(values.mean()), unit, shared, estimate)
+    bulk = np.ptp(np.quantile(values, [0.1, 0.9], method="nearest"))
+    if "precision_rate" not in (given or ()) and 0 < STRETCHED * bulk < unit:
+        far = np.abs(values - np.median(values)).argmax()
+        warn(
+            f"A few far values, such as {values[far]:g} in row {listing([records.index[far]])}, "
+            "set the standard deviation of y, and so the default priors. Detail among the other "
+            "values will be smoothed away. Transform y, or set priors={'precision_rate': ...} to "
+            "about the variance that you expect within a cluster."
+        )
+    standard, prior = (values - priors.mean) / unit, priors.standardised(shared, unit)
+    return Inputs(records, priors, kernel, alpha, int(truncation), unit, standard, prior)

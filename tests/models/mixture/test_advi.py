@@ -1,0 +1,63 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import gibbsmith as gs
+from gibbsmith.models.mixture import advi
+from tests.models.mixture import exact
+from tests.support import STANDARD_ERRORS
+
+
+def test_advi_finds_the_closed_form_of_a_conjugate_model():
+    y, sd = np.array([1.3, 4.0]), np.array([0.05, 2.0])
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 3, shape=2), sd, observed=y)
+    start = {"mu": np.zeros(2)}, {"mu": np.ones(2)}
+    fitted = advi.fit_gaussian(model, *start, 50_000, np.random.default_rng(1))
+    variance = 1 / (1 / 9 + sd**-2)
+    assert fitted.converged
+    # Antithetic pairs make the mean's gradient exact. That of log sd has variance 2 and slope −2.
+    np.testing.assert_allclose(fitted.mean["mu"], variance * y / sd**2, rtol=1e-3)
+    error = STANDARD_ERRORS * np.sqrt(2 / advi.WINDOW) / 2
+    np.testing.assert_allclose(np.log(fitted.sd["mu"]), np.log(variance) / 2, atol=error)
+    evidence = stats.norm.logpdf(y, 0, np.hypot(3, sd)).sum()
+    gap = sum(ratio**2 / 2 - 0.5 - np.log(ratio) for ratio in fitted.sd["mu"] / variance**0.5)
+    assert abs(fitted.elbo + gap - evidence) < STANDARD_ERRORS * fitted.elbo_se + 1e-4
+
+
+@pytest.mark.slow
+def test_advi_reaches_the_optimum_that_pymc_finds_from_the_same_mode(galaxies, cavi):
+    ours = galaxies.fit("advi", draws=4000, random_seed=1)
+    location = ours.latent["location"].mean(("chain", "draw")).to_numpy()
+    model = galaxies.pymc_model("advi")
+    theirs = pm.ADVI(model=model, start={"offset": location}, random_seed=1)
+    theirs.approx.params[1].set_value(np.full(40, -3.0))
+    for steps, rate in ((6000, 0.02), (6000, 0.001)):
+        theirs.fit(steps, obj_optimizer=pm.adam(learning_rate=rate), progressbar=False)
+    bounds, attrs = -theirs.hist[-2000:], ours.posterior.attrs
+    error = np.hypot(stats.sem(bounds), attrs["elbo_se"])
+    assert attrs["converged"]
+    assert abs(attrs["elbo"] - bounds.mean()) < STANDARD_ERRORS * error
+    # Both stop near the optimum, not on it: compare within a fraction of the posterior's spread.
+    log_precision = np.log(ours.posterior["precision"].to_numpy())
+    mean, sd = (
+        part["precision_log__"].item() for part in (theirs.approx.mean_data, theirs.approx.std_data)
+    )
+    assert log_precision.mean() == pytest.approx(mean, abs=sd / 3)
+    assert log_precision.std() == pytest.approx(sd, rel=0.2)
+    assert galaxies.compare_methods({"cavi": cavi, "advi": ours})["density_distance"].max() < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kernel", "alpha"), exact.SETTINGS[1:])
+def test_the_advi_bound_lies_below_the_exact_evidence(tiny, kernel, alpha):
+    attrs = tiny(kernel, alpha, "advi")[1].posterior.attrs
+    assert attrs["converged"]
+    assert attrs["elbo"] < exact.posterior(kernel, alpha).log_evidence
+
+
+@pytest.mark.slow
+def test_an_unfinished_advi_fit_is_reported(galaxies):
+    with pytest.warns(gs.FitWarning, match="ADVI has not converged"):
+        galaxies.fit("advi", max_iterations=200, random_seed=1)

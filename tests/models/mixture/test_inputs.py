@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import gibbsmith as gs
+
+Y = [1.0, 2.0, 4.0]
+
+
+@pytest.mark.parametrize(
+    ("y", "cause"),
+    [
+        ([3.0], "at least 2"),
+        ([], "at least 2"),
+        ([2, 2, 2], "constant"),
+        ([1, np.nan, 2], "missing in 1 row: 1"),
+        ([1, None, 2], "missing"),
+        (np.ma.masked_array([1, 2, 3], [0, 1, 0]), "missing"),
+        ([1, np.inf], "infinite in row 1"),
+        ([1, "two"], "row 1 is 'two'"),
+        (pd.DataFrame({"a": Y, "b": Y}), "columns 'a', 'b'"),
+        (np.ones((4, 2)), "one column"),
+        ([1e200, -1e200], "Change its unit"),
+    ],
+)
+def test_bad_data_is_refused_with_its_cause(y, cause):
+    with pytest.raises(gs.InputError, match=cause):
+        gs.DPMixture(y)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"alpha": 0}, "above zero"),
+        ({"alpha": "estimated"}, "Did you mean 'estimate'"),
+        ({"kernel": "location_scale"}, "Did you mean 'location-scale'"),
+        ({"truncation": 1}, "at least 2"),
+        ({"truncation": 10**6}, "at most"),
+        ({"priors": {"kappa": 1.0}}, "does not use"),
+        ({"priors": {"alpha_rate": 1.0}}, "does not use"),
+        ({"priors": {"sd": -1}}, "above zero"),
+        ({"priors": {"precision_shap": 1}}, "precision_shape"),
+    ],
+)
+def test_bad_settings_are_refused_with_their_cause(settings, cause):
+    with pytest.raises(gs.InputError, match=cause):
+        gs.DPMixture(Y, **settings)
+
+
+def test_the_default_priors_are_the_papers_on_standardised_data(galaxies):
+    expected = {"mean": 0, "sd": (7 / 8) ** 0.5, "precision_shape": 1.5, "precision_rate": 1 / 16}
+    assert galaxies._arguments()[1]["priors"] == pytest.approx(expected)
+
+
+def test_a_model_keeps_its_own_copy_of_the_data():
+    y = np.array(Y)
+    model = gs.DPMixture(y)
+    y[0] = 100
+    assert model._observed().values.tolist() == Y
