@@ -1,0 +1,1 @@
+"""Model comparison, the HTML report and saved fits."""

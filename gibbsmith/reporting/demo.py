@@ -1,0 +1,126 @@
+"""The four analyses on example data, as ``gibbsmith demo`` runs them."""
+
+import textwrap
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure as Canvas
+
+import gibbsmith as gs
+from gibbsmith.core import compat, plotting
+from gibbsmith.core.types import Result
+from gibbsmith.data import sst
+from gibbsmith.models.base import Model
+from gibbsmith.models.narrative import Figure
+
+
+class Rival(NamedTuple):
+    """A second fit of an example's data, which the report compares with the first."""
+
+    name: str
+    title: str
+    model: Model
+    options: dict[str, Any]
+
+
+class Example(NamedTuple):
+    """A model to fit by Gibbs, with the name of its files and a description of its data."""
+
+    name: str
+    title: str
+    data: str
+    model: Model
+    rival: Rival
+
+
+def hierarchical_example() -> Example:
+    """The paper's sea temperatures if they are on this machine, or else Michelson's data."""
+    if sst.find():
+        title, data = "Sea temperatures", "the paper's 86 devices in the Mediterranean"
+        model = gs.RobustHierarchical(gs.data.load("sst"), "temp", "type", count="n", unit="id")
+    else:
+        title = "Speed of light"
+        data = (
+            "Michelson's five experiments, since the paper's sea temperatures are not on this "
+            "machine (gs.data.load('sst', download=True) fetches them)"
+        )
+        model = gs.RobustHierarchical(gs.data.load("michelson"), "speed", "experiment")
+    # With a handful of groups, NUTS needs short steps to avoid divergences.
+    rival = Rival("nuts", "NUTS", model, {"method": "nuts", "target_accept": 0.99})
+    return Example("hierarchical", title, data, model, rival)
+
+
+def spatial_example() -> Example:
+    """The extended covariance against the paper's."""
+    rain = gs.data.load("colorado_rain")
+    declare = partial(gs.SpatialGP, rain, coords=["lon", "lat"], time="year", lonlat=True)
+    model = declare("rain ~ elevation", site_noise=True, time_field="independent")
+    rival = Rival("paper", "the paper's covariance", declare("rain ~ elevation + C(year)"), {})
+    data = "16 years of annual totals at 80 stations"
+    return Example("spatial", "Colorado rainfall", data, model, rival)
+
+
+def markov_example() -> Example:
+    """Three strengths of wind, which depend on the last three days."""
+    speed = gs.data.load("irish_wind")["speed"].head(730)
+    model = gs.MTD(gs.code_bins(speed, 3, labels=["light", "moderate", "strong"]), 3)
+    rival = Rival("nuts", "NUTS", model, {"method": "nuts", "draws": 500, "tune": 500})
+    return Example("mtd", "Dublin wind", "two years of daily speeds, in three bins", model, rival)
+
+
+def mixture_example() -> Example:
+    """The galaxies, by Gibbs and by the variational algorithm."""
+    model = gs.DPMixture(gs.data.load("galaxies")["velocity"])
+    rival = Rival("cavi", "variational inference", model, {"method": "cavi"})
+    return Example("mixture", "Galaxies", "the velocities of 82 galaxies", model, rival)
+
+
+def examples() -> list[Example]:
+    """One example for each of the four models."""
+    return [hierarchical_example(), spatial_example(), markov_example(), mixture_example()]
+
+
+def run(folder: Path) -> None:
+    """Fit the examples, print their headlines, and write the fits, figures and report."""
+    print("This takes about a minute. The first run takes longer, to compile the samplers.\n")
+    fits = {}
+    for name, title, data, model, rival in examples():
+        print(f"{title} ({type(model).__name__})")
+        _show(f"Data: {data}.")
+        idata = fits[f"{title}, Gibbs"] = _fit(model, folder / f"{name}.nc")
+        story = model._story(idata)
+        _show(story.findings[0])
+        _save_figure(story.figures[0], folder / f"{name}.png")
+        # A rival's shortcomings belong beside the comparison. The fit records them for the report.
+        with warnings.catch_warnings(action="ignore", category=gs.FitWarning):
+            second = _fit(rival.model, folder / f"{name}-{rival.name}.nc", **rival.options)
+        fits[f"{title}, {rival.title}"] = second
+        _show(f"The report compares this with {rival.title}.")
+        print()
+    gs.report(fits, folder / "report.html", title="gibbsmith demo")
+    print(f"The fits and figures are in {folder}. Open {folder / 'report.html'}")
+
+
+def _fit(model: Model, path: Path, **options: Any) -> Result:
+    idata = model.fit(random_seed=1, cores=1, progressbar=False, **options)
+    stop_if_interrupted(idata)
+    gs.save(idata, path)
+    return idata
+
+
+def stop_if_interrupted(idata: Result) -> None:
+    """Pass on a Ctrl-C that `fit` answered by returning the draws so far."""
+    if "Sampling was interrupted" in compat.group(idata, "posterior").attrs["notices"]:
+        raise KeyboardInterrupt
+
+
+def _show(sentence: str) -> None:
+    print(textwrap.fill(sentence, 88, initial_indent="  ", subsequent_indent="  "))
+
+
+def _save_figure(figure: Figure, path: Path) -> None:
+    canvas = Canvas(figsize=figure.size, layout="constrained")
+    figure.draw(plotting.plain(canvas.add_subplot()))
+    canvas.savefig(path, dpi=150)

@@ -1,0 +1,130 @@
+"""Tables and figures in the form that the report's template takes."""
+
+import base64
+import io
+import math
+import numbers
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import matplotlib.figure
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.collections import Collection, QuadMesh
+from matplotlib.lines import Line2D
+
+from gibbsmith.core.plotting import plain
+from gibbsmith.models.narrative import Figure, number
+
+MOST_ROWS, MOST_COLUMNS = 40, 24
+
+#: An artist with more points than this is drawn as pixels, to keep the file small.
+MOST_POINTS = 1500
+
+# Text stays text, so the reader's own fonts show any script. The salt makes the file repeatable.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "gibbsmith", "font.size": 11}
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+class Table(NamedTuple):
+    """Cells as text. The first `keys` columns label the rows; `numeric` marks the others."""
+
+    caption: str
+    headings: list[str]
+    rows: list[list[str]]
+    keys: int
+    numeric: list[bool]
+    note: str
+
+
+class Image(NamedTuple):
+    """A figure as a data address, with its width in CSS pixels."""
+
+    caption: str
+    address: str
+    width: int
+
+
+def _cell(value: Any, heading: Any, spread: float | None) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return f"{int(value):,}" if abs(int(value)) >= 10_000 else str(value)
+    if not isinstance(value, float | np.floating):
+        return "" if value is None or value is pd.NA else str(value)
+    if math.isnan(value):
+        return ""
+    if str(heading).startswith("ess_") or heading == "parameters":
+        return f"{value:,.0f}"
+    if heading in ("r_hat", "weight"):
+        return f"{value:.3f}"
+    if heading in ("z", "z_spread") or str(heading).startswith(("elpd", "log_evidence")):
+        return f"{value:,.2f}"
+    return number(float(value), spread)
+
+
+def _spread(row: pd.Series, value: Any, column: pd.Series) -> float | None:
+    """What a cell's digits must resolve: its row's interval or error, else its column's range."""
+    if column.dtype.kind != "f":
+        return None
+    if "lower" in row and "upper" in row and row["lower"] <= value <= row["upper"]:
+        return row["upper"] - row["lower"]
+    if "mcse" in row and column.name in ("reference", "estimate"):
+        return 10 * row["mcse"]
+    return column.max() - column.min()
+
+
+def _label(label: Any, levels: int) -> str:
+    return " ".join(map(str, label)) if levels > 1 else str(label)
+
+
+def table(caption: str, frame: pd.DataFrame, most_rows: int = MOST_ROWS) -> Table:
+    """The start of a table, with a note of what was left out."""
+    shown = frame.iloc[:most_rows, :MOST_COLUMNS]
+    levels = shown.index.nlevels
+    rows = []
+    for label, row in shown.astype(object).iterrows():
+        cells = [
+            _cell(value, heading, _spread(row, value, shown.iloc[:, k]))
+            for k, (heading, value) in enumerate(row.items())
+        ]
+        rows.append([*map(str, label if levels > 1 else [label]), *cells])
+    headings = ["" if name is None else str(name) for name in shown.index.names]
+    headings += [_label(name, shown.columns.nlevels) for name in shown.columns]
+    numeric = [False] * levels + [dtype.kind in "iuf" for dtype in shown.dtypes]
+    cut = [
+        f"The first {kept} of {total:,} {noun} are shown."
+        for kept, total, noun in zip(shown.shape, frame.shape, ("rows", "columns"), strict=True)
+        if kept < total
+    ]
+    return Table(caption, headings, rows, levels, numeric, " ".join(cut))
+
+
+def _is_dense(artist: Any) -> bool:
+    if isinstance(artist, Line2D):
+        return np.size(artist.get_xdata()) > MOST_POINTS
+    if isinstance(artist, QuadMesh):
+        return True
+    if not isinstance(artist, Collection):
+        return False
+    vertices = sum(len(path) for path in artist.get_paths())
+    return vertices + np.size(artist.get_offsets()) // 2 > MOST_POINTS
+
+
+def image(figure: Figure) -> Image:
+    """Draw a figure as SVG, whatever Matplotlib settings the user has."""
+    with mpl.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        canvas = mpl.figure.Figure(figsize=figure.size, layout="constrained")
+        figure.draw(plain(canvas.add_subplot()))
+        for artist in canvas.findobj(_is_dense):
+            artist.set_rasterized(True)
+        text = io.StringIO()
+        blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        canvas.savefig(text, format="svg", dpi=150, metadata=blank)
+    svg = _NOT_XML.sub("\N{REPLACEMENT CHARACTER}", text.getvalue()).encode(errors="replace")
+    address = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return Image(figure.caption, address, round(96 * figure.size[0]))

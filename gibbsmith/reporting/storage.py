@@ -1,0 +1,129 @@
+"""Saved fits: netCDF files that plain ArviZ opens, and from which the model is rebuilt."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from gibbsmith.core import compat
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.files import as_path, replacing
+from gibbsmith.core.types import Result
+from gibbsmith.models.base import Model
+from gibbsmith.models.rebuilding import rebuild, require_fit
+from gibbsmith.reporting import netcdf
+
+#: Raise this with any change that an earlier release could misread, and migrate in `load`.
+FORMAT = 1
+
+_FORMAT_KEY = "gibbsmith_format"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def save(idata: Result, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with its data and settings. If that fails, an existing file stays whole.
+
+    Parameters
+    ----------
+    idata : result of ``fit``
+        Groups and attributes that were added to it are saved too.
+    path : str or path
+        The file, by custom ``*.nc``.
+
+    Examples
+    --------
+    >>> gs.save(gs.MarkovChain("abaabbab" * 9, 1).fit(random_seed=1), "chain.nc")
+    >>> model, idata = gs.load("chain.nc")
+    >>> type(model).__name__
+    'MarkovChain'
+    """
+    require_fit(idata)
+    groups = compat.groups_of(idata)
+    for name in groups:
+        if getattr(idata[name], "children", None):
+            raise InputError(f"Cannot save the groups inside {name!r}. Move them to the top.")
+    netcdf.refuse_opaque(groups["posterior"].attrs["settings"], "the model's settings")
+    for column in groups["constant_data"].data_vars.values():
+        for key in ("labels", "column"):
+            netcdf.refuse_opaque(column.attrs.get(key, ""), f"the column {column.name!r}")
+    root = xr.Dataset(attrs=netcdf.pack_attrs(idata.attrs) | {_FORMAT_KEY: FORMAT})
+    with replacing(path) as draft:
+        root.to_netcdf(draft, engine="h5netcdf")
+        for name, group in groups.items():
+            netcdf.pack(group).to_netcdf(draft, mode="a", group=name, engine="h5netcdf")
+
+
+def _require_hdf5(path: Path) -> None:
+    try:
+        with path.open("rb") as file:
+            start = file.read(len(_HDF5))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(start) < len(_HDF5) and _HDF5.startswith(start):
+        raise InputError(f"{path} is empty or truncated. Copy or save it again.")
+    if start != _HDF5:
+        raise InputError(f"{path} is not a saved fit: it is not a netCDF-4 file.")
+
+
+def _require_known_format(path: Path, attrs: dict[Any, Any]) -> None:
+    version = attrs.pop(_FORMAT_KEY, None)
+    if not isinstance(version, int) or version < 1:
+        raise InputError(
+            f"{path} is a netCDF file, but gs.save did not write it. Try arviz.from_netcdf."
+        )
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, from a newer gibbsmith; this one reads formats up to "
+            f"{FORMAT}. Upgrade gibbsmith."
+        )
+
+
+def _read(path: Path) -> Result:
+    options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort"}
+    with xr.open_dataset(path, decode_cf=False, **options) as root:
+        version = {_FORMAT_KEY: root.attrs.get(_FORMAT_KEY)}
+        _require_known_format(path, netcdf.unpack_attrs(version))
+        attrs = netcdf.unpack_attrs(root.attrs)
+    del attrs[_FORMAT_KEY]
+    stored = xr.open_groups(path, decode_timedelta=False, **options)
+    try:
+        groups = {name[1:]: netcdf.unpack(group) for name, group in stored.items() if name != "/"}
+    finally:
+        for group in stored.values():
+            group.close()
+    result = compat.make_result(groups)
+    result.attrs = attrs
+    return result
+
+
+def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
+    """Read a fit that `save` wrote, on either stack. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It is read whole, and closed.
+
+    Returns
+    -------
+    model, idata
+        The model, rebuilt, and its result.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is not a saved fit, or comes from a newer release.
+    """
+    file = as_path(path)
+    _require_hdf5(file)
+    try:
+        idata = _read(file)
+        return rebuild(idata).model, idata
+    except InputError as error:
+        raise (error if str(file) in str(error) else InputError(f"{file}: {error}")) from None
+    except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{file} is damaged or truncated ({type(error).__name__}: {error}). "
+            "Copy or save it again."
+        ) from error

@@ -1,0 +1,50 @@
+"""The demo's choices. The whole command is run, from two kinds of install, in test_install.py."""
+
+import signal
+
+import pytest
+
+import gibbsmith as gs
+from gibbsmith.data import sst
+from gibbsmith.models.sampling import _PointTrace
+from gibbsmith.reporting import demo
+from tests.support import outside_data
+
+
+@pytest.fixture(autouse=True)
+def _no_sea_temperatures(tmp_path, monkeypatch):
+    monkeypatch.delenv("GIBBSMITH_DATA", raising=False)
+    monkeypatch.setattr(sst, "cache_folder", lambda: tmp_path / "cache")
+
+
+def test_there_is_an_example_of_each_model():
+    kinds = [type(example.model) for example in demo.examples()]
+    assert kinds == [gs.RobustHierarchical, gs.SpatialGP, gs.MTD, gs.DPMixture]
+
+
+def test_without_the_sea_temperatures_michelson_stands_in_and_is_named():
+    example = demo.hierarchical_example()
+    assert "Michelson" in example.data
+    assert example.model._observed().size == 100
+
+
+def test_the_sea_temperatures_are_used_when_present(monkeypatch):
+    monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
+    example = demo.hierarchical_example()
+    assert example.title == "Sea temperatures"
+    assert example.model._observed().size == 86
+
+
+@pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+def test_ctrl_c_ends_the_demo_and_not_just_one_fit(tmp_path, monkeypatch):
+    record = _PointTrace.record
+
+    def press_near_the_end(trace, *arguments, **options):
+        record(trace, *arguments, **options)
+        if trace.draw_idx == trace.draws - 10:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(_PointTrace, "record", press_near_the_end)
+    with pytest.raises(KeyboardInterrupt):
+        demo.run(tmp_path)
+    assert list(tmp_path.iterdir()) == []

@@ -1,0 +1,63 @@
+"""Fits that earlier releases saved must open, whole. Add files to `saved`; never rewrite one.
+
+Each is a short fit of a model in `tests.models.examples`. Some were written on each stack.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import gibbsmith as gs
+from gibbsmith.core import compat
+from gibbsmith.reporting import storage
+from tests.models import examples
+
+SAVED = Path(__file__).with_name("saved")
+FILES = sorted(SAVED.glob("format-*/*.nc"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+every_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}/{p.stem}")
+
+
+def test_every_format_has_a_fit_of_every_model_and_files_from_both_stacks():
+    for number in range(1, storage.FORMAT + 1):
+        models, stacks = set(), set()
+        for path in SAVED.glob(f"format-{number}/*.nc"):
+            with h5py.File(path) as file:
+                assert file.attrs["gibbsmith_format"] == number
+                models.add(file["posterior"].attrs["model"])
+                stacks.add(file["posterior"].attrs["versions"].split("pymc ")[1][0])
+        assert models >= {"RobustHierarchical", "SpatialGP", "MTD", "MarkovChain", "DPMixture"}
+        assert len(stacks) > 1
+
+
+@every_file
+def test_every_draw_in_the_file_is_in_the_result(path):
+    _, idata = gs.load(path)
+    with h5py.File(path) as file:
+        assert set(compat.group_names(idata)) == set(file)
+        for name, stored in file.items():
+            for key in (key for key in stored if stored[key].ndim > 1):
+                np.testing.assert_array_equal(compat.group(idata, name)[key], stored[key])
+
+
+@every_file
+def test_the_rebuilt_model_gives_the_stored_log_likelihood_and_all_its_analyses(path):
+    model, idata = gs.load(path)
+    found = examples.analyses(model, idata)
+    (stored,) = compat.group(idata, "log_likelihood").data_vars.values()
+    np.testing.assert_allclose(found["log_likelihood"], stored, rtol=1e-7, atol=1e-7)
+    assert examples.SCRIPT in repr(model)
+
+
+@pytest.mark.slow
+def test_a_new_process_reports_on_them_all(tmp_path):
+    code = "import sys, gibbsmith as gs; _, out, *paths = sys.argv\n"
+    code += "gs.report({path: gs.load(path)[1] for path in paths}, out)"
+    subprocess.run([sys.executable, "-c", code, tmp_path / "all.html", *FILES], check=True)
+    page = (tmp_path / "all.html").read_text(encoding="utf-8")
+    assert all(path.name in page for path in FILES)
