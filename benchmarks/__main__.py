@@ -1,0 +1,75 @@
+"""``python -m benchmarks [application …]`` measures, and rewrites the performance page.
+
+Each application's figures are kept in ``build/benchmarks``, so that one can be measured again.
+"""
+
+import json
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from benchmarks import measure, page
+
+APPLICATIONS = ("hierarchical", "spatial", "markov", "mixture")
+SCALES = (1, 10, 100)
+ROOT = Path(__file__).resolve().parents[1]
+FIGURES = ROOT / "build" / "benchmarks"
+
+_HEALTH = "Fit('', result).convergence.agg({'r_hat': 'max', 'ess_bulk': 'min'}).to_dict()"
+
+
+def _wait(wait: measure.Wait) -> dict[str, Any]:
+    row: dict[str, Any] = {"work": wait.work}
+    for method in ("gibbs", "nuts"):
+        call = f"model.fit({method!r}, random_seed=1, progressbar=False)"
+        first, later = measure.first_and_later(wait.setup, call, _HEALTH)
+        row[method] = {"first": first["seconds"], "later": later["seconds"], **later["value"]}
+        row["imported"] = later["imported"]
+    return row
+
+
+def _size(growth: measure.Growth, scale: int) -> dict[str, float]:
+    found = measure.in_new_process(f"scale = {scale}\n{growth.setup}", growth.call)
+    return {"seconds": found["seconds"], "peak": found["peak"]}
+
+
+def _growth(growth: measure.Growth, scales: tuple[int, ...]) -> dict[str, Any]:
+    if len(scales) > 1:
+        _size(growth, 1)  # Fills the kernel cache, so that no size pays for compiling.
+    sizes = [_size(growth, scale) for scale in scales]
+    return {"work": growth.work, "usual": growth.usual, "sizes": sizes}
+
+
+def _measure(module: Any, part: str) -> list[dict[str, Any]]:
+    items = getattr(module, part)()
+    if part == "races":
+        return [race._asdict() for race in items]
+    if part == "waits":
+        return [_wait(wait) for wait in items]
+    return [_growth(growth, SCALES if part == "growth" else (1,)) for growth in items]
+
+
+def main(chosen: list[str]) -> None:
+    unknown = set(chosen) - {*APPLICATIONS, *page.PARTS}
+    if unknown:
+        raise SystemExit(f"Choose from {', '.join((*APPLICATIONS, *page.PARTS))}.")
+    warnings.simplefilter("ignore")
+    FIGURES.mkdir(parents=True, exist_ok=True)
+    for part in [name for name in page.PARTS if name in chosen] or page.PARTS:
+        for application in [name for name in APPLICATIONS if name in chosen] or APPLICATIONS:
+            rows = _measure(import_module(f"benchmarks.{application}"), part)
+            (FIGURES / f"{application}-{part}.json").write_text(json.dumps(rows))
+            print(page.PARTS[part](rows), end="\n\n", flush=True)
+    files = {part: [FIGURES / f"{a}-{part}.json" for a in APPLICATIONS] for part in page.PARTS}
+    if all(path.exists() for paths in files.values() for path in paths):
+        figures = {
+            part: [row for path in paths for row in json.loads(path.read_text())]
+            for part, paths in files.items()
+        }
+        page.rewrite(ROOT / "docs" / "performance.md", figures)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
