@@ -1,0 +1,70 @@
+site_name: gibbsmith
+site_description: Hand-derived Gibbs samplers as PyMC step methods, with four ready Bayesian analyses
+use_directory_urls: false
+exclude_docs: "*.py"
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false }
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            filters: ["!^_"]
+
+nav:
+  - Start: index.md
+  - Fitting and results: fitting.md
+  - Models:
+      - Robust hierarchical: hierarchical.md
+      - Spatial: spatial.md
+      - Markov chains: markov.md
+      - Dirichlet process mixture: mixture.md
+  - Working with fits:
+      - Comparison and reports: comparison.md
+      - Saved fits: saved-fits.md
+      - Reading files: files.md
+      - Example data: data.md
+      - Command line: command-line.md
+      - Troubleshooting: troubleshooting.md
+  - Step methods:
+      - Overview: steps/index.md
+      - Student-t scales: steps/student-t-scale.md
+      - Grid block: steps/grid-block.md
+      - Missing Gaussian values: steps/missing-gaussian.md
+      - Lag indicators: steps/lag-indicators.md
+      - Dirichlet counts: steps/dirichlet-counts.md
+      - Cluster labels: steps/cluster-labels.md
+      - Writing a step: steps/writing.md
+  - Background:
+      - The paper's tables and figures: paper.md
+      - Departures from the paper: departures.md
+      - How correctness is tested: correctness.md
+      - Performance: performance.md
+      - Architecture: architecture.md
+  - API reference: reference.md

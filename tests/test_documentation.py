@@ -1,0 +1,110 @@
+"""Every example that a reader can copy is run: docstrings, the README, the manual, notebooks."""
+
+import doctest
+import importlib
+import json
+import pkgutil
+import re
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import gibbsmith as gs
+from tests.support import ROOT, outside_data
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+MODULES = [module.name for module in pkgutil.walk_packages(gs.__path__, "gibbsmith.")]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def name(path):
+    return str(path.relative_to(ROOT))
+
+
+@pytest.fixture(autouse=True)
+def _empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.slow
+def test_the_examples_in_docstrings_give_what_they_show():
+    outcomes = {
+        module: doctest.testmod(
+            importlib.import_module(module),
+            extraglobs={"gs": gs, "np": np},
+            optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE,
+        )
+        for module in MODULES
+    }
+    assert [module for module, outcome in outcomes.items() if outcome.failed] == []
+    assert sum(outcome.attempted for outcome in outcomes.values()) > len(gs.__all__)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
+def test_the_examples_on_a_page_run_without_a_deprecation(page, monkeypatch):
+    if any('"sst"' in block for block in blocks(page)):
+        monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
+    namespace = {"__name__": "example"}
+    with warnings.catch_warnings(record=True) as caught:
+        for number, block in enumerate(blocks(page), 1):
+            exec(compile(block, f"{name(page)}, block {number}", "exec"), namespace)
+    ours = [w for w in caught if w.filename.startswith(("docs", "README", str(ROOT / "gibbsmith")))]
+    assert [str(w.message) for w in ours if w.category is not gs.FitWarning] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_to_files_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"^::: \S*?(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M))
+    public = {*gs.__all__, *gs.custom_steps.__all__} - {"custom_steps", "data"}
+    assert public - listed == set()
+
+
+def stray(notebook):
+    """The errors, and the warnings other than our own, among a notebook's outputs."""
+    outputs = [output for cell in notebook["cells"] for output in cell.get("outputs", [])]
+    text = "".join("".join(o["text"]) for o in outputs if o.get("name") == "stderr")
+    text = re.sub(r"FutureWarning: \s*ArviZ is undergoing", "", text)
+    errors = [o["ename"] for o in outputs if o["output_type"] == "error"]
+    return errors + re.findall(r"\b(?!FitWarning)\w+Warning:.*", text)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_a_notebook_is_committed_small_with_clean_outputs(path):
+    notebook = json.loads(path.read_text(encoding="utf-8"))
+    counts = [c["execution_count"] for c in notebook["cells"] if c["cell_type"] == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert stray(notebook) == []
+    assert path.stat().st_size < 1_000_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_a_notebook_runs_without_a_stray_warning(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
+    monkeypatch.delenv("MPLBACKEND")
+    kernel = tmp_path / "kernels" / "under-test"
+    kernel.mkdir(parents=True)
+    command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    (kernel / "kernel.json").write_text(
+        json.dumps({"argv": command, "display_name": "Under test", "language": "python"})
+    )
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, kernel_name="under-test", timeout=900)
+    assert stray(notebook) == []
