@@ -1,20 +1,23 @@
 """Compilation of kernels, cached on disk."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
+
+from gibbsmith.custom_steps.kernels.cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _compile(function: F, **options: Any) -> F:
     options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # Numba tries the install, then the user's cache folder. Neither can be written here.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # Numba tries the install, then the user's cache folder, and raises if neither can be written.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def kernel(function: F) -> F:

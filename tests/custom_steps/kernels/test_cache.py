@@ -1,0 +1,60 @@
+"""The disk cache, on a copy of it with two small kernels in two files."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+CALLEE = "from kernels.jit import kernel\n@kernel\ndef inner(x):\n    return x + {}\n"
+CALLER = """from kernels.callee import inner
+from kernels.jit import kernel
+@kernel
+def outer(x):
+    return 10 * inner(x)
+"""
+USE = "from kernels.caller import outer; print(outer(1), len(outer.stats.cache_hits))"
+
+
+@pytest.fixture
+def kernels(tmp_path):
+    folder = tmp_path / "kernels"
+    folder.mkdir()
+    for name in ("__init__.py", "jit.py", "cache.py"):
+        source = (ROOT / "custom_steps" / "kernels" / name).read_text(encoding="utf-8")
+        (folder / name).write_text(source.replace("gibbsmith.custom_steps.", ""), encoding="utf-8")
+    (folder / "callee.py").write_text(CALLEE.format(1))
+    (folder / "caller.py").write_text(CALLER)
+    return folder
+
+
+def use(kernels, before=""):
+    """The kernel's result in a new process, and whether it came from the cache."""
+    env = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    env["XDG_CACHE_HOME"] = str(kernels / "callee.py" / "impossible")
+    command = [sys.executable, "-B", "-W", "error::UserWarning", "-c", before + USE]
+    result, hits = subprocess.check_output(command, cwd=kernels.parent, env=env).split()
+    return int(result), bool(int(hits))
+
+
+def test_a_change_in_another_file_and_damage_are_both_noticed(kernels):
+    assert [use(kernels), use(kernels)] == [(20, False), (20, True)]
+    (kernels / "callee.py").write_text(CALLEE.format(2))
+    assert use(kernels) == (30, False)
+    outer, inner = sorted((kernels / "__pycache__").iterdir(), reverse=True)
+    content = bytearray(outer.read_bytes())
+    content[len(content) // 2] ^= 1
+    outer.write_bytes(content)
+    inner.write_bytes(b"")
+    assert [use(kernels), use(kernels)] == [(30, False), (30, True)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It needs RLIMIT_FSIZE and XDG_CACHE_HOME")
+def test_kernels_run_on_a_full_disk_and_with_no_folder_for_the_cache(kernels):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); "
+    assert use(kernels, full) == (20, False)
+    (kernels / "__pycache__").rmdir()
+    (kernels / "__pycache__").touch()
+    assert use(kernels) == (20, False)
