@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -67,12 +68,19 @@ class ConcentrationStep(_GammaPriorStep):
         return kernels.log_alpha_density(log_value, given) - log_value
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class ClusterSums:
+    """One draw's clusters × (n, Σy, Σy²), in a box that PyMC and NumPy pass on unopened."""
+
+    values: Floats
+
+
 class MixtureSweep(SweepStep):
     """Split-merge proposals, every label, then φ and α.
 
     `y` and `prior` are in multiples of `unit`, and the point's precision is in the user's units.
-    An `alpha` of NaN is estimated. The statistic ``cluster_sums`` carries each draw's clusters as
-    bytes, since their number varies, and since the labels of large data are not recorded.
+    An `alpha` of NaN is estimated. The statistic ``cluster_sums`` carries each draw's
+    `ClusterSums`, since their number varies, and since the labels of large data are not recorded.
     """
 
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"cluster_sums": (object, [])}
@@ -103,14 +111,14 @@ class MixtureSweep(SweepStep):
             "precision": precision / self.unit**2,
             "alpha": alpha,
             "spare": rng.random(count),
-            "cluster_sums": [sums.tobytes() for sums in cluster_sums(self.y, labels)],
+            "cluster_sums": list(map(ClusterSums, cluster_sums(self.y, labels))),
         }
 
 
 def unpack_sums(packed: np.ndarray) -> Floats:
     """The ``cluster_sums`` statistic as draws × clusters × (n, Σy, Σy²), padded with zeros."""
-    widths = np.array([len(draw) for draw in packed.flat]) // (3 * 8)
+    widths = np.array([len(draw.values) for draw in packed.flat])
     sums = np.zeros((widths.size, widths.max(), 3))
     filled = np.arange(widths.max()) < widths[:, None]
-    sums[filled] = np.frombuffer(b"".join(packed.flat)).reshape(-1, 3)
+    sums[filled] = np.concatenate([draw.values for draw in packed.flat])
     return sums

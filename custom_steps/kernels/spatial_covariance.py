@@ -206,7 +206,8 @@ class Covariance:
         self.psi = psi
         e, self.site_basis, self._design = layout.space(psi.nu, psi.phi)
         self.repeats = layout.repeats
-        k, self.time_basis, self.h, self.turned = _time_spectrum(layout.times.tobytes(), psi.rho)
+        times = tuple(layout.times.tolist())
+        k, self.time_basis, self.h, self.turned = _time_spectrum(times, psi.rho)
         self.lasting = e + psi.kappa
         self.weight, self._inflation, self._log_det = _blocks(
             e, k, self.h, self.lasting, float(psi.omega), float(psi.gamma2)
@@ -243,9 +244,9 @@ class Covariance:
 
 
 @lru_cache(maxsize=8)
-def _time_spectrum(packed: bytes, rho: float) -> tuple[Floats, Floats, Floats, bool]:
+def _time_spectrum(steps: tuple[float, ...], rho: float) -> tuple[Floats, Floats, Floats, bool]:
     """k, Q and h = Qᵀ1 for the times, and whether Q differs from the identity."""
-    times = np.frombuffer(packed)
+    times = np.array(steps, dtype=float)
     turned = bool(rho != 0.0 or (times[1:] <= times[:-1]).any())
     k, basis = (
         decompose(ar1(times, times, rho)) if turned else (np.ones(times.size), np.eye(times.size))
