@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from gibbsmith.core.checkout import find_folders_beside
 from gibbsmith.core.errors import FitWarning, InputError
 from gibbsmith.core.lazy import lazy_names
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from gibbsmith.reporting.storage import load, save
 
 __version__ = "0.1.0"
+
+find_folders_beside(__file__)
 
 __all__ = [
     "MTD",

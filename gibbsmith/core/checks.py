@@ -2,15 +2,17 @@
 
 import dataclasses
 import difflib
-import math
 import numbers
+import sys
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core import foreign
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.missing import MISSING
 from gibbsmith.core.types import Floats, Ints
 
 T = TypeVar("T")
@@ -41,6 +43,12 @@ def suggestion(name: Any, options: Collection[Any]) -> str:
 
 def as_series(values: Any, what: str) -> pd.Series:
     """One-dimensional input as a Series, in which masked values are missing."""
+    advice = "Pass one column, or take the groups in turn: for name, column in groups: ..."
+    foreign.refuse_unfinished(values, what, advice)
+    if foreign.is_polars(values, "Series"):
+        return foreign.from_polars(values)
+    if foreign.is_polars(values, "DataFrame") and values.width > 1:
+        values = foreign.to_pandas(values.head(1))
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise InputError(
@@ -55,10 +63,12 @@ def as_series(values: Any, what: str) -> pd.Series:
     if not isinstance(values, pd.Series):
         shape: tuple[int, ...] = getattr(values, "shape", (1,))
         if len(shape) == 2 and shape[1] == 1:
-            return as_series(np.asanyarray(values)[:, 0], what)
+            return as_series((values if np.ma.isMA(values) else np.asarray(values))[:, 0], what)
         if len(shape) != 1:
             raise InputError(f"{what} must be one column, but it has shape {tuple(shape)}.")
         if hasattr(values, "dtype") and not isinstance(values, pd.Index | pd.Categorical):
+            if getattr(values.dtype, "names", None):
+                return as_series(as_frame(np.asarray(values), what), what)
             values = pd.Series(np.asarray(values))
         else:
             values = pd.Series(values if hasattr(values, "dtype") else list(values), dtype=None)
@@ -69,29 +79,67 @@ def as_series(values: Any, what: str) -> pd.Series:
     return values
 
 
+def is_scalar(value: Any) -> bool:
+    """Whether this is one value: a number, text, a date or None."""
+    return bool(pd.api.types.is_scalar(value))
+
+
+def _aligned(columns: dict[Any, Any], given: Mapping[Any, Any], what: str) -> dict[Any, Any]:
+    """Series are matched by their labels, and lists follow the Series by position."""
+    own = {name: v.index for name, v in given.items() if isinstance(v, pd.Series)}
+    if not own:
+        return columns
+    (first, index), *others = own.items()
+    differing = [name for name, other in others if not other.equals(index)]
+    for name in differing:
+        other = own[name]
+        if not (index.is_unique and other.is_unique and index.isin(other).any()):
+            raise InputError(
+                f"The columns {first!r} and {name!r} of {what} have different row labels, so their "
+                "rows cannot be matched. To match them by position, pass .to_numpy() of each."
+            )
+    return {
+        name: v.set_axis(index) if isinstance(v, pd.Series) and name not in own else v
+        for name, v in columns.items()
+    }
+
+
+_HOW_TO_FRAME = {
+    "Series": "Call .reset_index() on a column, or .to_dict() on a row.",
+    "ndarray": "Name its columns: pd.DataFrame(array, columns=[...]).",
+    "list": "Name its columns: pd.DataFrame(rows, columns=[...]).",
+}
+
+
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A DataFrame from a DataFrame, a dict of columns, or anything with ``to_pandas``."""
+    foreign.refuse_unfinished(data, what, "Pass the table itself, and name its columns.")
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) and not hasattr(data, "to_pandas"):
         columns = {
-            name: values if np.isscalar(values) else as_series(values, f"Column {name!r}")
+            name: values if is_scalar(values) else as_series(values, f"Column {name!r}")
             for name, values in data.items()
         }
         sizes = {name: len(v) for name, v in columns.items() if isinstance(v, pd.Series)}
         if len(set(sizes.values())) > 1:
             raise InputError(f"The columns of {what} differ in length: {sizes}.")
-        data = pd.DataFrame(columns, index=None if sizes else [0])
+        data = pd.DataFrame(_aligned(columns, data, what), index=None if sizes else [0])
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        data = foreign.to_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"{what} must be a DataFrame or a dict of columns, not a {type(data).__name__}. "
-            "gs.read_table reads one from a file."
+            + _HOW_TO_FRAME.get(type(data).__name__, "gs.read_table reads one from a file.")
         )
     if data.empty:
         raise InputError(f"{what} has no rows.")
     return data
+
+
+def has_column(data: pd.DataFrame, name: Hashable) -> bool:
+    """Whether `name` means any column."""
+    return _folded(name) in map(_folded, data.columns)
 
 
 def find_column(data: pd.DataFrame, name: Hashable, argument: str) -> Hashable:
@@ -100,6 +148,15 @@ def find_column(data: pd.DataFrame, name: Hashable, argument: str) -> Hashable:
         raise InputError(f"{argument} must name a column, but it is a {type(name).__name__}.")
     found = [c for c in data.columns if c == name]
     found = found or [c for c in data.columns if _folded(c) == _folded(name)]
+    if not found and _folded(name) in [_folded(n) for n in data.index.names if n is not None]:
+        raise InputError(
+            f"{argument}: {name!r} is in the index, and not a column. Call .reset_index() first."
+        )
+    if not found and data.columns.nlevels > 1:
+        raise InputError(
+            f"{argument}: the table has {data.columns.nlevels} rows of column names, such as "
+            f"{listing(data.columns[:1])}. Give each column one name, or call .stack() first."
+        )
     if not found:
         raise InputError(
             f"{argument}: there is no column {name!r}. {suggestion(name, list(data.columns))}"
@@ -115,9 +172,9 @@ def column(data: pd.DataFrame, name: Hashable, argument: str) -> pd.Series:
 
 
 def as_numbers(values: Any, what: str) -> Floats:
-    """A fresh float array with NaN for NaN, None, ``pd.NA`` and masked values.
+    """A fresh float array with NaN for None, ``pd.NA``, masked values and text such as ``NA``.
 
-    Text, dates and infinities are refused, with the first row that holds one.
+    Other text, dates and infinities are refused, with the first row that holds one.
     """
     series = as_series(values, what)
     if series.dtype.kind in "mMc":
@@ -127,12 +184,17 @@ def as_numbers(values: Any, what: str) -> Floats:
     else:
         floats = np.full(len(series), np.nan)
         for k, value in enumerate(series.astype(object).where(series.notna(), np.nan)):
+            if isinstance(value, str) and value.strip() in MISSING:
+                continue
             try:
                 floats[k] = float(value)
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, OverflowError):
+                advice = "Correct it, or leave it empty if it is missing."
+                if pd.api.types.is_list_like(value):
+                    advice = "Pass one column, with one number in each row."
                 raise InputError(
                     f"{what} must hold numbers, but row {listing([series.index[k]])} is "
-                    f"{value!r}. Correct it, or leave it empty if it is missing."
+                    f"{repr(value)[:60]}. {advice}"
                 ) from None
     infinite = np.flatnonzero(np.isinf(floats))
     if infinite.size:
@@ -164,23 +226,13 @@ def factorize(values: Any, what: str) -> tuple[Ints, pd.Index]:
             order = list(range(len(labels)))
         codes = np.append(np.argsort(order), -1)[codes]
         labels = [labels[k] for k in order]
-    _warn_of_twins(labels, what)
     return codes.astype(np.int64), label_index(labels)
-
-
-def _warn_of_twins(labels: list[Any], what: str) -> None:
-    texts = {label for label in labels if isinstance(label, str)}
-    twins = sorted(text for text in texts if text != text.strip() and text.strip() in texts)
-    if twins:
-        warn(
-            f"{what} holds both {twins[0].strip()!r} and {twins[0]!r}, which count as different "
-            "labels. If they are one, remove the spaces with .str.strip()."
-        )
 
 
 def finite(value: Any, name: str) -> float:
     """A finite number."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not abs(value) <= sys.float_info.max:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
@@ -199,10 +251,12 @@ def probability(value: Any, name: str) -> float:
     return float(value)
 
 
-def whole(value: Any, name: str, minimum: int = 1) -> int:
-    """An integer of at least `minimum`."""
+def whole(value: Any, name: str, minimum: int = 1, maximum: int = 2**63 - 1) -> int:
+    """An integer from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if int(value) > maximum:
+        raise InputError(f"{name} can be at most {maximum:,}, not {int(value):,}.")
     return int(value)
 
 

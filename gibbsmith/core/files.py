@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +21,15 @@ def as_path(path: Any) -> Path:
 def writable(path: Any) -> Path:
     """A path at which a file can be made, checked before any long work."""
     target = as_path(path)
-    if target.is_dir():
-        raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
-    if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write {target}: it is not an ordinary file.")
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
+    try:
+        if target.is_dir():
+            raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write {target}: it is not an ordinary file.")
+        if not target.parent.is_dir():
+            raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
+    except OSError as error:
+        raise _cannot_write(target, error) from None
     return target
 
 
@@ -46,14 +49,22 @@ def replacing(path: Any) -> Iterator[Path]:
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         draft.touch(exist_ok=False)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-    try:
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
+            # A file system without modes, such as a memory stick's, may refuse this.
+            with suppress(OSError):
+                shutil.copymode(target, draft)
         draft.replace(target)
+    except OSError as error:
+        raise _cannot_write(path, error) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _cannot_write(path: Any, error: OSError) -> InputError:
+    reason = os.strerror(error.errno) if error.errno else str(error)
+    advice = " If it is open in another program, close it." * isinstance(error, PermissionError)
+    return InputError(f"Cannot write {path}: {reason}. Any earlier file is unchanged.{advice}")

@@ -17,9 +17,7 @@ def as_seed(random_seed: Seed) -> int:
     """A seed as an integer that can be recorded. None gives a fresh one."""
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         return int(np.random.default_rng(random_seed).integers(2**32))
-    if whole(random_seed, "random_seed", minimum=0) >= 2**63:
-        raise InputError(f"random_seed must be below 2**63, not {random_seed}.")
-    return int(random_seed)
+    return whole(random_seed, "random_seed", minimum=0)
 
 
 def generator(random_seed: Seed) -> np.random.Generator:

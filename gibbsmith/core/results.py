@@ -1,5 +1,6 @@
 """Building results, reading their draws, and the budget for arrays of draws × records."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gibbsmith.core import compat
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Result
 
 #: The most values in one array of draws × records that a result keeps: 200 MB.
@@ -14,6 +16,19 @@ BUDGET = 25_000_000
 
 #: The most values in one such array that is computed on request: 2 GB.
 CEILING = 250_000_000
+
+
+def require_memory(values: int, what: str, advice: str) -> None:
+    """Refuse, before any work, more numbers than this machine's memory could hold."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = 128 * 10**9  # Windows has no sysconf
+    if 8 * values > memory:
+        raise InputError(
+            f"{what} would take about {8e-9 * values:,.0f} GB, more than the "
+            f"{1e-9 * memory:,.0f} GB of memory. {advice}"
+        )
 
 
 def draws_dataset(

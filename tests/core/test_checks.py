@@ -1,5 +1,8 @@
+import datetime
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import gibbsmith as gs
@@ -62,6 +65,28 @@ def test_a_bad_seed_is_refused(seed):
         parallel.as_seed(seed)
 
 
-def test_labels_that_print_alike_are_kept_apart_with_a_warning():
-    with pytest.warns(gs.FitWarning, match="both 'A' and 'A '"):
-        assert list(checks.factorize(["A", "A ", "a"], "g")[1]) == ["A", "A ", "a"]
+def test_lists_follow_the_series_beside_them_and_series_are_matched_by_label():
+    v = pd.Series([1.0, 2.0, 3.0], [10, 11, 12])
+    frame = checks.as_frame({"v": v, "g": list("abc"), "w": (10 * v)[::-1], "day": None})
+    assert frame[["v", "g", "w"]].to_numpy().tolist() == [[1, "a", 10], [2, "b", 20], [3, "c", 30]]
+    with pytest.raises(gs.InputError, match="different row labels"):
+        checks.as_frame({"v": v, "g": pd.Series(list("abc"))})
+
+
+def test_polars_needs_no_pyarrow(monkeypatch):
+    def no_pyarrow(*_, **__):
+        raise ModuleNotFoundError("No module named 'pyarrow'")
+
+    monkeypatch.setattr(pl.DataFrame, "to_pandas", no_pyarrow)
+    day, grade = datetime.date(2024, 2, 1), pl.Enum(["low", "high"])
+    table = pl.DataFrame(
+        {"n": [1, None], "g": ["a", None], "day": [day, None], "ok": [True, None]}
+    ).with_columns(grade=pl.Series(["high", "low"], dtype=grade))
+    frame = checks.as_frame(table)
+    assert frame.iloc[0].tolist() == [1, "a", pd.Timestamp(day), True, "high"]
+    assert frame.iloc[1].isna().tolist() == [True] * 4 + [False]
+    assert list(checks.factorize(table["grade"], "grade")[1]) == ["low", "high"]
+    with pytest.raises(gs.InputError, match="collect"):
+        checks.as_frame(table.lazy())
+    with pytest.raises(gs.InputError, match="Pick one"):
+        checks.as_series(table, "y")

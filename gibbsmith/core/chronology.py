@@ -1,0 +1,134 @@
+"""Series whose dates contradict the order of their rows."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core.checks import counted
+from gibbsmith.core.dates import read_date
+from gibbsmith.core.errors import warn
+
+_TIME_NAME = re.compile(
+    r"(?:^|[\W_])(?:t|time|date|year|yr|month|week|day|hour|step|wave)s?$", re.I
+)
+
+#: A market is closed for at most so many weekdays in a row.
+LONGEST_HOLIDAY = 7
+
+
+def as_times(index: pd.Index) -> list[pd.Index]:
+    """An index as dates or numbered times. Text may have two readings, and other labels none."""
+    if isinstance(index, pd.MultiIndex):
+        levels = [as_times(index.get_level_values(k)) for k in range(index.nlevels)]
+        return next((times for times in levels if times and times[0].nunique() > 1), [])
+    if index.hasnans:
+        index = _filled(index)
+    if len(index) < 2 or index.hasnans:
+        return []
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.dtype.kind in "iu" and _TIME_NAME.search(str(index.name)):
+        index = _unpacked(index)
+    if index.dtype.kind in "mM" or (
+        index.dtype.kind in "iuf" and _TIME_NAME.search(str(index.name))
+    ):
+        return [index]
+    if index.inferred_type in ("date", "datetime"):
+        return [pd.to_datetime(index, utc=True)]
+    if not isinstance(index[0], str) or not read_date(_in_full(index[0])):
+        return []
+    codes, texts = pd.factorize(index, use_na_sentinel=False)
+    read = [read_date(_in_full(text)) if isinstance(text, str) else None for text in texts]
+    orders = [[date and date[k] for date in read] for k in (0, 1)]
+    found = [pd.to_datetime(days, utc=True)[codes] for days in orders if all(days)]
+    return found[:1] if orders[0] == orders[1] or (read[0] and read[0].dotted) else found
+
+
+def _filled(index: pd.Index) -> pd.Index:
+    """A row without a date stays beside its neighbour."""
+    known = np.flatnonzero(index.notna())
+    nearest = np.searchsorted(known, np.arange(len(index))).clip(max=known.size - 1)
+    return index[known[nearest]] if known.size else index
+
+
+def _unpacked(index: pd.Index) -> pd.Index:
+    """Dates from numbers such as 20240131 or 202401, if that is what they all are."""
+    for form, digits in (("%Y%m%d", 10**4), ("%Y%m", 10**2)):
+        if 1700 * digits < index.min() <= index.max() < 2200 * digits:
+            dates = pd.to_datetime(index.astype(str), format=form, errors="coerce")
+            return index if dates.hasnans else dates
+    return index
+
+
+def _in_full(text: str) -> str:
+    if quarter := re.fullmatch(r"(\d{4})[- ]?Q([1-4])", text):
+        return f"{quarter[1]}-{3 * int(quarter[2])}-01"
+    return f"{text}-01" if re.fullmatch(r"\d{4}-\d\d", text) else text
+
+
+def in_time_order(series: pd.Series, what: str, *, gaps: bool = True) -> pd.Series:
+    """The series with its earliest date first. With `gaps`, skipped dates are named too."""
+    readings = as_times(series.index)
+    forwards = [times for times in readings if times.is_monotonic_increasing]
+    if not readings:
+        _warn_of_years(series.index, what)
+        return series
+    if forwards:
+        times = forwards[0]
+    elif backwards := [times for times in readings if times.is_monotonic_decreasing]:
+        warn(f"The dates of {what} run backwards, so it was read from its last row to its first.")
+        series, times = series.iloc[::-1], backwards[0][::-1]
+    elif readings[0].dtype.kind not in "mM":
+        return series  # Months or hours that start again are in order.
+    elif len(readings) == 1 and readings[0].is_unique and series.index.nlevels == 1:
+        warn(f"The dates of {what} are out of order, so it was sorted by them.")
+        order = readings[0].argsort()
+        series, times = series.iloc[order], readings[0][order]
+    else:
+        back = int(np.argmax(readings[0][1:] < readings[0][:-1])) + 1
+        warn(
+            f"The dates of {what} go back at {_shown(series.index[back])}, but its rows were read "
+            "as one series in time order. Sort them, or pass each series on its own."
+        )
+        return series
+    if gaps and len(readings) == 1 and (skips := _skips(times)).size:
+        warn(
+            f"The dates of {what} are regular but for {counted(skips.size, 'skip')}, first after "
+            f"{_shown(series.index[skips[0]])}. Values on both sides of one were read as "
+            "neighbours. To make it a gap, add the missing rows, as with .asfreq()."
+        )
+    return series
+
+
+def _shown(label: Any) -> str:
+    return str(label).removesuffix(" 00:00:00")
+
+
+def _warn_of_years(index: pd.Index, what: str) -> None:
+    """Numbers without a name may be years, or the positions of rows that were put right."""
+    whole = index.dtype.kind in "iu" and len(index) > 2
+    if whole and index.is_monotonic_decreasing and 1700 < index[-1] < index[0] < 2200:
+        warn(
+            f"The index of {what} runs back from {index[0]} to {index[-1]}, but its rows were read "
+            "in their order. If those are years, call .sort_index() first."
+        )
+
+
+def _skips(times: pd.Index) -> np.ndarray:
+    """The positions after which a regular series misses a period. Weekends and holidays pass."""
+    if times.dtype.kind == "M":
+        times = times.tz_localize(None) if (times == times.normalize()).all() else times
+    steps = np.asarray(times[1:] - times[:-1])
+    usual = np.sort(steps)[(steps.size - 1) // 2]
+    if steps.size < 3 or not usual:
+        return np.empty(0, dtype=int)
+    ratio = steps / usual
+    if ratio.min() < 0.85 or np.mean(ratio < 1.15) < 2 / 3:
+        return np.empty(0, dtype=int)
+    if times.dtype.kind == "M" and usual == np.timedelta64(1, "D"):
+        closed = 7 - len(set(times.dayofweek))
+        if closed in (1, 2) and len(times) > 7 - closed:
+            return np.flatnonzero(ratio > 1 + LONGEST_HOLIDAY + 2 * closed)
+    return np.flatnonzero(ratio > 1.7)
