@@ -2,8 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
+
+from gibbsmith.core.missing import is_missing_number
 
 # A workbook stores numbers as numbers, and those need no interpretation.
 Cell = str | float
@@ -24,14 +28,19 @@ class Source(NamedTuple):
     short_header: bool = False  # a header one cell short may stand above row names
 
 
-MISSING = frozenset(
-    {"", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "n.a."}
-)
-# These stand for a missing number, but among labels they may be labels: "none", "light", "heavy".
-_MISSING_NUMBER = frozenset(
-    {".", "..", "...", "-", "--", "---", "–", "—", "?", "none", "missing", "#nv", "\\n", "n.d."}
-    | {spelling.lower() for spelling in MISSING}
-)
+class Column(NamedTuple):
+    """A column as its different cells, so that each is interpreted once."""
+
+    name: str
+    cells: list[Cell]
+    codes: np.ndarray
+    numbers: Sequence[int]
+
+    def cite(self, index: int | np.integer) -> str:
+        """Where a cell first occurs, for a message."""
+        row = self.numbers[int(np.argmax(self.codes == index))]
+        return f"{as_text(self.cells[index])[:40]!r} in row {row}, column {self.name!r}"
+
 
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
@@ -64,11 +73,6 @@ def to_number(cell: Cell, decimal: str) -> float | None:
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
-
-
-def is_missing_number(cell: Cell) -> bool:
-    """Whether the cell would mean "no value" in a column of numbers."""
-    return isinstance(cell, str) and cell.lower() in _MISSING_NUMBER
 
 
 def is_word(cell: Cell) -> bool:

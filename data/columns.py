@@ -1,67 +1,135 @@
 """From columns of cells to a data frame: numbers, dates or labels, and the decimal mark."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import find_column
-from gibbsmith.core.errors import InputError, warn
-from gibbsmith.data.cells import MISSING, Cell, as_label, as_text, is_missing_number, to_number
+from gibbsmith.core.errors import InputError, held_warnings, warn
+from gibbsmith.core.labels import Known
+from gibbsmith.core.missing import MISSING, is_code_among, is_doubtful, is_missing_number
+from gibbsmith.core.scrutiny import AS_WRITTEN
+from gibbsmith.data import date_columns
+from gibbsmith.data.cells import Cell, Column, as_label, is_word, to_number
 from gibbsmith.data.layout import Table
 
 # Leading zeros, or more digits than a float holds, make a code rather than a quantity.
 _CODE = re.compile(r"0\d+|\d{16,}")
 _PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
 _DRESSED_NUMBER = re.compile(r"\([\d.,]+\)|[\d.,]+ ?[-%€]|-?[$€£<>] ?-?[\d.,]+")
-_ISO_DATE = re.compile(r"\d{4}([-/])\d\d\1\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
-
-
-class _Column(NamedTuple):
-    """A column as its different cells, so that each is interpreted once."""
-
-    name: str
-    cells: list[Cell]
-    codes: np.ndarray
-    numbers: Sequence[int]
-
-    def cite(self, index: int | np.integer) -> str:
-        """Where a cell first occurs, for a message."""
-        row = self.numbers[int(np.argmax(self.codes == index))]
-        return f"{as_text(self.cells[index])[:40]!r} in row {row}, column {self.name!r}"
-
+_TENTH_OR_TEN = re.compile(r"\d+[.,]\d*[1-9]0+")
 
 # The value of each different cell under each decimal mark; NaN where it has none.
 _Readings = dict[str, np.ndarray]
 
 
+class Uses(NamedTuple):
+    """The columns that a model will use, and those of them that it will take as labels."""
+
+    columns: Collection[Any]
+    labels: Collection[Any] = ()
+
+
 def to_frame(
-    table: Table, *, decimal: str | None, text: list[str], semicolons: bool
+    table: Table,
+    *,
+    decimal: str | None,
+    dayfirst: bool | None,
+    text: list[str],
+    semicolons: bool,
+    uses: Uses | None,
 ) -> pd.DataFrame:
-    """Give each column its type."""
-    literal = {find_column(pd.DataFrame(columns=list(table.columns)), n, "text") for n in text}
+    """Give each column its type. A fault in a column that is not used leaves it as text."""
+    names = pd.DataFrame(columns=list(table.columns))
+    literal = {find_column(names, name, "text") for name in text}
+    used, as_labels = uses or Uses(table.columns)
+    for name in (name for name in table.clashes if name in used):
+        raise InputError(table.clashes[name])
     columns = []
     for name, cells in table.columns.items():
         codes, different = pd.factorize(np.array(cells, dtype=object))
-        columns.append(_Column(name, list(different), codes, table.numbers))
-    numeric = {c.name: r for c in columns if c.name not in literal and (r := _read_numbers(c))}
+        columns.append(Column(name, list(different), codes, table.numbers))
+    numeric, dated, typed = {}, {}, dict[str, Any]()
+    for column in (column for column in columns if column.name not in literal):
+        with _aloud_if(column.name in used):
+            if column.name in as_labels and _must_stay_text(column):
+                continue
+            if readings := _read_numbers(column):
+                numeric[column.name] = readings
+            elif (iso := date_columns.read_iso(column)) is not None:
+                typed[column.name] = iso
+            elif dates := date_columns.read_dates(column):
+                dated[column.name] = dates
     marks = {name: _possible_marks(readings) for name, readings in numeric.items()}
     shown = {possible[0] for possible in marks.values() if len(possible) == 1}
+    orders = {order for dates in dated.values() for order in date_columns.orders_shown(dates)}
     values = {}
     for column in columns:
-        if readings := numeric.get(column.name):
-            mark = decimal or _choose_mark(column, readings, marks[column.name], shown, semicolons)
-            different = _as_numbers(column, readings, mark)
-        else:
-            different = _as_labels(column, column.name in literal)
-        values[column.name] = different[column.codes]
-    return pd.DataFrame(values, index=_index(table.row_names))
+        name = column.name
+        with _aloud_if(name in used):
+            if readings := numeric.get(name):
+                mark = decimal or _choose_mark(column, readings, marks[name], shown, semicolons)
+                typed[name] = _as_numbers(column, readings, mark)
+                _warn_of_merged_labels(column)
+                date_columns.doubt_serial_numbers(column, typed[name])
+            elif name in dated:
+                typed[name] = date_columns.as_dates(column, dated[name], dayfirst, orders)
+            if typed.get(name) is None and name not in literal:
+                _doubt_labels(column)
+        found = typed.get(name)
+        values[name] = (_as_labels(column, name in literal) if found is None else found)[
+            column.codes
+        ]
+    frame = pd.DataFrame(values, index=_index(table.row_names))
+    if vouched := [name for name in frame if name in literal or uses]:
+        frame.attrs[AS_WRITTEN] = vouched
+    return frame
 
 
-def _read_numbers(column: _Column) -> _Readings | None:
+@contextmanager
+def _aloud_if(used: bool) -> Iterator[None]:
+    if used:
+        yield
+    else:
+        with held_warnings(), suppress(InputError):
+            yield
+
+
+def _merged(column: Column) -> list[int]:
+    """The cells such as 1.10, where the column has 1.1 too."""
+    texts = {cell for cell in column.cells if isinstance(cell, str)}
+    padded = [text for text in texts if text.endswith("0") and _TENTH_OR_TEN.fullmatch(text)]
+    short = pd.Series([text.rstrip("0") for text in padded], dtype=object)
+    twice = {
+        t for t, s, d in zip(padded, short, short.duplicated(), strict=True) if d or s in texts
+    }
+    return [k for k, cell in enumerate(column.cells) if cell in twice] if twice else []
+
+
+def _must_stay_text(column: Column) -> bool:
+    """Whether labels would merge as numbers, or only most of them are numbers."""
+    words = [cell for cell in column.cells if is_word(cell)]
+    return bool(_merged(column)) or 0 < 3 * len(words) <= len(column.cells)
+
+
+def _warn_of_merged_labels(column: Column) -> None:
+    """Measurements may be 1.1 and 1.10 too. Labels count on, from 1.1 to 1.9 and then 1.10."""
+    for k in _merged(column) if len(column.cells) < 10_000 else ():
+        stem, mark, count = re.split("([.,])", str(column.cells[k]))
+        counting = all(f"{stem}{mark}{n}" in column.cells for n in range(1, 11)) and count == "10"
+        if counting and not any(f"{mark}0" in str(cell) for cell in column.cells):
+            warn(
+                f"{column.cite(k)} was read as the number {stem}{mark}1, which the column has too. "
+                f"If it holds labels, give text={column.name!r}."
+            )
+            return
+
+
+def _read_numbers(column: Column) -> _Readings | None:
     """Read a column of numbers both ways. None means that it holds labels."""
     if any(isinstance(cell, str) and _CODE.fullmatch(cell) for cell in column.cells):
         return None
@@ -110,7 +178,7 @@ def _possible_marks(readings: _Readings) -> list[str]:
 
 
 def _choose_mark(
-    column: _Column, readings: _Readings, possible: list[str], shown: set[str], semicolons: bool
+    column: Column, readings: _Readings, possible: list[str], shown: set[str], semicolons: bool
 ) -> str:
     """The column's own cells decide, then those of the other columns."""
     if not possible:
@@ -130,7 +198,7 @@ def _choose_mark(
     return "."
 
 
-def _as_numbers(column: _Column, readings: _Readings, mark: str) -> np.ndarray:
+def _as_numbers(column: Column, readings: _Readings, mark: str) -> np.ndarray:
     values, other = readings[mark], readings["," if mark == "." else "."]
     for index in np.flatnonzero(np.isnan(values) & ~np.isnan(other))[:1]:
         raise InputError(
@@ -141,53 +209,32 @@ def _as_numbers(column: _Column, readings: _Readings, mark: str) -> np.ndarray:
     return values.astype(np.int64) if whole else values
 
 
-def _as_labels(column: _Column, literal: bool) -> np.ndarray:
+def _as_labels(column: Column, literal: bool) -> np.ndarray:
     missing = {""} if literal else MISSING
-    labels = [None if cell in missing else as_label(cell) for cell in column.cells]
-    known = [label for label in labels if label is not None]
-    if not literal:
-        if all(map(_ISO_DATE.fullmatch, known)):
-            dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
-            if dates.notna().sum() == len(known):
-                return dates.to_numpy()
-        _warn_of_doubtful_labels(column, known)
-        _warn_of_near_twins(column, labels)
-    return np.array([np.nan if label is None else label for label in labels], dtype=object)
+    return np.array([np.nan if c in missing else as_label(c) for c in column.cells], dtype=object)
 
 
-def _warn_of_doubtful_labels(column: _Column, known: list[str]) -> None:
-    """Among labels, a sign for "missing" and a label can look alike."""
+def _doubt_labels(column: Column) -> None:
+    """A sign for "missing" can look like a label, and a slip makes a group of its own."""
+    labels = {k: as_label(cell) for k, cell in enumerate(column.cells) if cell not in MISSING}
+    known, say_so = list(labels.values()), f"text={column.name!r}"
     for index, cell in enumerate(column.cells):
-        if cell == "NA" and all(re.fullmatch("[A-Z]{2}", label) for label in known):
+        if cell == "NA" and is_code_among(known):
             warn(
                 f"{column.cite(index)} was read as missing. If it is a code like the others, "
-                f"give text={column.name!r}."
+                f"give {say_so}."
             )
-        elif cell not in MISSING and is_missing_number(cell) and not _in_a_scale(cell, known):
+        elif index in labels and is_doubtful(cell, known):
             warn(
                 f"{column.cite(index)} was read as a label. If it means a missing value, write "
-                f"NA; if not, text={column.name!r} says so."
+                f"NA; if not, {say_so} says so."
             )
-
-
-def _warn_of_near_twins(column: _Column, labels: list[str | None]) -> None:
-    """A slip of the keyboard makes a group or a state of its own."""
-    first: dict[str, int] = {}
-    for index, label in enumerate(labels):
-        # Short labels such as the genotypes "Aa" and "aa" differ in case on purpose.
-        if label is not None and len(label) > 2:
-            plain = unicodedata.normalize("NFKC", label).casefold().replace("’", "'")
-            twin = first.setdefault(" ".join(plain.split()).rstrip("."), index)
-            if labels[twin] != label:
-                warn(
-                    f"{column.cite(index)} was kept apart from {labels[twin]!r}. If they mean the "
-                    f"same, spell them alike; if not, text={column.name!r} says so."
-                )
-                return
-
-
-def _in_a_scale(cell: Cell, known: list[str]) -> bool:
-    return cell in ("none", "NONE") or (cell in ("-", "--") and "+" in known)
+    if twins := Known(dict.fromkeys(known), column.name).twins():
+        index = next(k for k, label in labels.items() if label == twins[1])
+        warn(
+            f"{column.cite(index)} was kept apart from {twins[0]!r}. If they mean the same, spell "
+            f"them alike; if not, {say_so} says so."
+        )
 
 
 def _index(row_names: list[str] | None) -> pd.Index | None:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
+from gibbsmith.core.dates import read_date
 from gibbsmith.core.errors import InputError
 from gibbsmith.data.cells import Cell, Row, Source, is_number, is_word, trim
 
@@ -52,7 +53,7 @@ def _cells(line: str, separator: str) -> list[Cell]:
 
 
 def _find_separator(lines: list[str], decimal: str | None, suffix: str) -> str:
-    if not lines or _is_column_of_numbers(lines, decimal):
+    if not lines or _is_column_of_numbers(lines, decimal) or _is_column_of_dates(lines):
         return _ONE_COLUMN
     trials = {mark: [_cells(line, mark) for line in lines] for mark in (*_DELIMITERS, _SPACES)}
     words = trials[_SPACES]
@@ -84,6 +85,13 @@ def _is_column_of_numbers(lines: list[str], decimal: str | None) -> bool:
     name, body = _QUOTED.sub("", lines[last_word]), lines[last_word + 1 :]
     shared = any(mark in name and any(mark in line for line in body) for mark in ", ")
     return len(body) > last_word and not shared
+
+
+def _is_column_of_dates(lines: list[str]) -> bool:
+    """Whether the spaces lie inside dates: 14 Mar 2021. The header would otherwise have as many."""
+    body = lines[len(lines) // 2 :]
+    same_width = len({len(line.split()) for line in lines}) == 1
+    return all(map(read_date, body)) and not same_width and "\t" not in body[0]
 
 
 def _splits_most(rows: list[list[Cell]]) -> bool:

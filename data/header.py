@@ -1,13 +1,11 @@
 """Which of the first rows holds the column names."""
 
-import re
 from collections import Counter
 from itertools import pairwise
 
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.data.cells import Cell, Row, as_text, is_number, is_word
-
-_UNIT = re.compile(r"\(.*\)|\[.*\]|-?")
+from gibbsmith.data.units import is_bare_units, is_units
 
 
 def find_header(rows: list[Row]) -> int:
@@ -29,15 +27,10 @@ def find_header(rows: list[Row]) -> int:
     return found.number if found else 0
 
 
-def is_units(row: Row) -> bool:
-    """Whether a row is like ``(m), (cm)``."""
-    cells = [as_text(cell) for cell in row.cells]
-    bracketed = [cell for cell in cells if cell.startswith(("(", "["))]
-    return (
-        all(map(_UNIT.fullmatch, cells))
-        and (bool(bracketed) or ("-" in cells and len(cells) > 1))
-        and not any(is_number(cell[1:-1]) for cell in bracketed)
-    )
+def numeric_columns(rows: list[Row]) -> list[int]:
+    """The columns in which these rows hold mainly numbers."""
+    width = max((len(row.cells) for row in rows), default=0)
+    return [j for j in range(width) if _holds_numbers(rows, j)]
 
 
 def _at(row: Row, column: int) -> Cell:
@@ -78,6 +71,10 @@ def _above_numbers(rows: list[Row], columns: list[int], numeric: list[int]) -> R
 
     start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     names = [row for row in rows[:start] if is_names(row)]
+    stacked = len(columns) > 1 and len(names) > 1 and names[-2].number + 1 == names[-1].number
+    # Names such as "day" and "n" are units too, but a title fills fewer cells than they do.
+    if stacked and is_bare_units(names[-1], numeric) and not misfit(names[-2]):
+        del names[-1]
     # Export details such as "Rows,20" can pass for data, but a blank row follows them.
     for above, row in pairwise(rows[start:10]):
         after_blank = row.number > above.number + 1
@@ -94,11 +91,13 @@ def _above_numbers(rows: list[Row], columns: list[int], numeric: list[int]) -> R
     names = [row for row in names if misfit(row) == min(map(misfit, names))]
     if len(names) > 1 and names[-2].number + 1 == names[-1].number:
         upper, lower = names[-2:]
+        if is_bare_units(lower, numeric) and not _is_phrase(upper):
+            return upper
         if len(columns) > 1:
             raise InputError(
                 f"Rows {upper.number} ({_show(upper)}) and {lower.number} ({_show(lower)}) could "
                 f"each be the header. Delete one, or give header={lower.number} if the first is "
-                "a title."
+                f"a title, or header={upper.number} if the second holds units."
             )
         if not _is_phrase(upper) or any(map(is_number, _words(lower))):
             return upper  # so the lower row is a faulty value, and is reported as one

@@ -1,18 +1,19 @@
 """From rows of cells to named columns: titles, row names, blank rows, totals and notes."""
 
-import math
-import re
 from array import array
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.footers import has_footer, summary_rows
 from gibbsmith.data.cells import Cell, Row, as_label, as_text, is_word, to_number
-from gibbsmith.data.header import find_header, is_units
+from gibbsmith.data.header import find_header, numeric_columns
+from gibbsmith.data.units import is_bare_units, is_units
 
 _SAMPLE_ROWS = 200
-_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|suma|gesamt|mean|average):?", re.I)
 
 
 class Table(NamedTuple):
@@ -21,6 +22,8 @@ class Table(NamedTuple):
     columns: dict[str, list[Cell]]
     numbers: "array[int]"
     row_names: list[str] | None
+    #: The refusal that is due if a name that several columns have is used.
+    clashes: dict[str, str]
 
 
 def find_table(rows: Iterator[Row], header: int | None, *, short_header: bool) -> Table:
@@ -44,6 +47,9 @@ def find_table(rows: Iterator[Row], header: int | None, *, short_header: bool) -
     body = [row for row in sample if row.number > header]
     if header and body and is_units(body[0]):
         del body[0]
+    elif header and body and is_bare_units(body[0], numeric_columns(body[1:]), strict=False):
+        units = ", ".join(as_text(cell) for cell in body[0].cells if cell != "")
+        warn(f"Row {body.pop(0).number} ({units[:50]!r}) was left out as a row of units.")
     if not body:
         raise InputError(f"There is no data below the header in row {header}.")
     if header:
@@ -55,8 +61,9 @@ def find_table(rows: Iterator[Row], header: int | None, *, short_header: bool) -
         names = [f"column{j + 1}" for j in range(len(body[0].cells))]
     columns, numbers = _gather(chain(body, filled), names)
     table = _name_columns(names, columns, numbers)
-    _drop_totals(table)
-    return _keep_gaps(table) if len(table.columns) == 1 and table.row_names is None else table
+    _drop_summaries(table)
+    alone = len(table.columns) == 1 and table.row_names is None and not table.clashes
+    return _keep_gaps(table) if alone else table
 
 
 def _has_row_names(body: list[Row], named: int) -> bool:
@@ -116,7 +123,8 @@ def _ragged(number: int, cells: list[Cell], names: list[str]) -> InputError:
 
 
 def _name_columns(names: list[str], columns: list[list[Cell]], numbers: "array[int]") -> Table:
-    """Drop empty margins, set row names apart, and refuse a name that is used twice."""
+    """Drop empty margins, set row names apart, and note a name that is used twice."""
+    clashes: dict[str, str] = {}
     named: dict[str, list[Cell]] = {}
     row_names = None
     for j, (name, cells) in enumerate(zip(names, columns, strict=True)):
@@ -125,41 +133,27 @@ def _name_columns(names: list[str], columns: list[list[Cell]], numbers: "array[i
         if not name and not named and row_names is None and len(set(cells)) == len(cells):
             row_names = [as_text(cell) for cell in cells]
         elif name in named:
-            raise InputError(
-                f"Columns {names.index(name) + 1} and {j + 1} are both called {name!r}. Rename one."
-            )
+            both = f"Columns {names.index(name) + 1} and {j + 1} are both called {name!r}."
+            clashes.setdefault(name, f"{both} Rename one.")
         else:
             named[name or f"column{j + 1}"] = cells
-    return Table(named, numbers, row_names)
+    return Table(named, numbers, row_names, clashes)
 
 
-def _drop_totals(table: Table) -> None:
-    """Leave out a last row that is labelled as a total or a mean and is one."""
+def _drop_summaries(table: Table) -> None:
+    """Leave out the rows that are labelled as totals, means and the like, and are such."""
     columns = list(table.columns.values())
     labelled: list[list[Any]] = [*columns, table.row_names] if table.row_names else columns
-    label = next(
-        (c[-1] for c in labelled if _TOTAL.fullmatch(as_text(c[-1])) and c.count(c[-1]) == 1), None
-    )
-    if label is None or len(labelled) == 1:
-        return
-    row = table.numbers[-1]
-    if not any(_sums_up(cells, decimal) for cells in columns for decimal in ".,"):
-        warn(
-            f"Row {row} is labelled {label!r} but does not add up the rest, so it is kept as data."
-        )
-        return
-    warn(f"Row {row} ({label!r}) sums up the rows above it, and was left out.")
-    for cells in labelled:
-        cells.pop()
-    table.numbers.pop()
+    for labels in filter(has_footer, labelled if len(labelled) > 1 else []):
+        for position in reversed(summary_rows(labels, list(map(_numbers, columns)), table.numbers)):
+            for cells in [*labelled, table.numbers]:
+                del cells[position]
 
 
-def _sums_up(cells: list[Cell], decimal: str) -> bool:
-    *values, last = (to_number(cell, decimal) for cell in cells)
-    known = [value for value in values if value is not None]
-    if last is None or len(known) < 2:
-        return False
-    return any(math.isclose(last, sum(known) / n, rel_tol=1e-3) for n in (1, len(known)))
+def _numbers(cells: list[Cell]) -> np.ndarray:
+    """The cells under the decimal mark that reads more of them."""
+    readings = (np.array([to_number(cell, mark) for cell in cells], dtype=float) for mark in ".,")
+    return min(readings, key=lambda values: np.isnan(values).sum())
 
 
 def _keep_gaps(table: Table) -> Table:
@@ -177,4 +171,4 @@ def _keep_gaps(table: Table) -> Table:
         numbers.extend([*blank, number])
         # A quoted cell may run over several lines.
         expected = number + 1 + as_text(cell).count("\n")
-    return Table({name: spread}, numbers, None)
+    return Table({name: spread}, numbers, None, table.clashes)

@@ -1,31 +1,29 @@
 """The reader for users' own files."""
 
-import os
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
 from gibbsmith.core.errors import InputError
-from gibbsmith.data import workbook
+from gibbsmith.data import sources, workbook
 from gibbsmith.data.cells import Source
-from gibbsmith.data.columns import to_frame
+from gibbsmith.data.columns import Uses, to_frame
 from gibbsmith.data.decoding import decode
 from gibbsmith.data.delimited import split
 from gibbsmith.data.layout import find_table
 
-MAX_BYTES = 100_000_000
-
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: sources.File,
     *,
     sheet: str | None = None,
     header: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     text: str | Iterable[str] = (),
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, whitespace-separated or Excel file, however it was saved.
 
@@ -35,7 +33,7 @@ def read_table(
     Parameters
     ----------
     path
-        A file of at most 100 MB.
+        A file's name, or an open file. It may be compressed, and may hold at most 100 MB.
     sheet
         The name of the sheet, when a workbook has data on several.
     header
@@ -48,12 +46,14 @@ def read_table(
     text
         Columns to keep as written, where only an empty cell is missing: for labels such as
         ``1.10``, ``12b`` or ``NA``.
+    dayfirst
+        Whether ``03/04/2024`` is 3 April, when no date in the file shows that.
 
     Returns
     -------
     pandas.DataFrame
-        Numbers, ISO dates and text, with NaN for missing values. Codes with leading zeros stay
-        text. Blank rows are skipped, except in a table of one column, where they are missing
+        Numbers, dates and text, with NaN for missing values. Codes with leading zeros stay text.
+        Blank rows are skipped, except in a table of one column, where they are missing
         values, so that a gap in a sequence stays a gap.
 
     Raises
@@ -73,58 +73,57 @@ def read_table(
     0     007  1234.5
     1     012     NaN
     """
-    return read_numbered(path, sheet, header, decimal, encoding, text)[0]
+    return read_numbered(path, sheet, header, decimal, encoding, text, dayfirst)[0]
 
 
 def read_numbered(
-    path: str | os.PathLike[str],
+    path: sources.File,
     sheet: str | None,
     header: int | None,
     decimal: str | None,
     encoding: str | None,
     text: str | Iterable[str],
+    dayfirst: bool | None = None,
+    choose: Callable[[pd.DataFrame], Uses] | None = None,
 ) -> tuple[pd.DataFrame, pd.Index]:
-    """The table of `read_table`, and the number that each of its rows has in the file."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")
+    """The table of `read_table`, and the number that each of its rows has in the file.
+
+    `choose` is given the table's names, with no rows, and says which columns will be used.
+    """
+    name = sources.name_of(path)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     if header is not None and (type(header) is not int or header < 0):
         raise InputError(f"header must be a row number from 1, or 0 for none, not {header!r}.")
-    file = Path(path).expanduser()
-    try:
-        content = _read_bytes(file)
-        if workbook.is_workbook(content):
-            source = Source(workbook.read_rows(content, sheet))
+    if dayfirst is not None and not isinstance(dayfirst, bool | np.bool_):
+        raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    with _in_file(name):
+        content = sources.read(path)
+        if workbook.is_workbook(content.data):
+            source = Source(workbook.read_rows(content.data, sheet))
         elif sheet is not None:
             raise InputError("This is a text file, which has no sheets. Leave sheet out.")
         else:
-            source = split(decode(content, encoding), decimal, file.suffix.lower())
+            source = split(
+                decode(content.data, content.encoding or encoding), decimal, content.suffix
+            )
         table = find_table(source.rows, header, short_header=source.short_header)
+    uses = choose(pd.DataFrame(columns=list(table.columns))) if choose else None
+    with _in_file(name):
         frame = to_frame(
             table,
             decimal=decimal,
+            dayfirst=None if dayfirst is None else bool(dayfirst),
             text=[text] if isinstance(text, str) else list(text),
             semicolons=source.semicolons,
+            uses=uses,
         )
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
     return frame, pd.Index(np.asarray(table.numbers))
 
 
-def _read_bytes(file: Path) -> bytes:
-    if file.is_dir():
-        raise InputError("This is a folder. Name a file in it.")
+@contextmanager
+def _in_file(name: str) -> Iterator[None]:
     try:
-        with file.open("rb") as stream:
-            # A pipe reports no size, so the read has its own bound.
-            too_large = os.fstat(stream.fileno()).st_size > MAX_BYTES
-            content = b"" if too_large else stream.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"The file cannot be opened: {error.strerror}.") from None
-    if too_large or len(content) > MAX_BYTES:
-        raise InputError(
-            f"The file is larger than the limit of {MAX_BYTES // 10**6} MB. "
-            "Read it with pandas, and pass the data frame to the model."
-        )
-    return content
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

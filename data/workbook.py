@@ -5,10 +5,12 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from xml.etree import ElementTree
 
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.data.cells import Cell, Row, trim
 
 MAX_UNPACKED_BYTES = 400_000_000
@@ -16,6 +18,12 @@ MAX_CELLS = 20_000_000
 
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _EXTENT = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+
+_CELL = re.compile(rb"<(?:\w+:)?c\b([^>]*)(?<!/)>(.*?)</(?:\w+:)?c>", re.S)
+_ERROR_TYPE = re.compile(rb"""\bt=["']e["']""")
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
+_PLACE = re.compile(rb"""\br=["'](\w+)""")
 
 
 def is_workbook(content: bytes) -> bool:
@@ -30,7 +38,13 @@ def read_rows(content: bytes, name: str | None) -> Iterator[Row]:
             _check_size(content)
         sheet = _choose(CalamineWorkbook.from_filelike(io.BytesIO(content)), name)
         grid = sheet.to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile) as error:
+        if content.startswith(_ZIP):
+            _warn_of_empty_results(_sheet_xml(content, sheet.name))
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        # Damage surfaces as any error of the archive, the XML or the reader, whose panics are
+        # not even an Exception.
         raise InputError(
             f"This is not a workbook, or it is damaged or has a password ({error}). "
             "Save it again as xlsx or CSV."
@@ -61,6 +75,45 @@ def _check_size(content: bytes) -> None:
                         f"A sheet reaches cell {(extent[1] + extent[2]).decode()}, beyond the "
                         f"limit of {MAX_CELLS:,} cells. Copy the table to a new workbook."
                     )
+
+
+def _sheet_xml(content: bytes, name: str) -> bytes:
+    """An xlsx sheet as stored. Reading the archive to its end checks its checksums too."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if damaged := archive.testzip():
+            raise zipfile.BadZipFile(f"wrong checksum in {damaged}")
+        if "xl/workbook.xml" not in archive.namelist():
+            return b""
+        book, links = (
+            ElementTree.fromstring(archive.read(part))
+            for part in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
+        )
+        sheet = next(e for e in book.iterfind(".//{*}sheet") if e.get("name") == name)
+        link = next(value for key, value in sheet.items() if key.endswith("}id"))
+        target = next(e.get("Target", "") for e in links if e.get("Id") == link)
+        parts = {part.lower(): part for part in archive.namelist()}
+        return archive.read(parts[(target[1:] if target[0] == "/" else f"xl/{target}").lower()])
+
+
+def _warn_of_empty_results(xml: bytes) -> None:
+    """The reader returns error cells, and formulas that were never calculated, as empty."""
+    if not (_ERROR_TYPE.search(xml) or _FORMULA.search(xml)):
+        return
+    errors, unsaved = [], []
+    for cell in _CELL.finditer(xml):
+        value, place = _VALUE.search(cell[2]), _PLACE.search(cell[1])
+        where = place[1].decode() if place else "a cell"
+        if _ERROR_TYPE.search(cell[1]) and value and value[1] != b"#N/A":
+            errors.append(f"{value[1].decode()} in {where}")
+        elif not value and _FORMULA.search(cell[2]) and b'"str"' not in cell[1]:
+            unsaved.append(where)
+    if errors:
+        warn(f"The sheet's error cells were read as missing: {listing(errors, 5)}.")
+    if unsaved:
+        warn(
+            f"The formulas in {listing(unsaved, 5)} have no saved value, and were read as missing. "
+            "Open the workbook in a spreadsheet program, and save it again."
+        )
 
 
 def _choose(book: CalamineWorkbook, name: str | None) -> CalamineSheet:

@@ -16,11 +16,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import App, CycloptsError, Group, Parameter, Token
 
 import gibbsmith as gs
+from gibbsmith import command_input
 from gibbsmith.core.files import require_html_name, writable
+from gibbsmith.core.printing import SPELL_OUT
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from gibbsmith.data.columns import Uses
     from gibbsmith.models.base import Model
 
 app = App(
@@ -52,10 +55,10 @@ Whole = Annotated[int | None, _WHOLE]
 Column = Annotated[str | None, Parameter(alias="--column")]
 Method = Literal["gibbs", "nuts"]
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".gz")
 _PYTHON_OPTION = re.compile(
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
-    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|target_accept)"
+    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|target_accept|dayfirst)"
     r"=(?:True\b|(?=\.$)|(?=([\w'\"])))"
 )
 
@@ -131,6 +134,8 @@ class Reading:
         The code page of a file that is not Unicode, such as cp1250.
     text
         Columns to keep as written.
+    dayfirst
+        Whether 03/04/2024 is 3 April, when no date in the file shows that.
     """
 
     _: KW_ONLY
@@ -139,6 +144,7 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     text: Words = None
+    dayfirst: Annotated[bool | None, Parameter(negative="--no-dayfirst")] = None
 
 
 _SAMPLING, _READING = Sampling(), Reading()
@@ -186,7 +192,10 @@ def hierarchical(
     def build(table: "pd.DataFrame") -> "Model":
         return gs.RobustHierarchical(table, value, group, **options)
 
-    _fit(file, build, method, output, sampling, reading)
+    def choose(names: "pd.DataFrame") -> "Uses":
+        return command_input.uses(names, [value, count], [group, unit])
+
+    _fit(file, choose, build, method, output, sampling, reading)
 
 
 @fit.command(sort_key=2)
@@ -248,7 +257,15 @@ def spatial(
     def build(table: "pd.DataFrame") -> "Model":
         return gs.SpatialGP(table, formula, _names(coords), **options)
 
-    _fit(file, build, method, output, sampling, reading)
+    def choose(names: "pd.DataFrame") -> "Uses":
+        from gibbsmith.models.spatial.formula import Parsed
+
+        variables = Parsed(formula, names).variables.values()
+        numbers, labels = ([v.column for v in variables if v.categorical == k] for k in (0, 1))
+        (numbers if time_field == "ar1" else labels).append(time)
+        return command_input.uses(names, [*numbers, *_names(coords)], labels)
+
+    _fit(file, choose, build, method, output, sampling, reading)
 
 
 @fit.command(sort_key=3)
@@ -272,7 +289,7 @@ def mtd(
     Parameters
     ----------
     file
-        A CSV, TSV, whitespace-separated or xlsx file, with the earliest row first.
+        A CSV, TSV, whitespace-separated or xlsx file, with the earliest row first or with dates.
     order
         The number of lags.
     sequence
@@ -292,13 +309,19 @@ def mtd(
 
     def build(table: "pd.DataFrame") -> "Model":
         # A gap turns whole numbers into floats, and state 1 would become 1.0.
-        values = _column(table, sequence, "--sequence").convert_dtypes(convert_string=False)
+        values = command_input.pick(table, sequence, "--sequence")
+        values = command_input.by_date(table, values).convert_dtypes(convert_string=False)
         labels: list[Any] | None = states and _names(states)
         if labels and values.dtype.kind in "iuf":
             labels = [_number_or_word(label) for label in labels]
         return gs.MTD(values, order, states=labels, **options)
 
-    _fit(file, build, method, output, sampling, reading, ordered=True)
+    def choose(names: "pd.DataFrame") -> "Uses":
+        return command_input.uses(
+            names, [], [command_input.pick(names, sequence, "--sequence").name]
+        )
+
+    _fit(file, choose, build, method, output, sampling, reading, ordered=True)
 
 
 @fit.command(sort_key=4)
@@ -340,9 +363,12 @@ def mixture(
     )
 
     def build(table: "pd.DataFrame") -> "Model":
-        return gs.DPMixture(_column(table, y, "--y"), **options)
+        return gs.DPMixture(command_input.pick(table, y, "--y"), **options)
 
-    _fit(file, build, method, output, sampling, reading)
+    def choose(names: "pd.DataFrame") -> "Uses":
+        return command_input.uses(names, [command_input.pick(names, y, "--y").name], [])
+
+    _fit(file, choose, build, method, output, sampling, reading)
 
 
 @app.command
@@ -391,6 +417,7 @@ def demo(*, out: Path = Path("gibbsmith-demo")) -> None:
 
 def _fit(
     file: Path,
+    choose: Callable[["pd.DataFrame"], "Uses"],
     build: Callable[["pd.DataFrame"], "Model"],
     method: str,
     output: Output,
@@ -406,7 +433,7 @@ def _fit(
         _check_output(page, "--report", [file], ".html")
         if _same_file(page, out):
             raise gs.InputError(f"--out and --report both name {out}. Give each its own file.")
-    model = build(_read(file, reading, ordered))
+    model = build(command_input.read(file, asdict(reading), choose, ordered))
     quiet = {} if sys.stdout.isatty() else {"progressbar": False}
     idata = model.fit(method, **(quiet | _given(**asdict(sampling))))
     gs.save(idata, out)
@@ -418,32 +445,6 @@ def _fit(
         gs.report({out.stem: idata}, page)
         print(f"Wrote {page}")
     print("", model, "", *model._story(idata).findings, sep="\n")
-
-
-def _read(file: Path, reading: Reading, ordered: bool) -> "pd.DataFrame":
-    from gibbsmith.data.tables import read_numbered
-
-    table, rows = read_numbered(
-        file, reading.sheet, reading.header, reading.decimal, reading.encoding, reading.text or ()
-    )
-    after_blank = rows[1:][rows[1:] > rows[:-1] + 1]
-    if ordered and len(after_blank):
-        _say(
-            "warning",
-            f"The sequence runs on across the blank row above row {after_blank[0]}, and any "
-            "others. To mark a gap, write a row whose state is NA.",
-        )
-    # Messages and findings name a row by its label, and the user will look for it in the file.
-    has_row_names = table.index.dtype.kind != "i"
-    return table if has_row_names else table.set_axis(rows)
-
-
-def _column(table: "pd.DataFrame", name: str | None, option: str) -> "pd.Series":
-    from gibbsmith.core.checks import column, listing
-
-    if name is None and len(table.columns) > 1:
-        raise gs.InputError(f"Name a column with {option}: one of {listing(table.columns, 20)}.")
-    return column(table, table.columns[0] if name is None else name, option)
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -508,7 +509,8 @@ def _as_flag(option: re.Match[str]) -> str:
 
 def _say(kind: str, message: object) -> None:
     """Print one line, in which advice such as ``decimal=','`` is spelt for the shell."""
-    line = _PYTHON_OPTION.sub(_as_flag, " ".join(str(message).split()))
+    line = " ".join(str(message).split()).replace("dayfirst=False", "--no-dayfirst")
+    line = _PYTHON_OPTION.sub(_as_flag, line)
     print(f"{kind}: {line.replace('math.inf', 'inf')}", file=sys.stderr)
 
 
@@ -516,7 +518,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A redirected Windows console cannot encode the models' Greek letters.
-        sys.stdout.reconfigure(errors="replace", line_buffering=True)
+        sys.stdout.reconfigure(errors=SPELL_OUT, line_buffering=True)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         # These are addressed to programmers.

@@ -1,6 +1,5 @@
 import unicodedata
 
-import pandas as pd
 import pytest
 
 import gibbsmith as gs
@@ -41,12 +40,6 @@ def test_codes_stay_text(read):
     table = read("station,barcode,x\n007,12345678901234567,1\n120,12345678901234568,2\n")
     assert table["station"] == ["007", "120"]
     assert table["barcode"] == ["12345678901234567", "12345678901234568"]
-
-
-def test_iso_dates_become_dates_and_other_dates_are_not_guessed(read):
-    table = read("iso,other,x\n2024-02-01,01/02/2024,1\n,03/02/2024,2\n")
-    assert table["iso"] == [pd.Timestamp(2024, 2, 1), None]
-    assert table["other"] == ["01/02/2024", "03/02/2024"]
 
 
 def test_another_column_settles_the_decimal_mark(read):
@@ -118,3 +111,16 @@ def test_dates_with_the_year_first_may_have_slashes(read):
     assert read("day,x\n2024/02/01,1\n2024/12/31,2\n") == read(
         "day,x\n2024-02-01,1\n2024-12-31,2\n"
     )
+
+
+def test_labels_that_count_past_nine_are_pointed_out_and_measurements_are_not(read):
+    plots = "".join(f"1.{k},{k}\n" for k in range(1, 12))
+    with pytest.warns(gs.FitWarning, match="'1.10' in row 11.*text='plot'"):
+        read(f"plot,v\n{plots}")
+    assert read(f"plot,v\n{plots}", text="plot")["plot"][9] == "1.10"
+    assert read("x,v\n1.1,1\n1.10,2\n1.25,3\n")["x"] == [1.1, 1.1, 1.25]
+
+
+def test_a_spreadsheets_error_among_labels_is_named(read):
+    with pytest.warns(gs.FitWarning, match="'#REF!' in row 3"):
+        read("g,x\na,1\n#REF!,2\nb,3\n")

@@ -88,3 +88,60 @@ def test_rows_keep_the_numbers_that_they_have_in_the_file(tmp_path):
     path = write(tmp_path / "t.csv", "Survey results\ng,x\na,1\n\nb,2\nTotal,3\n")
     with pytest.warns(gs.FitWarning, match="Row 6"):
         assert read_numbered(path, None, None, None, None, ())[1].tolist() == [3, 5]
+
+
+BODY = "lab,v\na,1\na,2\nb,3\nb,6\n"
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "Mean,3\nSD,2.16\n",
+        "\nAverage:,3.0\nStd. Dev.,2.2\nN,4\nCV (%),72\n",
+        "S.D.,1.87\n",
+        "Min,1\nMax,6\n",
+        "Median,2.5\n",
+        "Grand total,12\nSEM,1.08\n",
+        "count,4\nmean,3\nstd,2.160247\nmin,1\n25%,1.75\n50%,2.5\n75%,3.75\nmax,6\n",
+    ],
+)
+def test_rows_of_summaries_are_left_out_aloud(read, footer):
+    with pytest.warns(gs.FitWarning, match="left out"):
+        assert read(BODY + footer)["v"] == [1, 2, 3, 6]
+
+
+def test_a_footer_is_found_above_other_rows(read):
+    with pytest.warns(gs.FitWarning, match="Rows 6, 7"):
+        assert read(f"{BODY}Mean,3\nSD,2.16\nblank,0.1\n")["v"] == [1, 2, 3, 6, 0.1]
+
+
+def test_unknown_units_need_the_header_to_be_named(read):
+    text = "depth,load\nfathoms,firkins\n1,2\n3,4\n5,6\n"
+    with pytest.raises(gs.InputError, match="header=1 if the second holds units"):
+        read(text)
+    with pytest.warns(gs.FitWarning, match="row of units"):
+        assert read(text, header=1) == {"depth": [1, 3, 5], "load": [2, 4, 6]}
+
+
+def test_subtotals_are_left_out_too(read):
+    text = "lab,v\na,1\na,2\na Total,3\nb,3\nb,6\nb Total,9\nGrand Total,12\n"
+    with pytest.warns(gs.FitWarning, match="Rows 4, 7, 8"):
+        assert read(text)["v"] == [1, 2, 3, 6]
+
+
+@pytest.mark.parametrize("last", ["SD,9\n", "SE,4\n", "Max,5\n", "Average,1\nc,2\nAverage,3\n"])
+def test_a_place_or_a_grade_that_is_named_like_a_summary_is_data(read, last):
+    assert len(read(BODY + last)["v"]) == 4 + last.count("\n")
+
+
+@pytest.mark.parametrize("header", [None, 1])
+@pytest.mark.parametrize("units", ["name,m,mg/kg", ",m,µg/g dry", "-,°C,%", "text,,kg m-2"])
+def test_a_row_of_bare_units_is_left_out_aloud(read, units, header):
+    with pytest.warns(gs.FitWarning, match=r"Row 2 .* units"):
+        table = read(f"site,depth,lead\n{units}\na,1,1.2\nb,2,2.0\nc,3,4.1\n", header=header)
+    assert table == {"site": ["a", "b", "c"], "depth": [1, 2, 3], "lead": [1.2, 2.0, 4.1]}
+
+
+def test_a_faulty_first_record_is_not_taken_for_units(read):
+    with pytest.raises(gs.InputError, match=r"'<0\.5 mg' in row 2"):
+        read("site,lead\na,<0.5 mg\nb,2\nc,3\nd,4\n", header=1)

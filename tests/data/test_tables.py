@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gibbsmith as gs
-from gibbsmith.data.tables import MAX_BYTES
+from gibbsmith.data.sources import MAX_BYTES
 from tests.data.forms import FORMS, joined, write
 from tests.support import outside_data
 

@@ -66,3 +66,26 @@ def test_a_workbook_that_unpacks_beyond_the_limit_is_refused(read, monkeypatch):
     monkeypatch.setattr("gibbsmith.data.workbook.MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(gs.InputError, match="unpacks to more than"):
         read(workbook(one=ROWS))
+
+
+def test_error_cells_and_uncalculated_formulas_are_named(read):
+    content = workbook(
+        about=[["Notes"]], data=[*ROWS, ["c", "#DIV/0!"], ["d", "=B2+B3"], ["e", "#N/A"]]
+    )
+    with pytest.warns(gs.FitWarning) as said:
+        assert read(content)["x"] == [1, 2, None, None, None]
+    first, second = (str(warning.message) for warning in said)
+    assert first.endswith("missing: '#DIV/0! in B4'.")
+    assert "'B5' have no saved value" in second
+
+
+def test_damage_at_any_byte_gives_an_input_error_or_the_same_table(read):
+    content, refused = workbook(one=ROWS), 0
+    for at in range(4, len(content), 23):
+        try:
+            table = read(content[:at] + bytes([content[at] ^ 0xA5]) + content[at + 1 :])
+        except gs.InputError:
+            refused += 1
+        else:
+            assert table == {"g": ["a", "b"], "x": [1, 2]}
+    assert refused > 100

@@ -1,0 +1,93 @@
+import datetime as dt
+
+import pandas as pd
+import pytest
+
+import gibbsmith as gs
+from tests.data.forms import joined, workbook
+
+pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+
+DAYS = list(pd.to_datetime(["2021-03-14", "2021-04-02", "1999-11-25"]))
+
+
+def table(cells):
+    return joined([["day", "rain"], *([cell, k] for k, cell in enumerate(cells))])
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y年%m月%d日", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y"),
+        *("%d-%m-%Y", "%m/%d/%y", "%d.%m.%y", "%d %b %Y", "%d-%b-%y", "%B %d, %Y", "%d%b%Y"),
+        *("%A, %d %B %Y", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "%Y-%b-%d"),
+    ],
+)
+def test_dates_are_read_however_they_are_spelt(read, form):
+    cells = [day.strftime(form) for day in DAYS]
+    assert read(table([*cells, "", "-"]))["day"] == [*DAYS, None, None]
+    assert read(workbook(one=[["day", "rain"], *([cell, 1] for cell in cells)]))["day"] == DAYS
+    assert read(joined([["day"], *([cell] for cell in cells)]))["day"] == DAYS
+
+
+@pytest.mark.parametrize(
+    ("cell", "moment"),
+    [
+        ("3. März 2021", "2021-03-03"),
+        ("1er août 2021", "2021-08-01"),
+        ("5 de enero de 2021", "2021-01-05"),
+        ("Sept 2nd, 2021", "2021-09-02"),
+        ("Mar 2021", "2021-03-01"),
+        ("3/3/21", "2021-03-03"),
+        ("01.02.2024", "2024-02-01"),
+        ("3/3/2021 1:05 pm", "2021-03-03 13:05"),
+        ("2021-03-14T01:30:00.5+02:00", "2021-03-13 23:30:00.5Z"),
+    ],
+)
+def test_one_cell_means_one_moment(read, cell, moment):
+    assert read(table([cell]))["day"] == [pd.Timestamp(moment)]
+
+
+def test_day_and_month_are_never_guessed(read):
+    text = table(["01/02/2024", "03/02/2024"])
+    with pytest.warns(gs.FitWarning, match="row 2.* 1 February or 2 January.*dayfirst=True"):
+        assert read(text)["day"] == ["01/02/2024", "03/02/2024"]
+    assert read(text, dayfirst=True)["day"] == [dt.datetime(2024, 2, 1), dt.datetime(2024, 2, 3)]
+    assert read(text, dayfirst=False)["day"] == [dt.datetime(2024, 1, 2), dt.datetime(2024, 3, 2)]
+    assert read("a,b,v\n01/02/2024,02/13/2024,1\n")["a"] == [dt.datetime(2024, 1, 2)]
+    with pytest.raises(gs.InputError, match=r"'13/02/2024' in row 2.* if the month comes first"):
+        read(table(["13/02/2024"]), dayfirst=False)
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        (["13/02/2024", "02/14/2024"], "has its day first, and '02/14/2024' in row 3"),
+        (["2024-02-28", "2024-02-29", "2024-02-30"], "'2024-02-30' in row 4.* is not a date"),
+        (["21/03/14", "21/03/15"], "may begin with its year"),
+        (["14/03/2021 10.30"], "time in an unknown form"),
+        (["Jan-21", "Feb-21"], "lacks a year or a day"),
+        (["2024-02-01 10:00Z", "2024-02-01 11:00"], "have a zone"),
+    ],
+)
+def test_dates_that_cannot_be_read_stay_text_aloud(read, cells, cause):
+    with pytest.warns(gs.FitWarning, match=cause):
+        assert read(table(cells))["day"] == cells
+
+
+def test_a_doubtful_century_and_a_spreadsheets_swap_are_named(read):
+    with pytest.warns(gs.FitWarning, match="was put in 2035"):
+        read(table(["14/03/35", "15/03/61"]))
+    rows = [["day", "v"], [dt.date(2024, 11, 3), 1], [dt.date(2024, 12, 3), 2], ["13/03/2024", 3]]
+    with pytest.warns(gs.FitWarning, match="swapped their day and month"):
+        read(workbook(one=rows))
+
+
+@pytest.mark.parametrize("cells", [["1.2.10", "1.2.11"], ["3-4-12", "3-4-13"], ["May", "June"]])
+def test_versions_plots_and_names_are_no_dates(read, cells):
+    assert read(table(cells))["day"] == cells
+
+
+def test_a_date_that_has_become_a_count_of_days_is_named(read):
+    with pytest.warns(gs.FitWarning, match="count of days, for 2021-03-14"):
+        assert read("Sample date,v\n44269,44269\n44270,2\n")["Sample date"] == [44269, 44270]
