@@ -67,7 +67,7 @@ class MarkovChain(SequenceModel):
     ) -> None:
         super().__init__(sequence, whole(order, "order", minimum=0), states, given)
         data, m = self._data, len(self._states)
-        self._priors = chain_priors(priors, m)
+        self._priors = chain_priors(priors, self._states)
         new = np.append(True, (data.histories[1:] != data.histories[:-1]).any(axis=1))
         self._histories, self._row_of = data.histories[new], np.cumsum(new) - 1
         self._counts = sparse.csr_array(
@@ -145,6 +145,9 @@ class MarkovChain(SequenceModel):
 
     def _effort(self, method: str) -> Effort:
         return Effort(self._default_draws(), tune=1000 if method == "nuts" else 0)
+
+    def _independent(self, method: str) -> bool:
+        return method == "gibbs"
 
     def _declare(self, method: str) -> pm.Model:
         return declaration.chain_on_counts(

@@ -16,7 +16,13 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.markov import analysis, plots
-from gibbsmith.models.markov.inputs import GAP, Sequences, read_history, read_sequences
+from gibbsmith.models.markov.inputs import (
+    GAP,
+    Sequences,
+    read_history,
+    read_sequences,
+    timed_series,
+)
 from gibbsmith.models.markov.patterns import (
     MAX_ROWS,
     all_histories,
@@ -44,6 +50,12 @@ class SequenceModel(Model):
             warn(
                 f"The sequence never holds {listing(self._absent)}, so the transitions from "
                 "there keep their prior."
+            )
+        if self._never_left:
+            warn(
+                f"The data never leave {listing(self._never_left)}, so only the prior leads from "
+                "there to other states. If sequences end or stay there for good, forecasts and "
+                "the stationary law will mislead."
             )
         ends = np.cumsum(self._sequences.lengths)
         idle = np.count_nonzero(np.diff(np.searchsorted(self._data.positions, [0, *ends])) == 0)
@@ -220,20 +232,32 @@ class SequenceModel(Model):
     @staticmethod
     def plot_series(sequence: Any, *, states: Any = None, ax: "Axes | None" = None) -> "Axes":
         """Draw a sequence of states, against its index if it is a Series of dates or numbers."""
-        index = sequence.index if isinstance(sequence, pd.Series) else None
+        index = None
+        if isinstance(sequence, pd.Series):
+            sequence = timed_series(sequence, "sequence", gaps=False)
+            index, sequence = sequence.index, sequence.reset_index(drop=True)
         return plots.series(read_sequences(sequence, states), index, ax)
 
     @staticmethod
     def plot_parameter_counts(n_states: int, max_order: int, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the number of free parameters against the order, for the full chain and the MTD."""
-        m = whole(n_states, "n_states", minimum=2)
-        return plots.parameter_counts(m, whole(max_order, "max_order"), ax)
+        m = whole(n_states, "n_states", minimum=2, maximum=1_000_000)
+        return plots.parameter_counts(m, whole(max_order, "max_order", maximum=1000), ax)
 
     @cached_property
     def _absent(self) -> list[Any]:
         seen = np.zeros(len(self._states) + 1, dtype=bool)
         seen[self._sequences.codes] = True
         return list(self._states[~seen[:GAP]])
+
+    @cached_property
+    def _never_left(self) -> list[Any]:
+        """The states that occur, but are never followed by another."""
+        codes, after = self._sequences.codes, np.flatnonzero(self._sequences.depths() > 0)
+        stuck = np.zeros(len(self._states) + 1, dtype=bool)
+        stuck[codes] = self._order > 0
+        stuck[codes[after - 1][codes[after] != codes[after - 1]]] = False
+        return list(self._states[stuck[:GAP]])
 
     @cached_property
     def _ending(self) -> Ints | None:

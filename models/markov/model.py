@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 #: The most entries of Q; the default draws of so many take 320 MB.
 MAX_ENTRIES = 10_000
 
+MAX_EFFORT = 10_000
+
 #: A log evidence with a larger standard error than this gets a warning.
 ROUGH = 0.5
 
@@ -50,7 +52,8 @@ class MTD(SequenceModel):
     ----------
     sequence : list, array, Series or str
         States with any labels, in time order; a string is read letter by letter. Missing values
-        are gaps. For several sequences, pass a list of lists, arrays or Series, or a dict.
+        are gaps. For several sequences, pass a list of lists, arrays or Series, a dict, or a
+        ``groupby`` of one column. A Series with dates is put in their order.
     order : int
         The number of lags, at least 1.
     states : list, optional
@@ -94,7 +97,7 @@ class MTD(SequenceModel):
                 f"With {m} states Q would have {matrices * m * m:,} entries; the limit is "
                 f"{MAX_ENTRIES:,}. Merge states, or code measurements with gs.code_bins."
             )
-        self._priors = mtd_priors(priors, self._order, m)
+        self._priors = mtd_priors(priors, self._order, self._states)
         self._shape = (matrices, m, m) if per_lag else (m, m)
         self._prior = np.append(self._priors.lam, np.broadcast_to(self._priors.Q, self._shape))
         data = self._data
@@ -139,7 +142,7 @@ class MTD(SequenceModel):
         lam : array
             The lag weights, lag 1 first.
         Q : array or DataFrame
-            From-states × to-states, or one such matrix for each lag.
+            From-states × to-states, or one such matrix for each lag. Labels are followed.
         length : int
         states : list, optional
             Labels; by default a DataFrame's columns, or 0, 1, ….
@@ -195,6 +198,8 @@ class MTD(SequenceModel):
 
     def _evidence(self, effort: float, random_seed: Seed) -> markov_evidence.Evidence:
         effort, rng = positive(effort, "effort"), generator(random_seed)
+        if effort > MAX_EFFORT:
+            raise InputError(f"effort can be at most {MAX_EFFORT:,}, not {effort:g}.")
         posterior = (self._patterns, self._prior, self._proposal)
         found = markov_evidence.estimate(self._modes, *posterior, effort, rng)
         if found.error > ROUGH:
@@ -212,6 +217,9 @@ class MTD(SequenceModel):
         wanted = 1 if easy or self._order == 1 else 4 if hard else 2
         affordable = max(int(THINNING_BUDGET / markov_evidence.sweep_cost(self._patterns)), 1)
         return Effort(self._default_draws(), 200, min(wanted, affordable))
+
+    def _independent(self, method: str) -> bool:
+        return method == "gibbs" and self._order == 1
 
     def _declare(self, method: str) -> pm.Model:
         declare = declaration.mtd_on_counts if method == "nuts" else declaration.mtd_with_indicators

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gibbsmith.core.checks import one_of, override
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
+from gibbsmith.models.markov.alignment import by_lag, by_state
 
 PRESETS: dict[str, dict[str, float]] = {"paper": {}, "sparse": {"lam": 0.05}}
 
@@ -46,21 +48,22 @@ def _concentration(value: Any, shape: tuple[int, ...], name: str) -> Floats:
     return array
 
 
-def mtd_priors(priors: str | Mapping[str, Any] | None, order: int, m: int) -> MTDPriors:
+def mtd_priors(priors: str | Mapping[str, Any] | None, order: int, states: pd.Index) -> MTDPriors:
     """The user's choice as full arrays."""
     if isinstance(priors, str):
         priors = PRESETS[one_of(priors, PRESETS, "priors")]
     chosen = override(MTDPriors(), priors)
-    return MTDPriors(
-        _concentration(chosen.lam, (order,), "lam"), _concentration(chosen.Q, (m, m), "Q")
-    )
+    lam, Q = by_lag(chosen.lam, "priors['lam']"), by_state(chosen.Q, states, "priors['Q']")
+    m = len(states)
+    return MTDPriors(_concentration(lam, (order,), "lam"), _concentration(Q, (m, m), "Q"))
 
 
-def chain_priors(priors: str | Mapping[str, Any] | None, m: int) -> ChainPriors:
+def chain_priors(priors: str | Mapping[str, Any] | None, states: pd.Index) -> ChainPriors:
     """The user's choice as a full array."""
     if isinstance(priors, str):
         priors = PRESETS[one_of(priors, ["paper"], "priors")]
-    return ChainPriors(_concentration(override(ChainPriors(), priors).P, (m,), "P"))
+    P = by_state(override(ChainPriors(), priors).P, states, "priors['P']")
+    return ChainPriors(_concentration(P, (len(states),), "P"))
 
 
 def dirichlet_text(concentration: Floats) -> str:

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gibbsmith.core import results
 from gibbsmith.core.checks import label_index, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Seed
 from gibbsmith.custom_steps.kernels.markov_paths import walk_chain, walk_mtd
+from gibbsmith.models.markov.alignment import by_lag, by_state, labelled
 from gibbsmith.models.markov.inputs import declared_states, read_history
 
 #: Without a history, a path starts at random and this many of its first states are discarded.
@@ -30,13 +32,17 @@ def _probabilities(values: Any, name: str, ranks: tuple[int, ...]) -> Floats:
     return array
 
 
-def _states(states: Any, matrix: Any, m: int) -> pd.Index:
-    if states is None and isinstance(matrix, pd.DataFrame):
-        states = matrix.columns
+def _matrix(values: Any, name: str, ranks: tuple[int, ...], states: Any) -> tuple[Floats, pd.Index]:
+    """Transition probabilities in the order of the states, and those states."""
+    values = labelled(values)
+    first = values[0] if isinstance(values, list) and values else values
+    if states is None and isinstance(first, pd.DataFrame):
+        states = first.columns
+    m = _probabilities(values, name, ranks).shape[-1]
     labels = label_index(range(m)) if states is None else declared_states(states)
     if len(labels) != m:
         raise InputError(f"states lists {len(labels)} states, but the matrix has {m} columns.")
-    return labels
+    return _probabilities(by_state(values, labels, name), name, ranks), labels
 
 
 def _opening(
@@ -44,7 +50,7 @@ def _opening(
 ) -> Ints:
     """A path with only its first `order` states filled in."""
     lead = order + (BURN_IN if history is None else 0)
-    path = np.empty(lead + whole(length, "length"), dtype=np.int16)
+    path = np.empty(lead + whole(length, "length", maximum=results.CEILING), dtype=np.int16)
     if history is None:
         path[:order] = rng.integers(len(states), size=order)
     else:
@@ -56,11 +62,12 @@ def simulate_mtd(
     lam: Any, Q: Any, length: int, states: Any, history: Any, random_seed: Seed
 ) -> pd.Series:
     """See `MTD.simulate`."""
-    weights, matrices = _probabilities(lam, "lam", (1,)), _probabilities(Q, "Q", (2, 3))
+    weights = _probabilities(by_lag(lam, "lam"), "lam", (1,))
+    matrices, labels = _matrix(Q, "Q", (2, 3), states)
     order, m = weights.size, matrices.shape[-1]
     if matrices.shape not in ((m, m), (order, m, m)):
         raise InputError(f"Q must have shape {(m, m)} or {(order, m, m)}, not {matrices.shape}.")
-    labels, rng = _states(states, Q, m), generator(random_seed)
+    rng = generator(random_seed)
     path = _opening(history, labels, order, length, rng)
     walk_mtd(weights[None], matrices.reshape(1, -1, m, m), path[None], rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")
@@ -68,12 +75,13 @@ def simulate_mtd(
 
 def simulate_chain(P: Any, length: int, states: Any, history: Any, random_seed: Seed) -> pd.Series:
     """See `MarkovChain.simulate`."""
-    rows = np.atleast_2d(_probabilities(P, "P", (1, 2)))
+    rows, labels = _matrix(P, "P", (1, 2), states)
+    rows = np.atleast_2d(rows)
     count, m = rows.shape
     order = round(np.log(count) / np.log(max(m, 2)))
     if m**order != count:
         raise InputError(f"P has {count} rows, but {m} states make 1, {m}, {m * m}, … histories.")
-    labels, rng = _states(states, P, m), generator(random_seed)
+    rng = generator(random_seed)
     path = _opening(history, labels, order, length, rng)
     walk_chain(rows, order, path, rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")

@@ -100,6 +100,11 @@ def _complete(
             f"The data never hold {listing(model._absent)}, so the transitions from there are "
             "the prior's."
         )
+    if model._never_left:
+        findings.append(
+            f"The data never leave {listing(model._never_left)}. The forecast and the long run "
+            "assume that sequences go on from there, as the prior has it."
+        )
     draw = partial(plots.series, model._sequences, None)
     figures.append(Figure("The sequence of states.", draw, plots.tall(len(states))))
     tables["Posterior predictive loss"] = model.predictive_loss(idata).to_frame("value").T
