@@ -24,7 +24,14 @@ from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.custom_steps.sweep import SweepStep, remove_transforms
 from gibbsmith.models.narrative import Description, Story
-from gibbsmith.models.sampling import Plan, one_blas_thread, sample_nuts, sample_sweeps
+from gibbsmith.models.sampling import (
+    MAX_CHAINS,
+    MAX_THIN,
+    Plan,
+    one_blas_thread,
+    sample_nuts,
+    sample_sweeps,
+)
 
 Groups = dict[str, xr.Dataset]
 
@@ -157,12 +164,13 @@ class Model(ABC):
         plan = Plan(
             whole(effort.draws if draws is None else draws, "draws"),
             whole(effort.tune if tune is None else tune, "tune", minimum=0),
-            whole(effort.chains if chains is None else chains, "chains"),
-            whole(effort.thin if thin is None else thin, "thin"),
+            whole(effort.chains if chains is None else chains, "chains", maximum=MAX_CHAINS),
+            whole(effort.thin if thin is None else thin, "thin", maximum=MAX_THIN),
             None if cores is None else whole(cores, "cores"),
             as_seed(random_seed),
             progressbar,
         )
+        plan.require_memory(0)
         with _ONE_FIT, held_warnings() as notices:
             began = time.perf_counter()
             # A stream apart from those of the chains, which PyMC spawns from the bare seed.
@@ -242,7 +250,8 @@ class Model(ABC):
             "tune": plan.tune,
             "thin": plan.thin,
         }
-        _warn_unless_converged(posterior, sample.stats)
+        if not self._independent(method):
+            _warn_unless_converged(posterior, sample.stats)
         where = {"chain": posterior["chain"], "draw": posterior["draw"]}
         return groups | {"sample_stats": sample.stats.assign_coords(where)}
 
@@ -322,6 +331,10 @@ class Model(ABC):
         """Arguments of ``pm.sample`` that NUTS needs, such as `target_accept` or `var_names`."""
         return {}
 
+    def _independent(self, method: str) -> bool:
+        """Whether a method's draws are exact and independent, so that R-hat is mere noise."""
+        return False
+
     def _unrecorded(self, draws: int) -> Collection[str]:
         """Gibbs variables to leave out of a trace of so many draws; see `results.BUDGET`."""
         return ()
@@ -364,6 +377,10 @@ class Model(ABC):
     def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
         """The inverse of `_arguments`. Arrays among the settings come back as lists."""
 
+    def _misread(self) -> list[str]:
+        """How the release that saved a restored model had misread its input, if it had."""
+        return []
+
     @abstractmethod
     def _describe(self) -> Description:
         """The equations, priors and data sizes."""
@@ -383,7 +400,10 @@ class Model(ABC):
 
     @abstractmethod
     def _held_out(self, fold: Ints, options: Mapping[str, Any]) -> Floats:
-        """Each fold record's log predictive density, after a ``fit(**options)`` without them."""
+        """Each fold record's log predictive density, after a ``fit(**options)`` without them.
+
+        It is NaN for a record of which the others say nothing.
+        """
 
 
 #: What other libraries call our options.

@@ -64,4 +64,4 @@ def rebuild(result: Result) -> Rebuilt:
         model = _class_named(attrs["model"])._restore(table, encoding.loads(attrs["settings"]))
     # Another release of pandas or of this library may encode the same input differently.
     model.__dict__["_fingerprint"] = attrs["fingerprint"]
-    return Rebuilt(model, notices)
+    return Rebuilt(model, notices + model._misread())

@@ -17,8 +17,9 @@ import xarray as xr
 from pymc.backends.ndarray import NDArray
 from threadpoolctl import ThreadpoolController
 
-from gibbsmith.core import compat
+from gibbsmith.core import compat, results
 from gibbsmith.core.errors import warn
+from gibbsmith.core.printing import lenient_output
 from gibbsmith.core.types import Values
 from gibbsmith.custom_steps.sweep import SweepStep
 
@@ -27,6 +28,12 @@ LONG_FIT_SECONDS = 3.0
 
 #: A worker process sends each draw through a pipe, which only pays for draws slower than this.
 SLOW_DRAW_SECONDS = 5e-4
+
+#: More than these are taken for slips: they would never end.
+MAX_CHAINS, MAX_THIN = 10_000, 1_000_000
+
+#: About how many numbers a draw costs beside its variables: statistics, labels and copies.
+OVERHEAD = 50
 
 
 class Plan(NamedTuple):
@@ -39,6 +46,13 @@ class Plan(NamedTuple):
     cores: int | None
     seed: int
     progressbar: bool | None
+
+    def require_memory(self, width: int, every: int = 1) -> None:
+        """Refuse a trace of `width` values a row that cannot be held. PyMC records tuning too."""
+        rows = self.chains * (self.tune + self.draws * every)
+        asked = f"draws={self.draws:,}, tune={self.tune:,} and chains={self.chains:,}"
+        what = f"A fit with {f'thin={every:,}, ' if every > 1 else ''}{asked}"
+        results.require_memory(rows * (width + OVERHEAD), what, "Ask for fewer.")
 
 
 class Sample(NamedTuple):
@@ -125,7 +139,12 @@ def _sample(model: pm.Model, plan: Plan, sampler: str, every: int, **options: An
         options.setdefault("callback", interrupt)
     defaults = {"quiet": not plan.progressbar, "compute_convergence_checks": False}
     try:
-        with interrupt.watching(), compat.without_blas_notice(), warnings.catch_warnings():
+        with (
+            interrupt.watching(),
+            lenient_output(),
+            compat.without_blas_notice(),
+            warnings.catch_warnings(),
+        ):
             # ArviZ suspects that the axes are swapped in a very short run.
             warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
             result = pm.sample(
@@ -182,6 +201,7 @@ def sample_sweeps(
     """Run a sweep step from one start for each chain, recording all but `unrecorded`."""
     first = {v.name: np.asarray(starts[0][v.name], dtype=v.dtype) for v in model.value_vars}
     recorded = [v for v in model.value_vars if v.name not in unrecorded]
+    plan.require_memory(sum(first[v.name].size for v in recorded))
     trace = _PointTrace(
         model=model,
         vars=recorded,
@@ -208,6 +228,7 @@ def sample_sweeps(
 
 def sample_nuts(model: pm.Model, plan: Plan, options: Mapping[str, Any]) -> Sample:
     """Run NUTS: PyMC's own on both stacks, unless `options` names another ``nuts_sampler``."""
+    plan.require_memory(len(model.free_RVs), plan.thin)
     plan = plan._replace(
         cores=plan.cores or _available_cores(), progressbar=plan.progressbar is not False
     )

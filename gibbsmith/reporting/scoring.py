@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from gibbsmith.core import compat, diagnostics, results
-from gibbsmith.core.checks import whole
+from gibbsmith.core.checks import counted, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.parallel import generator, run_all, spawn_seeds
 from gibbsmith.core.types import Floats, Ints, Seed
@@ -125,4 +125,13 @@ def cross_validate(
             tasks.append((fit.model, fold, _options(fit, seed)))
             names.append(f"fold {k} of {fit.name!r}")
     scored = iter(run_all(_refit, tasks, executor, names))
-    return [Score(np.concatenate([next(scored) for _ in folds])) for _ in fits]
+    table = np.array([np.concatenate([next(scored) for _ in folds]) for _ in fits])
+    known = ~np.isnan(table).any(axis=0)
+    if known.sum() < 2:
+        raise InputError("Too few held-out records can be scored. Use more folds.")
+    if not known.all():
+        warn(
+            f"All models are ranked without {counted(int((~known).sum()), 'record')} of "
+            f"{known.size:,}, which some refit could not predict."
+        )
+    return [Score(values[known]) for values in table]

@@ -1,13 +1,15 @@
 """Saved fits: netCDF files that plain ArviZ opens, and from which the model is rebuilt."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import xarray as xr
 
 from gibbsmith.core import compat
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.files import as_path, replacing
 from gibbsmith.core.types import Result
 from gibbsmith.models.base import Model
@@ -15,7 +17,7 @@ from gibbsmith.models.rebuilding import rebuild, require_fit
 from gibbsmith.reporting import netcdf
 
 #: Raise this with any change that an earlier release could misread, and migrate in `load`.
-FORMAT = 1
+FORMAT = 2
 
 _FORMAT_KEY = "gibbsmith_format"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -49,9 +51,14 @@ def save(idata: Result, path: str | os.PathLike[str]) -> None:
             netcdf.refuse_opaque(column.attrs.get(key, ""), f"the column {column.name!r}")
     root = xr.Dataset(attrs=netcdf.pack_attrs(idata.attrs) | {_FORMAT_KEY: FORMAT})
     with replacing(path) as draft:
-        root.to_netcdf(draft, engine="h5netcdf")
-        for name, group in groups.items():
-            netcdf.pack(group).to_netcdf(draft, mode="a", group=name, engine="h5netcdf")
+        # In memory first, since HDF5 crashes the interpreter when a write to disk fails.
+        image = io.BytesIO()
+        with h5netcdf.File(image, "w") as file:
+            root.dump_to_store(xr.backends.H5NetCDFStore(file))
+            for name, group in groups.items():
+                packed, store = netcdf.pack(group), xr.backends.H5NetCDFStore(file, name, "a")
+                packed.dump_to_store(store)
+        draft.write_bytes(image.getvalue())
 
 
 def _require_hdf5(path: Path) -> None:
@@ -119,7 +126,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
     _require_hdf5(file)
     try:
         idata = _read(file)
-        return rebuild(idata).model, idata
+        model = rebuild(idata).model
     except InputError as error:
         raise (error if str(file) in str(error) else InputError(f"{file}: {error}")) from None
     except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
@@ -127,3 +134,6 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
             f"{file} is damaged or truncated ({type(error).__name__}: {error}). "
             "Copy or save it again."
         ) from error
+    for notice in model._misread():
+        warn(f"{file}: {notice}")
+    return model, idata

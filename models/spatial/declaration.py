@@ -69,7 +69,7 @@ def declare_nuts(records: Records, grid: Grid) -> pm.Model:
 
 
 def _model(records: Records) -> pm.Model:
-    return pm.Model(coords={"term": model_coordinate(records.table.trend.terms)}, model=None)
+    return pm.Model(coords={"term": model_coordinate(records.terms)}, model=None)
 
 
 def _by_smoothness(

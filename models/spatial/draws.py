@@ -71,13 +71,16 @@ def arrange(
         scalars["nu"] = nu
     posterior = results.draws_dataset(
         {"beta": (["term"], records.to_beta(trend))} | {k: ([], v) for k, v in scalars.items()},
-        {"term": np.array(records.table.trend.terms, dtype=object)},
+        {"term": np.array(records.terms, dtype=object)},
     )
     groups = {"posterior": posterior}
+    kept = {"trend": (["basis"], trend)} if records.centred else {}
+    if kept:
+        groups["latent"] = results.draws_dataset(kept)
     names = [f"site_{axis}" for axis in "xy"]
     if "gap" in sampled:
         residual = records.scale * (sampled["gap"] - trend @ _gap_design(layout))
-        latent = results.draws_dataset({"gap_residual": (["gap"], residual)})
+        latent = results.draws_dataset({"gap_residual": (["gap"], residual)} | kept)
         where = dict(zip(names, records.positions[layout.gaps[1]].T, strict=True))
         groups["latent"] = latent.assign_coords({k: ("gap", v) for k, v in where.items()})
     elif not structure.free and phi.size * len(records.places) > results.BUDGET:
@@ -88,7 +91,7 @@ def arrange(
         for space, k in draws.by_space(layout):
             given = draws.trend[k], draws.sigma2[k], draws.psi[k, 2]
             field[k] = records.scale * pointwise.draw_field(layout, space, *given, rng)
-        latent = results.draws_dataset({"field": (["site"], field.reshape(*phi.shape, -1))})
+        latent = results.draws_dataset({"field": (["site"], field.reshape(*phi.shape, -1))} | kept)
         where = dict(zip(names, records.positions.T, strict=True))
         groups["latent"] = latent.assign_coords({k: ("site", v) for k, v in where.items()})
     return groups
@@ -103,16 +106,22 @@ def read(records: Records, idata: Result) -> Draws:
             return results.draws_of(idata, name)
         return np.full(results.draw_count(idata), default)
 
+    def latent(name: str) -> Floats:
+        values = results.draws_of(idata, name, "latent")
+        if len(values) != results.draw_count(idata):
+            raise InputError("The latent and posterior groups of this result hold different draws.")
+        return values
+
     sigma2 = scalar("sigma2")
     ratios = [scalar(VARIANCES[name]) / sigma2 for name in ("kappa", "omega")]
     nu = scalar("nu", records.structure.nu[0])
     psi = np.column_stack([nu, scalar("phi"), scalar("gamma2"), *ratios, scalar("rho")])
-    trend, gap = records.from_beta(results.draws_of(idata, "beta")), np.empty((len(psi), 0))
+    trend = (
+        latent("trend") if records.centred else records.from_beta(results.draws_of(idata, "beta"))
+    )
+    gap = np.empty((len(psi), 0))
     if records.layout.gaps[0].size:
-        residual = results.draws_of(idata, "gap_residual", "latent")
-        if len(residual) != len(psi):
-            raise InputError("The latent and posterior groups of this result hold different draws.")
-        gap = residual / records.scale + trend @ _gap_design(records.layout)
+        gap = latent("gap_residual") / records.scale + trend @ _gap_design(records.layout)
     return Draws(psi, trend, sigma2 / records.scale**2, gap)
 
 

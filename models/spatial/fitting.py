@@ -10,6 +10,8 @@ import pymc as pm
 import xarray as xr
 
 from gibbsmith.core import compat, results
+from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps import spatial as steps
 from gibbsmith.custom_steps.base import GibbsStep
@@ -22,6 +24,8 @@ from gibbsmith.models.narrative import Description
 from gibbsmith.models.sampling import Plan, one_blas_thread
 from gibbsmith.models.spatial import analysis, declaration, draws, story
 from gibbsmith.models.spatial.inputs import Records
+from gibbsmith.models.spatial.priors import read_structure
+from gibbsmith.models.spatial.table import Origin, Table
 
 
 class SpatialFitting(Model):
@@ -52,6 +56,9 @@ class SpatialFitting(Model):
         # Every draw of the gaps is kept, since predictions need them.
         affordable = results.BUDGET // (Effort().chains * max(self._fitted.layout.gaps[0].size, 1))
         return Effort(draws=min(750, affordable), tune=50)
+
+    def _independent(self, method: str) -> bool:
+        return method == "gibbs" and not self._fitted.structure.free
 
     def _declare(self, method: str) -> pm.Model:
         declare = declaration.declare_gibbs if method == "gibbs" else declaration.declare_nuts
@@ -99,7 +106,7 @@ class SpatialFitting(Model):
         table, structure = self._fitted.table, self._fitted.structure
         return table.data, {
             "formula": table.formula,
-            "coords": table.coords,
+            "coords": table.given_coords,
             "time": table.time,
             "lonlat": table.lonlat,
             "nu": structure.nu,
@@ -107,11 +114,25 @@ class SpatialFitting(Model):
             "nuggets": structure.nuggets,
             "site_noise": structure.site_noise,
             "time_field": structure.time_field,
+            # Only where it matters, so that other models still own their fits of format 1.
+            **({"interpreted": True} if table.interpreted else {}),
         }
 
     @classmethod
     def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
-        return cls(table, **settings)  # type: ignore[call-arg]
+        covariance = ("nu", "ranges", "nuggets", "site_noise", "time_field")
+        structure = read_structure(*(settings[key] for key in covariance))
+        formula, coords, time, lonlat = (
+            settings[k] for k in ("formula", "coords", "time", "lonlat")
+        )
+        origin: Origin = "saved" if settings.get("interpreted") else "literal"
+        model = object.__new__(cls)
+        with one_blas_thread():
+            model._fitted = Records(Table(table, formula, coords, time, lonlat, origin), structure)
+        return model
+
+    def _misread(self) -> list[str]:
+        return self._fitted.table.misread
 
     def _describe(self) -> Description:
         return story.describe(self._fitted)
@@ -119,8 +140,7 @@ class SpatialFitting(Model):
     def _is_exact(self, idata: Result) -> bool:
         """Whether a result was drawn from a grid posterior that is known exactly."""
         self._require_own(idata)
-        by_gibbs = compat.group(idata, "posterior").attrs["method"] == "gibbs"
-        return by_gibbs and not self._fitted.structure.free
+        return self._independent(compat.group(idata, "posterior").attrs["method"])
 
     def _predictor(self, idata: Result) -> analysis.Predictor:
         if self._is_exact(idata) and isinstance(self._sampler, steps.Pooled):
@@ -138,11 +158,17 @@ class SpatialFitting(Model):
         model = object.__new__(type(self))
         model._fitted = records = Records(whole.table, whole.structure, hidden=fold)
         idata = model.fit(**options)
-        targets = records.targets(whole.table.data.iloc[whole.rows[fold]], noisy=True)
+        held = whole.table.data.iloc[whole.rows[fold]]
+        targets = records.targets(held, noisy=True)
         with one_blas_thread():
             found = model._predictor(idata).summarise(targets, prob, observed=whole.response[fold])
             if count:
                 rng = np.random.default_rng([idata["posterior"].attrs["random_seed"], 2])
                 sample = draws.read(records, idata)
                 found["draws"] = analysis.joint_draws(records, sample, targets, count, rng)
-        return found
+        if not (known := records.can_predict(held)).all():
+            warn(
+                f"Row {listing(whole.table.labels[whole.rows[fold][~known]])} cannot be scored: "
+                "the other records say nothing of its trend, as when it has a category of its own."
+            )
+        return {name: np.where(known, values, np.nan) for name, values in found.items()}

@@ -6,124 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
-from scipy.spatial import KDTree
 
 from gibbsmith.core import checks
-from gibbsmith.core.checks import as_numbers, column, counted, find_column, listing
+from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.labels import Known, meaning
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial_correlation import embed_lonlat
 from gibbsmith.custom_steps.kernels.spatial_covariance import Layout, arrange_panel, pool_by_site
 from gibbsmith.custom_steps.kernels.spatial_kriging import Targets
-from gibbsmith.models.spatial.formula import Parsed, Trend
+from gibbsmith.models.spatial.basis import Subspace, orthonormalise
 from gibbsmith.models.spatial.priors import Structure
+from gibbsmith.models.spatial.table import Table
 
 MAX_SITES = 2000
 MAX_PANEL_SITES = 1000
 MAX_PANEL_TIMES = 200
 MAX_GAPS = 12_000
 
-#: A term is collinear when the earlier ones leave less than this share of its length.
-COLLINEAR = 1e-11
-
 #: A request is doubted when it lies this many times the data's own extent away from them.
 FAR = 3
-
-_DEGREES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
-
-
-class Table:
-    """The columns that a model uses, and how to read places, times and trends from any rows."""
-
-    def __init__(self, data: Any, formula: str, coords: Any, time: Any, lonlat: Any) -> None:
-        data = checks.as_frame(data)
-        parsed = Parsed(formula, data)
-        if not isinstance(coords, list | tuple | pd.Index) or len(coords) != 2:
-            raise InputError(f'coords must name two columns, as in ("lon", "lat"), not {coords!r}.')
-        self.coords = [find_column(data, name, "coords") for name in coords]
-        if self.coords[0] == self.coords[1]:
-            raise InputError(f"coords names {self.coords[0]!r} twice.")
-        self.formula = formula
-        self.time = None if time is None else find_column(data, time, "time")
-        self.lonlat = bool(checks.one_of(lonlat, (False, True), "lonlat"))
-        if not self.lonlat and {str(name).casefold() for name in self.coords} <= _DEGREES:
-            warn(
-                f"{listing(self.coords)} are taken as plane coordinates. If they are degrees, "
-                "pass lonlat=True, with the longitude first."
-            )
-        self.where = [*self.coords, *([] if self.time is None else [self.time])]
-        names = dict.fromkeys([*(v.column for v in parsed.variables.values()), *self.where])
-        self.data = pd.concat([column(data, name, "data") for name in names], axis=1).copy()
-        #: What results call each row: its own label, unless labels repeat.
-        self.labels = (
-            data.index.to_flat_index() if data.index.is_unique else pd.RangeIndex(len(data))
-        )
-        self.placed = self.data[self.where].notna().all(axis=1).to_numpy()
-        self.trend = Trend(parsed, self.data, self.placed)
-        lost = self.trend.measured.copy()
-        lost[self.trend.rows] = False
-        if lost.any():
-            empty = self.data.columns[self.data[lost].isna().any()]
-            warn(
-                f"Left out {counted(int(lost.sum()), 'record')} with no {listing(empty)}: "
-                f"row {listing(data.index[lost])}."
-            )
-        x = self.positions(self.data.iloc[self.trend.rows])[:, 0]
-        if (
-            self.lonlat
-            and self.coords[0] in self.trend.covariates
-            and np.ptp(x) > 180 > np.ptp(unwrapped(x, x))
-        ):
-            warn(
-                f"{self.coords[0]!r} is in the trend, and jumps by 360° within the region. "
-                "Write the longitudes so that they run on, such as 179, 180, 181."
-            )
-
-    def positions(self, data: pd.DataFrame) -> Floats:
-        """The two coordinates, as the user wrote them."""
-        pair = [as_numbers(column(data, c, "coords"), f"Column {c!r}") for c in self.coords]
-        for name, values, bound in zip(self.coords, pair, (360, 90), strict=True):
-            if np.isnan(values).any():
-                rows = listing(data.index[np.isnan(values)])
-                raise InputError(f"Column {name!r} is missing in row {rows}.")
-            if self.lonlat and np.abs(values).max() > bound:
-                raise InputError(
-                    f"Column {name!r} reaches {values[np.abs(values).argmax()]:g}, beyond "
-                    f"±{bound}°. With lonlat=True, coords are (longitude, latitude) in degrees."
-                )
-        return np.column_stack(pair)
-
-    def embed(self, positions: Floats) -> Floats:
-        """Points whose straight-line distances are the model's distances."""
-        return embed_lonlat(*positions.T) if self.lonlat else positions + 0.0
-
-    def filled(self, data: pd.DataFrame, fill: Any) -> pd.DataFrame:
-        """New rows, with absent values of the covariates in `fill` from the nearest record."""
-        data = data.copy()
-        for name in [] if fill is None else fill if isinstance(fill, list | tuple) else [fill]:
-            name = find_column(self.data, name, "fill")
-            if name in self.where or name not in self.trend.covariates:
-                raise InputError(f"fill takes covariates other than place and time, not {name!r}.")
-            known = self.data[self.placed & self.data[name].notna().to_numpy()]
-            places, first, site = np.unique(
-                self.embed(self.positions(known)), axis=0, return_index=True, return_inverse=True
-            )
-            values = known[name].to_numpy(dtype=object)
-            if (values != values[first][site.ravel()]).any():
-                raise InputError(
-                    f"fill: {name!r} varies within a site, so no one value is nearest."
-                )
-            nearest = values[first][KDTree(places).query(self.embed(self.positions(data)))[1]]
-            try:
-                name = find_column(data, name, "fill")
-            except InputError:
-                data[name] = nearest
-            else:
-                data[name] = np.where(data[name].isna(), nearest, data[name].astype(object))
-        for name in self.trend.covariates:
-            if name not in self.where:
-                find_column(data, name, f"In the new data, without fill={name!r}")
-        return data
 
 
 class Records:
@@ -149,9 +50,19 @@ class Records:
                 f"This covariance takes 3 to {most:,} sites with a record, not "
                 f"{len(self.places):,}. Its cost grows with the cube of their number."
             )
-        design = table.trend.design(data)
-        self._root = orthonormalise(design, table.trend.terms)
-        whitened = self.whiten(design)
+        self.terms = table.trend.terms
+        design = table.trend.design(table.data.iloc[table.trend.rows])
+        self._root = orthonormalise(design, self.terms)
+        self._outer: tuple[Floats, Subspace] | None = None
+        if hidden is not None:
+            # A refit works on the whole table's orthonormal terms, less any that it cannot see.
+            design = _solve(self._root, design[kept])
+            self._outer = self._root, (subspace := Subspace.of(design))
+            self.terms = [self.terms[k] for k in subspace.kept]
+            design = design[:, subspace.kept]
+            self._root = orthonormalise(design, self.terms)
+        self._to_terms = table.trend.to_terms if hidden is None else None
+        whitened = _solve(self._root, design)
         self._shift = np.linalg.lstsq(whitened, self.response)[0]
         residual = self.response - whitened @ self._shift
         self.scale = float(residual.std()) or float(np.abs(residual).max())
@@ -166,11 +77,25 @@ class Records:
 
     def whiten(self, design: Floats) -> Floats:
         """Trend terms on the samplers' scale."""
-        return solve_triangular(self._root, design.T, trans="T").T
+        if self._outer is not None:
+            design = _solve(self._outer[0], design)[:, self._outer[1].kept]
+        return _solve(self._root, design)
+
+    def can_predict(self, data: pd.DataFrame) -> np.ndarray:
+        """Which rows have a trend that these records determine: not those of an unseen category."""
+        if self._outer is None:
+            return np.ones(len(data), dtype=bool)
+        return self._outer[1].holds(_solve(self._outer[0], self.table.trend.design(data)))
+
+    @property
+    def centred(self) -> bool:
+        """Whether the user's coefficients cancel too far for `from_beta` to undo `to_beta`."""
+        return self._to_terms is not None
 
     def to_beta(self, trend: Any) -> Any:
         """The user's coefficients from the samplers' own, as arrays or as tensors."""
-        return (self._shift + self.scale * trend) @ np.linalg.inv(self._root).T
+        beta = (self._shift + self.scale * trend) @ np.linalg.inv(self._root).T
+        return beta if self._to_terms is None else beta @ self._to_terms.T
 
     def from_beta(self, beta: Floats) -> Floats:
         """The inverse of `to_beta`."""
@@ -182,8 +107,8 @@ class Records:
 
     def targets(self, data: pd.DataFrame, noisy: bool) -> Targets:
         """New rows, ready for kriging."""
-        places = self.table.embed(self.table.positions(data))
-        return Targets(places, self._clock(data), self.whiten(self.table.trend.design(data)), noisy)
+        places, design = self.table.locate(data)
+        return Targets(places, self._clock(data), self.whiten(design), noisy)
 
     def doubt(self, places: Floats, threshold: float | None) -> None:
         """Warn of places or a threshold so far from the data that a slip is likely."""
@@ -210,25 +135,30 @@ class Records:
         if self.structure.time_field is None:
             return np.zeros(len(data))
         values = column(data, name, "time")
-        if values.isna().any():
-            rows = listing(data.index[values.isna().to_numpy()])
-            raise InputError(f"Column {name!r} is missing in row {rows}.")
         if self.structure.time_field == "ar1":
             times = as_numbers(values, f'With time_field="ar1", column {name!r}')
+            self._require_times(data, np.isnan(times))
             if (times % 1).any():
                 raise InputError(
                     f'With time_field="ar1", column {name!r} must count whole steps, such as '
                     f"years, but it holds {times[times % 1 != 0][0]:g}."
                 )
             return times
-        known = self.time_labels
-        if _family(values.iloc[0]) not in {_family(label) for label in known}:
+        known = self.table.times
+        codes, new = Known(known, f"Column {name!r}").extend(values, "time")
+        self._require_times(data, codes < 0)
+        kinds = set().union(*map(_kinds, known)) if new else set()
+        if strange := [label for label in new if not _kinds(label) & kinds]:
             raise InputError(
-                f"Column {name!r} holds {listing(values[:1])}, which is not of the same type as "
+                f"Column {name!r} holds {listing(strange[:1])}, which is not of the same type as "
                 f"the fitted times, such as {listing(known[:1])}."
             )
-        together = pd.Series([*known, *values], dtype=object)
-        return pd.factorize(together)[0][len(known) :].astype(float)
+        return codes.astype(float)
+
+    def _require_times(self, data: pd.DataFrame, missing: np.ndarray) -> None:
+        if missing.any():
+            rows = listing(data.index[missing])
+            raise InputError(f"Column {self.table.time!r} is missing in row {rows}.")
 
     def _panel(self, data: pd.DataFrame) -> Layout:
         """Records that share a place and a time go in further rows with that same time."""
@@ -254,41 +184,14 @@ class Records:
         return arrange_panel(self.places, times, self.cells, self.columns)
 
 
+def _solve(root: Floats, design: Floats) -> Floats:
+    return solve_triangular(root, design.T, trans="T").T
+
+
 def occurrence(time: np.ndarray, site: Ints) -> Ints:
     """How many earlier records share each record's time and site."""
     return pd.Series(site).groupby([time, site]).cumcount().to_numpy()
 
 
-def unwrapped(longitudes: Floats, sites: Floats) -> Floats:
-    """Longitudes that run on across the sites' region, even if it spans the date line."""
-    ring = np.sort(sites % 360)
-    widest = np.diff(ring, append=ring[0] + 360).argmax()
-    west = ring[(widest + 1) % ring.size]
-    west = sites[(sites % 360 == west).argmax()]
-    middle = west + (ring[widest] - west) % 360 / 2
-    return longitudes - 360 * np.round((longitudes - middle) / 360)
-
-
-def orthonormalise(design: Floats, terms: list[str]) -> Floats:
-    """The triangle T for which D T⁻¹ has orthogonal columns of unit mean square."""
-    count, size = design.shape
-    if count < size + 3:
-        raise InputError(f"A trend of {counted(size, 'term')} needs at least {size + 3} records.")
-    lengths = np.linalg.norm(design, axis=0)
-    root = np.asarray(np.linalg.qr(design / np.where(lengths > 0, lengths, 1.0), mode="r"))
-    for k in np.flatnonzero(np.abs(root.diagonal()) < COLLINEAR)[:1]:
-        if not lengths[k]:
-            raise InputError(f"The trend's term {terms[k]!r} is zero in every fitted record.")
-        share = np.abs(solve_triangular(root[:k, :k], root[:k, k]))
-        others = [terms[j] for j in np.flatnonzero(share > 1e-7 * share.max())]
-        raise InputError(
-            f"The trend is collinear: {terms[k]!r} is a combination of {listing(others)}. "
-            "Remove one of them."
-        )
-    return root * lengths / np.sqrt(count)
-
-
-def _family(label: Any) -> str:
-    if isinstance(label, str):
-        return "text"
-    return "number" if pd.api.types.is_number(label) else type(label).__name__
+def _kinds(label: Any) -> set[str]:
+    return {meaning(label)[0], *(["text"] if isinstance(label, str) else [])}

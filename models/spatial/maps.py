@@ -1,5 +1,8 @@
 """Lattices to predict on, and masks for them."""
 
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,10 +10,11 @@ import pandas as pd
 from matplotlib.path import Path
 from scipy.spatial import ConvexHull, QhullError
 
-from gibbsmith.core.checks import as_frame, whole
+from gibbsmith.core.checks import as_frame, as_series, find_column, is_scalar, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.spatial.inputs import Records, unwrapped
+from gibbsmith.models.spatial.geography import are_reversed, unwrapped
+from gibbsmith.models.spatial.inputs import Records
 
 MAX_CELLS = 1_000_000
 MARGIN = 0.04
@@ -37,21 +41,76 @@ def lattice(records: Records, grid: Any, mask: Any) -> Lattice:
     if isinstance(grid, int | np.integer):
         rows = _around_sites(records, whole(grid, "grid", minimum=2))
     else:
-        rows = as_frame(grid, "grid")
+        rows = _from_axes(records, grid)
     positions = records.table.positions(rows)
     shown = on_map(records, positions)
     (x, across), (y, up) = (np.unique(axis, return_inverse=True) for axis in shown.T)
-    if min(x.size, y.size) < 2 or x.size * y.size > min(MAX_CELLS, 20 * len(rows)):
+    if (
+        min(x.size, y.size) < 2
+        or x.size == y.size == len(rows)
+        or x.size * y.size > min(MAX_CELLS, 20 * len(rows))
+    ):
         raise InputError(
             f"grid must be a lattice of at most {MAX_CELLS:,} cells, but its {len(rows):,} rows "
             f"lie on {x.size:,} × {y.size:,} coordinates. For scattered places, use predict."
         )
     if np.unique(up * x.size + across).size < len(rows):
         raise InputError("grid holds a place more than once. Choose the times with times=.")
+    if isinstance(mask, pd.Series) and not mask.index.equals(rows.index):
+        labelled = mask.index.is_unique and rows.index.isin(mask.index).all()
+        mask = mask.loc[rows.index] if labelled else mask
     kept = _inside(records, mask, positions)
     if not kept.any():
         raise InputError("mask leaves no cell of the map.")
     return Lattice(x, y, rows[kept], (up[kept], across[kept]))
+
+
+def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
+    """A row for each cell. Two coordinates that only rise or fall are axes, and not a diagonal."""
+    if not isinstance(grid, Mapping) or hasattr(grid, "to_pandas"):
+        grid = as_frame(grid, "grid")
+    names = [find_column(pd.DataFrame(columns=list(grid)), c, "grid") for c in records.table.coords]
+    axes = [as_series([grid[n]] if is_scalar(grid[n]) else grid[n], f"Column {n!r}") for n in names]
+    if not all(
+        axis.is_unique and (axis.is_monotonic_increasing or axis.is_monotonic_decreasing)
+        for axis in axes
+    ):
+        return as_frame(grid, "grid")
+    shape = len(axes[0]), len(axes[1])
+    if shape[0] * shape[1] > MAX_CELLS:
+        raise InputError(
+            f"A map holds at most {MAX_CELLS:,} cells, not {shape[0]:,} × {shape[1]:,}."
+        )
+    cells = dict(zip(names, (axis.ravel() for axis in np.meshgrid(*axes)), strict=True))
+    for name in (name for name in grid if name not in names):
+        values = [grid[name]] if is_scalar(grid[name]) else grid[name]
+        if np.ndim(values) != 1 or as_series(values, f"Column {name!r}").nunique(False) != 1:
+            raise InputError(
+                f"grid holds two axes, so {name!r} must be one value. To vary it, pass a row for "
+                "each cell; for scattered places, use predict."
+            )
+        cells[name] = next(iter(values))
+    return as_frame(cells, "grid")
+
+
+def _is_reversed(records: Records, names: Sequence[Hashable] | None) -> bool:
+    """Whether a mask takes the second coordinate first: by its own names, or else as `coords`."""
+    table = records.table
+    folded = [str(name).casefold() for name in names or ()]
+    ours = [str(name).casefold() for name in table.coords]
+    if folded in (ours, ours[::-1]):
+        return folded != ours
+    geographic = table.lonlat and len(folded) == 2
+    if names and geographic and (are_reversed(names) or are_reversed(names[::-1])):
+        return are_reversed(names)
+    return table.coords != table.given_coords
+
+
+def _mask_names(mask: Any) -> Sequence[Hashable] | None:
+    if callable(mask):
+        with suppress(TypeError, ValueError):
+            return list(inspect.signature(mask).parameters)[:2]
+    return list(mask.columns) if hasattr(mask, "columns") else None
 
 
 def _around_sites(records: Records, side: int) -> pd.DataFrame:
@@ -86,11 +145,17 @@ def _inside(records: Records, mask: Any, positions: Floats) -> np.ndarray:
         except QhullError:
             raise InputError('The sites lie on a line, so mask="hull" leaves nothing.') from None
         return Path(outline).contains_points(shown)
-    values = np.asarray(mask(*positions.T) if callable(mask) else mask)
+    order = slice(None, None, -1 if _is_reversed(records, _mask_names(mask)) else 1)
+    if callable(mask):
+        mask = mask(*positions.T[order])
+    try:
+        values = np.asarray(mask)
+    except ValueError:
+        values = np.empty(0)
     if values.dtype == bool and values.shape == (len(positions),):
         return values
     if values.dtype.kind in "iuf" and values.ndim == 2 and values.shape[1] == 2 < len(values):
-        return Path(on_map(records, values.astype(float))).contains_points(shown)
+        return Path(on_map(records, values[:, order].astype(float))).contains_points(shown)
     raise InputError(
         'mask must be "hull", the corners of a polygon as rows of two coordinates, one True or '
         "False for each row of grid, or a function of the two coordinates that returns those."

@@ -17,8 +17,9 @@ from gibbsmith.models.sampling import one_blas_thread
 from gibbsmith.models.spatial import analysis, maps, plots, story, validation
 from gibbsmith.models.spatial.draws import read as read_draws
 from gibbsmith.models.spatial.fitting import SpatialFitting
-from gibbsmith.models.spatial.inputs import Records, Table
+from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_smoothness, read_structure
+from gibbsmith.models.spatial.table import Table
 from gibbsmith.models.spatial.variogram import variogram
 
 if TYPE_CHECKING:
@@ -35,15 +36,16 @@ class SpatialGP(SpatialFitting):
     data : DataFrame
         One row for each record. Rows without a response are kept for `impute`.
     formula : str
-        Such as ``"rain ~ elevation + year + year**2"``. It may hold columns, numbers, arithmetic
-        and the functions C, I, abs, cos, exp, log, log10, log1p, log2, sin, sqrt, center, scale,
-        poly and bs, and nothing else. Put a name with spaces in backticks.
+        Such as ``"rain ~ elevation + year + year**2"``. It may hold columns, numbers, arithmetic,
+        comparisons and the functions that the manual lists, such as C, I, log, scale, poly and bs,
+        in R's spelling or NumPy's. It runs no code. Put a name with spaces in backticks.
     coords : pair of str
         The columns that give each record's place.
     time : str, optional
         The column that gives its time.
     lonlat : bool
-        Whether `coords` are longitude and latitude in degrees. Distances are then in km.
+        Whether `coords` are longitude and latitude in degrees. Distances are then in km. The
+        longitude comes first, unless the columns' names say otherwise.
     nu : float or sequence of float
         The Matérn smoothness, or several equally likely values of it.
     ranges, nuggets : sequence of float, optional
@@ -189,8 +191,9 @@ class SpatialGP(SpatialFitting):
         Parameters
         ----------
         idata : result of `fit`
-        grid : int or DataFrame
-            Cells a side around the sites; or a lattice with its covariates, a row for each cell.
+        grid : int, dict or DataFrame
+            Cells a side around the sites; or the two axes, by name; or a lattice with its
+            covariates, a row for each cell.
         times : label or list, optional
             The times to map. Needed if time is in the trend or the model has a `time_field`.
         mask : "hull", array or callable, optional
@@ -271,7 +274,8 @@ class SpatialGP(SpatialFitting):
         xarray.Dataset
             The scores ``rmse``, ``crps`` and ``coverage``. For each ``row``: ``observed``,
             ``mean``, ``sd``, ``lower``, ``upper``, ``pit``, ``log_density``, ``record_crps``
-            and ``fold``.
+            and ``fold``. A record whose category is in no other fold cannot be predicted: it
+            has NaN, gets a warning, and is left out of the scores.
         """
         checks.one_of(by, ("record", "site"), "by")
         prob, rng = checks.probability(prob, "prob"), parallel.generator(random_seed)
@@ -313,7 +317,8 @@ class SpatialGP(SpatialFitting):
             ``phi``, ``tau2``, and ``loss``, the mean squared error weighted by pairs.
         """
         reach = None if max_distance is None else checks.positive(max_distance, "max_distance")
-        return variogram(self._fitted, checks.whole(bins, "bins", 3), reach, read_smoothness(nu))
+        bins = checks.whole(bins, "bins", 3, maximum=100_000)
+        return variogram(self._fitted, bins, reach, read_smoothness(nu))
 
     def plot_data(self, *, ax: "Axes | None" = None) -> "Axes":
         """Map the mean of the response at each site."""

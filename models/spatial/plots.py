@@ -9,6 +9,7 @@ import xarray as xr
 from gibbsmith.core import plotting
 from gibbsmith.core.checks import listing, one_of
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.labels import Known
 from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, literal
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial_grid import Grid, site_spacing
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 MAP_SIZE = (5.6, 4.8)
 COLOURS = {"sd": "YlOrBr", "exceedance": "PuBu"}
 LEVELS = "YlGnBu"
+
+_AMONG = "is not among"
 
 
 def data(records: Records, ax: "Axes | None") -> "Axes":
@@ -117,11 +120,12 @@ def hold_out(records: Records, check: xr.Dataset, row: Any, ax: "Axes | None") -
     if not isinstance(check, xr.Dataset) or "pit" not in check:
         raise InputError("check must be what hold_out returned.")
     if row is None:
-        return calibration(check["pit"].to_numpy(), "held-out", ax)
+        return calibration(check["pit"].dropna("row").to_numpy(), "held-out", ax)
     if "draws" not in check:
         raise InputError("A histogram of one record needs hold_out(rows=[...]).")
-    labels = list(check["row"].to_numpy())
-    record = check.isel(row=labels.index(one_of(row, labels, "row")))
+    record = check.isel(row=Known(check.indexes["row"], "row").require([row], _AMONG)[0])
+    if np.isnan(record["mean"]):
+        raise InputError(f"Row {listing([row])} could not be predicted from the other records.")
     ax = plotting.axes(ax)
     ax.hist(record["draws"], 35, density=True, color=MAIN, alpha=0.65, label="predicted")
     ax.axvline(float(record["observed"]), color=ALERT, linewidth=2, label="held out")
@@ -150,7 +154,7 @@ def one_map(
     times = _times(maps, [quantity])
     if time is None and len(times) > 1:
         raise InputError(f"Choose time= from {listing(times)}, or use plot_maps.")
-    position = 0 if time is None else times.index(one_of(time, times, "time"))
+    position = 0 if time is None else int(Known(times, "time").require([time], _AMONG)[0])
     ax = plotting.axes(ax, MAP_SIZE)
     _colour_bar(ax, _paint(records, maps, quantity, position, ax), _label(records, maps, quantity))
     if times[position] is not None:
@@ -198,7 +202,7 @@ def _times(maps: xr.Dataset, quantities: Sequence[str]) -> list[Any]:
         one_of(quantity, list(maps.data_vars), "quantity")
     if "time" in maps.dims:
         return list(maps.indexes["time"])
-    return [maps["time"].item() if "time" in maps.coords else None]
+    return [maps["time"].expand_dims("one").to_index()[0] if "time" in maps.coords else None]
 
 
 def _paint(

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gibbsmith.core.checks import as_series, listing, whole
+from gibbsmith.core.checks import as_series, is_scalar, listing, whole
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.spatial.analysis import by_row
 from gibbsmith.models.spatial.inputs import Records
@@ -23,8 +24,11 @@ def random_folds(records: Records, by: str, count: int, rng: np.random.Generator
 
 def chosen_fold(records: Records, by: str, rows: Any) -> Ints:
     """The positions of the named rows, or of all the records at their sites."""
-    labels = as_series([rows] if np.isscalar(rows) else rows, "rows")
-    positions = records.table.labels[records.rows].get_indexer(labels)
+    labels = as_series([rows] if is_scalar(rows) else rows, "rows")
+    if labels.dtype.kind == "b":
+        raise InputError("rows takes labels, not True and False. Pass data.index[chosen].")
+    known = Known(records.table.labels[records.rows], "rows")
+    positions = np.array([-1 if (k := known.find(label)) is None else k for label in labels], int)
     if not positions.size or (positions < 0).any():
         unknown = listing(labels[positions < 0]) or "an empty list"
         raise InputError(f"rows must be labels of fitted records in the data, unlike {unknown}.")
@@ -42,9 +46,14 @@ def gather(records: Records, folds: list[Ints], parts: list[dict[str, Floats]]) 
     values["fold"] = np.repeat(np.arange(len(folds)), [fold.size for fold in folds])[order]
     table, rows = records.table, records.rows[positions]
     check = by_row(values, table.labels[rows], table.data.iloc[rows][table.where])
-    observed = values["observed"]
+    scored = ~np.isnan(values["mean"])
+    if not scored.any():
+        raise InputError("No held-out record can be scored: the others say nothing of its trend.")
+    observed, mean, lower, upper, crps = (
+        values[name][scored] for name in ("observed", "mean", "lower", "upper", "record_crps")
+    )
     return check.assign(
-        rmse=np.sqrt(np.mean((observed - values["mean"]) ** 2)),
-        crps=values["record_crps"].mean(),
-        coverage=np.mean((values["lower"] <= observed) & (observed <= values["upper"])),
+        rmse=np.sqrt(np.mean((observed - mean) ** 2)),
+        crps=crps.mean(),
+        coverage=np.mean((lower <= observed) & (observed <= upper)),
     )

@@ -13,7 +13,9 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core import compat
+from gibbsmith.core.errors import held_warnings
 from gibbsmith.reporting import storage
+from gibbsmith.reporting.fits import Fit
 from tests.models import examples
 
 SAVED = Path(__file__).with_name("saved")
@@ -61,3 +63,26 @@ def test_a_new_process_reports_on_them_all(tmp_path):
     subprocess.run([sys.executable, "-c", code, tmp_path / "all.html", *FILES], check=True)
     page = (tmp_path / "all.html").read_text(encoding="utf-8")
     assert all(path.name in page for path in FILES)
+
+
+@pytest.mark.parametrize("name", ["spatial", "hierarchical", "mixture"])
+def test_a_fit_of_input_that_is_now_read_otherwise_opens_as_it_was_made(name):
+    """These have "nan" for a label, copied rows, a row of means, and latitude before longitude."""
+    with held_warnings() as said:
+        model, idata = gs.load(SAVED / "misread" / f"{name}.nc")
+    stored = compat.group(idata, "log_likelihood")["y"]
+    np.testing.assert_allclose(model.log_likelihood(idata), stored, rtol=1e-7, atol=1e-7)
+    faults = ["took 'lat' for the longitude", "sum of comparisons"] if name == "spatial" else []
+    assert [fault in message for fault, message in zip(faults, said, strict=True)] == [True] * len(
+        said
+    )
+    assert all(message.split(": ")[1] in Fit(name, idata).notices for message in said)
+
+
+def test_a_model_built_anew_owns_its_old_fit_unless_it_reads_the_input_otherwise():
+    _, idata = gs.load(SAVED / "format-1" / "spatial.nc")
+    assert examples.model("spatial").log_likelihood(idata).shape == (2, 20, 34)
+    old, idata = gs.load(SAVED / "misread" / "spatial.nc")
+    table, settings = old._arguments()
+    with pytest.raises(gs.InputError, match="does not come from this model"):
+        gs.SpatialGP(table, **settings).log_likelihood(idata)

@@ -1,6 +1,7 @@
 import datetime as dt
 import decimal
 import enum
+import errno
 import os
 import pickle
 
@@ -13,7 +14,7 @@ import xarray as xr
 
 import gibbsmith as gs
 from gibbsmith.core import compat, results
-from gibbsmith.reporting import netcdf
+from gibbsmith.reporting import netcdf, storage
 from tests.models.toy import Toy
 
 Y = np.random.default_rng(0).normal(size=12)
@@ -100,7 +101,7 @@ def test_a_loaded_fit_can_be_saved_over_its_own_file(fit, saved):
 def test_plain_arviz_opens_the_file(fit, saved):
     plain = az.from_netcdf(saved)
     pd.testing.assert_frame_equal(pd.DataFrame(az.summary(plain)), pd.DataFrame(az.summary(fit)))
-    assert plain.attrs["gibbsmith_format"] == 1
+    assert plain.attrs["gibbsmith_format"] == storage.FORMAT
 
 
 def test_a_label_that_needs_code_is_refused_not_turned_into_text(tmp_path):
@@ -120,10 +121,35 @@ def test_a_failed_write_leaves_the_old_file_whole(fit, saved, monkeypatch, failu
         return pack(group)
 
     monkeypatch.setattr(netcdf, "pack", fail_late)
-    with pytest.raises(type(failure)):
+    with pytest.raises(gs.InputError if isinstance(failure, OSError) else KeyboardInterrupt):
         gs.save(fit, saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["fit.nc", "report.html"])
+def test_a_file_that_cannot_be_replaced_is_named_and_stays_whole(fit, tmp_path, monkeypatch, name):
+    def in_use(*_):
+        raise PermissionError(errno.EACCES, "The file is being used by another process")
+
+    path = tmp_path / name
+    path.write_text("old")
+    monkeypatch.setattr(os, "replace", in_use)
+    with pytest.raises(gs.InputError, match=rf"{name}: Permission denied.*another program"):
+        (gs.save if name == "fit.nc" else gs.report)(fit, path)
+    assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "old")]
+
+
+def test_a_disk_that_fills_up_gives_an_error_and_no_crash(fit, saved):
+    resource, before = pytest.importorskip("resource"), saved.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+        with pytest.raises(gs.InputError, match="File too large"):
+            gs.save(fit, saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert saved.read_bytes() == before
 
 
 def test_saving_keeps_a_link_and_the_permissions(fit, saved):
@@ -180,7 +206,7 @@ def test_foreign_files_are_named_as_such(fit, tmp_path):
 @pytest.mark.parametrize(
     ("group", "key", "value", "cause"),
     [
-        ("/", "gibbsmith_format", 2, "newer gibbsmith"),
+        ("/", "gibbsmith_format", storage.FORMAT + 1, "newer gibbsmith"),
         ("posterior", "model", "os.system", "not defined here"),
         ("posterior", "settings", '{"eval":["1"]}', "damaged"),
     ],

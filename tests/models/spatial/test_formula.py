@@ -9,6 +9,10 @@ from tests.models.spatial import dense
 DATA = dense.simulated(sites=12, missing=0)
 DATA = DATA.assign(soil=np.resize(["clay", "sand", "it's peat"], len(DATA)), year=DATA["t"] + 1970)
 DATA["Height (m)"] = np.random.default_rng(0).uniform(1, 9, len(DATA))
+DATA = DATA.assign(**{"yield": DATA["y"] ** 2, "dist.m": DATA["x"] + 1, "class": ["a", "b"] * 24})
+X, Y = DATA["x"], DATA["y"]
+
+pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
 
 def build(formula, data=DATA):
@@ -18,7 +22,8 @@ def build(formula, data=DATA):
 @pytest.mark.parametrize(
     "formula",
     [
-        "z ~ np.log(x)",
+        "z ~ np.load(x)",
+        "z ~ np.log.reduce(x)",
         "z ~ x.real",
         "z ~ I(x.mean())",
         "z ~ {x.real}",
@@ -39,7 +44,18 @@ def build(formula, data=DATA):
         "z ~ poly(x, degree=y)",
         "z ~ poly(x, 1000000)",
         "z ~ C(soil, contr.sum)",
-        "z ~ Q('x')",
+        "z ~ Q(x)",
+        "z ~ I('x')",
+        "z ~ I(x + 'x')",
+        "z ~ I(soil < 'clay')",
+        "z ~ _all(x)",
+        "z ~ I(x * name_0_)",
+        "z ~ I(f'{x}')",
+        "z ~ I(x * 1j)",
+        "z ~ x + (1 | soil)",
+        "z ~ x / y",
+        "z ~ offset(x)",
+        "z ~ (" + " + ".join(f"I(x + {k})" for k in range(30)) + ")^9",
         "z ~ I(x * 9**9**9)",
         "z ~ I(x * abs(9)**9)",
         "z ~ DATA",
@@ -72,8 +88,8 @@ def test_anything_off_the_list_is_refused_before_formulaic_evaluates(formula, mo
 
 def test_a_restored_formula_is_checked_too():
     table, settings = build("z ~ x")._arguments()
-    with pytest.raises(gs.InputError, match=r"'x\.real' is not allowed"):
-        gs.SpatialGP._restore(table, settings | {"formula": "z ~ I(x.real)"})
+    with pytest.raises(gs.InputError, match=r"'x\.mean\(\)' is not allowed"):
+        gs.SpatialGP._restore(table, settings | {"formula": "z ~ I(x.mean())"})
 
 
 @pytest.mark.parametrize(
@@ -88,6 +104,40 @@ def test_a_restored_formula_is_checked_too():
         ("center(x)", "center(x)", DATA["x"] - DATA["x"].mean()),
         ("soil", "soil[T.sand]", DATA["soil"] == "sand"),
         ("C(year)", "year[T.1975]", DATA["year"] == 1975),
+        ("factor(year)", "year[T.1975]", DATA["year"] == 1975),
+        ("as.factor(year)", "year[T.1975]", DATA["year"] == 1975),
+        ("yield", "yield", DATA["yield"]),
+        ("log(dist.m):yield", "log(dist.m):yield", np.log(DATA["dist.m"]) * DATA["yield"]),
+        ("class", "class[T.b]", DATA["class"] == "b"),
+        ("Q('Height (m)')", "Height (m)", DATA["Height (m)"]),
+        ("I(2 * x^2 + 1)", "I(2 * x ** 2 + 1)", 2 * X**2 + 1),
+        ("I(-x^2)", "I(-x ** 2)", -(X**2)),
+        ("x^-1", "I(x ** (-1))", 1 / X),
+        ("x^(1/3)", "I(x ** (1 / 3))", np.cbrt(X)),
+        ("{x / 10^3}", "I(x / 10 ** 3)", X / 1000),
+        ("np.power(x, 2)", "x**2", X**2),
+        ("np.log(x)", "log(x)", np.log(X)),
+        ("log(x, 2)", "log(x, base=2)", np.log2(X)),
+        ("sin(2 * pi * x)", "sin(2 * pi * x)", np.sin(2 * np.pi * X)),
+        ("cos(np.pi * x)", "cos(pi * x)", np.cos(np.pi * X)),
+        ("I(t %% 2)", "I(t % 2)", DATA["t"] % 2),
+        ("I((x - mean(x)) / sd(x))", "I((x - mean(x)) / sd(x))", (X - X.mean()) / X.std()),
+        ("scale(x, scale = FALSE)", "scale(x, scale=False)", X - X.mean()),
+        ("poly(x, 3, raw=TRUE)", "poly(x, degree=3, raw=True)[2]", X**3),
+        ("(x + y)^2", "x:y", X * Y),
+        ("pmax(x - 0.5, 0)", "pmax(x - 0.5, 0)", (X - 0.5).clip(0)),
+        ("ifelse(x > .5, y, 0)", "ifelse(x > 0.5, y, 0)", Y.where(X > 0.5, 0)),
+        ("I((x > .5) + (y > .5))", "I((x > 0.5) + (y > 0.5))", 1 * (X > 0.5) + (Y > 0.5)),
+        ("I((x > .5) - (y > .5))", "I((x > 0.5) - (y > 0.5))", 1 * (X > 0.5) - (Y > 0.5)),
+        ("I(-(x > .5))", "I(-(x > 0.5))", -1 * (X > 0.5)),
+        ("I(I(x > .5) + I(y > .5))", "I(I(x > 0.5) + I(y > 0.5))", 1 * (X > 0.5) + (Y > 0.5)),
+        ("exp(x > .5)", "exp(x > 0.5)", np.exp(1.0 * (X > 0.5))),
+        ("center(x > .5)", "center(x > 0.5)", (X > 0.5) - (X > 0.5).mean()),
+        ("I(x > .5 & y > .5)", "I(x > 0.5 and y > 0.5)", (X > 0.5) & (Y > 0.5)),
+        ("I((x > .5) | !(t > 2))", "I(x > 0.5 or not t > 2)", (X > 0.5) | (DATA["t"] <= 2)),
+        ("I(.2 < x <= .7)", "I(0.2 < x <= 0.7)", X.between(0.2, 0.7)),
+        ("factor(x > .5)", "I(x > 0.5)", X > 0.5),
+        ("""I(soil != "It's peat")""", """I(soil != "It's peat")""", DATA["soil"] != "it's peat"),
     ],
 )
 def test_terms_have_the_users_names_and_the_right_values(text, name, values):
@@ -122,8 +172,8 @@ def test_a_misspelt_column_gets_a_suggestion():
 
 
 def test_a_stray_word_among_numbers_is_not_read_as_categories():
-    data = DATA.assign(t=pd.Series([*DATA["t"][:-1], "n/a"], dtype=object))
-    with pytest.raises(gs.InputError, match="row 47 is 'n/a'"):
+    data = DATA.assign(t=pd.Series([*DATA["t"][:-1], "lost"], dtype=object))
+    with pytest.raises(gs.InputError, match="row 47 is 'lost'"):
         build("z ~ t", data)
 
 
@@ -136,3 +186,62 @@ def test_squared_calendar_years_predict_as_centred_ones_do():
 def test_a_collinear_trend_names_its_columns():
     with pytest.raises(gs.InputError, match="'year' is a combination of 'Intercept', 't'\\."):
         build("z ~ t + x + year")
+
+
+def test_a_dot_stands_for_the_other_columns_here_and_once_restored():
+    model = build("z ~ . - year - soil", DATA[["x", "year", "z", "y", "soil", "class"]])
+    for built in (model, gs.SpatialGP._restore(*model._arguments())):
+        assert built._fitted.terms == ["Intercept", "x", "y", "class[T.b]"]
+
+
+def test_a_column_called_pi_is_the_column():
+    trend = build("z ~ I(pi * x)", DATA.assign(pi=Y))._fitted.table.trend
+    np.testing.assert_allclose(trend.design(DATA.assign(pi=Y))[:, 1], X * Y)
+
+
+def test_new_rows_get_the_fitted_mean_and_may_spell_categories_otherwise():
+    trend = build("z ~ I(x - mean(x)) + soil + C(year)")._fitted.table.trend
+    rows = DATA.iloc[[7, 1]]
+    respelt = rows.assign(soil=rows["soil"].str.upper() + " ", year=rows["year"].astype(str))
+    np.testing.assert_allclose(trend.design(respelt), trend.design(DATA)[[7, 1]])
+    with pytest.raises(gs.InputError, match="Did you mean 'sand'"):
+        trend.design(rows.assign(soil="snad"))
+
+
+@pytest.mark.parametrize(("stray", "cause"), [("4.5", "numbers as text"), ("<0.5", "'<0.5'")])
+def test_numbers_held_as_text_are_not_silently_categories(stray, cause):
+    data = DATA.assign(lead=np.resize(["1.5", "2", "3.25", stray], len(DATA)))
+    with pytest.warns(gs.FitWarning, match=cause):
+        build("z ~ lead", data)
+    assert len(build("z ~ C(lead)", data)._fitted.terms) == 4
+
+
+@pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+@pytest.mark.parametrize("side", [1000.0, 20.0])
+def test_a_cubic_in_utm_metres_is_the_cubic_in_local_metres(side, tmp_path):
+    formula = "z ~ x + y + x**2 + y**2 + x:y + x**3 + y**3 + t"
+    east, north = 500_000, 5_700_000
+    data = dense.simulated(sites=30, times=(1, 2), missing=0)
+    local = data.assign(x=(data["x"] * side).round(2), y=(data["y"] * side).round(2))
+    utm = local.assign(x=local["x"] + east, y=local["y"] + north)
+    options = {"ranges": [0.2 * side], "nuggets": [0.3]}
+    near, far = (gs.SpatialGP(d, formula, ("x", "y"), **options) for d in (local, utm))
+    first = near.fit(draws=20, random_seed=1)
+    gs.save(far.fit(draws=20, random_seed=1), tmp_path / "fit.nc")
+    far, second = gs.load(tmp_path / "fit.nc")
+    np.testing.assert_allclose(far.log_likelihood(second), near.log_likelihood(first), atol=1e-5)
+    np.testing.assert_allclose(
+        far.predict(second, utm[:5]).to_dataarray(),
+        near.predict(first, local[:5]).to_dataarray(),
+        1e-5,
+    )
+    a, b = (fit.posterior["beta"].to_series().unstack() for fit in (first, second))
+    np.testing.assert_allclose(
+        b[["x**3", "y**3", "x:y", "t"]], a[["x**3", "y**3", "x:y", "t"]], 1e-4
+    )
+    np.testing.assert_allclose(b["y**2"], a["y**2"] - 3 * north * a["y**3"], rtol=1e-4)
+
+
+def test_centring_is_not_used_where_it_would_move_a_threshold():
+    with pytest.raises(gs.InputError, match=r"collinear.*center\(\) or poly"):
+        build("z ~ x + x^2 + x^3 + pmax(x - 500000.5, 0)", DATA.assign(x=X + 500_000))

@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +98,15 @@ def test_times_of_any_type_serve_an_independent_field():
     first, second = (model.impute(idata) for model, idata in zip(models, fits, strict=True))
     np.testing.assert_allclose(first["mean"], second["mean"])
     with pytest.raises(gs.InputError, match="not of the same type"):
-        models[1].predict(fits[1], dated.assign(day="2020-01-02"))
+        models[1].predict(fits[1], dated.assign(day=2))
+    spelt = [
+        models[1].predict(fits[1], dated.assign(day=day))["mean"]
+        for day in (pd.Timestamp(2020, 1, 2), "2020-01-02", "2 Jan 2020", datetime.date(2020, 1, 2))
+    ]
+    assert all(np.array_equal(mean, spelt[0]) for mean in spelt)
+    assert not np.allclose(
+        models[1].predict(fits[1], dated.assign(day="2020-03-02"))["mean"], spelt[0]
+    )
 
 
 def test_the_model_keeps_its_own_copy_of_the_data():
@@ -149,5 +159,5 @@ def test_common_slips_are_pointed_out():
         model.predict(idata, place, threshold=46)
     with pytest.raises(gs.InputError, match="without fill='elevation'"):
         model.predict_map(idata)
-    with pytest.raises(gs.InputError, match="backticks"):
-        gs.SpatialGP(data.assign(**{"dist.m": 1.0}), "rain ~ dist.m", ("lon", "lat"))
+    with pytest.raises(gs.InputError, match=r"backticks: `dist \(m\)`"):
+        gs.SpatialGP(data.assign(**{"dist (m)": 1.0}), "rain ~ dist (m)", ("lon", "lat"))
