@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from gibbsmith.core.plotting import SIZE
+from gibbsmith.core.printing import printable
 
 
 def number(value: float, spread: float | None = None) -> str:
@@ -46,7 +47,7 @@ class Description:
         blocks = [
             "\n    ".join([f"  {heading}", *lines]) for heading, lines in self.sections().items()
         ]
-        return "\n".join([self.title, *blocks])
+        return printable("\n".join([self.title, *blocks]))
 
     def html(self) -> str:
         cell = "text-align:left;vertical-align:top"

@@ -234,7 +234,7 @@ def test_warnings_are_plain_lines(built):
     ("command", "status", "message"),
     [
         ("fit mixtures galaxies.csv", 2, "Unknown command"),
-        ("fit mixture galaxies.csv --drws 5", 2, "Did you mean --draws"),
+        ("fit mixture galaxies.csv --drws 5", 2, 'Did you mean "?--draws'),
         ("fit mixture galaxies.csv --method mcmc", 2, "mcmc"),
         ("fit mtd light.csv --order 2.5", 2, "--order.*whole number"),
         ("fit mtd light.csv", 2, "--order"),
@@ -385,3 +385,43 @@ def test_the_commands_of_the_manual_run(run):
     assert "<img" in Path("robust.html").read_text(encoding="utf-8")
     comparison = Path("comparison.html").read_text(encoding="utf-8")
     assert "Student-t against Normal errors" in comparison
+
+
+def test_labels_are_kept_as_written_where_numbers_would_merge_them(built):
+    Path("p.csv").write_text("plot,v\n" + "".join(f"1.{k % 11 + 1},{k**1.5}\n" for k in range(22)))
+    model, said = built("fit hierarchical p.csv --value v --group plot")
+    assert ({"1.1", "1.10"} < set(model._data.groups), len(model._data.groups), said) == (
+        True,
+        11,
+        [],
+    )
+    assert len(built("fit mtd p.csv --column plot --order 1")[0]._states) == 11
+    RAIN.assign(plot=np.resize(["1.1", "1.10", "2"], 45)).to_csv("rain.csv", index=False)
+    model, _ = built(
+        "fit spatial rain.csv --formula 'rain ~ factor(plot)' --coords lon lat --lonlat"
+    )
+    assert model._fitted.terms == ["Intercept", "plot[T.1.10]", "plot[T.2]"]
+
+
+def test_a_fault_in_an_unused_column_stops_nothing(built, run):
+    rows = [
+        f'{"ab"[k % 2]},{k**1.5},{k or "<0.5"},"1,{k:03}",0{k % 9 + 1}/02/2024,x,y'
+        for k in range(20)
+    ]
+    Path("t.csv").write_text("\n".join(["g,zinc,lead,mass,day,note,note", *rows]))
+    assert built("fit hierarchical t.csv --value zinc --group g")[1] == []
+    assert built("fit mixture t.csv --y zinc")[1] == []
+    assert "'<0.5' in row 2" in refusal(run("fit mixture t.csv --y lead --out f.nc"))
+    assert "both called 'note'" in refusal(run("fit mtd t.csv --column note --order 1 --out f.nc"))
+    by_day = "fit hierarchical t.csv --value zinc --group day"
+    assert "--dayfirst for the first, or --no-dayfirst" in built(by_day)[1][0]
+    assert built(f"{by_day} --no-dayfirst")[0]._data.groups[1].month == 2
+    assert built(f"{by_day} --dayfirst")[0]._data.groups[1].day == 2
+
+
+def test_a_sequence_is_read_in_the_order_of_the_files_dates(built):
+    rows = [f"{day}/03/2024,{state}" for day, state in enumerate("aabcabca", start=10)]
+    Path("s.csv").write_text("\n".join(["day,sky", *reversed(rows)]))
+    model, said = built("fit mtd s.csv --column sky --order 1")
+    assert model._sequences.codes.tolist() == [0, 0, 1, 2, 0, 1, 2, 0]
+    assert ["run backwards" in line for line in said] == [True]

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure as Canvas
 
 import gibbsmith as gs
 from gibbsmith.core import compat, plotting
+from gibbsmith.core.files import replacing
 from gibbsmith.core.types import Result
 from gibbsmith.data import sst
 from gibbsmith.models.base import Model
@@ -123,4 +124,5 @@ def _show(sentence: str) -> None:
 def _save_figure(figure: Figure, path: Path) -> None:
     canvas = Canvas(figsize=figure.size, layout="constrained")
     figure.draw(plotting.plain(canvas.add_subplot()))
-    canvas.savefig(path, dpi=150)
+    with replacing(path) as draft:
+        canvas.savefig(draft, format="png", dpi=150)

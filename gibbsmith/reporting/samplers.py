@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gibbsmith.core import diagnostics
+from gibbsmith.core import diagnostics, results
 from gibbsmith.core.checks import label_index
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Result
@@ -118,9 +118,12 @@ def _verdict(first: Fit, other: Fit, rows: pd.DataFrame, limit: float) -> tuple[
     size = rows[["z", "z_spread"]].abs().max(axis=1)
     worst = f"{size.max():.1f} Monte Carlo standard errors, for {size.idxmax()}"
     for fit in (first, other):
-        if trust.judge(fit).level == trust.BAD:
+        untrusted = trust.judge(fit).level == trust.BAD
+        # Even exact draws say little of their own error if they are few.
+        if untrusted or (fit.is_mcmc and results.draw_count(fit.idata) < diagnostics.BAD_ESS):
+            reason = "is not to be trusted" if untrusted else "has too few draws"
             return False, (
-                f"It is open whether {pair} agree, as “{fit.name}” is not to be trusted. "
+                f"It is open whether {pair} agree, as “{fit.name}” {reason}. "
                 f"The largest difference is {worst}."
             )
     if size.max() <= limit:

@@ -29,11 +29,24 @@ def _variational(fit: Fit) -> Trust:
     )
 
 
+def _independent(draws: int) -> Trust:
+    exact = "independent and exact, so there is no convergence to check"
+    if draws >= GOOD_ESS:
+        return Trust(GOOD, f"The {draws:,} draws are {exact}.")
+    return Trust(
+        CAUTION,
+        f"The draws are {exact}. But with only {counted(draws, 'draw')}, the ends of intervals "
+        f"are rough: fit again with {GOOD_ESS} or more.",
+    )
+
+
 def judge(fit: Fit) -> Trust:
     """Judge a fit by its worst parameter. One that rightly never moves is no alarm."""
     if not fit.is_mcmc:
         return _variational(fit)
     chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+    if fit.model._independent(fit.attrs["method"]):
+        return _independent(chains * draws)
     if draws < FEWEST_DRAWS:
         return Trust(BAD, f"Do not trust this fit: it has only {counted(draws, 'draw')} a chain.")
     rhat, ess = fit.convergence["r_hat"].dropna(), fit.convergence["ess_bulk"].dropna()

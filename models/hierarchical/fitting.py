@@ -146,10 +146,16 @@ class HierarchicalFitting(Model):
         y, count, group = self._data.units
         table = pd.DataFrame({"value": y, "group": self._data.groups[group], "count": count})
         columns = {"value": "value", "group": "group", "count": "count", "unit": None}
+        if np.unique(np.delete(group, fold)).size < 2:
+            warn("Without these records only one group is left, so they cannot be scored.")
+            return np.full(len(fold), np.nan)
         rest = self._restore(table.drop(index=fold), self._arguments()[1] | columns)
         idata = rest.fit(**options)
         posterior = compat.group(idata, "posterior")
-        positions, unseen = prediction.locate(table["group"].iloc[fold], rest._data.groups)
+        known = len(rest._data.groups)
+        order = pd.Series([*rest._data.groups, *table["group"].iloc[fold]], dtype=object)
+        positions = pd.factorize(order)[0][known:]
+        unseen = max(int(positions.max()) + 1 - known, 0)
         rng = np.random.default_rng([posterior.attrs["random_seed"], 2])
         draws = analysis.parameters(posterior, self._nu)
         draws = prediction.with_new_groups(draws, idata, unseen, self._priors, rng)
@@ -166,8 +172,10 @@ class HierarchicalFitting(Model):
     @classmethod
     def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
         # The user saw these warnings when the model was first built.
+        model = object.__new__(cls)
         with held_warnings():
-            return cls(table, **settings)
+            HierarchicalFitting.__init__(model, table, **settings)
+        return model
 
     def _describe(self) -> Description:
         return story.describe(self._data, self._priors, self._nu)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import checks
+from gibbsmith.core import checks, scrutiny
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
@@ -90,6 +90,29 @@ def read_counts(series: pd.Series, used: np.ndarray) -> Floats:
             f"in row {listing(series.index[bad], 3)}. Correct the counts, or remove those rows."
         )
     return counts
+
+
+def tidied(data: Any, value: Hashable, group: Hashable, unit: Hashable | None) -> pd.DataFrame:
+    """The user's table without rows of totals, and with "nan" for a label made missing."""
+    frame = scrutiny.without_summaries(checks.as_frame(data)).copy(deep=False)
+    for role, name in {"value": value, "group": group, "unit": unit}.items():
+        if role == "unit" and name is None:
+            continue
+        try:
+            series = checks.column(frame, name, role)
+        except InputError as error:
+            wide = frame.shape[1] > 2 and sum(kind.kind == "f" for kind in frame.dtypes) > 1
+            if not wide or "Choose from" not in str(error):
+                raise
+            raise InputError(f"{error} If each group is a column, call .melt() first.") from None
+        what = f"The {role} column {series.name!r}"
+        if role == "value":
+            y = checks.as_numbers(series, what)
+            scrutiny.warn_of_sentinel(y, what)
+            scrutiny.warn_of_repeats(frame, y)
+        elif (labels := scrutiny.tidy_labels(series, what)) is not series:
+            frame[series.name] = labels.array
+    return frame
 
 
 def read_measurements(

@@ -12,6 +12,7 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.hierarchical import analysis, plots, prediction
 from gibbsmith.models.hierarchical.fitting import HierarchicalFitting
+from gibbsmith.models.hierarchical.inputs import tidied
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +62,7 @@ class RobustHierarchical(HierarchicalFitting):
         nu: float | str = 5,
         priors: str | Mapping[str, float] | None = None,
     ) -> None:
-        super().__init__(data, value, group, count, unit, nu, priors)
+        super().__init__(tidied(data, value, group, unit), value, group, count, unit, nu, priors)
 
     def group_summary(self) -> pd.DataFrame:
         """Describe the data by group, with a last row for all groups together.
@@ -131,6 +132,7 @@ class RobustHierarchical(HierarchicalFitting):
         new_data : DataFrame or dict of columns
             The group column, and optionally the count column; without it, each row is one record.
             A label that the model has not met is a new group, whose rows share one θ and σ_j.
+            Another spelling of a fitted label, such as ``"1"`` for 1, is that group.
         kind : {"observation", "signal"}
             A unit's value, or the mean θ of its group.
         prob : float

@@ -8,6 +8,7 @@ import xarray as xr
 
 from gibbsmith.core import checks, compat, results
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.models.hierarchical.analysis import Parameters
 from gibbsmith.models.hierarchical.inputs import Measurements, read_counts
@@ -72,33 +73,21 @@ def with_new_groups(
 
 def locate(labels: pd.Series, known: pd.Index) -> tuple[Ints, int]:
     """Each label's position among the known groups and then the new ones, and how many are new."""
-    codes, met = checks.factorize(labels, f"The group column {labels.name!r}")
-    if (codes < 0).any():
+    what = f"The group column {labels.name!r} of new_data"
+    positions, new = Known(known, what).extend(labels, "group")
+    if (positions < 0).any():
+        rows = checks.listing(labels.index[positions < 0])
         raise InputError(
-            f"new_data has no {labels.name!r} in row {checks.listing(labels.index[codes < 0])}. "
-            "Give a known group, or any other label for a new one."
+            f"new_data has no {labels.name!r} in row {rows}. Give a known group, or any other "
+            "label for a new one."
         )
-    positions = {label: j for j, label in enumerate(known)}
-    spellings = {_spelling(label): label for label in known}
-    for label in met:
-        if label not in positions and _spelling(label) in spellings:
-            raise InputError(
-                f"new_data has the group {label!r}, and the model has "
-                f"{spellings[_spelling(label)]!r}. Write it the same way, or give a new group "
-                "a clearly different label."
-            )
-        positions.setdefault(label, len(positions))
-    return np.array([positions[label] for label in met])[codes], len(positions) - len(known)
-
-
-def _spelling(label: Any) -> str:
-    return str(label).strip().casefold()
+    return positions, len(new)
 
 
 def _new_counts(frame: pd.DataFrame, data: Measurements) -> Floats:
     """From the model's count column, if the new rows have it; else one record each."""
     name = data.columns.records
-    if name is None or _squeezed(name) not in map(_squeezed, frame.columns):
+    if name is None or not checks.has_column(frame, name):
         return np.ones(len(frame))
     series = checks.column(frame, name, "new_data")
     counts = read_counts(series, np.ones(len(frame), dtype=bool))
@@ -106,10 +95,6 @@ def _new_counts(frame: pd.DataFrame, data: Measurements) -> Floats:
         rows = checks.listing(frame.index[np.isnan(counts)])
         raise InputError(f"new_data has no {series.name!r} in row {rows}. Give 1 for one record.")
     return counts
-
-
-def _squeezed(name: Any) -> str:
-    return "".join(_spelling(name).replace("_", " ").split())
 
 
 def predict(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gibbsmith.core import scrutiny
 from gibbsmith.core.checks import as_numbers, as_series, counted, listing, one_of, positive, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
@@ -59,6 +60,16 @@ def as_points(values: Any, what: str) -> pd.Series:
     return pd.Series(numbers, series.index.to_flat_index(), name=series.name)
 
 
+def tidied(y: Any) -> pd.Series:
+    """The user's values, without any that the index labels as their total or mean."""
+    series = as_series(y, "y")
+    frame = scrutiny.without_summaries(series.to_frame("y"))
+    values = as_numbers(frame["y"], "y")
+    scrutiny.warn_of_sentinel(values, "y")
+    scrutiny.warn_of_repeats(frame, values)
+    return series if len(frame) == len(series) else frame["y"].rename(series.name)
+
+
 def read_inputs(
     y: Any, alpha: Any, kernel: str, truncation: int, given: Mapping[str, Any] | None
 ) -> Inputs:
@@ -78,8 +89,7 @@ def read_inputs(
     shared = one_of(kernel, KERNELS, "kernel") == "location"
     estimate = isinstance(alpha, str) and bool(one_of(alpha, ["estimate"], "alpha"))
     alpha = math.nan if estimate else positive(alpha, "alpha")
-    if whole(truncation, "truncation", minimum=2) > LARGEST_TRUNCATION:
-        raise InputError(f"truncation must be at most {LARGEST_TRUNCATION}, not {truncation}.")
+    whole(truncation, "truncation", minimum=2, maximum=LARGEST_TRUNCATION)
     priors = choose_priors(given, float(values.mean()), unit, shared, estimate)
     bulk = np.ptp(np.quantile(values, [0.1, 0.9], method="nearest"))
     if "precision_rate" not in (given or ()) and 0 < STRETCHED * bulk < unit:

@@ -17,7 +17,7 @@ from gibbsmith.custom_steps.cluster_labels import ClusterLabelStep
 from gibbsmith.custom_steps.mixture import ConcentrationStep, MixtureSweep, PrecisionStep
 from gibbsmith.models.base import Effort, Groups, Model
 from gibbsmith.models.mixture import analysis, declaration, draws, plots, story, variational
-from gibbsmith.models.mixture.inputs import read_inputs
+from gibbsmith.models.mixture.inputs import read_inputs, tidied
 from gibbsmith.models.narrative import Description, Story
 from gibbsmith.models.sampling import Plan
 
@@ -28,6 +28,9 @@ Fits = Result | Mapping[str, Result]
 
 #: A start from more clusters than this would make the first sweep quadratic in n.
 MOST_STARTING_CLUSTERS = 500
+
+#: About how many arrays of draws × components are alive while a result is built.
+MIXTURE_COPIES = 10
 
 
 class DPMixture(Model):
@@ -74,7 +77,7 @@ class DPMixture(Model):
         truncation: int = 20,
         priors: Mapping[str, float] | None = None,
     ) -> None:
-        self._inputs = read_inputs(y, alpha, kernel, truncation, priors)
+        self._inputs = read_inputs(tidied(y), alpha, kernel, truncation, priors)
 
     def density(self, idata: Result, x: Any = None, *, prob: float = 0.95) -> xr.Dataset:
         """Estimate the density, with a pointwise credible band.
@@ -275,6 +278,7 @@ class DPMixture(Model):
     def _sample(
         self, method: str, plan: Plan, rng: np.random.Generator, options: Mapping[str, Any]
     ) -> Groups:
+        plan.require_memory(MIXTURE_COPIES * self._inputs.truncation)
         groups = super()._sample(method, plan, rng, options)
         stats = groups["sample_stats"]
         packed = [name for name in stats.variables if str(name).startswith("cluster_sums")]
@@ -292,6 +296,7 @@ class DPMixture(Model):
                 "A variational fit is one chain of independent draws, so chains, tune and thin "
                 "have no effect."
             )
+        plan.require_memory(MIXTURE_COPIES * self._inputs.truncation)
         return variational.approximate(self._inputs, method, plan.draws, rng, options)
 
     def _observed(self) -> xr.DataArray:
@@ -313,8 +318,10 @@ class DPMixture(Model):
 
     @classmethod
     def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
-        options = {key: value for key, value in settings.items() if key != "name"}
-        return cls(table["y"].rename(settings["name"]), **options)
+        model, y = object.__new__(cls), table["y"].rename(settings["name"])
+        options = (settings[key] for key in ("alpha", "kernel", "truncation", "priors"))
+        model._inputs = read_inputs(y, *options)
+        return model
 
     def _describe(self) -> Description:
         return story.describe(self._inputs)
@@ -325,6 +332,10 @@ class DPMixture(Model):
 
     def _held_out(self, fold: Ints, options: Mapping[str, Any]) -> Floats:
         table, settings = self._arguments()
-        rest = self._restore(table.iloc[np.setdiff1d(np.arange(len(table)), fold)], settings)
+        others = table.iloc[np.setdiff1d(np.arange(len(table)), fold)]
+        if others["y"].nunique() < 2:
+            warn("Without these records only one value is left, so they cannot be scored.")
+            return np.full(len(fold), np.nan)
+        rest = self._restore(others, settings)
         held = table["y"].to_numpy()[fold]
         return analysis.log_predictive(rest._inputs, rest.fit(**options), held)

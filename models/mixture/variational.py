@@ -18,6 +18,7 @@ from gibbsmith.models.mixture import advi, declaration, draws
 from gibbsmith.models.mixture.inputs import Inputs
 
 RESTARTS, ADVI_ITERATIONS = 10, 50_000
+MAX_RESTARTS, MAX_ITERATIONS = 100_000, 10**9
 OPTIONS = {
     "cavi": ("restarts", "initial_clusters", "max_iterations"),
     "advi": ("restarts", "max_iterations"),
@@ -34,6 +35,8 @@ def approximate(
         for name, value in options.items()
         if value is not None
     }
+    whole(settings.get("restarts", 1), "restarts", maximum=MAX_RESTARTS)
+    whole(settings.get("max_iterations", 1), "max_iterations", maximum=MAX_ITERATIONS)
     # An iteration is a pass over the records, so large data gets fewer.
     passes = int(np.clip(1e8 / inputs.y.size, 300, 50_000))
     iterations = settings.get("max_iterations", passes if method == "cavi" else ADVI_ITERATIONS)

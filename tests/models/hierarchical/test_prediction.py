@@ -104,7 +104,7 @@ def test_a_new_group_has_wider_intervals(labs_fit):
     ("rows", "message"),
     [
         ({"lab": ["a", None]}, "no 'lab' in row 1"),
-        ({"lab": ["A "]}, "the model has 'a'"),
+        ({"lab": ["a", "nan"]}, "no 'lab' in row 1"),
         ({"lab": ["a"], "n": [0]}, "at least 1"),
         ({"lab": ["a"], "n": [np.nan]}, "no 'n' in row 0"),
         ({"site": ["a"]}, "no column 'lab'"),
@@ -114,3 +114,12 @@ def test_a_new_group_has_wider_intervals(labs_fit):
 def test_bad_new_rows_are_refused(labs_fit, rows, message):
     with pytest.raises(gs.InputError, match=message):
         labs_fit[1].predict(labs_fit[2], rows)
+
+
+def test_another_spelling_of_a_group_is_that_group(labs_fit):
+    _, model, idata = labs_fit
+    found = model.predict(idata, {"lab": ["a", "A ", "new", " NEW"]}, kind="signal", random_seed=1)
+    assert found["new_group"].to_numpy().tolist() == [False, False, True, True]
+    draws = found["draws"].to_numpy()
+    np.testing.assert_array_equal(draws[..., 1], chains_of(idata, "theta")[..., 0])
+    np.testing.assert_array_equal(draws[..., 2], draws[..., 3])
