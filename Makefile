@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Each test worker keeps to one thread, so that two of them do not fight over two cores.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint docs lab bench
+.PHONY: demo test test-slow test-oldest lint docs lab bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/gibbsmith demo
@@ -16,6 +16,17 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-dev
 	$(PYTEST) -m slow
+
+# The quick tests with every dependency at its lower bound. It needs Python 3.11.
+test-oldest: .venv-oldest/.has-oldest
+	$(PYTEST:$(BIN)/%=.venv-oldest/bin/%) -m "not slow" $(TESTS)
+
+.venv-oldest/.has-oldest: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^dev =/p' pyproject.toml | grep -oE '"[a-z0-9-]+>=[0-9.]+' \
+		| sed 's/"//; s/>=/==/' > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/bounds.txt --editable '.[test]'
+	touch $@
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

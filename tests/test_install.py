@@ -1,10 +1,12 @@
 """The installed package, run outside the checkout."""
 
+import itertools
 import json
 import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import matplotlib
@@ -93,15 +95,11 @@ def lenders():
 
 
 def borrow_compiled_kernels(site, lenders):
-    """Copy what Numba has already compiled from the same source, which saves minutes."""
-    for path in (site / "gibbsmith").rglob("*.py"):
-        twin = (lenders[-1] / path.relative_to(site)).resolve()
-        compiled = list(twin.parent.glob(f"__pycache__/{twin.stem}.*.nb[ic]"))
-        if compiled and twin.read_bytes() == path.read_bytes():
-            shutil.copystat(twin, path)
-            (path.parent / "__pycache__").mkdir(exist_ok=True)
-            for file in compiled:
-                shutil.copy(file, path.parent / "__pycache__")
+    """Copy what Numba has already compiled, which saves minutes. Stale files are never loaded."""
+    kernels = Path("gibbsmith", "custom_steps", "kernels", "__pycache__")
+    (site / kernels).mkdir(exist_ok=True)
+    for file in (lenders[-1] / kernels).glob("*.nbc"):
+        shutil.copy(file, site / kernels)
     lenders.append(site)
 
 
@@ -176,14 +174,31 @@ def test_a_read_only_install_compiles_its_kernels_once_into_the_users_cache(whee
     before = set(site.rglob("*"))
     file = site / "gibbsmith" / "data" / "michelson.csv"
     fit = ("fit", "hierarchical", file, "--value", "speed", "--group", "experiment")
-    logs = []
+    written = []
     for out in ("first.nc", "second.nc"):
         options = ("--draws", "200", "--tune", "100", "--random-seed", "1", "--out", out)
-        done, home = run_installed(site, *fit, *options, NUMBA_DEBUG_CACHE="1")
-        logs.append([line for line in done.stdout.splitlines() if f"{home}/cache" in line])
-    assert any("data saved to" in line and "hierarchical" in line for line in logs[0])
-    assert any("data loaded from" in line and "hierarchical" in line for line in logs[1])
-    assert not any("saved to" in line for line in logs[1])
+        _, home = run_installed(site, *fit, *options)
+        compiled = (home / "cache").rglob("hierarchical.*.nbc")
+        written.append({path: path.stat().st_mtime_ns for path in compiled})
+    assert written[0]
+    assert written[1] == written[0]
     assert set(site.rglob("*")) == before
     first, second = (gs.load(home / out)[1].posterior["mu"] for out in ("first.nc", "second.nc"))
     assert first.equals(second)
+
+
+def test_a_clone_without_symbolic_links_imports_and_builds(source, tmp_path):
+    clone = tmp_path / "clone"
+    env = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")}
+    call("git", "-c", "core.symlinks=false", "clone", source, clone, env=env)
+    assert (clone / "gibbsmith" / "models").is_file()
+    code = "import gibbsmith as gs; print(gs.data.__file__, gs.code_bins.__code__.co_filename)"
+    files = call(sys.executable, "-c", code, cwd=clone).stdout.split()
+    assert files == [str(clone / "data/__init__.py"), str(clone / "models/markov/coding.py")]
+    assert (install(clone, tmp_path) / "gibbsmith" / "models" / "base.py").is_file()
+
+
+def test_every_dependency_has_a_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    needs = itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
+    assert [need for need in needs if ">=" not in need and not need.startswith("gibbsmith")] == []
