@@ -48,6 +48,7 @@ nav:
   - Working with fits:
       - Comparison and reports: comparison.md
       - Saved fits: saved-fits.md
+      - Data frames and labels: inputs.md
       - Reading files: files.md
       - Example data: data.md
       - Command line: command-line.md
