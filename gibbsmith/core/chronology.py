@@ -17,6 +17,9 @@ _TIME_NAME = re.compile(
 #: A market is closed for at most so many weekdays in a row.
 LONGEST_HOLIDAY = 7
 
+#: The days of the week, from Monday as 0, that a working calendar may lack.
+WEEKENDS = ({5, 6}, {4, 5}, {6})
+
 
 def as_times(index: pd.Index) -> list[pd.Index]:
     """An index as dates or numbered times. Text may have two readings, and other labels none."""
@@ -128,7 +131,7 @@ def _skips(times: pd.Index) -> np.ndarray:
     if ratio.min() < 0.85 or np.mean(ratio < 1.15) < 2 / 3:
         return np.empty(0, dtype=int)
     if times.dtype.kind == "M" and usual == np.timedelta64(1, "D"):
-        closed = 7 - len(set(times.dayofweek))
-        if closed in (1, 2) and len(times) > 7 - closed:
-            return np.flatnonzero(ratio > 1 + LONGEST_HOLIDAY + 2 * closed)
+        closed = set(range(7)) - set(times.dayofweek)
+        if closed in WEEKENDS:
+            return np.flatnonzero(ratio > 1 + LONGEST_HOLIDAY + 2 * len(closed))
     return np.flatnonzero(ratio > 1.7)

@@ -72,7 +72,11 @@ def _agrees(shown: float, exact: float) -> bool:
     return abs(shown - exact) <= max(rounding, 1e-3 * abs(exact), 1e-12)
 
 
-def _sums_up(label: str, row: int, bases: Sequence[np.ndarray], columns: Sequence[Floats]) -> bool:
+def _sums_up(
+    label: str, row: int, bases: Sequence[np.ndarray], columns: Sequence[Floats], at_foot: bool
+) -> bool:
+    """One column proves a plain name at the foot of the table. Else half of them must agree."""
+    plain = at_foot and _PLAINLY.fullmatch(_name(label))
     formula = _formula(label, _STATISTICS | _COINCIDENT)
     filled = [column for column in columns if np.isfinite(column[row])]
     for base in bases if formula else ():
@@ -81,7 +85,7 @@ def _sums_up(label: str, row: int, bases: Sequence[np.ndarray], columns: Sequenc
             x.size > 1 and any(_agrees(shown, exact) for exact in formula(x))  # type: ignore[misc]
             for shown, x in known
         )
-        if agreeing and (_PLAINLY.fullmatch(_name(label)) or 2 * agreeing >= len(filled)):
+        if agreeing and (plain or 2 * agreeing >= len(filled)):
             return True
     return False
 
@@ -96,24 +100,24 @@ def summary_rows(
     named = {label for label in set(labels) if _is_summary_name(label)}
     places = [k for k, label in enumerate(labels) if label in named]
     data = np.delete(np.arange(len(labels)), places)
-    proven: dict[int, bool] = {}
+    last = [k for k in places if not data.size or k > data[-1]]
     failed, start, before = set(), 0, 0
     for k in places:
         above = int(np.searchsorted(data, k))
         start, before = (before, above) if above > before else (start, before)
         bases = [data[:above], data[start:above]]
         # A label that also marks ordinary rows is a group.
-        proven[k] = labels[k] not in failed and _sums_up(labels[k], k, bases, columns)
-        failed |= set() if proven[k] else {labels[k]}
+        if labels[k] not in failed and not _sums_up(labels[k], k, bases, columns, k in last[-50:]):
+            failed.add(labels[k])
     found = [k for k in places if labels[k] not in failed]
-    last = [k for k in places if not data.size or k > data[-1]]
     counts = Counter(labels[k] for k in places)
     # A margin of a pivot table is a whole last group, called All or Total.
     margin = {label for label, n in Counter(labels[k] for k in last).items() if n == counts[label]}
     lone = [k for k in last if counts[labels[k]] == 1 or labels[k] in margin & {"All", "Total"}]
     doubted = [k for k in lone if k in found or _PLAINLY.fullmatch(_name(labels[k]))]
-    if len(found) < 2 and not any(_formula(labels[k], _STATISTICS) for k in found):
-        for k in doubted[:1]:
+    # One row alone may agree by chance, unless it is a mean or the like at the foot.
+    if len(found) < 2 and not any(k in last and _formula(labels[k], _STATISTICS) for k in found):
+        for k in (found or doubted)[:1]:
             reason = "may sum up" if k in found else "does not add up"
             warn(
                 f"Row {rows[k]} is labelled {labels[k]!r} but {reason} the rest. It is "

@@ -116,7 +116,7 @@ def warn_of_repeats(frame: pd.DataFrame, values: Floats) -> None:
         run.size >= BLOCK and ((run % 1).any() or (np.diff(run) < 0).any()) for run in runs
     )
     labels = frame.index.to_flat_index()
-    numbered = labels.dtype.kind in "iu" and not labels.is_unique
+    numbered = labels.dtype.kind in "iu" and labels.name is None
     relabelled = numbered and again.any() and (labels[again] == labels[origin[again]]).all()
     identified = (
         len(columns) > 1

@@ -111,6 +111,11 @@ def test_scattered_copies_are_named_and_ties_in_rounded_data_are_not():
         assert MODELS[name](DATA[["v", "g"]].round(1))._observed().size == 30
 
 
+def test_equal_readings_of_one_subject_are_no_copies():
+    data = pd.DataFrame({"v": [1, 1, 2, 4, 5, 7], "g": list("aaabbb")}, np.repeat([1, 2], 3))
+    assert MODELS["hierarchical"](data.rename_axis("subject"))._observed().size == 6
+
+
 GROUPS = DATA.groupby("g")
 
 

@@ -123,6 +123,11 @@ def test_unknown_units_need_the_header_to_be_named(read):
         assert read(text, header=1) == {"depth": [1, 3, 5], "load": [2, 4, 6]}
 
 
+def test_one_row_within_the_table_that_agrees_by_chance_is_kept(read):
+    with pytest.warns(gs.FitWarning, match=r"'Average' but may sum up the rest\. It is kept"):
+        assert len(read(f"{BODY}Average,3\nc,1\n")["v"]) == 6
+
+
 def test_subtotals_are_left_out_too(read):
     text = "lab,v\na,1\na,2\na Total,3\nb,3\nb,6\nb Total,9\nGrand Total,12\n"
     with pytest.warns(gs.FitWarning, match="Rows 4, 7, 8"):
