@@ -131,7 +131,7 @@ def _skips(times: pd.Index) -> np.ndarray:
     if ratio.min() < 0.85 or np.mean(ratio < 1.15) < 2 / 3:
         return np.empty(0, dtype=int)
     if times.dtype.kind == "M" and usual == np.timedelta64(1, "D"):
-        closed = set(range(7)) - set(times.dayofweek)
+        closed = set(range(7)) - set(times.day_of_week)
         if closed in WEEKENDS:
             return np.flatnonzero(ratio > 1 + LONGEST_HOLIDAY + 2 * len(closed))
     return np.flatnonzero(ratio > 1.7)
