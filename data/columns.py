@@ -58,7 +58,9 @@ def to_frame(
         with _aloud_if(column.name in used):
             if column.name in as_labels and _must_stay_text(column):
                 continue
-            if readings := _read_numbers(column):
+            if (periods := date_columns.read_periods(column)) is not None:
+                typed[column.name] = periods
+            elif readings := _read_numbers(column):
                 numeric[column.name] = readings
             elif (iso := date_columns.read_iso(column)) is not None:
                 typed[column.name] = iso

@@ -7,13 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.dates import FIRST_SHORT_YEAR, Readings, is_month, read_date
+from gibbsmith.core.dates import (
+    FIRST_SHORT_YEAR,
+    MONTH_IN_FIGURES,
+    Readings,
+    in_full,
+    is_month,
+    is_quarter,
+    read_date,
+)
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.missing import is_missing_number
 from gibbsmith.data.cells import Column
 
 _ISO = re.compile(r"\d{4}([-/])\d\d\1\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _DATE_NAME = re.compile(r"(?<![a-z])(date(time)?|day|datum|fecha)(?![a-z])|(?-i:[a-z]Date)", re.I)
+_MONTH_NAME = re.compile(r"(?<![a-z])(month|monat|mois|mes|mese|maand)(?![a-z])", re.I)
 _MONTH_AND_NUMBER = re.compile(r"(?:\d\d?[- ](\w+)|(\w+)[- ]\d\d?)")
 
 #: The readings of each different cell; None where it is missing.
@@ -29,6 +38,27 @@ def read_iso(column: Column) -> pd.Index | None:
         if dates.notna().sum() == len(known):
             return dates
     return None
+
+
+def read_periods(column: Column) -> pd.Index | None:
+    """Months such as 3.2024 as dates, and quarters such as Q1 2024 as labels in time order."""
+    first = next((str(cell) for cell in column.cells if not is_missing_number(cell)), "")
+    if not is_quarter(first) and not MONTH_IN_FIGURES.fullmatch(first):
+        return None
+    cells = [None if is_missing_number(cell) else str(cell) for cell in column.cells]
+    known = [cell for cell in cells if cell is not None]
+    if all(map(is_quarter, known)):
+        # A quarter may be a fiscal one, so it is given an order and no day.
+        order = sorted(known, key=in_full)
+        labels = pd.CategoricalIndex(cells, categories=order, ordered=True)
+        return None if order == sorted(known) else labels
+    if not all(map(MONTH_IN_FIGURES.fullmatch, known)):
+        return None
+    months = pd.to_datetime([cell and in_full(cell) for cell in cells], format="ISO8601")
+    # An exchange rate of 1.2024 and case number 3/2024 have none of these signs.
+    named = _DATE_NAME.search(column.name) or _MONTH_NAME.search(column.name)
+    padded = any(cell.startswith("0") for cell in known)
+    return months if padded or months.month.nunique() >= (2 if named else 12) else None
 
 
 def read_dates(column: Column) -> Dates | None:

@@ -20,9 +20,15 @@ T = TypeVar("T")
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """The first few items, quoted, for a message."""
-    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    shown = [repr(_plain(item)) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, tuple):
+        return tuple(map(_plain, item))
+    return item.item() if isinstance(item, np.generic) else item
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import counted
-from gibbsmith.core.dates import read_date
+from gibbsmith.core.dates import in_full, read_date
 from gibbsmith.core.errors import warn
 
 _TIME_NAME = re.compile(
@@ -40,10 +40,10 @@ def as_times(index: pd.Index) -> list[pd.Index]:
         return [index]
     if index.inferred_type in ("date", "datetime"):
         return [pd.to_datetime(index, utc=True)]
-    if not isinstance(index[0], str) or not read_date(_in_full(index[0])):
+    if not isinstance(index[0], str) or not read_date(in_full(index[0])):
         return []
     codes, texts = pd.factorize(index, use_na_sentinel=False)
-    read = [read_date(_in_full(text)) if isinstance(text, str) else None for text in texts]
+    read = [read_date(in_full(text)) if isinstance(text, str) else None for text in texts]
     orders = [[date and date[k] for date in read] for k in (0, 1)]
     found = [pd.to_datetime(days, utc=True)[codes] for days in orders if all(days)]
     return found[:1] if orders[0] == orders[1] or (read[0] and read[0].dotted) else found
@@ -63,12 +63,6 @@ def _unpacked(index: pd.Index) -> pd.Index:
             dates = pd.to_datetime(index.astype(str), format=form, errors="coerce")
             return index if dates.hasnans else dates
     return index
-
-
-def _in_full(text: str) -> str:
-    if quarter := re.fullmatch(r"(\d{4})[- ]?Q([1-4])", text):
-        return f"{quarter[1]}-{3 * int(quarter[2])}-01"
-    return f"{text}-01" if re.fullmatch(r"\d{4}-\d\d", text) else text
 
 
 def in_time_order(series: pd.Series, what: str, *, gaps: bool = True) -> pd.Series:
@@ -106,6 +100,8 @@ def in_time_order(series: pd.Series, what: str, *, gaps: bool = True) -> pd.Seri
 
 
 def _shown(label: Any) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_shown, label))})"
     return str(label).removesuffix(" 00:00:00")
 
 

@@ -38,6 +38,9 @@ _WEEKDAY = re.compile(r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)
 _YEAR_FIRST = re.compile(r"(\d{4})(?:([-/.]) ?|年)(\d\d?)(?:\2 ?|月)(\d\d?)[.日]?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _MONTH_OF_YEAR = re.compile(r"(\d\d)[-/](\d{4})")
+#: A month in figures. Alone, it may as well be a decimal number or a serial number.
+MONTH_IN_FIGURES = re.compile(r"(0?[1-9]|1[0-2])[-/.]((?:19|20)\d\d)")
+_QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.I)
 _FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de)\b")
 
 
@@ -86,6 +89,20 @@ def read_date(text: str) -> Readings | None:
         return None
     first, second = (_moment(year, month, day, clock) for month, day in orders)
     return Readings(first, second, dotted, len(year) == 2) if first or second else None
+
+
+def is_quarter(text: str) -> bool:
+    """Whether the text is a quarter with its year, as ``Q1 2024`` and ``2024Q1`` are."""
+    return bool(_QUARTER.fullmatch(text))
+
+
+def in_full(text: str) -> str:
+    """A month or a quarter as its first day, and any other text as it is."""
+    if found := _QUARTER.fullmatch(text):
+        return f"{found[1] or found[4]}-{3 * int(found[2] or found[3]) - 2:02}-01"
+    if found := MONTH_IN_FIGURES.fullmatch(text):
+        return f"{found[2]}-{int(found[1]):02}-01"
+    return f"{text}-01" if re.fullmatch(r"\d{4}-\d\d", text) else text
 
 
 def _plain(text: str) -> str:

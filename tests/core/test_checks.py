@@ -90,3 +90,7 @@ def test_polars_needs_no_pyarrow(monkeypatch):
         checks.as_frame(table.lazy())
     with pytest.raises(gs.InputError, match="Pick one"):
         checks.as_series(table, "y")
+
+
+def test_a_row_of_several_labels_is_named_without_numpys_types():
+    assert checks.listing([(np.int64(2), np.str_("oak"))]) == "(2, 'oak')"

@@ -19,6 +19,8 @@ INDICES = {
     "months as text": pd.Index([f"2024-0{k}" for k in range(1, 9)]),
     "packed": DAYS.strftime("%Y%m%d").astype(int).rename("date"),
     "quarters": pd.period_range("2020", periods=8, freq="Q").astype(str),
+    "quarters first": pd.Index([f"Q{k} {year}" for year in (2020, 2021) for k in range(1, 5)]),
+    "dotted months": pd.Index(["11.2023", "12.2023", *(f"{k}.2024" for k in range(1, 7))]),
     "year and month": pd.MultiIndex.from_product([[2020], range(1, 9)], names=["year", "month"]),
     "years": pd.Index(range(2001, 2009), name="Year"),
 }
@@ -65,7 +67,7 @@ def test_shuffled_dates_are_sorted_and_dates_that_start_again_are_named():
     with pytest.warns(gs.FitWarning, match="sorted"):
         assert read(series.iloc[[3, 0, 7, 1, 2, 6, 4, 5]]) == "aabcabca"
     for panel in (pd.concat([series, series]), pd.concat({"u": series, "v": series})):
-        with pytest.warns(gs.FitWarning, match="go back at .*2024-01-28"):
+        with pytest.warns(gs.FitWarning, match=r"go back at (\(v, )?2024-01-28\)?, but"):
             assert read(panel) == "aabcabca" * 2
 
 

@@ -1,4 +1,5 @@
 import datetime as dt
+import io
 
 import pandas as pd
 import pytest
@@ -91,3 +92,33 @@ def test_versions_plots_and_names_are_no_dates(read, cells):
 def test_a_date_that_has_become_a_count_of_days_is_named(read):
     with pytest.warns(gs.FitWarning, match="count of days, for 2021-03-14"):
         assert read("Sample date,v\n44269,44269\n44270,2\n")["Sample date"] == [44269, 44270]
+
+
+@pytest.mark.parametrize("mark", "./-")
+@pytest.mark.parametrize(
+    ("name", "months", "width"),
+    [("when", [11, 12, 1], 2), ("Monat", [10, 11, 1], 1), ("when", [*range(2, 13), 1], 1)],
+    ids=["by a leading zero", "by the name", "by all twelve"],
+)
+def test_months_in_figures_are_dates(read, mark, name, months, width):
+    days = [pd.Timestamp(2021 if month == 1 else 2020, month, 1) for month in months]
+    cells = [f"{day.month:0{width}}{mark}{day.year}" for day in days]
+    rows = "".join(f"{cell};1,5\n" for cell in [*cells, ""])
+    assert read(f"{name};rain\n{rows}")[name] == [*days, None]
+
+
+def test_rates_and_case_numbers_are_no_months(read):
+    found = read("rate of the day,case\n1.2024,1/2024\n1.1998,2/2024\n")
+    assert found == {"rate of the day": [1.2024, 1.1998], "case": ["1/2024", "2/2024"]}
+
+
+def test_quarters_keep_their_spelling_and_sort_by_time(tmp_path):
+    quarters = ["Q1 2024", "Q4 2023", "Q2 2024"]
+    rows = [["quarter", "v"], *([q, k * k % 7] for k, q in enumerate(quarters * 4))]
+    data = gs.read_table(io.StringIO(joined(rows)))
+    assert data["quarter"].tolist() == quarters * 4
+    assert data["quarter"].sort_values().tolist()[::4] == ["Q4 2023", "Q1 2024", "Q2 2024"]
+    gs.save(gs.RobustHierarchical(data, "v", "quarter").fit(random_seed=1), tmp_path / "fit.nc")
+    model, idata = gs.load(tmp_path / "fit.nc")
+    found = model.predict(idata, {"quarter": ["Q4 2023", "Q3 2025"]}, random_seed=1)
+    assert found["new_group"].values.tolist() == [False, True]
