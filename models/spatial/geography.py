@@ -11,10 +11,11 @@ from gibbsmith.core.types import Floats
 SAME = 1e-9
 
 _AXES = {
-    "lon": ("lon", "long", "lng"),
-    "lat": ("lat",),
-    "x": ("x", "east", "easting", "e"),
-    "y": ("y", "north", "northing", "n"),
+    "lon": ("lon", "long", "lng", "längengrad", "laengengrad", "lengtegraad"),
+    "lat": ("lat", "breitengrad", "breedtegraad"),
+    # The short German and Dutch names also mean length and width, so they do not prove degrees.
+    "x": ("x", "east", "easting", "e", "länge", "laenge", "lengte"),
+    "y": ("y", "north", "northing", "n", "breite", "breedte"),
 }
 
 

@@ -49,6 +49,8 @@ def test_data_in_both_conventions_are_fitted_as_data_in_one():
         ("Longitude (°E)", "Latitude (°N)"),
         ("decimalLongitude", "decimalLatitude"),
         ("X", "Y"),
+        ("Längengrad", "Breitengrad"),
+        ("geoLaenge", "geoBreite"),
     ],
 )
 def test_the_names_say_which_coordinate_is_the_latitude(names, tmp_path):
