@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gibbsmith.models.narrative import number
+from gibbsmith.models.shared.narrative import number
 
 Rows = Sequence[Mapping[str, Any]]
 

@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 
 import gibbsmith as gs
 from benchmarks import measure
-from gibbsmith.custom_steps.kernels import spatial_linear as linear
-from gibbsmith.custom_steps.kernels.spatial_correlation import matern
+from gibbsmith.custom_steps.kernels.shared import linear
+from gibbsmith.custom_steps.kernels.spatial.correlation import matern
 
 NAMES = ["beta", "sigma2", "phi", "gamma2", "tau2"]
 TREND = "rain ~ lon + lat + elevation + year + lat**2 + year**2"

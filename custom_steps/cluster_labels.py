@@ -14,8 +14,8 @@ from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps import cluster_distributions as distributions
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels import mixture as kernels
-from gibbsmith.custom_steps.kernels import mixture_clusters as clusters
+from gibbsmith.custom_steps.kernels.shared import cluster_moves as kernels
+from gibbsmith.custom_steps.kernels.shared import clusters
 
 
 class State(NamedTuple):

@@ -11,7 +11,7 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.markov import dirichlet_rows
+from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
 
 
 class DirichletCountStep(GibbsStep):

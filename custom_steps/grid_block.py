@@ -16,7 +16,7 @@ from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.gaussian import changed, gaussians
 from gibbsmith.custom_steps.graph import Function, Graph, Natural
-from gibbsmith.custom_steps.kernels import spatial_linear as linear
+from gibbsmith.custom_steps.kernels.shared import linear
 
 MAX_POINTS = 100_000
 

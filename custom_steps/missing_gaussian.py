@@ -13,7 +13,7 @@ from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.gaussian import gaussians
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.spatial_missing import draw_shift, log_shift
+from gibbsmith.custom_steps.kernels.shared.linear import draw_shift, log_shift
 
 
 class MissingGaussianStep(GibbsStep):

@@ -258,7 +258,7 @@ def spatial(
         return gs.SpatialGP(table, formula, _names(coords), **options)
 
     def choose(names: "pd.DataFrame") -> "Uses":
-        from gibbsmith.models.spatial.formula import Parsed
+        from gibbsmith.models.shared.formula import Parsed
 
         variables = Parsed(formula, names).variables.values()
         numbers, labels = ([v.column for v in variables if v.categorical == k] for k in (0, 1))

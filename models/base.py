@@ -23,7 +23,6 @@ from gibbsmith.core.types import Floats, Ints, Result, Seed, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.custom_steps.sweep import SweepStep, remove_transforms
-from gibbsmith.models.narrative import Description, Story
 from gibbsmith.models.sampling import (
     MAX_CHAINS,
     MAX_THIN,
@@ -32,6 +31,7 @@ from gibbsmith.models.sampling import (
     sample_nuts,
     sample_sweeps,
 )
+from gibbsmith.models.shared.narrative import Description, Story
 
 Groups = dict[str, xr.Dataset]
 

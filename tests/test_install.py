@@ -96,10 +96,11 @@ def lenders():
 
 def borrow_compiled_kernels(site, lenders):
     """Copy what Numba has already compiled, which saves minutes. Stale files are never loaded."""
-    kernels = Path("gibbsmith", "custom_steps", "kernels", "__pycache__")
-    (site / kernels).mkdir(exist_ok=True)
-    for file in (lenders[-1] / kernels).glob("*.nbc"):
-        shutil.copy(file, site / kernels)
+    kernels = Path("gibbsmith", "custom_steps", "kernels")
+    for file in (lenders[-1] / kernels).rglob("*.nbc"):
+        folder = site / file.parent.relative_to(lenders[-1])
+        folder.mkdir(exist_ok=True)
+        shutil.copy(file, folder)
     lenders.append(site)
 
 
@@ -178,7 +179,7 @@ def test_a_read_only_install_compiles_its_kernels_once_into_the_users_cache(whee
     for out in ("first.nc", "second.nc"):
         options = ("--draws", "200", "--tune", "100", "--random-seed", "1", "--out", out)
         _, home = run_installed(site, *fit, *options)
-        compiled = (home / "cache").rglob("hierarchical.*.nbc")
+        compiled = (home / "cache").rglob("sweep.*.nbc")
         written.append({path: path.stat().st_mtime_ns for path in compiled})
     assert written[0]
     assert written[1] == written[0]

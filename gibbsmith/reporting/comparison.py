@@ -11,7 +11,7 @@ from gibbsmith.core import compat
 from gibbsmith.core.checks import counted, label_index
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Result, Seed
-from gibbsmith.models.narrative import number
+from gibbsmith.models.shared.narrative import number
 from gibbsmith.reporting.fits import Fit, named_fits, why_incomparable
 from gibbsmith.reporting.scoring import Score, cross_validate, leave_one_out
 

@@ -14,7 +14,7 @@ from gibbsmith.core.files import replacing
 from gibbsmith.core.types import Result
 from gibbsmith.data import sst
 from gibbsmith.models.base import Model
-from gibbsmith.models.narrative import Figure
+from gibbsmith.models.shared.narrative import Figure
 
 
 class Rival(NamedTuple):

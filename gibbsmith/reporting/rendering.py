@@ -17,7 +17,7 @@ from matplotlib.collections import Collection, QuadMesh
 from matplotlib.lines import Line2D
 
 from gibbsmith.core.plotting import plain
-from gibbsmith.models.narrative import Figure, number
+from gibbsmith.models.shared.narrative import Figure, number
 
 MOST_ROWS, MOST_COLUMNS = 40, 24
 

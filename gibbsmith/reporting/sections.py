@@ -10,7 +10,7 @@ import pandas as pd
 from gibbsmith.core import diagnostics
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, literal
-from gibbsmith.models.narrative import Description, Figure
+from gibbsmith.models.shared.narrative import Description, Figure
 from gibbsmith.reporting import comparison, samplers, trust
 from gibbsmith.reporting.fits import Fit, why_incomparable
 from gibbsmith.reporting.rendering import MOST_ROWS, Image, Table, image, table

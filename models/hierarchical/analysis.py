@@ -11,8 +11,8 @@ from scipy import special
 
 from gibbsmith.core import results
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels import hierarchical as kernels
-from gibbsmith.custom_steps.kernels.hierarchical import Units
+from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
+from gibbsmith.custom_steps.kernels.shared.student import lam_conditional
 from gibbsmith.models.hierarchical.inputs import Measurements
 
 #: The paper's mark of an outlier: a posterior mean of λ below this.
@@ -70,7 +70,7 @@ def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:
 
 def _lam_conditional(z2: Floats, nu: Floats) -> tuple[Floats, Floats]:
     """The kernel's formula, run by NumPy, which needs no compiling."""
-    return getattr(kernels.lam_conditional, "py_func", kernels.lam_conditional)(z2, nu)
+    return getattr(lam_conditional, "py_func", lam_conditional)(z2, nu)
 
 
 def _even_gammas(draws: Parameters) -> Floats:

@@ -16,15 +16,15 @@ from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import held_warnings, warn
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.hierarchical import HierarchicalSweep, small_steps
-from gibbsmith.custom_steps.kernels.hierarchical import Units
+from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 from gibbsmith.models.base import Effort, Groups, Model
 from gibbsmith.models.hierarchical import analysis, prediction, propriety, starts, story
 from gibbsmith.models.hierarchical.declaration import declare
 from gibbsmith.models.hierarchical.inputs import read_measurements, read_nu
 from gibbsmith.models.hierarchical.priors import read_priors
-from gibbsmith.models.narrative import Description, Story
+from gibbsmith.models.hierarchical.steps import HierarchicalSweep, small_steps
 from gibbsmith.models.sampling import Plan
+from gibbsmith.models.shared.narrative import Description, Story
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 UNITS_IN_A_DRAW = 10_000

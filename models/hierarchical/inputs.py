@@ -14,7 +14,7 @@ from gibbsmith.core import checks, scrutiny
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.hierarchical import Units
+from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 
 #: The standard deviation of a Normal variable, over its median absolute deviation.
 MAD_TO_SD = 1.4826

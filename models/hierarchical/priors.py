@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gibbsmith.core import checks
-from gibbsmith.custom_steps.kernels.hierarchical import Hyper
+from gibbsmith.custom_steps.kernels.hierarchical.sweep import Hyper
 from gibbsmith.models.hierarchical.inputs import Spread
 
 _MAY_BE_FLAT = ("mu_sd", "tau_scale")

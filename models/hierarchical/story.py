@@ -13,7 +13,7 @@ from gibbsmith.models.hierarchical import analysis, plots, prediction
 from gibbsmith.models.hierarchical.analysis import Parameters
 from gibbsmith.models.hierarchical.inputs import Measurements
 from gibbsmith.models.hierarchical.priors import Priors
-from gibbsmith.models.narrative import Description, Figure, Story, interval, number
+from gibbsmith.models.shared.narrative import Description, Figure, Story, interval, number
 
 #: The predictive check looks at no more units, and replicates, than these.
 CHECKED_UNITS, CHECKED_DRAWS = 5000, 1000

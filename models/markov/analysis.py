@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov_paths import solve_stationary
+from gibbsmith.custom_steps.kernels.markov.paths import solve_stationary
 from gibbsmith.models.markov.patterns import Transitions
 
 #: The most histories in a stationary law, which takes one elimination for each draw.

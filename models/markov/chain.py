@@ -17,14 +17,14 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Ints, Result, Seed, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep
-from gibbsmith.custom_steps.kernels.markov import dirichlet_rows
-from gibbsmith.custom_steps.markov import ChainSweep
+from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
 from gibbsmith.models.base import Effort, Groups
 from gibbsmith.models.markov import analysis, declaration, plots, simulation, story
 from gibbsmith.models.markov.family import SequenceModel
 from gibbsmith.models.markov.patterns import history_names
 from gibbsmith.models.markov.priors import chain_priors, dirichlet_text
-from gibbsmith.models.narrative import Description, Story
+from gibbsmith.models.markov.steps import ChainSweep
+from gibbsmith.models.shared.narrative import Description, Story
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,16 +17,19 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Result, Seed, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep
-from gibbsmith.custom_steps.kernels import markov, markov_evidence, markov_laplace, markov_modes
-from gibbsmith.custom_steps.kernels.markov_paths import walk_mtd
+from gibbsmith.custom_steps.kernels.markov import evidence as markov_evidence
+from gibbsmith.custom_steps.kernels.markov import laplace as markov_laplace
+from gibbsmith.custom_steps.kernels.markov import modes as markov_modes
+from gibbsmith.custom_steps.kernels.markov import sweep as markov
+from gibbsmith.custom_steps.kernels.markov.paths import walk_mtd
 from gibbsmith.custom_steps.lag_indicators import LagIndicatorStep
-from gibbsmith.custom_steps.markov import MTDSweep
 from gibbsmith.models.base import Effort, Groups
 from gibbsmith.models.markov import analysis, declaration, plots, simulation, story
 from gibbsmith.models.markov.family import SequenceModel
 from gibbsmith.models.markov.priors import dirichlet_text, mtd_priors
-from gibbsmith.models.narrative import Description, Story
+from gibbsmith.models.markov.steps import MTDSweep
 from gibbsmith.models.sampling import Plan
+from gibbsmith.models.shared.narrative import Description, Story
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from gibbsmith.core.checks import label_index, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Seed
-from gibbsmith.custom_steps.kernels.markov_paths import walk_chain, walk_mtd
+from gibbsmith.custom_steps.kernels.markov.paths import walk_chain, walk_mtd
 from gibbsmith.models.markov.alignment import by_lag, by_state, labelled
 from gibbsmith.models.markov.inputs import declared_states, read_history
 

@@ -9,7 +9,7 @@ from gibbsmith.core import results
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.types import Floats, Result
 from gibbsmith.models.markov import analysis, plots
-from gibbsmith.models.narrative import Figure, Story, interval, number
+from gibbsmith.models.shared.narrative import Figure, Story, interval, number
 
 if TYPE_CHECKING:
     from gibbsmith.models.markov.chain import MarkovChain

@@ -12,9 +12,9 @@ from gibbsmith.core import compat, results
 from gibbsmith.core.checks import as_series, listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result
-from gibbsmith.custom_steps.kernels import mixture_components as components
-from gibbsmith.custom_steps.kernels.mixture_clusters import log_leave_one_out, nearest_neighbours
-from gibbsmith.custom_steps.kernels.mixture_partition import least_variation
+from gibbsmith.custom_steps.kernels.mixture import components
+from gibbsmith.custom_steps.kernels.shared.clusters import log_leave_one_out, nearest_neighbours
+from gibbsmith.custom_steps.kernels.shared.partition import least_variation
 from gibbsmith.models.mixture import draws
 from gibbsmith.models.mixture.inputs import Inputs, as_points
 

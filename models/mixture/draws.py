@@ -10,12 +10,12 @@ from scipy import special
 from gibbsmith.core import compat, results
 from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Ints, Result, Values
-from gibbsmith.custom_steps.kernels import mixture_components as components
-from gibbsmith.custom_steps.kernels.mixture_components import Mixtures
-from gibbsmith.custom_steps.mixture import unpack_sums
+from gibbsmith.custom_steps.kernels.mixture import components
+from gibbsmith.custom_steps.kernels.mixture.components import Mixtures
 from gibbsmith.models.base import Groups
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.mixture.shuffled_sticks import chance_of_last
+from gibbsmith.models.mixture.steps import unpack_sums
 
 #: The truncation binds if its last component holds more records than this, on average.
 LAST_COMPONENT = 0.1

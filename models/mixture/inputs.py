@@ -12,7 +12,7 @@ from gibbsmith.core import scrutiny
 from gibbsmith.core.checks import as_numbers, as_series, counted, listing, one_of, positive, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.mixture_clusters import Prior
+from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 from gibbsmith.models.mixture.priors import Priors, choose_priors
 
 KERNELS = ("location", "location-scale")

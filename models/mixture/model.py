@@ -14,12 +14,12 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Result, Seed, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.cluster_labels import ClusterLabelStep
-from gibbsmith.custom_steps.mixture import ConcentrationStep, MixtureSweep, PrecisionStep
 from gibbsmith.models.base import Effort, Groups, Model
 from gibbsmith.models.mixture import analysis, declaration, draws, plots, story, variational
 from gibbsmith.models.mixture.inputs import read_inputs, tidied
-from gibbsmith.models.narrative import Description, Story
+from gibbsmith.models.mixture.steps import ConcentrationStep, MixtureSweep, PrecisionStep
 from gibbsmith.models.sampling import Plan
+from gibbsmith.models.shared.narrative import Description, Story
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

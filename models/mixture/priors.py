@@ -6,7 +6,7 @@ from typing import Any
 
 from gibbsmith.core.checks import finite, listing, override, positive
 from gibbsmith.core.errors import InputError
-from gibbsmith.custom_steps.kernels.mixture_clusters import Prior
+from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 
 
 @dataclass(frozen=True)

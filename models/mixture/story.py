@@ -10,7 +10,7 @@ from gibbsmith.core.checks import counted
 from gibbsmith.core.types import Result
 from gibbsmith.models.mixture import analysis, plots
 from gibbsmith.models.mixture.inputs import Inputs
-from gibbsmith.models.narrative import Description, Figure, Story, interval, number
+from gibbsmith.models.shared.narrative import Description, Figure, Story, interval, number
 
 CHECK_POINTS, CHECK_DRAWS = 49, 1000
 

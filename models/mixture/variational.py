@@ -10,9 +10,8 @@ import xarray as xr
 from gibbsmith.core.checks import counted, one_of, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.kernels import mixture_components as components
-from gibbsmith.custom_steps.kernels import mixture_search as search
-from gibbsmith.custom_steps.kernels.mixture_clusters import COUNT
+from gibbsmith.custom_steps.kernels.mixture import components, search
+from gibbsmith.custom_steps.kernels.shared.clusters import COUNT
 from gibbsmith.models.base import Groups
 from gibbsmith.models.mixture import advi, declaration, draws
 from gibbsmith.models.mixture.inputs import Inputs

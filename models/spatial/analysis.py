@@ -10,12 +10,12 @@ import xarray as xr
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial_covariance import Layout, Psi
-from gibbsmith.custom_steps.kernels.spatial_kriging import Kriging, Targets
-from gibbsmith.custom_steps.kernels.spatial_student import Mixture
-from gibbsmith.custom_steps.spatial import Pooled
+from gibbsmith.custom_steps.kernels.spatial.covariance import Layout, Psi
+from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
+from gibbsmith.custom_steps.kernels.spatial.student import Mixture
 from gibbsmith.models.spatial.draws import Draws
 from gibbsmith.models.spatial.inputs import Records
+from gibbsmith.models.spatial.steps import Pooled
 
 #: The most values of ψ that a prediction averages over.
 COMPONENTS = 400

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 
 from gibbsmith.core.results import model_coordinate
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial_grid import Grid
-from gibbsmith.custom_steps.kernels.spatial_panel import LOG_RATIO_SD, cell_edges
+from gibbsmith.custom_steps.kernels.spatial.grid import Grid
+from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD, cell_edges
 from gibbsmith.models.spatial.density import log_likelihood
 from gibbsmith.models.spatial.inputs import Records
 

@@ -9,7 +9,7 @@ from pytensor.gradient import disconnected_grad as held
 from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial_covariance import Layout
+from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
 
 
 def log_likelihood(

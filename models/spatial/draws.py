@@ -9,13 +9,13 @@ import xarray as xr
 from gibbsmith.core import compat, results
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints, Result, Values
-from gibbsmith.custom_steps.kernels import spatial_pointwise as pointwise
-from gibbsmith.custom_steps.kernels.spatial_covariance import Covariance, Layout, Psi, Space
-from gibbsmith.custom_steps.kernels.spatial_grid import Grid
-from gibbsmith.custom_steps.spatial import INDICES
+from gibbsmith.custom_steps.kernels.spatial import pointwise
+from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Layout, Psi, Space
+from gibbsmith.custom_steps.kernels.spatial.grid import Grid
 from gibbsmith.models.spatial.declaration import VARIANCES
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import warn_about_grid
+from gibbsmith.models.spatial.steps import INDICES
 
 
 class Draws(NamedTuple):

@@ -13,16 +13,15 @@ from gibbsmith.core import compat, results
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Ints, Result, Values
-from gibbsmith.custom_steps import spatial as steps
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels import spatial_grid
-from gibbsmith.custom_steps.kernels.spatial_panel import Coordinates
-from gibbsmith.custom_steps.kernels.spatial_pilot import dispersed_psi, fit_proposals
+from gibbsmith.custom_steps.kernels.spatial import grid as spatial_grid
+from gibbsmith.custom_steps.kernels.spatial.panel import Coordinates
+from gibbsmith.custom_steps.kernels.spatial.pilot import dispersed_psi, fit_proposals
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.base import Effort, Groups, Model
-from gibbsmith.models.narrative import Description
 from gibbsmith.models.sampling import Plan, one_blas_thread
-from gibbsmith.models.spatial import analysis, declaration, draws, story
+from gibbsmith.models.shared.narrative import Description
+from gibbsmith.models.spatial import analysis, declaration, draws, steps, story
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_structure
 from gibbsmith.models.spatial.table import Origin, Table

@@ -12,9 +12,9 @@ from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial_covariance import Layout, arrange_panel, pool_by_site
-from gibbsmith.custom_steps.kernels.spatial_kriging import Targets
-from gibbsmith.models.spatial.basis import Subspace, orthonormalise
+from gibbsmith.custom_steps.kernels.spatial.covariance import Layout, arrange_panel, pool_by_site
+from gibbsmith.custom_steps.kernels.spatial.kriging import Targets
+from gibbsmith.models.shared.basis import Subspace, orthonormalise
 from gibbsmith.models.spatial.priors import Structure
 from gibbsmith.models.spatial.table import Table
 

@@ -11,14 +11,14 @@ import xarray as xr
 from gibbsmith.core import checks, parallel
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Result, Seed
-from gibbsmith.custom_steps.spatial import Pooled
-from gibbsmith.models.narrative import Story
 from gibbsmith.models.sampling import one_blas_thread
+from gibbsmith.models.shared.narrative import Story
 from gibbsmith.models.spatial import analysis, maps, plots, story, validation
 from gibbsmith.models.spatial.draws import read as read_draws
 from gibbsmith.models.spatial.fitting import SpatialFitting
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_smoothness, read_structure
+from gibbsmith.models.spatial.steps import Pooled
 from gibbsmith.models.spatial.table import Table
 from gibbsmith.models.spatial.variogram import variogram
 

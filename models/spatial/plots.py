@@ -12,8 +12,8 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, literal
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial_grid import Grid, site_spacing
-from gibbsmith.custom_steps.kernels.spatial_panel import cell_edges
+from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
+from gibbsmith.custom_steps.kernels.spatial.panel import cell_edges
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.maps import on_map
 from gibbsmith.models.spatial.variogram import curve

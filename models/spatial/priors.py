@@ -9,9 +9,9 @@ import numpy as np
 from gibbsmith.core.checks import as_numbers, listing, one_of
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial_correlation import MAX_NU
-from gibbsmith.custom_steps.kernels.spatial_covariance import Layout
-from gibbsmith.custom_steps.kernels.spatial_grid import Grid, focused_grid, lattice, site_spacing
+from gibbsmith.custom_steps.kernels.spatial.correlation import MAX_NU
+from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
+from gibbsmith.custom_steps.kernels.spatial.grid import Grid, focused_grid, lattice, site_spacing
 
 MAX_POINTS = {"nu": 10, "ranges": 500, "nuggets": 500}
 

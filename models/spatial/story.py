@@ -11,10 +11,10 @@ from gibbsmith.core import results
 from gibbsmith.core.checks import counted
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Result
-from gibbsmith.custom_steps.kernels.spatial_correlation import matern
-from gibbsmith.custom_steps.kernels.spatial_grid import site_spacing
-from gibbsmith.custom_steps.kernels.spatial_panel import LOG_RATIO_SD
-from gibbsmith.models.narrative import Description, Figure, Story, interval, number
+from gibbsmith.custom_steps.kernels.spatial.correlation import matern
+from gibbsmith.custom_steps.kernels.spatial.grid import site_spacing
+from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD
+from gibbsmith.models.shared.narrative import Description, Figure, Story, interval, number
 from gibbsmith.models.spatial import draws, plots
 from gibbsmith.models.spatial.inputs import Records
 

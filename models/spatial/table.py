@@ -10,10 +10,10 @@ from gibbsmith.core import checks, scrutiny
 from gibbsmith.core.checks import as_numbers, column, counted, find_column, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial_correlation import embed_lonlat
+from gibbsmith.custom_steps.kernels.spatial.correlation import embed_lonlat
+from gibbsmith.models.shared.formula import Parsed
+from gibbsmith.models.shared.trend import Trend
 from gibbsmith.models.spatial import geography, tidying
-from gibbsmith.models.spatial.formula import Parsed
-from gibbsmith.models.spatial.trend import Trend
 
 #: Where the table comes from. A saved one is tidy already. One that is "literal" was fitted with
 #: its `coords` in the order given, and with added comparisons acting as *or*.

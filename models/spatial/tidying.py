@@ -8,7 +8,7 @@ import pandas as pd
 from gibbsmith.core import scrutiny
 from gibbsmith.core.checks import as_numbers, counted, listing
 from gibbsmith.core.errors import warn
-from gibbsmith.models.spatial.formula import Parsed
+from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.spatial.geography import in_one_convention
 
 

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial_correlation import matern
+from gibbsmith.custom_steps.kernels.spatial.correlation import matern
 from gibbsmith.models.spatial.inputs import Records, occurrence
 
 

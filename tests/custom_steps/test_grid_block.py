@@ -9,7 +9,7 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import GridBlockStep, MissingGaussianStep, harness
-from gibbsmith.custom_steps.kernels import spatial_linear
+from gibbsmith.custom_steps.kernels.shared import linear as spatial_linear
 from tests.support import assert_matches
 
 X = np.array([0.0, 0.4, 1.1, 1.5, 2.6, 3.0, 3.9, 5.0])

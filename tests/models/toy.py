@@ -10,7 +10,7 @@ from gibbsmith.core import checks, results
 from gibbsmith.custom_steps import GibbsStep
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.base import Effort, Model
-from gibbsmith.models.narrative import Description, Figure, Story
+from gibbsmith.models.shared.narrative import Description, Figure, Story
 
 
 class MeansStep(GibbsStep):

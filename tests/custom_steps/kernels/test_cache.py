@@ -8,9 +8,9 @@ import pytest
 
 from tests.support import ROOT
 
-CALLEE = "from kernels.jit import kernel\n@kernel\ndef inner(x):\n    return x + {}\n"
+CALLEE = "from kernels.shared.jit import kernel\n@kernel\ndef inner(x):\n    return x + {}\n"
 CALLER = """from kernels.callee import inner
-from kernels.jit import kernel
+from kernels.shared.jit import kernel
 @kernel
 def outer(x):
     return 10 * inner(x)
@@ -21,8 +21,8 @@ USE = "from kernels.caller import outer; print(outer(1), len(outer.stats.cache_h
 @pytest.fixture
 def kernels(tmp_path):
     folder = tmp_path / "kernels"
-    folder.mkdir()
-    for name in ("__init__.py", "jit.py", "cache.py"):
+    (folder / "shared").mkdir(parents=True)
+    for name in ("__init__.py", "shared/jit.py", "shared/cache.py"):
         source = (ROOT / "custom_steps" / "kernels" / name).read_text(encoding="utf-8")
         (folder / name).write_text(source.replace("gibbsmith.custom_steps.", ""), encoding="utf-8")
     (folder / "callee.py").write_text(CALLEE.format(1))

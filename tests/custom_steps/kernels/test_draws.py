@@ -4,7 +4,8 @@ import pytest
 from scipy import special, stats
 
 from gibbsmith.custom_steps.harness import check_enumeration
-from gibbsmith.custom_steps.kernels import draws, spatial_linear
+from gibbsmith.custom_steps.kernels.shared import draws
+from gibbsmith.custom_steps.kernels.shared import linear as spatial_linear
 
 FALSE_ALARM = 1e-4
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gibbsmith.custom_steps.kernels import hierarchical as kernels
+from gibbsmith.custom_steps.kernels.hierarchical import sweep as kernels
+from gibbsmith.custom_steps.kernels.shared import student
 
 HYPER = kernels.Hyper(1.0, 1 / 3.0**2, 1 / 2.0**2, 2.0, 3.0, 11.0, 2.0, 2.0, 0.1)
 VARIANCES = np.array([0.5, 2.0, 1.3])
@@ -48,7 +49,7 @@ def test_mu_with_theta_integrated_out_is_generalised_least_squares():
 def test_density_of_nu_is_the_student_t_likelihood_times_its_prior():
     z = np.array([0.1, -2.0, 0.7, 1e6])
     gaps = [
-        kernels.log_nu_density(np.log(nu), (z**2, HYPER))
+        student.log_nu_density(np.log(nu), (z**2, HYPER.nu_shape, HYPER.nu_rate))
         - stats.t(nu).logpdf(z).sum()
         - stats.gamma(2.0, scale=10.0).logpdf(nu)
         - np.log(nu)
@@ -66,6 +67,6 @@ def test_a_distant_origin_leaves_the_scatter_unchanged():
 def test_lam_is_drawn_from_its_gamma_conditional(nu):
     z2 = np.tile([0.0, 1.0, 1e12], 5000)
     lam = np.empty_like(z2)
-    kernels.draw_lam(z2, nu, lam, np.random.default_rng(1))
+    student.draw_lam(z2, nu, lam, np.random.default_rng(1))
     uniform = stats.gamma((nu + 1) / 2, scale=2 / (nu + z2)).cdf(lam)
     assert stats.kstest(uniform, "uniform").pvalue > 1e-4

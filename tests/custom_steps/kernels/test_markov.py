@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels import markov, markov_laplace
-from gibbsmith.custom_steps.kernels.markov_binomial import draw_binomial
-from gibbsmith.custom_steps.kernels.markov_modes import climb, make_proposal, normalised
+from gibbsmith.custom_steps.kernels.markov import laplace as markov_laplace
+from gibbsmith.custom_steps.kernels.markov import sweep as markov
+from gibbsmith.custom_steps.kernels.markov.modes import climb, make_proposal, normalised
+from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
 from tests.models.markov import reference
 
 ORDER, STATES, LENGTH = 3, 2, 25

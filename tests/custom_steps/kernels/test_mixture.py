@@ -5,10 +5,10 @@ import pytest
 from scipy import special, stats
 
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels import mixture as kernels
-from gibbsmith.custom_steps.kernels import mixture_search as search
-from gibbsmith.custom_steps.kernels import mixture_variational as mean_field
-from gibbsmith.custom_steps.kernels.mixture_clusters import Prior
+from gibbsmith.custom_steps.kernels.mixture import search
+from gibbsmith.custom_steps.kernels.mixture import variational as mean_field
+from gibbsmith.custom_steps.kernels.shared import cluster_moves as kernels
+from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 from tests.models.mixture import exact
 
 CENTRED = np.array(exact.Y) - exact.MEAN

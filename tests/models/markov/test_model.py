@@ -8,8 +8,8 @@ import pytest
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels import markov
-from gibbsmith.custom_steps.kernels.markov_modes import climb
+from gibbsmith.custom_steps.kernels.markov import sweep as markov
+from gibbsmith.custom_steps.kernels.markov.modes import climb
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import assert_agree, assert_matches

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import integrate, stats
 
 import gibbsmith as gs
-from gibbsmith.custom_steps.kernels.spatial_covariance import Psi
-from gibbsmith.custom_steps.kernels.spatial_student import Mixture
+from gibbsmith.custom_steps.kernels.spatial.covariance import Psi
+from gibbsmith.custom_steps.kernels.spatial.student import Mixture
 from gibbsmith.models.spatial import analysis, variogram
 from tests.models.spatial import dense
 from tests.support import STANDARD_ERRORS, assert_matches

@@ -1,0 +1,272 @@
+"""The mixture transition distribution's marginal likelihood, by annealing in both directions.
+
+At a mode, Jensen's inequality gives each pattern a bound b_p(θ) ≤ P_p(θ) that is conjugate to
+the prior. The path
+
+    γ_ε(θ) = prior(θ) Π_p [ε b_p(θ) + (1 − ε) P_p(θ)]^(n_p)
+
+runs from ε = 1, a product of Dirichlet laws with a known integral, to the posterior at ε = 0,
+and the ordinary updates sample every point of it. Nothing is assumed Gaussian, which is what
+fails at a weight near zero. Each mode has its own path, and is credited only with its own part
+of the parameter space, so no run has to cross between modes.
+
+Forward runs alone (Neal, 2001) fall short when the posterior is much wider than their start,
+and their spread does not show it. So as many runs go backward from the posterior, and Bennett's
+(1976) acceptance ratio joins the two. Its terms are bounded, which makes its error trustworthy.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma, entr, expit, log_expit, log_softmax, logsumexp, softmax
+
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.markov.modes import (
+    NEGLIGIBLE,
+    Mode,
+    completed,
+    evidence_bound,
+    log_beta,
+    responsibilities,
+)
+from gibbsmith.custom_steps.kernels.markov.sweep import (
+    Patterns,
+    Proposal,
+    Work,
+    exponentiate,
+    log_blend,
+    make_work,
+    pattern_probabilities,
+    probabilities,
+    sample,
+    shift_columns,
+    shiftable,
+    slide_share,
+    update_by_indicators,
+)
+from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
+from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, log_dirichlet_draws
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
+
+PILOT_RUNS, PILOT_STAGES = 6, 40
+#: Stages for each unit of squared path length; it keeps the log weights' variance near 1.
+STAGES_PER_LENGTH = 4.0
+#: At effort 1: the runs each way, and the most pattern-lag visits spent on them.
+FEWEST_RUNS, MOST_RUNS, BUDGET = 12, 400, 1.5e8
+#: Sweeps of the posterior between the end of a forward run and the start of a backward one.
+SETTLING = 40
+
+
+class Evidence(NamedTuple):
+    """A log marginal likelihood, its standard error, and the posterior mean log-likelihood."""
+
+    value: float
+    error: float
+    mean_log_likelihood: float
+
+
+class Bound(NamedTuple):
+    """b_p = Π_g (λ_g q / r_pg)^(r_pg), from the `shares` r and their `entropy` −Σ_g r log r."""
+
+    shares: Floats
+    entropy: Floats
+
+
+@kernel
+def _both_terms(bound: Bound, patterns: Patterns, work: Work) -> None:
+    """Write P_p to `work.first`, and b_p to `work.second`."""
+    cells, log_theta = patterns.cells, work.log_theta
+    pattern_probabilities(work.theta, cells, work.first)
+    for p in range(cells.shape[0]):
+        total = bound.entropy[p]
+        for g in range(cells.shape[1]):
+            total += bound.shares[p, g] * (log_theta[g] + log_theta[cells[p, g]])
+        work.first[p] = max(work.first[p], SMALLEST)
+        work.second[p] = max(math.exp(total), SMALLEST)
+
+
+@inlined
+def _reversible_sweep(
+    patterns: Patterns, prior: Floats, columns: int | None, work: Work, rng: np.random.Generator
+) -> None:
+    """A sweep that reads the same from either end, as a backward run must retrace it."""
+    order = patterns.cells.shape[1]
+    for turn in range(5):
+        if turn == 2:
+            update_by_indicators(patterns, prior, work, rng)
+        elif turn % 2:
+            among = order if rng.random() < 0.7 else prior.size
+            slide_share(int(rng.random() * among), patterns, prior, work, rng)
+        elif columns is not None:
+            shift_columns(columns, patterns, prior, work, rng)
+
+
+@kernel
+def anneal(
+    log_thetas: Floats, schedule: Floats, bound: Bound, patterns: Patterns, prior: Floats,
+    columns: int | None, work: Work, gains: Floats, rng: np.random.Generator,
+) -> None:  # fmt: skip
+    """Carry each row of `log_thetas` along `schedule`; `gains` gets log γ_ε' − log γ_ε by stage.
+
+    Given θ, each transition takes the bound's term or the true one. The first kind adds its
+    fractional counts to the prior, and the second is ordinary data.
+    """
+    cells, counts = patterns.cells, patterns.counts
+    real = Patterns(cells, np.empty_like(counts), patterns.bounds)
+    concentration = np.empty_like(prior)
+    for run in range(gains.shape[0]):
+        for i in range(prior.size):
+            work.log_theta[i] = log_thetas[run, i]
+        exponentiate(work.log_theta, work.theta)
+        for stage in range(schedule.size - 1):
+            old, new = schedule[stage], schedule[stage + 1]
+            _both_terms(bound, patterns, work)
+            gains[run, stage] = log_blend(1.0 - new, work.first, new, work.second, counts)
+            gains[run, stage] -= log_blend(1.0 - old, work.first, old, work.second, counts)
+            if stage == schedule.size - 2:
+                break
+            for i in range(prior.size):
+                concentration[i] = prior[i]
+            for p in range(counts.size):
+                true, bounding = (1.0 - new) * work.first[p], new * work.second[p]
+                real.counts[p] = draw_binomial(counts[p], true, bounding, rng)
+                bounded = counts[p] - real.counts[p]
+                for g in range(cells.shape[1] if bounded else 0):
+                    concentration[g] += bounded * bound.shares[p, g]
+                    concentration[cells[p, g]] += bounded * bound.shares[p, g]
+            _reversible_sweep(real, concentration, columns, work, rng)
+        for i in range(prior.size):
+            log_thetas[run, i] = work.log_theta[i]
+
+
+class _Path:
+    """The path from one mode's bound to the posterior."""
+
+    def __init__(
+        self, mode: Mode, patterns: Patterns, prior: Floats, rng: np.random.Generator
+    ) -> None:
+        """Measure the path's length, and bracket the mode's log evidence, with a few short runs."""
+        self.patterns, self.prior, self.rng = patterns, prior, rng
+        self.tally, self.constant = completed(mode.theta, patterns)
+        shares = responsibilities(mode.theta, patterns)
+        self.bound = Bound(shares, entr(shares).sum(axis=1))
+        self.floor = evidence_bound(mode.theta, patterns, prior)
+        self.logits = np.linspace(4.0, -math.log(patterns.counts.sum()) - 3.0, PILOT_STAGES - 1)
+        gains = self._run(self._starts(PILOT_RUNS), 1)
+        steps = gains.std(axis=0, ddof=1)[1:-1] + 1e-12
+        self.distance = np.r_[0.0, np.cumsum(steps + 0.2 * steps.mean())]
+        totals = self.floor + gains.sum(axis=1)
+        self.low, self.high = totals.mean(), totals.max() + 2.0 * totals.var() + steps.sum()
+
+    def _starts(self, runs: int) -> Floats:
+        concentration = np.tile(self.prior + self.tally, (runs, 1))
+        return log_dirichlet_draws(concentration, self.patterns.bounds, self.rng)
+
+    def _run(self, log_thetas: Floats, direction: int) -> Floats:
+        schedule = np.r_[1.0, expit(self.logits), 0.0][::direction].copy()
+        gains = np.empty((len(log_thetas), schedule.size - 1))
+        model = (self.patterns, self.prior, shiftable(self.patterns), make_work(self.patterns))
+        anneal(log_thetas, schedule, self.bound, *model, gains, self.rng)
+        return gains
+
+    def plan(self, most: float) -> None:
+        """Space the stages at equal distances along the path."""
+        count = max(min(STAGES_PER_LENGTH * self.distance[-1] ** 2, most), PILOT_STAGES)
+        places = np.linspace(0.0, self.distance[-1], int(count))
+        self.logits = np.interp(places, self.distance, self.logits)
+
+    def forward(self, runs: int) -> tuple[Floats, Floats]:
+        """Each new run's log importance weight, and its last log θ."""
+        log_thetas = self._starts(runs)
+        return self.floor + self._run(log_thetas, 1).sum(axis=1), log_thetas
+
+    def backward(self, log_thetas: Floats) -> Floats:
+        """The log importance weights of runs that are retraced from these ends."""
+        return self.floor - self._run(log_thetas.copy(), -1).sum(axis=1)
+
+
+def _credits(paths: list[_Path], log_thetas: Floats) -> Floats:
+    """The log share of each point that belongs to each mode, by their bounds on its likelihood."""
+    bounds = [log_thetas @ path.tally + path.constant for path in paths]
+    return log_softmax(np.column_stack(bounds), axis=1)
+
+
+def bennett(forward: Floats, backward: Floats) -> tuple[float, float]:
+    """The z with Σ expit(forward − z) = Σ expit(z − backward), and its standard error.
+
+    These are the log weights of equally many runs. The error is the larger of the runs' own and
+    Bennett's asymptotic one. That explodes if the two sets do not overlap, but z lies between them.
+    """
+    both = np.append(forward, backward)
+
+    def excess(z: float) -> float:
+        return logsumexp(log_expit(forward - z)) - logsumexp(log_expit(z - backward))
+
+    z = brentq(excess, both.min() - 1.0, both.max() + 1.0)
+    terms = (softmax(log_expit(forward - z)), softmax(log_expit(z - backward)))
+    own = sum(term.var(ddof=1) * term.size for term in terms)
+    overlap = np.sum(expit(both - z) * expit(z - both)) + SMALLEST
+    asymptotic = min(
+        1.0 / overlap - 2.0 / forward.size, (backward.mean() - forward.mean()) ** 2 / 4
+    )
+    return z, math.sqrt(max(own, asymptotic))
+
+
+def sweep_cost(patterns: Patterns) -> float:
+    """The work of one sweep, in pattern-lag visits; a pattern seen once is far cheaper."""
+    visits = patterns.cells.shape[1] * (20.0 + np.where(patterns.counts > 1, 1.0, 0.15).sum())
+    return float(visits + 2.0 * patterns.bounds[-1])
+
+
+def _exact(patterns: Patterns, prior: Floats) -> Evidence:
+    """At order 1 the posterior is Dirichlet, and E log q = ψ(a) − ψ(Σa)."""
+    bounds = patterns.bounds
+    tally = np.bincount(patterns.cells[:, 0], patterns.counts, prior.size)
+    totals = np.repeat(np.add.reduceat(prior + tally, bounds[:-1]), np.diff(bounds))
+    value = log_beta(prior + tally, bounds) - log_beta(prior, bounds)
+    return Evidence(float(value), 0.0, float(tally @ (digamma(prior + tally) - digamma(totals))))
+
+
+def _allot(paths: list[_Path], sweeps: float, effort: float) -> Ints:
+    """Plan the paths, and share out the runs: half equally, half by each mode's likely mass."""
+    fewest = FEWEST_RUNS * max(effort, 1.0) ** 0.5
+    for path in paths:
+        path.plan(most=sweeps / (2 * fewest))
+    shares = (softmax([path.low for path in paths]) + 1 / len(paths)) / 2
+    length = SETTLING + 2 * shares @ [path.logits.size for path in paths]
+    return np.ceil(shares * max(min(sweeps / length, MOST_RUNS * effort), fewest)).astype(int)
+
+
+def estimate(
+    modes: list[Mode], patterns: Patterns, prior: Floats, proposal: Proposal | None, effort: float,
+    rng: np.random.Generator,
+) -> Evidence:  # fmt: skip
+    """Estimate the log marginal likelihood. `effort` multiplies the work allowed and asked for."""
+    if patterns.cells.shape[1] == 1:
+        return _exact(patterns, prior)
+    paths = [_Path(mode, patterns, prior, rng) for mode in modes]
+    best = max(path.low for path in paths)
+    paths = [path for path in paths if path.high > best - NEGLIGIBLE]
+    runs = _allot(paths, effort * BUDGET / sweep_cost(patterns), effort)
+    total, log_shares = runs.sum(), np.log(runs / runs.sum())
+
+    weights, lasts = zip(*map(_Path.forward, paths, runs), strict=True)
+    ends, origin = np.vstack(lasts), np.repeat(np.arange(len(paths)), runs)
+    forward = np.concatenate(weights) + (_credits(paths, ends) - log_shares)[range(total), origin]
+
+    levels = (rng.random(total) + np.arange(total)) / total
+    starts = ends[np.searchsorted(softmax(forward).cumsum()[:-1], levels)]
+    fits = []
+    for start in starts:
+        chain = sample(np.exp(start), patterns, prior, proposal, SETTLING // 2, 2, rng)
+        fits.append(np.log(probabilities(chain[SETTLING // 4 :], patterns)) @ patterns.counts)
+        start[:] = np.log(chain[-1])
+
+    credits = _credits(paths, starts)
+    origin = (credits + rng.gumbel(size=credits.shape)).argmax(axis=1)
+    backward = (credits - log_shares)[range(total), origin]
+    for k, path in enumerate(paths):
+        backward[origin == k] += path.backward(starts[origin == k])
+    return Evidence(*bennett(forward, backward), float(np.mean(fits)))

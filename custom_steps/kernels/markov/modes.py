@@ -1,0 +1,174 @@
+"""The modes of the mixture transition distribution's posterior, and a proposal that spans them.
+
+Given λ the log-likelihood is concave in Q, so modes differ in which lags they favour. A nearly
+periodic sequence has one for each phase of its period. The search uses no caller's randomness:
+its result is a function of the data and the prior alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr, gammaln
+
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.markov.sweep import Patterns, Proposal, sample
+from gibbsmith.custom_steps.kernels.shared.jit import kernel
+
+#: Two points are separate modes if the log density between them dips by more than this.
+VALLEY = 2.0
+#: A mode this far below another, in log evidence, holds no mass worth sampling.
+NEGLIGIBLE = 12.0
+SPARSE = 0.5
+PILOT_SWEEPS = 300
+
+
+class Mode(NamedTuple):
+    """A local maximum θ of `height`, which is log-likelihood + Σ prior × log θ."""
+
+    theta: Floats
+    height: float
+
+
+def normalised(values: Floats, bounds: Ints) -> Floats:
+    """Scale each Dirichlet vector to sum to one."""
+    return values / np.repeat(np.add.reduceat(values, bounds[:-1]), np.diff(bounds))
+
+
+def log_beta(concentration: Floats, bounds: Ints) -> Floats:
+    """The log normalising constant of a product of Dirichlet laws, along the last axis."""
+    totals = np.add.reduceat(concentration, bounds[:-1], axis=-1)
+    return gammaln(concentration).sum(axis=-1) - gammaln(totals).sum(axis=-1)
+
+
+@kernel
+def expect(theta: Floats, patterns: Patterns, tally: Floats) -> float:
+    """Add the indicators' expected counts to `tally`, and return the log-likelihood."""
+    cells, counts = patterns.cells, patterns.counts
+    log_likelihood = 0.0
+    for p in range(counts.size):
+        total = 0.0
+        for g in range(cells.shape[1]):
+            total += theta[g] * theta[cells[p, g]]
+        log_likelihood += counts[p] * math.log(total)
+        scale = counts[p] / total
+        for g in range(cells.shape[1]):
+            share = scale * theta[g] * theta[cells[p, g]]
+            tally[g] += share
+            tally[cells[p, g]] += share
+    return log_likelihood
+
+
+def climb(theta: Floats, patterns: Patterns, prior: Floats, tolerance: float, limit: int) -> Mode:
+    """Run EM, θ ← (prior + expected counts) normalised, until it gains less than `tolerance`."""
+    mode = Mode(theta, -math.inf)
+    for _ in range(limit):
+        tally = prior.copy()
+        height = expect(theta, patterns, tally) + float(prior @ np.log(theta))
+        gain, mode = height - mode.height, Mode(theta, height)
+        if gain < tolerance:
+            break
+        theta = normalised(tally, patterns.bounds)
+    return mode
+
+
+def responsibilities(theta: Floats, patterns: Patterns) -> Floats:
+    """r[p, g] = P(w = g | pattern p, θ)."""
+    terms = theta[: patterns.cells.shape[1]] * theta[patterns.cells]
+    return terms / terms.sum(axis=1, keepdims=True)
+
+
+def completed(theta: Floats, patterns: Patterns) -> tuple[Floats, float]:
+    """The counts and constant of Jensen's bound: log-likelihood ≥ counts · log θ' + constant."""
+    tally = np.zeros_like(theta)
+    expect(theta, patterns, tally)
+    return tally, float(patterns.counts @ entr(responsibilities(theta, patterns)).sum(axis=1))
+
+
+def evidence_bound(theta: Floats, patterns: Patterns, prior: Floats) -> float:
+    """The prior integral of Jensen's bound at θ: below the log evidence, and equal at order 1."""
+    tally, constant = completed(theta, patterns)
+    bounds = patterns.bounds
+    return constant + float(log_beta(prior + tally, bounds) - log_beta(prior, bounds))
+
+
+def _starts(patterns: Patterns, prior: Floats) -> list[Floats]:
+    """Equal weights, then each lag alone, then a few mixtures; Q is flat in all of them."""
+    order, m = patterns.cells.shape[1], int(patterns.bounds[2] - patterns.bounds[1])
+    weights = [np.ones(order)]
+    # With a matrix a lag the likelihood is concave in λ_g Q_g, and has a single ridge.
+    if order > 1 and prior.size == order + m * m:
+        weights += list(np.eye(order) + 0.02 / order)
+        weights += list(np.random.default_rng(0).dirichlet(np.ones(order), min(order - 2, 4)))
+    return [normalised(np.r_[w, np.ones(prior.size - order)], patterns.bounds) for w in weights]
+
+
+def find_modes(patterns: Patterns, prior: Floats) -> list[Mode]:
+    """The separate modes that may hold mass, highest first."""
+    limit = int(np.clip(3e7 / max(patterns.cells.size, 1), 30, 300))
+
+    def separate(candidates: list[Mode]) -> list[Mode]:
+        kept: list[Mode] = []
+        for mode in sorted(candidates, key=lambda mode: -mode.height):
+            middles = (climb((mode.theta + k.theta) / 2, patterns, prior, 0.0, 1) for k in kept)
+            if all(middle.height < mode.height - VALLEY for middle in middles):
+                kept.append(mode)
+        return kept
+
+    rough = separate([climb(s, patterns, prior, 1e-2, limit) for s in _starts(patterns, prior)])
+    modes = separate([climb(mode.theta, patterns, prior, 1e-4, 5 * limit) for mode in rough])
+    # A mode's evidence is at most its likelihood, and the whole evidence at least any bound.
+    floor = evidence_bound(modes[0].theta, patterns, prior) - NEGLIGIBLE
+    return modes[:1] + [m for m in modes[1:] if m.height - prior @ np.log(m.theta) > floor]
+
+
+def corners(modes: list[Mode], patterns: Patterns, prior: Floats) -> list[Floats]:
+    """The points that give one lag all the weight, where they may hold mass.
+
+    A concentration below ½ piles mass against the edges, where EM's smoothing does not lead.
+    """
+    order = patterns.cells.shape[1]
+    if order == 1 or prior.min() >= SPARSE:
+        return []
+    points = []
+    for g, weights in enumerate(np.eye(order)):
+        tally = prior + np.bincount(patterns.cells[:, g], patterns.counts, prior.size)
+        points.append(normalised(np.append(weights, tally[order:]), patterns.bounds))
+    bounds = [evidence_bound(theta, patterns, prior) for theta in [*points, modes[0].theta]]
+    return [theta for g, theta in enumerate(points) if bounds[g] > max(bounds) - NEGLIGIBLE]
+
+
+def make_proposal(shape: Floats, rate: Floats, bounds: Ints) -> Proposal:
+    """The mixture with one component for each row of `shape` and `rate`."""
+    log_rate = np.log(rate)
+    return Proposal(shape, log_rate, (shape * log_rate).sum(axis=1) - log_beta(shape, bounds))
+
+
+def spanning_proposal(modes: list[Mode], patterns: Patterns, prior: Floats) -> Proposal | None:
+    """One component a mode, with the moments of a short run there; one a corner; and the prior.
+
+    It is None if there is nowhere to jump to.
+    """
+    edges = [prior + completed(c, patterns)[0] for c in corners(modes, patterns, prior)]
+    if len(modes) < 2 and not edges:
+        return None
+    rng = np.random.default_rng(0)
+    shapes, rates = [prior, *edges], [np.ones_like(prior)] * (1 + len(edges))
+    for mode in modes:
+        draws = sample(mode.theta, patterns, prior, None, PILOT_SWEEPS, 1, rng)
+        mean = np.maximum(draws.mean(axis=0), prior / (patterns.counts.sum() + prior.sum()))
+        precision = mean * (1.0 - mean) / np.maximum(draws.var(axis=0), 1e-300) - 1.0
+        shapes.append(np.clip(precision * mean, prior, prior + mean * patterns.counts.sum()))
+        rates.append(shapes[-1] / mean)
+    return make_proposal(np.array(shapes), np.array(rates), patterns.bounds)
+
+
+def dispersed_start(
+    modes: list[Mode], patterns: Patterns, prior: Floats, rng: np.random.Generator
+) -> Floats:
+    """A point scattered widely about one of the modes that rival the highest."""
+    rivals = [mode for mode in modes if mode.height > modes[0].height - NEGLIGIBLE]
+    tally = np.zeros_like(prior)
+    expect(rivals[rng.integers(len(rivals))].theta, patterns, tally)
+    discount = 10.0 * patterns.cells.shape[1]
+    return normalised(rng.standard_gamma(1.0 + tally / discount), patterns.bounds)

@@ -1,0 +1,1 @@
+"""The kernels of the mixture's variational fit, and of its results."""

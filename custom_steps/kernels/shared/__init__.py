@@ -1,0 +1,1 @@
+"""Kernels that the public steps, or several models, use."""

@@ -1,0 +1,156 @@
+"""The paper's covariance on a whole grid of ψ, and the default grids."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.shared.linear import (
+    GridPosterior,
+    grid_posterior,
+    log_evidence,
+)
+from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
+
+NUGGET_BOUNDS = (1e-4, 1e2)
+WIDE_NUGGET_BOUNDS = (1e-9, 1e4)
+
+#: The default grid leaves out ranges and nuggets this many log units below the most probable.
+NEGLIGIBLE = 12.0
+
+
+class Grid(NamedTuple):
+    """Increasing values of ν, φ and γ². All their combinations are equally likely a priori."""
+
+    nu: Floats
+    phi: Floats
+    gamma2: Floats
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.nu.size, self.phi.size, self.gamma2.size
+
+
+def tabulate(layout: Layout, grid: Grid) -> tuple[Floats, Floats]:
+    """AᵀV⁻¹A and log|V| at every grid point, flattened, for records pooled by site.
+
+        AᵀV⁻¹A = (UᵀM)ᵀ diag(1/(e + γ²)) (UᵀM) + W/γ²
+        log|V| = Σ log(e + γ²) + (n − S) log γ²
+
+    One decomposition for each (ν, φ) serves every γ².
+    """
+    size = len(layout.columns)
+    grams, log_dets = np.empty((*grid.shape, size, size)), np.empty(grid.shape)
+    for i, j in np.ndindex(grid.shape[:2]):
+        e, vectors, _ = layout.space(grid.nu.item(i), grid.phi.item(j))
+        rotated = layout.columns[:, 0] @ vectors
+        variances = e + grid.gamma2[:, None]
+        grams[i, j] = (rotated / variances[:, None, :]) @ rotated.T
+        log_dets[i, j] = np.log(variances).sum(axis=1)
+    grams += layout.within / grid.gamma2[:, None, None]
+    log_dets += layout.repeats * np.log(grid.gamma2)
+    return grams.reshape(-1, size, size), log_dets.ravel()
+
+
+def posterior(layout: Layout, grid: Grid) -> GridPosterior:
+    """p(ψ | X) on the whole grid, for records pooled by site."""
+    grams, log_dets = tabulate(layout, grid)
+    grams += layout.prior.gram
+    return grid_posterior(np.asarray(np.linalg.cholesky(grams), float), log_dets, layout.dof)
+
+
+def site_spacing(places: Floats) -> float:
+    """The median distance from a site to its nearest neighbour.
+
+    Sites far closer than the region's size could explain count as one.
+    """
+    tolerance = 1e-6 * _extent(places)
+    _, first = np.unique(np.round((places - places[0]) / tolerance), axis=0, return_index=True)
+    apart = places[first]
+    distances = KDTree(apart).query(apart, k=min(len(apart), 5))[0]
+    nearest = np.where(distances > 4 * tolerance, distances, np.inf).min(axis=1)
+    return min(float(np.median(nearest)), _extent(places))
+
+
+def range_bounds(places: Floats) -> tuple[float, float]:
+    """From a hundredth of the site spacing, to twice the diagonal of the region."""
+    return site_spacing(places) / 100, 2 * _extent(places)
+
+
+def focused_grid(layout: Layout, nu: Floats, phi: Floats | None, gamma2: Floats | None) -> Grid:
+    """Fill the axes that are None with log-spaced values over the part that holds the mass.
+
+    Equal weight on log-spaced values is the prior 1/φ · 1/γ² within wide bounds. Leaving out
+    values of negligible posterior probability changes only the resolution.
+    """
+    scout, points = (24, 60) if len(layout.places) <= 300 else (14, 30)
+    grid = Grid(
+        nu,
+        np.geomspace(*range_bounds(layout.places), scout) if phi is None else phi,
+        np.geomspace(*NUGGET_BOUNDS, 200) if gamma2 is None else gamma2,
+    )
+    table = _scan(layout, grid)
+    if gamma2 is None and _climbs_to_an_edge(table.max(axis=0)):
+        grid = grid._replace(gamma2=np.geomspace(*WIDE_NUGGET_BOUNDS, 400))
+        table = _scan(layout, grid)
+    # The mass lies on a ridge that a coarse set of ranges sees only in part. So the nuggets
+    # stay wide until the ranges are final.
+    for _ in range(4 if phi is None else 0):
+        grid = grid._replace(phi=_narrow(grid.phi, table.max(axis=1), points))
+        table = _scan(layout, grid)
+        if np.sum(table.max(axis=1) > table.max() - NEGLIGIBLE) >= points / 2:
+            break
+    if gamma2 is None:
+        count = 120 if len(layout.columns) <= 50 else 40
+        grid = grid._replace(gamma2=_narrow(grid.gamma2, table.max(axis=0), count))
+    return grid
+
+
+def lattice(layout: Layout, nu: Floats, phi: Floats | None, gamma2: Floats | None) -> Grid:
+    """Fill the axes that are None with fine log-spaced values over wide bounds.
+
+    The panel's sampler visits few of the points, so their number costs nothing. The spacing
+    shrinks with the posterior's width, as 1/√n.
+    """
+    step = min(0.1, 1.5 / math.sqrt(layout.columns[0].size - layout.gaps[0].size))
+
+    def axis(low: float, high: float) -> Floats:
+        return np.geomspace(low, high, 2 + int(math.log(high / low) / step))
+
+    return Grid(
+        nu,
+        axis(*range_bounds(layout.places)) if phi is None else phi,
+        axis(*WIDE_NUGGET_BOUNDS) if gamma2 is None else gamma2,
+    )
+
+
+def _extent(places: Floats) -> float:
+    return float(np.linalg.norm(np.ptp(places, axis=0)))
+
+
+def _scan(layout: Layout, grid: Grid) -> Floats:
+    """The log evidence by φ and γ², at the best ν. One range at a time keeps the memory small."""
+    table = np.empty(grid.shape)
+    for i, j in np.ndindex(grid.shape[:2]):
+        grams, log_dets = tabulate(layout, Grid(grid.nu[[i]], grid.phi[[j]], grid.gamma2))
+        factors = np.asarray(np.linalg.cholesky(grams + layout.prior.gram), float)
+        table[i, j] = log_evidence(factors, log_dets, layout.dof)
+    return table.max(axis=0)
+
+
+def _climbs_to_an_edge(profile: Floats) -> bool:
+    """Whether the peak is at an end, and not merely on a plateau that reaches it."""
+    top = profile.max() - 1.0
+    return any(
+        end > top and end > inner + 1.0 for end, inner in profile[np.array([[0, 16], [-1, -17]])]
+    )
+
+
+def _narrow(axis: Floats, profile: Floats, points: int) -> Floats:
+    kept = np.flatnonzero(profile > profile.max() - NEGLIGIBLE)
+    # A peak can fall between the points of a coarse axis, so keep a margin around what is seen.
+    margin = 1 + axis.size // 60
+    low, high = max(kept[0] - margin, 0), min(kept[-1] + margin, axis.size - 1)
+    return np.geomspace(axis[low], axis[high], points)

@@ -1,0 +1,103 @@
+"""A pilot run that fits the panel sampler's proposals, before any chain starts.
+
+The proposals depend on the data alone and stay fixed while sampling. So every chain is a
+plain Markov chain, and a poor pilot could slow it but never bias it.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.spatial.covariance import Layout, Psi
+from gibbsmith.custom_steps.kernels.spatial.grid import Grid
+from gibbsmith.custom_steps.kernels.spatial.panel import (
+    Coordinates,
+    Position,
+    Proposal,
+    draw_psi,
+    draw_rest,
+)
+
+SEARCH_ROUNDS = 90
+MOVES_A_ROUND = 10
+REFINEMENTS = (80, 160)
+ACCEPTANCE = 0.25
+
+
+def fit_proposals(layout: Layout, grid: Grid, free: tuple[str, ...]) -> list[Proposal]:
+    """One proposal for each ν, since the range that fits the data depends on ν."""
+    rng = np.random.default_rng(0)
+    return [
+        _fit(layout, Coordinates(grid._replace(nu=np.array([nu])), free), rng) for nu in grid.nu
+    ]
+
+
+def _fit(layout: Layout, coordinates: Coordinates, rng: np.random.Generator) -> Proposal:
+    layout, here, proposal = _search(layout, coordinates, _scan(layout, coordinates), rng)
+    for sweeps in REFINEMENTS:
+        path = []
+        for _ in range(sweeps):
+            here = draw_psi(layout, coordinates, [proposal], here.covariance.psi, rng)
+            layout = layout.completed(draw_rest(layout, here, rng)[2])
+            path.append(here.x)
+        proposal = _moments(path, proposal.root)
+    return proposal
+
+
+def _scan(layout: Layout, coordinates: Coordinates) -> Position:
+    """The best of a coarse set of ranges and nuggets."""
+    ranges, nuggets = (
+        np.log(axis[np.unique(np.linspace(0, axis.size - 1, 12).astype(int))])
+        for axis in coordinates.grid[1:]
+    )
+    rest = [0.0] * len(coordinates.free)
+    found = (
+        coordinates.locate(layout, 0, np.array([*pair, *rest]))
+        for pair in itertools.product(ranges, nuggets)
+    )
+    return max(filter(None, found), key=lambda position: position.log_density)
+
+
+def _search(
+    layout: Layout, coordinates: Coordinates, here: Position, rng: np.random.Generator
+) -> tuple[Layout, Position, Proposal]:
+    """Reach the bulk and learn its shape by robust adaptive Metropolis (Vihola, 2012)."""
+    size, path = here.x.size, []
+    root = 0.3 * np.eye(size)
+    for move in range(SEARCH_ROUNDS * MOVES_A_ROUND):
+        if move % MOVES_A_ROUND == 0:
+            layout = layout.completed(draw_rest(layout, here, rng)[2])
+            here = coordinates.locate(layout, 0, here.x) or here
+        noise = rng.standard_normal(size)
+        step = root @ noise
+        there = coordinates.locate(layout, 0, here.x + step)
+        chance = math.exp(min(there.log_density - here.log_density, 0.0)) if there else 0.0
+        if there and rng.random() < chance:
+            here = there
+        gain = min(1.0, size * (move + 1) ** -0.5) * (chance - ACCEPTANCE) / (noise @ noise)
+        root = np.linalg.cholesky(root @ root.T + gain * np.outer(step, step))
+        path.append(here.x)
+    return layout, here, _moments(path[len(path) // 2 :], root)
+
+
+def _moments(path: list[Floats], previous: Floats) -> Proposal:
+    """The path's mean and covariance, shrunk a little toward the previous covariance."""
+    covariance = 0.9 * np.cov(np.array(path), rowvar=False) + 0.1 * previous @ previous.T
+    root = np.asarray(np.linalg.cholesky(covariance), float)
+    return Proposal(np.mean(path, axis=0), root, np.linalg.inv(root))
+
+
+def dispersed_psi(
+    layout: Layout, coordinates: Coordinates, proposals: list[Proposal], rng: np.random.Generator
+) -> Psi:
+    """A start for a chain, from a proposal made twice as wide as the posterior."""
+    smoothness = int(rng.integers(len(proposals)))
+    proposal, stretch = proposals[smoothness], 2.0
+    for _ in range(200):
+        x = proposal.centre + stretch * (proposal.draw(rng) - proposal.centre)
+        if found := coordinates.locate(layout, smoothness, x):
+            return found.covariance.psi
+        stretch *= 0.9
+    raise FloatingPointError("The covariance cannot be factored near the posterior's centre.")

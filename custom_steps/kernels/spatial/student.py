@@ -1,0 +1,120 @@
+"""Probabilities, quantiles and scores of mixtures of Student t distributions.
+
+A map needs the t distribution function at some billion arguments, all with the same degrees of
+freedom. So it is tabulated once, and read by cubic interpolation with an error below 1e-11.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.shared.jit import kernel
+
+INTERVALS = 8192
+
+
+class Mixture(NamedTuple):
+    """One mixture for each row of `centre` and `scale`; columns are components."""
+
+    centre: Floats
+    scale: Floats
+    weight: Floats
+    dof: float
+
+    def mean(self) -> Floats:
+        return self.centre @ self.weight
+
+    def sd(self) -> Floats:
+        spread = self.scale**2 * (self.dof / (self.dof - 2))
+        return np.sqrt((spread + (self.centre - self.mean()[:, None]) ** 2) @ self.weight)
+
+    def cdf(self, x: Floats) -> Floats:
+        return _cdfs(_table(self.dof), self.centre, self.scale, self.weight, x)
+
+    def quantile(self, probability: float) -> Floats:
+        z = float(special.stdtrit(self.dof, probability))
+        return _quantiles(_table(self.dof), self.centre, self.scale, self.weight, probability, z)
+
+    def log_density(self, x: Floats) -> Floats:
+        z = (x[:, None] - self.centre) / self.scale
+        return special.logsumexp(_log_t(z, self.dof) - np.log(self.scale), b=self.weight, axis=1)
+
+    def crps(self, x: Floats) -> Floats:
+        """∫ (F(t) − [t ≥ x])² dt = E|Y − x| − ∫ F(1 − F) dt.
+
+        The first term is exact. The second is smooth, and summed over t = mean + sd sinh(u).
+        """
+        z = (x[:, None] - self.centre) / self.scale
+        tail = 2 * np.exp(_log_t(z, self.dof)) * (self.dof + z**2) / (self.dof - 1)
+        score = (self.scale * (z * (2 * special.stdtr(self.dof, z) - 1) + tail)) @ self.weight
+        mean, sd = self.mean(), self.sd()
+        nodes, step = np.linspace(-6.0, 6.0, 81, retstep=True)
+        for u in nodes:
+            below = self.cdf(mean + sd * math.sinh(u))
+            score -= below * (1 - below) * sd * math.cosh(u) * step
+        return score
+
+
+def _log_t(z: Floats, dof: float) -> Floats:
+    constant = -0.5 * math.log(dof) - special.betaln(0.5, dof / 2)
+    return constant - 0.5 * (dof + 1) * np.log1p(z**2 / dof)
+
+
+def _table(dof: float) -> Floats:
+    """The distribution function and its slope per interval, evenly in u = z / (1 + |z|)."""
+    u = np.linspace(-1.0, 1.0, INTERVALS + 1)[1:-1]
+    z = u / (1 - np.abs(u))
+    slope = np.exp(_log_t(z, dof)) * (1 + np.abs(z)) ** 2 * 2 / INTERVALS
+    return np.vstack([[0.0, 0.0], np.column_stack([special.stdtr(dof, z), slope]), [1.0, 0.0]])
+
+
+@kernel
+def _evaluate(
+    table: Floats, centre: Floats, scale: Floats, weight: Floats, x: float
+) -> tuple[float, float]:
+    """One mixture's distribution function and density at x."""
+    below, density = 0.0, 0.0
+    for k in range(weight.size):
+        shrink = 1.0 / max(scale[k] + abs(x - centre[k]), 1e-150)
+        position = ((x - centre[k]) * shrink + 1.0) * (INTERVALS / 2)
+        j = max(min(int(position), INTERVALS - 1), 0)
+        t = position - j
+        rise, left, right = table[j + 1, 0] - table[j, 0], table[j, 1], table[j + 1, 1]
+        square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
+        below += weight[k] * (table[j, 0] + t * (left + t * (square + t * cube)))
+        density += weight[k] * (left + t * (2 * square + 3 * t * cube)) * scale[k] * shrink**2
+    return min(max(below, 0.0), 1.0), density * (INTERVALS / 2)
+
+
+@kernel
+def _cdfs(table: Floats, centre: Floats, scale: Floats, weight: Floats, x: Floats) -> Floats:
+    out = np.empty(x.size)
+    for i in range(x.size):
+        out[i] = _evaluate(table, centre[i], scale[i], weight, x[i])[0]
+    return out
+
+
+@kernel
+def _quantiles(
+    table: Floats, centre: Floats, scale: Floats, weight: Floats, probability: float, z: float
+) -> Floats:
+    """Newton's method, kept by bisection between the components' own quantiles."""
+    out = np.empty(len(centre))
+    for i in range(out.size):
+        low, high, x = math.inf, -math.inf, 0.0
+        for k in range(weight.size):
+            own = centre[i, k] + z * scale[i, k]
+            low, high, x = min(low, own), max(high, own), x + weight[k] * own
+        for _ in range(100):
+            below, density = _evaluate(table, centre[i], scale[i], weight, x)
+            if abs(below - probability) < 1e-11 or low >= high:
+                break
+            low, high = (x, high) if below < probability else (low, x)
+            x -= (below - probability) / density
+            if not low < x < high:
+                x = (low + high) / 2
+        out[i] = x
+    return out

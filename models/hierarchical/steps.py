@@ -1,0 +1,159 @@
+"""The robust hierarchical model's steps: four small ones, and the sweep that does all four."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats, Values
+from gibbsmith.custom_steps.base import GibbsStep
+from gibbsmith.custom_steps.kernels.hierarchical import sweep as kernels
+from gibbsmith.custom_steps.kernels.hierarchical.sweep import Hyper, Sums, Units
+from gibbsmith.custom_steps.kernels.shared import student
+from gibbsmith.custom_steps.sweep import SweepStep
+
+Point = Mapping[str, np.ndarray]
+
+
+def _vector(value: np.ndarray) -> Floats:
+    """A writable, contiguous copy, so that each kernel is compiled for one type of array."""
+    return np.array(value, dtype=float)
+
+
+class _Conditional(GibbsStep):
+    """A step that knows the data and the priors. `nu` is None where it is a variable."""
+
+    def __init__(
+        self, vars: Sequence[Any], units: Units, hyper: Hyper, nu: float | None, *, model: pm.Model
+    ) -> None:
+        super().__init__(vars, model=model)
+        self.units, self.hyper, self.nu = units, hyper, nu
+
+    def sums(self, values: Point) -> Sums:
+        lam = np.ones_like(self.units.y) if self.nu == math.inf else _vector(values["lam"])
+        return kernels.group_sums(self.units, lam)
+
+
+class WeightsStep(_Conditional):
+    """Draws ``lam``; before it, ``nu`` with λ integrated out, if ν is estimated."""
+
+    def squares(self, values: Point) -> Floats:
+        z2 = np.empty_like(self.units.y)
+        theta, variances = _vector(values["theta"]), _vector(values["sigma2_group"])
+        kernels.squared_residuals(self.units, theta, variances, z2)
+        return z2
+
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        z2, lam = self.squares(values), np.empty_like(self.units.y)
+        nu = self.nu or student.draw_nu(float(values["nu"]), z2, *self.hyper[-2:], rng)
+        student.draw_lam(z2, nu, lam, rng)
+        return {"lam": lam} if self.nu else {"nu": nu, "lam": lam}
+
+    def log_conditional(self, values: Point) -> float:
+        z2, lam, nu = self.squares(values), values["lam"], self.nu or float(values["nu"])
+        shape, rate = student.lam_conditional(z2, nu)
+        density = np.sum((shape - 1) * np.log(lam) - rate * lam)
+        if self.nu is None:
+            density += np.sum(shape * np.log(rate) - special.gammaln(shape))
+            density += student.log_nu_density(math.log(nu), (z2, *self.hyper[-2:])) - math.log(nu)
+        return float(density)
+
+
+class MeansStep(_Conditional):
+    """Updates ``tau`` with θ and μ integrated out, then ``mu`` and ``theta``."""
+
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        tau, mu, theta = float(values["tau"]), float(values["mu"]), _vector(values["theta"])
+        given = _vector(values["sigma2_group"]), self.sums(values), self.hyper
+        tau, mu = kernels.draw_means(tau, mu, theta, *given, rng)
+        return {"tau": tau, "mu": mu, "theta": theta}
+
+    def log_conditional(self, values: Point) -> float:
+        tau, mu = float(values["tau"]), float(values["mu"])
+        variances, sums = _vector(values["sigma2_group"]), self.sums(values)
+        density = kernels.log_tau_density(math.log(tau), (variances, sums, self.hyper))
+        mean, precision = kernels.mu_conditional(tau, variances, sums, self.hyper)
+        density += 0.5 * (math.log(precision) - precision * (mu - mean) ** 2) - math.log(tau)
+        for j, theta in enumerate(values["theta"]):
+            mean, variance = kernels.theta_conditional(j, mu, tau, variances, sums)
+            density -= 0.5 * (math.log(variance) + (theta - mean) ** 2 / variance)
+        return density
+
+
+class GroupVariancesStep(_Conditional):
+    """Updates ``sigma2_group``."""
+
+    def given(self, values: Point) -> tuple[Floats, float, Sums, Hyper]:
+        return _vector(values["theta"]), float(values["sigma2"]), self.sums(values), self.hyper
+
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        variances = _vector(values["sigma2_group"])
+        kernels.draw_group_variances(*self.given(values), variances, rng)
+        return {"sigma2_group": variances}
+
+    def log_conditional(self, values: Point) -> float:
+        given, density = self.given(values), 0.0
+        for j, variance in enumerate(values["sigma2_group"]):
+            shape, scale = kernels.group_variance_conditional(j, *given)
+            density -= (shape + 1) * math.log(variance) + scale / variance
+        return density
+
+
+class PooledVarianceStep(_Conditional):
+    """Draws ``sigma2``."""
+
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        variances = _vector(values["sigma2_group"])
+        return {"sigma2": kernels.draw_pooled_variance(variances, self.hyper, rng)}
+
+    def log_conditional(self, values: Point) -> float:
+        variances, sigma2 = _vector(values["sigma2_group"]), float(values["sigma2"])
+        shape, rate = kernels.pooled_variance_conditional(variances, self.hyper)
+        return (shape - 1) * math.log(sigma2) - rate * sigma2
+
+
+def small_steps(model: pm.Model, units: Units, hyper: Hyper, nu: float | None) -> list[GibbsStep]:
+    """One step for each block, in the order of a sweep."""
+    blocks: list[tuple[type[_Conditional], list[str]]] = [
+        (MeansStep, ["tau", "mu", "theta"]),
+        (GroupVariancesStep, ["sigma2_group"]),
+        (PooledVarianceStep, ["sigma2"]),
+    ]
+    if nu != math.inf:
+        blocks.insert(0, (WeightsStep, ["lam"] if nu else ["nu", "lam"]))
+    return [
+        step([model[name] for name in names], units, hyper, nu, model=model)
+        for step, names in blocks
+    ]
+
+
+class HierarchicalSweep(SweepStep):
+    """Whole sweeps of the robust hierarchical model. `nu` is None where it is a variable."""
+
+    def __init__(
+        self, *, model: pm.Model, thin: int, units: Units, hyper: Hyper, nu: float | None
+    ) -> None:
+        super().__init__(model=model, thin=thin, work=units.y.size)
+        self.units, self.hyper, self.nu = units, hyper, nu
+        self.sums = kernels.group_sums(units, np.ones_like(units.y))
+
+    def advance(self, values: Point, count: int, rng: np.random.Generator) -> Values:
+        start: Values = {"nu": self.nu, "lam": np.empty(0), **values}
+        draws = kernels.Draws(
+            *(np.empty((count + 1, *np.shape(start[name]))) for name in kernels.Draws._fields)
+        )
+        for name in ("theta", "sigma2_group", "mu", "tau", "sigma2", "nu"):
+            getattr(draws, name)[0] = start[name]
+        nu_prior = self.hyper if self.nu is None else None
+        try:
+            kernels.run_sweeps(self.units, self.hyper, nu_prior, self.thin, draws, self.sums, rng)
+        except FloatingPointError as error:
+            raise InputError(
+                "A group's scale left the range of floating-point numbers. Many equal values "
+                "can drive it to zero when nu is small or estimated: fix nu at a larger number."
+            ) from error
+        return {name: array[1:] for name, array in draws._asdict().items()}

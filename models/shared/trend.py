@@ -1,0 +1,150 @@
+"""A checked formula, applied in the same way to any table."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+
+from gibbsmith.core.checks import as_numbers, column, factorize, listing
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.labels import Known, meaning
+from gibbsmith.core.types import Floats
+from gibbsmith.models.shared import basis
+from gibbsmith.models.shared.expressions import CONTEXT
+from gibbsmith.models.shared.formula import MAX_TERMS, Parsed, Variable
+
+_UNKNOWN = "no fitted record has. The fit knows"
+
+
+class Trend:
+    """The response and the design matrix of a formula.
+
+    Categories, centres and knots are learnt from the rows in `rows`: those with a response and
+    every covariate, among the ones that `usable` marks.
+
+    Powers of large numbers, such as UTM metres, can be too alike for floating point. `design` then
+    measures those columns from their means, and `to_terms` maps its coefficients to the user's.
+    """
+
+    def __init__(self, parsed: Parsed, data: pd.DataFrame, usable: np.ndarray) -> None:
+        self._parsed, self._variables = parsed, parsed.used(parsed.trend)
+        self.name = re.sub(r"^I\((.*)\)$", r"\1", parsed.named(parsed.response))
+        self.covariates = list(dict.fromkeys(v.column for v in self._variables.values()))
+        values = pd.DataFrame(
+            {a: _numbers(data, v) for a, v in parsed.used(parsed.response).items()}
+        )
+        self.measured = values.notna().all(axis=1).to_numpy()
+        self.rows = np.flatnonzero(self.measured & usable & self.complete(data))
+        if not self.rows.size:
+            raise InputError(f"No row has {self.name}, its place and all its covariates.")
+        learnt = data.iloc[self.rows]
+        response = self._evaluate(f"0 + {parsed.response}", values.iloc[self.rows], learnt.index)
+        if response.shape[1] != 1:
+            raise InputError(f"The response {self.name} must be one column.")
+        self.response: Floats = response.to_numpy(dtype=float)[:, 0]
+        self._levels = {
+            alias: factorize(column(learnt, v.column, "formula"), f"Column {v.column!r}")[1]
+            for alias, v in self._variables.items()
+            if v.categorical
+        }
+        for alias, levels in self._levels.items():
+            if len(levels) > MAX_TERMS:
+                raise InputError(
+                    f"Column {self._variables[alias].column!r} has {len(levels):,} categories, "
+                    f"such as {listing(levels[:2])}; the limit is {MAX_TERMS}."
+                )
+            if (variable := self._variables[alias]) not in parsed.declared:
+                _doubt_categories(variable, levels)
+        frame = self._frame(learnt)
+        design = self._evaluate(parsed.trend, frame, learnt.index)
+        self._spec = design.model_spec
+        self.terms = [parsed.named(name, self._levels) for name in design.columns]
+        if not 0 < len(self.terms) <= MAX_TERMS:
+            raise InputError(f"The trend needs 1 to {MAX_TERMS} terms; it has {len(self.terms)}.")
+        self._centres, self.to_terms = basis.centring(frame, self._apply)
+
+    def complete(self, data: pd.DataFrame) -> np.ndarray:
+        """Which rows have every covariate."""
+        known = [column(data, name, "formula").notna().to_numpy() for name in self.covariates]
+        return np.all([np.ones(len(data), dtype=bool), *known], axis=0)
+
+    def design(self, data: pd.DataFrame) -> Floats:
+        """The trend's terms for any rows."""
+        frame = self._frame(data)
+        for alias, centre in self._centres.items():
+            frame[alias] -= centre
+        return self._evaluate(self._spec, frame, data.index).to_numpy(dtype=float)
+
+    def _apply(self, frame: pd.DataFrame) -> Floats:
+        return self._evaluate(self._spec, frame, frame.index).to_numpy(dtype=float)
+
+    def _frame(self, data: pd.DataFrame) -> pd.DataFrame:
+        frame = pd.DataFrame(index=range(len(data)))
+        for alias, variable in self._variables.items():
+            values = column(data, variable.column, "formula")
+            if values.isna().any():
+                raise InputError(
+                    f"Column {variable.column!r} is missing in row "
+                    f"{listing(data.index[values.isna().to_numpy()])}. Give it, or pass "
+                    f"fill={variable.column!r} to take it from the nearest site."
+                )
+            if not variable.categorical:
+                frame[alias] = _numbers(data, variable)
+                continue
+            known = Known(self._levels[alias], f"Column {variable.column!r}")
+            codes, met = factorize(values, f"Column {variable.column!r}")
+            names = [f"{alias}{k}" for k in range(len(known.labels))]
+            frame[alias] = pd.Categorical.from_codes(known.require(met, _UNKNOWN)[codes], names)
+        for alias, (compared, text) in self._parsed.texts.items():
+            known = Known(self._levels[compared], "formula")
+            frame[alias] = f"{compared}{known.require([text], _UNKNOWN)[0]}"
+        return frame
+
+    def _evaluate(self, spec: Any, frame: pd.DataFrame, index: pd.Index) -> Any:
+        frame = frame.reset_index(drop=True)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                if isinstance(spec, str):
+                    formula = Formula(spec, _ordering="none")
+                    matrix = formula.get_model_matrix(frame, context=CONTEXT, na_action="ignore")
+                else:
+                    matrix = spec.get_model_matrix(frame, context=CONTEXT)
+        except (FormulaicError, ValueError, TypeError, ArithmeticError) as error:
+            reason = self._parsed.named(str(error).splitlines()[0])
+            raise InputError(f"The formula cannot be applied: {reason}") from None
+        bad = ~np.isfinite(matrix.to_numpy(dtype=float))
+        if bad.any():
+            term = self._parsed.named(matrix.columns[bad.any(axis=0)][0])
+            raise InputError(f"{term} is not finite in row {listing(index[bad.any(axis=1)])}.")
+        return matrix
+
+
+def _numbers(data: pd.DataFrame, variable: Variable) -> Floats:
+    values, name = column(data, variable.column, "formula"), variable.column
+    if values.dtype.kind == "M":
+        raise InputError(
+            f"Column {name!r} must hold real numbers, but it holds dates. Write C({name}) for a "
+            "level for each date, or add a column that counts the days."
+        )
+    return as_numbers(values, f"Column {name!r}")
+
+
+def _doubt_categories(variable: Variable, levels: pd.Index) -> None:
+    """Warn of a column that is categories only because it is text."""
+    name = variable.column
+    if len(levels) == 1:
+        warn(f"Column {name!r} is {listing(levels)} in every record, so it adds no term.")
+    texts = [label for label in levels if isinstance(label, str)]
+    words = [text for text in texts if meaning(text.replace(",", "."))[0] != "number"]
+    codes = any(re.fullmatch(r"0\d+", text) for text in texts)
+    if len(texts) > 2 and 3 * len(words) <= len(texts) and not codes:
+        culprit = f", because of {listing(words[:3])}" if words else ""
+        warn(
+            f"Column {name!r} holds numbers as text{culprit}, so each value was taken for a "
+            f"category. Convert it with pd.to_numeric, or write C({name}) if that is meant."
+        )
