@@ -2,16 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from gibbsmith.core.errors import InputError
+from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.verification import find_mismatch
-
-if TYPE_CHECKING:
-    from gibbsmith.custom_steps.base import GibbsStep
 
 __all__ = ["check_conditional", "check_enumeration", "check_joint"]
 
@@ -20,7 +18,7 @@ SMALLEST_CELL = 10
 
 
 def check_conditional(
-    step: "GibbsStep", *, points: int = 9, tolerance: float = 1e-8, seed: int = 0
+    step: GibbsStep, *, points: int = 9, tolerance: float = 1e-8, seed: int = 0
 ) -> None:
     """Check that the step's log-density ratios equal those of PyMC's joint density.
 

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,10 +10,10 @@ import pymc as pm
 from gibbsmith.core.checks import listing
 from gibbsmith.custom_steps.graph import Graph, Natural, Scales
 
-if TYPE_CHECKING:
-    from gibbsmith.custom_steps.base import GibbsStep
-
 Point = Mapping[str, np.ndarray]
+
+#: A `GibbsStep`, which imports this module to check itself.
+Step = Any
 
 #: Rounding error of a log density, as a share of the size of its terms.
 ROUNDING = 1e-12
@@ -57,7 +57,7 @@ def _nudged(value: np.ndarray, spread: float, rng: np.random.Generator) -> np.nd
 
 
 class _Prober:
-    def __init__(self, step: "GibbsStep", rng: np.random.Generator) -> None:
+    def __init__(self, step: Step, rng: np.random.Generator) -> None:
         self.step, self.rng = step, rng
         self.scales, graph = Scales(step.model), Graph(step.model)
         terms = graph.terms_with(step.names)
@@ -119,7 +119,7 @@ class _Prober:
             )
 
 
-def find_mismatch(step: "GibbsStep", *, points: int, tolerance: float, seed: int) -> str | None:
+def find_mismatch(step: Step, *, points: int, tolerance: float, seed: int) -> str | None:
     """Say how the step's log-density ratios differ from the joint's, or None if they agree."""
     prober = _Prober(step, np.random.default_rng(seed))
     start = step.model.initial_point(random_seed=seed)

@@ -6,17 +6,9 @@ from typing import Any, NamedTuple
 
 from gibbsmith.core import compat, encoding
 from gibbsmith.core.errors import InputError, held_warnings
+from gibbsmith.core.lazy import registered_models
 from gibbsmith.core.types import Result
 from gibbsmith.models.base import Model
-
-# A result names its class, and only these modules are ever imported on its word.
-_HOMES = {
-    "RobustHierarchical": "hierarchical.model",
-    "SpatialGP": "spatial.model",
-    "MTD": "markov.model",
-    "MarkovChain": "markov.chain",
-    "DPMixture": "mixture.model",
-}
 
 
 class Rebuilt(NamedTuple):
@@ -33,8 +25,9 @@ def _subclasses(base: Any) -> Iterator[type[Model]]:
 
 
 def _class_named(name: str) -> type[Model]:
-    if name in _HOMES:
-        return getattr(import_module(f"gibbsmith.models.{_HOMES[name]}"), name)
+    # A result names its class, and only registered modules are ever imported on its word.
+    if home := registered_models().get(name):
+        return getattr(import_module(home), name)
     defined = {subclass.__name__: subclass for subclass in _subclasses(Model)}
     if name not in defined:
         raise InputError(

@@ -311,7 +311,7 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_fit(run, monkeypa
         raise PermissionError(13, "Permission denied")
 
     # File modes would not stop root.
-    monkeypatch.setattr(cli.tempfile, "TemporaryFile", deny)
+    monkeypatch.setattr(cli.options.tempfile, "TemporaryFile", deny)
     assert "Cannot write fit.nc: Permission denied" in refusal(run(f"{LIGHT} --out fit.nc"))
 
 

@@ -5,9 +5,9 @@ import signal
 import pytest
 
 import gibbsmith as gs
+from gibbsmith.cli import demo
 from gibbsmith.data import sst
 from gibbsmith.models.sampling import _PointTrace
-from gibbsmith.reporting import demo
 from tests.support import outside_data
 
 

@@ -1,0 +1,125 @@
+"""The ``gibbsmith`` command. PyMC is imported only once there is something to fit or load."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from cyclopts import App, CycloptsError, Parameter
+
+import gibbsmith as gs
+from gibbsmith.cli.fitting import add_commands
+from gibbsmith.cli.options import check_output, same_file
+from gibbsmith.core.printing import SPELL_OUT
+
+app = App(
+    name="gibbsmith",
+    help="Fit Bayesian models to a spreadsheet or text file, and write a report.",
+    version=gs.__version__,
+    default_parameter=Parameter(negative=(), show_default=False),
+    print_error=False,
+    exit_on_error=False,
+    suppress_keyboard_interrupt=False,
+    result_action="return_value",
+)
+fit = App(name="fit", help="Fit a model to a file, and save the result.")
+app.command(fit)
+add_commands(fit)
+
+_PYTHON_OPTION = re.compile(
+    r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
+    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|target_accept|dayfirst)"
+    r"=(?:True\b|(?=\.$)|(?=([\w'\"])))"
+)
+
+
+@app.command
+def report(fits: list[Path], /, *, out: Path, title: str | None = None) -> None:
+    """Write one HTML report on saved fits, comparing those of the same data.
+
+    Parameters
+    ----------
+    fits
+        Files from gibbsmith fit or gs.save. Each is named after its file.
+    out
+        The HTML file, such as report.html.
+    title
+        The report's heading.
+    """
+    fits, out = [path.expanduser() for path in fits], out.expanduser()
+    check_output(out, "--out", fits, ".html")
+    for k, path in enumerate(fits):
+        if any(same_file(path, earlier) for earlier in fits[:k]):
+            raise gs.InputError(f"{path} is named twice.")
+    stems = [path.stem for path in fits]
+    names = stems if len(set(stems)) == len(stems) else [str(path) for path in fits]
+    loaded = {name: gs.load(path)[1] for name, path in zip(names, fits, strict=True)}
+    gs.report(loaded, out, **({} if title is None else {"title": title}))
+    print(f"Wrote {out}")
+
+
+@app.command(name="demo")
+def run_demo(*, out: Path = Path("gibbsmith-demo")) -> None:
+    """Run the four analyses on example data, without the network.
+
+    Parameters
+    ----------
+    out
+        The folder for the fits, figures and report, gibbsmith-demo by default.
+    """
+    out = out.expanduser()
+    if out.exists() and not out.is_dir():
+        raise gs.InputError(f"--out: {out} is a file. Name a folder.")
+    out.mkdir(parents=True, exist_ok=True)
+    check_output(out / "report.html", "--out", [], ".html")
+    from gibbsmith.cli.demo import run
+
+    run(out)
+
+
+def _as_flag(option: re.Match[str]) -> str:
+    return "--" + option[1].replace("_", "-") + (" " if option[2] else "")
+
+
+def _say(kind: str, message: object) -> None:
+    """Print one line, in which advice such as ``decimal=','`` is spelt for the shell."""
+    line = " ".join(str(message).split()).replace("dayfirst=False", "--no-dayfirst")
+    line = _PYTHON_OPTION.sub(_as_flag, line)
+    print(f"{kind}: {line.replace('math.inf', 'inf')}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A redirected Windows console cannot encode the models' Greek letters.
+        sys.stdout.reconfigure(errors=SPELL_OUT, line_buffering=True)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        # These are addressed to programmers.
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            app(sys.argv[1:] if arguments is None else arguments)
+        except CycloptsError as error:
+            _say("error", error)
+            return 2
+        except gs.InputError as error:
+            _say("error", error)
+            return 1
+        except BrokenPipeError:
+            # The reader, such as head, has left. Python would complain again as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except OSError as error:
+            _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+            return 1
+        except MemoryError:
+            _say("error", "There is not enough memory. Use fewer draws, or less data.")
+            return 1
+        except KeyboardInterrupt:
+            _say("error", "Interrupted.")
+            return 130
+    return 0

@@ -1,0 +1,96 @@
+"""``gibbsmith fit``: a command for each registered model whose package describes one."""
+
+import inspect
+import sys
+from contextlib import suppress
+from dataclasses import asdict
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import App, Parameter
+
+import gibbsmith as gs
+from gibbsmith.cli.options import Output, Reading, Sampling, check_output, same_file
+from gibbsmith.core.errors import warn
+from gibbsmith.core.lazy import registered_models
+from gibbsmith.models.shared.command import Command, given
+
+_SAMPLING, _READING = Sampling(), Reading()
+
+
+def add_commands(fit: App) -> None:
+    """The options of model X are the class ``XCommand``, in ``command.py`` beside it."""
+    for model, home in registered_models().items():
+        module = import_module(f"{home.rpartition('.')[0]}.command")
+        if options := getattr(module, f"{model}Command", None):
+            fit.command(_command(model, options), name=options.name)
+
+
+def _command(model: str, options: Any) -> Any:
+    def run(
+        file: Annotated[Path, Parameter(help="A CSV, TSV, whitespace-separated or xlsx file.")],
+        /,
+        *,
+        command: Annotated[options, Parameter(name="*")],
+        output: Output,
+        sampling: Sampling = _SAMPLING,
+        reading: Reading = _READING,
+    ) -> None:
+        file, out = file.expanduser(), output.out.expanduser()
+        page = output.report and output.report.expanduser()
+        check_output(out, "--out", [file], ".nc")
+        if page:
+            check_output(page, "--report", [file], ".html")
+            if same_file(page, out):
+                raise gs.InputError(f"--out and --report both name {out}. Give each its own file.")
+        table = _read(file, reading, command)
+        _fit(command.build(getattr(gs, model), table), command.method, sampling, out, page)
+
+    # Cyclopts wants a default just where every option has one.
+    with suppress(TypeError):
+        run.__kwdefaults__ = {**(run.__kwdefaults__ or {}), "command": options()}
+    run.__doc__ = inspect.cleandoc(options.__doc__).splitlines()[0]
+    return run
+
+
+def _read(file: Path, reading: Reading, command: Command) -> Any:
+    """The table, with each row labelled as the user will look for it in the file."""
+    from gibbsmith.core.checks import has_column
+    from gibbsmith.data.columns import Uses
+    from gibbsmith.data.tables import read_numbered
+
+    def meant(names: Any, asked: list[Any]) -> set[Any]:
+        """The columns that these arguments mean. The model will name any that is not there."""
+        exact = {name for name in asked if name is not None and name in names}
+        loose = [name for name in asked if name is not None and name not in exact]
+        return exact | {c for c in names if any(has_column(names[[c]], name) for name in loose)}
+
+    def choose(names: Any) -> Uses:
+        numbers, labels = (meant(names, asked) for asked in command.columns(names))
+        return Uses(numbers | labels, labels - numbers)
+
+    options: dict[str, Any] = asdict(reading) | {"text": reading.text or ()}
+    table, rows = read_numbered(file, **options, choose=choose)
+    after_blank = rows[1:][rows[1:] > rows[:-1] + 1]
+    if command.ordered and len(after_blank):
+        warn(
+            f"The sequence runs on across the blank row above row {after_blank[0]}, and any "
+            "others. To mark a gap, write a row whose state is NA."
+        )
+    has_row_names = table.index.dtype.kind != "i"
+    return table if has_row_names else table.set_axis(rows)
+
+
+def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | None) -> None:
+    from gibbsmith.cli.demo import stop_if_interrupted
+
+    quiet = {} if sys.stdout.isatty() else {"progressbar": False}
+    idata = model.fit(method, **(quiet | given(sampling)))
+    gs.save(idata, out)
+    print(f"Wrote {out}")
+    stop_if_interrupted(idata)
+    if page:
+        gs.report({out.stem: idata}, page)
+        print(f"Wrote {page}")
+    print("", model, "", *model._story(idata).findings, sep="\n")

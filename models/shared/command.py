@@ -1,0 +1,97 @@
+"""What a model supplies to ``gibbsmith fit``. Imports wait for use, so that --help is quick."""
+
+import ast
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from cyclopts import Parameter, Token
+
+from gibbsmith.core.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _whole(_: type, tokens: Sequence[Token]) -> int:
+    """Cyclopts' own conversion would round 2.5 to 2."""
+    if not re.fullmatch(r"[+-]?\d+", tokens[0].value):
+        raise ValueError("It must be a whole number.")
+    return int(tokens[0].value)
+
+
+WHOLE = Parameter(converter=_whole)
+SEVERAL = Parameter(consume_multiple=True, json_list=False)
+Words = Annotated[list[str] | None, SEVERAL]
+Numbers = Annotated[list[float] | None, SEVERAL]
+Whole = Annotated[int | None, WHOLE]
+Column = Annotated[str | None, Parameter(alias="--column")]
+Method = Literal["gibbs", "nuts"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Command(ABC):
+    """A model's options as fields, and their help as the docstring. One field is `method`."""
+
+    name: ClassVar[str]
+    #: Whether the order of the rows matters.
+    ordered: ClassVar[bool] = False
+
+    @abstractmethod
+    def columns(self, names: "pd.DataFrame") -> tuple[list[Any], list[Any]]:
+        """Of an empty table's columns, those that are used as numbers, and as labels."""
+
+    @abstractmethod
+    def build(self, model: Any, table: "pd.DataFrame") -> Any:
+        """An instance of the class `model`, on this table."""
+
+
+def given(options: Any, *names: str) -> dict[str, Any]:
+    """Of the named fields, or all, those that the user set, so that the defaults are Python's."""
+    values = {name: getattr(options, name) for name in names or asdict(options)}
+    values["priors"] = _priors(values.get("priors"))
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def split(words: list[str]) -> list[str]:
+    """Names that were given apart, or as one word with commas."""
+    return [name.strip() for name in words[0].split(",")] if len(words) == 1 else words
+
+
+def number_or_word(word: str) -> Any:
+    """A number if the word is one."""
+    for kind in (int, float):
+        try:
+            return kind(word)
+        except ValueError:
+            continue
+    return word
+
+
+def _priors(words: list[str] | None) -> Any:
+    if not words or (len(words) == 1 and "=" not in words[0]):
+        return words[0] if words else None
+    priors = {}
+    for word in words:
+        name, _, value = word.partition("=")
+        if name in priors:
+            raise InputError(f"--priors sets {name} twice.")
+        try:
+            priors[name] = math.inf if value == "inf" else ast.literal_eval(value)
+        except (ValueError, SyntaxError, TypeError):
+            raise InputError(
+                f"--priors takes NAME=VALUE pairs, each value a number or a list, not {word!r}."
+            ) from None
+    return priors
+
+
+def pick(table: "pd.DataFrame", name: str | None, option: str) -> "pd.Series":
+    """The named column, or the only one."""
+    from gibbsmith.core.checks import column, listing
+
+    if name is None and len(table.columns) > 1:
+        raise InputError(f"Name a column with {option}: one of {listing(table.columns, 20)}.")
+    return column(table, table.columns[0] if name is None else name, option)

@@ -1,0 +1,60 @@
+"""``gibbsmith fit spatial``."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from gibbsmith.models.shared.command import SEVERAL, Command, Method, Numbers, given, split
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpatialGPCommand(Command):
+    """Fit a trend and a Matérn field to values at places (gs.SpatialGP).
+
+    Parameters
+    ----------
+    formula
+        The response and its trend, in quotation marks: "rain ~ elevation".
+    coords
+        The coordinate columns: --coords lon lat.
+    time
+        The column of times, when sites have several records.
+    lonlat
+        The coordinates are longitude and latitude in degrees; distances are then in km.
+    nu
+        The smoothness (2.5 by default), or several values to put a prior on.
+    ranges
+        The grid of ranges. By default it comes from the data.
+    nuggets
+        The grid of nugget ratios. By default it comes from the data.
+    site_noise
+        Give each site an effect of its own.
+    time_field
+        Add a field that changes with time.
+    method
+        The sampler, gibbs by default.
+    """
+
+    name = "spatial"
+
+    formula: str
+    coords: Annotated[list[str], SEVERAL]
+    time: str | None = None
+    lonlat: bool = False
+    nu: Numbers = None
+    ranges: Numbers = None
+    nuggets: Numbers = None
+    site_noise: bool = False
+    time_field: Literal["independent", "ar1"] | None = None
+    method: Method = "gibbs"
+
+    def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
+        from gibbsmith.models.shared.formula import Parsed
+
+        variables = Parsed(self.formula, names).variables.values()
+        numbers, labels = ([v.column for v in variables if v.categorical == k] for k in (0, 1))
+        (numbers if self.time_field == "ar1" else labels).append(self.time)
+        return [*numbers, *split(self.coords)], labels
+
+    def build(self, model: Any, table: Any) -> Any:
+        options = ("time", "lonlat", "nu", "ranges", "nuggets", "site_noise", "time_field")
+        return model(table, self.formula, split(self.coords), **given(self, *options))
