@@ -1,6 +1,8 @@
 # `make demo` and `make test` need only Python 3.11 or newer. They create the environment.
 PYTHON ?= python3
 VENV ?= .venv
+# The marker of the tests that `make test-slow` runs.
+SLOW ?= slow
 BIN := $(VENV)/bin
 
 # Each test worker keeps to one thread, so that two of them do not fight over two cores.
@@ -15,7 +17,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m $(SLOW)
 
 # The quick tests with every dependency at its lower bound. It needs Python 3.11.
 test-oldest: .venv-oldest/.has-oldest

@@ -64,7 +64,7 @@ def _dense(seed: int) -> measure.Run:
 
     The missing records come last, so the same factor gives their conditional distribution.
     """
-    records, rng = _colorado()._fitted, np.random.default_rng(seed)
+    records, rng = _colorado()._definition.records, np.random.default_rng(seed)
     table, seen = records.table, records.rows.size
     rows = table.data.iloc[np.r_[records.rows, np.flatnonzero(~table.trend.measured)]]
     targets = records.targets(rows, noisy=True)
@@ -106,7 +106,7 @@ def _dense(seed: int) -> measure.Run:
 
 def _dense_gradient_seconds() -> float:
     """The time of one gradient of a PyMC Gaussian process on the observed records."""
-    records = _colorado()._fitted
+    records = _colorado()._definition.records
     with pm.Model() as model:
         trend = pm.Flat("trend", shape=records.columns.shape[1] - 1)
         sigma2, phi, tau2 = (pm.HalfFlat(name) for name in ("sigma2", "phi", "tau2"))
@@ -146,7 +146,9 @@ def _nutpie(
             seconds = gradient_seconds * sum(int(trace[name]["n_steps"].sum()) for name in groups)
         draws = {name: trace["posterior"][name].to_numpy() for name in names}
         # Our φ and γ² lie on a grid, so like is compared with like only after rounding to it.
-        for name, axis in zip(("phi", "gamma2"), model._grid[1:], strict=True):
+        for name, axis in zip(
+            ("phi", "gamma2"), model._definition.covariance.grid[1:], strict=True
+        ):
             draws[name] = axis[np.sqrt(axis[1:] * axis[:-1]).searchsorted(draws[name])]
         return measure.Run(draws, seconds, setup)
 

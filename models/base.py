@@ -1,53 +1,38 @@
-"""What every model shares: declaring, fitting, and being rebuilt from a result."""
+"""The verbs of every model, written once on its `Definition`."""
 
 import hashlib
-import inspect
 import threading
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
 from functools import cache, cached_property
 from importlib import metadata
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from matplotlib.axes import Axes
+from pymc.model.transform.optimization import freeze_dims_and_data
 
-from gibbsmith.core import compat, diagnostics, encoding, results
-from gibbsmith.core.checks import counted, listing, one_of, whole
+from gibbsmith.core import compat, encoding, plotting, results
+from gibbsmith.core.checks import listing, one_of, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
-from gibbsmith.core.parallel import as_seed
-from gibbsmith.core.types import Floats, Ints, Result, Seed, Values
+from gibbsmith.core.parallel import as_seed, generator
+from gibbsmith.core.types import Groups, Result, Seed
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.sweep import SweepStep, remove_transforms
-from gibbsmith.models.sampling import (
-    MAX_CHAINS,
-    MAX_THIN,
-    Plan,
-    one_blas_thread,
-    sample_nuts,
-    sample_sweeps,
-)
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models import checking
+from gibbsmith.models.definition import Definition
+from gibbsmith.models.running import MAX_CHAINS, MAX_THIN, Plan, one_blas_thread
+from gibbsmith.models.sampling import warn_unless_converged
 
-Groups = dict[str, xr.Dataset]
-
-MCMC_METHODS = ("gibbs", "nuts")
+D = TypeVar("D", bound=Definition)
 
 # PyTensor's compiler is not safe in threads, so the fits of one process take turns.
 _ONE_FIT = threading.RLock()
 
-
-class Effort(NamedTuple):
-    """A method's default amount of sampling."""
-
-    draws: int = 1000
-    tune: int = 1000
-    thin: int = 1
-    chains: int = 4
+#: What other libraries call our options.
+_ELSEWHERE = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
 
 
 @cache
@@ -56,16 +41,18 @@ def _versions() -> str:
     return ", ".join(f"{name} {metadata.version(name)}" for name in names)
 
 
-class Model(ABC):
-    """An immutable model. A subclass sets each private attribute once, and fills the hooks."""
+class Model(Generic[D]):
+    """An immutable model. A subclass names its `_kind`, and its constructor builds one."""
 
-    _methods: ClassVar[tuple[str, ...]] = MCMC_METHODS
-
-    #: Whether the records are a sequence of states, with probabilities, and not measurements.
-    _discrete: ClassVar[bool] = False
+    _kind: type[D]
+    _definition: D
 
     def pymc_model(self, method: str = "gibbs") -> pm.Model:
         """Declare the model afresh in PyMC, in the form that `method` fits.
+
+        A result of `fit` is not a trace of this model. Given the two together,
+        ``pm.sample_posterior_predictive`` silently draws what the result lacks from the prior, and
+        is wrong. Use `to_pymc`, or `posterior_predictive`.
 
         Parameters
         ----------
@@ -77,7 +64,7 @@ class Model(ABC):
         pymc.Model
             A model whose log density is the true joint density.
         """
-        return self._declare(one_of(method, self._methods, "method"))
+        return self._definition.declare(one_of(method, self._definition.methods, "method"))
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
         """Build one step for each conditional, for ``pm.sample(step=...)``.
@@ -98,7 +85,7 @@ class Model(ABC):
         """
         if not isinstance(pm_model, pm.Model):
             raise InputError(f"steps() takes a PyMC model, not a {type(pm_model).__name__}.")
-        declared = self._declare("gibbs")
+        declared = self._definition.declare("gibbs")
         ours = [rv.name for rv in declared.free_RVs]
         absent = [name for name in ours if name not in [rv.name for rv in pm_model.free_RVs]]
         if absent:
@@ -115,7 +102,7 @@ class Model(ABC):
                     f"conditional of {listing(sorted(graph.depends_on(term) & set(ours)))}. "
                     'Remove it, or add it to pymc_model("nuts") and sample that.'
                 )
-        return self._steps(pm_model)
+        return self._definition.steps(pm_model)
 
     def fit(
         self,
@@ -157,7 +144,8 @@ class Model(ABC):
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ``pm.sample`` returns.
         """
-        effort = self._effort(one_of(method, self._methods, "method"))
+        sampler = self._definition.sampler(one_of(method, self._definition.methods, "method"))
+        effort = sampler.effort
         for name, ours in _ELSEWHERE.items():
             if name in options:
                 raise InputError(f"fit has no option {name!r}. Did you mean {ours!r}?")
@@ -170,15 +158,14 @@ class Model(ABC):
             as_seed(random_seed),
             progressbar,
         )
-        plan.require_memory(0)
+        plan.require_memory(effort.width)
         with _ONE_FIT, held_warnings() as notices:
             began = time.perf_counter()
             # A stream apart from those of the chains, which PyMC spawns from the bare seed.
             rng = np.random.default_rng([plan.seed, 1])
-            if method in MCMC_METHODS:
-                groups = self._sample(method, plan, rng, options)
-            else:
-                groups = self._approximate(method, plan, rng, options)
+            groups = sampler.run(plan, rng, options)
+            if "sample_stats" in groups and not (method == "gibbs" and self._definition.exact):
+                warn_unless_converged(groups["posterior"], groups["sample_stats"])
             groups = self._complete(groups, method, plan)
         groups["posterior"].attrs |= {
             "fit_time": time.perf_counter() - began,
@@ -201,59 +188,151 @@ class Model(ABC):
         xarray.DataArray
             Chains × draws × records.
         """
-        self._require_own(idata)
-        observed = self._observed()
-        size = results.draw_count(idata) * observed.size
-        if size > results.CEILING:
+        definition, count = self._of(idata), results.draw_count(idata)
+        if (size := count * definition.observed.values.size) > results.CEILING:
             raise InputError(
                 f"The log-likelihood would take {size * 8e-9:,.1f} GB. Pass fewer draws: "
                 f"idata.isel(draw=slice(None, None, {-(-size // results.CEILING)}))."
             )
-        posterior = compat.group(idata, "posterior")
         with one_blas_thread():
-            values = self._log_likelihood(idata)
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], **observed.coords}
-        return xr.DataArray(values, coords, ("chain", "draw", *observed.dims), observed.name)
+            return self._by_record(
+                compat.group(idata, "posterior"), definition.log_likelihood(idata)
+            )
+
+    def prior_predictive(self, draws: int = 500, *, random_seed: Seed = None) -> Result:
+        """Simulate parameters and data from the priors. An improper prior is refused.
+
+        Parameters
+        ----------
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
+        """
+        observed = self._definition.observed.values.to_dataset().copy(deep=True)
+        results.require_room(whole(draws, "draws"), self._definition.observed.values.size)
+        prior, values = self._definition.draw_prior(int(draws), generator(random_seed))
+        groups = {"prior": prior, "prior_predictive": self._by_record(prior, values).to_dataset()}
+        return compat.make_result(groups | {"observed_data": observed})
+
+    def posterior_predictive(self, idata: Result, *, random_seed: Seed = None) -> Result:
+        """Simulate the records anew for each draw, for ArviZ's predictive plots and LOO-PIT.
+
+        Weights and cluster labels are new. A spatial record is drawn given all the others. A
+        sequence runs on from its first `given` states, as positions among the states.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            A new result, with the group ``posterior_predictive`` added.
+        """
+        results.require_room(results.draw_count(idata), self._of(idata).observed.values.size)
+        with one_blas_thread():
+            values = self._definition.replicate(idata, generator(random_seed))
+        replicates = self._by_record(compat.group(idata, "posterior"), values)
+        return results.with_groups(idata, posterior_predictive=replicates.to_dataset())
+
+    def score(self, idata: Result, new_data: Any) -> pd.Series:
+        """Compute the log predictive density of each new record, averaged over the draws.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        new_data : what the constructor takes as its data
+            Each measurement is scored alone. A state is scored given those before it, so the
+            first `given` of each unbroken stretch have no score.
+
+        Returns
+        -------
+        pandas.Series
+            By the records' own labels; for several sequences, by ``sequence`` and ``time``.
+
+        Examples
+        --------
+        >>> model = gs.MarkovChain("aab" * 20, 2)
+        >>> model.score(model.fit(random_seed=1), "aabb").round(2).to_dict()
+        {2: -0.02, 3: -3.69}
+        """
+        with one_blas_thread():
+            return self._of(idata).score(idata, new_data).rename("log_density")
+
+    def to_pymc(self, idata: Result) -> tuple[pm.Model, Result]:
+        """Give the fit in the form that PyMC's own functions need.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+
+        Returns
+        -------
+        pm_model, trace
+            A model in which the records are observed, and a result whose ``posterior`` has draws
+            of each of its free variables, for ``pm.sample_posterior_predictive(trace, pm_model)``
+            and ``pm.compute_log_likelihood(trace, model=pm_model)``.
+        """
+        definition, posterior = self._of(idata), compat.group(idata, "posterior")
+        with one_blas_thread():
+            model, draws = definition.unpack(idata, generator(posterior.attrs["random_seed"]))
+        shape, dims = (posterior.sizes["chain"], posterior.sizes["draw"]), model.named_vars_to_dims
+        variables = {
+            name: (dims.get(name, ()), np.array(draws[name]).reshape(shape + draws[name].shape[1:]))
+            for name in (rv.name for rv in model.free_RVs)
+        }
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], **model.coords}
+        observed = definition.observed.values.to_dataset().copy(deep=True)
+        groups = {"posterior": results.draws_dataset(variables, coords), "observed_data": observed}
+        # PyMC redraws from the prior any variable whose coordinates it suspects of having changed.
+        return freeze_dims_and_data(model), compat.make_result(groups)
+
+    def plot_data(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the data: by group, on a map, in time order, or as a histogram."""
+        figure = self._definition.describe().figure
+        return figure.draw(plotting.axes(ax, figure.size))
+
+    def plot_check(self, idata: Result, *, ax: Axes | None = None) -> Axes:
+        """Plot the data against its replicates: their histograms, or how often states recur."""
+        check = checking.checks(self._of(idata), idata)[0][0]
+        return check.figure().draw(plotting.axes(ax))
 
     def __repr__(self) -> str:
-        return self._describe().text()
+        return self._definition.describe().text()
 
     def _repr_html_(self) -> str:
-        return self._describe().html()
+        return self._definition.describe().html()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_") or name in self.__dict__:
             raise AttributeError(f"A model is immutable. Build a new one to change {name!r}.")
         super().__setattr__(name, value)
 
-    def _sample(
-        self, method: str, plan: Plan, rng: np.random.Generator, options: Mapping[str, Any]
-    ) -> Groups:
-        for name in options:
-            one_of(name, [*_OWN_OPTIONS, *_SAMPLE_OPTIONS[method]], f"An option of fit({method!r})")
-        if method == "nuts":
-            settings = {**self._nuts_options(plan, rng), **options}
-            sample = sample_nuts(self._declare(method), plan, settings)
-        else:
-            model = remove_transforms(self._declare_swept())
-            step = self._sweep(model, plan.thin)
-            starts = [self._start(chain, rng) for chain in range(plan.chains)]
-            unrecorded = self._unrecorded(plan.chains * plan.draws)
-            sample = sample_sweeps(model, step, starts, unrecorded, plan, options)
-        stats = {str(name): values.to_numpy() for name, values in sample.stats.data_vars.items()}
-        with one_blas_thread():
-            groups = self._arrange(stats | sample.draws, method, rng)
-        posterior = groups["posterior"]
-        posterior.attrs |= {
-            "sampler": sample.sampler,
-            "sampling_time": sample.seconds,
-            "tune": plan.tune,
-            "thin": plan.thin,
-        }
-        if not self._independent(method):
-            _warn_unless_converged(posterior, sample.stats)
-        where = {"chain": posterior["chain"], "draw": posterior["draw"]}
-        return groups | {"sample_stats": sample.stats.assign_coords(where)}
+    @classmethod
+    def _holding(cls, definition: D) -> Self:
+        """A model of a definition that has been checked."""
+        model = object.__new__(cls)
+        model._definition = definition
+        return model
+
+    def _of(self, idata: Result) -> D:
+        """The definition, unless the result is of another. Every analysis starts with this."""
+        if compat.group(idata, "posterior").attrs.get("fingerprint") != self._fingerprint:
+            raise InputError(
+                "This result does not come from this model: its data or settings differ. "
+                "Pass what this model's fit() returned."
+            )
+        return self._definition
+
+    def _by_record(self, like: xr.Dataset, values: np.ndarray) -> xr.DataArray:
+        observed = self._definition.observed.values
+        (dim,) = observed.dims
+        return results.by_draw(like, values, str(dim), observed[dim], observed.name)
 
     def _complete(self, groups: Groups, method: str, plan: Plan) -> Groups:
         """Add the data, the settings and, if it fits the budget, the log-likelihood."""
@@ -266,11 +345,12 @@ class Model(ABC):
             "random_seed": plan.seed,
             "versions": _versions(),
         }
-        observed = self._observed()
+        observed = self._definition.observed.values
         groups["observed_data"] = observed.to_dataset().copy(deep=True)
         constants = table.copy(deep=True)
         groups["constant_data"] = constants.assign(groups.get("constant_data", xr.Dataset()))
         result = compat.make_result(groups)
+        groups["log_prior"] = checking.log_prior(self._definition, result)
         if results.draw_count(result) * observed.size <= results.BUDGET:
             groups["log_likelihood"] = self.log_likelihood(result).to_dataset()
         else:
@@ -283,7 +363,7 @@ class Model(ABC):
 
     @cached_property
     def _encoded(self) -> tuple[xr.Dataset, str]:
-        table, settings = self._arguments()
+        table, settings = self._definition.arguments()
         return encoding.encode_table(table), encoding.dumps(settings)
 
     @cached_property
@@ -294,138 +374,3 @@ class Model(ABC):
             digest.update(str(variable.attrs.get("labels")).encode())
             digest.update(np.ascontiguousarray(variable.to_numpy()).data)
         return digest.hexdigest()
-
-    def _require_own(self, idata: Result) -> None:
-        """Refuse a result of other data or settings. Every analysis starts with this."""
-        if compat.group(idata, "posterior").attrs.get("fingerprint") != self._fingerprint:
-            raise InputError(
-                "This result does not come from this model: its data or settings differ. "
-                "Pass what this model's fit() returned."
-            )
-
-    @abstractmethod
-    def _effort(self, method: str) -> Effort:
-        """The defaults of `fit`."""
-
-    @abstractmethod
-    def _declare(self, method: str) -> pm.Model:
-        """The PyMC model for a method, declared in ``pm.Model(model=None)`` to have no parent."""
-
-    def _declare_swept(self) -> pm.Model:
-        """The model that the sweep step updates, if it differs from that of the small steps."""
-        return self._declare("gibbs")
-
-    @abstractmethod
-    def _steps(self, pm_model: pm.Model) -> list[GibbsStep]:
-        """The small steps, which together update every variable of the Gibbs model."""
-
-    @abstractmethod
-    def _sweep(self, pm_model: pm.Model, thin: int) -> SweepStep:
-        """The sweep step."""
-
-    @abstractmethod
-    def _start(self, chain: int, rng: np.random.Generator) -> Values:
-        """A dispersed natural value for every free variable of the Gibbs model."""
-
-    def _nuts_options(self, plan: Plan, rng: np.random.Generator) -> dict[str, Any]:
-        """Arguments of ``pm.sample`` that NUTS needs, such as `target_accept` or `var_names`."""
-        return {}
-
-    def _independent(self, method: str) -> bool:
-        """Whether a method's draws are exact and independent, so that R-hat is mere noise."""
-        return False
-
-    def _unrecorded(self, draws: int) -> Collection[str]:
-        """Gibbs variables to leave out of a trace of so many draws; see `results.BUDGET`."""
-        return ()
-
-    @abstractmethod
-    def _arrange(self, draws: Values, method: str, rng: np.random.Generator) -> Groups:
-        """The ``posterior`` and ``latent`` groups in the user's units, from chains × draws × ….
-
-        `draws` holds the sampler's statistics, the free variables and, under NUTS alone, the
-        deterministics. Warnings issued here are recorded in the result.
-        """
-
-    def _approximate(
-        self, method: str, plan: Plan, rng: np.random.Generator, options: Mapping[str, Any]
-    ) -> Groups:
-        """The groups of a fit by a method in `_methods` that is not MCMC."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def _observed(self) -> xr.DataArray:
-        """The scored records as a named vector, whose coordinate says which record each is."""
-
-    def _records(self) -> pd.Series:
-        """The scored records in the user's own terms. Fits are comparable if these are equal."""
-        return self._observed().to_series()
-
-    @abstractmethod
-    def _log_likelihood(self, idata: Result) -> Floats:
-        """Chains × draws × records, from any subset of a result's draws."""
-
-    @abstractmethod
-    def _arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        """The data and the settings from which `_restore` rebuilds the model.
-
-        Saved fits hold these, so their columns and keys are part of the file format.
-        """
-
-    @classmethod
-    @abstractmethod
-    def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
-        """The inverse of `_arguments`. Arrays among the settings come back as lists."""
-
-    def _misread(self) -> list[str]:
-        """How the release that saved a restored model had misread its input, if it had."""
-        return []
-
-    @abstractmethod
-    def _describe(self) -> Description:
-        """The equations, priors and data sizes."""
-
-    @abstractmethod
-    def _story(self, idata: Result) -> Story:
-        """The findings, tables, figures and checks of a report. It must be reproducible."""
-
-    def _scores(self, idata: Result) -> dict[str, float]:
-        """Those that exist of ``log_evidence``, ``log_evidence_se`` and ``predictive_loss``."""
-        return {}
-
-    def _folds(self, count: int, rng: np.random.Generator) -> list[Ints]:
-        """Disjoint sets of positions among the scored records, to be held out in turn."""
-        order = rng.permutation(self._observed().size)
-        return [np.sort(fold) for fold in np.array_split(order, count)]
-
-    @abstractmethod
-    def _held_out(self, fold: Ints, options: Mapping[str, Any]) -> Floats:
-        """Each fold record's log predictive density, after a ``fit(**options)`` without them.
-
-        It is NaN for a record of which the others say nothing.
-        """
-
-
-#: What other libraries call our options.
-_ELSEWHERE = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
-
-_OWN_OPTIONS = ("draws", "tune", "chains", "thin", "cores", "random_seed", "progressbar")
-_FIT_SETS = {*_OWN_OPTIONS, "model", "step"}
-_FIT_NEEDS = {"trace", "return_inferencedata", "discard_tuned_samples", "var_names", "kwargs"}
-_OPTIONS = sorted(set(inspect.signature(pm.sample).parameters) - _FIT_SETS - _FIT_NEEDS)
-_SAMPLE_OPTIONS = {"gibbs": _OPTIONS, "nuts": [*_OPTIONS, "target_accept", "max_treedepth", "nuts"]}
-
-
-def _warn_unless_converged(posterior: xr.Dataset, stats: xr.Dataset) -> None:
-    label, rhat = diagnostics.worst_rhat(posterior)
-    if rhat > diagnostics.BAD_RHAT:
-        warn(
-            f"The chains disagree about {label} (R-hat {rhat:.2f}), so this fit is not to be "
-            "trusted. Raise tune and draws."
-        )
-    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    if divergences:
-        warn(
-            f"NUTS had {counted(divergences, 'divergence')}, so it may have missed a part of the "
-            'posterior. Raise target_accept, or compare with method="gibbs".'
-        )

@@ -57,7 +57,7 @@ def fit_many(
     for name, model in named.items():
         if not isinstance(model, Model):
             raise InputError(f"models[{name!r}] is a {type(model).__name__}, not a model.")
-        one_of(method, model._methods, f"The method for models[{name!r}]")
+        one_of(method, model._definition.methods, f"The method for models[{name!r}]")
     defaults = {"progressbar": False} | ({} if executor is None else {"cores": 1})
     tasks = [
         (model, method, defaults | options | {"random_seed": seed})

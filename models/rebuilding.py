@@ -9,12 +9,14 @@ from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.lazy import registered_models
 from gibbsmith.core.types import Result
 from gibbsmith.models.base import Model
+from gibbsmith.models.definition import Definition
 
 
 class Rebuilt(NamedTuple):
     """A model, and what it had to say about its data when it was built."""
 
     model: Model
+    definition: Definition
     notices: list[str]
 
 
@@ -53,8 +55,10 @@ def rebuild(result: Result) -> Rebuilt:
     require_fit(result)
     attrs = compat.group(result, "posterior").attrs
     table = encoding.decode_table(compat.group(result, "constant_data"))
+    kind = _class_named(attrs["model"])
     with held_warnings() as notices:
-        model = _class_named(attrs["model"])._restore(table, encoding.loads(attrs["settings"]))
+        definition = kind._kind.restore(table, encoding.loads(attrs["settings"]))
+    model = kind._holding(definition)
     # Another release of pandas or of this library may encode the same input differently.
-    model.__dict__["_fingerprint"] = attrs["fingerprint"]
-    return Rebuilt(model, notices + model._misread())
+    model._fingerprint = attrs["fingerprint"]
+    return Rebuilt(model, definition, [*notices, *definition.misread])

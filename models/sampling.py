@@ -1,238 +1,122 @@
-"""The one call of ``pm.sample``, for sweep steps and for NUTS."""
+"""The three ways to fit: by a sweep step, by NUTS, and by an approximation."""
 
-import multiprocessing
-import os
-import signal
-import threading
-import time
-import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import cache
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import xarray as xr
-from pymc.backends.ndarray import NDArray
-from threadpoolctl import ThreadpoolController
+from numpy.random import Generator
 
-from gibbsmith.core import compat, results
+from gibbsmith.core import diagnostics, results
+from gibbsmith.core.checks import counted, one_of
 from gibbsmith.core.errors import warn
-from gibbsmith.core.printing import lenient_output
-from gibbsmith.core.types import Values
-from gibbsmith.custom_steps.sweep import SweepStep
+from gibbsmith.core.types import Groups, Values
+from gibbsmith.custom_steps.sweep import SweepStep, remove_transforms
+from gibbsmith.models.running import Plan, Sample, one_blas_thread, sample_nuts, sample_sweeps
 
-#: A fit that is expected to take longer than this shows a progress bar.
-LONG_FIT_SECONDS = 3.0
+#: Makes the groups ``posterior`` and ``latent``, in the user's units, from chains × draws × … of
+#: the statistics, the free variables and, under NUTS, the deterministics. It may warn.
+Arrange = Callable[[Values, Generator], Groups]
 
-#: A worker process sends each draw through a pipe, which only pays for draws slower than this.
-SLOW_DRAW_SECONDS = 5e-4
+#: Gives a chain, by its number, a dispersed natural value of every free variable.
+Start = Callable[[int, Generator], Values]
 
-#: More than these are taken for slips: they would never end.
-MAX_CHAINS, MAX_THIN = 10_000, 1_000_000
-
-#: About how many numbers a draw costs beside its variables: statistics, labels and copies.
-OVERHEAD = 50
-
-
-class Plan(NamedTuple):
-    """How much to sample, and how. None leaves `cores` and `progressbar` to be chosen."""
-
-    draws: int
-    tune: int
-    chains: int
-    thin: int
-    cores: int | None
-    seed: int
-    progressbar: bool | None
-
-    def require_memory(self, width: int, every: int = 1) -> None:
-        """Refuse a trace of `width` values a row that cannot be held. PyMC records tuning too."""
-        rows = self.chains * (self.tune + self.draws * every)
-        asked = f"draws={self.draws:,}, tune={self.tune:,} and chains={self.chains:,}"
-        what = f"A fit with {f'thin={every:,}, ' if every > 1 else ''}{asked}"
-        results.require_memory(rows * (width + OVERHEAD), what, "Ask for fewer.")
+_OWN_OPTIONS = ("draws", "tune", "chains", "thin", "cores", "random_seed", "progressbar")
+_FIT_SETS = {*_OWN_OPTIONS, "model", "step"}
+_FIT_NEEDS = {"trace", "return_inferencedata", "discard_tuned_samples", "var_names", "kwargs"}
+_OPTIONS = sorted(set(inspect.signature(pm.sample).parameters) - _FIT_SETS - _FIT_NEEDS)
 
 
-class Sample(NamedTuple):
-    """Variables as chains × draws × their own axes, with the sampler's statistics and name."""
+class Effort(NamedTuple):
+    """A method's default amount of sampling, and how many values a draw takes to arrange."""
 
-    draws: Values
-    stats: xr.Dataset
-    sampler: str
-    seconds: float
-
-
-class _PointTrace(NDArray):
-    """Records chosen variables straight from the point, with no PyTensor function to compile."""
-
-    draw_idx: int
-
-    def __copy__(self) -> "_PointTrace":
-        shapes = {"var_shapes": self.var_shapes, "var_dtypes": self.var_dtypes}
-        return _PointTrace(model=self.model, vars=self.vars, fn=self.fn, **shapes)
-
-    def record(self, point: Mapping[str, Any], sampler_stats: Any = None, **_: Any) -> None:
-        index = self.draw_idx
-        for name, values in self.samples.items():
-            values[index] = point[name]
-        if sampler_stats:
-            for name, value in sampler_stats[0].items():
-                self._stats[0][name][index] = value
-        self.draw_idx = index + 1
+    draws: int = 1000
+    tune: int = 1000
+    thin: int = 1
+    chains: int = 4
+    width: int = 0
 
 
-class _Interrupt:
-    """A callback that makes Ctrl-C end all chains between two draws.
+class Sweeps(NamedTuple):
+    """Gibbs: ``step(model, thin)`` on a new `model`. `large` is recorded only within the budget."""
 
-    Left alone, PyMC ends only the current chain of a sequential run and starts the next, and
-    Numba may be interrupted while it unpacks its arguments.
-    """
+    effort: Effort
+    arrange: Arrange
+    model: Callable[[], pm.Model]
+    step: Callable[[pm.Model, int], SweepStep]
+    start: Start
+    large: str | None = None
 
-    def __init__(self) -> None:
-        self.pressed = False
-        self.armed = threading.current_thread() is not threading.main_thread()
-        self.previous: Any = None
-
-    def __call__(self, trace: Any, draw: Any) -> None:
-        if self.pressed:
-            raise KeyboardInterrupt
-        if not self.armed:
-            # Armed at the first draw, so that Ctrl-C stops compilation at once.
-            self.armed = True
-            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                self.previous = signal.signal(signal.SIGINT, self.press)
-
-    def press(self, *_: Any) -> None:
-        self.pressed = True
-
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            if self.previous is not None:
-                signal.signal(signal.SIGINT, self.previous)
+    def run(self, plan: Plan, rng: Generator, options: Mapping[str, Any]) -> Groups:
+        for name in options:
+            one_of(name, [*_OWN_OPTIONS, *_OPTIONS], "An option of fit('gibbs')")
+        model = remove_transforms(self.model())
+        step = self.step(model, plan.thin)
+        starts = [self.start(chain, rng) for chain in range(plan.chains)]
+        size = plan.chains * plan.draws * np.size(starts[0].get(str(self.large), ()))
+        unrecorded = [str(self.large)] if size > results.BUDGET else []
+        sample = sample_sweeps(model, step, starts, unrecorded, plan, options)
+        groups = _groups(sample, self.arrange, plan, rng)
+        # Objects carry to `arrange` what no array could, and a file cannot hold them.
+        boxes = tuple(k for k, (kind, _) in step.stats_dtypes_shapes.items() if kind is object)
+        stats = groups["sample_stats"]
+        packed = [name for name in stats.variables if name.startswith(boxes)]
+        return groups | {"sample_stats": stats.drop_vars(packed)}
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+class Nuts(NamedTuple):
+    """NUTS on a new `model`, from PyMC's own starts unless `start` gives others."""
+
+    effort: Effort
+    arrange: Arrange
+    model: Callable[[], pm.Model]
+    target_accept: float | None = None
+    start: Start | None = None
+
+    def run(self, plan: Plan, rng: Generator, options: Mapping[str, Any]) -> Groups:
+        for name in options:
+            known = [*_OWN_OPTIONS, *_OPTIONS, "target_accept", "max_treedepth", "nuts"]
+            one_of(name, known, "An option of fit('nuts')")
+        own: dict[str, Any] = {"target_accept": self.target_accept} if self.target_accept else {}
+        if self.start:
+            own["initvals"] = [self.start(chain, rng) for chain in range(plan.chains)]
+        sample = sample_nuts(self.model(), plan, own | dict(options))
+        return _groups(sample, self.arrange, plan, rng)
 
 
-def one_blas_thread() -> Any:
-    """A context in which results cannot depend on the number of BLAS threads."""
-    return _blas().limit(limits=1, user_api="blas")
+class Approximation(NamedTuple):
+    """Any other method, which makes its own groups."""
+
+    effort: Effort
+    run: Callable[[Plan, Generator, Mapping[str, Any]], Groups]
 
 
-def _available_cores() -> int:
-    if multiprocessing.current_process().daemon:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+Sampler = Sweeps | Nuts | Approximation
 
 
-def _sample(model: pm.Model, plan: Plan, sampler: str, every: int, **options: Any) -> Sample:
-    interrupt, draws = _Interrupt(), plan.draws * every
-    sequential = plan.cores == 1 or plan.chains == 1
-    if sequential and options.get("nuts_sampler", "pymc") == "pymc":
-        options.setdefault("callback", interrupt)
-    defaults = {"quiet": not plan.progressbar, "compute_convergence_checks": False}
-    try:
-        with (
-            interrupt.watching(),
-            lenient_output(),
-            compat.without_blas_notice(),
-            warnings.catch_warnings(),
-        ):
-            # ArviZ suspects that the axes are swapped in a very short run.
-            warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
-            result = pm.sample(
-                draws,
-                model=model,
-                tune=plan.tune,
-                chains=plan.chains,
-                cores=plan.cores,
-                random_seed=plan.seed,
-                progressbar=plan.progressbar,
-                **(defaults | options),
-            )
-    except ValueError as error:
-        if "Not enough samples" in str(error):
-            raise KeyboardInterrupt("Stopped during tuning, before any draw was kept.") from None
-        raise
-    groups = compat.groups_of(result)
+def _groups(sample: Sample, arrange: Arrange, plan: Plan, rng: Generator) -> Groups:
+    stats = {str(name): values.to_numpy() for name, values in sample.stats.data_vars.items()}
+    with one_blas_thread():
+        groups = arrange(stats | sample.draws, rng)
     posterior = groups["posterior"]
-    stats = groups.get("sample_stats", xr.Dataset())
-    chains, kept = posterior.sizes["chain"], posterior.sizes["draw"]
-    if (chains, kept) != (plan.chains, draws):
+    posterior.attrs |= {"sampler": sample.sampler, "sampling_time": sample.seconds}
+    posterior.attrs |= {"tune": plan.tune, "thin": plan.thin}
+    where = {"chain": posterior["chain"], "draw": posterior["draw"]}
+    return groups | {"sample_stats": sample.stats.assign_coords(where)}
+
+
+def warn_unless_converged(posterior: Any, stats: Any) -> None:
+    """Warn of chains that disagree, and of divergences."""
+    label, rhat = diagnostics.worst_rhat(posterior)
+    if rhat > diagnostics.BAD_RHAT:
         warn(
-            f"Sampling was interrupted: the result holds {chains} of {plan.chains} chains, "
-            f"with {kept:,} of {draws:,} draws each."
+            f"The chains disagree about {label} (R-hat {rhat:.2f}), so this fit is not to be "
+            "trusted. Raise tune and draws."
         )
-    stats = stats.isel(draw=slice(None, None, every), missing_dims="ignore").drop_attrs()
-    return Sample(
-        {str(name): v.to_numpy()[:, ::every] for name, v in posterior.data_vars.items()},
-        stats.drop_vars(["chain", "draw"], errors="ignore"),
-        sampler,
-        float(posterior.attrs.get("sampling_time", np.nan)),
-    )
-
-
-def _seconds_a_draw(step: SweepStep, start: Values) -> float:
-    """Time a draw. The first call compiles the kernel here, once, and not in every worker."""
-    rng = np.random.default_rng(0)
-    step.advance(start, 1, rng)
-    count = min(step.batch, 10)
-    # Processor time, so that a busy machine does not send a quick chain through a pipe.
-    began = time.process_time()
-    step.advance(start, count, rng)
-    return (time.process_time() - began) / count
-
-
-def sample_sweeps(
-    model: pm.Model,
-    step: SweepStep,
-    starts: Sequence[Values],
-    unrecorded: Collection[str],
-    plan: Plan,
-    options: Mapping[str, Any],
-) -> Sample:
-    """Run a sweep step from one start for each chain, recording all but `unrecorded`."""
-    first = {v.name: np.asarray(starts[0][v.name], dtype=v.dtype) for v in model.value_vars}
-    recorded = [v for v in model.value_vars if v.name not in unrecorded]
-    plan.require_memory(sum(first[v.name].size for v in recorded))
-    trace = _PointTrace(
-        model=model,
-        vars=recorded,
-        fn=tuple,
-        var_shapes={v.name: first[v.name].shape for v in recorded},
-        var_dtypes={v.name: v.dtype for v in recorded},
-    )
-    with one_blas_thread():
-        seconds = _seconds_a_draw(step, first)
-        long = seconds * plan.chains * (plan.tune + plan.draws) > LONG_FIT_SECONDS
-        if plan.cores is None:
-            plan = plan._replace(
-                cores=_available_cores() if long and seconds > SLOW_DRAW_SECONDS else 1
-            )
-        if plan.progressbar is None:
-            plan = plan._replace(progressbar=long)
-        cores = min(plan.cores or 1, plan.chains)
-        settings = {"step": step, "trace": trace, "initvals": starts, "blas_cores": cores}
-        sample = _sample(model, plan, type(step).__name__, 1, **(settings | dict(options)))
-    shape = next(iter(sample.draws.values())).shape[:2]
-    sweeps = xr.Variable(("chain", "draw"), np.full(shape, plan.thin))
-    return sample._replace(stats=sample.stats.assign(n_sweeps=sweeps))
-
-
-def sample_nuts(model: pm.Model, plan: Plan, options: Mapping[str, Any]) -> Sample:
-    """Run NUTS: PyMC's own on both stacks, unless `options` names another ``nuts_sampler``."""
-    plan.require_memory(len(model.free_RVs), plan.thin)
-    plan = plan._replace(
-        cores=plan.cores or _available_cores(), progressbar=plan.progressbar is not False
-    )
-    cores = min(plan.cores or 1, plan.chains)
-    settings = {"nuts_sampler": "pymc", "blas_cores": cores, **options}
-    with one_blas_thread():
-        return _sample(model, plan, f"NUTS ({settings['nuts_sampler']})", plan.thin, **settings)
+    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    if divergences:
+        warn(
+            f"NUTS had {counted(divergences, 'divergence')}, so it may have missed a part of the "
+            'posterior. Raise target_accept, or compare with method="gibbs".'
+        )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from gibbsmith.core.diagnostics import mcse, never_moves
+from gibbsmith.models import checking
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -15,17 +16,18 @@ STANDARD_ERRORS = 4.5
 
 
 def unavailable(reason):
-    """Skip the test, except in CI, where nothing may be missing."""
+    """Skip a test that needs a program, except in CI, which installs them all."""
     if os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
 
 
 def outside_data(name):
-    """The path of a data file that is not ours to bundle."""
+    """The path of a data file that is not ours to bundle. Without their folder the test skips."""
     folder = Path(os.environ.get("GIBBSMITH_DATA") or ROOT.parent / "shared" / "data")
-    if not (folder / name).is_file():
-        unavailable(f"{name} is not bundled; set GIBBSMITH_DATA to a folder that holds it")
+    if not folder.is_dir():
+        pytest.skip("It needs data that is not bundled: set GIBBSMITH_DATA to its folder")
+    assert (folder / name).is_file(), f"{folder} lacks {name}"
     return folder / name
 
 
@@ -60,3 +62,13 @@ def assert_agree(first, second, *, quantile=None):
     pairs = np.array([estimate(second[(..., *index)], quantile) for index in np.ndindex(shape)])
     expected, error = (column.reshape(shape) for column in pairs.T)
     assert_matches(first, expected, quantile=quantile, error=error)
+
+
+def story_of(model, idata):
+    """What a report says of a fit."""
+    return checking.story(model._of(idata), idata)
+
+
+def restored(kind, table, settings):
+    """A model as a saved fit brings it back."""
+    return kind._holding(kind._kind.restore(table, settings))

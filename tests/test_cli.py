@@ -15,9 +15,9 @@ import pytest
 import gibbsmith as gs
 from gibbsmith import cli
 from gibbsmith.models.base import Model
-from gibbsmith.models.sampling import _PointTrace
+from gibbsmith.models.running import _PointTrace
 from tests.data.forms import FORMS, write
-from tests.support import ROOT
+from tests.support import ROOT, story_of
 
 QUICK = {"draws": 40, "tune": 20, "chains": 2, "thin": 2, "random_seed": 7}
 SHORT = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in QUICK.items())
@@ -192,7 +192,7 @@ def test_a_fit_has_the_draws_of_python_and_prints_its_findings(run):
         )
     np.testing.assert_array_equal(saved.posterior["theta"], direct.posterior["theta"])
     assert outcome.status == 0
-    assert model._story(saved).findings[0] in outcome.out
+    assert story_of(model, saved).findings[0] in outcome.out
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -200,7 +200,9 @@ def test_every_form_of_a_file_gives_the_clean_files_model(built, form):
     clean = built(LIGHT)[0]
     write(Path("light.csv"), FORMS[form](gs.data.load("michelson")))
     model = built(LIGHT)[0]
-    np.testing.assert_array_equal(model._arguments()[0], clean._arguments()[0])
+    np.testing.assert_array_equal(
+        model._definition.arguments()[0], clean._definition.arguments()[0]
+    )
 
 
 @pytest.mark.parametrize("states", [("sun", "rain"), (1, 2)])
@@ -208,8 +210,8 @@ def test_a_blank_row_in_one_column_is_a_gap(built, states):
     a, b = states
     Path("s.csv").write_text(f"s\n{a}\n{a}\n{a}\n\n{b}\n{b}\n{b}\n")
     model = built("fit mtd s.csv --order 1")[0]
-    assert model._observed().size == 4
-    assert model._records().tolist() == [a, a, b, b]
+    assert model._definition.observed.values.size == 4
+    assert model._definition.observed.records().tolist() == [a, a, b, b]
 
 
 def test_states_that_look_like_options_can_be_joined_by_commas(built):
@@ -221,7 +223,7 @@ def test_states_that_look_like_options_can_be_joined_by_commas(built):
 def test_a_blank_row_among_several_columns_is_joined_aloud(built):
     Path("s.csv").write_text("day,s\n1,a\n2,a\n3,b\n\n7,b\n8,a\n")
     model, err = built("fit mtd s.csv --order 1 --column s")
-    assert model._observed().size == 4
+    assert model._definition.observed.values.size == 4
     assert err[0].startswith("warning: The sequence runs on across the blank row above row 6")
 
 
@@ -277,7 +279,7 @@ def test_advice_is_spelt_as_an_option_that_then_works(run, built):
     Path("y.csv").write_text("id;mass\na;1,250\nb;2,500\nc;4,125\n")
     assert "--decimal ','" in refusal(run("fit mixture y.csv --y mass --out fit.nc"))
     model = built("fit mixture y.csv --y mass --decimal ','")[0]
-    assert model._records().tolist() == [1.25, 2.5, 4.125]
+    assert model._definition.observed.records().tolist() == [1.25, 2.5, 4.125]
 
 
 @pytest.mark.parametrize(
@@ -390,17 +392,21 @@ def test_the_commands_of_the_manual_run(run):
 def test_labels_are_kept_as_written_where_numbers_would_merge_them(built):
     Path("p.csv").write_text("plot,v\n" + "".join(f"1.{k % 11 + 1},{k**1.5}\n" for k in range(22)))
     model, said = built("fit hierarchical p.csv --value v --group plot")
-    assert ({"1.1", "1.10"} < set(model._data.groups), len(model._data.groups), said) == (
+    assert (
+        {"1.1", "1.10"} < set(model._definition.data.groups),
+        len(model._definition.data.groups),
+        said,
+    ) == (
         True,
         11,
         [],
     )
-    assert len(built("fit mtd p.csv --column plot --order 1")[0]._states) == 11
+    assert len(built("fit mtd p.csv --column plot --order 1")[0]._definition.states) == 11
     RAIN.assign(plot=np.resize(["1.1", "1.10", "2"], 45)).to_csv("rain.csv", index=False)
     model, _ = built(
         "fit spatial rain.csv --formula 'rain ~ factor(plot)' --coords lon lat --lonlat"
     )
-    assert model._fitted.terms == ["Intercept", "plot[T.1.10]", "plot[T.2]"]
+    assert model._definition.records.terms == ["Intercept", "plot[T.1.10]", "plot[T.2]"]
 
 
 def test_a_fault_in_an_unused_column_stops_nothing(built, run):
@@ -415,13 +421,13 @@ def test_a_fault_in_an_unused_column_stops_nothing(built, run):
     assert "both called 'note'" in refusal(run("fit mtd t.csv --column note --order 1 --out f.nc"))
     by_day = "fit hierarchical t.csv --value zinc --group day"
     assert "--dayfirst for the first, or --no-dayfirst" in built(by_day)[1][0]
-    assert built(f"{by_day} --no-dayfirst")[0]._data.groups[1].month == 2
-    assert built(f"{by_day} --dayfirst")[0]._data.groups[1].day == 2
+    assert built(f"{by_day} --no-dayfirst")[0]._definition.data.groups[1].month == 2
+    assert built(f"{by_day} --dayfirst")[0]._definition.data.groups[1].day == 2
 
 
 def test_a_sequence_is_read_in_the_order_of_the_files_dates(built):
     rows = [f"{day}/03/2024,{state}" for day, state in enumerate("aabcabca", start=10)]
     Path("s.csv").write_text("\n".join(["day,sky", *reversed(rows)]))
     model, said = built("fit mtd s.csv --column sky --order 1")
-    assert model._sequences.codes.tolist() == [0, 0, 1, 2, 0, 1, 2, 0]
+    assert model._definition.sequences.codes.tolist() == [0, 0, 1, 2, 0, 1, 2, 0]
     assert ["run backwards" in line for line in said] == [True]

@@ -7,7 +7,7 @@ import pytest
 import gibbsmith as gs
 from gibbsmith.cli import demo
 from gibbsmith.data import sst
-from gibbsmith.models.sampling import _PointTrace
+from gibbsmith.models.running import _PointTrace
 from tests.support import outside_data
 
 
@@ -25,14 +25,14 @@ def test_there_is_an_example_of_each_model():
 def test_without_the_sea_temperatures_michelson_stands_in_and_is_named():
     example = demo.hierarchical_example()
     assert "Michelson" in example.data
-    assert example.model._observed().size == 100
+    assert example.model._definition.observed.values.size == 100
 
 
 def test_the_sea_temperatures_are_used_when_present(monkeypatch):
     monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
     example = demo.hierarchical_example()
     assert example.title == "Sea temperatures"
-    assert example.model._observed().size == 86
+    assert example.model._definition.observed.values.size == 86
 
 
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")

@@ -14,7 +14,7 @@ import matplotlib.image
 import pytest
 
 import gibbsmith as gs
-from tests.support import ROOT, outside_data
+from tests.support import ROOT, outside_data, story_of
 
 pytestmark = pytest.mark.slow
 
@@ -136,7 +136,7 @@ def check_demo(done, folder):
         model, idata = gs.load(folder / f"{name}.nc")
         assert type(model) is kind
         assert idata.posterior.attrs["method"] == "gibbs"
-        assert model._describe().title in page
+        assert model._definition.describe().title in page
         assert f"({kind.__name__}) Data:" in printed
         assert matplotlib.image.imread(folder / f"{name}.png").std() > 0.02
     for name, method in [("hierarchical", "nuts"), ("mtd", "nuts"), ("mixture", "cavi")]:
@@ -145,7 +145,7 @@ def check_demo(done, folder):
     assert "The range has collapsed" in page  # under the paper's covariance
     assert "Galaxies, variational" in page
     model, idata = gs.load(folder / "hierarchical.nc")
-    assert " ".join(model._story(idata).findings[0].split()) in printed
+    assert " ".join(story_of(model, idata).findings[0].split()) in printed
 
 
 def test_the_demo_runs_from_a_wheel_on_michelsons_data(wheel, lenders, tmp_path):

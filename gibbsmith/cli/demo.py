@@ -13,8 +13,10 @@ from gibbsmith.core import compat, plotting
 from gibbsmith.core.files import replacing
 from gibbsmith.core.types import Result
 from gibbsmith.data import sst
+from gibbsmith.models import checking
 from gibbsmith.models.base import Model
-from gibbsmith.models.shared.narrative import Figure
+from gibbsmith.models.rebuilding import rebuild
+from gibbsmith.models.shared.narrative import Figure, Story
 
 
 class Rival(NamedTuple):
@@ -91,7 +93,7 @@ def run(folder: Path) -> None:
         print(f"{title} ({type(model).__name__})")
         _show(f"Data: {data}.")
         idata = fits[f"{title}, Gibbs"] = _fit(model, folder / f"{name}.nc")
-        story = model._story(idata)
+        story = story_of(idata)
         _show(story.findings[0])
         _save_figure(story.figures[0], folder / f"{name}.png")
         # A rival's shortcomings belong beside the comparison. The fit records them for the report.
@@ -109,6 +111,11 @@ def _fit(model: Model, path: Path, **options: Any) -> Result:
     stop_if_interrupted(idata)
     gs.save(idata, path)
     return idata
+
+
+def story_of(idata: Result) -> Story:
+    """What a report would say of a fit."""
+    return checking.story(rebuild(idata).definition, idata)
 
 
 def stop_if_interrupted(idata: Result) -> None:

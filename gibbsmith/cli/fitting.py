@@ -83,7 +83,7 @@ def _read(file: Path, reading: Reading, command: Command) -> Any:
 
 
 def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | None) -> None:
-    from gibbsmith.cli.demo import stop_if_interrupted
+    from gibbsmith.cli.demo import stop_if_interrupted, story_of
 
     quiet = {} if sys.stdout.isatty() else {"progressbar": False}
     idata = model.fit(method, **(quiet | given(sampling)))
@@ -93,4 +93,4 @@ def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | No
     if page:
         gs.report({out.stem: idata}, page)
         print(f"Wrote {page}")
-    print("", model, "", *model._story(idata).findings, sep="\n")
+    print("", model, "", *story_of(idata).findings, sep="\n")

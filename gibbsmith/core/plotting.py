@@ -1,9 +1,11 @@
 """What all figures share: a palette, fresh axes, and users' text shown as typed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+import numpy as np
+from matplotlib.axes import Axes
+
+from gibbsmith.core.types import Floats
 
 #: Okabe and Ito's colour-blind-safe palette.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
@@ -11,7 +13,7 @@ MAIN, SECOND, ALERT, MUTED = PALETTE[0], PALETTE[1], PALETTE[3], "#7F7F7F"
 SIZE = (7.0, 4.0)
 
 
-def axes(ax: "Axes | None", size: tuple[float, float] = SIZE) -> "Axes":
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     """The given axes, or new ones."""
     if ax is None:
         # Importing pyplot picks a backend, which a fit without figures should not do.
@@ -21,7 +23,7 @@ def axes(ax: "Axes | None", size: tuple[float, float] = SIZE) -> "Axes":
     return ax
 
 
-def plain(ax: "Axes") -> "Axes":
+def plain(ax: Axes) -> Axes:
     """Axes without their top and right edges."""
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -31,3 +33,18 @@ def literal(text: Any) -> str:
     """Text that Matplotlib shows as typed: not as mathematics, nor hidden from a legend."""
     text = str(text).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
+
+
+def legend_above(ax: Axes) -> None:
+    """A legend in one row, where it hides nothing."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
+
+
+def bin_edges(values: Floats, bins: int) -> Floats:
+    """About so many equal bins. Each spans equally many rounded values, or a comb would show."""
+    distinct = np.unique(values)
+    step = np.diff(distinct).min()
+    if distinct.size >= values.size / 2 or np.ptp(values) >= 1000 * step:
+        return np.linspace(values.min(), np.nextafter(values.max(), np.inf), bins + 1)
+    width = step * np.ceil(np.ptp(values) / bins / step)
+    return np.arange(values.min() - step / 2, values.max() + width, width)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gibbsmith.core import compat
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Result
+from gibbsmith.core.types import Ints, Result
 
 #: The most values in one array of draws × records that a result keeps: 200 MB.
 BUDGET = 25_000_000
@@ -31,6 +31,27 @@ def require_memory(values: int, what: str, advice: str) -> None:
         )
 
 
+def require_room(draws: int, width: int) -> None:
+    """Refuse an array of simulated values that is too large to work with."""
+    if draws * width > (most := CEILING // 4):
+        raise InputError(
+            f"{draws:,} draws of {width:,} values are too many to hold. Use at most "
+            f"{max(most // width, 1):,} draws in all; a fit can be thinned with "
+            f"idata.isel(draw=slice(None, None, {-(-draws * width // most)}))."
+        )
+
+
+def spaced(count: int, most: int) -> Ints:
+    """At most `most` evenly spaced positions among `count`, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def pieces(count: int, width: int, values: int = 2_000_000) -> list[slice]:
+    """Slices of `count` items of `width` values each, of which none holds more than `values`."""
+    step = max(values // width, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
 def draws_dataset(
     variables: Mapping[str, tuple[Sequence[str], np.ndarray]],
     coords: Mapping[str, Any] | None = None,
@@ -49,6 +70,13 @@ def draws_dataset(
             for dim, size in dataset.sizes.items()
         }
     )
+
+
+def by_draw(like: xr.Dataset, values: np.ndarray, dim: str, labels: Any, name: Any) -> xr.DataArray:
+    """Draws × `dim` as an array with the chains and draws of the group `like`."""
+    coords = {"chain": like["chain"], "draw": like["draw"], dim: (dim, np.asarray(labels))}
+    shaped = values.reshape(like.sizes["chain"], like.sizes["draw"], -1)
+    return xr.DataArray(shaped, coords, ("chain", "draw", dim), name)
 
 
 def model_coordinate(labels: Iterable[Any]) -> list[Any]:
@@ -77,11 +105,11 @@ def draw_count(result: Result) -> int:
     return sizes["chain"] * sizes["draw"]
 
 
-def thinned(result: Result, every: int) -> Result:
-    """A result with only one draw in `every`."""
+def with_draws(result: Result, which: slice | Ints) -> Result:
+    """A result with only these draws of each chain."""
     return compat.make_result(
         {
-            name: data.isel(draw=slice(None, None, every), missing_dims="ignore")
+            name: data.isel(draw=which, missing_dims="ignore")
             for name, data in compat.groups_of(result).items()
         }
     )
@@ -89,4 +117,6 @@ def thinned(result: Result, every: int) -> Result:
 
 def with_groups(result: Result, **groups: xr.Dataset) -> Result:
     """A new result with more groups. The given one is left as it is."""
-    return compat.make_result(compat.groups_of(result) | groups)
+    extended = compat.make_result(compat.groups_of(result) | groups)
+    extended.attrs = dict(result.attrs)
+    return extended

@@ -67,7 +67,7 @@ def compare(
             raise InputError(reason)
     if folds is None:
         return loo_table(named)
-    method = "leave-future-out" if named[0].model._discrete else "k-fold"
+    method = "leave-future-out" if named[0].of_states else "k-fold"
     return _table(named, cross_validate(named, folds, executor, random_seed), method)
 
 
@@ -115,7 +115,7 @@ def _table(fits: Sequence[Fit], scores: Sequence[Score], method: str) -> pd.Data
             "weight": weight,
             "high_k": score.unreliable,
             "method": method,
-            **fit.model._scores(fit.idata),
+            **fit.definition.criteria(fit.idata),
         }
         for fit, score, weight in zip(fits, scores, weights.values(), strict=True)
     ]

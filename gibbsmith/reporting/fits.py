@@ -13,7 +13,8 @@ from gibbsmith.core import compat, diagnostics, encoding
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Result
-from gibbsmith.models.base import MCMC_METHODS, Model
+from gibbsmith.models.base import Model
+from gibbsmith.models.definition import Definition
 from gibbsmith.models.rebuilding import Rebuilt, rebuild, require_fit
 
 
@@ -41,17 +42,26 @@ class Fit:
         return self._rebuilt.model
 
     @property
+    def definition(self) -> Definition:
+        return self._rebuilt.definition
+
+    @property
+    def of_states(self) -> bool:
+        """Whether the records are a sequence of states, with probabilities."""
+        return self.definition.observed.states is not None
+
+    @property
     def notices(self) -> list[str]:
         """The warnings that building the model and fitting it gave."""
         return list(dict.fromkeys(self._rebuilt.notices + encoding.loads(self.attrs["notices"])))
 
     @cached_property
     def records(self) -> pd.Series:
-        return self.model._records()
+        return self.definition.observed.records()
 
     @property
     def is_mcmc(self) -> bool:
-        return self.attrs["method"] in MCMC_METHODS
+        return self.attrs["method"] in ("gibbs", "nuts")
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
@@ -89,27 +99,24 @@ def _differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def why_incomparable(first: Fit, second: Fit) -> str | None:
     """How the records that two fits score differ, and how to mend it; None if they do not."""
     pair = f"{first.name!r} and {second.name!r}"
-    if first.model._discrete != second.model._discrete:
+    if first.of_states != second.of_states:
         return (
             f"One of {pair} gives probabilities of states, and the other densities of "
             "measurements. Compare each with models of its own kind."
         )
-    a, b = (
-        fit.records.to_numpy(dtype=None if fit.model._discrete else float)
-        for fit in (first, second)
-    )
+    a, b = (fit.records.to_numpy(dtype=None if fit.of_states else float) for fit in (first, second))
     if len(a) != len(b):
         mend = (
             "Build every chain on the same sequence with the same given=, at least the largest "
             "order, so that all condition on the same first states."
-            if first.model._discrete
+            if first.of_states
             else "Fit both to the same rows, with the same missing values and the same unit=."
         )
         return f"{pair} score different records: {len(a):,} and {len(b):,} of them. {mend}"
     places = _differing(a, b)
     if not places.size:
         return None
-    if first.model._discrete:
+    if first.of_states:
         mend = "Build both on the same sequence, with the same labels and the same given=."
     elif not _differing(np.sort(a), np.sort(b)).size:
         mend = "They hold the same values in another order: sort the rows alike, and fit again."

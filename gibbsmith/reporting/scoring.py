@@ -1,7 +1,7 @@
 """Each record's log predictive density when it is held out: by PSIS-LOO, or by refitting."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from gibbsmith.core.checks import counted, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.parallel import generator, run_all, spawn_seeds
 from gibbsmith.core.types import Floats, Ints, Seed
-from gibbsmith.models.base import Model
+from gibbsmith.models import validation
 from gibbsmith.reporting.fits import Fit
 
 #: Importance sampling needs at least this many draws.
@@ -49,7 +49,8 @@ def _log_likelihood(fit: Fit) -> tuple[Floats, int]:
     every = -(-total // room)
     if every > 1:
         warn(f"LOO for {fit.name!r} uses one draw in {every}, to fit in memory.")
-    return fit.model.log_likelihood(results.thinned(fit.idata, every)).to_numpy(), every
+    thinned = results.with_draws(fit.idata, slice(None, None, every))
+    return fit.model.log_likelihood(thinned).to_numpy(), every
 
 
 def _relative_ess(fit: Fit, every: int) -> float:
@@ -97,10 +98,6 @@ def leave_one_out(fit: Fit) -> Score:
     return Score(held_out, float(np.sum(within - held_out)), int(doubtful.sum()))
 
 
-def _refit(model: Model, fold: Ints, options: Mapping[str, Any]) -> Floats:
-    return model._held_out(fold, options)
-
-
 def _options(fit: Fit, seed: int) -> dict[str, Any]:
     options = {"method": fit.attrs["method"], "draws": fit.posterior.sizes["draw"]}
     if fit.is_mcmc:
@@ -117,14 +114,14 @@ def cross_validate(
     if whole(count, "folds", minimum=2) > records:
         raise InputError(f"folds is {count}, but there are only {records} records.")
     rng = generator(random_seed)
-    folds = fits[0].model._folds(count, rng)
+    folds = validation.folds(fits[0].definition.observed, count, rng)
     seeds = spawn_seeds(rng, len(folds))
     tasks, names = [], []
     for fit in fits:
         for k, (fold, seed) in enumerate(zip(folds, seeds, strict=True), 1):
             tasks.append((fit.model, fold, _options(fit, seed)))
             names.append(f"fold {k} of {fit.name!r}")
-    scored = iter(run_all(_refit, tasks, executor, names))
+    scored = iter(run_all(validation.held_out, tasks, executor, names))
     table = np.array([np.concatenate([next(scored) for _ in folds]) for _ in fits])
     known = ~np.isnan(table).any(axis=0)
     if known.sum() < 2:

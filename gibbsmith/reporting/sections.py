@@ -10,6 +10,7 @@ import pandas as pd
 from gibbsmith.core import diagnostics
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, literal
+from gibbsmith.models import checking
 from gibbsmith.models.shared.narrative import Description, Figure
 from gibbsmith.reporting import comparison, samplers, trust
 from gibbsmith.reporting.fits import Fit, why_incomparable
@@ -100,7 +101,7 @@ def model_section(fits: Sequence[Fit]) -> ModelSection:
     """The section for the fits of one model."""
     source = min(fits, key=lambda fit: (trust.judge(fit).level == trust.BAD, not fit.is_mcmc))
     with held_warnings() as notices:
-        story = source.model._story(source.idata)
+        story = checking.story(source.definition, source.idata)
         tables = [table(caption, frame) for caption, frame in story.tables.items()]
         results = Part(story.findings, [image(figure) for figure in story.figures], tables)
         checks = Part(story.checks, [image(figure) for figure in story.check_figures])
@@ -110,7 +111,7 @@ def model_section(fits: Sequence[Fit]) -> ModelSection:
         notices += [f"“{fit.name}”: {text}" for text in fit.notices if text not in source.notices]
     return ModelSection(
         source,
-        source.model._describe(),
+        source.definition.describe(),
         list(dict.fromkeys(notices)),
         results,
         checks,

@@ -2,16 +2,18 @@
 
 import io
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import h5netcdf
 import xarray as xr
 
-from gibbsmith.core import compat
+from gibbsmith.core import compat, results
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.files import as_path, replacing
 from gibbsmith.core.types import Result
+from gibbsmith.models import checking
 from gibbsmith.models.base import Model
 from gibbsmith.models.rebuilding import rebuild, require_fit
 from gibbsmith.reporting import netcdf
@@ -115,7 +117,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
     Returns
     -------
     model, idata
-        The model, rebuilt, and its result.
+        The model, rebuilt, and its result, with the group ``log_prior`` even if the file has none.
 
     Raises
     ------
@@ -126,7 +128,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
     _require_hdf5(file)
     try:
         idata = _read(file)
-        model = rebuild(idata).model
+        model, definition, _ = rebuild(idata)
     except InputError as error:
         raise (error if str(file) in str(error) else InputError(f"{file}: {error}")) from None
     except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
@@ -134,6 +136,10 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
             f"{file} is damaged or truncated ({type(error).__name__}: {error}). "
             "Copy or save it again."
         ) from error
-    for notice in model._misread():
+    for notice in definition.misread:
         warn(f"{file}: {notice}")
+    if "log_prior" not in compat.group_names(idata):
+        # It follows from the draws, unless their owner has taken some of those out.
+        with suppress(KeyError, InputError):
+            idata = results.with_groups(idata, log_prior=checking.log_prior(definition, idata))
     return model, idata

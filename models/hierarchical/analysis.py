@@ -12,19 +12,14 @@ from scipy import special
 from gibbsmith.core import results
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
-from gibbsmith.custom_steps.kernels.shared.student import lam_conditional
 from gibbsmith.models.hierarchical.inputs import Measurements
-
-#: The paper's mark of an outlier: a posterior mean of λ below this.
-THRESHOLD = 0.5
+from gibbsmith.models.shared import outliers
 
 #: Arrays of draws × units are worked through in blocks of this many values.
 BLOCK = 250_000
 
 #: However many units there are, their summaries rest on at least this many draws.
 FEWEST_DRAWS = 200
-
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class Parameters(NamedTuple):
@@ -58,28 +53,12 @@ def parameters(draws: xr.Dataset, nu: float | None) -> Parameters:
 
 def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:
     """Blocks of units, each with its squared standardised residuals as draws × units."""
-    step = max(BLOCK // len(draws.nu), 1)
-    for first in range(0, units.y.size, step):
-        block = slice(first, first + step)
+    for block in results.pieces(units.y.size, len(draws.nu), BLOCK):
         z2 = units.y[block] - draws.theta[:, units.group[block]]
         z2 /= draws.sigma_group[:, units.group[block]]
         z2 *= z2
         z2 *= units.records[block]
         yield block, z2
-
-
-def _lam_conditional(z2: Floats, nu: Floats) -> tuple[Floats, Floats]:
-    """The kernel's formula, run by NumPy, which needs no compiling."""
-    return getattr(lam_conditional, "py_func", lam_conditional)(z2, nu)
-
-
-def _even_gammas(draws: Parameters) -> Floats:
-    """One Gamma variate for each draw, to be divided by λ's rate.
-
-    They sit at evenly spread probabilities, so that a summary needs no seed and has less noise.
-    """
-    probabilities = (0.5 + _GOLDEN_RATIO * np.arange(len(draws.nu))[:, None]) % 1
-    return special.gammaincinv(_lam_conditional(draws.nu, draws.nu)[0], probabilities)
 
 
 def log_likelihood(units: Units, draws: Parameters) -> Floats:
@@ -101,7 +80,7 @@ def draw_weights(units: Units, draws: Parameters, rng: np.random.Generator) -> F
     """λ for each draw of a sampler that integrated it out, as draws × units."""
     lam = np.empty((len(draws.nu), units.y.size))
     for block, z2 in _squares(units, draws):
-        shape, rate = _lam_conditional(z2, draws.nu)
+        shape, rate = outliers.lam_conditional(z2, draws.nu)
         lam[:, block] = rng.standard_gamma(shape, rate.shape) / rate
     return lam
 
@@ -115,25 +94,20 @@ def _unit_table(data: Measurements, **columns: np.ndarray) -> pd.DataFrame:
 def weights(data: Measurements, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
     """The posterior of each unit's λ, in the order of the units."""
     draws = draws.spaced(data.units.y.size)
-    gammas, summary = _even_gammas(draws), np.empty((4, data.units.y.size))
-    for block, z2 in _squares(data.units, draws):
-        shape, rate = _lam_conditional(z2, draws.nu)
-        summary[0, block] = np.mean(shape / rate, axis=0)
-        ordered = np.sort((gammas / rate).T, axis=1)
-        summary[1:, block] = np.quantile(ordered, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=1)
-    mean, median, lower, upper = summary
-    return _unit_table(
-        data, mean=mean, median=median, lower=lower, upper=upper, outlier=mean < threshold
-    )
+    squares = (z2 for _, z2 in _squares(data.units, draws))
+    return _unit_table(data, **outliers.weights(squares, draws.nu, threshold, prob))
 
 
 def p_values(data: Measurements, draws: Parameters) -> pd.Series:
     """P(|replicate − θ| ≥ |y − θ|) for each unit, the replicate sharing the unit's own λ."""
     draws = draws.spaced(data.units.y.size)
-    gammas, p = None if draws.normal else _even_gammas(draws), np.empty(data.units.y.size)
+    gammas, p = (
+        None if draws.normal else outliers.even_gammas(draws.nu),
+        np.empty(data.units.y.size),
+    )
     for block, z2 in _squares(data.units, draws):
         if gammas is not None:
-            z2 *= gammas / _lam_conditional(z2, draws.nu)[1]
+            z2 *= gammas / outliers.lam_conditional(z2, draws.nu)[1]
         p[block] = special.erfc(np.sqrt(z2 / 2)).mean(axis=0)
     return pd.Series(p, data.unit_index, name="p_value")
 

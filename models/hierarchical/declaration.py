@@ -11,6 +11,7 @@ from gibbsmith.core.results import model_coordinate
 from gibbsmith.models.hierarchical.inputs import Measurements
 from gibbsmith.models.hierarchical.priors import Priors
 from gibbsmith.models.hierarchical.starts import likely_means, rough_posterior
+from gibbsmith.models.shared.flat import Flat, HalfFlat
 
 
 def _exact(value: float) -> np.ndarray:
@@ -19,17 +20,20 @@ def _exact(value: float) -> np.ndarray:
 
 
 def declare(data: Measurements, priors: Priors, nu: float | None, method: str) -> pm.Model:
-    """The joint density. `nu` is None where it is estimated."""
+    """The joint density. `nu` is None where it is estimated.
+
+    The `method` ``"centred"`` has the Gibbs model's variables but for λ.
+    """
     y, count, _ = data.units
     # PyTensor would inspect a NumPy index element by element.
     group = pt.constant(data.units.group)
     coords = {"group": model_coordinate(data.groups), "obs": model_coordinate(data.labels)}
     with pm.Model(coords=coords, model=None) as model:
         if priors.tau_scale == math.inf:
-            tau = pm.HalfFlat("tau")
+            tau = HalfFlat("tau")
         else:
             tau = pm.HalfNormal("tau", _exact(priors.tau_scale))
-        theta = _means(priors, tau) if method == "gibbs" else _rescaled_means(priors, tau, data, nu)
+        theta = _means(priors, tau) if method != "nuts" else _rescaled_means(priors, tau, data, nu)
 
         sigma2 = pm.Gamma("sigma2", _exact(priors.sigma2_shape), _exact(priors.sigma2_rate))
         sigma2_group = pm.InverseGamma(
@@ -53,7 +57,7 @@ def declare(data: Measurements, priors: Priors, nu: float | None, method: str) -
 
 def _means(priors: Priors, tau: Any) -> Any:
     if priors.mu_sd == math.inf:
-        mu = pm.Flat("mu")
+        mu = Flat("mu")
     else:
         mu = pm.Normal("mu", _exact(priors.mu_mean), _exact(priors.mu_sd))
     return pm.Normal("theta", mu, tau, dims="group")
@@ -72,13 +76,13 @@ def _rescaled_means(priors: Priors, tau: Any, data: Measurements, nu: float | No
     precision = priors.mu_sd**-2 + guess.size / (tau**2 + noise.mean())
     centre = guess.mean() + (priors.mu_mean - guess.mean()) * priors.mu_sd**-2 / precision
     width = precision**-0.5
-    mu = pm.Deterministic("mu", centre + width * pm.Flat("mu_raw"))
+    mu = pm.Deterministic("mu", centre + width * Flat("mu_raw"))
     pm.Potential(
         "mu_prior", pt.log(width) - 0.5 * ((mu - priors.mu_mean) / _exact(priors.mu_sd)) ** 2
     )
 
     shrinkage = noise / (tau**2 + noise)
     pull, width = (1 - shrinkage) * (guess - mu), tau * pt.sqrt(shrinkage)
-    effect = pull + width * pm.Flat("theta_raw", dims="group")
+    effect = pull + width * Flat("theta_raw", dims="group")
     pm.Potential("theta_prior", pt.log(width) + pm.logp(pm.Normal.dist(0.0, tau), effect))
     return pm.Deterministic("theta", mu + effect, dims="group")

@@ -22,6 +22,8 @@ MAD_TO_SD = 1.4826
 #: Beyond these, products of squared distances leave the range of floating-point numbers.
 NARROWEST, WIDEST = 1e-60, 1e60
 
+ROLES = ("value", "group", "count", "unit")
+
 
 class Columns(NamedTuple):
     """The names of the user's columns."""
@@ -92,10 +94,10 @@ def read_counts(series: pd.Series, used: np.ndarray) -> Floats:
     return counts
 
 
-def tidied(data: Any, value: Hashable, group: Hashable, unit: Hashable | None) -> pd.DataFrame:
+def tidied(data: Any, names: Columns, what: str = "data") -> pd.DataFrame:
     """The user's table without rows of totals, and with "nan" for a label made missing."""
-    frame = scrutiny.without_summaries(checks.as_frame(data)).copy(deep=False)
-    for role, name in {"value": value, "group": group, "unit": unit}.items():
+    frame = scrutiny.without_summaries(checks.as_frame(data, what)).copy(deep=False)
+    for role, name in {"value": names.value, "group": names.group, "unit": names.unit}.items():
         if role == "unit" and name is None:
             continue
         try:
@@ -115,12 +117,9 @@ def tidied(data: Any, value: Hashable, group: Hashable, unit: Hashable | None) -
     return frame
 
 
-def read_measurements(
-    data: Any, value: Hashable, group: Hashable, count: Hashable | None, unit: Hashable | None
-) -> Measurements:
+def read_measurements(frame: pd.DataFrame, names: Columns, *, to_fit: bool = True) -> Measurements:
     """Check the table, leave out incomplete rows with a warning, and average each unit."""
-    frame = checks.as_frame(data)
-    asked = {"value": value, "group": group, "count": count, "unit": unit}
+    asked = dict(zip(ROLES, names, strict=True))
     found = {
         role: checks.column(frame, name, role)
         for role, name in asked.items()
@@ -146,7 +145,9 @@ def read_measurements(
 
     present, position = np.unique(codes["group"][0][kept], return_inverse=True)
     groups = codes["group"][1][present]
-    if len(groups) < 2:
+    if not (to_fit or kept.any()):
+        raise InputError("Every row of new_data has a missing entry, so none can be scored.")
+    if to_fit and len(groups) < 2:
         raise InputError(
             f"The model compares groups, so it needs at least 2, but the complete rows have "
             f"{counted(len(groups), 'group')} in column {columns.group!r}."
@@ -164,7 +165,8 @@ def read_measurements(
         units, labels = _average(units, codes["unit"][0][kept], codes["unit"][1], groups)
     else:
         labels = _row_labels(frame.index)[kept]
-    _require_variation(units.y, columns.value)
+    if to_fit:
+        _require_variation(units.y, columns.value)
     return Measurements(units, labels, groups, columns, _table(found), int(np.sum(~kept)))
 
 

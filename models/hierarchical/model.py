@@ -1,24 +1,24 @@
 """The robust hierarchical model as users meet it."""
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
-from gibbsmith.core import checks, compat, results
+from gibbsmith.core import checks, compat
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
+from gibbsmith.models.base import Model
 from gibbsmith.models.hierarchical import analysis, plots, prediction
-from gibbsmith.models.hierarchical.fitting import HierarchicalFitting
-from gibbsmith.models.hierarchical.inputs import tidied
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from gibbsmith.models.hierarchical.definition import Hierarchy
+from gibbsmith.models.hierarchical.inputs import Columns, tidied
+from gibbsmith.models.shared.outliers import THRESHOLD
 
 
-class RobustHierarchical(HierarchicalFitting):
+class RobustHierarchical(Model[Hierarchy]):
     """Group means with partial pooling, and Student-t errors that discount outliers.
 
     Unit i of group j has the value y_i = θ_j + σ_j t_ν / √n_i, the mean of n_i records. The group
@@ -51,6 +51,8 @@ class RobustHierarchical(HierarchicalFitting):
     [{'group': 3, 'value': 620.0}]
     """
 
+    _kind = Hierarchy
+
     def __init__(
         self,
         data: Any,
@@ -62,7 +64,8 @@ class RobustHierarchical(HierarchicalFitting):
         nu: float | str = 5,
         priors: str | Mapping[str, float] | None = None,
     ) -> None:
-        super().__init__(tidied(data, value, group, unit), value, group, count, unit, nu, priors)
+        columns = Columns(value, group, count, unit)
+        self._definition = Hierarchy(tidied(data, columns), columns, nu, priors)
 
     def group_summary(self) -> pd.DataFrame:
         """Describe the data by group, with a last row for all groups together.
@@ -73,10 +76,10 @@ class RobustHierarchical(HierarchicalFitting):
             The number of ``units``, the ``mean`` and ``sd`` of their values, and their
             ``records_mean``, ``records_min`` and ``records_max``.
         """
-        return analysis.group_summary(self._data)
+        return analysis.group_summary(self._definition.data)
 
     def outliers(
-        self, idata: Result, *, threshold: float = analysis.THRESHOLD, prob: float = 0.95
+        self, idata: Result, *, threshold: float = THRESHOLD, prob: float = 0.95
     ) -> pd.DataFrame:
         """Rank the units by their weight λ, the lowest first.
 
@@ -113,7 +116,7 @@ class RobustHierarchical(HierarchicalFitting):
         pandas.Series
             By unit.
         """
-        return analysis.p_values(self._data, self._parameters(idata))
+        return analysis.p_values(self._definition.data, self._of(idata).parameters(idata))
 
     def predict(
         self,
@@ -146,9 +149,9 @@ class RobustHierarchical(HierarchicalFitting):
             joint ``draws``.
         """
         return prediction.predict(
-            self._data,
-            self._priors,
-            self._parameters(idata),
+            self._definition.data,
+            self._definition.priors,
+            self._of(idata).parameters(idata),
             idata,
             new_data,
             checks.one_of(kind, ("observation", "signal"), "kind"),
@@ -156,88 +159,42 @@ class RobustHierarchical(HierarchicalFitting):
             generator(random_seed),
         )
 
-    def prior_predictive(self, draws: int = 500, *, random_seed: Seed = None) -> Result:
-        """Simulate parameters and data from the priors, which must be proper.
-
-        Parameters
-        ----------
-        draws : int
-        random_seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        arviz.InferenceData or xarray.DataTree
-            With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
-        """
-        rng, draws = generator(random_seed), checks.whole(draws, "draws")
-        prediction.require_room(draws, self._data.units.y.size)
-        values = prediction.draw_prior(self._priors, len(self._data.groups), draws, rng)
-        prior = self._named({name: array[None] for name, array in values.items()})
-        groups = {
-            "prior": prior,
-            "prior_predictive": self._replicate(prior, rng),
-            "observed_data": self._observed().to_dataset().copy(deep=True),
-        }
-        return compat.make_result(groups)
-
-    def posterior_predictive(self, idata: Result, *, random_seed: Seed = None) -> Result:
-        """Simulate the data anew for each draw, with new weights λ.
-
-        Parameters
-        ----------
-        idata : result of `fit`
-        random_seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        arviz.InferenceData or xarray.DataTree
-            A new result, with the group ``posterior_predictive`` added.
-        """
-        self._require_own(idata)
-        prediction.require_room(results.draw_count(idata), self._data.units.y.size)
-        replicates = self._replicate(compat.group(idata, "posterior"), generator(random_seed))
-        return results.with_groups(idata, posterior_predictive=replicates)
-
-    def plot_data(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot the units' values by group, as circles whose area is the record count."""
-        return plots.values(self._data, ax)
-
-    def plot_shrinkage(self, idata: Result, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_shrinkage(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot each group's raw mean beside the median and 95% interval of its θ."""
-        estimates = analysis.group_estimates(self._data, self._parameters(idata), 0.95)
+        estimates = analysis.group_estimates(
+            self._definition.data, self._of(idata).parameters(idata), 0.95
+        )
         mu = float(compat.group(idata, "posterior")["mu"].median())
-        return plots.shrinkage(self._data, estimates, mu, ax)
+        return plots.shrinkage(self._definition.data, estimates, mu, ax)
 
     def plot_weights(
-        self, idata: Result, *, threshold: float = analysis.THRESHOLD, ax: "Axes | None" = None
-    ) -> "Axes":
+        self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
+    ) -> Axes:
         """Plot the mean and 95% interval of each unit's λ. `threshold` is that of `outliers`."""
-        return plots.weight_intervals(self._data, self._weights(idata, threshold), ax)
+        return plots.weight_intervals(self._definition.data, self._weights(idata, threshold), ax)
 
     def plot_outliers(
-        self, idata: Result, *, threshold: float = analysis.THRESHOLD, ax: "Axes | None" = None
-    ) -> "Axes":
+        self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
+    ) -> Axes:
         """Plot the mean of each unit's λ against its median, and name the outliers."""
-        return plots.outliers(self._data, self._weights(idata, threshold), ax)
+        return plots.outliers(self._definition.data, self._weights(idata, threshold), ax)
 
     def plot_residuals(
-        self, idata: Result, *, threshold: float = analysis.THRESHOLD, ax: "Axes | None" = None
-    ) -> "Axes":
+        self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
+    ) -> Axes:
         """Plot each unit's residual against its predicted value, and name the outliers."""
-        draws = self._parameters(idata)
+        draws = self._of(idata).parameters(idata)
         weights = None if draws.normal else self._weights(idata, threshold)
-        return plots.residuals(self._data, analysis.residuals(self._data, draws), weights, ax)
-
-    def _parameters(self, idata: Result) -> analysis.Parameters:
-        self._require_own(idata)
-        return analysis.parameters(compat.group(idata, "posterior"), self._nu)
+        return plots.residuals(
+            self._definition.data, analysis.residuals(self._definition.data, draws), weights, ax
+        )
 
     def _weights(self, idata: Result, threshold: float, prob: float = 0.95) -> pd.DataFrame:
-        draws = self._parameters(idata)
+        draws = self._of(idata).parameters(idata)
         if draws.normal:
             raise InputError(
                 "With nu=math.inf every weight λ is 1, so there are no outliers to rank. "
                 'Fit with a finite nu, or nu="estimate".'
             )
         threshold, prob = checks.positive(threshold, "threshold"), checks.probability(prob, "prob")
-        return analysis.weights(self._data, draws, threshold, prob)
+        return analysis.weights(self._definition.data, draws, threshold, prob)

@@ -1,16 +1,14 @@
 """The model's figures. Each draws a table that the analyses have computed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, SECOND, axes, literal
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.hierarchical.inputs import Measurements
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: Beyond these, a figure shows a selection and says so.
 MOST_POINTS, MOST_INTERVALS, MOST_NAMES, MOST_TICKS = 5000, 300, 8, 25
@@ -24,7 +22,7 @@ def _short(label: Any) -> str:
     return literal(text if len(text) <= 24 else f"{text[:11]}…{text[-12:]}")
 
 
-def _selection(ax: "Axes", oddness: Floats, most: int) -> Ints:
+def _selection(ax: Axes, oddness: Floats, most: int) -> Ints:
     """The positions of the units to draw: all, or the oddest and an even spread of the rest."""
     if oddness.size <= most:
         return np.arange(oddness.size)
@@ -35,7 +33,7 @@ def _selection(ax: "Axes", oddness: Floats, most: int) -> Ints:
     return shown
 
 
-def _group_axis(ax: "Axes", data: Measurements, places: Floats, groups: Ints) -> None:
+def _group_axis(ax: Axes, data: Measurements, places: Floats, groups: Ints) -> None:
     every = -(-len(groups) // MOST_TICKS)
     names = [_short(label) for label in data.groups[groups[::every]]]
     crowded = len(names) * max(map(len, names)) > 55
@@ -44,7 +42,7 @@ def _group_axis(ax: "Axes", data: Measurements, places: Floats, groups: Ints) ->
     ax.set_xlabel(literal(data.columns.group))
 
 
-def _name_points(ax: "Axes", labels: pd.Index, x: Floats, y: Floats) -> None:
+def _name_points(ax: Axes, labels: pd.Index, x: Floats, y: Floats) -> None:
     """Name the first few points, in one label where they lie too close to be named apart."""
     ax.autoscale_view()
     places = ax.transLimits.transform(np.c_[x, y][:MOST_NAMES]) if len(x) else np.empty((0, 2))
@@ -66,7 +64,7 @@ def _name_points(ax: "Axes", labels: pd.Index, x: Floats, y: Floats) -> None:
 
 
 def _scatter_units(
-    ax: "Axes", data: Measurements, shown: Ints, x: Floats, y: Floats, flagged: Ints
+    ax: Axes, data: Measurements, shown: Ints, x: Floats, y: Floats, flagged: Ints
 ) -> None:
     """Units coloured by group, if the groups are few, with the flagged ones ringed and named."""
     if len(data.groups) <= len(_GROUP_COLOURS):
@@ -86,7 +84,7 @@ def _flagged(weights: pd.DataFrame) -> Ints:
     return np.argsort(weights["mean"].to_numpy(), kind="stable")[: weights["outlier"].sum()]
 
 
-def values(data: Measurements, ax: "Axes | None") -> "Axes":
+def values(data: Measurements, ax: Axes | None) -> Axes:
     """Each unit's value by group, as a circle whose area is its number of records."""
     ax = axes(ax)
     y, count, group = data.units
@@ -106,7 +104,7 @@ def values(data: Measurements, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def weight_intervals(data: Measurements, weights: pd.DataFrame, ax: "Axes | None") -> "Axes":
+def weight_intervals(data: Measurements, weights: pd.DataFrame, ax: Axes | None) -> Axes:
     """The mean and interval of each unit's λ, group by group."""
     ax = axes(ax)
     mean, lower, upper = (weights[name].to_numpy() for name in ("mean", "lower", "upper"))
@@ -128,7 +126,7 @@ def weight_intervals(data: Measurements, weights: pd.DataFrame, ax: "Axes | None
     return ax
 
 
-def outliers(data: Measurements, weights: pd.DataFrame, ax: "Axes | None") -> "Axes":
+def outliers(data: Measurements, weights: pd.DataFrame, ax: Axes | None) -> Axes:
     """The mean of each unit's λ against its median."""
     ax = axes(ax)
     mean, median = weights["mean"].to_numpy(), weights["median"].to_numpy()
@@ -139,8 +137,8 @@ def outliers(data: Measurements, weights: pd.DataFrame, ax: "Axes | None") -> "A
 
 
 def residuals(
-    data: Measurements, table: pd.DataFrame, weights: pd.DataFrame | None, ax: "Axes | None"
-) -> "Axes":
+    data: Measurements, table: pd.DataFrame, weights: pd.DataFrame | None, ax: Axes | None
+) -> Axes:
     """Each unit's residual against its predicted value. Normal errors have no `weights`."""
     ax = axes(ax)
     predicted, residual = table["predicted"].to_numpy(), table["residual"].to_numpy()
@@ -154,7 +152,7 @@ def residuals(
     return ax
 
 
-def shrinkage(data: Measurements, estimates: pd.DataFrame, mu: float, ax: "Axes | None") -> "Axes":
+def shrinkage(data: Measurements, estimates: pd.DataFrame, mu: float, ax: Axes | None) -> Axes:
     """Each group's raw mean beside its estimate and interval."""
     ax = axes(ax)
     groups = np.arange(len(estimates))

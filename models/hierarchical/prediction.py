@@ -5,24 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special, stats
 
 from gibbsmith.core import checks, compat, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints, Result, Values
-from gibbsmith.models.hierarchical.analysis import Parameters
+from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
+from gibbsmith.models.hierarchical.analysis import Parameters, log_likelihood
 from gibbsmith.models.hierarchical.inputs import Measurements, read_counts
 from gibbsmith.models.hierarchical.priors import Priors
-
-
-def require_room(draws: int, rows: int) -> None:
-    """Refuse an array of simulated values that would not fit in memory."""
-    if draws * rows > results.BUDGET:
-        raise InputError(
-            f"{draws:,} draws of {rows:,} values are too many to hold. Use at most "
-            f"{max(results.BUDGET // rows, 1):,} draws in all; a fit can be thinned with "
-            f"idata.isel(draw=slice(None, None, {-(-draws * rows // results.BUDGET)}))."
-        )
 
 
 def simulate(draws: Parameters, group: Ints, count: Floats, rng: np.random.Generator) -> Floats:
@@ -109,15 +101,14 @@ def predict(
 ) -> xr.Dataset:
     """The predictive distribution of each new row."""
     frame = checks.as_frame(new_data, "new_data")
-    require_room(len(draws.nu), len(frame))
+    results.require_room(len(draws.nu), len(frame))
     group, unseen = locate(checks.column(frame, data.columns.group, "new_data"), data.groups)
     count = _new_counts(frame, data)
     means = np.r_[draws.theta.mean(axis=0), np.full(unseen, results.draws_of(idata, "mu").mean())]
     draws = with_new_groups(draws, idata, unseen, priors, rng)
     values = draws.theta[:, group] if kind == "signal" else simulate(draws, group, count, rng)
     lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    posterior = compat.group(idata, "posterior")
-    shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(frame))
+    posterior, rows = compat.group(idata, "posterior"), frame.index.to_flat_index()
     return xr.Dataset(
         {
             "mean": ("row", means[group]),
@@ -125,11 +116,33 @@ def predict(
             "lower": ("row", lower),
             "upper": ("row", upper),
             "new_group": ("row", group >= len(data.groups)),
-            "draws": (("chain", "draw", "row"), values.reshape(shape)),
-        },
-        {
-            "chain": posterior["chain"],
-            "draw": posterior["draw"],
-            "row": ("row", np.asarray(frame.index.to_flat_index())),
-        },
+            "draws": results.by_draw(posterior, values, "row", rows, "draws"),
+        }
     )
+
+
+def score(units: Units, draws: Parameters, idata: Result, priors: Priors) -> Floats:
+    """The log predictive density of each unit. A group beyond the fitted ones is new.
+
+    In a new group y − μ is the sum of an effect and an error. Drawing one and evaluating the
+    density of the other fails where that is the narrower. So both ways are joined by the balance
+    heuristic (Veach and Guibas, 1995), in which a pair with densities f and g adds 1/(1/f + 1/g).
+    """
+    rng, known = np.random.default_rng(0), draws.theta.shape[1]
+    draws = with_new_groups(draws, idata, 1, priors, rng)
+    mu, tau = (results.draws_of(idata, name)[:, None] for name in ("mu", "tau"))
+    errors = simulate(draws, np.array([known]), np.ones(1), rng) - draws.theta[:, known:]
+    of_effect = stats.norm.logpdf(draws.theta[:, known:], mu, tau)
+    of_error = stats.t.logpdf(errors, draws.nu, scale=draws.sigma_group[:, known:])
+    total = np.empty(units.y.size)
+    for run in results.pieces(units.y.size, len(mu)):
+        y, count, group = units.y[run], units.records[run], units.group[run]
+        density = log_likelihood(Units(y, count, np.minimum(group, known)), draws)
+        new, root = group >= known, np.sqrt(count[group >= known])
+        rest = stats.norm.logpdf(y[new] - errors / root, mu, tau)
+        density[:, new] = np.logaddexp(
+            -np.logaddexp(-of_effect, -density[:, new]),
+            -np.logaddexp(-of_error - np.log(root), -rest),
+        )
+        total[run] = special.logsumexp(density, axis=0)
+    return total - np.log(len(mu))

@@ -4,19 +4,16 @@ import math
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from gibbsmith.core import compat, results
 from gibbsmith.core.checks import counted, listing
-from gibbsmith.core.types import Floats, Result
-from gibbsmith.models.hierarchical import analysis, plots, prediction
+from gibbsmith.core.types import Result
+from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.analysis import Parameters
 from gibbsmith.models.hierarchical.inputs import Measurements
 from gibbsmith.models.hierarchical.priors import Priors
-from gibbsmith.models.shared.narrative import Description, Figure, Story, interval, number
-
-#: The predictive check looks at no more units, and replicates, than these.
-CHECKED_UNITS, CHECKED_DRAWS = 5000, 1000
+from gibbsmith.models.shared import outliers
+from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 
 
 def describe(data: Measurements, priors: Priors, nu: float | None) -> Description:
@@ -47,11 +44,9 @@ def describe(data: Measurements, priors: Priors, nu: float | None) -> Descriptio
     ]
     if data.left_out:
         sizes.append(f"{counted(data.left_out, 'row')} with missing values left out")
-    return Description("Robust hierarchical model", [*errors, "θⱼ ~ N(μ, τ²)"], lines, sizes)
-
-
-def _estimate(draws: Floats) -> str:
-    return interval(*np.quantile(draws, [0.5, 0.025, 0.975]))
+    figure = Figure("The units' values, with area by record count.", partial(plots.values, data))
+    equations = [*errors, "θⱼ ~ N(μ, τ²)"]
+    return Description("Robust hierarchical model", equations, lines, sizes, figure)
 
 
 def _group_findings(data: Measurements, draws: Parameters, idata: Result) -> list[str]:
@@ -61,38 +56,14 @@ def _group_findings(data: Measurements, draws: Parameters, idata: Result) -> lis
     scales = np.median(draws.sigma_group, axis=0)
     return [
         f"The overall mean of {data.columns.value} across {counted(len(names), 'group')} is "
-        f"{_estimate(results.draws_of(idata, 'mu'))}.",
+        f"{estimate(results.draws_of(idata, 'mu'))}.",
         f"The groups' means vary with a standard deviation of "
-        f"{_estimate(results.draws_of(idata, 'tau'))}. The highest estimate, for "
+        f"{estimate(results.draws_of(idata, 'tau'))}. The highest estimate, for "
         f"{data.columns.group} {names[high]}, differs from the lowest, for {names[low]}, by "
-        f"{_estimate(draws.theta[:, high] - draws.theta[:, low])}.",
+        f"{estimate(draws.theta[:, high] - draws.theta[:, low])}.",
         f"The scale of one record runs from {number(scales.min())} in {data.columns.group} "
         f"{names[scales.argmin()]} to {number(scales.max())} in {names[scales.argmax()]}.",
     ]
-
-
-def _outlier_finding(ranked: pd.DataFrame) -> str:
-    flagged = ranked.index[ranked["outlier"]]
-    if flagged.empty:
-        return f"No unit is an outlier: the lowest mean weight λ is {ranked['mean'].iloc[0]:.2f}."
-    return (
-        f"The mean weight λ is below {analysis.THRESHOLD}, the mark of a possible outlier, for "
-        f"{len(flagged):,} of {len(ranked):,} units: {ranked.index.name} {listing(flagged)}. "
-        f"The lowest is {ranked['mean'].iloc[0]:.2g}."
-    )
-
-
-def _coverage_check(data: Measurements, draws: Parameters) -> str:
-    every = -(-data.units.y.size // CHECKED_UNITS)
-    y, count, group = data.units
-    y, count, group = y[::every], count[::every], group[::every]
-    few = Parameters(*(array[:: -(-len(array) // CHECKED_DRAWS)] for array in draws))
-    replicates = prediction.simulate(few, group, count, np.random.default_rng(0))
-    distance = np.abs(np.mean(replicates < y, axis=0) - 0.5)
-    return (
-        f"Of {counted(y.size, 'unit')} checked, {np.mean(distance < 0.25):.0%} lie in their 50% "
-        f"predictive interval, and {np.mean(distance < 0.475):.0%} in their 95% interval."
-    )
 
 
 def tell(data: Measurements, nu: float | None, idata: Result) -> Story:
@@ -104,13 +75,12 @@ def tell(data: Measurements, nu: float | None, idata: Result) -> Story:
     tables = {"The data by group": analysis.group_summary(data), "Group estimates": estimates}
     figures = [
         Figure("Group means, raw and estimated.", partial(plots.shrinkage, data, estimates, mu)),
-        Figure("The units' values, with circle area by record count.", partial(plots.values, data)),
     ]
     weights = None
     if not draws.normal:
-        weights = analysis.weights(data, draws, analysis.THRESHOLD, 0.95)
+        weights = analysis.weights(data, draws, outliers.THRESHOLD, 0.95)
         ranked = weights.sort_values("mean", kind="stable")
-        findings.append(_outlier_finding(ranked))
+        findings.append(outliers.finding(ranked))
         caption = "The units with the lowest weights. The mean, median and interval are of λ."
         tables[caption] = ranked.head(10)
         figures += [
@@ -118,13 +88,12 @@ def tell(data: Measurements, nu: float | None, idata: Result) -> Story:
             Figure("Mean against median weight.", partial(plots.outliers, data, weights)),
         ]
     if nu is None:
-        findings.append(f"The errors' degrees of freedom ν are {_estimate(draws.nu)}.")
+        findings.append(f"The errors' degrees of freedom ν are {estimate(draws.nu)}.")
     if data.left_out:
         findings.append(f"The fit leaves out {counted(data.left_out, 'row')} with missing values.")
     checks = [
-        _coverage_check(data, draws),
         f"The units' Bayesian p-values average {analysis.p_values(data, draws).mean():.2f}. "
         "A model that fits gives about 0.5.",
     ]
     residuals = partial(plots.residuals, data, analysis.residuals(data, draws), weights)
-    return Story(findings, figures, checks, [Figure("Residuals by prediction.", residuals)], tables)
+    return Story(findings, figures, tables, checks, [Figure("Residuals by prediction.", residuals)])

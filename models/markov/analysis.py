@@ -2,22 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.markov.paths import solve_stationary
+from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST
 from gibbsmith.models.markov.patterns import Transitions
 
 #: The most histories in a stationary law, which takes one elimination for each draw.
 MAX_STATIONARY = 1024
-
-#: Arrays of draws × patterns are worked through in pieces of this many values.
-PIECE = 2_000_000
-
-
-def pieces(count: int, width: int) -> list[slice]:
-    """Slices of `count` draws, each small enough to hold `width` values a draw."""
-    step = max(PIECE // width, 1)
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def stationary_law(rows: Floats, order: int) -> Floats:
@@ -26,6 +19,12 @@ def stationary_law(rows: Floats, order: int) -> Floats:
     # Any history reaches any other in `order` steps, whose product must not underflow.
     solve_stationary(np.ascontiguousarray(np.maximum(rows, 1e-280 ** (1 / max(order, 1)))), law)
     return law
+
+
+def log_dirichlet(draws: Floats, concentration: Floats) -> Floats:
+    """The log density of each vector along the last axis."""
+    constant = gammaln(concentration.sum(axis=-1)) - gammaln(concentration).sum(axis=-1)
+    return constant + np.sum((concentration - 1) * np.log(np.maximum(draws, SMALLEST)), axis=-1)
 
 
 def gelfand_ghosh(predictive: Floats, data: Transitions, parameters: int) -> pd.Series:
@@ -37,11 +36,6 @@ def gelfand_ghosh(predictive: Floats, data: Transitions, parameters: int) -> pd.
     terms = {"P": penalty, "G": misfit, "D1": penalty + misfit / 2, "Dinf": penalty + misfit}
     count = float(parameters) if parameters < 1e300 else np.inf
     return pd.Series(terms | {"parameters": count}, name="predictive_loss")
-
-
-def repeat_rates(paths: Ints, lags: int) -> Floats:
-    """How often each path's state equals the one 1, …, `lags` steps before: paths × lags."""
-    return np.stack([(paths[:, k:] == paths[:, :-k]).mean(axis=1) for k in range(1, lags + 1)], 1)
 
 
 def free_parameters(m: int, order: int, kind: str) -> int:

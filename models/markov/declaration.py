@@ -1,7 +1,5 @@
 """Both kinds of chain as PyMC models."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,58 +9,39 @@ from gibbsmith.core.results import model_coordinate
 from gibbsmith.core.types import Floats
 from gibbsmith.models.markov.patterns import Transitions
 from gibbsmith.models.markov.priors import MTDPriors
+from gibbsmith.models.markov.variants import OneMatrix
 
 
-def matrix_dims(per_lag: bool) -> tuple[str, ...]:
-    """The dimensions of Q."""
-    return ("lag", "from_state", "to_state") if per_lag else ("from_state", "to_state")
+def mtd(data: Transitions, priors: MTDPriors, matrices: OneMatrix, form: str) -> pm.Model:
+    """The MTD in one of three forms. At order 1 the only weight is the constant 1.
 
-
-def _parameters(states: pd.Index, priors: MTDPriors, per_lag: bool) -> tuple[pm.Model, Any, Any]:
-    """A model with λ and Q. At order 1 the only weight is the constant 1."""
-    order, labels = priors.lam.size, model_coordinate(states)
+    ``"gibbs"`` is the paper's: each state follows the one that came w + 1 steps before it.
+    ``"records"`` sums w out, and ``"nuts"`` then has one term for each distinct pattern.
+    """
+    order, labels = priors.lam.size, model_coordinate(matrices.states)
     coords = {"lag": range(1, order + 1), "from_state": labels, "to_state": labels}
+    lagged, lags = data.histories[:, ::-1].astype(np.int64), np.arange(order)
     with pm.Model(coords=coords, model=None) as model:
         lam = pm.Dirichlet("lam", priors.lam, dims="lag") if order > 1 else pt.ones(1)
-        concentration = np.tile(priors.Q, (order, 1, 1)) if per_lag else priors.Q
-        Q = pm.Dirichlet("Q", concentration, dims=matrix_dims(per_lag))
-    return model, lam, Q
-
-
-def mtd_with_indicators(
-    data: Transitions, states: pd.Index, priors: MTDPriors, per_lag: bool
-) -> pm.Model:
-    """The paper's form: each state follows the one that came w + 1 steps before it."""
-    model, lam, Q = _parameters(states, priors, per_lag)
-    lagged = pt.as_tensor(data.histories[data.pattern_of, ::-1].astype(np.int64))
-    with model:
+        Q = pm.Dirichlet("Q", np.broadcast_to(priors.Q, matrices.shape).copy(), dims=matrices.dims)
+        if form == "nuts":
+            by_lag = matrices.at(Q, lags, lagged, data.outcomes[:, None])
+            pm.Potential("x", data.counts * pt.log((lam * by_lag).sum(axis=1)))
+            return model
         model.add_coord("time", data.positions)
-        w = pm.Categorical("w", lam, dims="time") if priors.lam.size > 1 else 0
-        source = lagged[np.arange(data.positions.size), w]
-        rows = Q[w, source] if per_lag else Q[source]
+        if form == "gibbs":
+            w = pm.Categorical("w", lam, dims="time") if order > 1 else 0
+            source = pt.as_tensor(lagged[data.pattern_of])[np.arange(data.positions.size), w]
+            rows = matrices.at(Q, w, source)
+        else:
+            rows = (lam[:, None] * matrices.at(Q, lags, lagged)).sum(axis=1)[data.pattern_of]
         pm.Categorical("x", rows, observed=data.outcomes[data.pattern_of], dims="time")
     return model
 
 
-def mtd_on_counts(
-    data: Transitions, states: pd.Index, priors: MTDPriors, per_lag: bool
-) -> pm.Model:
-    """The indicators summed out, which leaves one term for each distinct pattern."""
-    model, lam, Q = _parameters(states, priors, per_lag)
-    cell = (data.histories[:, ::-1], data.outcomes[:, None])
-    with model:
-        by_lag = Q[np.arange(priors.lam.size), *cell] if per_lag else Q[cell]
-        pm.Potential("x", data.counts * pt.log((lam * by_lag).sum(axis=1)))
-    return model
-
-
-def chain_on_counts(
-    counts: Floats, histories: list[str], states: pd.Index, prior: Floats, others: float
-) -> pm.Model:
-    """A free row for each of `histories`. `others` is the log evidence of all other rows."""
+def chain_rows(histories: list[str], states: pd.Index, prior: Floats) -> pm.Model:
+    """A free row of P for each of `histories`, and no data yet."""
     coords = {"history": histories, "to_state": model_coordinate(states)}
     with pm.Model(coords=coords, model=None) as model:
-        P = pm.Dirichlet("P", np.tile(prior, (len(histories), 1)), dims=("history", "to_state"))
-        seen = counts.nonzero()
-        pm.Potential("x", (counts[seen] * pt.log(P[seen])).sum() + others)
+        pm.Dirichlet("P", np.tile(prior, (len(histories), 1)), dims=("history", "to_state"))
     return model

@@ -30,6 +30,10 @@ _CODE_THEM = (
     "list them in states=."
 )
 
+#: Sequences by name. One that was given alone has the name `_ALONE`.
+Parts = dict[Any, pd.Series]
+_ALONE = object()
+
 
 class Sequences(NamedTuple):
     """Sequences laid end to end. A code is a position in `states`, or `GAP`."""
@@ -47,11 +51,11 @@ class Sequences(NamedTuple):
         origins[starts] = np.maximum(origins[starts], starts)
         return positions - np.maximum.accumulate(origins)
 
-    def before(self, position: int) -> "Sequences":
-        """Everything before a position."""
+    def between(self, start: int, stop: int) -> "Sequences":
+        """Everything from one position up to another."""
         ends = np.cumsum(self.lengths)
-        lengths = np.diff([0, *ends[ends < position], position])
-        return self._replace(codes=self.codes[:position], lengths=tuple(lengths.tolist()))
+        lengths = np.diff([start, *ends[(start < ends) & (ends < stop)], stop])
+        return self._replace(codes=self.codes[start:stop], lengths=tuple(lengths.tolist()))
 
 
 def _series(values: Any, what: str) -> pd.Series:
@@ -78,13 +82,13 @@ def _is_sequence(item: Any) -> bool:
     return unhashable and item is not np.ma.masked
 
 
-def _several(named: Iterable[tuple[Any, Any]]) -> list[pd.Series]:
+def _several(named: Iterable[tuple[Any, Any]]) -> Parts:
     """Many sequences, with one warning about their dates and not one for each."""
-    parts, notices = [], []
+    parts, notices = {}, []
     for name, part in named:
         with held_warnings() as said:
             what = f"Sequence {listing([name])}"
-            parts.append(timed_series(list(part) if isinstance(part, str) else part, what))
+            parts[name] = timed_series(list(part) if isinstance(part, str) else part, what)
         notices += said[:1]
     if notices:
         others = f" {len(notices) - 1:,} more have dates out of step." if notices[1:] else ""
@@ -92,7 +96,7 @@ def _several(named: Iterable[tuple[Any, Any]]) -> list[pd.Series]:
     return parts
 
 
-def _parts(sequence: Any) -> list[pd.Series]:
+def _parts(sequence: Any) -> Parts:
     if isinstance(sequence, Mapping):
         if any(isinstance(part, Mapping) for part in sequence.values()):
             raise InputError(f"sequence is a dict of dicts. {lookalikes.NOT_A_MATRIX}")
@@ -116,7 +120,7 @@ def _parts(sequence: Any) -> list[pd.Series]:
         return _several(enumerate(series))
     if isinstance(first, tuple) and any(map(_is_sequence, first)):
         raise InputError("sequence holds pairs of a name and a sequence. Pass dict(sequence).")
-    return [series]
+    return {_ALONE: series}
 
 
 def _table_advice(table: Any, shape: tuple[int, ...]) -> str:
@@ -190,7 +194,26 @@ def read_sequences(sequence: Any, states: Any = None) -> Sequences:
             f"{sequence!r} looks like a file's name, and would be read letter by letter. "
             "Pass a column of gs.read_table(...)."
         )
-    parts = [part for part in _parts(sequence) if len(part)]
+    return _coded(sequence, _parts(sequence), states)
+
+
+def read_new(sequence: Any, states: pd.Index) -> tuple[Sequences, pd.Index]:
+    """Sequences of known states, and the user's own label for each value."""
+    if isinstance(sequence, Sequences):
+        return sequence, pd.RangeIndex(sequence.codes.size)
+    parts = _parts(sequence)
+    coded = _coded(sequence, parts, states)
+    first, *others = (part.index.to_flat_index() for part in parts.values() if len(part))
+    if _ALONE in parts:
+        return coded, first
+    names = label_index(parts).repeat([len(part) for part in parts.values()])
+    return coded, pd.MultiIndex.from_arrays(
+        [names, first.append(others)], names=["sequence", "time"]
+    )
+
+
+def _coded(sequence: Any, named: Parts, states: Any) -> Sequences:
+    parts = [part for part in named.values() if len(part)]
     if not parts:
         raise InputError("sequence is empty.")
     if len({part.dtype for part in parts}) > 1:

@@ -8,31 +8,29 @@ import pandas as pd
 from scipy.special import softmax
 
 from gibbsmith.core.checks import positive, whole
-from gibbsmith.core.errors import held_warnings, warn
+from gibbsmith.core.errors import warn
 from gibbsmith.core.parallel import run_all, spawn_seeds
 from gibbsmith.core.types import Seed
-from gibbsmith.models.markov.chain import MarkovChain
+from gibbsmith.models.markov.full import FullChain
 from gibbsmith.models.markov.inputs import Sequences
-from gibbsmith.models.markov.model import MTD
+from gibbsmith.models.markov.votes import Votes
 
 #: A lead in log evidence that is odds of 20 to 1.
 CLEAR_LEAD = 3.0
 
 
 def _weigh(
-    sequences: Sequences, settings: Mapping[str, Any], effort: float, seed: int
+    sequences: Sequences, settings: dict[str, Any], effort: float, seed: int
 ) -> tuple[float, ...]:
-    return tuple(MTD._quietly(sequences, settings)._evidence(effort, seed))
+    return tuple(Votes.quietly(sequences, settings).evidence(effort, seed))
 
 
-def _warn_of_a_better_chain(largest: MTD, best: pd.Series) -> None:
+def _warn_of_a_better_chain(largest: Votes, best: pd.Series) -> None:
     """An MTD cannot express every dependence, and may then point to the wrong order."""
-    with held_warnings():
-        chains = [
-            MarkovChain(largest._sequences, order, given=largest._given)
-            for order in range(largest._order + 1)
-        ]
-    leads = [chain.log_evidence()["log_evidence"] - best["log_evidence"] for chain in chains]
+    settings = {"given": largest.given, "priors": None}
+    orders = range(largest.order + 1)
+    chains = (FullChain.quietly(largest.sequences, settings | {"order": k}) for k in orders)
+    leads = [chain.row_evidence().sum() - best["log_evidence"] for chain in chains]
     order = leads.index(max(leads))
     if order != best.name and leads[order] > CLEAR_LEAD + 2 * best["log_evidence_se"]:
         warn(
@@ -87,12 +85,12 @@ def select_order(
     2
     """
     orders = range(1, whole(max_order, "max_order") + 1)
-    largest = MTD(sequence, max_order, states=states, given=given, per_lag=per_lag, priors=priors)
-    shared, effort = largest._settings(), positive(effort, "effort")
+    largest = Votes(sequence, max_order, states, given, per_lag, priors)
+    shared, effort = largest.settings(), positive(effort, "effort")
     tasks = []
     for order, seed in zip(orders, spawn_seeds(random_seed, max_order), strict=True):
-        own = {"order": order, "priors": shared["priors"] | {"lam": largest._priors.lam[:order]}}
-        tasks.append((largest._sequences, shared | own, effort, seed))
+        own = {"order": order, "priors": shared["priors"] | {"lam": largest.priors.lam[:order]}}
+        tasks.append((largest.sequences, shared | own, effort, seed))
     rows = run_all(_weigh, tasks, executor, [f"order {order}" for order in orders])
     columns = ["log_evidence", "log_evidence_se", "mean_loglik"]
     table = pd.DataFrame(rows, pd.Index(orders, name="order"), columns)

@@ -11,7 +11,16 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, SECOND, SIZE, axes, literal
+from gibbsmith.core.plotting import (
+    MAIN,
+    MUTED,
+    PALETTE,
+    SECOND,
+    SIZE,
+    axes,
+    legend_above,
+    literal,
+)
 from gibbsmith.core.types import Floats
 from gibbsmith.models.markov.analysis import free_parameters
 from gibbsmith.models.markov.inputs import GAP, Sequences
@@ -34,10 +43,6 @@ def _label(axis: Any, labels: Any) -> None:
 def _whole_numbers(ax: Axes, count: int) -> None:
     ax.set_xlim(0.4, count + 0.6)
     ax.xaxis.set_major_locator(MaxNLocator(15, integer=True, min_n_ticks=1))
-
-
-def _legend_above(ax: Axes) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
 
 
 def series(sequences: Sequences, index: pd.Index | None, ax: Axes | None) -> Axes:
@@ -75,7 +80,7 @@ def orders(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.bar(x + 0.2, table["paper_probability"], 0.4, color=SECOND, label="the paper's estimate")
     _whole_numbers(ax, x.max())
     ax.set(xlabel="order", ylabel="probability", ylim=(0, 1))
-    _legend_above(ax)
+    legend_above(ax)
     return ax
 
 
@@ -88,11 +93,11 @@ def lag_weights(lam: Floats, ax: Axes | None) -> Axes:
     ax.vlines(lags, low, high, color=MAIN, linewidth=1.2, label="95% interval")
     _whole_numbers(ax, lags.size)
     ax.set(xlabel="lag (1 is the latest state)", ylabel="weight λ", ylim=(-0.03, 1.03))
-    _legend_above(ax)
+    legend_above(ax)
     return ax
 
 
-def transitions(table: pd.DataFrame, rows: str, ax: Axes | None) -> Axes:
+def transitions(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """A shaded table of probabilities, with their values where they fit."""
     ax, values = axes(ax, tall(len(table))), table.to_numpy()
     image = ax.imshow(values, cmap="Blues", vmin=0, vmax=1, aspect="auto")
@@ -105,7 +110,10 @@ def transitions(table: pd.DataFrame, rows: str, ax: Axes | None) -> Axes:
     _label(ax.yaxis, table.index)
     if table.shape[1] * max(len(str(state)) + 1 for state in table.columns) > 48:
         ax.tick_params(axis="x", labelrotation=90)
-    ax.set(xlabel="next state", ylabel=rows)
+    ax.set(
+        xlabel="next state",
+        ylabel="from" if table.index.name == "from" else "history, oldest first",
+    )
     return ax
 
 
@@ -162,16 +170,5 @@ def parameter_counts(m: int, max_order: int, ax: Axes | None) -> Axes:
         ax.plot(lags, counts, marker=marker, color=colour, label=name)
     _whole_numbers(ax, max_order)
     ax.set(xlabel="order", ylabel=f"free parameters with {m} states", yscale="log")
-    _legend_above(ax)
-    return ax
-
-
-def repeats(observed: Floats, lower: Floats, upper: Floats, ax: Axes | None) -> Axes:
-    """How often a state recurs after each distance, in the data and in simulations."""
-    ax, lags = axes(ax), np.arange(1, observed.size + 1)
-    ax.vlines(lags, lower, upper, color=PALETTE[5], linewidth=9, label="95% of simulations")
-    ax.plot(lags, observed, "o", color=ALERT, label="data")
-    _whole_numbers(ax, lags.size)
-    ax.set(xlabel="steps apart", ylabel="share of pairs in the same state")
-    _legend_above(ax)
+    legend_above(ax)
     return ax

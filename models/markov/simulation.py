@@ -69,7 +69,9 @@ def simulate_mtd(
         raise InputError(f"Q must have shape {(m, m)} or {(order, m, m)}, not {matrices.shape}.")
     rng = generator(random_seed)
     path = _opening(history, labels, order, length, rng)
-    walk_mtd(weights[None], matrices.reshape(1, -1, m, m), path[None], rng)
+    walk_mtd(
+        weights[None], matrices.reshape(1, -1, m, m), path[None], np.arange(order, path.size), rng
+    )
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")
 
 

@@ -1,6 +1,7 @@
 """The sweep steps of the mixture transition distribution and of the full Markov chain."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,20 +16,13 @@ from gibbsmith.custom_steps.sweep import SweepStep
 class MTDSweep(SweepStep):
     """Updates ``lam`` and ``Q``. The lag indicators exist only inside a sweep, as counts.
 
-    `proposal` spans several modes, or fits the one narrow mode of a long series, or is None.
+    It is `given` the patterns, the prior and a proposal, which spans several modes, or fits the
+    one narrow mode of a long series, or is None.
     """
 
-    def __init__(
-        self,
-        *,
-        model: pm.Model,
-        thin: int,
-        patterns: markov.Patterns,
-        prior: Floats,
-        proposal: markov.Proposal | markov_laplace.Laplace | None,
-    ) -> None:
-        super().__init__(model=model, thin=thin, work=patterns.cells.size + prior.size)
-        self.patterns, self.prior, self.proposal = patterns, prior, proposal
+    def __init__(self, *, model: pm.Model, thin: int, given: tuple[Any, Floats, Any]) -> None:
+        self.patterns, self.prior, self.proposal = given
+        super().__init__(model=model, thin=thin, work=self.patterns.cells.size + self.prior.size)
 
     def advance(
         self, values: Mapping[str, np.ndarray], count: int, rng: np.random.Generator

@@ -14,9 +14,9 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.custom_steps.kernels.shared.clusters import log_leave_one_out, nearest_neighbours
-from gibbsmith.custom_steps.kernels.shared.partition import least_variation
 from gibbsmith.models.mixture import draws
 from gibbsmith.models.mixture.inputs import Inputs, as_points
+from gibbsmith.models.shared import partitions
 
 #: The most values in a working array of draws × points.
 CHUNK = 4_000_000
@@ -27,11 +27,11 @@ MOST_RECORDS = 5000
 TIE_BREAK = 1e-8
 
 
-def points(x: Any) -> Floats:
-    """New points as an array."""
-    values = as_points([x] if np.isscalar(x) else x, "x").to_numpy()
+def points(x: Any, what: str = "x") -> pd.Series:
+    """New points, with their own labels."""
+    values = as_points([x] if np.isscalar(x) else x, what)
     if not values.size:
-        raise InputError("x has no values.")
+        raise InputError(f"{what} has no values.")
     return values
 
 
@@ -44,7 +44,7 @@ def grid(inputs: Inputs, size: int = 300, margin: float = 0.1) -> Floats:
 
 
 def _chunks(x: Floats, width: int) -> list[Floats]:
-    return np.array_split(x, min(x.size, -(-x.size * width // CHUNK)))
+    return [x[run] for run in results.pieces(x.size, width, CHUNK)]
 
 
 def log_predictive(inputs: Inputs, idata: Result, x: Floats) -> Floats:
@@ -72,13 +72,13 @@ def log_likelihood(inputs: Inputs, idata: Result) -> Floats:
         alphas = np.full(precision.size, alpha)
         neighbour = nearest_neighbours(inputs.y)
         values = log_leave_one_out(inputs.y, neighbour, labels, precision, alphas, inputs.prior)
-        if not (inputs.prior.shared or inputs.estimate_alpha):
+        if not inputs.scalars:
             # These values depend on the labels alone, and ArviZ refuses a tail of equal values.
             values += TIE_BREAK * (results.draws_of(idata, "weight", "latent")[:, :1] - 0.5)
     else:
         values = components.log_density(inputs.y, draws.mixtures_of(inputs, idata).terms())
     values -= np.log(inputs.unit)
-    return values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    return values
 
 
 def density(inputs: Inputs, idata: Result, x: Floats, prob: float) -> xr.Dataset:
@@ -98,7 +98,7 @@ def _positions(inputs: Inputs, subset: Any) -> Ints:
     if isinstance(subset, int | np.integer) and not isinstance(subset, bool):
         if subset < 1:
             raise InputError(f"subset must be at least 1, not {subset}.")
-        return np.argsort(inputs.y, kind="stable")[draws.spaced(n, int(subset))]
+        return np.argsort(inputs.y, kind="stable")[results.spaced(n, int(subset))]
     chosen = as_series(subset, "subset").to_numpy()
     if chosen.dtype.kind not in "iu" or not chosen.size or chosen.min() < 0 or chosen.max() >= n:
         raise InputError(f"subset must be a number of records, or positions from 0 to {n - 1}.")
@@ -106,7 +106,7 @@ def _positions(inputs: Inputs, subset: Any) -> Ints:
 
 
 def _some_draws(idata: Result, records: int) -> Ints:
-    return draws.spaced(results.draw_count(idata), max(CHUNK // records, 1000))
+    return results.spaced(results.draw_count(idata), max(CHUNK // records, 1000))
 
 
 def coclustering(inputs: Inputs, idata: Result, subset: Any) -> xr.DataArray:
@@ -118,15 +118,9 @@ def coclustering(inputs: Inputs, idata: Result, subset: Any) -> xr.DataArray:
             "subset=500 for records spread over the data, or subset=[...] with their positions."
         )
     labels = draws.labels_of(inputs, idata, records, _some_draws(idata, records.size))
-    together = np.zeros((records.size, records.size))
-    for k in range(labels.max() + 1):
-        inside = labels == k
-        member = inside[inside.any(axis=1)].astype(np.float32)
-        together += member.T @ member
-    together /= len(labels)
     values = inputs.records.to_numpy()[records]
     coords = {"obs": records, "other": records, "value": ("obs", values)}
-    return xr.DataArray(together, coords, ("obs", "other"), "coclustering")
+    return xr.DataArray(partitions.together(labels), coords, ("obs", "other"), "coclustering")
 
 
 def _search(inputs: Inputs, idata: Result) -> tuple[Ints, Ints, Ints, Ints]:
@@ -134,9 +128,7 @@ def _search(inputs: Inputs, idata: Result) -> tuple[Ints, Ints, Ints, Ints]:
     records = _positions(inputs, MOST_RECORDS)
     which = _some_draws(idata, records.size)
     labels = draws.labels_of(inputs, idata, records, which)
-    found = np.unique(least_variation(np.ascontiguousarray(labels.T)), return_inverse=True)[1]
-    means = np.bincount(found, inputs.y[records]) / np.bincount(found)
-    return records, which, labels, np.argsort(np.argsort(means))[found]
+    return records, which, labels, partitions.best(labels, inputs.y[records])
 
 
 def partition(inputs: Inputs, idata: Result) -> pd.Series:
@@ -167,33 +159,6 @@ def cluster_probabilities(inputs: Inputs, idata: Result, x: Floats) -> pd.DataFr
 def cluster_count(idata: Result) -> pd.Series:
     counts = pd.Series(results.draws_of(idata, "n_clusters"), name="n_clusters")
     return counts.value_counts(normalize=True).sort_index().rename("probability")
-
-
-def predict(inputs: Inputs, idata: Result, size: int, rng: np.random.Generator) -> xr.DataArray:
-    if results.draw_count(idata) * size > results.CEILING // 4:
-        raise InputError(
-            f"{size:,} new values for each of {results.draw_count(idata):,} draws are too many. "
-            "Lower size, or pass fewer draws: idata.isel(draw=slice(None, None, 10))."
-        )
-    weight, location, scale = (
-        results.chains_of(idata, name, "latent") for name in ("weight", "location", "scale")
-    )
-    target, k = rng.random((*weight.shape[:2], size)), np.zeros((*weight.shape[:2], size), int)
-    for edge in np.moveaxis(weight.cumsum(axis=-1), -1, 0)[:-1]:
-        k += target >= edge[..., None]
-    values = rng.normal(np.take_along_axis(location, k, -1), np.take_along_axis(scale, k, -1))
-    posterior = compat.group(idata, "posterior")
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "new": np.arange(size)}
-    return xr.DataArray(values, coords, ("chain", "draw", "new"), inputs.name)
-
-
-def cumulative(inputs: Inputs, idata: Result, x: Floats, most_draws: int) -> Floats:
-    """The distribution function of each of some draws, as draws × points."""
-    mixtures = draws.mixtures_of(inputs, idata, draws.spaced(results.draw_count(idata), most_draws))
-    total = np.zeros((len(mixtures.weight), x.size))
-    for weight, location, precision in zip(*(part.T[..., None] for part in mixtures), strict=True):
-        total += weight * special.ndtr((inputs.standardise(x) - location) * np.sqrt(precision))
-    return np.clip(total, 0, 1)
 
 
 def compare_methods(inputs: Inputs, fits: Mapping[str, Result]) -> pd.DataFrame:

@@ -27,12 +27,7 @@ def _alpha(inputs: Inputs) -> Any:
 
 def _precision(inputs: Inputs) -> Any:
     shape, rate = np.array([inputs.priors.precision_shape, inputs.priors.precision_rate])
-    return pm.Gamma("precision", shape, rate, dims=None if inputs.prior.shared else "component")
-
-
-def _location_sd(inputs: Inputs, precision: Any) -> Any:
-    priors = inputs.priors
-    return np.float64(priors.sd) if inputs.prior.shared else (priors.kappa * precision) ** -0.5
+    return pm.Gamma("precision", shape, rate, dims=inputs.kernel.dims)
 
 
 def _log_weights(log_left: Any) -> Any:
@@ -42,25 +37,27 @@ def _log_weights(log_left: Any) -> Any:
 
 def collapsed(inputs: Inputs) -> pm.Model:
     """The whole Dirichlet process, with weights and cluster parameters integrated out."""
-    base = inputs.priors.in_use(inputs.prior.shared, estimate_alpha=False)
     with _new_model(inputs) as model:
-        alpha = _alpha(inputs)
-        if inputs.prior.shared:
-            base = {"mean": base["mean"], "sd": base["sd"], "precision": _precision(inputs)}
-        ClusterLabelStep.declare("y", inputs.records, alpha=alpha, dims="obs", **base)  # type: ignore[arg-type]
+        own = {"alpha": _alpha(inputs), "mean": inputs.priors.mean}
+        own |= inputs.kernel.collapsed(**{k: _precision(inputs) for k in inputs.kernel.sampled})
+        ClusterLabelStep.declare("y", inputs.records, dims="obs", **own)
     return model
 
 
-def labelled(inputs: Inputs) -> pm.Model:
-    """Truncated stick-breaking with a label for each record, which CAVI approximates."""
+def labelled(inputs: Inputs, summed: bool = False) -> pm.Model:
+    """Truncated stick-breaking with labels, which CAVI approximates; or with those `summed` out."""
     with _new_model(inputs) as model:
-        v = pm.Beta("v", 1.0, _alpha(inputs), dims="cut")
+        weight = pt.exp(_log_weights(pt.log1p(-pm.Beta("v", 1.0, _alpha(inputs), dims="cut"))))
         precision = _precision(inputs)
-        sd = _location_sd(inputs, precision)
+        sd = inputs.kernel.location_sd(precision)
         location = pm.Normal("location", inputs.priors.mean, sd, dims="component")
-        label = pm.Categorical("label", pt.exp(_log_weights(pt.log1p(-v))), dims="obs")
-        tau = precision if inputs.prior.shared else precision[label]
-        pm.Normal("y", location[label], tau=tau, observed=inputs.records.to_numpy(), dims="obs")
+        tau = pt.broadcast_to(precision, (inputs.truncation,))
+        data = {"observed": inputs.records.to_numpy(), "dims": "obs"}
+        if summed:
+            pm.NormalMixture("y", weight, location, tau=tau, **data)
+        else:
+            label = pm.Categorical("label", weight, dims="obs")
+            pm.Normal("y", location[label], tau=tau[label], **data)
     return model
 
 
@@ -92,7 +89,7 @@ def shuffled(inputs: Inputs) -> pm.Model:
 
 def _observe(inputs: Inputs, log_weight: Any) -> None:
     precision = _precision(inputs)
-    sd = _location_sd(inputs, precision) / inputs.unit
+    sd = inputs.kernel.location_sd(precision) / inputs.unit
     offset = pm.Normal("offset", 0.0, sd, dims="component")
     pm.CustomDist(
         "y",

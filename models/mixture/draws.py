@@ -9,10 +9,9 @@ from scipy import special
 
 from gibbsmith.core import compat, results
 from gibbsmith.core.errors import warn
-from gibbsmith.core.types import Floats, Ints, Result, Values
+from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.custom_steps.kernels.mixture.components import Mixtures
-from gibbsmith.models.base import Groups
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.mixture.shuffled_sticks import chance_of_last
 from gibbsmith.models.mixture.steps import unpack_sums
@@ -56,10 +55,7 @@ def pack(
     n_clusters: Ints | None = None,
 ) -> Groups:
     """The groups in the user's units, from standardised mixtures and their components' sizes."""
-    precision = mixtures.precision[:, 0]
-    if not inputs.prior.shared:
-        precision = (sizes * mixtures.precision[:, : sizes.shape[1]]).sum(axis=1) / inputs.y.size
-    _warn_of_rounding(inputs, precision)
+    precision = (sizes * mixtures.precision[:, : sizes.shape[1]]).sum(axis=1) / sizes.sum(axis=1)
     posterior = {
         "n_clusters": np.count_nonzero(sizes, axis=1) if n_clusters is None else n_clusters,
         "precision": precision / inputs.unit**2,
@@ -71,6 +67,7 @@ def pack(
         "scale": inputs.unit / np.sqrt(mixtures.precision),
     }
     arrays = {k: (["component"], v.reshape(chains, -1, v.shape[1])) for k, v in latent.items()}
+    _warn_of_rounding(inputs, precision)
     if labels is None:
         warn(
             f"The cluster labels of {inputs.y.size:,} records in {precision.size:,} draws are too "
@@ -140,11 +137,6 @@ def mixtures_of(inputs: Inputs, idata: Result, which: slice | Ints = slice(None)
     return Mixtures(weight, inputs.standardise(location), (inputs.unit / scale) ** 2)
 
 
-def spaced(count: int, most: int) -> Ints:
-    """At most `most` evenly spaced positions among `count`, with the first and the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
-
-
 def labels_of(inputs: Inputs, idata: Result, records: Ints, which: Ints) -> Ints:
     """Some records' components in some draws: as recorded, or else drawn from the fit's seed."""
     if "label" in compat.group(idata, "latent"):
@@ -157,3 +149,11 @@ def labels_of(inputs: Inputs, idata: Result, records: Ints, which: Ints) -> Ints
         return components.draw_members(inputs.y[records], terms, which.size, rng)
     terms = mixtures_of(inputs, idata, which).terms()
     return components.draw_members(inputs.y[records], terms, 1, rng)
+
+
+def draw_values(mixtures: Mixtures, size: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """The components and the values of `size` new records from each mixture."""
+    edges = mixtures.weight[:, :-1].cumsum(axis=1)
+    k = np.array([row.searchsorted(rng.random(size), "right") for row in edges])
+    location, precision = (np.take_along_axis(part, k, 1) for part in mixtures[1:])
+    return k, rng.normal(location, precision**-0.5)

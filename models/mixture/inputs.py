@@ -14,8 +14,8 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 from gibbsmith.models.mixture.priors import Priors, choose_priors
+from gibbsmith.models.mixture.variants import KERNELS, Kernel
 
-KERNELS = ("location", "location-scale")
 LARGEST_TRUNCATION = 1000
 
 #: A standard deviation this many times the width of the central 80% is set by a few far values.
@@ -28,7 +28,8 @@ class Inputs:
 
     records: pd.Series
     priors: Priors
-    kernel: str
+    idle: list[str]
+    kernel: Kernel
     alpha: float
     truncation: int
     unit: float
@@ -38,6 +39,11 @@ class Inputs:
     @property
     def estimate_alpha(self) -> bool:
         return math.isnan(self.alpha)
+
+    @property
+    def scalars(self) -> list[str]:
+        """What the Gibbs sampler draws beside the labels."""
+        return [*self.kernel.sampled, *(["alpha"] if self.estimate_alpha else [])]
 
     @property
     def name(self) -> str:
@@ -86,11 +92,12 @@ def read_inputs(
         unit = float(values.std(ddof=1))
     if not 1e-75 < unit < 1e75:
         raise InputError(f"The standard deviation of y is {unit:g}. Change its unit.")
-    shared = one_of(kernel, KERNELS, "kernel") == "location"
+    variant = KERNELS[one_of(kernel, KERNELS, "kernel")]
     estimate = isinstance(alpha, str) and bool(one_of(alpha, ["estimate"], "alpha"))
     alpha = math.nan if estimate else positive(alpha, "alpha")
     whole(truncation, "truncation", minimum=2, maximum=LARGEST_TRUNCATION)
-    priors = choose_priors(given, float(values.mean()), unit, shared, estimate)
+    idle = [variant.idle, *([] if estimate else ["alpha_shape", "alpha_rate"])]
+    priors = choose_priors(given, float(values.mean()), unit, idle)
     bulk = np.ptp(np.quantile(values, [0.1, 0.9], method="nearest"))
     if "precision_rate" not in (given or ()) and 0 < STRETCHED * bulk < unit:
         far = np.abs(values - np.median(values)).argmax()
@@ -100,5 +107,7 @@ def read_inputs(
             "values will be smoothed away. Transform y, or set priors={'precision_rate': ...} to "
             "about the variance that you expect within a cluster."
         )
-    standard, prior = (values - priors.mean) / unit, priors.standardised(shared, unit)
-    return Inputs(records, priors, kernel, alpha, int(truncation), unit, standard, prior)
+    standard, prior = (values - priors.mean) / unit, variant(priors).standardised(unit)
+    return Inputs(
+        records, priors, idle, variant(priors), alpha, int(truncation), unit, standard, prior
+    )

@@ -1,20 +1,17 @@
 """The mixture's figures. Those that take several fits overlay them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from gibbsmith.core import plotting
-from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, literal
+from gibbsmith.core.plotting import MUTED, PALETTE, literal
 from gibbsmith.core.types import Result
 from gibbsmith.models.mixture import analysis
 from gibbsmith.models.mixture.inputs import Inputs
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 SQUARE = (5.4, 4.4)
 HEAT_MAP_RECORDS, MOST_BANDS = 300, 2
@@ -24,32 +21,29 @@ def _colour(position: int) -> str:
     return PALETTE[position % len(PALETTE)]
 
 
-def density(inputs: Inputs, fits: Mapping[str, Result], prob: float, ax: "Axes | None") -> "Axes":
+def histogram(inputs: Inputs, ax: Axes | None) -> Axes:
     ax, values = plotting.axes(ax), inputs.records.to_numpy()
-    bins = int(np.clip(3.5 * np.sqrt(values.size), 5, 100))
-    edges = np.linspace(values.min(), values.max(), bins + 1)
-    distinct = np.unique(values)
-    step = np.diff(distinct).min()
-    if distinct.size < values.size / 2 and np.ptp(values) < 1000 * step:
-        # Bins that hold unequal numbers of rounded values would show a comb.
-        width = step * np.ceil(np.ptp(values) / bins / step)
-        edges = np.arange(values.min() - step / 2, values.max() + width, width)
-    ax.hist(values, list(edges), density=True, color=MUTED, alpha=0.3, label="data")
-    x = analysis.grid(inputs)
+    edges = plotting.bin_edges(values, int(np.clip(3.5 * np.sqrt(values.size), 5, 100)))
+    ax.hist(values, list(edges), density=True, color=MUTED, alpha=0.4, label="data")
+    ax.set(xlabel=literal(inputs.name), ylabel="density")
+    ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
+    return ax
+
+
+def density(inputs: Inputs, fits: Mapping[str, Result], prob: float, ax: Axes | None) -> Axes:
+    ax, x = histogram(inputs, ax), analysis.grid(inputs)
     for k, (name, idata) in enumerate(fits.items()):
         curve = analysis.density(inputs, idata, x, prob)
         if len(fits) <= MOST_BANDS:
             ax.fill_between(x, curve["lower"], curve["upper"], color=_colour(k), alpha=0.2, lw=0)
         label = literal(name) if len(fits) > 1 else f"mean, {100 * prob:g}% band"
         ax.plot(x, curve["mean"], color=_colour(k), label=label)
-    ax.set(xlabel=literal(inputs.name), ylabel="density", xlim=(x[0], x[-1]))
-    ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
-    ax.set_ylim(0, 1.12 * ax.get_ylim()[1])
+    ax.set(xlim=(x[0], x[-1]), ylim=(0, 1.12 * ax.get_ylim()[1]))
     ax.legend(frameon=False)
     return ax
 
 
-def coclustering(inputs: Inputs, idata: Result, subset: Any, ax: "Axes | None") -> "Axes":
+def coclustering(inputs: Inputs, idata: Result, subset: Any, ax: Axes | None) -> Axes:
     matrix = analysis.coclustering(inputs, idata, HEAT_MAP_RECORDS if subset is None else subset)
     order = np.argsort(matrix["value"].to_numpy(), kind="stable")
     ax, values = plotting.axes(ax, SQUARE), matrix["value"].to_numpy()[order]
@@ -66,7 +60,7 @@ def coclustering(inputs: Inputs, idata: Result, subset: Any, ax: "Axes | None") 
     return ax
 
 
-def elbo(fits: Mapping[str, Result], ax: "Axes | None") -> "Axes":
+def elbo(fits: Mapping[str, Result], ax: Axes | None) -> Axes:
     traces = {name: analysis.elbo_traces(idata) for name, idata in fits.items()}
     ax, ends = plotting.axes(ax), []
     for k, (name, starts) in enumerate(traces.items()):
@@ -86,7 +80,7 @@ def elbo(fits: Mapping[str, Result], ax: "Axes | None") -> "Axes":
     return ax
 
 
-def cluster_count(fits: Mapping[str, Result], ax: "Axes | None") -> "Axes":
+def cluster_count(fits: Mapping[str, Result], ax: Axes | None) -> Axes:
     ax, width = plotting.axes(ax), 0.8 / len(fits)
     for k, (name, idata) in enumerate(fits.items()):
         counts = analysis.cluster_count(idata)
@@ -98,18 +92,4 @@ def cluster_count(fits: Mapping[str, Result], ax: "Axes | None") -> "Axes":
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(fits) > 1:
         ax.legend(frameon=False)
-    return ax
-
-
-def distribution_check(name: str, check: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    ax = plotting.axes(ax)
-    gaps = check.sub(check["expected"], axis=0)
-    band = "95% of replicated data sets"
-    ax.fill_between(gaps.index, gaps["lower"], gaps["upper"], color=MAIN, alpha=0.2, label=band)
-    ax.plot(gaps.index, gaps["observed"], ".-", color=MAIN, label="data")
-    ax.axhline(0, color=MUTED, lw=0.8)
-    ax.set(xlabel=literal(name), ylabel="share below: data less fit")
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.12 * (high - low))
-    ax.legend(frameon=False, loc="upper center", ncols=2)
     return ax

@@ -6,7 +6,6 @@ from typing import Any
 
 from gibbsmith.core.checks import finite, listing, override, positive
 from gibbsmith.core.errors import InputError
-from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 
 
 @dataclass(frozen=True)
@@ -25,27 +24,27 @@ class Priors:
     alpha_shape: float = 2.0
     alpha_rate: float = 2.0
 
-    def standardised(self, shared: bool, unit: float) -> Prior:
-        """The kernels' form, for data that is centred on `mean` and divided by `unit`."""
-        spread = (self.sd / unit) ** 2 if shared else 1 / self.kappa
-        precision = (self.precision_shape, self.precision_rate / unit**2)
-        return Prior(shared, spread, *precision, self.alpha_shape, self.alpha_rate)
+    def gammas(self, unit: float) -> tuple[float, float, float, float]:
+        """The shape and rate of φ, for data divided by `unit`; and those of α."""
+        return (
+            self.precision_shape,
+            self.precision_rate / unit**2,
+            self.alpha_shape,
+            self.alpha_rate,
+        )
 
-    def in_use(self, shared: bool, estimate_alpha: bool) -> dict[str, float]:
+    def in_use(self, idle: list[str]) -> dict[str, float]:
         """The fields that the model reads."""
-        idle = ["kappa" if shared else "sd"]
-        idle += [] if estimate_alpha else ["alpha_shape", "alpha_rate"]
         return {name: value for name, value in asdict(self).items() if name not in idle}
 
 
 def choose_priors(
-    given: Mapping[str, Any] | None, mean: float, sd: float, shared: bool, estimate_alpha: bool
+    given: Mapping[str, Any] | None, mean: float, sd: float, idle: list[str]
 ) -> Priors:
     """The paper's priors for data of this mean and standard deviation, with the user's changes."""
     priors = override(Priors(mean, sd * (7 / 8) ** 0.5, sd**2 / 16), given)
-    used = priors.in_use(shared, estimate_alpha)
-    idle = [name for name in given or () if name not in used]
-    if idle:
+    used = priors.in_use(idle)
+    if idle := [name for name in given or () if name not in used]:
         raise InputError(
             f"priors sets {listing(idle)}, which this model does not use. 'sd' belongs to "
             "kernel='location', 'kappa' to kernel='location-scale', and 'alpha_shape' and "

@@ -90,7 +90,9 @@ class MixtureSweep(SweepStep):
     ) -> None:
         super().__init__(model=model, thin=thin, work=y.size)
         self.y, self.unit, self.prior, self.alpha = y, unit, prior, alpha
-        self.plan = kernels.Plan(True, SPLIT_MERGES, prior.shared, math.isnan(alpha))
+        self.plan = kernels.Plan(
+            True, SPLIT_MERGES, "precision" in model.named_vars, math.isnan(alpha)
+        )
 
     def advance(
         self, values: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
@@ -98,7 +100,7 @@ class MixtureSweep(SweepStep):
         labels, precision, alpha = kernels.run_sweeps(
             self.y,
             np.array(values["label"], dtype=np.int32),
-            float(values["precision"]) * self.unit**2 if self.prior.shared else 1.0,
+            float(values["precision"]) * self.unit**2 if self.plan.precision else 1.0,
             float(values.get("alpha", self.alpha)),
             self.prior,
             self.plan,

@@ -9,12 +9,12 @@ import xarray as xr
 
 from gibbsmith.core.checks import counted, one_of, whole
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.types import Floats, Values
+from gibbsmith.core.types import Floats, Groups, Values
 from gibbsmith.custom_steps.kernels.mixture import components, search
 from gibbsmith.custom_steps.kernels.shared.clusters import COUNT
-from gibbsmith.models.base import Groups
 from gibbsmith.models.mixture import advi, declaration, draws
 from gibbsmith.models.mixture.inputs import Inputs
+from gibbsmith.models.running import Plan
 
 RESTARTS, ADVI_ITERATIONS = 10, 50_000
 MAX_RESTARTS, MAX_ITERATIONS = 100_000, 10**9
@@ -26,9 +26,14 @@ ROWS = ["stick", "rest", "mean", "spread", "shape", "rate", "alpha_shape", "alph
 
 
 def approximate(
-    inputs: Inputs, method: str, count: int, rng: np.random.Generator, options: Mapping[str, Any]
+    inputs: Inputs, method: str, plan: Plan, rng: np.random.Generator, options: Mapping[str, Any]
 ) -> Groups:
-    """Fit by CAVI or ADVI, and draw `count` times from the approximation."""
+    """Fit by CAVI or ADVI, and draw from the approximation."""
+    if (plan.chains, plan.tune, plan.thin) != (1, 0, 1):
+        warn(
+            "A variational fit is one chain of independent draws, so chains, tune and thin "
+            "have no effect."
+        )
     settings = {
         one_of(name, OPTIONS[method], f"An option of fit({method!r})"): whole(value, name)
         for name, value in options.items()
@@ -57,9 +62,9 @@ def approximate(
         budget = iterations if method == "cavi" else passes
         ends = search.search(problem, settings.get("restarts", RESTARTS), budget, rng)
     if method == "cavi":
-        groups = _from_cavi(inputs, ends, count, rng)
+        groups = _from_cavi(inputs, ends, plan.draws, rng)
     else:
-        groups = _by_advi(inputs, ends[0], iterations, count, rng)
+        groups = _by_advi(inputs, ends[0], iterations, plan.draws, rng)
     attrs = groups["posterior"].attrs
     attrs |= {"sampler": method.upper(), "sampling_time": time.perf_counter() - began}
     if not attrs["converged"]:
@@ -115,12 +120,12 @@ def _advi_start(inputs: Inputs, q: Floats) -> tuple[Values, Values]:
     """CAVI's optimum on the unconstrained scale, so that ADVI's mode is not left to luck."""
     stick, rest, mean, spread, shape, rate, alpha_shape, alpha_rate = q
     alpha = alpha_shape[0] / alpha_rate[0] if inputs.estimate_alpha else inputs.alpha
-    own = 0 if inputs.prior.shared else slice(None)
+    own = inputs.kernel.own
     start = {
         "alpha_log__": (np.log(alpha), alpha_shape[0] ** -0.5),
         "stick_log__": (np.log(alpha * np.log1p(stick / rest))[:-1], stick[:-1] ** -0.5),
         "precision_log__": (np.log(shape / rate / inputs.unit**2)[own], shape[own] ** -0.5),
-        "offset": (mean, np.sqrt(spread if inputs.prior.shared else spread * rate / shape)),
+        "offset": (mean, np.sqrt(inputs.kernel.variance(spread, shape / rate))),
     }
     means = {name: centre for name, (centre, _) in start.items()}
     return means, {name: np.minimum(sd, 1.0) for name, (_, sd) in start.items()}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gibbsmith.core.plotting import SIZE
@@ -25,20 +26,31 @@ def number(value: float, spread: float | None = None) -> str:
     return f"{value:,.{max(digits - 1 - size, 0)}f}"
 
 
-def interval(centre: float, lower: float, upper: float) -> str:
-    """An estimate for a sentence: "19.7 (95% interval 18.9 to 20.7)"."""
+def estimate(draws: Any) -> str:
+    """The median of some draws, for a sentence: "19.7 (95% interval 18.9 to 20.7)"."""
+    centre, lower, upper = np.quantile(draws, [0.5, 0.025, 0.975])
     middle, low, high = (number(value, upper - lower) for value in (centre, lower, upper))
     return f"{middle} (95% interval {low} to {high})"
 
 
 @dataclass(frozen=True)
+class Figure:
+    """A figure for a report. ``draw(ax)`` draws it on the given axes, without pyplot."""
+
+    caption: str
+    draw: Callable[[Any], Any]
+    size: tuple[float, float] = SIZE
+
+
+@dataclass(frozen=True)
 class Description:
-    """A model's equations, priors and data sizes, as lines of Unicode text."""
+    """A model's equations, priors and data sizes, as lines of Unicode text; and its data drawn."""
 
     title: str
     equations: Sequence[str]
     priors: Sequence[str]
     data: Sequence[str]
+    figure: Figure
 
     def sections(self) -> dict[str, Sequence[str]]:
         return {"Model": self.equations, "Priors": self.priors, "Data": self.data}
@@ -65,24 +77,15 @@ class Description:
 
 
 @dataclass(frozen=True)
-class Figure:
-    """A figure for a report. ``draw(ax)`` draws it on the given axes, without pyplot."""
-
-    caption: str
-    draw: Callable[[Any], Any]
-    size: tuple[float, float] = SIZE
-
-
-@dataclass(frozen=True)
 class Story:
     """A fit in words and pictures. The first finding and the first figure are the headline.
 
     `tables` maps captions to tables, of which a report shows the first 40 rows. `checks` and
-    `check_figures` are the predictive checks.
+    `check_figures` are a model's own checks, which follow those that all models get.
     """
 
     findings: Sequence[str]
     figures: Sequence[Figure]
-    checks: Sequence[str]
-    check_figures: Sequence[Figure] = ()
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    checks: Sequence[str] = ()
+    check_figures: Sequence[Figure] = ()

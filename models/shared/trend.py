@@ -34,9 +34,7 @@ class Trend:
         self._parsed, self._variables = parsed, parsed.used(parsed.trend)
         self.name = re.sub(r"^I\((.*)\)$", r"\1", parsed.named(parsed.response))
         self.covariates = list(dict.fromkeys(v.column for v in self._variables.values()))
-        values = pd.DataFrame(
-            {a: _numbers(data, v) for a, v in parsed.used(parsed.response).items()}
-        )
+        values = self._responses(data)
         self.measured = values.notna().all(axis=1).to_numpy()
         self.rows = np.flatnonzero(self.measured & usable & self.complete(data))
         if not self.rows.size:
@@ -46,6 +44,7 @@ class Trend:
         if response.shape[1] != 1:
             raise InputError(f"The response {self.name} must be one column.")
         self.response: Floats = response.to_numpy(dtype=float)[:, 0]
+        self._response_spec = response.model_spec
         self._levels = {
             alias: factorize(column(learnt, v.column, "formula"), f"Column {v.column!r}")[1]
             for alias, v in self._variables.items()
@@ -66,6 +65,18 @@ class Trend:
         if not 0 < len(self.terms) <= MAX_TERMS:
             raise InputError(f"The trend needs 1 to {MAX_TERMS} terms; it has {len(self.terms)}.")
         self._centres, self.to_terms = basis.centring(frame, self._apply)
+
+    def respond(self, data: pd.DataFrame) -> Floats:
+        """The response of any rows; NaN where it is missing."""
+        values, response = self._responses(data), np.full(len(data), np.nan)
+        if (known := values.notna().all(axis=1).to_numpy()).any():
+            found = self._evaluate(self._response_spec, values[known], data.index[known])
+            response[known] = found.to_numpy(dtype=float)[:, 0]
+        return response
+
+    def _responses(self, data: pd.DataFrame) -> pd.DataFrame:
+        used = self._parsed.used(self._parsed.response)
+        return pd.DataFrame({alias: _numbers(data, variable) for alias, variable in used.items()})
 
     def complete(self, data: pd.DataFrame) -> np.ndarray:
         """Which rows have every covariate."""

@@ -10,18 +10,12 @@ import xarray as xr
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial.covariance import Layout, Psi
+from gibbsmith.custom_steps.kernels.spatial.covariance import Psi
 from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
+from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
 from gibbsmith.custom_steps.kernels.spatial.student import Mixture
-from gibbsmith.models.spatial.draws import Draws
 from gibbsmith.models.spatial.inputs import Records
-from gibbsmith.models.spatial.steps import Pooled
-
-#: The most values of ψ that a prediction averages over.
-COMPONENTS = 400
-
-#: Targets are taken in runs that keep every working array under this many values.
-RUN_VALUES = 2_000_000
+from gibbsmith.models.spatial.variants import COMPONENTS
 
 MAX_JOINT_PLACES = 3000
 
@@ -36,16 +30,14 @@ class Predictor(NamedTuple):
     def mixtures(self, targets: Targets) -> Iterator[tuple[slice, Mixture]]:
         """The predictive distributions in the user's units, for one run of targets at a time."""
         records = self.records
-        length = RUN_VALUES // max(len(records.places), COMPONENTS)
-        for start in range(0, len(targets.places), length):
-            run = slice(start, start + length)
+        for run in results.pieces(len(targets.places), max(len(records.places), COMPONENTS)):
             part = Targets(
                 targets.places[run], targets.times[run], targets.design[run], *targets[3:]
             )
             kriging = Kriging(records.layout, part)
             centre, scale = np.empty((2, len(part.places), len(self.components)))
             for k, (gap, psi) in enumerate(self.components):
-                centre[:, k], scale[:, k] = kriging.student(_completed(records.layout, gap), psi)
+                centre[:, k], scale[:, k] = kriging.student(records.layout.completed(gap), psi)
             centre *= records.scale
             centre += records.offset(part.design)[:, None]
             scale *= records.scale
@@ -88,37 +80,6 @@ def read_request(kind: str, prob: float, threshold: float | None) -> dict[str, A
     return request
 
 
-def from_grid(records: Records, pooled: Pooled) -> Predictor:
-    """The exact grid posterior, or a thinned one if the grid is large.
-
-    Thinning keeps the heavy points with their own weights, and takes evenly spaced quantiles of
-    the light ones (Fearnhead and Clifford, 2003).
-    """
-    weights = np.exp(pooled.posterior.log_probability)
-    points = np.flatnonzero(weights > 1e-16)
-    if points.size > COMPONENTS:
-        ranked = np.sort(weights)
-        shares = ranked.cumsum()[::-1][:COMPONENTS] / np.arange(COMPONENTS, 0, -1)
-        share = shares.min()
-        passed = np.floor(np.minimum(weights / share, 1.0).cumsum() + 0.5)
-        points = np.flatnonzero((np.diff(passed, prepend=0.0) > 0) | (weights >= share))
-        weights = np.maximum(weights, share)
-    indices = np.unravel_index(points, pooled.grid.shape)
-    values = np.column_stack([axis[k] for axis, k in zip(pooled.grid, indices, strict=True)])
-    components = [(np.empty(0), Psi(*row)) for row in values.tolist()]
-    return Predictor(records, components, weights[points] / weights[points].sum())
-
-
-def from_draws(records: Records, draws: Draws) -> Predictor:
-    """Evenly spaced draws."""
-    count = len(draws.psi)
-    chosen = np.linspace(0, count - 1, min(count, COMPONENTS)).round().astype(int)
-    components = [
-        (draws.gap[k], Psi(*draws.psi[k].tolist())) for k in chosen[draws.in_order(chosen)]
-    ]
-    return Predictor(records, components, np.full(chosen.size, 1 / chosen.size))
-
-
 def joint_draws(
     records: Records, draws: Draws, targets: Targets, count: int, rng: np.random.Generator
 ) -> Floats:
@@ -148,7 +109,3 @@ def by_row(values: dict[str, Floats], labels: pd.Index, where: pd.DataFrame) -> 
     )
     pairs = zip(("x", "y", "time"), where, strict=False)
     return dataset.assign_coords({key: ("row", where[name].to_numpy()) for key, name in pairs})
-
-
-def _completed(layout: Layout, gap: Floats) -> Layout:
-    return layout.completed(gap) if gap.size else layout

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.spatial.distance import cdist
 
 from gibbsmith.core.results import model_coordinate
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.grid import Grid
 from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD, cell_edges
-from gibbsmith.models.spatial.density import log_likelihood
+from gibbsmith.models.shared.flat import Flat
+from gibbsmith.models.spatial.density import log_likelihood, matern, over_time
 from gibbsmith.models.spatial.inputs import Records
 
 #: The variance that each ratio gives when it is multiplied by σ².
@@ -20,24 +22,65 @@ VARIANCES = {"gamma2": "tau2", "kappa": "sigma2_site", "omega": "sigma2_time"}
 
 def declare_gibbs(records: Records, grid: Grid) -> pm.Model:
     """X ~ N(Dβ, σ²V(ψ)) with p(β, σ²) ∝ 1/σ², and ν, φ and γ² on their grids."""
-    free = records.structure.free
     with _model(records) as model:
-        trend, sigma2 = pm.Flat("trend", dims="term"), pt.exp(pm.Flat("log_sigma2"))
-        nu_index = pm.DiscreteUniform("nu_index", 0, grid.nu.size - 1)
-        psi = {
-            name: pm.Deterministic(
-                name, pt.constant(axis)[pm.DiscreteUniform(f"{name}_index", 0, axis.size - 1)]
-            )
-            for name, axis in (("phi", grid.phi), ("gamma2", grid.gamma2))
-        }
-        psi |= {name: pm.LogNormal(name, 0.0, LOG_RATIO_SD) for name in free if name != "rho"}
-        if "rho" in free:
-            psi["rho"] = pm.Uniform("rho", -1.0, 1.0, default_transform=None)
-        by_nu = _by_smoothness(records, grid, trend, sigma2, psi)
-        pm.Potential("y", by_nu[nu_index])
-        if grid.nu.size > 1:
-            pm.Deterministic("nu", pt.constant(grid.nu)[nu_index])
+        trend, sigma2, nu_index, psi = _parameters(records, grid, on_grid=True)
+        pm.Potential("y", _by_smoothness(records, grid, trend, sigma2, psi)[nu_index])
     return model
+
+
+def declare_fields(records: Records, grid: Grid, on_grid: bool) -> pm.Model:
+    """The same with the fields and site noise as variables, given which records are independent.
+
+    A smooth field's covariance is singular to rounding, so it is made from white noise.
+    """
+    layout, (time, site) = records.layout, records.covariance.cells
+    with _model(records) as model:
+        model.add_coords({"site": range(len(layout.places)), "row": range(layout.times.size)})
+        model.add_coord("obs", model_coordinate(records.table.labels[records.rows]))
+        trend, sigma2, nu_index, psi = _parameters(records, grid, on_grid)
+        _derive(records, trend, sigma2, psi)
+        distance = cdist(layout.places, layout.places)
+        in_space = pt.stack([matern(distance, psi["phi"], nu) for nu in grid.nu])[nu_index]
+        in_space *= np.outer(layout.weights, layout.weights)
+        in_time = 1 + psi.get("omega", 0.0) * over_time(layout.times, psi.get("rho"))
+        white = pm.Normal("field_z", dims=("row", "site"))
+        field = (_root(in_time) @ white @ _root(in_space) / layout.weights)[time, site]
+        if "kappa" in psi:
+            field += pt.sqrt(psi["kappa"]) * pm.Normal("site_z", dims="site")[site]
+        design, scale = records.columns[:, :-1], np.float64(records.scale)
+        mean = records.offset(design) + scale * (design @ trend + pt.sqrt(sigma2) * field)
+        pm.Normal("y", mean, pt.sqrt(model["tau2"]), observed=records.response, dims="obs")
+    return model
+
+
+def _root(matrix: Any) -> Any:
+    values, vectors = pt.linalg.eigh(matrix)
+    return vectors * pt.sqrt(pt.maximum(values, 0.0)) @ vectors.T
+
+
+def _parameters(records: Records, grid: Grid, on_grid: bool) -> tuple[Any, Any, Any, Any]:
+    """β, σ², the index of ν, and the rest of ψ by name."""
+    trend, sigma2 = (
+        Flat("trend", dims="term"),
+        pt.exp(Flat("log_sigma2")),
+    )
+    nu_index, psi = pm.DiscreteUniform("nu_index", 0, grid.nu.size - 1), {}
+    if grid.nu.size > 1:
+        pm.Deterministic("nu", pt.constant(grid.nu)[nu_index])
+    for name, axis, given in zip(
+        Grid._fields[1:], grid[1:], records.structure.axes[1:], strict=True
+    ):
+        if on_grid:
+            index = pm.DiscreteUniform(f"{name}_index", 0, axis.size - 1)
+            psi[name] = pm.Deterministic(name, pt.constant(axis)[index])
+        else:
+            psi[name] = _continuous(name, axis, given is None)
+    for name in records.structure.free:
+        if name == "rho":
+            psi[name] = pm.Uniform(name, -1.0, 1.0, default_transform=None)
+        else:
+            psi[name] = pm.LogNormal(name, 0.0, LOG_RATIO_SD)
+    return trend, sigma2, nu_index, psi
 
 
 def declare_nuts(records: Records, grid: Grid) -> pm.Model:
@@ -48,17 +91,17 @@ def declare_nuts(records: Records, grid: Grid) -> pm.Model:
     """
     structure = records.structure
     with _model(records) as model:
-        trend = pm.Flat("trend", dims="term")
+        trend = Flat("trend", dims="term")
         psi = {
             "phi": _continuous("phi", grid.phi, structure.ranges is None),
             "gamma2": _continuous("gamma2", grid.gamma2, structure.nuggets is None),
         }
-        sigma2 = pt.exp(pm.Flat("log_tau2")) / psi["gamma2"]
+        sigma2 = pt.exp(Flat("log_tau2")) / psi["gamma2"]
         for name in structure.free:
             if name == "rho":
                 psi[name] = pm.Uniform(name, -1.0, 1.0)
                 continue
-            logarithm = pm.Flat(f"log_{name}_over_gamma2") + pt.log(psi["gamma2"])
+            logarithm = Flat(f"log_{name}_over_gamma2") + pt.log(psi["gamma2"])
             pm.Potential(f"{name}_prior", pm.logp(pm.Normal.dist(0.0, LOG_RATIO_SD), logarithm))
             psi[name] = pm.Deterministic(name, pt.exp(logarithm))
         by_nu = _by_smoothness(records, grid, trend, sigma2, psi)
@@ -77,14 +120,18 @@ def _by_smoothness(
 ) -> Any:
     """Declare the gaps and the derived parameters, and return log p(X | …) for each ν."""
     count = records.layout.gaps[0].size
-    gap = pm.Flat("gap", shape=count) if count else None
+    gap = Flat("gap", shape=count) if count else None
+    _derive(records, trend, sigma2, psi)
+    jacobian = np.float64(records.rows.size * math.log(records.scale))
+    densities = [log_likelihood(records.layout, trend, sigma2, gap, nu, **psi) for nu in grid.nu]
+    return pt.stack(densities) - jacobian
+
+
+def _derive(records: Records, trend: Any, sigma2: Any, psi: dict[str, Any]) -> None:
     pm.Deterministic("beta", records.to_beta(trend), dims="term")
     variance = pm.Deterministic("sigma2", sigma2 * np.float64(records.scale) ** 2)
     for name in (name for name in VARIANCES if name in psi):
         pm.Deterministic(VARIANCES[name], variance * psi[name])
-    jacobian = np.float64(records.rows.size * math.log(records.scale))
-    densities = [log_likelihood(records.layout, trend, sigma2, gap, nu, **psi) for nu in grid.nu]
-    return pt.stack(densities) - jacobian
 
 
 def _continuous(name: str, axis: Floats, log_spaced: bool) -> Any:

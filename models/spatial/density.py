@@ -49,14 +49,18 @@ def log_likelihood(
         of_rest = _dense(passing, residual - mean)
         log_det, square = of_mean[0] + (times - 1) * of_rest[0], of_mean[1] + of_rest[1]
     else:
-        lags = np.abs(layout.times[:, None] - layout.times)
-        in_time = pt.constant(1.0 * (lags == 0))
-        if rho is not None:
-            in_time = pt.switch(lags == 0, 1.0, rho ** np.maximum(lags, 1.0))
-        quirk = 0.0 if kappa is None else kappa
+        quirk, in_time = 0.0 if kappa is None else kappa, over_time(layout.times, rho)
         log_det, square = _spectral(correlation, omega * in_time, quirk, gamma2, residual)
     count = times * sites + layout.repeats
     return -0.5 * (count * pt.log(np.float64(2 * math.pi) * sigma2) + log_det + square / sigma2)
+
+
+def over_time(times: Floats, rho: Any) -> Any:
+    """K = ρ^|t − t′|, or without ρ whether t = t′."""
+    lags = np.abs(times[:, None] - times)
+    if rho is None:
+        return pt.constant(1.0 * (lags == 0))
+    return pt.switch(lags == 0, 1.0, rho ** np.maximum(lags, 1.0))
 
 
 def matern(distance: Floats, phi: Any, nu: float) -> Any:

@@ -12,16 +12,11 @@ from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.covariance import Layout, arrange_panel, pool_by_site
 from gibbsmith.custom_steps.kernels.spatial.kriging import Targets
 from gibbsmith.models.shared.basis import Subspace, orthonormalise
 from gibbsmith.models.spatial.priors import Structure
 from gibbsmith.models.spatial.table import Table
-
-MAX_SITES = 2000
-MAX_PANEL_SITES = 1000
-MAX_PANEL_TIMES = 200
-MAX_GAPS = 12_000
+from gibbsmith.models.spatial.variants import Panel, Pooled
 
 #: A request is doubted when it lies this many times the data's own extent away from them.
 FAR = 3
@@ -44,10 +39,10 @@ class Records:
             table.embed(positions), axis=0, return_index=True, return_inverse=True
         )
         self.site, self.positions = site.ravel(), positions[first]
-        most = MAX_PANEL_SITES if structure.free else MAX_SITES
-        if not 3 <= len(self.places) <= most:
+        variant = Panel if structure.free else Pooled
+        if not 3 <= len(self.places) <= variant.most_sites:
             raise InputError(
-                f"This covariance takes 3 to {most:,} sites with a record, not "
+                f"This covariance takes 3 to {variant.most_sites:,} sites with a record, not "
                 f"{len(self.places):,}. Its cost grows with the cube of their number."
             )
         self.terms = table.trend.terms
@@ -73,7 +68,10 @@ class Records:
         self.time_labels = pd.Index([])
         if table.time is not None:
             self.time, self.time_labels = checks.factorize(data[table.time], "time")
-        self.layout = self._panel(data) if structure.free else self._pooled()
+        self.covariance = variant(
+            structure, self.places, self.site, self._clock(data), self.columns
+        )
+        self.layout = self.covariance.layout
 
     def whiten(self, design: Floats) -> Floats:
         """Trend terms on the samplers' scale."""
@@ -85,12 +83,23 @@ class Records:
         """Which rows have a trend that these records determine: not those of an unseen category."""
         if self._outer is None:
             return np.ones(len(data), dtype=bool)
-        return self._outer[1].holds(_solve(self._outer[0], self.table.trend.design(data)))
+        known = self._outer[1].holds(_solve(self._outer[0], self.table.trend.design(data)))
+        if not known.all():
+            warn(
+                f"Row {listing(data.index[~known])} cannot be scored: the other records say "
+                "nothing of its trend, as when it has a category of its own."
+            )
+        return known
 
     @property
     def centred(self) -> bool:
         """Whether the user's coefficients cancel too far for `from_beta` to undo `to_beta`."""
         return self._to_terms is not None
+
+    @property
+    def timed(self) -> bool:
+        """Whether a prediction depends on its time."""
+        return bool(self.structure.time_field) or self.table.time in self.table.trend.covariates
 
     def to_beta(self, trend: Any) -> Any:
         """The user's coefficients from the samplers' own, as arrays or as tensors."""
@@ -126,13 +135,10 @@ class Records:
                 f"{response.min():.3g} to {response.max():.3g}. It must be on that scale."
             )
 
-    def _pooled(self) -> Layout:
-        return pool_by_site(self.places, self.site, self.columns)
-
     def _clock(self, data: pd.DataFrame) -> Floats:
         """Times as numbers: steps of the autoregression, or else codes, new for new labels."""
         name: Hashable = self.table.time
-        if self.structure.time_field is None:
+        if self.structure.time_field is None or name is None:
             return np.zeros(len(data))
         values = column(data, name, "time")
         if self.structure.time_field == "ar1":
@@ -160,37 +166,9 @@ class Records:
             rows = listing(data.index[missing])
             raise InputError(f"Column {self.table.time!r} is missing in row {rows}.")
 
-    def _panel(self, data: pd.DataFrame) -> Layout:
-        """Records that share a place and a time go in further rows with that same time."""
-        if self.structure.time_field and len(self.time_labels) < 2:
-            raise InputError("time_field needs time=, a column with at least two different times.")
-        if self.site.size == len(self.places):
-            raise InputError(
-                "site_noise and time_field need sites with several records. With one value a "
-                "site they cannot be told from the nugget; leave them out."
-            )
-        clock = self._clock(data)
-        keys = np.column_stack([clock, occurrence(clock, self.site)])
-        keys, row = np.unique(keys, axis=0, return_inverse=True)
-        gaps = len(keys) * len(self.places) - self.site.size
-        if len(keys) > MAX_PANEL_TIMES or gaps > MAX_GAPS:
-            raise InputError(
-                f"site_noise and time_field take a panel of at most {MAX_PANEL_TIMES} times and "
-                f"{MAX_GAPS:,} empty cells; this one has {len(keys):,} and {gaps:,}. Aggregate "
-                "the times, or leave out sites with few records."
-            )
-        self.cells = row.ravel(), self.site
-        times = keys[:, 0 if self.structure.time_field else 1]
-        return arrange_panel(self.places, times, self.cells, self.columns)
-
 
 def _solve(root: Floats, design: Floats) -> Floats:
     return solve_triangular(root, design.T, trans="T").T
-
-
-def occurrence(time: np.ndarray, site: Ints) -> Ints:
-    """How many earlier records share each record's time and site."""
-    return pd.Series(site).groupby([time, site]).cumcount().to_numpy()
 
 
 def _kinds(label: Any) -> set[str]:

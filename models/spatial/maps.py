@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.path import Path
 from scipy.spatial import ConvexHull, QhullError
 
-from gibbsmith.core.checks import as_frame, as_series, find_column, is_scalar, whole
+from gibbsmith.core.checks import as_frame, as_series, find_column, is_scalar, label_index, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.models.running import one_blas_thread
+from gibbsmith.models.spatial.analysis import Predictor
 from gibbsmith.models.spatial.geography import are_reversed, unwrapped
 from gibbsmith.models.spatial.inputs import Records
 
@@ -63,6 +66,42 @@ def lattice(records: Records, grid: Any, mask: Any) -> Lattice:
     if not kept.any():
         raise InputError("mask leaves no cell of the map.")
     return Lattice(x, y, rows[kept], (up[kept], across[kept]))
+
+
+def predict(
+    predictor: Predictor, lattice: Lattice, times: Any, fill: Any, request: dict[str, Any]
+) -> xr.Dataset:
+    """A map of each quantity at each time."""
+    records, table, threshold = predictor.records, predictor.records.table, request.get("threshold")
+    if times is None and records.timed:
+        raise InputError(f"This model's maps depend on {table.time!r}, so pass times=.")
+    if times is not None and table.time is None:
+        raise InputError("times= needs a model with time=.")
+    labels = list(times) if pd.api.types.is_list_like(times) else [times]
+    if not labels or len(set(labels)) < len(labels):
+        raise InputError(f"times must hold different times, not {times!r}.")
+    rows, layers = table.filled(lattice.rows, fill), []
+    for label in labels:
+        if times is not None:
+            rows[table.time] = label
+        with one_blas_thread():
+            targets = records.targets(rows, request["kind"] == "observation")
+            found = predictor.summarise(
+                targets._replace(new_sites=True), request["prob"], threshold
+            )
+        layer = np.full((len(found), lattice.y.size, lattice.x.size), np.nan)
+        layer[:, *lattice.cells] = list(found.values())
+        layers.append(layer)
+    records.doubt(targets.places, threshold)
+    stacks = zip(found, np.stack(layers, axis=1), strict=True)
+    result = xr.Dataset(
+        {name: (("time", "y", "x"), values) for name, values in stacks},
+        {"y": lattice.y, "x": lattice.x},
+        request,
+    )
+    if times is None:
+        return result.isel(time=0)
+    return result.assign_coords(time=label_index(labels))
 
 
 def _from_axes(records: Records, grid: Any) -> pd.DataFrame:

@@ -2,33 +2,27 @@
 
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 from gibbsmith.core import checks, parallel
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Result, Seed
-from gibbsmith.models.sampling import one_blas_thread
-from gibbsmith.models.shared.narrative import Story
-from gibbsmith.models.spatial import analysis, maps, plots, story, validation
+from gibbsmith.models.base import Model
+from gibbsmith.models.running import one_blas_thread
+from gibbsmith.models.spatial import analysis, maps, plots, validation
+from gibbsmith.models.spatial.definition import Spatial
 from gibbsmith.models.spatial.draws import read as read_draws
-from gibbsmith.models.spatial.fitting import SpatialFitting
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_smoothness, read_structure
-from gibbsmith.models.spatial.steps import Pooled
 from gibbsmith.models.spatial.table import Table
 from gibbsmith.models.spatial.variogram import variogram
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-HISTOGRAM_DRAWS = 2000
-
-
-class SpatialGP(SpatialFitting):
+class SpatialGP(Model[Spatial]):
     """A trend plus a Matérn Gaussian process plus noise, for values at places and times.
 
     Parameters
@@ -68,6 +62,8 @@ class SpatialGP(SpatialFitting):
     ['mean', 'sd', 'lower', 'upper', 'exceedance']
     """
 
+    _kind = Spatial
+
     def __init__(
         self,
         data: Any,
@@ -84,7 +80,9 @@ class SpatialGP(SpatialFitting):
     ) -> None:
         structure = read_structure(nu, ranges, nuggets, site_noise, time_field)
         with one_blas_thread():
-            self._fitted = Records(Table(data, formula, coords, time, lonlat), structure)
+            self._definition = Spatial(
+                Records(Table(data, formula, coords, time, lonlat), structure)
+            )
 
     def predict(
         self,
@@ -123,20 +121,19 @@ class SpatialGP(SpatialFitting):
         xarray.Dataset
             ``mean``, ``sd``, ``lower`` and ``upper`` for each ``row``, on the response's scale.
         """
-        predictor, table = self._predictor(idata), self._fitted.table
+        predictor, records = self._of(idata).predictor(idata), self._definition.records
+        table = records.table
         request = analysis.read_request(kind, prob, threshold)
         rows = table.filled(checks.as_frame(new_data, "new_data"), fill)
         with one_blas_thread():
-            targets, joint = self._fitted.targets(rows, kind == "observation"), {}
-            self._fitted.doubt(targets.places, threshold)
+            targets, joint = records.targets(rows, kind == "observation"), {}
+            records.doubt(targets.places, threshold)
             if draws is not None:
                 count, rng = checks.whole(draws, "draws"), parallel.generator(random_seed)
-                sample = read_draws(self._fitted, idata)
-                joint["draws"] = analysis.joint_draws(self._fitted, sample, targets, count, rng)
+                sample = read_draws(records, idata)
+                joint["draws"] = analysis.joint_draws(records, sample, targets, count, rng)
             found = predictor.summarise(targets, prob, threshold) | joint
-        names = (
-            table.where if self._fitted.structure.time_field or table.time in rows else table.coords
-        )
+        names = table.where if records.structure.time_field or table.time in rows else table.coords
         where = pd.DataFrame(
             {k: checks.column(rows, name, "new_data").array for k, name in enumerate(names)}
         )
@@ -156,7 +153,7 @@ class SpatialGP(SpatialFitting):
         xarray.Dataset
             As from `predict`, with the rows' own labels.
         """
-        table = self._fitted.table
+        table = self._definition.records.table
         missing = ~table.trend.measured
         if not missing.any():
             raise InputError(f"No value of {table.trend.name} is missing.")
@@ -207,36 +204,13 @@ class SpatialGP(SpatialFitting):
         xarray.Dataset
             The variables of `predict` over ``time``, ``y`` and ``x``; NaN where masked.
         """
-        predictor, request = self._predictor(idata), analysis.read_request(kind, prob, threshold)
-        table, lattice = self._fitted.table, maps.lattice(self._fitted, grid, mask)
-        timed = self._fitted.structure.time_field or table.time in table.trend.covariates
-        if times is None and timed:
-            raise InputError(f"This model's maps depend on {table.time!r}, so pass times=.")
-        if times is not None and table.time is None:
-            raise InputError("times= needs a model with time=.")
-        labels = list(times) if pd.api.types.is_list_like(times) else [times]
-        if not labels or len(set(labels)) < len(labels):
-            raise InputError(f"times must hold different times, not {times!r}.")
-        rows, layers = table.filled(lattice.rows, fill), []
-        for label in labels:
-            if times is not None:
-                rows[table.time] = label
-            with one_blas_thread():
-                targets = self._fitted.targets(rows, kind == "observation")
-                found = predictor.summarise(targets._replace(new_sites=True), prob, threshold)
-            layer = np.full((len(found), lattice.y.size, lattice.x.size), np.nan)
-            layer[:, *lattice.cells] = list(found.values())
-            layers.append(layer)
-        self._fitted.doubt(targets.places, threshold)
-        stacks = zip(found, np.stack(layers, axis=1), strict=True)
-        result = xr.Dataset(
-            {name: (("time", "y", "x"), values) for name, values in stacks},
-            {"y": lattice.y, "x": lattice.x},
-            request,
+        predictor, request = (
+            self._of(idata).predictor(idata),
+            analysis.read_request(kind, prob, threshold),
         )
-        if times is None:
-            return result.isel(time=0)
-        return result.assign_coords(time=checks.label_index(labels))
+        return maps.predict(
+            predictor, maps.lattice(predictor.records, grid, mask), times, fill, request
+        )
 
     def hold_out(
         self,
@@ -277,20 +251,20 @@ class SpatialGP(SpatialFitting):
             and ``fold``. A record whose category is in no other fold cannot be predicted: it
             has NaN, gets a warning, and is left out of the scores.
         """
-        checks.one_of(by, ("record", "site"), "by")
+        records, by = self._definition.records, checks.one_of(by, ("record", "site"), "by")
         prob, rng = checks.probability(prob, "prob"), parallel.generator(random_seed)
         if rows is None:
-            sets, count = validation.random_folds(self._fitted, by, folds, rng), 0
+            sets, count = validation.random_folds(records, by, folds, rng), 0
         else:
-            sets, count = [validation.chosen_fold(self._fitted, by, rows)], HISTOGRAM_DRAWS
+            sets, count = [validation.chosen_fold(records, by, rows)], validation.HISTOGRAM_DRAWS
         options = {"cores": 1, "progressbar": False} | options
         tasks = [
-            (fold, options | {"random_seed": seed}, prob, count)
+            (self, fold, options | {"random_seed": seed}, prob, count)
             for fold, seed in zip(sets, parallel.spawn_seeds(rng, len(sets)), strict=True)
         ]
         names = [f"fold {k}" for k in range(len(sets))]
-        parts = parallel.run_all(self._refit, tasks, executor, names)
-        return validation.gather(self._fitted, sets, parts).assign_attrs(by=by, prob=prob)
+        parts = parallel.run_all(validation.refit, tasks, executor, names)
+        return validation.gather(records, sets, parts).assign_attrs(by=by, prob=prob)
 
     def variogram(
         self,
@@ -318,43 +292,33 @@ class SpatialGP(SpatialFitting):
         """
         reach = None if max_distance is None else checks.positive(max_distance, "max_distance")
         bins = checks.whole(bins, "bins", 3, maximum=100_000)
-        return variogram(self._fitted, bins, reach, read_smoothness(nu))
+        return variogram(self._definition.records, bins, reach, read_smoothness(nu))
 
-    def plot_data(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Map the mean of the response at each site."""
-        return plots.data(self._fitted, ax)
-
-    def plot_residuals(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
         """Plot the trend's least-squares residuals against its fitted values.
 
         This needs no fit, so build a model for each candidate trend and compare their plots.
         """
-        return plots.residuals(self._fitted, ax)
+        return plots.residuals(self._definition.records, ax)
 
-    def plot_variogram(self, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot_variogram(self, *, ax: Axes | None = None, **options: Any) -> Axes:
         """Plot `variogram`, which takes the `options`."""
-        return plots.variogram(self._fitted, self.variogram(**options), ax)
+        return plots.variogram(self._definition.records, self.variogram(**options), ax)
 
-    def plot_grid(self, idata: Result, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_grid(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the posterior of the range φ and the nugget ratio γ².
 
         It is exact for a Gibbs fit of the paper's covariance, and else a histogram of the draws.
         """
-        if self._is_exact(idata) and isinstance(self._sampler, Pooled):
-            mass = np.exp(self._sampler.posterior.log_probability).reshape(self._grid.shape)
-            return plots.grid(self._fitted, self._grid, mass.sum(axis=0), ax)
-        psi = read_draws(self._fitted, idata).psi
-        return plots.grid(self._fitted, *plots.binned(self._fitted, self._grid, psi), ax)
+        return plots.grid(self._of(idata).records, idata, ax)
 
-    def plot_hold_out(
-        self, check: xr.Dataset, row: Any = None, *, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot_hold_out(self, check: xr.Dataset, row: Any = None, *, ax: Axes | None = None) -> Axes:
         """Plot a result of `hold_out`.
 
         With `row`, one of its ``rows=``, this is the histogram of that record's predictive draws
         beside its value. Without, it is the histogram of ``pit``, which should be flat.
         """
-        return plots.hold_out(self._fitted, check, row, ax)
+        return plots.hold_out(self._definition.records, check, row, ax)
 
     def plot_map(
         self,
@@ -362,10 +326,10 @@ class SpatialGP(SpatialFitting):
         quantity: str = "mean",
         *,
         time: Any = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw one variable of a result of `predict_map`, at one of its times."""
-        return plots.one_map(self._fitted, maps, quantity, time, ax)
+        return plots.one_map(self._definition.records, maps, quantity, time, ax)
 
     def plot_maps(
         self, maps: xr.Dataset, quantities: Sequence[str] | None = None, *, ax: Any = None
@@ -374,8 +338,4 @@ class SpatialGP(SpatialFitting):
 
         The quantities are by default the mean, the sd and any exceedance.
         """
-        return plots.all_maps(self._fitted, maps, quantities, ax)
-
-    def _story(self, idata: Result) -> Story:
-        self._require_own(idata)
-        return story.tell(self, self._fitted, idata)
+        return plots.all_maps(self._definition.records, maps, quantities, ax)

@@ -1,25 +1,25 @@
 """Figures of the data, the grid posterior, the hold-out checks and the maps."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
 
 from gibbsmith.core import plotting
 from gibbsmith.core.checks import listing, one_of
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, literal
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Result
 from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
 from gibbsmith.custom_steps.kernels.spatial.panel import cell_edges
+from gibbsmith.models.spatial import draws
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.maps import on_map
 from gibbsmith.models.spatial.variogram import curve
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAP_SIZE = (5.6, 4.8)
 COLOURS = {"sd": "YlOrBr", "exceedance": "PuBu"}
@@ -28,7 +28,7 @@ LEVELS = "YlGnBu"
 _AMONG = "is not among"
 
 
-def data(records: Records, ax: "Axes | None") -> "Axes":
+def data(records: Records, ax: Axes | None) -> Axes:
     """Each site's mean."""
     ax = plotting.axes(ax, MAP_SIZE)
     counts = np.bincount(records.site)
@@ -42,7 +42,7 @@ def data(records: Records, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def residuals(records: Records, ax: "Axes | None") -> "Axes":
+def residuals(records: Records, ax: Axes | None) -> Axes:
     """Least-squares residuals against fitted values, with their means in ten classes."""
     ax = plotting.axes(ax)
     residual = records.columns[:, -1] * records.scale
@@ -56,7 +56,7 @@ def residuals(records: Records, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def variogram(records: Records, found: xr.Dataset, ax: "Axes | None") -> "Axes":
+def variogram(records: Records, found: xr.Dataset, ax: Axes | None) -> Axes:
     """The empirical variogram and its fitted curves."""
     ax = plotting.axes(ax)
     sizes = 12 + 50 * found["pairs"] / found["pairs"].max()
@@ -74,10 +74,13 @@ def variogram(records: Records, found: xr.Dataset, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def grid(records: Records, axes: Grid, mass: Floats, ax: "Axes | None") -> "Axes":
+def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
     """The posterior probability of each (φ, γ²), over the part of the grid that holds it."""
-    from matplotlib import ticker
-
+    axes = records.covariance.grid
+    if (mass := records.covariance.grid_mass(idata["posterior"].attrs["method"])) is None:
+        axes, mass = _binned(records, axes, draws.read(records, idata).psi)
+    else:
+        mass = mass.sum(axis=0)
     ax = plotting.axes(ax, (6.0, 4.2))
     edges = [np.exp(cell_edges(axis)) for axis in axes[1:]]
     mesh = ax.pcolormesh(*edges, mass.T, cmap="Blues", vmin=0, rasterized=True)
@@ -99,7 +102,7 @@ def grid(records: Records, axes: Grid, mass: Floats, ax: "Axes | None") -> "Axes
     return ax
 
 
-def binned(records: Records, axes: Grid, psi: Floats) -> tuple[Grid, Floats]:
+def _binned(records: Records, axes: Grid, psi: Floats) -> tuple[Grid, Floats]:
     """The share of the draws in each cell. A default grid is cut to the draws, and coarsened."""
     centres = []
     given = records.structure.ranges, records.structure.nuggets
@@ -115,12 +118,12 @@ def binned(records: Records, axes: Grid, psi: Floats) -> tuple[Grid, Floats]:
     return Grid(axes.nu, *centres), counts / len(psi)
 
 
-def hold_out(records: Records, check: xr.Dataset, row: Any, ax: "Axes | None") -> "Axes":
+def hold_out(records: Records, check: xr.Dataset, row: Any, ax: Axes | None) -> Axes:
     """One held-out record's predictive draws, or all records' places in their predictions."""
     if not isinstance(check, xr.Dataset) or "pit" not in check:
         raise InputError("check must be what hold_out returned.")
     if row is None:
-        return calibration(check["pit"].dropna("row").to_numpy(), "held-out", ax)
+        return _calibration(check["pit"].dropna("row").to_numpy(), ax)
     if "draws" not in check:
         raise InputError("A histogram of one record needs hold_out(rows=[...]).")
     record = check.isel(row=Known(check.indexes["row"], "row").require([row], _AMONG)[0])
@@ -135,21 +138,19 @@ def hold_out(records: Records, check: xr.Dataset, row: Any, ax: "Axes | None") -
     return ax
 
 
-def calibration(pit: Floats, which: str, ax: "Axes | None") -> "Axes":
+def _calibration(pit: Floats, ax: Axes | None) -> Axes:
     """A histogram of predictive probabilities, which is flat for honest predictions."""
     ax = plotting.axes(ax)
     bins = int(np.clip(pit.size // 25, 5, 20))
     ax.hist(pit, bins, range=(0, 1), color=MAIN, alpha=0.65, edgecolor="white")
     ax.axhline(pit.size / bins, color=ALERT, linestyle="--", label="calibrated")
-    ax.set(xlabel=f"predictive probability of a value below the {which} one", ylabel="records")
+    ax.set(xlabel="predictive probability of a value below the held-out one", ylabel="records")
     ax.set(xlim=(0, 1), ylim=(0, ax.get_ylim()[1] * 1.1))
     ax.legend(frameon=False, loc="upper right")
     return ax
 
 
-def one_map(
-    records: Records, maps: xr.Dataset, quantity: str, time: Any, ax: "Axes | None"
-) -> "Axes":
+def one_map(records: Records, maps: xr.Dataset, quantity: str, time: Any, ax: Axes | None) -> Axes:
     """One quantity at one time."""
     times = _times(maps, [quantity])
     if time is None and len(times) > 1:
@@ -206,7 +207,7 @@ def _times(maps: xr.Dataset, quantities: Sequence[str]) -> list[Any]:
 
 
 def _paint(
-    records: Records, maps: xr.Dataset, quantity: str, time: int, ax: "Axes", dot: float = 9
+    records: Records, maps: xr.Dataset, quantity: str, time: int, ax: Axes, dot: float = 9
 ) -> Any:
     values = maps[quantity]
     low, high = (0, 1) if quantity == "exceedance" else (values.min(), values.max())
@@ -244,9 +245,7 @@ def _aspect(records: Records) -> float:
     return float(1 / max(np.cos(np.radians(records.positions[:, 1].mean())), 0.05))
 
 
-def _frame(records: Records, ax: "Axes") -> None:
-    from matplotlib import ticker
-
+def _frame(records: Records, ax: Axes) -> None:
     table = records.table
     ax.set(xlabel=literal(table.coords[0]), ylabel=literal(table.coords[1]))
     ax.set_aspect(_aspect(records))
@@ -262,7 +261,7 @@ def _degrees(value: float, sides: str) -> str:
     return f"{abs(value):.8g}°{'' if abs(value) in (0, 180) else sides[int(value < 0)]}"
 
 
-def _colour_bar(ax: "Axes", colours: Any, label: str, width: float = 0.04) -> None:
+def _colour_bar(ax: Axes, colours: Any, label: str, width: float = 0.04) -> None:
     # An inset keeps the bar as tall as the map, whatever the map's aspect.
     ax.figure.colorbar(colours, cax=ax.inset_axes((1 + width, 0, width, 1)), label=label)
 

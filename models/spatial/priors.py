@@ -1,6 +1,5 @@
 """The covariance's structure, and the grids that carry the prior of ν, φ and γ²."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +9,9 @@ from gibbsmith.core.checks import as_numbers, listing, one_of
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import MAX_NU
-from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
-from gibbsmith.custom_steps.kernels.spatial.grid import Grid, focused_grid, lattice, site_spacing
+from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
 
 MAX_POINTS = {"nu": 10, "ranges": 500, "nuggets": 500}
-
-#: The most values in the table of AᵀV⁻¹A over a grid: 800 MB.
-MAX_TABLE = 100_000_000
 
 #: A warning is due when more than this share of the draws is at one end of a grid.
 EDGE_SHARE = 0.05
@@ -33,28 +28,14 @@ class Structure:
     time_field: str | None
 
     @property
+    def axes(self) -> tuple[Floats, Floats | None, Floats | None]:
+        return self.nu, self.ranges, self.nuggets
+
+    @property
     def free(self) -> tuple[str, ...]:
         """The continuous parameters of ψ. The paper's covariance has none."""
         names = {None: (), "independent": ("omega",), "ar1": ("omega", "rho")}[self.time_field]
         return ("kappa", *names) if self.site_noise else names
-
-    def grid(self, layout: Layout) -> Grid:
-        """The given axes, with defaults for the others."""
-        if self.free:
-            return lattice(layout, self.nu, self.ranges, self.nuggets)
-        given = [axis.size for axis in (self.nu, self.ranges, self.nuggets) if axis is not None]
-        self._require_room(math.prod(given), layout)
-        grid = focused_grid(layout, self.nu, self.ranges, self.nuggets)
-        self._require_room(math.prod(grid.shape), layout)
-        return grid
-
-    @staticmethod
-    def _require_room(points: int, layout: Layout) -> None:
-        if points * len(layout.columns) ** 2 > MAX_TABLE:
-            raise InputError(
-                f"A grid of {points:,} points is too large for a trend of "
-                f"{len(layout.columns) - 1} terms. Pass fewer values of nu, ranges or nuggets."
-            )
 
 
 def read_structure(nu: Any, ranges: Any, nuggets: Any, site_noise: Any, field: Any) -> Structure:

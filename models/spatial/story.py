@@ -1,11 +1,10 @@
 """The spatial model and its fits, in words and figures."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import optimize
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
@@ -14,12 +13,11 @@ from gibbsmith.core.types import Floats, Result
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
 from gibbsmith.custom_steps.kernels.spatial.grid import site_spacing
 from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD
-from gibbsmith.models.shared.narrative import Description, Figure, Story, interval, number
-from gibbsmith.models.spatial import draws, plots
+from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.spatial import draws, maps, plots
+from gibbsmith.models.spatial.analysis import Predictor, read_request
 from gibbsmith.models.spatial.inputs import Records
-
-if TYPE_CHECKING:
-    from gibbsmith.models.spatial.model import SpatialGP
+from gibbsmith.models.spatial.variogram import variogram
 
 _PARTS = {
     "sigma2": "the lasting field",
@@ -66,6 +64,7 @@ def describe(records: Records) -> Description:
             f"{sizes}; {int((~table.trend.measured).sum()):,} missing",
             f"places from {table.coords[0]} and {table.coords[1]}, distances in {unit}",
         ],
+        Figure(f"{table.trend.name} at the sites.", partial(plots.data, records), plots.MAP_SIZE),
     )
 
 
@@ -77,11 +76,7 @@ def _on_grid(symbol: str, axis: Floats | None) -> str:
     return f"{symbol} equally likely at {axis.size} values from {axis[0]:g} to {axis[-1]:g}"
 
 
-def _estimate(values: Floats) -> str:
-    return interval(*np.quantile(values, [0.5, 0.025, 0.975]))
-
-
-def tell(model: "SpatialGP", records: Records, idata: Result) -> Story:
+def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     """The findings, figures and checks of a report."""
     table, sample = records.table, draws.read(records, idata)
     name, unit = table.trend.name, " km" if table.lonlat else ""
@@ -93,7 +88,7 @@ def tell(model: "SpatialGP", records: Records, idata: Result) -> Story:
     spacing = site_spacing(records.places)
     headline = (
         f"Around its trend, the spatial correlation of {name} halves over a distance of "
-        f"{_estimate(half).replace(' (', unit + ' (', 1)}; neighbouring sites are "
+        f"{estimate(half).replace(' (', unit + ' (', 1)}; neighbouring sites are "
         f"{number(spacing)}{unit} apart."
     )
     if np.median(half) < spacing / 2:
@@ -110,7 +105,7 @@ def tell(model: "SpatialGP", records: Records, idata: Result) -> Story:
     if "rho" in records.structure.free:
         findings.append(
             f"From one time to the next, the changing field has a correlation of "
-            f"{_estimate(sample.psi[:, 5])}."
+            f"{estimate(sample.psi[:, 5])}."
         )
     if records.structure.nu.size > 1:
         odds = [f"{nu:g} ({np.mean(sample.psi[:, 0] == nu):.0%})" for nu in records.structure.nu]
@@ -118,7 +113,7 @@ def tell(model: "SpatialGP", records: Records, idata: Result) -> Story:
     beta = results.draws_of(idata, "beta")
     median, lower, upper = np.quantile(beta, [0.5, 0.025, 0.975], axis=0)
     clear = [
-        f"{term}, {_estimate(beta[:, k])}"
+        f"{term}, {estimate(beta[:, k])}"
         for k, term in enumerate(table.trend.terms)
         if term != "Intercept" and lower[k] * upper[k] > 0
     ]
@@ -128,34 +123,21 @@ def tell(model: "SpatialGP", records: Records, idata: Result) -> Story:
     coefficients = pd.DataFrame(
         {"median": median, "lower": lower, "upper": upper}, pd.Index(table.trend.terms, name="term")
     )
-    pit = _leave_one_out(records, sample)
-    check = (
-        f"{np.mean(np.abs(pit - 0.5) < 0.475):.1%} of the records lie inside the 95% interval "
-        "that the other records give them, at the fitted parameters."
-    )
-    calibration = Figure(
-        "Where each record falls in its prediction from the others. A hump in the middle and "
-        "spikes at the ends mean heavier tails than the model has.",
-        partial(plots.calibration, pit, "observed"),
-    )
     residuals = Figure("Least-squares residuals of the trend.", partial(plots.residuals, records))
-    figures = _figures(model, records, idata)
-    return Story(findings, figures, [check], [calibration, residuals], {"Trend": coefficients})
+    figures = _figures(records, predictor, idata)
+    return Story(findings, figures, {"Trend": coefficients}, check_figures=[residuals])
 
 
-def _figures(model: "SpatialGP", records: Records, idata: Result) -> list[Figure]:
+def _figures(records: Records, predictor: Predictor, idata: Result) -> list[Figure]:
     table = records.table
     figures = [
-        Figure(f"{table.trend.name} at the sites.", partial(plots.data, records), plots.MAP_SIZE),
-        Figure(
-            "The posterior of the range and the nugget.", lambda ax: model.plot_grid(idata, ax=ax)
-        ),
+        Figure("The posterior of the range and the nugget.", partial(plots.grid, records, idata))
     ]
     fill = [name for name in table.trend.covariates if name not in table.where]
-    timed = records.structure.time_field or table.time in table.trend.covariates
-    times = [records.time_labels[-1]] if timed else None
+    times = [records.time_labels[-1]] if records.timed else None
     try:
-        maps = model.predict_map(idata, 80, times=times, fill=fill, mask="hull")
+        request = read_request("observation", 0.95, None)
+        found = maps.predict(predictor, maps.lattice(records, 80, "hull"), times, fill, request)
     except InputError:
         # A covariate that varies within a site has no value between the sites.
         pass
@@ -165,20 +147,11 @@ def _figures(model: "SpatialGP", records: Records, idata: Result) -> list[Figure
             (("mean", "mean"), ("sd", "standard deviation"))
         ):
             caption = f"The predictive {words} of {table.trend.name}{filled}. Dots are the sites."
-            draw = partial(plots.one_map, records, maps, quantity, None)
+            draw = partial(plots.one_map, records, found, quantity, None)
             figures.insert(position, Figure(caption, draw, plots.MAP_SIZE))
     try:
-        found = model.variogram()
+        found = variogram(records, 15, None, np.array([0.5, 1.5, 2.5, 3.5]))
     except InputError:
         return figures
     caption = "The variogram of the trend's residuals, with least-squares Matérn curves."
     return [*figures, Figure(caption, partial(plots.variogram, records, found))]
-
-
-def _leave_one_out(records: Records, sample: draws.Draws) -> Floats:
-    """P(X ≤ x | the other records), averaged over a few draws."""
-    chosen = np.unique(np.linspace(0, len(sample.psi) - 1, 50).astype(int))
-    few, total = draws.Draws(*(part[chosen] for part in sample)), np.zeros(records.rows.size)
-    for k, pull, precision in draws.conditionals(records, few):
-        total += special.ndtr(pull / np.sqrt(precision * few.sigma2[k, None])).sum(axis=0)
-    return total / chosen.size

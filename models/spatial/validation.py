@@ -9,8 +9,30 @@ from gibbsmith.core.checks import as_series, is_scalar, listing, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.spatial.analysis import by_row
+from gibbsmith.models.base import Model
+from gibbsmith.models.running import one_blas_thread
+from gibbsmith.models.spatial import draws
+from gibbsmith.models.spatial.analysis import by_row, joint_draws
+from gibbsmith.models.spatial.definition import Spatial
 from gibbsmith.models.spatial.inputs import Records
+
+HISTOGRAM_DRAWS = 2000
+
+
+def refit(
+    model: Model[Spatial], fold: Ints, options: dict[str, Any], prob: float, count: int
+) -> dict[str, Floats]:
+    """Fit without some records, and score them, with `count` predictive draws of each."""
+    rest, held = model._definition.split(fold)
+    idata, records = model._holding(rest).fit(**options), rest.records
+    targets, observed = records.targets(held, noisy=True), model._definition.records.response[fold]
+    with one_blas_thread():
+        found = rest.predictor(idata).summarise(targets, prob, observed=observed)
+        if count:
+            rng = np.random.default_rng([idata["posterior"].attrs["random_seed"], 2])
+            found["draws"] = joint_draws(records, draws.read(records, idata), targets, count, rng)
+    known = records.can_predict(held)
+    return {name: np.where(known, values, np.nan) for name, values in found.items()}
 
 
 def random_folds(records: Records, by: str, count: int, rng: np.random.Generator) -> list[Ints]:

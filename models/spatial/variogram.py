@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
-from gibbsmith.models.spatial.inputs import Records, occurrence
+from gibbsmith.models.spatial.inputs import Records
+from gibbsmith.models.spatial.variants import occurrence
 
 
 def variogram(records: Records, bins: int, max_distance: float | None, nu: Floats) -> xr.Dataset:

@@ -27,7 +27,7 @@ INDICES = {
 
 
 def read(sequence):
-    return "".join("abc"[code] for code in gs.MarkovChain(sequence, 1)._sequences.codes)
+    return "".join("abc"[code] for code in gs.MarkovChain(sequence, 1)._definition.sequences.codes)
 
 
 @pytest.mark.parametrize("index", INDICES.values(), ids=INDICES)

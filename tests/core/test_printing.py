@@ -13,11 +13,11 @@ def redirected(monkeypatch, encoding):
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
-@pytest.mark.parametrize("name", examples.BUILDERS)
+@pytest.mark.parametrize("name", examples.MAIN)
 def test_a_model_prints_in_words_where_its_symbols_cannot_be_written(name, encoding, monkeypatch):
     model, written = examples.model(name), redirected(monkeypatch, encoding)
     print(model)
-    assert model._describe().title in written()
+    assert model._definition.describe().title in written()
     assert not {"\\", "?"} & set(written())
 
 

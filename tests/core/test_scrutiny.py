@@ -40,7 +40,7 @@ def test_the_text_of_a_missing_label_is_missing(build, text, dtype):
     data = with_label(text).astype({"g": dtype})
     model, said = said_by(build, data)
     assert f"{text!r}, which was read as missing in 2 rows" in said
-    assert model._observed().size == 28
+    assert model._definition.observed.values.size == 28
     assert data["g"].iloc[-1] == text
 
 
@@ -54,7 +54,11 @@ def test_the_text_of_a_missing_label_is_missing(build, text, dtype):
 )
 def test_a_doubtful_label_is_kept_and_named(build, label, cause):
     model, said = said_by(build, with_label(label))
-    assert (repr(label) in said, cause in said, model._observed().size) == (True, True, 30)
+    assert (repr(label) in said, cause in said, model._definition.observed.values.size) == (
+        True,
+        True,
+        30,
+    )
 
 
 @pytest.mark.parametrize("twins", [(1, "1"), ("1", "1.0"), ("14/01/2024", "2024-01-14")])
@@ -72,13 +76,13 @@ def test_the_margin_of_a_pivot_table_is_named():
     "labels", [["NA", "EU"], ["none", "mild"], ["-", "+"], ["Aa", "aa"], ["1.1", "1.10"]]
 )
 def test_codes_scales_and_genotypes_pass(labels):
-    assert len(MODELS["hierarchical"](DATA.assign(g=labels * 15))._data.groups) == 2
+    assert len(MODELS["hierarchical"](DATA.assign(g=labels * 15))._definition.data.groups) == 2
 
 
 def test_labels_that_the_reader_was_told_to_keep_are_not_doubted_again(tmp_path):
     with_label("N/A").to_csv(tmp_path / "t.csv", index=False)
     model = MODELS["hierarchical"](gs.read_table(tmp_path / "t.csv", text="g"))
-    assert "N/A" in model._data.groups
+    assert "N/A" in model._definition.data.groups
 
 
 @models("hierarchical", "spatial", "mixture")
@@ -86,7 +90,7 @@ def test_appended_summaries_are_left_out(build):
     summaries = DATA[["x", "y", "v"]].agg(["mean", "std"]).assign(g="oak")
     model, said = said_by(build, pd.concat([DATA, summaries]))
     assert "('mean', 'std') sum up" in said
-    np.testing.assert_array_equal(model._observed(), DATA["v"])
+    np.testing.assert_array_equal(model._definition.observed.values, DATA["v"])
 
 
 @models("hierarchical", "spatial", "mixture")
@@ -108,12 +112,12 @@ def test_scattered_copies_are_named_and_ties_in_rounded_data_are_not():
     shuffled = pd.concat([DATA, DATA[:4]]).sample(frac=1, random_state=0, ignore_index=True)
     assert "repeat 4 rows" in said_by(MODELS["hierarchical"], shuffled)[1]
     for name in ("hierarchical", "mixture"):
-        assert MODELS[name](DATA[["v", "g"]].round(1))._observed().size == 30
+        assert MODELS[name](DATA[["v", "g"]].round(1))._definition.observed.values.size == 30
 
 
 def test_equal_readings_of_one_subject_are_no_copies():
     data = pd.DataFrame({"v": [1, 1, 2, 4, 5, 7], "g": list("aaabbb")}, np.repeat([1, 2], 3))
-    assert MODELS["hierarchical"](data.rename_axis("subject"))._observed().size == 6
+    assert MODELS["hierarchical"](data.rename_axis("subject"))._definition.observed.values.size == 6
 
 
 GROUPS = DATA.groupby("g")

@@ -9,7 +9,7 @@ Y = [1.0, 2.0, 4.0]
 
 
 class Broken(Toy):
-    def _start(self, chain, rng):
+    def fit(self, *arguments, **options):
         raise FloatingPointError("no start")
 
 

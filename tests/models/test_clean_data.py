@@ -50,11 +50,13 @@ def test_measurements_and_groups_pass(name):
     table, (values, groups) = read(name), map(str.split, TABLES[name])
     for value in (table.columns[int(v)] if v.isdigit() else v for v in values):
         known = table.dropna(subset=value)
-        assert gs.DPMixture(known[value])._observed().size == len(known)
+        assert gs.DPMixture(known[value])._definition.observed.values.size == len(known)
         if known[value].nunique() > 10:
             assert gs.code_bins(known[value], 3).nunique() == 3
         for group in groups:
-            assert gs.RobustHierarchical(known, value, group)._observed().size == len(known)
+            assert gs.RobustHierarchical(
+                known, value, group
+            )._definition.observed.values.size == len(known)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +73,7 @@ def test_measurements_and_groups_pass(name):
 def test_places_pass(name, formula, options):
     table = read(name)
     model = gs.SpatialGP(table, formula, **{"coords": ("lon", "lat")} | options)
-    assert len(model._fitted.table.data) == len(table)
+    assert len(model._definition.records.table.data) == len(table)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from formulaic.materializers import FormulaMaterializer
 
 import gibbsmith as gs
 from tests.models.spatial import dense
+from tests.support import restored
 
 DATA = dense.simulated(sites=12, missing=0)
 DATA = DATA.assign(soil=np.resize(["clay", "sand", "it's peat"], len(DATA)), year=DATA["t"] + 1970)
@@ -87,9 +88,9 @@ def test_anything_off_the_list_is_refused_before_formulaic_evaluates(formula, mo
 
 
 def test_a_restored_formula_is_checked_too():
-    table, settings = build("z ~ x")._arguments()
+    table, settings = build("z ~ x")._definition.arguments()
     with pytest.raises(gs.InputError, match=r"'x\.mean\(\)' is not allowed"):
-        gs.SpatialGP._restore(table, settings | {"formula": "z ~ I(x.mean())"})
+        restored(gs.SpatialGP, table, settings | {"formula": "z ~ I(x.mean())"})
 
 
 @pytest.mark.parametrize(
@@ -141,14 +142,14 @@ def test_a_restored_formula_is_checked_too():
     ],
 )
 def test_terms_have_the_users_names_and_the_right_values(text, name, values):
-    trend = build(f"z ~ {text}")._fitted.table.trend
+    trend = build(f"z ~ {text}")._definition.records.table.trend
     assert trend.terms[-1] == name
     np.testing.assert_allclose(trend.design(DATA)[:, -1], values.astype(float))
 
 
 def test_new_rows_get_the_centres_knots_and_categories_of_the_fit():
     formula = "z ~ scale(x) + poly(t, 2) + bs(`Height (m)`, df=4) + soil"
-    trend = build(formula)._fitted.table.trend
+    trend = build(formula)._definition.records.table.trend
     np.testing.assert_allclose(trend.design(DATA.iloc[[7, 1]]), trend.design(DATA)[[7, 1]])
     with pytest.raises(gs.InputError, match=r"'soil' holds 'rock'.*knows 'clay'"):
         trend.design(DATA.assign(soil="rock"))
@@ -158,7 +159,9 @@ def test_new_rows_get_the_centres_knots_and_categories_of_the_fit():
 
 def test_the_response_may_be_transformed():
     model = build("log(`Height (m)` / t) ~ 1")
-    np.testing.assert_allclose(model._observed(), np.log(DATA["Height (m)"] / DATA["t"]))
+    np.testing.assert_allclose(
+        model._definition.observed.values, np.log(DATA["Height (m)"] / DATA["t"])
+    )
 
 
 def test_a_transform_that_is_not_finite_names_its_row():
@@ -190,17 +193,17 @@ def test_a_collinear_trend_names_its_columns():
 
 def test_a_dot_stands_for_the_other_columns_here_and_once_restored():
     model = build("z ~ . - year - soil", DATA[["x", "year", "z", "y", "soil", "class"]])
-    for built in (model, gs.SpatialGP._restore(*model._arguments())):
-        assert built._fitted.terms == ["Intercept", "x", "y", "class[T.b]"]
+    for built in (model, restored(gs.SpatialGP, *model._definition.arguments())):
+        assert built._definition.records.terms == ["Intercept", "x", "y", "class[T.b]"]
 
 
 def test_a_column_called_pi_is_the_column():
-    trend = build("z ~ I(pi * x)", DATA.assign(pi=Y))._fitted.table.trend
+    trend = build("z ~ I(pi * x)", DATA.assign(pi=Y))._definition.records.table.trend
     np.testing.assert_allclose(trend.design(DATA.assign(pi=Y))[:, 1], X * Y)
 
 
 def test_new_rows_get_the_fitted_mean_and_may_spell_categories_otherwise():
-    trend = build("z ~ I(x - mean(x)) + soil + C(year)")._fitted.table.trend
+    trend = build("z ~ I(x - mean(x)) + soil + C(year)")._definition.records.table.trend
     rows = DATA.iloc[[7, 1]]
     respelt = rows.assign(soil=rows["soil"].str.upper() + " ", year=rows["year"].astype(str))
     np.testing.assert_allclose(trend.design(respelt), trend.design(DATA)[[7, 1]])
@@ -213,7 +216,7 @@ def test_numbers_held_as_text_are_not_silently_categories(stray, cause):
     data = DATA.assign(lead=np.resize(["1.5", "2", "3.25", stray], len(DATA)))
     with pytest.warns(gs.FitWarning, match=cause):
         build("z ~ lead", data)
-    assert len(build("z ~ C(lead)", data)._fitted.terms) == 4
+    assert len(build("z ~ C(lead)", data)._definition.records.terms) == 4
 
 
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")

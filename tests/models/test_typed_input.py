@@ -173,7 +173,7 @@ def test_clusters_that_sum_to_zero_have_the_enumerated_posterior():
 HUGE = 10**10
 
 
-@pytest.mark.parametrize("name", examples.BUILDERS)
+@pytest.mark.parametrize("name", examples.MAIN)
 @pytest.mark.parametrize("option", ["draws", "tune", "chains", "thin"])
 @pytest.mark.parametrize("method", ["gibbs", "nuts"])
 def test_an_enormous_fit_is_refused_by_name(name, option, method):
@@ -208,7 +208,7 @@ def test_any_other_enormous_count_is_refused(call):
 
 @pytest.mark.parametrize(
     "model",
-    [examples.model("chain"), examples.model("spatial"), gs.MTD(examples.sequence(), 1)],
+    [examples.model("chain"), examples.model("spatial"), examples.model("mtd-first-order")],
     ids=["chain", "spatial", "first-order mtd"],
 )
 def test_a_few_exact_draws_are_rough_but_not_distrusted(model):

@@ -4,7 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import gibbsmith as gs
 from gibbsmith.core import compat, results
@@ -23,7 +23,11 @@ def fits():
 
 
 def exact_loo(model):
-    return np.concatenate([model.exact_held_out([k]) for k in range(len(Y))])
+    toy, values = model._definition, []
+    for k, code in enumerate(toy.codes):
+        centre, spread = toy.posterior(np.arange(len(Y)) != k)
+        values.append(stats.norm.logpdf(Y[k], centre[code], np.hypot(spread[code], toy.scale)))
+    return np.array(values)
 
 
 def with_likelihood(idata, change):

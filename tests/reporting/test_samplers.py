@@ -9,7 +9,7 @@ from gibbsmith.reporting.fits import Fit
 from tests.models.toy import Toy
 
 MODEL = Toy(np.random.default_rng(0).normal(size=40), ["a", "b"] * 20)
-CENTRE, SPREAD = MODEL.exact()
+CENTRE, SPREAD = MODEL._definition.posterior()
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,7 @@ import pytest
 import gibbsmith as gs
 from gibbsmith.core import compat
 from gibbsmith.core.errors import held_warnings
+from gibbsmith.core.lazy import registered_models
 from gibbsmith.reporting import storage
 from gibbsmith.reporting.fits import Fit
 from tests.models import examples
@@ -34,6 +35,7 @@ def test_every_format_has_a_fit_of_every_model_and_files_from_both_stacks():
                 models.add(file["posterior"].attrs["model"])
                 stacks.add(file["posterior"].attrs["versions"].split("pymc ")[1][0])
         assert models >= {"RobustHierarchical", "SpatialGP", "MTD", "MarkovChain", "DPMixture"}
+        assert number < storage.FORMAT or models == set(registered_models())
         assert len(stacks) > 1
 
 
@@ -41,7 +43,7 @@ def test_every_format_has_a_fit_of_every_model_and_files_from_both_stacks():
 def test_every_draw_in_the_file_is_in_the_result(path):
     _, idata = gs.load(path)
     with h5py.File(path) as file:
-        assert set(compat.group_names(idata)) == set(file)
+        assert set(compat.group_names(idata)) == {*file, "log_prior"}
         for name, stored in file.items():
             for key in (key for key in stored if stored[key].ndim > 1):
                 np.testing.assert_array_equal(compat.group(idata, name)[key], stored[key])
@@ -50,10 +52,14 @@ def test_every_draw_in_the_file_is_in_the_result(path):
 @every_file
 def test_the_rebuilt_model_gives_the_stored_log_likelihood_and_all_its_analyses(path):
     model, idata = gs.load(path)
-    found = examples.analyses(model, idata)
+    found = examples.analyses(path.stem.removesuffix("-cavi"), model, idata)
     (stored,) = compat.group(idata, "log_likelihood").data_vars.values()
     np.testing.assert_allclose(found["log_likelihood"], stored, rtol=1e-7, atol=1e-7)
     assert examples.SCRIPT in repr(model)
+    declared, trace = model.to_pymc(idata)
+    assert set(trace["posterior"].data_vars) == {rv.name for rv in declared.free_RVs}
+    assert np.isfinite(compat.group(idata, "log_prior").to_dataarray()).all()
+    assert model.plot_check(idata).has_data()
 
 
 @pytest.mark.slow
@@ -83,6 +89,6 @@ def test_a_model_built_anew_owns_its_old_fit_unless_it_reads_the_input_otherwise
     _, idata = gs.load(SAVED / "format-1" / "spatial.nc")
     assert examples.model("spatial").log_likelihood(idata).shape == (2, 20, 34)
     old, idata = gs.load(SAVED / "misread" / "spatial.nc")
-    table, settings = old._arguments()
+    table, settings = old._definition.arguments()
     with pytest.raises(gs.InputError, match="does not come from this model"):
         gs.SpatialGP(table, **settings).log_likelihood(idata)

@@ -65,8 +65,8 @@ def test_labels_come_back_with_their_types(labels, tmp_path):
     gs.save(idata, tmp_path / "fit.nc")
     rebuilt, loaded = gs.load(tmp_path / "fit.nc")
     assert_same(idata, loaded)
-    before = [(type(label), label) for label in model._labels]
-    assert [(type(label), label) for label in rebuilt._labels] == before
+    before = [(type(label), label) for label in model._definition.labels]
+    assert [(type(label), label) for label in rebuilt._definition.labels] == before
     coordinate = compat.group(loaded, "posterior").indexes["group"]
     assert [(type(label), label) for label in coordinate] == before
     xr.testing.assert_equal(rebuilt.log_likelihood(loaded), model.log_likelihood(loaded))

@@ -1,5 +1,7 @@
 """Where a chain with known parameters goes: sample paths, and the long run."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
@@ -7,16 +9,67 @@ from gibbsmith.custom_steps.kernels.shared.draws import draw_index
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
 
+class Urns(NamedTuple):
+    """A full chain's posterior: `prior`, and `counts` of the `outcomes` after each history.
+
+    The patterns are in order of their history's key, which is its value in the base m | 1. Where
+    that overflows it is a hash. A history's `slot` is its place among given rows, or −1.
+    """
+
+    prior: Floats
+    keys: Ints
+    outcomes: Ints
+    counts: Floats
+    slots: Ints
+
+
 @kernel
-def walk_mtd(lam: Floats, Q: Floats, paths: Ints, rng: np.random.Generator) -> None:
-    """Continue path d after its first ℓ states: a lag g ~ lam[d], then x_t ~ Q[d, g, x_(t−g)].
+def walk_mtd(lam: Floats, Q: Floats, paths: Ints, free: Ints, rng: np.random.Generator) -> None:
+    """Fill path d at the places `free`: a lag g ~ lam[d], then x_t ~ Q[d, g, x_(t−g)].
 
     Q's second axis has length 1 if the lags share a matrix.
     """
     for d in range(paths.shape[0]):
-        for t in range(lam.shape[1], paths.shape[1]):
+        for t in free:
             g = draw_index(lam[d], rng)
             paths[d, t] = draw_index(Q[d, g % Q.shape[1], paths[d, t - 1 - g]], rng)
+
+
+@kernel
+def walk_urns(
+    urns: Urns, rows: Floats, order: int, paths: Ints, free: Ints, rng: np.random.Generator
+) -> Floats:
+    """Fill path d at the places `free`, and return the mean law of each of those.
+
+    A history that has a slot follows rows[d]. Any other is Pólya's urn, which gains a ball for
+    each step that the path takes from there, just as if its row had been drawn.
+    """
+    m, size = urns.prior.size, 2 * int(min(free.size, float(urns.prior.size) ** order)) + 1
+    owner, met, own = np.full(size, -1), np.empty(size, np.int64), np.empty((size, m))
+    laws = np.zeros((free.size, m))
+    for d in range(paths.shape[0]):
+        for step in range(free.size):
+            key = 0
+            for t in range(free[step] - order, free[step]):
+                key = key * (m | 1) + paths[d, t]
+            k = key % size
+            while owner[k] == d and met[k] != key:
+                k = (k + 1) % size
+            if owner[k] != d:
+                owner[k], met[k], p, slot = d, key, np.searchsorted(urns.keys, key), -1
+                for j in range(m):
+                    own[k, j] = urns.prior[j]
+                while p < urns.keys.size and urns.keys[p] == key:
+                    own[k, urns.outcomes[p]] += urns.counts[p]
+                    slot, p = urns.slots[p], p + 1
+                for j in range(m if slot >= 0 else 0):
+                    own[k, j] = 1e30 * rows[d, slot, j]
+            scale = 1.0 / (own[k].sum() * paths.shape[0])
+            for j in range(m):
+                laws[step, j] += own[k, j] * scale
+            paths[d, free[step]] = draw_index(own[k], rng)
+            own[k, paths[d, free[step]]] += 1.0
+    return laws
 
 
 @kernel

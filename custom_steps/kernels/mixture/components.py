@@ -73,7 +73,8 @@ def draw_given_clusters(
     z_k ~ N(r Σy / (1 + n r), r / ((1 + n r) φ_k)), and φ_k ~ G(a + n/2, b + S/2) unless shared.
     The last atom takes the rest of G′, which leaves the mean of G exact.
     """
-    n, typical = sums[0, :, 0].sum(), alpha.mean()
+    n = sums[0, :, 0].sum()
+    typical = alpha.mean() if n else alpha.max()
     spare = math.log(LEFT_OVER * (n + typical) / typical) / -math.log1p(1 / typical)
     padding = ((0, 0), (0, int(np.clip(spare + 2, 2, MOST_SPARE_ATOMS))), (0, 0))
     count, total, squares = np.moveaxis(np.pad(sums, padding), -1, 0)

@@ -94,6 +94,8 @@ class Layout:
 
     def completed(self, imputed: Floats) -> "Layout":
         """The same panel with these values of X in its gaps."""
+        if not np.size(imputed):
+            return self
         columns = self.columns.copy()
         columns[-1][self.gaps] = imputed
         return replace(self, columns=columns)

@@ -4,11 +4,43 @@ With P = V⁻¹ and r = X − Dβ, Xᵢ | X₋ᵢ ~ N(Xᵢ − (Pr)ᵢ / Pᵢᵢ
 """
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Layout, Space, site_means
+from gibbsmith.custom_steps.kernels.spatial.correlation import ar1, decompose
+from gibbsmith.custom_steps.kernels.spatial.covariance import (
+    Covariance,
+    Layout,
+    Psi,
+    Space,
+    site_means,
+)
+
+
+class Draws(NamedTuple):
+    """Draws on the samplers' scale, with the chains joined. `psi` has the columns of `Psi`."""
+
+    psi: Floats
+    trend: Floats
+    sigma2: Floats
+    gap: Floats
+
+    def at(self, layout: Layout, k: int) -> tuple[Layout, Psi]:
+        """The completed panel and ψ of one draw."""
+        return layout.completed(self.gap[k]), Psi(*self.psi[k].tolist())
+
+    def in_order(self, chosen: Ints) -> Ints:
+        """The positions in `chosen`, arranged so that draws which share (ν, φ) are together."""
+        return np.lexsort((self.psi[chosen, 1], self.psi[chosen, 0]))
+
+    def by_space(self, layout: Layout) -> Iterator[tuple[Space, Ints]]:
+        """Each distinct (ν, φ) as its decomposition, with the draws that have it."""
+        pairs, group = np.unique(self.psi[:, :2], axis=0, return_inverse=True)
+        for k, pair in enumerate(pairs.tolist()):
+            yield layout.space(*pair), np.flatnonzero(group.ravel() == k)
 
 
 def log_given_others(pull: Floats, precision: Floats, sigma2: Floats | float) -> Floats:
@@ -35,9 +67,36 @@ def pooled_terms(
 def panel_terms(layout: Layout, covariance: Covariance, beta: Floats) -> tuple[Floats, Floats]:
     """Pr and diag(P) on a completed panel, each with shape (T, S)."""
     times, sites, g = covariance.time_basis, covariance.site_basis, covariance.rank_one()
-    rotated = layout.residual(beta) @ sites
+    precision = (times**2 @ covariance.weight - g**2) @ (sites**2).T
+    return _solve(covariance, layout.residual(beta)), precision
+
+
+def _solve(covariance: Covariance, panel: Floats) -> Floats:
+    """V⁻¹ times a panel."""
+    times, sites, g = covariance.time_basis, covariance.site_basis, covariance.rank_one()
+    rotated = panel @ sites
     pull = times @ (covariance.weight * (times.T @ rotated)) - g * (g * rotated).sum(axis=0)
-    return pull @ sites.T, (times**2 @ covariance.weight - g**2) @ (sites**2).T
+    return pull @ sites.T
+
+
+def draw_white(
+    layout: Layout, psi: Psi, beta: Floats, sigma2: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draw the standard Normal Z and q in r/σ = (J + ωK)^½ Z R^½ + √κ q + γε, given the data.
+
+    A draw of all three from the prior is corrected by kriging what it leaves of r/σ.
+    """
+    e, sites, _ = layout.space(psi.nu, psi.phi)
+    k, times = decompose(1.0 + psi.omega * ar1(layout.times, layout.times, psi.rho))
+
+    def spread(panel: Floats) -> Floats:
+        return times @ (np.sqrt(np.outer(k, e)) * (times.T @ panel @ sites)) @ sites.T
+
+    field, noise = rng.standard_normal((2, k.size, e.size))
+    quirks = rng.standard_normal(e.size)
+    simulated = spread(field) + psi.kappa**0.5 * quirks + psi.gamma2**0.5 * noise
+    pull = _solve(Covariance(layout, psi), layout.residual(beta) / sigma2**0.5 - simulated)
+    return field + spread(pull), quirks + psi.kappa**0.5 * pull.sum(axis=0)
 
 
 def draw_field(

@@ -81,10 +81,3 @@ def test_normal_errors_have_no_weights_to_rank(labs):
     model = gs.RobustHierarchical(labs, "value", "lab", nu=math.inf)
     with pytest.raises(gs.InputError, match="finite nu"):
         model.outliers(model.fit(draws=50, chains=1, random_seed=1))
-
-
-def test_another_models_result_is_refused(labs, labs_fit):
-    other = gs.RobustHierarchical(labs, "value", "lab")
-    for method in (other.outliers, other.bayesian_p_values, other.posterior_predictive):
-        with pytest.raises(gs.InputError, match="does not come from this model"):
-            method(labs_fit[2])

@@ -21,14 +21,14 @@ def test_raw_records_are_averaged_and_counted(labs):
     model = build(raw, unit="device")
     by_hand = gs.RobustHierarchical(means, "mean", "lab", count="size")
     pd.testing.assert_frame_equal(model.group_summary(), by_hand.group_summary())
-    assert list(model._records().index) == list(range(100, 112))
-    np.testing.assert_allclose(model._records(), means["mean"])
+    assert list(model._definition.observed.records().index) == list(range(100, 112))
+    np.testing.assert_allclose(model._definition.observed.records(), means["mean"])
 
 
 def test_rows_of_one_unit_are_weighted_by_their_counts():
     table = {"value": [1, 5, 2, 7], "lab": list("aaab"), "n": [3, 1, 2, 1], "id": list("xxyz")}
     model = build(table, count="n", unit="id")
-    assert model._records().to_dict() == {"x": 2.0, "y": 2.0, "z": 7.0}
+    assert model._definition.observed.records().to_dict() == {"x": 2.0, "y": 2.0, "z": 7.0}
     assert model.group_summary().loc["a", "records_max"] == 4
 
 
@@ -65,7 +65,10 @@ def test_missing_values_are_left_out_and_counted(labs):
     holed.loc[0, "value"], holed.loc[1, "lab"], holed.loc[2, "n"] = pd.NA, None, np.nan
     with pytest.warns(gs.FitWarning, match="Left out 3 of 40 rows"):
         model = build(holed, count="n")
-    pd.testing.assert_series_equal(model._records(), build(labs[3:], count="n")._records())
+    pd.testing.assert_series_equal(
+        model._definition.observed.records(),
+        build(labs[3:], count="n")._definition.observed.records(),
+    )
     assert "3 rows with missing values" in repr(model)
 
 

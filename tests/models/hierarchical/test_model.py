@@ -13,7 +13,8 @@ from scipy import special, stats
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics, encoding, results
 from gibbsmith.core.results import chains_of, draws_of
-from tests.support import assert_agree, assert_matches
+from gibbsmith.models.validation import held_out
+from tests.support import assert_agree, assert_matches, restored
 
 NAMES = ["theta", "sigma_group", "mu", "tau", "sigma"]
 QUIET = {"cores": 1, "progressbar": False}
@@ -71,13 +72,6 @@ def test_the_default_fit_converges_and_suits_arviz(name, request):
     assert float(az.loo(idata, pointwise=True)["pareto_k"].max()) < 0.7
 
 
-@pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
-def test_arviz_plots_the_trace(labs_fit):
-    az.plot_trace(results.thinned(labs_fit[2], 20))
-    assert list(compat.group(labs_fit[2], "posterior").data_vars) == NAMES
-    assert compat.group(labs_fit[2], "latent")["lam"].dims == ("chain", "draw", "obs")
-
-
 @pytest.mark.parametrize(("scale", "origin"), [(1e-9, 0.0), (1e12, 0.0), (1.8, 1e6)])
 def test_a_change_of_unit_or_origin_only_rescales_the_draws(labs_fit, scale, origin):
     table, _, idata = labs_fit
@@ -105,7 +99,7 @@ def test_loo_survives_an_outlier_of_ten_standard_deviations(labs_fit):
     loo = compat.psis_loo(chains_of(idata, "y", "log_likelihood"), 1.0)
     assert loo.pareto_k.max() < 0.7
     assert loo.pointwise.argmin() == 5
-    refit = model._held_out(np.array([5]), {"random_seed": 2})[0]
+    refit = held_out(model, np.array([5]), {"random_seed": 2})[0]
     # Both are means over 4,000 draws, of the density or of its reciprocal.
     weights = np.exp(-draws_of(idata, "y", "log_likelihood")[:, 5])
     assert abs(loo.pointwise[5] - refit) < 4.5 * np.sqrt(2 / 4000) * stats.variation(weights)
@@ -114,8 +108,8 @@ def test_loo_survives_an_outlier_of_ten_standard_deviations(labs_fit):
 def test_a_whole_group_can_be_held_out(labs_fit):
     table, model, _ = labs_fit
     fold = np.flatnonzero(table["lab"] == "d")
-    unseen = model._held_out(fold, {"random_seed": 1})
-    seen = model._held_out(fold[:3], {"random_seed": 1})
+    unseen = held_out(model, fold, {"random_seed": 1})
+    seen = held_out(model, fold[:3], {"random_seed": 1})
     assert np.isfinite(unseen).all()
     assert unseen[:3].sum() < seen.sum()
 
@@ -218,10 +212,12 @@ def test_a_model_is_rebuilt_from_its_stored_arguments(labs):
     with pytest.warns(gs.FitWarning):
         model = gs.RobustHierarchical(labs, "VALUE", "lab", count="n", unit="device", nu=math.inf)
     table, settings = model._encoded
-    rebuilt = type(model)._restore(encoding.decode_table(table), encoding.loads(settings))
+    rebuilt = restored(type(model), encoding.decode_table(table), encoding.loads(settings))
     assert rebuilt._fingerprint == model._fingerprint
     assert repr(rebuilt) == repr(model)
-    pd.testing.assert_series_equal(rebuilt._records(), model._records())
+    pd.testing.assert_series_equal(
+        rebuilt._definition.observed.records(), model._definition.observed.records()
+    )
 
 
 def awkward(labs):

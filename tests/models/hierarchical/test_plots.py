@@ -7,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gibbsmith as gs
+from tests.support import story_of
 
 
 def points(ax):
@@ -49,7 +50,7 @@ def test_the_story_is_reproducible_and_draws_awkward_labels(labs, nu):
     labs["lab"] = labs["lab"].map({"a": r"$\nope$", "b": "_b", "c": "<script>", "d": "d" * 90})
     model = gs.RobustHierarchical(labs, "value", "lab", count="n", nu=nu)
     idata = model.fit(draws=200, chains=1, random_seed=1)
-    story, again = model._story(idata), model._story(idata)
+    story, again = story_of(model, idata), story_of(model, idata)
     assert (story.findings, story.checks) == (again.findings, again.checks)
     assert r"the lowest, for $\nope$," in story.findings[1]
     for figure in [*story.figures, *story.check_figures]:

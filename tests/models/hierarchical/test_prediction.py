@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import gibbsmith as gs
-from gibbsmith.core import compat, results
+from gibbsmith.core import compat
 from gibbsmith.core.results import chains_of, draws_of
 
 GROUP = np.arange(40) % 4
@@ -39,22 +39,11 @@ def test_prior_predictive_draws_follow_the_priors(labs):
     assert follows(stats.t.cdf(z, nu), stats.uniform)
 
 
-def test_improper_priors_cannot_be_drawn_from(labs):
-    with pytest.raises(gs.InputError, match="improper"):
-        gs.RobustHierarchical(labs, "value", "lab", priors="paper-stated").prior_predictive()
-
-
 def test_posterior_predictive_errors_are_student_t(labs_fit):
     table, model, idata = labs_fit
     result = model.posterior_predictive(idata, random_seed=1)
     assert follows(errors(result, "posterior", "posterior_predictive", table["n"]), stats.t(5))
     assert "posterior_predictive" not in compat.group_names(idata)
-
-
-def test_predictive_draws_keep_the_coordinates_of_a_thinned_fit(labs_fit):
-    _, model, idata = labs_fit
-    result = model.posterior_predictive(results.thinned(idata, 100))
-    assert list(compat.group(result, "posterior_predictive")["draw"]) == list(range(0, 1000, 100))
 
 
 def test_a_known_group_is_predicted_from_its_own_mean_and_scale(labs_fit):
@@ -108,7 +97,7 @@ def test_a_new_group_has_wider_intervals(labs_fit):
         ({"lab": ["a"], "n": [0]}, "at least 1"),
         ({"lab": ["a"], "n": [np.nan]}, "no 'n' in row 0"),
         ({"site": ["a"]}, "no column 'lab'"),
-        ({"lab": ["a"] * 10_000}, "too many to hold"),
+        ({"lab": ["a"] * 20_000}, "too many to hold"),
     ],
 )
 def test_bad_new_rows_are_refused(labs_fit, rows, message):

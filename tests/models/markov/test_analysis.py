@@ -8,9 +8,12 @@ from matplotlib.figure import Figure
 import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.custom_steps import harness
+from gibbsmith.models import validation
 from gibbsmith.models.markov.analysis import stationary_law
+from gibbsmith.models.validation import held_out
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
+from tests.support import story_of
 
 X = reference.song([0, 0, 1, 2], 60, 0.3, seed=0)
 
@@ -73,9 +76,9 @@ def test_the_predictive_loss_follows_its_definition(fitted):
         law = rows[:, 9 * X[t - 3] + 3 * X[t - 2] + X[t - 1]].mean(axis=0)
         mean = law @ [1, 2, 3]
         P, G = P + law @ ([1, 2, 3] - mean) ** 2, G + (X[t] + 1 - mean) ** 2
-    expected = [P, G, P + G / 2, P + G, 20 if model._per_lag else 8]
+    expected = [P, G, P + G / 2, P + G, 20 if model._definition.matrices.per_lag else 8]
     assert model.predictive_loss(idata).tolist() == pytest.approx(expected)
-    assert model._scores(idata)["predictive_loss"] == pytest.approx(P + G)
+    assert model._definition.criteria(idata)["predictive_loss"] == pytest.approx(P + G)
 
 
 @pytest.mark.parametrize("kind", [gs.MTD, gs.MarkovChain])
@@ -84,7 +87,7 @@ def test_only_tables_of_all_histories_are_refused_at_a_high_order(kind):
     idata = model.fit(draws=20, chains=1, random_seed=1, **QUIET)
     assert model.forecast(idata, 3)["paths"].shape == (20, 3)
     assert np.isfinite(model.predictive_loss(idata)).all()
-    assert model._story(idata).checks
+    assert story_of(model, idata).checks
     with pytest.raises(gs.InputError, match=r"5\^30 histories; the limit is 100,000"):
         model.transition_matrix(idata)
     with pytest.raises(gs.InputError, match="the limit is 1,024"):
@@ -106,7 +109,7 @@ def test_a_forecast_never_starts_across_a_gap_or_a_boundary(sequence):
 
 def test_folds_are_predicted_from_their_past_alone():
     model = gs.MarkovChain([X[:40], X[40:]], 1)
-    folds = model._folds(3, np.random.default_rng(0))
+    folds = validation.folds(model._definition.observed, 3, np.random.default_rng(0))
     assert np.concatenate(folds).tolist() == list(range(29, 58))
     pairs = [(X[t - 1], X[t]) for t in range(1, 60) if t != 40]
     for fold in folds:
@@ -114,7 +117,7 @@ def test_folds_are_predicted_from_their_past_alone():
         np.add.at(counts, tuple(np.transpose(pairs[: fold[0]])), 1)
         exact = [counts[pairs[k]] / counts[pairs[k][0]].sum() for k in fold]
         options = {"draws": 10, "chains": 1, "random_seed": 1} | QUIET
-        np.testing.assert_allclose(model._held_out(fold, options), np.log(exact))
+        np.testing.assert_allclose(held_out(model, fold, options), np.log(exact))
 
 
 @pytest.mark.parametrize("kind", ["mtd", "per_lag", "full"])
@@ -146,7 +149,7 @@ def test_bad_parameters_are_refused(call, message):
 
 def test_the_predictive_check_exposes_too_short_a_memory():
     model = gs.MTD(reference.song("aabb", 400, 0.05, seed=0), 1)
-    assert "outside" in model._story(model.fit(random_seed=1, **QUIET)).checks[0]
+    assert "outside" in story_of(model, model.fit(random_seed=1, **QUIET)).checks[0]
 
 
 def test_plots_show_the_analyses_numbers(fitted):
@@ -174,7 +177,7 @@ def test_plots_that_need_no_fit():
 @pytest.mark.parametrize("kind", [gs.MTD, gs.MarkovChain])
 def test_every_figure_draws_labels_that_are_not_valid_mathematics(kind):
     model = kind([[r"$\nope$", "_hidden", "<b>"][k] for k in X], 2)
-    story = model._story(model.fit(draws=100, chains=1, random_seed=1, **QUIET))
+    story = story_of(model, model.fit(draws=100, chains=1, random_seed=1, **QUIET))
     assert len(story.figures) >= 4
     for figure in [*story.figures, *story.check_figures]:
         canvas = Figure(dpi=30)

@@ -7,7 +7,6 @@ from scipy.special import xlogy
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
-from gibbsmith.models.markov import chain
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import assert_matches
@@ -38,7 +37,9 @@ def test_the_evidence_is_the_product_of_one_step_predictions(order):
 )
 def test_the_maximised_likelihood_is_berchtold_and_rafterys(series, published):
     for order, expected in enumerate(published):
-        counts = gs.MarkovChain(getattr(reference, series)(), order, given=14)._counts.toarray()
+        counts = gs.MarkovChain(
+            getattr(reference, series)(), order, given=14
+        )._definition._counts.toarray()
         top = xlogy(counts, counts / counts.sum(axis=1, keepdims=True)).sum()
         assert top == pytest.approx(expected, abs=0.05)
 
@@ -72,7 +73,7 @@ def test_paths_follow_the_exact_posterior_predictive_law(order):
 def test_rows_that_the_result_lacks_still_enter_every_analysis(monkeypatch):
     whole = gs.MarkovChain(X, 2)
     full = whole.fit(random_seed=1, **QUIET)
-    monkeypatch.setattr(chain, "MAX_KEPT", 6)
+    monkeypatch.setattr(full_chain, "MAX_KEPT", 6)
     model = gs.MarkovChain(X, 2)
     with pytest.warns(gs.FitWarning, match="2 commonest of the 6"):
         idata = model.fit(random_seed=2, **QUIET)

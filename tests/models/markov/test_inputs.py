@@ -8,13 +8,15 @@ from hypothesis import strategies as st
 
 import gibbsmith as gs
 from gibbsmith.core import encoding
+from tests import support
 from tests.models.markov.reference import QUIET
+from tests.support import story_of
 
 LETTERS = "abbcabcacbba"
 
 
 def patterns(model):
-    data, states = model._data, list(model._states)
+    data, states = model._definition.data, list(model._definition.states)
     rows = zip(data.histories, data.outcomes, data.counts, strict=True)
     return {(*(states[k] for k in history), states[now]): n for history, now, n in rows}
 
@@ -33,7 +35,7 @@ def test_every_form_of_a_sequence_gives_the_same_counts(form):
 def test_a_missing_value_is_a_gap_and_never_a_state(gap):
     model = gs.MTD([1, 2, gap, 2, 2, 1], 1)
     assert patterns(model) == {(1, 2): 1, (2, 2): 1, (2, 1): 1}
-    assert [str(state) for state in model._states] == ["1", "2"]
+    assert [str(state) for state in model._definition.states] == ["1", "2"]
 
 
 def test_a_masked_array_has_gaps():
@@ -91,7 +93,7 @@ def test_labels_keep_their_types_through_every_analysis_and_storage(kind, labels
     model = kind([labels[k] for k in (0, 1, 1, 0, 0, 1, 0, 1, 1)], 2, states=labels)
     idata = model.fit(draws=20, chains=1, random_seed=1, **QUIET)
     table, settings = model._encoded
-    restored = kind._restore(encoding.decode_table(table), encoding.loads(settings))
+    restored = support.restored(kind, encoding.decode_table(table), encoding.loads(settings))
     found = [
         list(restored.transition_matrix(idata).columns),
         list(restored.stationary(idata).indexes["state"]),
@@ -100,7 +102,7 @@ def test_labels_keep_their_types_through_every_analysis_and_storage(kind, labels
     for states in found:
         assert [(state, type(state)) for state in states] == [(v, type(v)) for v in labels]
     assert len(set(restored.stationary(idata, "histories").indexes["history"])) == 4
-    assert restored._story(idata).findings
+    assert story_of(restored, idata).findings
 
 
 @pytest.mark.parametrize(
@@ -139,10 +141,12 @@ def test_bad_input_is_refused_with_its_cause(arguments, message):
 
 
 def test_records_are_equal_exactly_when_the_same_states_are_scored():
-    records = gs.MTD(LETTERS, 2, given=3)._records()
+    records = gs.MTD(LETTERS, 2, given=3)._definition.observed.records()
     assert records.to_dict() == dict(list(enumerate(LETTERS))[3:])
-    assert records.equals(gs.MarkovChain(LETTERS, 0, given=3, states="cba")._records())
-    assert not records.equals(gs.MTD(LETTERS, 2)._records())
+    assert records.equals(
+        gs.MarkovChain(LETTERS, 0, given=3, states="cba")._definition.observed.records()
+    )
+    assert not records.equals(gs.MTD(LETTERS, 2)._definition.observed.records())
 
 
 def test_a_files_name_is_not_read_as_a_sequence():

@@ -62,13 +62,18 @@ def test_what_cannot_be_a_sequence_is_refused_with_its_cure(sequence, advice):
     ],
 )
 def test_letters_and_small_codes_pass(sequence, states):
-    assert len(gs.MarkovChain(sequence, 1)._states) == states
+    assert len(gs.MarkovChain(sequence, 1)._definition.states) == states
 
 
 def test_a_listed_state_is_a_state_and_may_be_spelt_otherwise():
-    assert gs.MarkovChain(["nan", "a", "a", "nan"], 1, states=["a", "nan"])._observed().size == 3
+    assert (
+        gs.MarkovChain(
+            ["nan", "a", "a", "nan"], 1, states=["a", "nan"]
+        )._definition.observed.values.size
+        == 3
+    )
     model = gs.MarkovChain(["1", 2.0, "2", 1], 1, states=[2, 1])
-    assert model._sequences.codes.tolist() == [1, 0, 0, 1]
+    assert model._definition.sequences.codes.tolist() == [1, 0, 0, 1]
 
 
 def test_a_history_may_be_one_name_in_any_spelling():
@@ -87,8 +92,8 @@ def test_a_groupby_gives_a_sequence_for_each_group():
     table = pd.DataFrame({"person": [*"uvuvuvuv", None], "state": list("abbabaaba")})
     with pytest.warns(gs.FitWarning, match="1 row whose group is missing"):
         model = gs.MTD(table.groupby("person")["state"], 1)
-    assert model._sequences.lengths == (4, 4)
-    assert model._sequences.codes.tolist() == [0, 1, 1, 0, 1, 0, 0, 1]
+    assert model._definition.sequences.lengths == (4, 4)
+    assert model._definition.sequences.codes.tolist() == [0, 1, 1, 0, 1, 0, 0, 1]
 
 
 @pytest.mark.parametrize("model", [gs.MarkovChain, gs.MTD])
@@ -103,10 +108,12 @@ def test_priors_follow_their_labels():
     forms = [Q, Q[::-1], Q[["b", "a"]], {"b": {"b": 4, "a": 3}, "a": {"a": 1, "b": 2}}]
     forms += [xr.DataArray(Q, dims=("from_state", "to_state")).T]
     for form in forms:
-        priors = gs.MTD("aabbab", 2, priors={"Q": form, "lam": pd.Series({2: 5, 1: 7})})._priors
+        priors = gs.MTD(
+            "aabbab", 2, priors={"Q": form, "lam": pd.Series({2: 5, 1: 7})}
+        )._definition.priors
         assert (priors.Q.tolist(), priors.lam.tolist()) == ([[1, 2], [3, 4]], [7, 5])
     chain = gs.MarkovChain("aabbab", 1, priors={"P": pd.Series({"b": 2, "a": 1})})
-    assert chain._priors.P.tolist() == [1, 2]
+    assert chain._definition.priors.P.tolist() == [1, 2]
     with pytest.raises(gs.InputError, match="'c', which is not among"):
         gs.MarkovChain("aabbab", 1, priors={"P": {"a": 1, "c": 2}})
 

@@ -1,6 +1,5 @@
 import warnings
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -42,8 +41,8 @@ def test_the_koeberg_wind_gives_the_weights_and_matrix_that_jags_does(wind):
 )  # fmt: skip
 def test_the_maximised_likelihood_is_berchtold_and_rafterys(series, order, published):
     model = gs.MTD(getattr(reference, series)(), order, given=14)
-    flat = np.full_like(model._prior, 1e-12)
-    top = climb(model._modes[0].theta, model._patterns, flat, 1e-9, 100_000)
+    flat = np.full_like(model._definition.prior, 1e-12)
+    top = climb(model._definition.modes[0].theta, model._definition.patterns, flat, 1e-9, 100_000)
     assert top.height == pytest.approx(published, abs=0.05)
 
 
@@ -82,7 +81,7 @@ def test_every_chain_gives_rival_modes_their_exact_shares():
     model = gs.MTD(x, 2)
     lam = model.fit(random_seed=1, **QUIET).posterior["lam"].sel(lag=1)
     expected = reference.quadrature(x)[1]
-    assert len(model._modes) == 2
+    assert len(model._definition.modes) == 2
     for chain in lam:
         assert_matches(chain, expected)
 
@@ -124,7 +123,7 @@ def test_a_long_series_is_swept_as_a_few_patterns():
     model = gs.MTD(x, 3)
     with pytest.warns(gs.FitWarning, match="too large to keep"):
         lam = model.fit(random_seed=1, **QUIET).posterior["lam"]
-    assert model._patterns.counts.size == 16
+    assert model._definition.patterns.counts.size == 16
     error = abs(lam.mean(["chain", "draw"]) - [0.5, 0.3, 0.2])
     assert (error < 4.5 * lam.std(["chain", "draw"])).all()
 
@@ -138,9 +137,9 @@ def test_a_long_series_gets_nearly_independent_draws_of_the_same_posterior(long_
     model = gs.MTD(long_series, 2)
     posterior = model.fit(thin=1, random_seed=1, **QUIET).posterior
     leapt = np.dstack([posterior["lam"], posterior["Q"].to_numpy().reshape(4, -1, 9)])
-    start = model._modes[0].theta, model._patterns, model._prior
+    start = model._definition.modes[0].theta, model._definition.patterns, model._definition.prior
     swept = markov.sample(*start, None, 10_000, 3, np.random.default_rng(1))[None]
-    assert model._laplace is not None
+    assert model._definition.laplace is not None
     for quantile in (None, 0.05, 0.95):
         assert_agree(leapt, swept, quantile=quantile)
     assert min(diagnostics.bulk_ess(leapt[..., i]) for i in range(11)) > leapt[..., 0].size / 2
@@ -150,7 +149,7 @@ def test_a_long_series_gets_nearly_independent_draws_of_the_same_posterior(long_
     ("length", "order", "per_lag"), [(100, 2, False), (3000, 3, False), (3000, 2, True)]
 )
 def test_a_wide_posterior_is_not_trusted_to_one_proposal(long_series, length, order, per_lag):
-    assert gs.MTD(long_series[:length], order, per_lag=per_lag)._laplace is None
+    assert gs.MTD(long_series[:length], order, per_lag=per_lag)._definition.laplace is None
 
 
 @pytest.mark.parametrize("kind", [gs.MTD, gs.MarkovChain])
@@ -165,15 +164,6 @@ def test_the_default_fit_of_bundled_data_converges_without_a_warning(kind, name)
     assert table["r_hat"].max() < 1.01
     assert table["ess_bulk"].min() > 400
     assert "log_likelihood" in compat.group_names(idata)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("kind", "order"), [(gs.MTD, 1), (gs.MTD, 2), (gs.MarkovChain, 1)])
-def test_arviz_needs_no_more_arguments(kind, order):
-    idata = kind(reference.song("aab", 100, 0.3, 0), order).fit(draws=200, random_seed=1, **QUIET)
-    assert len(az.summary(idata)) == 4 + (order if kind is gs.MTD else 0)
-    assert az.loo(idata, pointwise=True)["pareto_k"].size == 100 - order
-    az.plot_trace(idata)
 
 
 @pytest.mark.slow

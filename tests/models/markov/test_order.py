@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import gibbsmith as gs
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
-from tests.support import STANDARD_ERRORS, outside_data
+from tests.support import STANDARD_ERRORS, outside_data, story_of
 
 SHORT = [0, 1, 1, 2, 0, 1, 2, 2, 0, 1]
 STICKY = [[0.9, 0.1], [0.15, 0.85]]
@@ -106,7 +106,15 @@ def test_the_papers_analysis_runs_on_the_final_infant_death_rates():
     months = pd.read_csv(outside_data("us_infant_mortality_monthly_final.csv"))
     rates = months.query("in_paper_window == 1")["rate_per_1000_births"].round(1)
     changes = gs.code_changes(rates)
-    assert gs.select_order(changes, 5, random_seed=1)["probability"].sum() == pytest.approx(1)
+    table = gs.select_order(changes, 5, random_seed=1)
+    # So few states allow the plainest estimate: the mean likelihood of draws from the prior.
+    x, rng = pd.Categorical(changes).codes, np.random.default_rng(0)
+    for order, row in table.iterrows():
+        lam, Q = rng.dirichlet([0.5] * order, 100_000), rng.dirichlet([0.5] * 3, (100_000, 3))
+        likelihood = np.ones(len(lam))
+        for t in range(5, len(x)):
+            likelihood *= np.sum(lam * Q[:, x[t - order : t][::-1], x[t]], axis=1)
+        assert_near(row, np.log(likelihood.mean()), stats.sem(likelihood) / likelihood.mean())
     for kind, parameters in ((gs.MTD, 7), (gs.MarkovChain, 18)):
         model = kind(changes, 2, given=5)
         idata = model.fit(random_seed=1, **QUIET)
@@ -123,5 +131,5 @@ def test_a_dependence_that_no_mtd_can_express_is_pointed_out():
         states.append((states[-1] + states[-2] + flip) % 2)
     with pytest.warns(gs.FitWarning, match="MarkovChain of order 2 explains the data better"):
         gs.select_order(states, 3, random_seed=1)
-    story = (model := gs.MTD(states, 1))._story(model.fit(random_seed=1))
+    story = story_of(model := gs.MTD(states, 1), model.fit(random_seed=1))
     assert "fails its predictive check" in story.findings[-1]

@@ -8,6 +8,8 @@ from gibbsmith.models.mixture import advi
 from tests.models.mixture import exact
 from tests.support import STANDARD_ERRORS
 
+RUNS = 10
+
 
 def test_advi_finds_the_closed_form_of_a_conjugate_model():
     y, sd = np.array([1.3, 4.0]), np.array([0.05, 2.0])
@@ -28,25 +30,27 @@ def test_advi_finds_the_closed_form_of_a_conjugate_model():
 
 @pytest.mark.slow
 def test_advi_reaches_the_optimum_that_pymc_finds_from_the_same_mode(galaxies, cavi):
-    ours = galaxies.fit("advi", draws=4000, random_seed=1)
-    location = ours.latent["location"].mean(("chain", "draw")).to_numpy()
-    model = galaxies.pymc_model("advi")
-    theirs = pm.ADVI(model=model, start={"offset": location}, random_seed=1)
-    theirs.approx.params[1].set_value(np.full(40, -3.0))
-    for steps, rate in ((6000, 0.02), (6000, 0.001)):
-        theirs.fit(steps, obj_optimizer=pm.adam(learning_rate=rate), progressbar=False)
-    bounds, attrs = -theirs.hist[-2000:], ours.posterior.attrs
-    error = np.hypot(stats.sem(bounds), attrs["elbo_se"])
-    assert attrs["converged"]
-    assert abs(attrs["elbo"] - bounds.mean()) < STANDARD_ERRORS * error
-    # Both stop near the optimum, not on it: compare within a fraction of the posterior's spread.
-    log_precision = np.log(ours.posterior["precision"].to_numpy())
-    mean, sd = (
-        part["precision_log__"].item() for part in (theirs.approx.mean_data, theirs.approx.std_data)
-    )
-    assert log_precision.mean() == pytest.approx(mean, abs=sd / 3)
-    assert log_precision.std() == pytest.approx(sd, rel=0.2)
-    assert galaxies.compare_methods({"cavi": cavi, "advi": ours})["density_distance"].max() < 0.1
+    """Both stop near the optimum, and not on it, so the errors come from repeated runs."""
+    fits = [galaxies.fit("advi", draws=4000, random_seed=seed) for seed in range(RUNS)]
+    assert all(fit.posterior.attrs["converged"] for fit in fits)
+    logs = [np.log(fit.posterior["precision"].to_numpy()) for fit in fits]
+    ours = [[x.mean(), x.std(), f.posterior.attrs["elbo"]] for x, f in zip(logs, fits, strict=True)]
+    location = fits[0].latent["location"].mean(("chain", "draw")).to_numpy()
+    peer = pm.ADVI(model=galaxies.pymc_model("advi"), start={"offset": location}, random_seed=1)
+    peer.approx.params[1].set_value(np.full(40, -3.0))
+    for rate in (0.02, 0.001):
+        peer.fit(6000, obj_optimizer=pm.adam(learning_rate=rate), progressbar=False)
+    theirs = []
+    for _ in range(RUNS):
+        peer.refine(3000, progressbar=False)
+        parts = (peer.approx.mean_data, peer.approx.std_data)
+        theirs.append([*(p["precision_log__"].item() for p in parts), -peer.hist[-2000:].mean()])
+    errors = np.hypot(stats.sem(ours), stats.sem(theirs))
+    assert (np.abs(np.mean(ours, 0) - np.mean(theirs, 0)) < STANDARD_ERRORS * errors).all()
+    # The errors are small enough to show a fault: the mean to a tenth of the sd, and the sd to 3%.
+    assert (errors[:2] < np.mean(ours, 0)[1] * np.array([0.1, 0.03])).all()
+    methods = galaxies.compare_methods({"cavi": cavi, "advi": fits[0]})
+    assert methods["density_distance"].max() < 0.1
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from scipy import stats
 import gibbsmith as gs
 from gibbsmith.core import compat, results
 from tests.models.mixture import exact
-from tests.support import STANDARD_ERRORS, assert_matches
+from tests.support import STANDARD_ERRORS, assert_matches, story_of
 
 
 def variation(a, b):
@@ -41,7 +41,7 @@ def test_coclustering_and_the_cluster_count_are_exact(tiny, kernel):
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 def test_the_partition_is_the_best_of_all_877(tiny, kernel):
     model, idata = tiny(kernel, exact.ALPHA)
-    few = results.thinned(idata, 50)
+    few = results.with_draws(idata, slice(None, None, 50))
     drawn = results.draws_of(few, "label", "latent")
 
     def loss(labels):
@@ -64,7 +64,7 @@ def test_the_partition_is_stable_across_seeds(galaxies, gibbs):
 
 
 def test_no_analysis_depends_on_how_components_are_numbered(galaxies, gibbs):
-    idata = results.thinned(gibbs, 10)
+    idata = results.with_draws(gibbs, slice(None, None, 10))
     latent = compat.group(idata, "latent").copy(deep=True)
     order = np.random.default_rng(1).random(latent["weight"].shape).argsort(axis=-1)
     for name in ("weight", "location", "scale"):
@@ -94,7 +94,7 @@ def test_a_new_point_opens_a_cluster_with_the_exact_probability(tiny):
 
 
 def test_a_new_point_joins_the_cluster_around_it(galaxies, gibbs):
-    centres = galaxies._inputs.records.groupby(galaxies.partition(gibbs)).mean()
+    centres = galaxies._definition.inputs.records.groupby(galaxies.partition(gibbs)).mean()
     assert galaxies.cluster_probabilities(gibbs, centres).idxmax(axis=1).tolist() == list(
         centres.index
     )
@@ -135,8 +135,8 @@ def test_figures_draw_on_the_given_axes(galaxies, gibbs, cavi):
 
 def test_the_predictive_check_notices_a_poor_fit(galaxies):
     rigid = {"precision_shape": 1e4, "precision_rate": 1e4}
-    model = gs.DPMixture(galaxies._inputs.records, priors=rigid)
-    assert "misses" in model._story(model.fit("cavi", random_seed=1)).checks[0]
+    model = gs.DPMixture(galaxies._definition.inputs.records, priors=rigid)
+    assert "misjudges" in story_of(model, model.fit("cavi", random_seed=1)).checks[0]
 
 
 def test_misuse_is_refused(galaxies, gibbs):
@@ -157,6 +157,6 @@ def test_misuse_is_refused(galaxies, gibbs):
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 def test_the_findings_count_a_lone_value_apart_and_point_out_skew():
     model = gs.DPMixture(np.append(np.random.default_rng(0).normal(size=60), 12.0))
-    findings = model._story(model.fit(draws=200, random_seed=1)).findings
+    findings = story_of(model, model.fit(draws=200, random_seed=1)).findings
     assert "as 1 group and 1 stray value." in findings[0]
     assert "skewed" in findings[-1]

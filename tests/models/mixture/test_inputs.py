@@ -49,11 +49,11 @@ def test_bad_settings_are_refused_with_their_cause(settings, cause):
 
 def test_the_default_priors_are_the_papers_on_standardised_data(galaxies):
     expected = {"mean": 0, "sd": (7 / 8) ** 0.5, "precision_shape": 1.5, "precision_rate": 1 / 16}
-    assert galaxies._arguments()[1]["priors"] == pytest.approx(expected)
+    assert galaxies._definition.arguments()[1]["priors"] == pytest.approx(expected)
 
 
 def test_a_model_keeps_its_own_copy_of_the_data():
     y = np.array(Y)
     model = gs.DPMixture(y)
     y[0] = 100
-    assert model._observed().values.tolist() == Y
+    assert model._definition.observed.values.values.tolist() == Y

@@ -11,8 +11,16 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics, results
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.graph import Graph
+from gibbsmith.models.validation import held_out
 from tests.models.mixture import exact
-from tests.support import STANDARD_ERRORS, assert_agree, assert_matches, estimate, outside_data
+from tests.support import (
+    STANDARD_ERRORS,
+    assert_agree,
+    assert_matches,
+    estimate,
+    outside_data,
+    story_of,
+)
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 POINTS = np.array([-2.4, -1, -0.2, 0.5, 2.7])
@@ -169,7 +177,7 @@ def test_two_points_and_ties_work_with_arviz_and_every_analysis(y, method, kerne
     assert np.isfinite(az.loo(idata).se)
     assert (model.density(idata, y)["lower"] > 0).all()
     assert model.partition(idata).size == len(y)
-    assert model._story(idata).findings
+    assert story_of(model, idata).findings
 
 
 @pytest.mark.parametrize("method", ["gibbs", "cavi"])
@@ -204,14 +212,14 @@ def test_real_bimodal_data_has_two_modes(file, name, modes, valley, method):
     model = gs.DPMixture(y, kernel="location-scale")
     idata = model.fit(method, draws=150, **QUIET)
     assert model.density(idata, modes)["lower"].min() > model.density(idata, valley)["upper"].item()
-    assert model._story(idata).checks[0].startswith("The fit reproduces")
+    assert story_of(model, idata).checks[0].startswith("The fit reproduces")
 
 
 @pytest.mark.slow
 def test_held_out_densities_are_exact(tiny):
     model, _ = tiny("location", exact.ALPHA)
     runs = [
-        np.exp(model._held_out(np.array([2]), QUIET | {"random_seed": seed, "draws": 100}))[0]
+        np.exp(held_out(model, np.array([2]), QUIET | {"random_seed": seed, "draws": 100}))[0]
         for seed in range(12)
     ]
     truth = np.exp(exact.leave_one_out("location", exact.ALPHA)[2])

@@ -39,7 +39,7 @@ def test_the_plain_algorithm_climbs_but_depends_on_its_start(galaxies, cavi):
 
 @every_setting
 def test_the_plain_updates_never_lower_the_elbo(galaxies, kernel, alpha):
-    model = gs.DPMixture(galaxies._inputs.records, kernel=kernel, alpha=alpha)
+    model = gs.DPMixture(galaxies._definition.inputs.records, kernel=kernel, alpha=alpha)
     assert_never_decreases(model.fit("cavi", initial_clusters=6, restarts=3, random_seed=1))
 
 
@@ -105,7 +105,7 @@ def test_a_variational_fit_has_one_chain_and_no_r_hat(galaxies, cavi):
 def test_a_binding_truncation_and_an_unfinished_fit_are_reported(galaxies):
     for settings in ({"truncation": 3}, {"alpha": 200}):
         with pytest.warns(gs.FitWarning, match="truncation binds"):
-            gs.DPMixture(galaxies._inputs.records, **settings).fit("cavi", random_seed=1)
+            gs.DPMixture(galaxies._definition.inputs.records, **settings).fit("cavi", random_seed=1)
     with pytest.warns(gs.FitWarning, match="not converged within 2 iterations"):
         unfinished = galaxies.fit("cavi", initial_clusters=5, max_iterations=2, random_seed=1)
     assert not unfinished.posterior.attrs["converged"]

@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -7,9 +8,10 @@ import xarray as xr
 from scipy import integrate, stats
 
 import gibbsmith as gs
+from gibbsmith.core import results
 from gibbsmith.custom_steps.kernels.spatial.covariance import Psi
 from gibbsmith.custom_steps.kernels.spatial.student import Mixture
-from gibbsmith.models.spatial import analysis, variogram
+from gibbsmith.models.spatial import analysis, variants, variogram
 from tests.models.spatial import dense
 from tests.support import STANDARD_ERRORS, assert_matches
 
@@ -46,7 +48,7 @@ def test_predictions_equal_the_dense_ones(fitted, kind):
 @pytest.mark.parametrize("variant", dense.VARIANTS)
 def test_each_variants_kriging_and_forecasts_equal_the_dense_ones(variant, noisy):
     data = dense.simulated(missing=0, twins=36, slope=1e3)
-    records = dense.small(data, **dense.VARIANTS[variant])._fitted
+    records = dense.small(data, **dense.VARIANTS[variant])._definition.records
     values = {"kappa": 0.7, "omega": 1.3, "rho": -0.6}
     psi = Psi(1.5, 0.2, 0.3, **{name: values[name] for name in records.structure.free})
     predictor = analysis.Predictor(records, [(np.empty(0), psi)], np.ones(1))
@@ -94,7 +96,7 @@ def test_a_large_grid_is_thinned_with_less_error_than_sampling(monkeypatch):
     model = dense.small(DATA, ranges=np.geomspace(0.02, 1, 30), nuggets=np.geomspace(0.02, 5, 30))
     idata = dense.fit(model, draws=5)
     found = model.predict(idata, NEW)
-    monkeypatch.setattr(analysis, "COMPONENTS", 900)
+    monkeypatch.setattr(variants, "COMPONENTS", 900)
     exact = model.predict(idata, NEW)
     # The Monte Carlo errors of 4,000 Normal draws, in standard deviations.
     for name, error in {"mean": 1.0, "sd": 0.71, "lower": 2.67, "upper": 2.67}.items():
@@ -103,7 +105,7 @@ def test_a_large_grid_is_thinned_with_less_error_than_sampling(monkeypatch):
 
 def test_long_tables_are_predicted_in_runs_with_the_same_result(fitted, monkeypatch):
     whole = fitted[0].predict(fitted[1], NEW)
-    monkeypatch.setattr(analysis, "RUN_VALUES", 4 * analysis.COMPONENTS)
+    monkeypatch.setattr(results, "pieces", partial(results.pieces, values=4 * analysis.COMPONENTS))
     xr.testing.assert_allclose(fitted[0].predict(fitted[1], NEW), whole, rtol=1e-10)
 
 
@@ -125,11 +127,6 @@ def test_a_site_and_a_time_with_no_record_are_imputed_less_surely(field):
     found = model.impute(dense.fit(model, draws=50))["sd"].to_series()
     assert len(found) == data["z"].isna().sum()
     assert found[empty].min() > found[~empty].min()
-
-
-def test_a_result_of_another_model_is_refused(fitted):
-    with pytest.raises(gs.InputError, match="does not come from this model"):
-        dense.small(DATA, nu=0.5).predict(fitted[1], NEW)
 
 
 @pytest.mark.parametrize(
@@ -187,17 +184,6 @@ def test_an_executor_does_not_change_a_hold_out():
         xr.testing.assert_identical(
             model.hold_out(executor=pool, **options), model.hold_out(**options)
         )
-
-
-@QUIET
-@pytest.mark.slow
-def test_a_dask_cluster_gives_the_serial_hold_out(fitted):
-    distributed = pytest.importorskip("distributed")
-    options = {"folds": 2, "random_seed": 5, "draws": 10, "chains": 1}
-    settings = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
-        found = fitted[0].hold_out(executor=client.get_executor(), **options)
-    xr.testing.assert_identical(found, fitted[0].hold_out(**options))
 
 
 @QUIET

@@ -53,7 +53,7 @@ def test_nearly_equal_sites_far_from_the_origin_give_positive_variances(variant,
     data[["x", "y"]] += 5e6
     model = dense.small(data, nuggets=[nugget], **dense.VARIANTS.get(variant, {}))
     idata = dense.fit(model, draws=30)
-    assert len(model._fitted.places) == 10
+    assert len(model._definition.records.places) == 10
     assert np.isfinite(idata["log_likelihood"]["y"]).all()
     found = model.predict(idata, data, kind="signal", draws=3, random_seed=1)
     assert (found["sd"] > 0).all()
@@ -77,7 +77,7 @@ def test_records_without_a_covariate_are_left_out_with_a_warning():
     data.loc[3, "t"] = pd.NA
     with pytest.warns(gs.FitWarning, match="Left out 1 record with no 't': row 3"):
         model = dense.small(data)
-    np.testing.assert_array_equal(model._observed(), data["z"].drop(index=3))
+    np.testing.assert_array_equal(model._definition.observed.values, data["z"].drop(index=3))
 
 
 def test_a_covariate_is_filled_from_the_nearest_site_only_on_request():

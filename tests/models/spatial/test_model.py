@@ -1,5 +1,3 @@
-import warnings
-
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -21,7 +19,9 @@ from tests.support import STANDARD_ERRORS, assert_agree, assert_matches, outside
 
 def test_the_grid_posterior_equals_the_dense_one_with_gaps_twins_and_a_strong_trend():
     data, nu = dense.simulated(twins=3, slope=1e4), (0.5, 1.5, 2.5, 3.7)
-    found = np.exp(dense.small(data, nu=nu)._sampler.posterior.log_probability)
+    found = np.exp(
+        dense.small(data, nu=nu)._definition.covariance.sampler.posterior.log_probability
+    )
     np.testing.assert_allclose(found, dense.on_grid(data, nu)[1], rtol=1e-8)
 
 
@@ -50,14 +50,19 @@ def test_draws_have_the_dense_moments_in_the_users_units():
 
 def psi_of(model, gamma2=0.5):
     values = {"kappa": 0.7, "omega": 1.3, "rho": -0.6}
-    return Psi(2.5, 0.2, gamma2, **{name: values[name] for name in model._fitted.structure.free})
+    return Psi(
+        2.5,
+        0.2,
+        gamma2,
+        **{name: values[name] for name in model._definition.records.structure.free},
+    )
 
 
 @pytest.mark.parametrize("variant", dense.VARIANTS)
 def test_each_variants_evidence_equals_the_dense_one(variant):
     data = dense.simulated(missing=0, slope=1e3)
     model = dense.small(data, **dense.VARIANTS[variant])
-    layout, gaps = model._fitted.layout, []
+    layout, gaps = model._definition.records.layout, []
     for gamma2 in (1e-6, 0.5, 30.0):
         covariance = Covariance(layout, psi := psi_of(model, gamma2))
         ours = log_evidence(covariance.factor(layout), covariance.log_det(), layout.dof)
@@ -87,7 +92,7 @@ def test_pointwise_log_likelihoods_are_the_dense_conditionals(variant):
     idata, data = dense.fit(model, draws=5, chains=1), data.dropna()
     found, posterior = compat.group(idata, "log_likelihood")["y"], compat.group(idata, "posterior")
     assert list(found["obs"].to_numpy()) == list(data.index)
-    for k, psi in enumerate(draws.read(model._fitted, idata).psi):
+    for k, psi in enumerate(draws.read(model._definition.records, idata).psi):
         v = float(posterior["sigma2"][0, k]) * dense.full(data, *psi)
         r = data["z"].to_numpy() - dense.design(data) @ posterior["beta"][0, k].to_numpy()
         joint = stats.multivariate_normal.logpdf(r, cov=v)
@@ -133,7 +138,7 @@ def test_the_parana_likelihood_matches_the_reference():
     # Maximum likelihood for Diggle and Ribeiro's (2002) data, from a separate dense program.
     data = pd.read_csv(outside_data("parana_rainfall.csv"))
     model = gs.SpatialGP(data, "rain ~ east_km + north_km", ("east_km", "north_km"), nu=0.5)
-    records, count = model._fitted, len(data)
+    records, count = model._definition.records, len(data)
 
     def profile(logs):
         grid = spatial_grid.Grid(np.array([0.5]), *np.exp(logs)[:, None])
@@ -159,15 +164,6 @@ def test_default_fits_converge_and_arviz_reads_them(name, request):
     assert list(az.summary(idata).index[:2]) == ["beta[Intercept]", "beta[lon]"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["paper", "extended"])
-def test_arviz_plots_and_scores_default_fits(name, request):
-    _, idata = request.getfixturevalue(name)
-    az.plot_trace(idata)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        assert az.loo(idata, pointwise=True).pareto_k.size == 1126
-
-
 def test_site_noise_restores_the_range(paper, extended):
     # Restricted maximum likelihood gives 0.2 km and 49 km.
     assert np.median(paper[1]["posterior"]["phi"]) < 2
@@ -178,15 +174,21 @@ def test_site_noise_restores_the_range(paper, extended):
 def test_the_default_grid_is_fine_where_the_mass_is():
     data = dense.simulated(sites=60, times=range(8), missing=20, kappa=0.0)
     model = dense.small(data, ranges=None, nuggets=None)
-    mass = np.exp(model._sampler.posterior.log_probability).reshape(model._grid.shape)[0]
-    ranges = np.geomspace(*spatial_grid.range_bounds(model._fitted.places), 200)
+    mass = np.exp(model._definition.covariance.sampler.posterior.log_probability).reshape(
+        model._definition.covariance.grid.shape
+    )[0]
+    ranges = np.geomspace(*spatial_grid.range_bounds(model._definition.records.places), 200)
     wide = dense.small(data, ranges=ranges, nuggets=np.geomspace(*spatial_grid.NUGGET_BOUNDS, 300))
-    reference = np.exp(wide._sampler.posterior.log_probability).reshape(200, 300)
+    reference = np.exp(wide._definition.covariance.sampler.posterior.log_probability).reshape(
+        200, 300
+    )
     for axis in (0, 1):
         ours, theirs = mass.sum(axis=1 - axis), reference.sum(axis=1 - axis)
         assert ours.max() < 0.15
-        mean = theirs @ np.log(wide._grid[1 + axis])
-        assert ours @ np.log(model._grid[1 + axis]) == pytest.approx(mean, abs=0.01)
+        mean = theirs @ np.log(wide._definition.covariance.grid[1 + axis])
+        assert ours @ np.log(model._definition.covariance.grid[1 + axis]) == pytest.approx(
+            mean, abs=0.01
+        )
 
 
 def test_given_grids_are_used_as_they_are_and_an_edge_is_reported():
@@ -207,8 +209,15 @@ def test_a_change_of_units_only_rescales_the_fit():
     data = dense.simulated(sites=20)
     other = data.assign(z=data["z"] * 1e6, x=data["x"] * 1000 + 5e6, y=data["y"] * 1000 + 5e6)
     first, second = (dense.small(table, ranges=None, nuggets=None) for table in (data, other))
-    np.testing.assert_allclose(second._grid.phi, first._grid.phi * 1000, rtol=1e-6)
-    found = [np.exp(model._sampler.posterior.log_probability) for model in (first, second)]
+    np.testing.assert_allclose(
+        second._definition.covariance.grid.phi,
+        first._definition.covariance.grid.phi * 1000,
+        rtol=1e-6,
+    )
+    found = [
+        np.exp(model._definition.covariance.sampler.posterior.log_probability)
+        for model in (first, second)
+    ]
     np.testing.assert_allclose(*found, atol=1e-8)
 
 
@@ -280,7 +289,9 @@ def test_the_default_grid_holds_the_whole_of_a_narrow_ridge():
     field = np.linalg.cholesky(dense.full(data, 2.5, 0.15, 1e-9)) @ rng.normal(size=sites)
     data = pd.concat([data.assign(t=t, z=field + rng.normal(0, 0.01, sites)) for t in range(5)])
     model = dense.small(data, ranges=None, nuggets=None)
-    mass = np.exp(model._sampler.posterior.log_probability).reshape(model._grid.shape)[0]
+    mass = np.exp(model._definition.covariance.sampler.posterior.log_probability).reshape(
+        model._definition.covariance.grid.shape
+    )[0]
     assert max(mass[[0, -1]].sum(), mass[:, [0, -1]].sum()) < 1e-4
     assert mass.sum(axis=1).max() < 0.3
 

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import gibbsmith as gs
+from gibbsmith.models import validation
+from gibbsmith.models.validation import held_out
 from tests.models.spatial import dense
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -34,7 +36,7 @@ def test_either_convention_of_longitude_is_the_same_place(options):
 
 def test_data_in_both_conventions_are_fitted_as_data_in_one():
     mixed = pd.concat([EARTH[:21], west(EARTH[21:])])
-    assert len(fitted(mixed)[0]._fitted.places) == 14
+    assert len(fitted(mixed)[0]._definition.records.places) == 14
     with pytest.warns(gs.FitWarning, match="made to run on"):
         idata = fitted(mixed, "z ~ lon")[1]
     np.testing.assert_allclose(
@@ -100,7 +102,7 @@ def test_rows_entered_twice_leave_the_fit_as_it_was(options):
 def test_replicates_that_happen_to_agree_are_kept():
     rounded = EARTH.assign(z=(EARTH["z"] / 2).round())
     assert rounded[["lon", "lat", "z"]].duplicated().any()
-    assert fitted(rounded)[0]._observed().size == 28
+    assert fitted(rounded)[0]._definition.observed.values.size == 28
 
 
 @pytest.mark.parametrize("rare", ["apple", "orchard"], ids=["the reference", "another"])
@@ -123,6 +125,6 @@ def test_models_are_compared_on_the_records_that_all_can_predict():
         table = gs.compare({k: idata for k, (_, idata) in models.items()}, folds=3, random_seed=1)
     assert "without 1 record of 28" in str(said[-1].message)
     plain = models["z ~ 1"][0]
-    folds = plain._folds(3, np.random.default_rng(1))
-    densities = [plain._held_out(fold, {"draws": 5})[fold != 0].sum() for fold in folds]
+    folds = validation.folds(plain._definition.observed, 3, np.random.default_rng(1))
+    densities = [held_out(plain, fold, {"draws": 5})[fold != 0].sum() for fold in folds]
     assert table.loc["z ~ 1", "elpd"] == pytest.approx(sum(densities))

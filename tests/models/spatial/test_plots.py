@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 import gibbsmith as gs
 from tests.models.spatial import dense
+from tests.support import story_of
 
 DATA = dense.simulated(sites=15)
 
@@ -81,7 +82,7 @@ def test_the_hold_out_histogram_marks_the_true_value(mapped):
 def test_a_story_draws_odd_names_as_typed():
     name = r"$\oops$ mg/L"
     model = gs.SpatialGP(DATA.rename(columns={"z": name}), f"`{name}` ~ x", ("x", "y"))
-    story = model._story(dense.fit(model, draws=50))
+    story = story_of(model, dense.fit(model, draws=50))
     assert name in story.findings[0]
     assert len(story.figures) == 5
     for figure in [*story.figures, *story.check_figures]:
@@ -91,8 +92,8 @@ def test_a_story_draws_odd_names_as_typed():
 
 
 def test_the_story_says_when_maps_are_the_bare_trend(paper, extended):
-    assert "mainly the trend" in paper[0]._story(paper[1]).findings[0]
-    assert "mainly the trend" not in extended[0]._story(extended[1]).findings[0]
+    assert "mainly the trend" in story_of(*paper).findings[0]
+    assert "mainly the trend" not in story_of(*extended).findings[0]
 
 
 def test_a_cell_on_a_site_does_not_take_its_site_noise():

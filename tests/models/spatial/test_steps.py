@@ -69,13 +69,18 @@ def printed(pooled, determinants):
 
 
 def test_the_whole_grid_is_drawn_in_its_exact_proportions():
-    harness.check_enumeration(cells(dense.small(DATA, nu=[0.5, 2.5])._sampler), exact_grid())
+    harness.check_enumeration(
+        cells(dense.small(DATA, nu=[0.5, 2.5])._definition.covariance.sampler), exact_grid()
+    )
 
 
 def test_the_papers_printed_determinant_fails_the_conditional_and_the_enumeration():
     model, data = dense.small(DATA, nu=[0.5, 2.5]), DATA.dropna()
     (step,) = model.steps(model.pymc_model())
-    step.pooled = printed(step.pooled, printed_determinants(model._grid, dense.design(data), data))
+    step.pooled = printed(
+        step.pooled,
+        printed_determinants(model._definition.covariance.grid, dense.design(data), data),
+    )
     with pytest.raises(AssertionError, match="log-density ratio"):
         harness.check_conditional(step)
     with pytest.raises(AssertionError, match="exact distribution"):
@@ -220,7 +225,9 @@ def test_the_panel_sweep_preserves_the_joint_distribution(free, monkeypatch):
 @pytest.mark.slow
 def test_the_panel_block_draws_the_grid_in_its_exact_proportions():
     data = dense.simulated(sites=6, missing=2)
-    sampler = dense.small(data, site_noise=True, nu=[0.5, 2.5], ranges=[0.05, 0.07, 0.5])._sampler
+    sampler = dense.small(
+        data, site_noise=True, nu=[0.5, 2.5], ranges=[0.05, 0.07, 0.5]
+    )._definition.covariance.sampler
     logs, grid = np.linspace(-9, 9, 37), sampler.coordinates.grid
     weights = {
         psi: np.logaddexp.reduce(

@@ -27,24 +27,24 @@ def test_many_fits_equal_the_serial_ones_and_survive_a_failure(executor):
         def fit(self, *arguments, **options):
             raise FloatingPointError("on purpose")
 
-    models = {"broken": Broken("abab" * 5, 1)} | {n: examples.model(n) for n in examples.BUILDERS}
+    models = {"broken": Broken("abab" * 5, 1)} | {n: examples.model(n) for n in examples.MAIN}
     with pytest.warns(gs.FitWarning, match="'broken'.*on purpose"):
         there = gs.fit_many(models, executor=executor, random_seed=1, **SHORT)
     here = gs.fit_many(models, random_seed=1, **SHORT)
     assert isinstance(there["broken"], FloatingPointError)
-    for name in examples.BUILDERS:
+    for name in examples.MAIN:
         xr.testing.assert_equal(*(compat.group(fits[name], "posterior") for fits in (here, there)))
 
 
 def test_order_selection_equals_the_serial_one(executor):
     here, there = (
-        gs.select_order(examples.sequence(), 3, random_seed=1, executor=where)
+        gs.select_order(examples.EXAMPLES["mtd"].data, 3, random_seed=1, executor=where)
         for where in (None, executor)
     )
     pd.testing.assert_frame_equal(here, there, check_exact=True)
 
 
-@pytest.mark.parametrize("name", examples.BUILDERS)
+@pytest.mark.parametrize("name", examples.MAIN)
 def test_cross_validation_equals_the_serial_one(executor, name):
     fits = {name: examples.model(name).fit(random_seed=1, **SHORT)}
     here, there = (gs.compare(fits, folds=3, random_seed=1, executor=e) for e in (None, executor))

@@ -2,7 +2,6 @@
 
 import html
 import re
-from functools import cache
 
 import numpy as np
 import pytest
@@ -11,17 +10,13 @@ import xarray as xr
 import gibbsmith as gs
 from gibbsmith.core import compat
 from tests.models import examples
+from tests.models.examples import fit
 from tests.reporting.test_page import figure_texts
 from tests.reporting.test_storage import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
-CASES = [*((name, "gibbs") for name in examples.BUILDERS), ("mixture", "cavi")]
-
-
-@cache
-def fit(name, method="gibbs"):
-    return examples.model(name).fit(method, draws=100, random_seed=1)
+CASES = [*((name, "gibbs") for name in examples.MAIN), ("mixture", "cavi")]
 
 
 @pytest.mark.parametrize(("name", "method"), CASES)
@@ -31,10 +26,10 @@ def test_every_analysis_of_a_loaded_fit_gives_what_it_gave(name, method, tmp_pat
     model, loaded = gs.load(tmp_path / "fit.nc")
     assert_same(idata, loaded)
     assert repr(model) == repr(examples.model(name))
-    found = examples.analyses(model, loaded)
-    for key, before in examples.analyses(examples.model(name), idata).items():
+    found = examples.analyses(name, model, loaded)
+    for key, before in examples.analyses(name, examples.model(name), idata).items():
         assert before.equals(found[key]), key
-    refitted = model.fit(method, draws=100, random_seed=1)
+    refitted = model.fit(method, draws=200, chains=idata.posterior.sizes["chain"], random_seed=1)
     xr.testing.assert_equal(compat.group(refitted, "posterior"), compat.group(idata, "posterior"))
 
 
@@ -50,6 +45,16 @@ def test_labels_stay_text_in_a_report_and_in_jupyter(name, method):
     assert not re.search(r"\bnan\b", re.sub('src="[^"]*"', "", page))
 
 
+@pytest.mark.parametrize("name", [*examples.MAIN, "toy"])
+def test_refitting_scores_the_held_out_records_lower_than_the_fit_that_saw_them(name):
+    model, idata = examples.model(name), fit(name)
+    table = gs.compare({name: idata}, folds=2, random_seed=1)
+    seen = model.score(idata, examples.EXAMPLES[name].data)
+    if table.loc[name, "method"] == "leave-future-out":
+        seen = seen.iloc[-(len(seen) // 2) :]
+    assert -np.inf < table.loc[name, "elpd"] < seen.sum()
+
+
 def test_chains_are_compared_with_their_evidence_and_loss():
     table = gs.compare({"mtd": fit("mtd"), "chain": fit("chain")})
     assert list(table.index) == ["mtd", "chain"]
@@ -61,7 +66,7 @@ def test_chains_are_compared_with_their_evidence_and_loss():
 
 
 def test_orders_that_condition_on_different_states_are_refused():
-    first = gs.MTD(examples.sequence(), 1).fit(draws=100, random_seed=1)
+    first = gs.MTD(examples.EXAMPLES["mtd"].data, 1).fit(draws=100, random_seed=1)
     with pytest.raises(gs.InputError, match="the same given="):
         gs.compare({"first": first, "second": fit("mtd")})
 

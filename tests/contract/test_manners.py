@@ -1,12 +1,10 @@
-"""What holds for every model: seeds, processes, Ctrl-C, the progress bar and ArviZ."""
+"""What holds for every model: seeds, processes, Ctrl-C, and the progress bar."""
 
 import io
 import pickle
 import signal
-import warnings
 from functools import cache
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -19,11 +17,12 @@ from gibbsmith.custom_steps.sweep import SweepStep
 from tests.models import examples
 
 pytestmark = [
-    pytest.mark.parametrize("name", examples.BUILDERS),
+    pytest.mark.parametrize("name", examples.MAIN),
     # The fits here are too short to converge.
     pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning"),
 ]
 
+BOTH = [pytest.mark.slow, pytest.mark.both_stacks]
 SHORT = {"draws": 60, "tune": 20, "chains": 2, "cores": 1, "random_seed": 7}
 
 
@@ -65,7 +64,7 @@ def test_the_recorded_seed_repeats_an_unseeded_fit(name):
     assert_same_draws(first, fit(name, random_seed=first.posterior.attrs["random_seed"]))
 
 
-@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=BOTH)])
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_two_cores_give_the_same_draws_as_one(name, start):
     assert_same_draws(fit(name, cores=2, mp_ctx=start), reference(name))
@@ -119,35 +118,16 @@ def test_ctrl_c_returns_the_draws_so_far(name, monkeypatch):
         np.testing.assert_array_equal(partial.posterior[first], whole.posterior[first][:1, :30])
 
 
-def test_arviz_needs_no_further_arguments(name):
-    idata = reference(name)
-    with warnings.catch_warnings(action="ignore"):
-        assert len(az.summary(idata)) == len(
-            list(diagnostics.scalars(compat.group(idata, "posterior")))
-        )
-        assert np.isfinite(az.loo(idata)["se"])
-        az.plot_trace(idata)
-    assert {"posterior", "sample_stats", "observed_data", "constant_data", "log_likelihood"} <= set(
-        compat.group_names(idata)
-    )
-    assert not [dim for dim in idata.posterior.dims if "_dim_" in dim]
-
-
 def test_analyses_change_neither_the_result_nor_the_model(name):
     model, idata = examples.model(name), fit(name)
-    examples.analyses(model, idata)
+    examples.analyses(name, model, idata)
     assert_same_draws(idata, reference(name))
     with pytest.raises(AttributeError, match="immutable"):
         model.order = 3
 
 
-def test_a_result_of_another_model_is_refused(name):
-    other = reference("mtd" if name == "chain" else "chain")
-    with pytest.raises(gs.InputError, match="does not come from this model"):
-        examples.analyses(examples.model(name), other)
-
-
 @pytest.mark.slow
+@pytest.mark.both_stacks
 def test_the_small_steps_mix_with_nuts_under_a_progress_bar_on_any_cores(name):
     model = examples.model(name)
     with model.pymc_model() as declared:

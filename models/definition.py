@@ -1,0 +1,92 @@
+"""All that a model must supply. `Model`, the report and saved fits use nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.random import Generator
+
+from gibbsmith.core.types import Floats, Ints, Result, Values
+from gibbsmith.custom_steps.base import GibbsStep
+from gibbsmith.models.sampling import Sampler
+from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.predictive import Observed
+
+
+class Definition(ABC):
+    """Checked data and settings, with what follows from them.
+
+    An `idata` is a fit of this definition, or some of its draws. Draws come back with the chains
+    joined, along the first axis. PyMC models are declared in ``pm.Model(model=None)``.
+    """
+
+    methods: ClassVar[tuple[str, ...]] = ("gibbs", "nuts")
+    observed: Observed
+    #: Whether the Gibbs draws are exact and independent, so that R-hat is mere noise.
+    exact = False
+    #: How the release that saved a restored model had misread its input, if it had.
+    misread: Sequence[str] = ()
+
+    @abstractmethod
+    def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """The data and settings. Their columns and keys are part of the saved format."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
+        """The inverse of `arguments`, with no tidying. Arrays in the settings come as lists."""
+
+    @abstractmethod
+    def declare(self, method: str) -> pm.Model:
+        """The PyMC model that a method fits."""
+
+    @abstractmethod
+    def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
+        """The small steps, which together update every variable of the Gibbs model."""
+
+    @abstractmethod
+    def sampler(self, method: str) -> Sampler:
+        """How a method fits, and turns its draws into a result's groups."""
+
+    @abstractmethod
+    def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
+        """A PyMC model in which the records are observed, and draws of all its free variables."""
+
+    @abstractmethod
+    def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Any]:
+        """One chain from the prior, in the form of ``posterior``, and records for each draw."""
+
+    @abstractmethod
+    def log_prior(self, idata: Result) -> Values:
+        """The log density of each top-level prior, to be summed within a draw."""
+
+    @abstractmethod
+    def log_likelihood(self, idata: Result) -> Floats:
+        """Draws × records. Its harmonic mean is a record's density given all the others."""
+
+    @abstractmethod
+    def replicate(self, idata: Result, rng: Generator) -> Any:
+        """New values of the records, as draws × records."""
+
+    @abstractmethod
+    def score(self, idata: Result, new_data: Any) -> pd.Series:
+        """The log predictive density of other records; NaN where the fit says nothing of one."""
+
+    @abstractmethod
+    def split(self, fold: Ints) -> tuple[Self, Any] | None:
+        """The definition without some records, and those for its `score`; None if it has none."""
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """The equations, priors and data."""
+
+    @abstractmethod
+    def story(self, idata: Result) -> Story:
+        """The findings, tables and figures of a report. It must be reproducible."""
+
+    def criteria(self, idata: Result) -> dict[str, float]:
+        """Those that exist of ``log_evidence``, ``log_evidence_se`` and ``predictive_loss``."""
+        return {}

@@ -1,0 +1,201 @@
+"""How the fully parameterised chain, whose posterior is known exactly, is drawn and scored."""
+
+from dataclasses import asdict
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.random import Generator
+from scipy import sparse
+from scipy.special import gammaln
+
+from gibbsmith.core import results
+from gibbsmith.core.checks import whole
+from gibbsmith.core.errors import warn
+from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
+from gibbsmith.custom_steps.base import GibbsStep
+from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep
+from gibbsmith.custom_steps.kernels.markov.paths import Urns, walk_urns
+from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
+from gibbsmith.models.markov import analysis, declaration, story
+from gibbsmith.models.markov.definition import Chain
+from gibbsmith.models.markov.patterns import history_names
+from gibbsmith.models.markov.priors import chain_priors, dirichlet_text
+from gibbsmith.models.markov.steps import ChainSweep
+from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
+from gibbsmith.models.shared.narrative import Description, Story
+
+#: A result holds draws of at most so many transition probabilities.
+MAX_KEPT = 4096
+
+
+class FullChain(Chain):
+    """A row of P for every history. Of the `histories` that occur, a result holds the `kept`."""
+
+    exact = True
+
+    def __init__(
+        self, sequence: Any, order: int, states: Any, given: int | None, priors: Any
+    ) -> None:
+        super().__init__(sequence, whole(order, "order", minimum=0), states, given)
+        data, m = self.data, len(self.states)
+        self.priors = chain_priors(priors, self.states)
+        new = np.append(True, (data.histories[1:] != data.histories[:-1]).any(axis=1))
+        self.histories, self._row_of = data.histories[new], np.cumsum(new) - 1
+        self._counts = sparse.csr_array(
+            (data.counts, (self._row_of, data.outcomes)), shape=(len(self.histories), m)
+        )
+        self._totals = self._counts.sum(axis=1)
+        self.kept = np.sort(np.argsort(-self._totals, kind="stable")[: MAX_KEPT // m])
+        self.parameter_count = analysis.free_parameters(m, self.order, "full")
+
+    def row_evidence(self) -> Floats:
+        """log B(a + n) − log B(a), for each history that occurs."""
+        prior, own = self.priors.P.sum(), self.priors.P[self.data.outcomes]
+        gains = np.bincount(self._row_of, gammaln(own + self.data.counts) - gammaln(own))
+        return gains - gammaln(prior + self._totals) + gammaln(prior)
+
+    def settings(self) -> dict[str, Any]:
+        return {"order": self.order, "given": self.given, "priors": asdict(self.priors)}
+
+    def declare(self, method: str) -> pm.Model:
+        """The rows that are not kept are integrated out."""
+        counts, others = (
+            self._counts[self.kept].toarray(),
+            np.delete(self.row_evidence(), self.kept),
+        )
+        with declaration.chain_rows(self._names(self.kept), self.states, self.priors.P) as model:
+            seen = counts.nonzero()
+            pm.Potential("x", (counts[seen] * pt.log(model["P"][seen])).sum() + others.sum())
+        return model
+
+    def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
+        return [DirichletCountStep([pm_model["P"]], model=pm_model)]
+
+    def sampler(self, method: str) -> Sampler:
+        own, draws = (self._arrange, partial(self.declare, method)), self._default_draws()
+        if method == "nuts":
+            return Nuts(Effort(draws), *own)
+        return Sweeps(Effort(draws, tune=0), *own, self._sweep, self._start)
+
+    def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
+        rows, data = np.arange(len(self.histories)), self.data
+        results.require_room(results.draw_count(idata), rows.size * len(self.states))
+        with declaration.chain_rows(self._names(rows), self.states, self.priors.P) as model:
+            model.add_coord("time", data.positions)
+            laws = model["P"][self._row_of[data.pattern_of]]
+            pm.Categorical("x", laws, observed=data.outcomes[data.pattern_of], dims="time")
+        return model, {"P": self._drawn(idata, slice(None), rows, rng)}
+
+    def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Ints]:
+        rows = dirichlet_rows(np.tile(self.priors.P, (count, self.kept.size, 1)), rng)
+        unseen = self._urns._replace(counts=0 * self._urns.counts)
+        return self._named(rows[None]), self._walk(unseen, rows, rng)
+
+    def log_prior(self, idata: Result) -> Values:
+        return {"P": analysis.log_dirichlet(results.draws_of(idata, "P"), self.priors.P)}
+
+    def replicate(self, idata: Result, rng: Generator) -> Ints:
+        return self._walk(self._urns, np.ascontiguousarray(results.draws_of(idata, "P")), rng)
+
+    def describe(self) -> Description:
+        history = ["any", "xₜ₋₁", "(xₜ₋₂, xₜ₋₁)", f"(the last {self.order} states)"]
+        return self._description(
+            f"Markov chain of order {self.order}",
+            f"P(xₜ = j | past) = P[{history[min(self.order, 3)]}, j]",
+            [f"each row of P ~ {dirichlet_text(self.priors.P)}"],
+        )
+
+    def story(self, idata: Result) -> Story:
+        return story.of_chain(self, len(self.histories), idata)
+
+    def criteria(self, idata: Result) -> dict[str, float]:
+        value, loss = self.row_evidence().sum(), self.predictive_loss(idata)["Dinf"]
+        return {"log_evidence": value, "log_evidence_se": 0.0, "predictive_loss": float(loss)}
+
+    def mean_matrix(self, idata: Result) -> pd.DataFrame:
+        histories = self.histories[np.sort(np.argsort(-self._totals, kind="stable")[:27])]
+        index = pd.Index(history_names(histories, self.states), name="history")
+        return pd.DataFrame(self.predictive(idata, histories), index, self.states)
+
+    def predictive(self, idata: Result, histories: Ints) -> Floats:
+        concentration = self._concentration(self._find(histories))
+        return concentration / concentration.sum(axis=1, keepdims=True)
+
+    def _drawn(self, idata: Result, piece: slice, rows: Ints, rng: Generator) -> Floats:
+        """Rows are independent, so those that the result lacks can be drawn now."""
+        held, kept = results.draws_of(idata, "P")[piece], np.isin(rows, self.kept)
+        drawn = np.empty((len(held), rows.size, len(self.states)))
+        drawn[:, kept] = held[:, np.searchsorted(self.kept, rows[kept])]
+        others = np.tile(self._concentration(rows[~kept]), (len(held), 1, 1))
+        drawn[:, ~kept] = dirichlet_rows(others, rng)
+        return drawn
+
+    def _rows(self, idata: Result, piece: slice, histories: Ints, rng: Generator) -> Floats:
+        return self._drawn(idata, piece, self._find(histories), rng)
+
+    def _likelihoods(self, idata: Result, piece: slice, rng: Generator) -> Floats:
+        rows = self._drawn(idata, piece, np.arange(len(self.histories)), rng)
+        return rows[:, self._row_of, self.data.outcomes]
+
+    def _state_law(self, idata: Result, rng: Generator) -> Floats:
+        if self.order == 0:
+            return results.draws_of(idata, "P")[:, 0].copy()
+        law = self._history_law(idata, rng)[1]
+        return law.reshape(len(law), -1, len(self.states)).sum(axis=1)
+
+    def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
+        """From the exact posterior alone, so that the first step has no Monte Carlo error."""
+        urns = self._urns._replace(slots=np.full_like(self._urns.slots, -1))
+        free = np.arange(self.order, paths.shape[1])
+        return walk_urns(urns, np.empty((0, 0, 0)), self.order, paths, free, rng)
+
+    def _walk(self, urns: Urns, rows: Floats, rng: Generator) -> Ints:
+        paths = np.tile(self.sequences.codes, (len(rows), 1))
+        walk_urns(urns, rows, self.order, paths, self.data.positions, rng)
+        return paths[:, self.data.positions]
+
+    @cached_property
+    def _urns(self) -> Urns:
+        keys = self.data.histories @ (len(self.states) | 1) ** np.arange(self.order - 1, -1, -1)
+        by_key, slots = np.argsort(keys), np.full(len(self.histories), -1)
+        slots[self.kept] = np.arange(self.kept.size)
+        parts: Any = keys, self.data.outcomes, 1.0 * self.data.counts, slots[self._row_of]
+        return Urns(self.priors.P, *(part[by_key] for part in parts))
+
+    @cached_property
+    def _lookup(self) -> dict[bytes, int]:
+        return {history.tobytes(): row for row, history in enumerate(self.histories)}
+
+    def _find(self, histories: Ints) -> Ints:
+        """Each history's row of the counts, or −1 if it never occurs."""
+        return np.array([self._lookup.get(h.tobytes(), -1) for h in histories.astype(np.int16)])
+
+    def _concentration(self, rows: Ints) -> Floats:
+        """The rows' exact Dirichlet posteriors."""
+        return self.priors.P + self._counts[np.maximum(rows, 0)].toarray() * (rows >= 0)[:, None]
+
+    def _sweep(self, pm_model: pm.Model, thin: int) -> ChainSweep:
+        return ChainSweep(model=pm_model, concentration=self._concentration(self.kept))
+
+    def _start(self, chain: int, rng: Generator) -> Values:
+        return {"P": rng.dirichlet(np.ones(len(self.states)), self.kept.size)}
+
+    def _arrange(self, draws: Values, rng: Generator) -> Groups:
+        if self.kept.size < len(self.histories):
+            warn(
+                f"The result holds draws for the {self.kept.size:,} commonest of the "
+                f"{len(self.histories):,} histories that occur. Every analysis uses them all."
+            )
+        return {"posterior": self._named(draws["P"])}
+
+    def _named(self, P: Floats) -> xr.Dataset:
+        coords = {"history": self._names(self.kept), "to_state": self.states}
+        return results.draws_dataset({"P": (["history", "to_state"], P)}, coords)
+
+    def _names(self, rows: Ints) -> list[str]:
+        return history_names(self.histories[rows], self.states)

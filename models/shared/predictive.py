@@ -1,0 +1,145 @@
+"""Predictive checks: statistics of the data, against the same statistics of its replicates."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from gibbsmith.core import plotting
+from gibbsmith.core.checks import counted
+from gibbsmith.core.plotting import ALERT, PALETTE, literal
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.models.shared.narrative import Figure
+
+MOST_BARS = 30
+
+
+class Observed(NamedTuple):
+    """The scored records, as a named vector whose coordinate says which record each is.
+
+    `name` is the user's word for them. In a sequence they are positions among `states`, each
+    depending on at most `order` earlier ones, and their coordinate is their place in it.
+    """
+
+    values: xr.DataArray
+    name: str
+    states: pd.Index | None = None
+    order: int = 0
+
+    def records(self) -> pd.Series:
+        """The records in the user's own terms. Fits are comparable if these are equal."""
+        series = self.values.to_series()
+        if self.states is None:
+            return series
+        return pd.Series(self.states.to_numpy(object)[series], series.index, object, series.name)
+
+
+class Check(NamedTuple):
+    """A statistic at some places: a row for the data, and then one for each replicate."""
+
+    subject: str
+    noun: str
+    places: Any
+    rows: Floats
+    labels: tuple[str, str]
+
+    def band(self) -> tuple[Floats, Floats, np.ndarray]:
+        """The central 95% of the replicates, and where the data lie outside it."""
+        lower = np.quantile(self.rows[1:], 0.025, axis=0, method="lower")
+        upper = np.quantile(self.rows[1:], 0.975, axis=0, method="higher")
+        return lower, upper, (self.rows[0] < lower) | (self.rows[0] > upper)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the data lie outside far more often than the one time in twenty of chance."""
+        return bool(self.band()[2].sum() > max(2, len(self.places) / 4))
+
+    def sentence(self) -> str:
+        return (
+            f"The fit {'misjudges' if self.failed else 'reproduces'} {self.subject}: the data "
+            f"lie outside the central 95% of {len(self.rows) - 1} replicates at "
+            f"{self.band()[2].sum()} of {counted(len(self.places), self.noun)}. One in twenty "
+            "would by chance."
+        )
+
+    def figure(self) -> Figure:
+        return Figure(f"The data and its replicates: {self.subject}.", partial(_draw, self))
+
+
+def _draw(check: Check, ax: Axes) -> Axes:
+    named = isinstance(check.places, pd.Index)
+    x = np.arange(len(check.places)) if named else check.places
+    (lower, upper, outside), seen = check.band(), check.rows[0]
+    width = 0.8 * (x[1] - x[0] if len(x) > 1 else 1)
+    colours: dict[str, Any] = {"color": PALETTE[5], "edgecolor": PALETTE[5]}
+    ax.bar(x, upper - lower, width, lower, label="95% of replicates", **colours)
+    ax.plot(x[~outside], seen[~outside], "o", color="black", markersize=4, label="data")
+    if outside.any():
+        ax.plot(x[outside], seen[outside], "D", color=ALERT, label="data outside them")
+    if named:
+        texts = [literal(label) for label in check.places]
+        ax.set_xticks(x, texts, rotation=90 if len(x) * max(map(len, texts)) > 50 else 0)
+    elif x.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(15, integer=True, min_n_ticks=1))
+    ax.use_sticky_edges = False
+    ax.set(xlabel=literal(check.labels[0]), ylabel=check.labels[1])
+    plotting.legend_above(ax)
+    return ax
+
+
+def _counts(bins: Ints, size: int) -> Floats:
+    return np.array([np.bincount(row, minlength=size) for row in bins], dtype=float)
+
+
+def _of_measurements(name: str, rows: Floats) -> list[Check]:
+    # Bins cover the bulk, and one more at each end takes all that lies beyond.
+    data, (low, high) = rows[0], np.quantile(rows[0], [0.25, 0.75])
+    bulk = data[np.abs(data - (low + high) / 2) <= 3.5 * (high - low)]
+    bins = int(np.clip(1.5 * data.size**0.5, 5, MOST_BARS - 2))
+    edges = plotting.bin_edges(bulk if np.unique(bulk).size > 1 else data, bins)
+    centres = edges[0] + (edges[1] - edges[0]) * (np.arange(edges.size + 1) - 0.5)
+    counts = _counts(np.searchsorted(edges, rows, "right"), centres.size)
+    tenths = _counts(rows.argsort(axis=0).argsort(axis=0) * 10 // len(rows), 10)
+    labels = f"{name} (the end bins take all beyond)", "records"
+    ranks = "share of a record's replicates that lie below it", "records"
+    middles = np.arange(0.05, 1, 0.1)
+    return [
+        Check(f"the distribution of {name}", "bin", centres, counts, labels),
+        Check("where each record falls among its own replicates", "bin", middles, tenths, ranks),
+    ]
+
+
+def _of_states(observed: Observed, states: pd.Index, rows: Ints) -> list[Check]:
+    shares = _counts(rows, len(states)) / rows.shape[1]
+    shown = np.sort(np.argsort(-shares[0], kind="stable")[:MOST_BARS])
+    labels = observed.name, "share of the records"
+    checks = [Check("how common each state is", "state", states[shown], shares[:, shown], labels)]
+    places, rates = observed.values[observed.values.dims[0]].to_numpy(), []
+    for lag in range(1, observed.order + 6):
+        if (unbroken := places[lag:] - places[:-lag] == lag).any():
+            rates.append((rows[:, lag:] == rows[:, :-lag])[:, unbroken].mean(axis=1))
+    if rates:
+        lags, labels = np.arange(len(rates)) + 1, ("steps apart", "share of pairs in one state")
+        checks.insert(0, Check("how states recur", "distance", lags, np.transpose(rates), labels))
+    return checks
+
+
+def checks(observed: Observed, replicates: np.ndarray) -> list[Check]:
+    """The checks that suit these records, the most telling first."""
+    rows = np.vstack([observed.values.to_numpy(), replicates])
+    if observed.states is None:
+        return _of_measurements(observed.name, rows)
+    return _of_states(observed, observed.states, rows)
+
+
+def coverage(observed: Observed, replicates: Floats) -> str:
+    """How many measurements lie in their own predictive intervals."""
+    distance = np.abs(np.mean(replicates < observed.values.to_numpy(), axis=0) - 0.5)
+    return (
+        f"Of {counted(distance.size, 'record')}, {np.mean(distance < 0.25):.0%} lie in their 50% "
+        f"predictive interval, and {np.mean(distance < 0.475):.0%} in their 95% interval."
+    )

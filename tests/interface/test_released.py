@@ -1,0 +1,76 @@
+"""A program written against a release keeps working. Add records here; never rewrite one."""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+import gibbsmith as gs
+from gibbsmith.core import compat
+from tests.interface import describe
+from tests.models import examples
+from tests.reporting.test_saved_fits import FILES
+
+RELEASES = {
+    path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
+}
+every_release = pytest.mark.parametrize("release", RELEASES)
+
+
+def breaks(old, new):
+    """The parameters that are gone, moved or changed, and the new ones that a call must give."""
+    moved = [p for k, p in enumerate(old) if "POSITIONAL" in p and new[k : k + 1] != [p]]
+    needed = [p for p in new if p not in old and len(p.split()) == 2 and "VAR_" not in p]
+    return sorted({*moved, *needed, *(set(old) - set(new))})
+
+
+@pytest.mark.parametrize(
+    ("changed", "broken"),
+    [
+        (lambda a, b=1, new=2, *, c=3, more=4: 0, False),
+        (lambda a, new=2, b=1, *, c=3: 0, True),
+        (lambda a, b=2, *, c=3: 0, True),
+        (lambda a, *, b=1, c=3: 0, True),
+        (lambda a, b=1, *, renamed=3: 0, True),
+        (lambda a, b=1, *, c=3, needed: 0, True),
+    ],
+)
+def test_the_comparison_tells_a_break_from_an_addition(changed, broken):
+    old = describe.signature(lambda a, b=1, *, c=3: 0)
+    assert bool(breaks(old, describe.signature(changed))) == broken
+
+
+@every_release
+def test_every_name_imports_and_takes_the_same_calls(release):
+    faults = {}
+    for path, old in RELEASES[release]["names"].items():
+        found = describe.resolve(path)
+        if old is not None:
+            new = describe.signature(found.__init__ if inspect.isclass(found) else found)
+            faults[path] = breaks(old, new)
+    assert len(faults) > 100
+    assert {path: fault for path, fault in faults.items() if fault} == {}
+
+
+@every_release
+def test_every_command_takes_the_same_flags(release):
+    now = describe.commands()
+    for command, old in RELEASES[release]["commands"].items():
+        for flag, (_, *choices) in old.items():
+            assert set(choices) <= set(now[command][flag][1:]), (command, flag)
+        required = [{flag for flag in flags if flags[flag][0]} for flags in (old, now[command])]
+        assert required[1] <= required[0], command
+
+
+@pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_new_fit_has_every_variable_and_attribute_of_an_old_one(path):
+    old = gs.load(path)[1]
+    new = examples.fit(path.stem.removesuffix("-cavi"), old["posterior"].attrs["method"])
+    for name, group in compat.groups_of(old).items():
+        found = compat.group(new, name)
+        assert {k: found[k].dims for k in group.variables} == {
+            k: group[k].dims for k in group.variables
+        }
+    assert set(old["posterior"].attrs) <= set(new["posterior"].attrs)

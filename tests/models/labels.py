@@ -1,0 +1,17 @@
+"""Labels that are easy to mangle, and the form of a model's examples."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+SCRIPT, MATHS = "<script>", "$x_1$"
+VALUE = f"{SCRIPT} {MATHS} mg/L"
+
+
+class Example(NamedTuple):
+    """``build(data)`` is a small model. One that is `main` also gets the tests of manners."""
+
+    build: Callable[[Any], Any]
+    data: Any
+    analyses: Callable[[Any, Any], dict]
+    main: bool = False
+    proper: bool = True
