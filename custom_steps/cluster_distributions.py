@@ -62,6 +62,12 @@ class ChineseRestaurant(pm.Discrete):
         return check_parameters(pt.switch(in_order, density, -np.inf), alpha > 0, msg="alpha > 0")
 
 
+class _Clusters(pm.Continuous):
+    @classmethod
+    def dist(cls, labels: Any, *parameters: Any, **kwargs: Any) -> Any:
+        return super().dist([labels, *(pt.cast(p, "float64") for p in parameters)], **kwargs)
+
+
 class LocationRV(RandomVariable):
     name = "location_clusters"
     signature = "(n),(n),(),()->(n)"
@@ -75,14 +81,10 @@ class LocationRV(RandomVariable):
         return rng.normal(mean + rng.normal(0, sd, len(labels))[labels], precision**-0.5)
 
 
-class LocationClusters(pm.Continuous):
+class LocationClusters(_Clusters):
     """y_i ~ N(mean_i + z[label_i], 1/φ), with each z ~ N(0, sd²) integrated out."""
 
     rv_op = LocationRV()
-
-    @classmethod
-    def dist(cls, labels: Any, *parameters: Any, **kwargs: Any) -> Any:
-        return super().dist([labels, *(pt.cast(p, "float64") for p in parameters)], **kwargs)
 
     def logp(value: Any, labels: Any, mean: Any, sd: Any, precision: Any) -> Any:
         size, scatter, volume = _cluster_terms(value, labels, mean, sd**2 * precision)
@@ -103,14 +105,10 @@ class LocationScaleRV(RandomVariable):
         return rng.normal(mean + rng.normal(0, sd / kappa**0.5)[labels], sd[labels])
 
 
-class LocationScaleClusters(pm.Continuous):
+class LocationScaleClusters(_Clusters):
     """The same with φ ~ G(shape, rate) and z ~ N(0, 1/(κ φ)) in each cluster, integrated out."""
 
     rv_op = LocationScaleRV()
-
-    @classmethod
-    def dist(cls, labels: Any, *parameters: Any, **kwargs: Any) -> Any:
-        return super().dist([labels, *(pt.cast(p, "float64") for p in parameters)], **kwargs)
 
     def logp(value: Any, labels: Any, mean: Any, kappa: Any, shape: Any, rate: Any) -> Any:
         size, scatter, volume = _cluster_terms(value, labels, mean, 1 / kappa)

@@ -20,7 +20,7 @@ from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.mixture import analysis, declaration, draws, story, variational
 from gibbsmith.models.mixture.inputs import Inputs, read_inputs
-from gibbsmith.models.mixture.steps import ConcentrationStep, MixtureSweep, PrecisionStep
+from gibbsmith.models.mixture.steps import MixtureSweep, ScalarStep
 from gibbsmith.models.sampling import Approximation, Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.predictive import Observed
@@ -63,15 +63,9 @@ class Mixture(Definition):
         return declaration.BY_METHOD[method](self.inputs)
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
-        priors = self.inputs.priors
-        steps: list[GibbsStep] = [ClusterLabelStep([pm_model["label"]], model=pm_model)]
-        if "precision" in self.inputs.scalars:
-            gamma = priors.precision_shape, priors.precision_rate
-            steps.append(PrecisionStep([pm_model["precision"]], *gamma, model=pm_model))
-        if self.inputs.estimate_alpha:
-            gamma = priors.alpha_shape, priors.alpha_rate
-            steps.append(ConcentrationStep([pm_model["alpha"]], *gamma, model=pm_model))
-        return steps
+        gammas = self.inputs.priors.gammas(1.0)
+        scalars = [ScalarStep([pm_model[k]], gammas, model=pm_model) for k in self.inputs.scalars]
+        return [ClusterLabelStep([pm_model["label"]], model=pm_model), *scalars]
 
     def sampler(self, method: str) -> Sampler:
         inputs, width = self.inputs, MIXTURE_COPIES * self.inputs.truncation

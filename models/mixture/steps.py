@@ -19,53 +19,31 @@ from gibbsmith.custom_steps.sweep import SweepStep
 SPLIT_MERGES = 2
 
 
-class _GammaPriorStep(GibbsStep):
-    """A slice update of a scalar with a Gamma(shape, rate) prior, given the labels."""
+class ScalarStep(GibbsStep):
+    """A slice update of φ or α given the labels, under the Gamma priors of `Priors.gammas`."""
 
-    def __init__(
-        self, vars: Sequence[Any], shape: float, rate: float, *, model: pm.Model | None = None
-    ) -> None:
+    name = "cluster_scalar"
+
+    def __init__(self, vars: Sequence[Any], gammas: Sequence[float], *, model: pm.Model) -> None:
         super().__init__(vars, model=model)
-        self.shape, self.rate = shape, rate
+        self.gammas, self.is_alpha = gammas, self.names == ["alpha"]
         self.clustering = Clustering(self.model["label"], self.model)
 
-
-class PrecisionStep(_GammaPriorStep):
-    """φ given the labels, with the cluster locations integrated out."""
-
-    name = "cluster_precision"
-
     def _state(self, values: Mapping[str, np.ndarray]) -> State:
         state = self.clustering(values)
-        return state._replace(prior=state.prior._replace(shape=self.shape, rate=self.rate))
+        return state._replace(prior=Prior(state.prior.shared, state.prior.spread, *self.gammas))
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        plan = kernels.Plan(precision=True)
-        return {self.names[0]: kernels.run_sweeps(*self._state(values), plan, 1, 1, rng)[1][0]}
+        plan = kernels.Plan(precision=not self.is_alpha, alpha=self.is_alpha)
+        _, precision, alpha = kernels.run_sweeps(*self._state(values), plan, 1, 1, rng)
+        return {self.names[0]: (alpha if self.is_alpha else precision)[0]}
 
     def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        state, log_value = self._state(values), math.log(values[self.names[0]])
-        return kernels.log_precision_density(log_value, (*state.table(), state.prior)) - log_value
-
-
-class ConcentrationStep(_GammaPriorStep):
-    """α given the number of clusters."""
-
-    name = "concentration"
-
-    def _state(self, values: Mapping[str, np.ndarray]) -> State:
-        state = self.clustering(values)
-        prior = state.prior._replace(alpha_shape=self.shape, alpha_rate=self.rate)
-        return state._replace(prior=prior)
-
-    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        plan = kernels.Plan(alpha=True)
-        return {self.names[0]: kernels.run_sweeps(*self._state(values), plan, 1, 1, rng)[2][0]}
-
-    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        state, log_value = self._state(values), math.log(values[self.names[0]])
-        given = (state.table()[1], state.y.size, state.prior)
-        return kernels.log_alpha_density(log_value, given) - log_value
+        state, x = self._state(values), math.log(values[self.names[0]])
+        table, rows = state.table()
+        if self.is_alpha:
+            return kernels.log_alpha_density(x, (rows, state.y.size, state.prior)) - x
+        return kernels.log_precision_density(x, (table, rows, state.prior)) - x
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -7,6 +7,7 @@ from scipy.special import xlogy
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
+from gibbsmith.models.markov import full as full_chain
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import assert_matches
