@@ -5,8 +5,12 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # PyMC 5 compiles hundreds of small C modules here, and optimising them costs more than it saves.
-os.environ.setdefault("PYTENSOR_FLAGS", "gcc__cxxflags=-O0 -g0")
+# Nor need every variable of a graph record the stack that made it.
+os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0 -g0,traceback__limit=0," + os.environ.get(
+    "PYTENSOR_FLAGS", ""
+)
 
+import gc
 import signal
 import sys
 import warnings
@@ -23,6 +27,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # The imported libraries hold a million objects, which every full collection would visit.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

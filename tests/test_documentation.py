@@ -32,6 +32,7 @@ def _empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 def test_the_examples_in_docstrings_give_what_they_show():
     outcomes = {
@@ -46,6 +47,7 @@ def test_the_examples_in_docstrings_give_what_they_show():
     assert sum(outcome.attempted for outcome in outcomes.values()) > len(gs.__all__)
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_the_examples_on_a_page_run_without_a_deprecation(page, monkeypatch):
@@ -90,6 +92,7 @@ def test_a_notebook_is_committed_small_with_clean_outputs(path):
     assert path.stat().st_size < 1_000_000
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
 def test_a_notebook_runs_without_a_stray_warning(path, tmp_path, monkeypatch):

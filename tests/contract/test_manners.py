@@ -118,6 +118,7 @@ def test_ctrl_c_returns_the_draws_so_far(name, monkeypatch):
         np.testing.assert_array_equal(partial.posterior[first], whole.posterior[first][:1, :30])
 
 
+@pytest.mark.slow
 def test_analyses_change_neither_the_result_nor_the_model(name):
     model, idata = examples.model(name), fit(name)
     examples.analyses(name, model, idata)

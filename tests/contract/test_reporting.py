@@ -33,6 +33,8 @@ def test_every_analysis_of_a_loaded_fit_gives_what_it_gave(name, method, tmp_pat
     xr.testing.assert_equal(compat.group(refitted, "posterior"), compat.group(idata, "posterior"))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(("name", "method"), CASES)
 def test_labels_stay_text_in_a_report_and_in_jupyter(name, method):
     page = gs.report(fit(name, method)).html
@@ -45,6 +47,7 @@ def test_labels_stay_text_in_a_report_and_in_jupyter(name, method):
     assert not re.search(r"\bnan\b", re.sub('src="[^"]*"', "", page))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*examples.MAIN, "toy"])
 def test_refitting_scores_the_held_out_records_lower_than_the_fit_that_saw_them(name):
     model, idata = examples.model(name), fit(name)

@@ -19,12 +19,15 @@ from tests.support import assert_matches
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
-every_variant = pytest.mark.parametrize("name", EXAMPLES)
 BOTH = [pytest.mark.slow, pytest.mark.both_stacks]
+QUICK = {(name, "gibbs") for name in [*examples.MAIN, "toy"]}
 
-#: Each variant by each method. NUTS and ADVI take long to compile.
+every_variant = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if (name, "gibbs") in QUICK else BOTH) for name in EXAMPLES],
+)
 FITS = [
-    pytest.param(name, method, marks=BOTH if method in ("nuts", "advi") else ())
+    pytest.param(name, method, marks=() if (name, method) in QUICK else BOTH)
     for name in EXAMPLES
     for method in examples.model(name)._definition.methods
 ]
@@ -125,6 +128,8 @@ def test_the_data_and_the_check_are_drawn_on_the_given_axes(name, method):
     assert right.get_xlabel()
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @every_variant
 def test_pymc_draws_the_graph_of_every_form(name):
     model = examples.model(name)

@@ -43,6 +43,8 @@ def sample(model, step, **options):
     return pm.sample(step=step, model=model, compute_convergence_checks=False, **options)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_step_mixes_with_nuts_under_a_progress_bar_and_their_statistics_stay_apart():
     model = declare()
     idata = sample(model, [step_on(model)], draws=1000, tune=200, progressbar=True, random_seed=1)

@@ -29,6 +29,7 @@ def test_each_conditional_matches_the_joint_density(kernel):
         harness.check_conditional(step)
 
 
+@pytest.mark.slow
 def test_the_small_steps_draw_the_exact_posterior():
     model = mixture("location", "estimate")
     with model.pymc_model() as pm_model:
@@ -94,6 +95,7 @@ def test_the_labels_prior_sums_to_one_over_all_vectors():
     assert sum(np.exp(logp({"label": labels})[0]) for labels in vectors) == pytest.approx(1)
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 def test_the_step_works_beside_nuts_in_a_users_regression():
     x, y = np.array([-1.0, 0.5, 2.0, -0.7, 1.1, 0.2]), np.array([-3.9, -1.2, 1.4, 1.1, 4.6, 3.0])

@@ -8,6 +8,9 @@ from gibbsmith.custom_steps import DirichletCountStep, harness
 from tests.models.markov import reference
 from tests.support import assert_matches
 
+# The step reads a user's model through PyTensor, which takes seconds to compile each one.
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 COUNTS = np.array([[7, 0, 3], [1, 1, 8]])
 
 
@@ -70,7 +73,6 @@ def test_another_kind_of_variable_is_refused():
         DirichletCountStep([pm.Beta("p", 1, 1)])
 
 
-@pytest.mark.slow
 def test_it_samples_a_users_model_beside_nuts():
     model, step = tables()
     idata = pm.sample(2000, chains=2, step=[step], model=model, random_seed=1, **reference.QUIET)

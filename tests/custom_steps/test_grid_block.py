@@ -170,6 +170,7 @@ def test_new_data_are_read_before_the_next_chain():
     assert abs(step.draw({"b": 0.0, "s": 1.0, "i": 0}, step.rng)["b"] - 1003) < 20
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_with_missing_values_and_nuts_it_gives_the_exact_posterior():

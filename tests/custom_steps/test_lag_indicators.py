@@ -11,6 +11,9 @@ from gibbsmith.custom_steps import LagIndicatorStep, harness
 from tests.models.markov import reference
 from tests.support import assert_matches
 
+# The step reads a user's model through PyTensor, which takes seconds to compile each one.
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 X = [0, 1, 1, 0, 1, 0, 0]
 Y = np.array([-1.0, 0.2, 1.5, 0.7, -0.3, 0.9])
 GROUP = np.array([2, 0, 1, 2, 0, 2])
@@ -28,7 +31,6 @@ def test_each_conditional_of_the_mtd_matches_its_joint_density(steps):
         harness.check_conditional(step)
 
 
-@pytest.mark.slow
 def test_the_small_steps_visit_all_lag_assignments_in_their_exact_proportions(steps):
     rng, seen = np.random.default_rng(0), []
     values = {"w": np.zeros(5, int), "lam": np.full(2, 0.5), "Q": np.full((2, 2), 0.5)}
@@ -102,7 +104,6 @@ def test_another_kind_of_variable_is_refused():
         LagIndicatorStep([pm.Poisson("n", 2.0)])
 
 
-@pytest.mark.slow
 def test_it_samples_a_users_model_beside_nuts():
     y = np.array([0.1, -0.4, 0.6, 5.0, 0.3])
     with pm.Model():

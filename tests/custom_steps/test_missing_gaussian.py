@@ -7,7 +7,12 @@ import gibbsmith as gs
 from gibbsmith.custom_steps import MissingGaussianStep, harness
 from tests.support import assert_matches
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+# The step reads a user's model through PyTensor, which takes seconds to compile each one.
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_stacks,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 C = 0.7 ** np.abs(np.arange(4)[:, None] - np.arange(4)) * np.outer([1, 2, 1, 3], [1, 2, 1, 3])
 VECTOR = np.array([0.5, np.nan, np.nan, -2.0])

@@ -12,6 +12,9 @@ from gibbsmith.core import results
 from gibbsmith.custom_steps import StudentTScaleStep, harness
 from tests.support import assert_matches
 
+# The step reads a user's model through PyTensor, which takes seconds to compile each one.
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 X = np.linspace(-1, 1, 12)
 Y = 1 + 2 * X + np.random.default_rng(0).normal(0, 0.5, 12) + 6.0 * (np.arange(12) == 4)
 
@@ -110,7 +113,6 @@ def test_two_variables_are_refused():
         StudentTScaleStep([gamma(), pm.Gamma("v", 2.0, 2.0)])
 
 
-@pytest.mark.slow
 def test_with_nuts_it_gives_the_student_t_posterior_found_by_quadrature():
     with pm.Model():
         slope, noise = pm.Normal("slope", 0, 5), pm.HalfNormal("noise", 2)

@@ -68,6 +68,7 @@ def test_stacking_weights_maximise_the_blended_density():
     assert weights == pytest.approx({"first": best.x, "second": 1 - best.x}, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_as_many_folds_as_records_give_the_exact_loo(fits):
     table = gs.compare(fits, folds=len(Y), random_seed=1)
     assert list(table.columns) == COLUMNS
@@ -80,6 +81,7 @@ def test_as_many_folds_as_records_give_the_exact_loo(fits):
         assert table.loc[name, "dse"] == pytest.approx(gap.std(ddof=1) * np.sqrt(len(Y)))
 
 
+@pytest.mark.slow
 def test_an_executor_does_not_change_the_folds(fits):
     with ThreadPoolExecutor(2) as pool:
         pooled = gs.compare(fits, folds=4, random_seed=3, executor=pool)

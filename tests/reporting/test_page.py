@@ -100,6 +100,7 @@ def test_labels_appear_as_typed_in_figures(report):
     assert NAME in list(figure_texts(report.html))[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [360, 1280])
 def test_chromium_shows_labels_as_typed_with_no_network_and_no_overflow(
     report, chromium, tmp_path, width
@@ -116,6 +117,7 @@ def test_chromium_shows_labels_as_typed_with_no_network_and_no_overflow(
     assert min(found["images"]) > 300
 
 
+@pytest.mark.slow
 def test_chromium_prints_each_model_on_its_own_pages(report, chromium, tmp_path):
     chromium(f"--print-to-pdf={tmp_path / 'r.pdf'}", report.path.as_uri())
     assert len(re.findall(rb"/Type /Page\b", (tmp_path / "r.pdf").read_bytes())) >= 3

@@ -62,6 +62,7 @@ def test_the_rebuilt_model_gives_the_stored_log_likelihood_and_all_its_analyses(
     assert model.plot_check(idata).has_data()
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 def test_a_new_process_reports_on_them_all(tmp_path):
     code = "import sys, gibbsmith as gs; _, out, *paths = sys.argv\n"

@@ -72,6 +72,7 @@ def test_labels_come_back_with_their_types(labels, tmp_path):
     xr.testing.assert_equal(rebuilt.log_likelihood(loaded), model.log_likelihood(loaded))
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_labels_fit_in_a_file(tmp_path):
     labels = [(k, "x") for k in range(100_000)]
     group = xr.Dataset(coords={"many": pd.Index(labels, tupleize_cols=False)})

@@ -39,6 +39,7 @@ def use(kernels, before=""):
     return int(result), bool(int(hits))
 
 
+@pytest.mark.slow
 def test_a_change_in_another_file_and_damage_are_both_noticed(kernels):
     assert [use(kernels), use(kernels)] == [(20, False), (20, True)]
     (kernels / "callee.py").write_text(CALLEE.format(2))
@@ -51,6 +52,7 @@ def test_a_change_in_another_file_and_damage_are_both_noticed(kernels):
     assert [use(kernels), use(kernels)] == [(30, False), (30, True)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It needs RLIMIT_FSIZE and XDG_CACHE_HOME")
 def test_kernels_run_on_a_full_disk_and_with_no_folder_for_the_cache(kernels):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); "

@@ -14,6 +14,7 @@ from tests.models.markov import reference
 ORDER, STATES, LENGTH = 3, 2, 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p"), [(1, 0.5), (8, 0.3), (33, 0.3), (34, 0.3), (20, 0.5), (200, 0.99), (5000, 0.6)]
 )
@@ -101,6 +102,7 @@ def repeated(move):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrices", [1, ORDER])
 def test_the_sweep_preserves_the_joint_distribution(matrices):
     check_joint(sweep, matrices)

@@ -134,6 +134,7 @@ def with_distant_group(values, ordinary):
     return gs.RobustHierarchical({"y": np.r_[y, values], "g": group}, "y", "g")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 @pytest.mark.parametrize(
     ("values", "ordinary", "stray"),
@@ -153,6 +154,7 @@ def test_a_distant_group_gets_the_explanation_with_the_greater_mass(values, ordi
     assert (tau < 10).all() if stray else (tau > 1e4).all()
 
 
+@pytest.mark.slow
 def test_two_groups_and_a_group_of_equal_values_match_quadrature():
     """With Normal errors θ, μ and σ² integrate out, which leaves a grid over τ, σ₁² and σ₂²."""
     values = [np.array([2.0, 2.0, 2.0]), np.array([0.5, 1.1, -0.8, 0.2])]

@@ -113,6 +113,7 @@ def test_each_conditional_has_the_ratios_of_the_joint(nu, priors):
         harness.check_conditional(step)
 
 
+@pytest.mark.slow
 def test_the_printed_updates_are_the_conditionals_of_the_paper_preset():
     data = {"y": np.r_[Y, 0.2], "g": np.r_[GROUP, 2]}
     model = gs.RobustHierarchical(data, "y", "g", priors="paper")
@@ -121,9 +122,8 @@ def test_the_printed_updates_are_the_conditionals_of_the_paper_preset():
         harness.check_conditional(step)
 
 
-@pytest.mark.parametrize(
-    "nu", [5.0, *(pytest.param(nu, marks=pytest.mark.slow) for nu in (None, math.inf))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("nu", [5.0, None, math.inf])
 def test_the_sweep_preserves_the_joint_distribution(nu):
     check_joint(by_sweep(STATED, nu), nu)
 
@@ -141,6 +141,7 @@ def test_the_small_steps_preserve_the_joint_distribution():
     check_joint(update, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRINTED)
 def test_a_printed_shape_is_refused_under_the_stated_priors(name):
     step, hyper = PRINTED[name]
@@ -159,6 +160,7 @@ def test_a_printed_shape_fails_the_joint_test(name):
         check_joint(by_sweep(PRINTED[name][1], 5.0), 5.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "name"),
     [({"tau_scale": 0.5}, "tau"), ({"mu_mean": 0.0}, "mu"), ({"sigma2_rate": 1.0}, "sigma2")],

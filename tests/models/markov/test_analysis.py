@@ -69,6 +69,7 @@ def test_forecasts_and_paths_follow_the_draws_matrices(fitted):
     np.testing.assert_allclose(other, rows[:, 21].mean(axis=0))
 
 
+@pytest.mark.slow
 def test_the_predictive_loss_follows_its_definition(fitted):
     model, idata, rows = fitted
     P = G = 0.0

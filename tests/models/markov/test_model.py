@@ -46,12 +46,12 @@ def test_the_maximised_likelihood_is_berchtold_and_rafterys(series, order, publi
     assert top.height == pytest.approx(published, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_lag", [False, True])
 @pytest.mark.parametrize(
     ("b", "a", "thin"),
-    [(0.5, 0.5, 4), ([0.05, 2, 0.3], [1, 0.2, 3], 4), (1e-3, 0.5, 4),
-     pytest.param(0.5, 1e-3, 20, marks=pytest.mark.slow)],
-)  # fmt: skip
+    [(0.5, 0.5, 4), ([0.05, 2, 0.3], [1, 0.2, 3], 4), (1e-3, 0.5, 4), (0.5, 1e-3, 20)],
+)
 @pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 def test_posterior_means_equal_those_of_all_lag_assignments(per_lag, b, a, thin):
     _, lam, Q = reference.assignments(SHORT, 3, 3, b=np.array(b), a=np.array(a), per_lag=per_lag)
@@ -76,6 +76,7 @@ def test_a_pure_second_lag_pins_the_order_of_the_lags():
     assert mean(idata, "Q").idxmax("to_state").to_numpy().tolist() == [1, 2, 0]
 
 
+@pytest.mark.slow
 def test_every_chain_gives_rival_modes_their_exact_shares():
     x = [0] + [0, 1] * 60
     model = gs.MTD(x, 2)
@@ -86,6 +87,7 @@ def test_every_chain_gives_rival_modes_their_exact_shares():
         assert_matches(chain, expected)
 
 
+@pytest.mark.slow
 def test_every_chain_finds_the_dominant_mode_of_a_song():
     # Lags 1 to 5 can each predict this motif, but a slip misleads the first lag least often.
     model = gs.MTD(reference.song("abcde", 3000, 0.01, seed=0), 5)
@@ -118,6 +120,7 @@ def test_the_log_likelihood_and_both_declarations_equal_the_direct_formula(per_l
     np.testing.assert_allclose(np.logaddexp(*joint), direct)
 
 
+@pytest.mark.slow
 def test_a_long_series_is_swept_as_a_few_patterns():
     x = gs.MTD.simulate([0.5, 0.3, 0.2], [[0.9, 0.1], [0.2, 0.8]], 1_000_000, random_seed=0)
     model = gs.MTD(x, 3)
@@ -133,6 +136,7 @@ def long_series():
     return gs.MTD.simulate([0.6, 0.4], 0.55 * np.eye(3) + 0.15, 3000, random_seed=0)
 
 
+@pytest.mark.slow
 def test_a_long_series_gets_nearly_independent_draws_of_the_same_posterior(long_series):
     model = gs.MTD(long_series, 2)
     posterior = model.fit(thin=1, random_seed=1, **QUIET).posterior

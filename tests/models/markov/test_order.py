@@ -27,6 +27,7 @@ def test_the_first_order_has_its_closed_form():
     assert gs.MarkovChain(SHORT, 1).log_evidence().tolist() == pytest.approx([exact, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [SHORT, [0, 1, 2] * 3 + [0]], ids=["plain", "periodic"])
 @pytest.mark.parametrize(
     ("per_lag", "b", "a"),
@@ -65,6 +66,7 @@ def test_the_standard_error_is_honest(case):
     assert 40 / 9 < (z**2).sum() < stats.chi2.isf(1e-4, 40)
 
 
+@pytest.mark.slow
 def test_the_koeberg_wind_has_order_two_where_the_papers_estimate_says_four():
     # The references come from a separate implementation, and hold to ± 0.15: two errors.
     table = gs.select_order(reference.wind(), 4, given=14, random_seed=1)
@@ -102,6 +104,7 @@ def test_all_orders_must_be_able_to_score_the_same_states():
         gs.select_order(SHORT, 3, given=2)
 
 
+@pytest.mark.slow
 def test_the_papers_analysis_runs_on_the_final_infant_death_rates():
     months = pd.read_csv(outside_data("us_infant_mortality_monthly_final.csv"))
     rates = months.query("in_paper_window == 1")["rate_per_1000_births"].round(1)

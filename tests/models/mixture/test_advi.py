@@ -11,6 +11,8 @@ from tests.support import STANDARD_ERRORS
 RUNS = 10
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_advi_finds_the_closed_form_of_a_conjugate_model():
     y, sd = np.array([1.3, 4.0]), np.array([0.05, 2.0])
     with pm.Model() as model:

@@ -57,6 +57,7 @@ def assert_exact_loo(idata, kernel, alpha):
     assert np.all(np.abs(found - truth) < STANDARD_ERRORS * errors)
 
 
+@pytest.mark.slow
 @every_setting
 def test_gibbs_draws_all_877_partitions_of_seven_points_exactly(tiny, kernel, alpha):
     labels = results.draws_of(tiny(kernel, alpha)[1], "label", "latent")
@@ -65,11 +66,13 @@ def test_gibbs_draws_all_877_partitions_of_seven_points_exactly(tiny, kernel, al
     harness.check_enumeration(map(tuple, labels.tolist()), truth)
 
 
+@pytest.mark.slow
 @every_setting
 def test_gibbs_gives_the_exact_means_and_predictive_density(tiny, kernel, alpha):
     assert_exact(tiny(kernel, alpha)[1], kernel, alpha)
 
 
+@pytest.mark.slow
 @every_setting
 def test_loo_equals_exact_leave_one_out(tiny, kernel, alpha):
     assert_exact_loo(tiny(kernel, alpha)[1], kernel, alpha)
@@ -202,6 +205,7 @@ def test_coarse_rounding_is_reported():
         gs.DPMixture(y).fit("cavi", random_seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gibbs", "cavi"])
 @pytest.mark.parametrize(
     ("file", "name", "modes", "valley"),
@@ -246,6 +250,7 @@ def test_the_collapsed_model_is_the_exact_joint_density(tiny, kernel, alpha):
     assert total == pytest.approx(exact.posterior(kernel, alpha).log_weights[labels], abs=1e-8)
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["gibbs", "nuts", "cavi", "advi"])
 def test_every_declaration_has_the_prior_predictive_of_the_model(tiny, method):

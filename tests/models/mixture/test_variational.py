@@ -20,6 +20,7 @@ def assert_never_decreases(idata):
         assert np.all(np.diff(values) >= -1e-12 * np.abs(values[1:]))
 
 
+@pytest.mark.slow
 def test_at_least_19_of_20_seeds_reach_the_best_known_elbo(galaxies):
     fits = [galaxies.fit("cavi", draws=10, random_seed=seed) for seed in range(20)]
     assert sum(fit.posterior.attrs["elbo"] >= -106.83 for fit in fits) >= 19
@@ -49,6 +50,7 @@ def test_the_elbo_lies_below_the_exact_evidence(tiny, kernel, alpha):
     assert elbo < exact.posterior(kernel, alpha).log_evidence
 
 
+@pytest.mark.slow
 @every_setting
 @pytest.mark.filterwarnings("ignore:The truncation binds")
 def test_the_elbo_is_the_mean_of_pymcs_log_density_less_that_of_q(kernel, alpha):

@@ -17,6 +17,7 @@ def components(idata):
     return (chains_of(idata, name, "latent")[..., None] for name in ("weight", "location", "scale"))
 
 
+@pytest.mark.slow
 @every_setting
 def test_the_score_is_the_mean_of_the_mixtures_and_the_exact_density(tiny, kernel, alpha):
     model, idata = tiny(kernel, alpha)
@@ -28,6 +29,7 @@ def test_the_score_is_the_mean_of_the_mixtures_and_the_exact_density(tiny, kerne
     assert_matches(densities[..., 1], exact.density(kernel, alpha, 5.0))
 
 
+@pytest.mark.slow
 @every_setting
 def test_each_replicate_follows_its_own_draws_mixture(tiny, kernel, alpha):
     model, idata = tiny(kernel, alpha)

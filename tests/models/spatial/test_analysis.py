@@ -118,6 +118,7 @@ def test_impute_covers_the_missing_rows_under_their_own_labels():
     np.testing.assert_allclose(found["mean"], weights @ [p.student(missing).mean() for p in points])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", ["independent", "ar1"])
 def test_a_site_and_a_time_with_no_record_are_imputed_less_surely(field):
     data = dense.simulated(sites=25, times=range(6))
@@ -176,6 +177,7 @@ def test_hold_out_equals_dense_refits(fitted, by):
     assert check["coverage"] == np.mean(abs(check["pit"] - 0.5) <= 0.475)
 
 
+@pytest.mark.slow
 @QUIET
 def test_an_executor_does_not_change_a_hold_out():
     model = dense.small(DATA, time_field="independent")

@@ -61,6 +61,7 @@ def test_nearly_equal_sites_far_from_the_origin_give_positive_variances(variant,
     assert np.isfinite(found["draws"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nugget", [1e-6, 30.0])
 def test_the_default_grid_finds_extreme_nugget_ratios(nugget):
     data = dense.simulated(sites=60, times=range(30), missing=0)

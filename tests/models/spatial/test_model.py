@@ -155,6 +155,7 @@ def test_the_parana_likelihood_matches_the_reference():
     np.testing.assert_allclose(beta, [416.498, -0.1375, -0.3997], rtol=4e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "extended"])
 def test_default_fits_converge_and_arviz_reads_them(name, request):
     _, idata = request.getfixturevalue(name)
@@ -257,6 +258,7 @@ def test_gibbs_and_nuts_agree(variant):
     assert (abs(first["mean"] - second["mean"]) < STANDARD_ERRORS * first["sd"] / 200**0.5).all()
 
 
+@pytest.mark.both_stacks
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", dense.VARIANTS)
 def test_each_variants_nuts_density_has_the_right_gradient_and_prior(variant):

@@ -105,6 +105,7 @@ def test_replicates_that_happen_to_agree_are_kept():
     assert fitted(rounded)[0]._definition.observed.values.size == 28
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rare", ["apple", "orchard"], ids=["the reference", "another"])
 def test_a_rare_category_costs_only_its_own_record(rare):
     data = EARTH.assign(use=[rare, "wood", *["grass", "wood"] * 13])

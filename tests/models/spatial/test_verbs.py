@@ -12,7 +12,11 @@ from tests.models.spatial import dense
 
 DATA = dense.simulated(twins=2)
 KEPT = DATA.dropna()
-every_variant = pytest.mark.parametrize("options", [{}, *dense.VARIANTS.values()], ids=str)
+every_variant = pytest.mark.parametrize(
+    "options",
+    [{}, *(pytest.param(v, marks=pytest.mark.slow) for v in dense.VARIANTS.values())],
+    ids=str,
+)
 
 
 def each_draw(idata):
