@@ -40,6 +40,7 @@ plugins:
 nav:
   - Start: index.md
   - Fitting and results: fitting.md
+  - Checking and scoring: workflow.md
   - Models:
       - Robust hierarchical: hierarchical.md
       - Spatial: spatial.md

@@ -54,16 +54,23 @@ class Check(NamedTuple):
         return lower, upper, (self.rows[0] < lower) | (self.rows[0] > upper)
 
     @property
+    def p_value(self) -> float:
+        """The share of replicates that are as far from the average as the data, over all places."""
+        # A place where hardly any row differs must not outweigh all others.
+        variance = self.rows.var(axis=0) + 0.1 * self.rows.var(axis=0).mean() + 1e-300
+        distance = np.sum((self.rows - self.rows.mean(axis=0)) ** 2 / variance, axis=1)
+        return float(np.mean(distance[1:] >= distance[0]))
+
+    @property
     def failed(self) -> bool:
-        """Whether the data lie outside far more often than the one time in twenty of chance."""
-        return bool(self.band()[2].sum() > max(2, len(self.places) / 4))
+        return self.p_value < 0.01
 
     def sentence(self) -> str:
         return (
-            f"The fit {'misjudges' if self.failed else 'reproduces'} {self.subject}: the data "
-            f"lie outside the central 95% of {len(self.rows) - 1} replicates at "
-            f"{self.band()[2].sum()} of {counted(len(self.places), self.noun)}. One in twenty "
-            "would by chance."
+            f"The fit {'misjudges' if self.failed else 'passes its check of'} {self.subject}: "
+            f"{self.p_value:.1%} of {len(self.rows) - 1} replicates are as unusual as the data, "
+            f"which lie outside their central 95% at {self.band()[2].sum()} of "
+            f"{counted(len(self.places), self.noun)}."
         )
 
     def figure(self) -> Figure:

@@ -216,7 +216,7 @@ def test_real_bimodal_data_has_two_modes(file, name, modes, valley, method):
     model = gs.DPMixture(y, kernel="location-scale")
     idata = model.fit(method, draws=150, **QUIET)
     assert model.density(idata, modes)["lower"].min() > model.density(idata, valley)["upper"].item()
-    assert story_of(model, idata).checks[0].startswith("The fit reproduces")
+    assert story_of(model, idata).checks[0].startswith("The fit passes")
 
 
 @pytest.mark.slow
