@@ -215,6 +215,8 @@ class Model(Generic[D]):
         observed = self._definition.observed.values.to_dataset().copy(deep=True)
         results.require_room(whole(draws, "draws"), self._definition.observed.values.size)
         prior, values = self._definition.draw_prior(int(draws), generator(random_seed))
+        if not np.isfinite(values).all():
+            warn("These priors are so wide that some simulated values are infinite.")
         groups = {"prior": prior, "prior_predictive": self._by_record(prior, values).to_dataset()}
         return compat.make_result(groups | {"observed_data": observed})
 
@@ -234,9 +236,10 @@ class Model(Generic[D]):
         arviz.InferenceData or xarray.DataTree
             A new result, with the group ``posterior_predictive`` added.
         """
-        results.require_room(results.draw_count(idata), self._of(idata).observed.values.size)
+        definition = self._of(idata)
+        results.require_room(results.draw_count(idata), definition.observed.values.size)
         with one_blas_thread():
-            values = self._definition.replicate(idata, generator(random_seed))
+            values = definition.replicate(idata, generator(random_seed))
         replicates = self._by_record(compat.group(idata, "posterior"), values)
         return results.with_groups(idata, posterior_predictive=replicates.to_dataset())
 
@@ -322,7 +325,10 @@ class Model(Generic[D]):
 
     def _of(self, idata: Result) -> D:
         """The definition, unless the result is of another. Every analysis starts with this."""
-        if compat.group(idata, "posterior").attrs.get("fingerprint") != self._fingerprint:
+        posterior = compat.group(idata, "posterior")
+        if not {"chain", "draw"} <= set(posterior.dims):
+            raise InputError("This result has lost a dimension. Select with lists: chain=[0].")
+        if posterior.attrs.get("fingerprint") != self._fingerprint:
             raise InputError(
                 "This result does not come from this model: its data or settings differ. "
                 "Pass what this model's fit() returned."

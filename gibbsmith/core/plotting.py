@@ -41,10 +41,16 @@ def legend_above(ax: Axes) -> None:
 
 
 def bin_edges(values: Floats, bins: int) -> Floats:
-    """About so many equal bins. Each spans equally many rounded values, or a comb would show."""
-    distinct = np.unique(values)
-    step = np.diff(distinct).min()
-    if distinct.size >= values.size / 2 or np.ptp(values) >= 1000 * step:
+    """About so many bins. They end midway between rounded values, or a comb would show."""
+    distinct, counts = np.unique(values, return_counts=True)
+    common = distinct[counts > 2]
+    if distinct.size >= values.size / 2 or common.size < 2:
         return np.linspace(values.min(), np.nextafter(values.max(), np.inf), bins + 1)
+    step = np.quantile(np.diff(common), 0.5, method="lower")
     width = step * np.ceil(np.ptp(values) / bins / step)
-    return np.arange(values.min() - step / 2, values.max() + width, width)
+    edges = np.arange(values.min() - step / 2, values.max() + width, width)
+    # A change of unit after rounding leaves uneven steps.
+    after = common.searchsorted(edges).clip(1, common.size - 1)
+    low, high = common[after - 1], common[after]
+    between = (low < edges) & (edges <= high) & (high - low < 1.75 * step)
+    return np.unique(np.where(between, (low + high) / 2, edges))

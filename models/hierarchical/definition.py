@@ -117,7 +117,8 @@ class Hierarchy(Definition):
             group = prediction.locate(pd.Series(new.groups, name=columns.group), self.data.groups)[
                 0
             ]
-            units, index = new.units._replace(group=group[new.units.group]), new.unit_index
+            units = new.units._replace(group=group[new.units.group])
+            index = new.labels if columns.unit is None else new.unit_index
         return pd.Series(prediction.score(units, self.parameters(idata), idata, self.priors), index)
 
     def split(self, fold: Ints) -> tuple[Self, Units] | None:

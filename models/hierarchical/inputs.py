@@ -164,7 +164,7 @@ def read_measurements(frame: pd.DataFrame, names: Columns, *, to_fit: bool = Tru
     if "unit" in found:
         units, labels = _average(units, codes["unit"][0][kept], codes["unit"][1], groups)
     else:
-        labels = _row_labels(frame.index)[kept]
+        labels = (_row_labels(frame.index) if to_fit else frame.index)[kept]
     if to_fit:
         _require_variation(units.y, columns.value)
     return Measurements(units, labels, groups, columns, _table(found), int(np.sum(~kept)))

@@ -81,7 +81,7 @@ def _draw(check: Check, ax: Axes) -> Axes:
     named = isinstance(check.places, pd.Index)
     x = np.arange(len(check.places)) if named else check.places
     (lower, upper, outside), seen = check.band(), check.rows[0]
-    width = 0.8 * (x[1] - x[0] if len(x) > 1 else 1)
+    width = 0.8 * (np.diff(x).min() if len(x) > 1 else 1)
     colours: dict[str, Any] = {"color": PALETTE[5], "edgecolor": PALETTE[5]}
     ax.bar(x, upper - lower, width, lower, label="95% of replicates", **colours)
     ax.plot(x[~outside], seen[~outside], "o", color="black", markersize=4, label="data")
@@ -108,7 +108,7 @@ def _of_measurements(name: str, rows: Floats) -> list[Check]:
     bulk = data[np.abs(data - (low + high) / 2) <= 3.5 * (high - low)]
     bins = int(np.clip(1.5 * data.size**0.5, 5, MOST_BARS - 2))
     edges = plotting.bin_edges(bulk if np.unique(bulk).size > 1 else data, bins)
-    centres = edges[0] + (edges[1] - edges[0]) * (np.arange(edges.size + 1) - 0.5)
+    centres = np.convolve(np.pad(edges, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")
     counts = _counts(np.searchsorted(edges, rows, "right"), centres.size)
     tenths = _counts(rows.argsort(axis=0).argsort(axis=0) * 10 // len(rows), 10)
     labels = f"{name} (the end bins take all beyond)", "records"

@@ -140,7 +140,7 @@ def test_pymc_draws_the_graph_of_every_form(name):
 
 
 @pytest.mark.parametrize("name", examples.MAIN)
-def test_every_method_that_takes_a_result_refuses_that_of_another_model(name):
+def test_every_method_that_takes_a_result_refuses_another_models_or_one_without_chains(name):
     model, other = examples.model(name), examples.fit("toy")
     methods = {k: v for k, v in inspect.getmembers(model, inspect.ismethod) if k[0] != "_"}
     refused = set()
@@ -150,5 +150,7 @@ def test_every_method_that_takes_a_result_refuses_that_of_another_model(name):
             needed = [p for p in parameters.values() if p.default is p.empty and p.kind == 1]
             with pytest.raises(gs.InputError, match="does not come from this model"):
                 method(other, *[1] * (len(needed) - 1))
+            with pytest.raises(gs.InputError, match="lost a dimension"):
+                method(examples.fit(name).isel(chain=0), *[1] * (len(needed) - 1))
             refused.add(key)
     assert refused > {"log_likelihood", "posterior_predictive", "score", "to_pymc", "plot_check"}

@@ -23,6 +23,22 @@ def test_data_from_the_same_law_as_its_replicates_seldom_fails(states):
     assert sum(failures) <= stats.binom.isf(1e-4, 200, 2 / 201)
 
 
+@pytest.mark.parametrize(
+    "record",
+    [
+        np.round,
+        lambda x: np.round(np.round(x) * 2.54) / 2.54,
+        lambda x: np.round((np.round(x) - 32) / 1.8, 1) * 1.8 + 32,
+        lambda x: np.r_[np.round(x[1:]), 68.3],
+    ],
+    ids=["whole", "inches to cm", "Fahrenheit to Celsius", "one stray"],
+)
+def test_rounding_is_not_taken_for_a_misfit(record):
+    sets = np.random.default_rng(0).normal(68, 3, (30, 201, 400))
+    failures = sum(checks(observed(record(rows[0])), rows[1:])[0].failed for rows in sets)
+    assert failures <= stats.binom.isf(1e-4, 30, 2 / 201)
+
+
 def test_a_floor_that_the_model_ignores_fails_though_few_bins_show_it():
     rows = np.random.default_rng(0).normal(size=(401, 500))
     check = checks(observed(np.maximum(rows[0], -1.3)), rows[1:])[0]

@@ -239,6 +239,16 @@ class Covariance:
             raise np.linalg.LinAlgError("AᵀV⁻¹A is not positive definite.")
         return lower
 
+    def solve(self, panels: Floats) -> Floats:
+        """V⁻¹ times each panel."""
+        times, g, rotated = self.time_basis, self.rank_one(), panels @ self.site_basis
+        lasting = g * (g * rotated).sum(axis=-2, keepdims=True)
+        return (times @ (self.weight * (times.T @ rotated)) - lasting) @ self.site_basis.T
+
+    def precisions(self) -> Floats:
+        """The diagonal of V⁻¹, with shape (T, S)."""
+        return (self.time_basis**2 @ self.weight - self.rank_one() ** 2) @ (self.site_basis**2).T
+
     def rank_one(self) -> Floats:
         """The vectors g, with shape (T, S), for which Q Vᵢ⁻¹ Qᵀ = Q diag(wᵢ) Qᵀ − gᵢgᵢᵀ."""
         scale = np.sqrt(self.lasting / self._inflation)

@@ -40,6 +40,12 @@ class Kriging:
         self._rows: list[Ints | slice] = [slice(None)]
         if self._times.size > 1:
             self._rows = [np.flatnonzero(self._time == k) for k in range(self._times.size)]
+        # For each target that would fill a gap, the rows of the panel that are empty at its time.
+        empty = np.zeros(layout.columns.shape[1:], dtype=bool)
+        empty[layout.gaps] = targets.noisy and not targets.new_sites
+        gaps = empty.T[self._site] & (targets.times[self._at_site, None] == layout.times)
+        fills = gaps.any(axis=1)
+        self._in_gap, self._gaps = self._at_site[fills], (gaps[fills], self._site[fills])
         self._key: tuple[float, float] | None = None
         self._root: tuple[tuple[float, float], Floats, Ints] | None = None
 
@@ -48,8 +54,11 @@ class Kriging:
         covariance = Covariance(layout, psi)
         factor = covariance.factor(layout)
         products, explained = self._project(layout, covariance, layout.columns)
-        white = (self.targets.design - products[:, :-1]) @ np.linalg.inv(factor[:-1, :-1]).T
         variance = 1.0 + psi.omega + (psi.kappa + psi.gamma2 if self.targets.noisy else 0.0)
+        if psi.omega and self._in_gap.size:
+            products[self._in_gap], own = self._given_others(layout, covariance)
+            explained[self._in_gap] = variance - own
+        white = (self.targets.design - products[:, :-1]) @ np.linalg.inv(factor[:-1, :-1]).T
         # The kriging variance can fall below zero only by rounding, at a site with no nugget.
         left = np.maximum(variance - explained, 0.0) + np.einsum("ij,ij->i", white, white)
         centre = products[:, -1] + white @ factor[-1, :-1]
@@ -78,6 +87,22 @@ class Kriging:
         difference = (layout.residual(beta) - sigma * data)[None]
         correction = self._project(layout, Covariance(layout, psi), difference)[0][:, 0]
         return self.targets.design @ beta + sigma * new + correction
+
+    def _given_others(self, layout: Layout, covariance: Covariance) -> tuple[Floats, Floats]:
+        """cᵀV⁻¹A and the variance of the targets in gaps, without the values imputed there.
+
+        Those would pin a target down, and its density would be a comb of narrow spikes. The m gaps
+        at one site and time differ only by the nugget, so their mean has the precision mλ, where
+        λ = m Pᵢᵢ − (m − 1)/γ².
+        """
+        (rows, sites), gamma2 = self._gaps, covariance.psi.gamma2
+        m = rows.sum(axis=1)
+        precision = np.sum(rows * covariance.precisions().T[sites], axis=1) - (m - 1) / gamma2
+        value, pull = (
+            np.einsum("nt,ktn->nk", rows / m[:, None], panels[..., sites])
+            for panels in (layout.columns, covariance.solve(layout.columns))
+        )
+        return value - pull / precision[:, None], 1 / (m * precision) + gamma2 * (1 - 1 / m)
 
     def _project(
         self, layout: Layout, covariance: Covariance, panels: Floats

@@ -66,17 +66,7 @@ def pooled_terms(
 
 def panel_terms(layout: Layout, covariance: Covariance, beta: Floats) -> tuple[Floats, Floats]:
     """Pr and diag(P) on a completed panel, each with shape (T, S)."""
-    times, sites, g = covariance.time_basis, covariance.site_basis, covariance.rank_one()
-    precision = (times**2 @ covariance.weight - g**2) @ (sites**2).T
-    return _solve(covariance, layout.residual(beta)), precision
-
-
-def _solve(covariance: Covariance, panel: Floats) -> Floats:
-    """V⁻¹ times a panel."""
-    times, sites, g = covariance.time_basis, covariance.site_basis, covariance.rank_one()
-    rotated = panel @ sites
-    pull = times @ (covariance.weight * (times.T @ rotated)) - g * (g * rotated).sum(axis=0)
-    return pull @ sites.T
+    return covariance.solve(layout.residual(beta)), covariance.precisions()
 
 
 def draw_white(
@@ -95,7 +85,7 @@ def draw_white(
     field, noise = rng.standard_normal((2, k.size, e.size))
     quirks = rng.standard_normal(e.size)
     simulated = spread(field) + psi.kappa**0.5 * quirks + psi.gamma2**0.5 * noise
-    pull = _solve(Covariance(layout, psi), layout.residual(beta) / sigma2**0.5 - simulated)
+    pull = Covariance(layout, psi).solve(layout.residual(beta) / sigma2**0.5 - simulated)
     return field + spread(pull), quirks + psi.kappa**0.5 * pull.sum(axis=0)
 
 

@@ -39,6 +39,12 @@ def test_prior_predictive_draws_follow_the_priors(labs):
     assert follows(stats.t.cdf(z, nu), stats.uniform)
 
 
+def test_a_prior_that_overflows_is_pointed_out(labs):
+    model = gs.RobustHierarchical(labs, "value", "lab", nu="estimate", priors={"nu_shape": 0.05})
+    with pytest.warns(gs.FitWarning, match="simulated values are infinite"):
+        model.prior_predictive(random_seed=1)
+
+
 def test_posterior_predictive_errors_are_student_t(labs_fit):
     table, model, idata = labs_fit
     result = model.posterior_predictive(idata, random_seed=1)

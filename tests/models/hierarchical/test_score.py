@@ -15,8 +15,15 @@ def test_a_unit_of_a_known_group_has_the_mean_student_t_density(labs_fit):
     rows = pd.DataFrame({"lab": ["c", "A"], "value": [10, 25], "n": [1, 9]}, index=["u", "v"])
     theta, scale = (draws_of(idata, name)[:, [2, 0]] for name in ("theta", "sigma_group"))
     density = stats.t.pdf([10, 25], 5, theta, scale / [1, 3]).mean(axis=0)
-    expected = pd.Series(np.log(density), pd.Index(["u", "v"], name="row"), name="log_density")
+    expected = pd.Series(np.log(density), ["u", "v"], name="log_density")
     pd.testing.assert_series_equal(model.score(idata, rows), expected, check_index_type=False)
+
+
+def test_scores_can_be_assigned_to_rows_whose_labels_repeat(labs_fit):
+    table, model, idata = labs_fit
+    rows = table.head(4).set_axis([0, 1, 0, 1])
+    expected = model.score(idata, table.head(4)).tolist()
+    assert rows.assign(score=model.score(idata, rows))["score"].tolist() == expected
 
 
 @pytest.mark.parametrize("nu", [4, np.inf])

@@ -9,6 +9,7 @@ from gibbsmith.core.results import draws_of
 from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD
 from tests.models.spatial import dense
+from tests.support import assert_matches
 
 DATA = dense.simulated(twins=2)
 KEPT = DATA.dropna()
@@ -43,6 +44,24 @@ def test_scores_are_the_dense_predictive_densities():
     score = model.score(dense.fit(model), new.set_axis(list("abcdef")))
     np.testing.assert_allclose(score, np.log(exact), rtol=1e-8)
     assert list(score.index) == list("abcdef")
+
+
+@pytest.mark.parametrize("twins", [0, 3])
+def test_a_gap_is_scored_as_without_its_imputed_value_even_when_the_nugget_is_tiny(twins):
+    """Other sites say next to nothing here, so every draw of their gaps gives one answer."""
+    data = dense.simulated(missing=0, twins=twins).drop(index=[9, 22])
+    held = dense.simulated(missing=0).loc[[9, 22]]
+    model = dense.small(data, ranges=[1e-3], nuggets=[1e-4], time_field="ar1")
+    idata = dense.fit(model, draws=200)
+    densities = []
+    for psi, _, sigma2 in each_draw(idata):
+        beta = draws_of(idata, "beta")[len(densities)]
+        cross = dense.covariance(held, data, *psi[:2], *psi[3:])
+        gain = cross @ np.linalg.inv(dense.full(data, *psi))
+        centre = dense.design(held) @ beta + gain @ (data["z"] - dense.design(data) @ beta)
+        variance = sigma2 * np.diagonal(dense.full(held, *psi) - gain @ cross.T)
+        densities.append(stats.norm.pdf(held["z"], centre, np.sqrt(variance)))
+    assert_matches(np.reshape(densities, (2, -1, 2)), np.exp(model.score(idata, held)))
 
 
 def test_a_response_is_transformed_as_in_the_fit_and_incomplete_rows_are_named():
