@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import disconnected_grad as held
 from scipy.spatial.distance import cdist
 
@@ -82,6 +83,12 @@ def _dense(covariance: Any, rows: Any) -> tuple[Any, Any]:
     return 2 * pt.log(pt.diagonal(lower)).sum(), pt.sum(white**2)
 
 
+def _held_eigenvectors(matrix: Any) -> Any:
+    """In a graph of their own, since PyMC 5 strips a bare `held` before it differentiates."""
+    inner = matrix.type()
+    return OpFromGraph([inner], [held(pt.linalg.eigh(held(inner))[1])], inline=True)(matrix)
+
+
 def _spectral(space: Any, time: Any, kappa: Any, gamma2: Any, residual: Any) -> tuple[Any, Any]:
     """log|V| and rᵀV⁻¹r for V = (J + time) ⊗ space + (κJ + γ²I) ⊗ I.
 
@@ -89,7 +96,7 @@ def _spectral(space: Any, time: Any, kappa: Any, gamma2: Any, residual: Any) -> 
     they are held constant, in expressions whose values and first derivatives are still exact:
     d log|V| = tr(V⁻¹ dV), and rᵀV⁻¹r = 2aᵀr − aᵀVa, which is stationary at a = V⁻¹r.
     """
-    sites, times = (held(pt.linalg.eigh(held(matrix))[1]) for matrix in (space, time))
+    sites, times = _held_eigenvectors(space), _held_eigenvectors(time)
     e = pt.sum(sites * (space @ sites), axis=0)
     rotated_time = times.T @ time @ times
     k, h = pt.diagonal(rotated_time), times.sum(axis=0)

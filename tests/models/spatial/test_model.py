@@ -285,6 +285,22 @@ def test_each_variants_nuts_density_has_the_right_gradient_and_prior(variant):
         assert prior == pytest.approx(natural + np.log(ratio))
 
 
+@pytest.mark.both_stacks
+@pytest.mark.slow
+def test_nuts_has_the_right_gradient_where_all_eigenvalues_meet():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame([(x, 0, t) for x in range(4) for t in range(3)], columns=["x", "y", "t"])
+    data["z"] = rng.normal(size=len(data))
+    # So short a range leaves the identity as the correlation.
+    options = {"time": "t", "time_field": "ar1", "nu": 0.5, "ranges": [1e-4, 1e-3]}
+    declared = gs.SpatialGP(data, "z ~ 1", ["x", "y"], **options).pymc_model("nuts")
+    density = declared.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")
+    density.set_extra_values({})
+    x = rng.normal(size=sum(value.size for value in declared.initial_point().values()))
+    changes = [density(x + step)[0] - density(x - step)[0] for step in 1e-6 * np.eye(x.size)]
+    np.testing.assert_allclose(density(x)[1], np.array(changes) / 2e-6, atol=1e-6)
+
+
 def test_the_default_grid_holds_the_whole_of_a_narrow_ridge():
     rng, sites = np.random.default_rng(0), 320
     data = dense.simulated(sites=sites, times=[0], missing=0)
