@@ -35,12 +35,10 @@ def declare(data: Measurements, priors: Priors, nu: float | None, method: str) -
             tau = pm.HalfNormal("tau", _exact(priors.tau_scale))
         theta = _means(priors, tau) if method != "nuts" else _rescaled_means(priors, tau, data, nu)
 
-        sigma2 = pm.Gamma("sigma2", _exact(priors.sigma2_shape), _exact(priors.sigma2_rate))
+        sigma2 = _common_variance(priors, len(data.groups))
         sigma2_group = pm.InverseGamma(
             "sigma2_group", _exact(priors.group_shape), priors.alpha * sigma2, dims="group"
         )
-        if priors.printed:
-            pm.Potential("printed_updates", -len(data.groups) * priors.alpha * pt.log(sigma2))
 
         mean, scale = theta[group], pt.sqrt(sigma2_group)[group] / np.sqrt(count)
         if nu == math.inf:
@@ -53,6 +51,19 @@ def declare(data: Measurements, priors: Priors, nu: float | None, method: str) -
         else:
             pm.StudentT("y", nu=df, mu=mean, sigma=scale, observed=y, dims="obs")
     return model
+
+
+def _common_variance(priors: Priors, groups: int) -> Any:
+    """σ². The printed updates' factor is no potential, at which PyMC would warn of a bias."""
+    shape, rate = _exact(priors.sigma2_shape), _exact(priors.sigma2_rate)
+    if not priors.printed:
+        return pm.Gamma("sigma2", shape, rate)
+    return pm.CustomDist(
+        "sigma2",
+        dist=lambda size: HalfFlat.dist(size=size),
+        logp=lambda x: pm.logp(pm.Gamma.dist(shape, rate), x) - groups * priors.alpha * pt.log(x),
+        default_transform=pm.distributions.transforms.log,
+    )
 
 
 def _means(priors: Priors, tau: Any) -> Any:

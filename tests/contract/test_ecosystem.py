@@ -51,6 +51,7 @@ def test_arviz_summarises_plots_and_checks_the_fit(name, method):
 
 
 @every_fit
+@pytest.mark.filterwarnings("error:The effect of Potentials")
 def test_pymc_draws_nothing_but_the_records_and_scores_them_as_we_do(name, method, caplog):
     model, idata = examples.model(name), examples.fit(name, method)
     (declared, trace), records = model.to_pymc(idata), only(idata, "observed_data")
