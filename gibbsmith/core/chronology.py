@@ -1,7 +1,6 @@
 """Series whose dates contradict the order of their rows."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from gibbsmith.core.checks import counted
 from gibbsmith.core.dates import in_full, read_date
 from gibbsmith.core.errors import warn
+from gibbsmith.core.labels import shown
 
 _TIME_NAME = re.compile(
     r"(?:^|[\W_])(?:t|time|date|year|yr|month|week|day|hour|step|wave)s?$", re.I
@@ -86,23 +86,17 @@ def in_time_order(series: pd.Series, what: str, *, gaps: bool = True) -> pd.Seri
     else:
         back = int(np.argmax(readings[0][1:] < readings[0][:-1])) + 1
         warn(
-            f"The dates of {what} go back at {_shown(series.index[back])}, but its rows were read "
+            f"The dates of {what} go back at {shown(series.index[back])}, but its rows were read "
             "as one series in time order. Sort them, or pass each series on its own."
         )
         return series
     if gaps and len(readings) == 1 and (skips := _skips(times)).size:
         warn(
             f"The dates of {what} are regular but for {counted(skips.size, 'skip')}, first after "
-            f"{_shown(series.index[skips[0]])}. Values on both sides of one were read as "
+            f"{shown(series.index[skips[0]])}. Values on both sides of one were read as "
             "neighbours. To make it a gap, add the missing rows, as with .asfreq()."
         )
     return series
-
-
-def _shown(label: Any) -> str:
-    if isinstance(label, tuple):
-        return f"({', '.join(map(_shown, label))})"
-    return str(label).removesuffix(" 00:00:00")
 
 
 def _warn_of_years(index: pd.Index, what: str) -> None:

@@ -292,3 +292,10 @@ class Known:
         alike = [k for k in shared if _words(self.labels[k]) == _words(label)]
         close = [k for k in shared if _one_slip(label, self.labels[k])]
         return sorted(alike if alike and label not in self._exact else close)
+
+
+def shown(label: Any) -> str:
+    """A label as people write it: a day has no time."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(shown, label))})"
+    return label if isinstance(label, str) else str(label).removesuffix(" 00:00:00")

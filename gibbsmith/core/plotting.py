@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats
 
 #: Okabe and Ito's colour-blind-safe palette.
@@ -31,7 +32,7 @@ def plain(ax: Axes) -> Axes:
 
 def literal(text: Any) -> str:
     """Text that Matplotlib shows as typed: not as mathematics, nor hidden from a legend."""
-    text = str(text).replace("$", r"\$")
+    text = shown(text).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from gibbsmith.core import labels
 from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, SECOND, axes, literal
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.hierarchical.inputs import Measurements
@@ -18,7 +19,7 @@ _LEGEND: dict[str, Any] = {"frameon": False, "loc": "upper left", "bbox_to_ancho
 
 
 def _short(label: Any) -> str:
-    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = ", ".join(map(labels.shown, label if isinstance(label, tuple) else [label]))
     return literal(text if len(text) <= 24 else f"{text[:11]}…{text[-12:]}")
 
 

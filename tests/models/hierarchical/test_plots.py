@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -68,3 +69,20 @@ def test_many_units_are_drawn_as_a_selection_that_keeps_the_outlier():
     assert "of 6,000 units" in ax.get_title("left")
     assert points(ax)[:, 1].max() == 50.0
     assert model.plot_outliers(idata).texts[0].get_text() == "1234"
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (pd.to_datetime(["2024-05-01", "2024-06-01"]), ["2024-05-01", "2024-06-01"]),
+        (
+            pd.to_datetime(["2024-05-01 00:00", "2024-05-01 06:30"]),
+            ["2024-05-01", "2024-05-01 06:30:00"],
+        ),
+        (pd.Index(["a 00:00:00", "b"]), ["a 00:00:00", "b"]),
+    ],
+)
+def test_a_day_is_shown_without_a_time_and_text_as_typed(labels, expected):
+    table = pd.DataFrame({"g": labels.repeat(4), "v": np.arange(8) ** 1.5})
+    ax = gs.RobustHierarchical(table, "v", "g").plot_data()
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == expected
