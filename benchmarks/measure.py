@@ -120,10 +120,11 @@ def race(
     theirs: Callable[[int], Run],
     names: Sequence[str],
     note: str = "",
+    seeds: Sequence[int] = SEEDS,
 ) -> Race:
     """The median over the seeds of the smallest bulk ESS a second among the named variables."""
     ours(0)  # Loads the kernels; the table of waits counts that.
-    ours_runs, their_runs = zip(*((ours(seed), theirs(seed)) for seed in SEEDS), strict=True)
+    ours_runs, their_runs = zip(*((ours(seed), theirs(seed)) for seed in seeds), strict=True)
     fast, slow = (
         float(np.median([_speed(run, names) for run in runs])) for runs in (ours_runs, their_runs)
     )

@@ -13,6 +13,7 @@ BUNDLED = (
     "galaxies",
     "irish_wind",
     "michelson",
+    "orthodont",
     "uk_lung_deaths",
 )
 
@@ -27,6 +28,7 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
 
         - ``"galaxies"``: `velocity` of 82 galaxies, in km/s.
         - ``"michelson"``: `experiment`, `run`, and `speed` of light in km/s above 299,000.
+        - ``"orthodont"``: `child`, `sex`, `age` in years, and a `distance` in the skull in mm.
         - ``"colorado_rain"``: `station`, `lon`, `lat`, `elevation` in m, `year`, `rain` in cm.
         - ``"colorado_elevation"``: `lon`, `lat`, `elevation` on a grid around those stations.
         - ``"irish_wind"``: `date`, and Dublin's mean wind `speed` in knots.

@@ -1,6 +1,6 @@
-# Write the bundled CSV files from the R packages MASS, fields, gstat and datasets.
+# Write the bundled CSV files from the R packages MASS, fields, gstat, nlme and datasets.
 #
-#   apt-get install r-base-core r-cran-mass r-cran-fields r-cran-gstat
+#   apt-get install r-base-core r-cran-mass r-cran-fields r-cran-gstat r-cran-nlme
 #   Rscript data/export.R data
 
 folder <- commandArgs(trailingOnly = TRUE)
@@ -16,6 +16,12 @@ save_csv(data.frame(velocity = galaxies), "galaxies")
 save_csv(
   with(michelson, data.frame(experiment = Expt, run = Run, speed = Speed)),
   "michelson"
+)
+
+data(Orthodont, package = "nlme")
+save_csv(
+  with(Orthodont, data.frame(child = Subject, sex = tolower(Sex), age = age, distance = distance)),
+  "orthodont"
 )
 
 data(COmonthlyMet, package = "fields")

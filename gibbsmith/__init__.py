@@ -1,4 +1,4 @@
-"""Hand-derived Gibbs samplers as PyMC step methods, with four ready Bayesian analyses."""
+"""Hand-derived Gibbs samplers as PyMC step methods, with ready Bayesian analyses."""
 
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gibbsmith.models.markov.model import MTD as MTD
     from gibbsmith.models.markov.order import select_order as select_order
     from gibbsmith.models.mixture.model import DPMixture as DPMixture
+    from gibbsmith.models.regression.model import RobustRegression as RobustRegression
     from gibbsmith.models.spatial.model import SpatialGP as SpatialGP
     from gibbsmith.reporting.comparison import compare as compare
     from gibbsmith.reporting.page import report as report

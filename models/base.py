@@ -13,6 +13,7 @@ import pymc as pm
 import xarray as xr
 from matplotlib.axes import Axes
 from pymc.model.transform.optimization import freeze_dims_and_data
+from pymc.sampling.parallel import ParallelSamplingError
 
 from gibbsmith.core import compat, encoding, plotting, results
 from gibbsmith.core.checks import listing, one_of, whole
@@ -163,7 +164,14 @@ class Model(Generic[D]):
             began = time.perf_counter()
             # A stream apart from those of the chains, which PyMC spawns from the bare seed.
             rng = np.random.default_rng([plan.seed, 1])
-            groups = sampler.run(plan, rng, options)
+            try:
+                groups = sampler.run(plan, rng, options)
+            except (FloatingPointError, ParallelSamplingError) as error:
+                # A worker's error arrives as the cause of PyMC's own.
+                causes = type(error), type(error.__cause__)
+                if not (self._definition.breakdown and FloatingPointError in causes):
+                    raise
+                raise InputError(self._definition.breakdown) from error
             if "sample_stats" in groups and not (method == "gibbs" and self._definition.exact):
                 warn_unless_converged(groups["posterior"], groups["sample_stats"])
             groups = self._complete(groups, method, plan)
@@ -359,7 +367,7 @@ class Model(Generic[D]):
         groups["log_prior"] = checking.log_prior(self._definition, result)
         if results.draw_count(result) * observed.size <= results.BUDGET:
             groups["log_likelihood"] = self.log_likelihood(result).to_dataset()
-        else:
+        elif not self._definition.often_large:
             warn(
                 f"The log-likelihood of {observed.size:,} records in "
                 f"{results.draw_count(result):,} draws is too large to keep in the result. "

@@ -27,6 +27,10 @@ class Definition(ABC):
     observed: Observed
     #: Whether the Gibbs draws are exact and independent, so that R-hat is mere noise.
     exact = False
+    #: Whether so many records are usual that a log-likelihood too large to keep earns no warning.
+    often_large = False
+    #: What to tell the user if the sampler leaves the range of floating-point numbers.
+    breakdown = ""
     #: How the release that saved a restored model had misread its input, if it had.
     misread: Sequence[str] = ()
 

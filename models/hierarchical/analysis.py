@@ -1,6 +1,5 @@
 """What a fit says about each unit and each group."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,13 +12,10 @@ from gibbsmith.core import results
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 from gibbsmith.models.hierarchical.inputs import Measurements
-from gibbsmith.models.shared import outliers
+from gibbsmith.models.shared import outliers, student
 
 #: Arrays of draws × units are worked through in blocks of this many values.
 BLOCK = 250_000
-
-#: However many units there are, their summaries rest on at least this many draws.
-FEWEST_DRAWS = 200
 
 
 class Parameters(NamedTuple):
@@ -31,12 +27,11 @@ class Parameters(NamedTuple):
 
     @property
     def normal(self) -> bool:
-        return bool(self.nu[0, 0] == math.inf)
+        return student.is_normal(self.nu)
 
     def spaced(self, units: int) -> "Parameters":
         """Evenly spaced draws: all of them, unless there are very many units."""
-        every = -(-len(self.nu) // max(results.BUDGET // units, FEWEST_DRAWS))
-        return Parameters(*(array[::every] for array in self))
+        return Parameters(*(array[outliers.spaced(len(self.nu), units)] for array in self))
 
 
 def parameters(draws: xr.Dataset, nu: float | None) -> Parameters:
@@ -46,9 +41,7 @@ def parameters(draws: xr.Dataset, nu: float | None) -> Parameters:
         array = draws[name].transpose("chain", "draw", ...).to_numpy()
         return array.reshape(array.shape[0] * array.shape[1], -1)
 
-    theta = joined("theta")
-    degrees = np.full((len(theta), 1), nu) if nu else joined("nu")
-    return Parameters(theta, joined("sigma_group"), degrees)
+    return Parameters(joined("theta"), joined("sigma_group"), student.degrees(draws, nu))
 
 
 def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:
@@ -63,15 +56,9 @@ def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:
 
 def log_likelihood(units: Units, draws: Parameters) -> Floats:
     """The Student-t log density of each unit's value, as draws × units."""
-    density, nu = np.empty((len(draws.nu), units.y.size)), draws.nu
-    constant = -np.log(draws.sigma_group)
-    if draws.normal:
-        constant -= 0.5 * math.log(2 * math.pi)
-    else:
-        constant -= 0.5 * np.log(nu) + special.betaln(nu / 2, 0.5)
+    density, logs = np.empty((len(draws.nu), units.y.size)), np.log(draws.sigma_group)
     for block, z2 in _squares(units, draws):
-        deviance = z2 if draws.normal else (nu + 1) * np.log1p(z2 / nu)
-        density[:, block] = constant[:, units.group[block]] - 0.5 * deviance
+        density[:, block] = student.log_density(z2, draws.nu) - logs[:, units.group[block]]
     density += 0.5 * np.log(units.records)
     return density
 
@@ -80,8 +67,7 @@ def draw_weights(units: Units, draws: Parameters, rng: np.random.Generator) -> F
     """λ for each draw of a sampler that integrated it out, as draws × units."""
     lam = np.empty((len(draws.nu), units.y.size))
     for block, z2 in _squares(units, draws):
-        shape, rate = outliers.lam_conditional(z2, draws.nu)
-        lam[:, block] = rng.standard_gamma(shape, rate.shape) / rate
+        lam[:, block] = student.draw_weights(z2, draws.nu, rng)
     return lam
 
 
@@ -107,7 +93,7 @@ def p_values(data: Measurements, draws: Parameters) -> pd.Series:
     )
     for block, z2 in _squares(data.units, draws):
         if gammas is not None:
-            z2 *= gammas / outliers.lam_conditional(z2, draws.nu)[1]
+            z2 *= gammas / student.lam_conditional(z2, draws.nu)[1]
         p[block] = special.erfc(np.sqrt(z2 / 2)).mean(axis=0)
     return pd.Series(p, data.unit_index, name="p_value")
 

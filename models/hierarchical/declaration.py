@@ -12,11 +12,7 @@ from gibbsmith.models.hierarchical.inputs import Measurements
 from gibbsmith.models.hierarchical.priors import Priors
 from gibbsmith.models.hierarchical.starts import likely_means, rough_posterior
 from gibbsmith.models.shared.flat import Flat, HalfFlat
-
-
-def _exact(value: float) -> np.ndarray:
-    """A constant that PyTensor will not hold, and compute with, in single precision."""
-    return np.asarray(value, dtype=np.float64)
+from gibbsmith.models.shared.student import exact, observe
 
 
 def declare(data: Measurements, priors: Priors, nu: float | None, method: str) -> pm.Model:
@@ -32,30 +28,22 @@ def declare(data: Measurements, priors: Priors, nu: float | None, method: str) -
         if priors.tau_scale == math.inf:
             tau = HalfFlat("tau")
         else:
-            tau = pm.HalfNormal("tau", _exact(priors.tau_scale))
+            tau = pm.HalfNormal("tau", exact(priors.tau_scale))
         theta = _means(priors, tau) if method != "nuts" else _rescaled_means(priors, tau, data, nu)
 
         sigma2 = _common_variance(priors, len(data.groups))
         sigma2_group = pm.InverseGamma(
-            "sigma2_group", _exact(priors.group_shape), priors.alpha * sigma2, dims="group"
+            "sigma2_group", exact(priors.group_shape), priors.alpha * sigma2, dims="group"
         )
 
         mean, scale = theta[group], pt.sqrt(sigma2_group)[group] / np.sqrt(count)
-        if nu == math.inf:
-            pm.Normal("y", mean, scale, observed=y, dims="obs")
-            return model
-        df = _exact(nu) if nu else pm.Gamma("nu", _exact(priors.nu_shape), _exact(priors.nu_rate))
-        if method == "gibbs":
-            lam = pm.Gamma("lam", df / 2, df / 2, dims="obs")
-            pm.Normal("y", mean, scale / pt.sqrt(lam), observed=y, dims="obs")
-        else:
-            pm.StudentT("y", nu=df, mu=mean, sigma=scale, observed=y, dims="obs")
+        observe(y, mean, scale, nu, priors, lam=method == "gibbs")
     return model
 
 
 def _common_variance(priors: Priors, groups: int) -> Any:
     """σ². The printed updates' factor is no potential, at which PyMC would warn of a bias."""
-    shape, rate = _exact(priors.sigma2_shape), _exact(priors.sigma2_rate)
+    shape, rate = exact(priors.sigma2_shape), exact(priors.sigma2_rate)
     if not priors.printed:
         return pm.Gamma("sigma2", shape, rate)
     return pm.CustomDist(
@@ -70,7 +58,7 @@ def _means(priors: Priors, tau: Any) -> Any:
     if priors.mu_sd == math.inf:
         mu = Flat("mu")
     else:
-        mu = pm.Normal("mu", _exact(priors.mu_mean), _exact(priors.mu_sd))
+        mu = pm.Normal("mu", exact(priors.mu_mean), exact(priors.mu_sd))
     return pm.Normal("theta", mu, tau, dims="group")
 
 
@@ -89,7 +77,7 @@ def _rescaled_means(priors: Priors, tau: Any, data: Measurements, nu: float | No
     width = precision**-0.5
     mu = pm.Deterministic("mu", centre + width * Flat("mu_raw"))
     pm.Potential(
-        "mu_prior", pt.log(width) - 0.5 * ((mu - priors.mu_mean) / _exact(priors.mu_sd)) ** 2
+        "mu_prior", pt.log(width) - 0.5 * ((mu - priors.mu_mean) / exact(priors.mu_sd)) ** 2
     )
 
     shrinkage = noise / (tau**2 + noise)

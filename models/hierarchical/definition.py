@@ -25,7 +25,9 @@ from gibbsmith.models.hierarchical.priors import read_priors
 from gibbsmith.models.hierarchical.steps import HierarchicalSweep, small_steps
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.prediction import locate
 from gibbsmith.models.shared.predictive import Observed
+from gibbsmith.models.shared.student import read_nu
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 UNITS_IN_A_DRAW = 10_000
@@ -36,7 +38,7 @@ class Hierarchy(Definition):
     """Units in groups. `nu` is None where it is estimated."""
 
     def __init__(self, table: pd.DataFrame, columns: inputs.Columns, nu: Any, priors: Any) -> None:
-        self.nu = inputs.read_nu(nu)
+        self.nu = read_nu(nu)
         self.data = data = inputs.read_measurements(table, columns)
         self.priors = read_priors(priors, data.spread)
         # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
@@ -114,9 +116,7 @@ class Hierarchy(Definition):
         if not isinstance(new_data, Units):
             frame = inputs.tidied(new_data, columns, "new_data")
             new = inputs.read_measurements(frame, columns, to_fit=False)
-            group = prediction.locate(pd.Series(new.groups, name=columns.group), self.data.groups)[
-                0
-            ]
+            group, _ = locate(pd.Series(new.groups, name=columns.group), self.data.groups)
             units = new.units._replace(group=group[new.units.group])
             index = new.labels if columns.unit is None else new.unit_index
         return pd.Series(prediction.score(units, self.parameters(idata), idata, self.priors), index)

@@ -1,7 +1,6 @@
 """From a user's table to one value, record count and group for each unit."""
 
 import math
-import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,12 +14,7 @@ from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
-
-#: The standard deviation of a Normal variable, over its median absolute deviation.
-MAD_TO_SD = 1.4826
-
-#: Beyond these, products of squared distances leave the range of floating-point numbers.
-NARROWEST, WIDEST = 1e-60, 1e60
+from gibbsmith.models.shared.records import MAD_TO_SD, require_variation, row_labels
 
 ROLES = ("value", "group", "count", "unit")
 
@@ -70,15 +64,6 @@ class Measurements:
     def unit_index(self) -> pd.Index:
         """The units' labels, named for a table."""
         return self.labels.rename("row" if self.columns.unit is None else self.columns.unit)
-
-
-def read_nu(nu: Any) -> float | None:
-    """The degrees of freedom, or None if they are to be estimated."""
-    if isinstance(nu, str) and nu == "estimate":
-        return None
-    if isinstance(nu, bool) or not isinstance(nu, numbers.Real) or not float(nu) > 0:
-        raise InputError(f'nu must be a number above zero, math.inf or "estimate", not {nu!r}.')
-    return float(nu)
 
 
 def read_counts(series: pd.Series, used: np.ndarray) -> Floats:
@@ -164,9 +149,9 @@ def read_measurements(frame: pd.DataFrame, names: Columns, *, to_fit: bool = Tru
     if "unit" in found:
         units, labels = _average(units, codes["unit"][0][kept], codes["unit"][1], groups)
     else:
-        labels = (_row_labels(frame.index) if to_fit else frame.index)[kept]
+        labels = (row_labels(frame.index) if to_fit else frame.index)[kept]
     if to_fit:
-        _require_variation(units.y, columns.value)
+        require_variation(units.y, columns.value, "unit")
     return Measurements(units, labels, groups, columns, _table(found), int(np.sum(~kept)))
 
 
@@ -176,14 +161,6 @@ def _table(found: dict[str, pd.Series]) -> pd.DataFrame:
     table.columns = checks.label_index(series.name for series in found.values())
     table.index = found["value"].index.to_flat_index()
     return table.copy()
-
-
-def _row_labels(index: pd.Index) -> pd.Index:
-    """The table's own row labels, or positions if those do not tell the rows apart."""
-    index = index.to_flat_index()
-    if not index.is_unique or index.hasnans:
-        return pd.RangeIndex(len(index))
-    return index.rename(None) if isinstance(index.dtype, np.dtype) else checks.label_index(index)
 
 
 def _average(rows: Units, unit: Ints, names: pd.Index, groups: pd.Index) -> tuple[Units, pd.Index]:
@@ -198,16 +175,3 @@ def _average(rows: Units, unit: Ints, names: pd.Index, groups: pd.Index) -> tupl
     if not labels.is_unique:
         labels = checks.label_index(zip(groups[group], labels, strict=True))
     return Units(y, count, group), labels
-
-
-def _require_variation(y: Floats, name: Hashable) -> None:
-    width = float(y.max()) - float(y.min())
-    if width == 0:
-        raise InputError(
-            f"Every unit has the same {name!r}, {y[0]:g}, so there is no scale to fit."
-        )
-    if not NARROWEST < width < WIDEST:
-        raise InputError(
-            f"The values of {name!r} span {width:g}, which is too extreme to compute with. "
-            "Change their unit, or look for a code that stands for a missing value."
-        )

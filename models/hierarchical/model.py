@@ -8,7 +8,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from gibbsmith.core import checks, compat
-from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
@@ -16,6 +15,7 @@ from gibbsmith.models.hierarchical import analysis, plots, prediction
 from gibbsmith.models.hierarchical.definition import Hierarchy
 from gibbsmith.models.hierarchical.inputs import Columns, tidied
 from gibbsmith.models.shared.outliers import THRESHOLD
+from gibbsmith.models.shared.prediction import KINDS
 
 
 class RobustHierarchical(Model[Hierarchy]):
@@ -154,7 +154,7 @@ class RobustHierarchical(Model[Hierarchy]):
             self._of(idata).parameters(idata),
             idata,
             new_data,
-            checks.one_of(kind, ("observation", "signal"), "kind"),
+            checks.one_of(kind, KINDS, "kind"),
             checks.probability(prob, "prob"),
             generator(random_seed),
         )
@@ -190,11 +190,5 @@ class RobustHierarchical(Model[Hierarchy]):
         )
 
     def _weights(self, idata: Result, threshold: float, prob: float = 0.95) -> pd.DataFrame:
-        draws = self._of(idata).parameters(idata)
-        if draws.normal:
-            raise InputError(
-                "With nu=math.inf every weight λ is 1, so there are no outliers to rank. "
-                'Fit with a finite nu, or nu="estimate".'
-            )
-        threshold, prob = checks.positive(threshold, "threshold"), checks.probability(prob, "prob")
-        return analysis.weights(self._definition.data, draws, threshold, prob)
+        definition = self._of(idata)
+        return analysis.weights(definition.data, definition.parameters(idata), threshold, prob)

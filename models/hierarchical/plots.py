@@ -1,67 +1,21 @@
 """The model's figures. Each draws a table that the analyses have computed."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gibbsmith.core import labels
 from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, SECOND, axes, literal
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.hierarchical.inputs import Measurements
-
-#: Beyond these, a figure shows a selection and says so.
-MOST_POINTS, MOST_INTERVALS, MOST_NAMES, MOST_TICKS = 5000, 300, 8, 25
+from gibbsmith.models.shared import marks
+from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, MOST_TICKS, selection, short
 
 _GROUP_COLOURS = [colour for colour in PALETTE[:-1] if colour != ALERT]
-_LEGEND: dict[str, Any] = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
-
-
-def _short(label: Any) -> str:
-    text = ", ".join(map(labels.shown, label if isinstance(label, tuple) else [label]))
-    return literal(text if len(text) <= 24 else f"{text[:11]}…{text[-12:]}")
-
-
-def _selection(ax: Axes, oddness: Floats, most: int) -> Ints:
-    """The positions of the units to draw: all, or the oddest and an even spread of the rest."""
-    if oddness.size <= most:
-        return np.arange(oddness.size)
-    spread = np.linspace(0, oddness.size - 1, most - most // 10).astype(int)
-    shown = np.union1d(spread, np.argsort(-oddness)[: most // 10])
-    title = f"{shown.size:,} of {oddness.size:,} units, the most extreme among them"
-    ax.set_title(title, loc="left", fontsize="small")
-    return shown
 
 
 def _group_axis(ax: Axes, data: Measurements, places: Floats, groups: Ints) -> None:
-    every = -(-len(groups) // MOST_TICKS)
-    names = [_short(label) for label in data.groups[groups[::every]]]
-    crowded = len(names) * max(map(len, names)) > 55
-    slant: dict[str, Any] = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(places[::every], names, **(slant if crowded else {}))
+    marks.label_axis(ax, data.groups[groups], places)
     ax.set_xlabel(literal(data.columns.group))
-
-
-def _name_points(ax: Axes, labels: pd.Index, x: Floats, y: Floats) -> None:
-    """Name the first few points, in one label where they lie too close to be named apart."""
-    ax.autoscale_view()
-    places = ax.transLimits.transform(np.c_[x, y][:MOST_NAMES]) if len(x) else np.empty((0, 2))
-    clusters: dict[int, list[str]] = {}
-    for k, place in enumerate(places):
-        near = (c for c in clusters if (np.abs(place - places[c]) < (0.12, 0.05)).all())
-        clusters.setdefault(next(near, k), []).append(_short(labels[k]))
-    for k, names in clusters.items():
-        side = -1 if places[k, 0] > 0.75 else 1
-        ax.annotate(
-            "; ".join(names),
-            (x[k], y[k]),
-            xytext=(9 * side, -2),
-            textcoords="offset points",
-            ha="left" if side > 0 else "right",
-            va="center",
-            fontsize="small",
-        )
 
 
 def _scatter_units(
@@ -71,25 +25,18 @@ def _scatter_units(
     if len(data.groups) <= len(_GROUP_COLOURS):
         for j, label in enumerate(data.groups):
             own = shown[data.units.group[shown] == j]
-            ax.scatter(x[own], y[own], 18, _GROUP_COLOURS[j], alpha=0.8, lw=0, label=_short(label))
-        ax.legend(title=_short(data.columns.group), **_LEGEND)
+            ax.scatter(x[own], y[own], 18, _GROUP_COLOURS[j], alpha=0.8, lw=0, label=short(label))
+        ax.legend(title=short(data.columns.group), **marks.BESIDE)
     else:
         ax.scatter(x[shown], y[shown], 14, MAIN, alpha=0.5, lw=0)
-    ringed = flagged[np.isin(flagged, shown)]
-    ax.scatter(x[ringed], y[ringed], 80, facecolors="none", edgecolors=ALERT)
-    _name_points(ax, data.labels[ringed], x[ringed], y[ringed])
-
-
-def _flagged(weights: pd.DataFrame) -> Ints:
-    """The positions of the outliers, the most extreme first."""
-    return np.argsort(weights["mean"].to_numpy(), kind="stable")[: weights["outlier"].sum()]
+    marks.ring(ax, data.labels, shown, x, y, flagged)
 
 
 def values(data: Measurements, ax: Axes | None) -> Axes:
     """Each unit's value by group, as a circle whose area is its number of records."""
     ax = axes(ax)
     y, count, group = data.units
-    shown = _selection(ax, np.abs(y - data.spread.medians[group]), MOST_POINTS)
+    shown = selection(ax, np.abs(y - data.spread.medians[group]), MOST_POINTS)
     area = min(24.0, 900.0 / count.max())
     rank = pd.Series(y).groupby(group).rank(method="first").to_numpy()
     offset = 0.5 * ((0.618 * rank) % 1 - 0.5)
@@ -97,7 +44,7 @@ def values(data: Measurements, ax: Axes | None) -> Axes:
     if count.max() > count.min():
         for size in np.unique(np.geomspace(count.min(), count.max(), 3).round()):
             ax.scatter([], [], area * size, MAIN, alpha=0.45, lw=0.6, label=f"{size:,.0f}")
-        ax.legend(title="records", labelspacing=1.6, handletextpad=1.4, **_LEGEND)
+        ax.legend(title="records", labelspacing=1.6, handletextpad=1.4, **marks.BESIDE)
     groups = np.arange(len(data.groups))
     _group_axis(ax, data, groups.astype(float), groups)
     ax.set_xlim(-0.6, len(groups) - 0.4)
@@ -109,7 +56,7 @@ def weight_intervals(data: Measurements, weights: pd.DataFrame, ax: Axes | None)
     """The mean and interval of each unit's λ, group by group."""
     ax = axes(ax)
     mean, lower, upper = (weights[name].to_numpy() for name in ("mean", "lower", "upper"))
-    shown = _selection(ax, -mean, MOST_INTERVALS)
+    shown = selection(ax, -mean, MOST_INTERVALS)
     shown = shown[np.argsort(data.units.group[shown], kind="stable")]
     groups, rank = np.unique(data.units.group[shown], return_inverse=True)
     x = np.arange(shown.size) + (2.0 if len(groups) <= MOST_TICKS else 0.0) * rank
@@ -132,7 +79,9 @@ def outliers(data: Measurements, weights: pd.DataFrame, ax: Axes | None) -> Axes
     ax = axes(ax)
     mean, median = weights["mean"].to_numpy(), weights["median"].to_numpy()
     ax.axhline(mean.mean(), color=MUTED, ls="--", lw=1)
-    _scatter_units(ax, data, _selection(ax, -mean, MOST_POINTS), median, mean, _flagged(weights))
+    _scatter_units(
+        ax, data, selection(ax, -mean, MOST_POINTS), median, mean, marks.flagged(weights)
+    )
     ax.set(xlabel="posterior median of λ", ylabel="posterior mean of λ")
     return ax
 
@@ -143,13 +92,9 @@ def residuals(
     """Each unit's residual against its predicted value. Normal errors have no `weights`."""
     ax = axes(ax)
     predicted, residual = table["predicted"].to_numpy(), table["residual"].to_numpy()
-    flagged = np.empty(0, dtype=int) if weights is None else _flagged(weights)
-    ax.axhline(0, color=MUTED, lw=1)
-    ax.margins(x=0.1)
-    shown = _selection(ax, np.abs(residual), MOST_POINTS)
-    _scatter_units(ax, data, shown, predicted, residual, flagged)
-    name = literal(data.columns.value)
-    ax.set(xlabel=f"predicted {name}", ylabel=f"observed − predicted {name}")
+    marks.residual_axes(ax, data.columns.value)
+    shown = selection(ax, np.abs(residual), MOST_POINTS)
+    _scatter_units(ax, data, shown, predicted, residual, marks.flagged(weights))
     return ax
 
 
@@ -166,5 +111,5 @@ def shrinkage(data: Measurements, estimates: pd.DataFrame, mu: float, ax: Axes |
     _group_axis(ax, data, groups.astype(float), groups)
     ax.set_xlim(-0.6, len(groups) - 0.4)
     ax.set_ylabel(literal(data.columns.value))
-    ax.legend(**_LEGEND)
+    ax.legend(**marks.BESIDE)
     return ax

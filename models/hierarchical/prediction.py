@@ -5,22 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
-from gibbsmith.core import checks, compat, results
+from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 from gibbsmith.models.hierarchical.analysis import Parameters, log_likelihood
 from gibbsmith.models.hierarchical.inputs import Measurements, read_counts
 from gibbsmith.models.hierarchical.priors import Priors
+from gibbsmith.models.shared import student
+from gibbsmith.models.shared.prediction import locate, summary
 
 
 def simulate(draws: Parameters, group: Ints, count: Floats, rng: np.random.Generator) -> Floats:
     """New units' values, each with a new λ, as draws × units."""
-    shape = (len(draws.nu), group.size)
-    values = rng.standard_normal(shape) if draws.normal else rng.standard_t(draws.nu, shape)
+    values = student.draw_errors(draws.nu, group.size, rng)
     values *= draws.sigma_group[:, group]
     values /= np.sqrt(count)
     values += draws.theta[:, group]
@@ -63,19 +63,6 @@ def with_new_groups(
     )
 
 
-def locate(labels: pd.Series, known: pd.Index) -> tuple[Ints, int]:
-    """Each label's position among the known groups and then the new ones, and how many are new."""
-    what = f"The group column {labels.name!r} of new_data"
-    positions, new = Known(known, what).extend(labels, "group")
-    if (positions < 0).any():
-        rows = checks.listing(labels.index[positions < 0])
-        raise InputError(
-            f"new_data has no {labels.name!r} in row {rows}. Give a known group, or any other "
-            "label for a new one."
-        )
-    return positions, len(new)
-
-
 def _new_counts(frame: pd.DataFrame, data: Measurements) -> Floats:
     """From the model's count column, if the new rows have it; else one record each."""
     name = data.columns.records
@@ -107,42 +94,24 @@ def predict(
     means = np.r_[draws.theta.mean(axis=0), np.full(unseen, results.draws_of(idata, "mu").mean())]
     draws = with_new_groups(draws, idata, unseen, priors, rng)
     values = draws.theta[:, group] if kind == "signal" else simulate(draws, group, count, rng)
-    lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    posterior, rows = compat.group(idata, "posterior"), frame.index.to_flat_index()
-    return xr.Dataset(
-        {
-            "mean": ("row", means[group]),
-            "sd": ("row", values.std(axis=0)),
-            "lower": ("row", lower),
-            "upper": ("row", upper),
-            "new_group": ("row", group >= len(data.groups)),
-            "draws": results.by_draw(posterior, values, "row", rows, "draws"),
-        }
-    )
+    return summary(idata, frame.index, means[group], values, group >= len(data.groups), prob)
 
 
 def score(units: Units, draws: Parameters, idata: Result, priors: Priors) -> Floats:
     """The log predictive density of each unit. A group beyond the fitted ones is new.
 
-    In a new group y − μ is the sum of an effect and an error. Drawing one and evaluating the
-    density of the other fails where that is the narrower. So both ways are joined by the balance
-    heuristic (Veach and Guibas, 1995), in which a pair with densities f and g adds 1/(1/f + 1/g).
+    A new group's mean is integrated out, and its scale is drawn.
     """
-    rng, known = np.random.default_rng(0), draws.theta.shape[1]
-    draws = with_new_groups(draws, idata, 1, priors, rng)
+    known = draws.theta.shape[1]
+    draws = with_new_groups(draws, idata, 1, priors, np.random.default_rng(0))
     mu, tau = (results.draws_of(idata, name)[:, None] for name in ("mu", "tau"))
-    errors = simulate(draws, np.array([known]), np.ones(1), rng) - draws.theta[:, known:]
-    of_effect = stats.norm.logpdf(draws.theta[:, known:], mu, tau)
-    of_error = stats.t.logpdf(errors, draws.nu, scale=draws.sigma_group[:, known:])
     total = np.empty(units.y.size)
     for run in results.pieces(units.y.size, len(mu)):
         y, count, group = units.y[run], units.records[run], units.group[run]
         density = log_likelihood(Units(y, count, np.minimum(group, known)), draws)
-        new, root = group >= known, np.sqrt(count[group >= known])
-        rest = stats.norm.logpdf(y[new] - errors / root, mu, tau)
-        density[:, new] = np.logaddexp(
-            -np.logaddexp(-of_effect, -density[:, new]),
-            -np.logaddexp(-of_error - np.log(root), -rest),
-        )
+        if (new := group >= known).any():
+            scale = draws.sigma_group[:, known:] / np.sqrt(count[new])
+            z2, blur = ((y[new] - mu) / scale) ** 2, (tau / scale) ** 2
+            density[:, new] = student.log_density(z2, draws.nu, blur) - np.log(scale)
         total[run] = special.logsumexp(density, axis=0)
     return total - np.log(len(mu))

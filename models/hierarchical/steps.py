@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy import special
 
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.hierarchical import sweep as kernels
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Hyper, Sums, Units
-from gibbsmith.custom_steps.kernels.shared import student
 from gibbsmith.custom_steps.sweep import SweepStep
+from gibbsmith.models.shared import student
 
 Point = Mapping[str, np.ndarray]
 
@@ -38,7 +37,7 @@ class _Conditional(GibbsStep):
         return kernels.group_sums(self.units, lam)
 
 
-class WeightsStep(_Conditional):
+class WeightsStep(_Conditional, student.WeightsStep):
     """Draws ``lam``; before it, ``nu`` with λ integrated out, if ν is estimated."""
 
     def squares(self, values: Point) -> Floats:
@@ -46,21 +45,6 @@ class WeightsStep(_Conditional):
         theta, variances = _vector(values["theta"]), _vector(values["sigma2_group"])
         kernels.squared_residuals(self.units, theta, variances, z2)
         return z2
-
-    def draw(self, values: Point, rng: np.random.Generator) -> Values:
-        z2, lam = self.squares(values), np.empty_like(self.units.y)
-        nu = self.nu or student.draw_nu(float(values["nu"]), z2, *self.hyper[-2:], rng)
-        student.draw_lam(z2, nu, lam, rng)
-        return {"lam": lam} if self.nu else {"nu": nu, "lam": lam}
-
-    def log_conditional(self, values: Point) -> float:
-        z2, lam, nu = self.squares(values), values["lam"], self.nu or float(values["nu"])
-        shape, rate = student.lam_conditional(z2, nu)
-        density = np.sum((shape - 1) * np.log(lam) - rate * lam)
-        if self.nu is None:
-            density += np.sum(shape * np.log(rate) - special.gammaln(shape))
-            density += student.log_nu_density(math.log(nu), (z2, *self.hyper[-2:])) - math.log(nu)
-        return float(density)
 
 
 class MeansStep(_Conditional):

@@ -12,17 +12,14 @@ from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.analysis import Parameters
 from gibbsmith.models.hierarchical.inputs import Measurements
 from gibbsmith.models.hierarchical.priors import Priors
-from gibbsmith.models.shared import outliers
+from gibbsmith.models.shared import outliers, student
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 
 
 def describe(data: Measurements, priors: Priors, nu: float | None) -> Description:
     """The equations, priors and data sizes."""
-    if nu == math.inf:
-        errors = ["yᵢ ~ N(θⱼ, σⱼ² / nᵢ)"]
-    else:
-        degrees = f", ν = {nu:g}" if nu else ""
-        errors = ["yᵢ ~ N(θⱼ, σⱼ² / (nᵢ λᵢ))", f"λᵢ ~ Gamma(ν/2, ν/2){degrees}: Student-t errors"]
+    weights, of_nu = student.equations(nu, priors)
+    errors = ["yᵢ ~ N(θⱼ, σⱼ² / (nᵢ λᵢ))" if weights else "yᵢ ~ N(θⱼ, σⱼ² / nᵢ)", *weights]
     errors[0] += "   for unit i, the mean of nᵢ records, in group j"
     mu = f"N({number(priors.mu_mean, priors.mu_sd)}, {number(priors.mu_sd)}²)"
     lines = [
@@ -35,8 +32,7 @@ def describe(data: Measurements, priors: Priors, nu: float | None) -> Descriptio
     ]
     if priors.printed:
         lines[-1] += f" × (σ²)^−{len(data.groups) * priors.alpha:g}, as in the paper's updates"
-    if nu is None:
-        lines.append(f"ν ~ Gamma({priors.nu_shape:g}, rate {priors.nu_rate:g})")
+    lines += of_nu
     sizes = [
         f"y: {data.columns.value}, for {counted(data.units.y.size, 'unit')} with "
         f"{counted(int(data.units.records.sum()), 'record')}",

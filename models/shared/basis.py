@@ -32,24 +32,34 @@ def _sound_terms(design: Floats) -> int:
     return int(np.argmax(np.append(left, 0.0) < COLLINEAR))
 
 
-def orthonormalise(design: Floats, terms: list[str]) -> Floats:
-    """The triangle T for which D T⁻¹ has orthogonal columns of unit mean square."""
+def orthonormalise(design: Floats, terms: list[str], part: str = "trend", spare: int = 3) -> Floats:
+    """The triangle T for which D T⁻¹ has orthogonal columns of unit mean square.
+
+    `part` names the terms in messages. There must be `spare` more records than terms.
+    """
     count, size = design.shape
-    if count < size + 3:
-        raise InputError(f"A trend of {counted(size, 'term')} needs at least {size + 3} records.")
+    if count < size + spare:
+        raise InputError(
+            f"A {part} of {counted(size, 'term')} needs at least {size + spare} records."
+        )
     unit, lengths = _unit_columns(design)
     root = np.asarray(np.linalg.qr(unit, mode="r"))
     for k in np.flatnonzero(np.abs(root.diagonal()) < COLLINEAR)[:1]:
         if not lengths[k]:
-            raise InputError(f"The trend's term {terms[k]!r} is zero in every fitted record.")
+            raise InputError(f"The {part}'s term {terms[k]!r} is zero in every fitted record.")
         share = np.abs(solve_triangular(root[:k, :k], root[:k, k]))
         others = [terms[j] for j in np.flatnonzero(share > 1e-7 * share.max())]
         power = " If it is a power of large numbers, use center() or poly()." * ("**" in terms[k])
         raise InputError(
-            f"The trend is collinear: {terms[k]!r} is a combination of {listing(others)}. "
+            f"The {part} is collinear: {terms[k]!r} is a combination of {listing(others)}. "
             f"Remove one of them.{power}"
         )
     return root * lengths / np.sqrt(count)
+
+
+def whitened(root: Floats, design: Floats) -> Floats:
+    """D T⁻¹."""
+    return solve_triangular(root, design.T, trans="T").T
 
 
 def _expansion(frame: pd.DataFrame, centres: dict[str, float], design: Design) -> Floats | None:
@@ -107,15 +117,15 @@ class Subspace(NamedTuple):
     lost: Floats
 
     @classmethod
-    def of(cls, whitened: Floats) -> "Subspace":
+    def of(cls, terms: Floats) -> "Subspace":
         """The subspace of the remaining records' terms."""
-        size = whitened.shape[1]
-        square = np.vstack([whitened / np.sqrt(len(whitened)), np.zeros((size, size))])
+        size = terms.shape[1]
+        square = np.vstack([terms / np.sqrt(len(terms)), np.zeros((size, size))])
         _, values, vectors = np.linalg.svd(square, full_matrices=False)
         lost = vectors[values < ROUNDING]
         dropped = qr(lost, pivoting=True, mode="r")[1][: len(lost)] if len(lost) else []
         return cls(np.delete(np.arange(size), dropped), lost.T)
 
-    def holds(self, whitened: Floats) -> np.ndarray:
+    def holds(self, terms: Floats) -> np.ndarray:
         """Which rows have a trend that the remaining records determine."""
-        return (np.abs(whitened @ self.lost) < np.sqrt(ROUNDING)).all(axis=1)
+        return (np.abs(terms @ self.lost) < np.sqrt(ROUNDING)).all(axis=1)

@@ -7,7 +7,7 @@ text. It gets a formula rebuilt from checked parts, in which columns have names 
 import ast
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from gibbsmith.core.checks import column, find_column, has_column
 from gibbsmith.core.errors import InputError
-from gibbsmith.models.shared import expressions
+from gibbsmith.models.shared import expressions, grouping
 from gibbsmith.models.shared.expressions import FUNCTIONS, not_allowed
 
 MAX_LENGTH = 2000
@@ -36,7 +36,7 @@ _PIECE = re.compile(
     re.VERBOSE,
 )
 _SIGNS = {"^": "**", "%/%": "//", "%%": "%", "&": " and ", "|": " or ", "!": " not "}
-_SIGNS |= {"&&": " and ", "||": " or ", "{": "I(", "}": ")"}
+_SIGNS |= {"&&": " and ", "||": f" {grouping.APART} ", "{": "I(", "}": ")"}
 _TOKEN = re.compile(r"\*\*|//|[<>=!]=|[0-9.][0-9._]*(?:[eE][-+]?[0-9]+)?|\w+|\S")
 
 _SYNONYMS = {
@@ -49,6 +49,10 @@ _INSTEAD = {
     "relevel": "The first category is the reference: order them with pd.Categorical.",
     **dict.fromkeys(("ns", "s", "cr"), "For a spline, write bs(x, df=5)."),
 }
+_NO_GROUPS = (
+    "formula: a trend has no group effects such as (1 | g), and no | & or % outside I(). For a "
+    "level for each group, write C(g)."
+)
 _TRUTH = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 
 
@@ -63,14 +67,24 @@ class Parsed:
     """A checked formula. Nothing in it has been evaluated.
 
     Without `counting`, comparisons that are added act as *or*, as they did in fits of format 1.
+    Group terms such as ``(1 + x | g)`` are refused unless `grouped`. A dot leaves out the
+    columns in `apart`.
     """
 
-    def __init__(self, formula: str, data: pd.DataFrame, counting: bool = True) -> None:
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        counting: bool = True,
+        grouped: bool = False,
+        apart: Sequence[Hashable] = (),
+    ) -> None:
         if not isinstance(formula, str) or formula.count("~") < 1:
             raise InputError(f'formula must be text such as "rain ~ elevation", not {formula!r}.')
         if len(formula) > MAX_LENGTH:
             raise InputError(f"formula is longer than {MAX_LENGTH:,} characters.")
-        self._data, self._counting = data, counting
+        self._data, self._counting, self.grouped = data, counting, grouped
+        self._apart = apart
         self._words: list[str] = []
         self._shown: dict[str, str] = {}
         self.variables: dict[str, Variable] = {}
@@ -78,6 +92,7 @@ class Parsed:
         self.declared: set[Variable] = set()
         #: By alias, each label that is compared with a column: that column's alias, and the label.
         self.texts: dict[str, tuple[str, str]] = {}
+        self.groups: list[grouping.GroupTerm] = []
         #: Whether `counting` makes a difference.
         self.counts = False
         try:
@@ -97,6 +112,13 @@ class Parsed:
     def used(self, text: str) -> dict[str, Variable]:
         """The variables in the response or in the trend, by alias."""
         return {a: self.variables[a] for a in _ALIAS.findall(text) if a in self.variables}
+
+    def columns(self) -> tuple[list[Hashable], list[Hashable]]:
+        """The columns that are used as numbers, and as labels."""
+        used = self.variables.values()
+        return [v.column for v in used if not v.categorical], [
+            v.column for v in used if v.categorical
+        ]
 
     def named(self, text: str, levels: dict[str, pd.Index] | None = None) -> str:
         """Text with the user's names for the aliases of columns and of their categories."""
@@ -151,11 +173,26 @@ class Parsed:
                 f"formula needs one ~, no comment, and quotes and backticks in pairs: {formula!r}."
             )
         left, right = text.split("~")
-        self.response = self._factor(left.strip(), numeric=True)
-        self.trend = " ".join(self._terms(self._without_dot(_TOKEN.findall(right))))
-        if _size(DefaultFormulaParser().get_ast(self.trend)) > MAX_TERMS:
+        self.response = self._factor(left.strip().replace(grouping.APART, "or"), numeric=True)
+        tokens, groups = grouping.separate(_TOKEN.findall(right))
+        if groups and not self.grouped:
+            raise InputError(_NO_GROUPS)
+        # Factors come first and slopes last, so that a dot leaves out the one and not the other.
+        factors = [
+            grouping.factors(group.right, lambda name: self._alias(name, True)) for group in groups
+        ]
+        self.trend = self._side(self._without_dot(tokens))
+        for group, found in zip(groups, factors, strict=True):
+            terms = self._side(group.left)
+            self.groups += [grouping.GroupTerm(terms, factor, group.correlated) for factor in found]
+
+    def _side(self, tokens: list[str]) -> str:
+        """Terms as formulaic takes them."""
+        text = " ".join(self._terms(tokens))
+        if _size(DefaultFormulaParser().get_ast(text)) > MAX_TERMS:
             raise InputError(f"formula expands to more than {MAX_TERMS} terms.")
-        Formula(self.trend)
+        Formula(text)
+        return text
 
     def _piece(self, found: re.Match[str]) -> str:
         """A stand-in for each name and string, since ``yield`` and ``dist.m`` are not Python's."""
@@ -202,7 +239,7 @@ class Parsed:
         """R's dot stands for all other columns, but for those that are subtracted."""
         if "." not in tokens:
             return tokens
-        taken = {variable.column for variable in self.variables.values()}
+        taken = {*self._apart, *(variable.column for variable in self.variables.values())}
         kept: list[str] = []
         for token, following in zip(tokens, [*tokens[1:], "+"], strict=True):
             outside = kept.count("(") == kept.count(")") and following in ("+", "-")
@@ -222,10 +259,7 @@ class Parsed:
         while tokens:
             token = tokens.pop(0)
             if token in ("or", "and", "%"):
-                raise InputError(
-                    "formula: a trend has no group effects such as (1 | g), and no | & or % "
-                    "outside I(). For a level for each group, write C(g)."
-                )
+                raise InputError(grouping.HOW if self.grouped else _NO_GROUPS)
             if token[0].isalpha():
                 text = token + (_bracketed(tokens) if tokens[:1] == ["("] else "")
                 # To formulaic, x**2 is x crossed with itself, which is x. Nobody means that.

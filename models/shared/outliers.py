@@ -7,15 +7,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gibbsmith.core.checks import listing
+from gibbsmith.core import results
+from gibbsmith.core.checks import listing, positive, probability
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared import student
+from gibbsmith.models.shared.student import is_normal, lam_conditional
 
 #: The paper's mark of an outlier: a posterior mean of λ below this.
 THRESHOLD = 0.5
 
-#: The kernel's formula, run by NumPy, which needs no compiling.
-lam_conditional = getattr(student.lam_conditional, "py_func", student.lam_conditional)
+#: However many records there are, their summaries rest on at least this many draws.
+FEWEST_DRAWS = 200
+
+
+def spaced(draws: int, records: int) -> slice:
+    """Evenly spaced draws: all of them, unless there are very many records."""
+    return slice(None, None, -(-draws // max(results.BUDGET // records, FEWEST_DRAWS)))
 
 
 def even_gammas(nu: Floats) -> Floats:
@@ -31,6 +38,12 @@ def weights(
     squares: Iterable[Floats], nu: Floats, threshold: float, prob: float
 ) -> dict[str, np.ndarray]:
     """The posterior of each λ, from blocks of squared standardised residuals as draws × records."""
+    if is_normal(nu):
+        raise InputError(
+            "With nu=math.inf every weight λ is 1, so there are no outliers to rank. "
+            'Fit with a finite nu, or nu="estimate".'
+        )
+    threshold, prob = positive(threshold, "threshold"), probability(prob, "prob")
     gammas, parts = even_gammas(nu), []
     for z2 in squares:
         shape, rate = lam_conditional(z2, nu)
@@ -41,13 +54,13 @@ def weights(
     return columns | {"outlier": columns["mean"] < threshold}
 
 
-def finding(ranked: pd.DataFrame) -> str:
+def finding(ranked: pd.DataFrame, noun: str = "unit") -> str:
     """A table of weights, the lowest first, in a sentence."""
     flagged = ranked.index[ranked["outlier"]]
     if flagged.empty:
-        return f"No unit is an outlier: the lowest mean weight λ is {ranked['mean'].iloc[0]:.2f}."
+        return f"No {noun} is an outlier: the lowest mean weight λ is {ranked['mean'].iloc[0]:.2f}."
     return (
         f"The mean weight λ is below {THRESHOLD}, the mark of a possible outlier, for "
-        f"{len(flagged):,} of {len(ranked):,} units: {ranked.index.name} {listing(flagged)}. "
+        f"{len(flagged):,} of {len(ranked):,} {noun}s: {ranked.index.name} {listing(flagged)}. "
         f"The lowest is {ranked['mean'].iloc[0]:.2g}."
     )

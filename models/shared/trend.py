@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -16,35 +17,17 @@ from gibbsmith.core.types import Floats
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.expressions import CONTEXT
 from gibbsmith.models.shared.formula import MAX_TERMS, Parsed, Variable
+from gibbsmith.models.shared.records import complete
 
 _UNKNOWN = "no fitted record has. The fit knows"
 
 
-class Trend:
-    """The response and the design matrix of a formula.
+class Terms:
+    """The design matrix of some terms. Categories, centres and knots come from `learnt`."""
 
-    Categories, centres and knots are learnt from the rows in `rows`: those with a response and
-    every covariate, among the ones that `usable` marks.
-
-    Powers of large numbers, such as UTM metres, can be too alike for floating point. `design` then
-    measures those columns from their means, and `to_terms` maps its coefficients to the user's.
-    """
-
-    def __init__(self, parsed: Parsed, data: pd.DataFrame, usable: np.ndarray) -> None:
-        self._parsed, self._variables = parsed, parsed.used(parsed.trend)
-        self.name = re.sub(r"^I\((.*)\)$", r"\1", parsed.named(parsed.response))
+    def __init__(self, parsed: Parsed, text: str, learnt: pd.DataFrame) -> None:
+        self._parsed, self._variables = parsed, parsed.used(text)
         self.covariates = list(dict.fromkeys(v.column for v in self._variables.values()))
-        values = self._responses(data)
-        self.measured = values.notna().all(axis=1).to_numpy()
-        self.rows = np.flatnonzero(self.measured & usable & self.complete(data))
-        if not self.rows.size:
-            raise InputError(f"No row has {self.name}, its place and all its covariates.")
-        learnt = data.iloc[self.rows]
-        response = self._evaluate(f"0 + {parsed.response}", values.iloc[self.rows], learnt.index)
-        if response.shape[1] != 1:
-            raise InputError(f"The response {self.name} must be one column.")
-        self.response: Floats = response.to_numpy(dtype=float)[:, 0]
-        self._response_spec = response.model_spec
         self._levels = {
             alias: factorize(column(learnt, v.column, "formula"), f"Column {v.column!r}")[1]
             for alias, v in self._variables.items()
@@ -55,43 +38,30 @@ class Trend:
                 raise InputError(
                     f"Column {self._variables[alias].column!r} has {len(levels):,} categories, "
                     f"such as {listing(levels[:2])}; the limit is {MAX_TERMS}."
+                    + " Make it the factor of a group term, as in (1 | g)."
+                    * parsed.grouped
                 )
             if (variable := self._variables[alias]) not in parsed.declared:
                 _doubt_categories(variable, levels)
-        frame = self._frame(learnt)
-        design = self._evaluate(parsed.trend, frame, learnt.index)
+        design = self._evaluate(text, self._frame(learnt), learnt.index)
         self._spec = design.model_spec
         self.terms = [parsed.named(name, self._levels) for name in design.columns]
         if not 0 < len(self.terms) <= MAX_TERMS:
-            raise InputError(f"The trend needs 1 to {MAX_TERMS} terms; it has {len(self.terms)}.")
-        self._centres, self.to_terms = basis.centring(frame, self._apply)
-
-    def respond(self, data: pd.DataFrame) -> Floats:
-        """The response of any rows; NaN where it is missing."""
-        values, response = self._responses(data), np.full(len(data), np.nan)
-        if (known := values.notna().all(axis=1).to_numpy()).any():
-            found = self._evaluate(self._response_spec, values[known], data.index[known])
-            response[known] = found.to_numpy(dtype=float)[:, 0]
-        return response
-
-    def _responses(self, data: pd.DataFrame) -> pd.DataFrame:
-        used = self._parsed.used(self._parsed.response)
-        return pd.DataFrame({alias: _numbers(data, variable) for alias, variable in used.items()})
-
-    def complete(self, data: pd.DataFrame) -> np.ndarray:
-        """Which rows have every covariate."""
-        known = [column(data, name, "formula").notna().to_numpy() for name in self.covariates]
-        return np.all([np.ones(len(data), dtype=bool), *known], axis=0)
+            part = "Each part of the formula" if parsed.grouped else "The trend"
+            has = f"{parsed.named(text)!r} has" if parsed.grouped else "it has"
+            raise InputError(f"{part} needs 1 to {MAX_TERMS} terms; {has} {len(self.terms)}.")
+        self._centres: dict[str, float] = {}
 
     def design(self, data: pd.DataFrame) -> Floats:
-        """The trend's terms for any rows."""
+        """The terms for any rows."""
         frame = self._frame(data)
         for alias, centre in self._centres.items():
             frame[alias] -= centre
         return self._evaluate(self._spec, frame, data.index).to_numpy(dtype=float)
 
-    def _apply(self, frame: pd.DataFrame) -> Floats:
-        return self._evaluate(self._spec, frame, frame.index).to_numpy(dtype=float)
+    def is_categorical(self, name: Hashable) -> bool:
+        """Whether the terms take a column as categories."""
+        return Variable(name, True) in self._variables.values()
 
     def _frame(self, data: pd.DataFrame) -> pd.DataFrame:
         frame = pd.DataFrame(index=range(len(data)))
@@ -111,6 +81,8 @@ class Trend:
             names = [f"{alias}{k}" for k in range(len(known.labels))]
             frame[alias] = pd.Categorical.from_codes(known.require(met, _UNKNOWN)[codes], names)
         for alias, (compared, text) in self._parsed.texts.items():
+            if compared not in self._levels:
+                continue
             known = Known(self._levels[compared], "formula")
             frame[alias] = f"{compared}{known.require([text], _UNKNOWN)[0]}"
         return frame
@@ -133,6 +105,50 @@ class Trend:
             term = self._parsed.named(matrix.columns[bad.any(axis=0)][0])
             raise InputError(f"{term} is not finite in row {listing(index[bad.any(axis=1)])}.")
         return matrix
+
+
+class Trend(Terms):
+    """The response and the design matrix of a formula, but for its group terms.
+
+    The fitted `rows` are those with a response and every covariate, among the `usable` ones.
+
+    Powers of large numbers, such as UTM metres, can be too alike for floating point. `design` then
+    measures those columns from their means, and `to_terms` maps its coefficients to the user's.
+    """
+
+    def __init__(self, parsed: Parsed, data: pd.DataFrame, usable: np.ndarray) -> None:
+        self._parsed = parsed
+        self.name = re.sub(r"^I\((.*)\)$", r"\1", parsed.named(parsed.response))
+        values = self._responses(data)
+        self.measured = values.notna().all(axis=1).to_numpy()
+        covariates = [variable.column for variable in parsed.used(parsed.trend).values()]
+        self.rows = np.flatnonzero(self.measured & usable & complete(data, covariates))
+        if not self.rows.size:
+            place = "" if parsed.grouped else ", its place"
+            raise InputError(f"No row has {self.name}{place} and all its covariates.")
+        learnt = data.iloc[self.rows]
+        response = self._evaluate(f"0 + {parsed.response}", values.iloc[self.rows], learnt.index)
+        if response.shape[1] != 1:
+            raise InputError(f"The response {self.name} must be one column.")
+        self.response: Floats = response.to_numpy(dtype=float)[:, 0]
+        self._response_spec = response.model_spec
+        super().__init__(parsed, parsed.trend, learnt)
+        self._centres, self.to_terms = basis.centring(self._frame(learnt), self._apply)
+
+    def respond(self, data: pd.DataFrame) -> Floats:
+        """The response of any rows; NaN where it is missing."""
+        values, response = self._responses(data), np.full(len(data), np.nan)
+        if (known := values.notna().all(axis=1).to_numpy()).any():
+            found = self._evaluate(self._response_spec, values[known], data.index[known])
+            response[known] = found.to_numpy(dtype=float)[:, 0]
+        return response
+
+    def _responses(self, data: pd.DataFrame) -> pd.DataFrame:
+        used = self._parsed.used(self._parsed.response)
+        return pd.DataFrame({alias: _numbers(data, variable) for alias, variable in used.items()})
+
+    def _apply(self, frame: pd.DataFrame) -> Floats:
+        return self._evaluate(self._spec, frame, frame.index).to_numpy(dtype=float)
 
 
 def _numbers(data: pd.DataFrame, variable: Variable) -> Floats:

@@ -50,8 +50,7 @@ class SpatialGPCommand(Command):
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
         from gibbsmith.models.shared.formula import Parsed
 
-        variables = Parsed(self.formula, names).variables.values()
-        numbers, labels = ([v.column for v in variables if v.categorical == k] for k in (0, 1))
+        numbers, labels = Parsed(self.formula, names).columns()
         (numbers if self.time_field == "ar1" else labels).append(self.time)
         return [*numbers, *split(self.coords)], labels
 

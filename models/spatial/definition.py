@@ -11,8 +11,8 @@ from numpy.random import Generator
 from scipy import stats
 
 from gibbsmith.core import results
-from gibbsmith.core.checks import as_frame, column, counted, listing
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.checks import as_frame
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.spatial import pointwise
@@ -22,6 +22,7 @@ from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.predictive import Observed
+from gibbsmith.models.shared.records import scorable
 from gibbsmith.models.spatial import analysis, declaration, draws, steps, story
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_structure
@@ -139,14 +140,8 @@ class Spatial(Definition):
         records, table = self.records, self.records.table
         rows = as_frame(new_data, "new_data")
         response = table.trend.respond(rows)
-        kept = ~np.isnan(response) & table.trend.complete(rows)
-        for name in table.where if records.structure.time_field else table.coords:
-            kept &= column(rows, name, "new_data").notna().to_numpy()
-        if not kept.any():
-            raise InputError("Every row of new_data has a missing entry, so none can be scored.")
-        if not kept.all():
-            lost = rows.index[~kept]
-            warn(f"Left out {counted(len(lost), 'row')} with a missing entry: row {listing(lost)}.")
+        where = table.where if records.structure.time_field else table.coords
+        kept = scorable(rows, response, [*table.trend.covariates, *where])
         rows, response = rows[kept], response[kept]
         targets = records.targets(rows, noisy=True)
         records.doubt(targets.places, None)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
 
 from gibbsmith.core import checks
 from gibbsmith.core.checks import as_numbers, column, counted, listing
@@ -13,6 +12,7 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.spatial.kriging import Targets
+from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.basis import Subspace, orthonormalise
 from gibbsmith.models.spatial.priors import Structure
 from gibbsmith.models.spatial.table import Table
@@ -51,13 +51,13 @@ class Records:
         self._outer: tuple[Floats, Subspace] | None = None
         if hidden is not None:
             # A refit works on the whole table's orthonormal terms, less any that it cannot see.
-            design = _solve(self._root, design[kept])
+            design = basis.whitened(self._root, design[kept])
             self._outer = self._root, (subspace := Subspace.of(design))
             self.terms = [self.terms[k] for k in subspace.kept]
             design = design[:, subspace.kept]
             self._root = orthonormalise(design, self.terms)
         self._to_terms = table.trend.to_terms if hidden is None else None
-        whitened = _solve(self._root, design)
+        whitened = basis.whitened(self._root, design)
         self._shift = np.linalg.lstsq(whitened, self.response)[0]
         residual = self.response - whitened @ self._shift
         self.scale = float(residual.std()) or float(np.abs(residual).max())
@@ -76,14 +76,14 @@ class Records:
     def whiten(self, design: Floats) -> Floats:
         """Trend terms on the samplers' scale."""
         if self._outer is not None:
-            design = _solve(self._outer[0], design)[:, self._outer[1].kept]
-        return _solve(self._root, design)
+            design = basis.whitened(self._outer[0], design)[:, self._outer[1].kept]
+        return basis.whitened(self._root, design)
 
     def can_predict(self, data: pd.DataFrame) -> np.ndarray:
         """Which rows have a trend that these records determine: not those of an unseen category."""
         if self._outer is None:
             return np.ones(len(data), dtype=bool)
-        known = self._outer[1].holds(_solve(self._outer[0], self.table.trend.design(data)))
+        known = self._outer[1].holds(basis.whitened(self._outer[0], self.table.trend.design(data)))
         if not known.all():
             warn(
                 f"Row {listing(data.index[~known])} cannot be scored: the other records say "
@@ -165,10 +165,6 @@ class Records:
         if missing.any():
             rows = listing(data.index[missing])
             raise InputError(f"Column {self.table.time!r} is missing in row {rows}.")
-
-
-def _solve(root: Floats, design: Floats) -> Floats:
-    return solve_triangular(root, design.T, trans="T").T
 
 
 def _kinds(label: Any) -> set[str]:

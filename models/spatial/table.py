@@ -12,6 +12,7 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import embed_lonlat
 from gibbsmith.models.shared.formula import Parsed
+from gibbsmith.models.shared.records import tidy_columns
 from gibbsmith.models.shared.trend import Trend
 from gibbsmith.models.spatial import geography, tidying
 
@@ -55,7 +56,8 @@ class Table:
         names = dict.fromkeys([*(v.column for v in parsed.variables.values()), *self.where])
         self.data = pd.concat([column(data, name, "data") for name in names], axis=1).copy()
         if origin == "user":
-            tidying.tidy_columns(self.data, parsed, self.where)
+            numbers, labels = parsed.columns()
+            tidy_columns(self.data, labels + self.where[2:], numbers + self.where[:2])
             if self.lonlat:
                 tidying.tidy_longitudes(self.data, self.coords[0], parsed)
             if (copies := tidying.entered_twice(data, self.data, parsed, self.where)).any():

@@ -12,21 +12,6 @@ from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.spatial.geography import in_one_convention
 
 
-def tidy_columns(data: pd.DataFrame, parsed: Parsed, where: Sequence[Hashable]) -> None:
-    """Make text such as "nan" missing, in place, and name doubtful labels and values."""
-    labels = [v.column for v in parsed.variables.values() if v.categorical] + list(where[2:])
-    numbers = [v.column for v in parsed.variables.values() if not v.categorical] + list(where[:2])
-    for name in dict.fromkeys([*labels, *numbers]):
-        what = f"Column {name!r}"
-        if name in labels:
-            data[name] = scrutiny.tidy_labels(data[name], what).array
-        if name in numbers and data[name].dtype.kind not in "mM":
-            values = as_numbers(data[name], what)
-            scrutiny.warn_of_sentinel(values, what)
-            if (blank := np.isnan(values) & data[name].notna().to_numpy()).any():
-                data[name] = data[name].mask(blank).array
-
-
 def tidy_longitudes(data: pd.DataFrame, name: Hashable, parsed: Parsed) -> None:
     """Write the longitudes in one convention, in place."""
     written = as_numbers(data[name], f"Column {name!r}")

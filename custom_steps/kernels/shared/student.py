@@ -48,3 +48,29 @@ def log_nu_density(log_nu: float, given: tuple[Floats, float, float]) -> float:
 def draw_nu(nu: float, z2: Floats, shape: float, rate: float, rng: np.random.Generator) -> float:
     """Update ν by a slice step. λ must be drawn afresh before anything else uses it."""
     return math.exp(draw_slice(log_nu_density, math.log(nu), (z2, shape, rate), 3.0, rng))
+
+
+@kernel
+def log_blurred(z2: Floats, blur: Floats, nu: Floats) -> Floats:
+    """The log density at z of t_ν + N(0, blur): log ∫ N(z | 0, blur + 1/λ) G(λ | ν/2, ν/2) dλ.
+
+    The trapezoid rule in log λ, from above the prior's bulk to below that of λ | z without the
+    blur. The integrand is smooth and dies at both ends, so the error is below 1e-4.
+    """
+    out = np.empty(z2.size)
+    for i in range(z2.size):
+        half = 0.5 * nu[i]
+        step, margin = min(0.5, 1.0 / math.sqrt(half + 0.5)), 14.0 / half + math.sqrt(28.0 / half)
+        free, stop = math.log1p(margin), -math.log1p(z2[i] / nu[i]) - min(margin, 200.0)
+        top, total = -math.inf, 0.0
+        while free > stop:
+            lam = math.exp(free)
+            variance = blur[i] + 1.0 / lam
+            term = half * (free - lam + 1.0) - 0.5 * z2[i] / variance
+            if term > top:
+                total, top = total * math.exp(top - term), term
+            total += math.exp(term - top) / math.sqrt(variance)
+            free -= step
+        constant = half * math.log(half) - half - math.lgamma(half)
+        out[i] = top + constant + math.log(total * step / math.sqrt(2.0 * math.pi))
+    return out

@@ -1,0 +1,135 @@
+"""The regression against lme4 and nutpie, and its growth with the data."""
+
+import os
+import subprocess
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import gibbsmith as gs
+from benchmarks import measure
+from gibbsmith.core import compat, diagnostics
+
+RATINGS = "y ~ service + (1|s) + (1|d) + (1|dept)"
+SMALL = {
+    "sleepstudy": "Reaction ~ Days + (Days|Subject)",
+    "radon": "log_radon ~ floor + log_uranium + (1|county)",
+}
+
+SIMULATED = """
+rng = np.random.default_rng(0)
+a, b = rng.integers({first}, size={rows}), rng.integers({second}, size={rows})
+x = rng.normal(size=a.size)
+y = x + rng.normal(size={first})[a] + rng.normal(size={second})[b] + rng.standard_t(5, a.size)
+model = gs.RobustRegression(dict(y=y, x=x, a=a, b=b), "y ~ x + (1|a) + (1|b)")
+"""
+
+
+def _path(name: str) -> Path:
+    path = Path(os.environ.get("GIBBSMITH_DATA", "")) / name
+    if not path.is_file():
+        raise SystemExit(f"Set GIBBSMITH_DATA to a folder with {name}: see docs/performance.md.")
+    return path
+
+
+def _non_centred(model: Any, seed: int) -> measure.Run:
+    """The same priors as a PyMC user would write them, with centred covariates and no λ."""
+    began, table, space = time.perf_counter(), model._definition.table, model._definition.space
+    rows, priors, layout = table.rows, space.priors, table.layout
+    white = space.whiten(rows.x)
+    with pm.Model():
+        coef = pm.Normal("coef", priors.fit_mean * white.mean(axis=0), priors.fit_sd)
+        scale = [priors.sd_scale[name] for name in layout.names]
+        spread, mean = pm.HalfStudentT("spread", nu=3, sigma=scale), white @ coef
+        for k, (own, _) in enumerate(layout.spans()):
+            e, level, size = own.start, rows.level[:, k], table.factors[k].size
+            first = pm.Normal(f"z{k}", shape=size)
+            mean += (spread[e] * first)[level]
+            if own.stop > e + 1:
+                rho, x = pm.Uniform("rho", -1, 1), rows.z[:, e + 1] - rows.z[:, e + 1].mean()
+                slope = rho * first + pm.math.sqrt(1 - rho**2) * pm.Normal("slope", shape=size)
+                mean += (spread[e + 1] * slope)[level] * x
+        sigma = pm.HalfStudentT("sigma", nu=3, sigma=priors.sigma_scale)
+        if space.nu == np.inf:
+            pm.Normal("y", mean, sigma, observed=rows.y)
+        else:
+            pm.StudentT("y", nu=space.nu, mu=mean, sigma=sigma, observed=rows.y)
+        options = {"nuts_sampler": "nutpie", "quiet": True, "compute_convergence_checks": False}
+        result = pm.sample(1000, tune=1000, random_seed=seed, **options | measure.ONE_CORE)
+    posterior = compat.group(result, "posterior")
+    seconds, found = posterior.attrs["sampling_time"], {k: v.values for k, v in posterior.items()}
+    partial_ = (found["rho"][..., None] + 1) / 2 if "rho" in found else None
+    sd, corr = space.to_sd(space.root(found["spread"], partial_))
+    beta = found["coef"] @ space.whiten(np.eye(white.shape[1])).T
+    draws = {"beta": beta, "sigma": found["sigma"], "sd": sd, "corr": corr}
+    return measure.Run(draws, seconds, time.perf_counter() - began - seconds)
+
+
+def _nutpie(work: str, model: Any, target: int, seeds: tuple[int, ...], note: str) -> measure.Race:
+    names = ["beta", "sigma", "sd", *["corr"] * len(model._definition.table.layout.pairs)]
+    sides = partial(measure.fit, model), partial(_non_centred, model)
+    return measure.race(work, "NUTS (nutpie), non-centred", target, *sides, names, note, seeds)
+
+
+def _lmer() -> list[measure.Race]:
+    """From the table to the answer. One fit first loads the kernels, as R has loaded lme4."""
+    path = _path("insteval.csv.gz")
+    command = ["Rscript", str(Path(__file__).with_name("lmer.R")), str(path), RATINGS]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    theirs, *estimates = map(float, printed.split()[:-1])
+    table, races = pd.read_csv(path), []
+    gs.RobustRegression(table, RATINGS).fit(draws=10, tune=0, chains=1, progressbar=False)
+    for errors, nu, target in (("Normal", np.inf, 2), ("Student-t", 5, 0.5)):
+        began = time.perf_counter()
+        idata = gs.RobustRegression(table, RATINGS, nu=nu).fit(random_seed=1, **measure.ONE_CORE)
+        ours, posterior = time.perf_counter() - began, compat.group(idata, "posterior")
+        health = diagnostics.convergence(posterior)
+        rhat, ess = health["r_hat"].max(), health["ess_bulk"].min()
+        sd = np.array([draws.std() for _, draws in diagnostics.scalars(posterior)])
+        gap = float(np.max(np.abs(health["median"] - estimates) / sd)) if nu == np.inf else 0.0
+        answers = f"within {gap:.1f} posterior sd" if nu == np.inf else "another model"
+        agrees = bool(gap < 1 and rhat <= diagnostics.GOOD_RHAT and ess >= diagnostics.GOOD_ESS)
+        note = f"The default fit, on one core: R-hat {rhat:.3f}, smallest ESS {ess:,.0f}."
+        figures = ours, theirs, theirs / ours, target, answers, agrees
+        work = f"Regression, InstEval, {errors} errors"
+        races.append(measure.Race(work, "lme4's point estimate", "s", *figures, note=note))
+    return races
+
+
+def races() -> list[measure.Race]:
+    """Needs lme4, and the three data sets."""
+    found = []
+    for name, formula in SMALL.items():
+        for errors, nu in (("Normal", np.inf), ("Student-t", 5)):
+            model = gs.RobustRegression(pd.read_csv(_path(f"{name}.csv")), formula, nu=nu)
+            note = f"`{formula}`.".replace("|", " | ") * (nu == np.inf)
+            work = f"Regression, {name}, {errors} errors"
+            found.append(_nutpie(work, model, 5, measure.SEEDS, note))
+    model = gs.RobustRegression(pd.read_csv(_path("insteval.csv.gz")), RATINGS, nu=np.inf)
+    note = f"`{RATINGS}`, on 73,421 ratings. One seed.".replace("|", " | ")
+    ratings = _nutpie("Regression, InstEval, Normal errors", model, 100, measure.SEEDS[:1], note)
+    return [*_lmer(), ratings, *found]
+
+
+def waits() -> list[measure.Wait]:
+    formula = "distance ~ age * sex + (age | child)"
+    setup = f'model = gs.RobustRegression(gs.data.load("orthodont"), "{formula}")'
+    return [measure.Wait("Regression, growth of 27 children", setup)]
+
+
+def growth() -> list[measure.Growth]:
+    setup = SIMULATED.format(rows="10_000 * scale", first="400 * scale", second="100 * scale")
+    call = "model.fit(draws=100, tune=20, thin=1, random_seed=1, cores=1, progressbar=False)"
+    usual = "10,000 rows, 500 crossed levels; 480 sweeps"
+    return [measure.Growth("Regression, simulated", usual, setup, call)]
+
+
+def limits() -> list[measure.Growth]:
+    setup = SIMULATED.format(rows="1_000_000", first="40_000", second="10_000")
+    size = "1,000,000 rows, 50,000 crossed levels; the default fit"
+    return [measure.Growth("Regression, simulated", size, setup)]

@@ -1,0 +1,89 @@
+"""The scales: each effect's standard deviation, the partial correlations, and σ, in one vector.
+
+A partial correlation ρ is held as (1 + ρ)/2. Independent Beta priors on those give the LKJ prior on
+the correlation matrix (Lewandowski, Kurowicka and Joe, 2009), and any values give a valid matrix.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.shared.jit import kernel
+
+
+class Hyper(NamedTuple):
+    """The priors: independent Normal ones on the coefficients, and one for each scale."""
+
+    mean: Floats
+    precision: Floats  #: zero where the prior is flat
+    shape: Floats  #: a half-t's degrees of freedom, or both parameters of a Beta
+    scale: Floats  #: a half-t's scale; zero for a Beta; NaN for a σ that is fixed at 1
+    nu_shape: float  #: zero where ν is fixed
+    nu_rate: float
+
+
+@kernel
+def from_free(free: float, scale: float) -> float:
+    """A scale from its logarithm, or a partial correlation from its logit."""
+    return math.exp(free) if scale > 0.0 else 1.0 / (1.0 + math.exp(-free))
+
+
+@kernel
+def to_free(value: float, scale: float) -> float:
+    """The inverse of `from_free`."""
+    return math.log(value if scale > 0.0 else value / (1.0 - value))
+
+
+@kernel
+def log_prior(value: float, shape: float, scale: float) -> float:
+    """The log density of `to_free(value)`, up to a constant."""
+    if scale == 0.0:
+        return shape * math.log(value * (1.0 - value))
+    square = (value / scale) ** 2
+    deviance = square if shape == math.inf else (shape + 1.0) * math.log1p(square / shape)
+    return math.log(value) - 0.5 * deviance
+
+
+@kernel
+def fill_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
+    """Row e of the Cholesky factor of the effects' covariance. Returns its first column.
+
+    L[e, f] = sd_e ρ_ef Π_{g<f} √(1 − ρ_eg²), with ρ_ee = 1.
+    """
+    first, left = e - (pairs[e + 1] - pairs[e]), scales[e]
+    for f in range(first, e):
+        share = scales[pairs.size - 1 + pairs[e] + f - first]
+        root[e, f] = left * (2.0 * share - 1.0)
+        left *= 2.0 * math.sqrt(share * (1.0 - share))
+    root[e, e] = left
+    return first
+
+
+@kernel
+def colour(scales: Floats, pairs: Ints, starts: Ints, u: Floats) -> None:
+    """Turn independent standard Normal values into effects, in place: u = L z for each level."""
+    root = np.empty((pairs.size - 1, pairs.size - 1))
+    for e in range(pairs.size - 2, -1, -1):
+        first = fill_root(scales, pairs, e, root)
+        for j in range(starts[e + 1] - starts[e]):
+            total = 0.0
+            for f in range(first, e + 1):
+                total += root[e, f] * u[starts[f] + j]
+            u[starts[e] + j] = total
+
+
+@kernel
+def whiten(scales: Floats, pairs: Ints, starts: Ints, u: Floats) -> float:
+    """The inverse of `colour`. Returns the logarithm of that one's Jacobian."""
+    root, volume = np.empty((pairs.size - 1, pairs.size - 1)), 0.0
+    for e in range(pairs.size - 1):
+        first = fill_root(scales, pairs, e, root)
+        volume += (starts[e + 1] - starts[e]) * math.log(root[e, e])
+        for j in range(starts[e + 1] - starts[e]):
+            rest = u[starts[e] + j]
+            for f in range(first, e):
+                rest -= root[e, f] * u[starts[f] + j]
+            u[starts[e] + j] = rest / root[e, e]
+    return volume

@@ -1,0 +1,214 @@
+"""Integrating out the effects of nested factors, from the leaves up, and drawing them back down.
+
+Given the weights W and all else, a path's effects have the precision (ZᵀWZ + σ²Σ⁻¹)/σ², which links
+a node only to its ancestors. So Gaussian elimination from the leaves up fills nothing in, and is
+linear in the nodes (Papaspiliopoulos and Zanella, 2017). Innermost loops run over the nodes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
+from gibbsmith.custom_steps.kernels.regression.scales import fill_root
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+
+
+class Tree(NamedTuple):
+    """One path's rows of `Paths` and `Work`."""
+
+    depth: int
+    rows: int
+    effect: Ints
+    bounds: Ints
+    nodes: Ints
+    place: Ints
+    pairs: Ints
+    sums: Floats
+    solved: Floats
+    top: Floats
+    logs: Floats  #: log |I + ZΣZᵀW/σ²| of the tiers below each
+    root: Floats  #: room for L⁻¹, where Σ = LLᵀ
+
+
+@kernel
+def tree_of(design: Design, paths: Paths, work: Work, p: int) -> Tree:
+    """Path p, sharing its arrays."""
+    size = design.factor.size
+    return Tree(
+        paths.depth[p],
+        design.y.size,
+        paths.effect[p],
+        paths.bounds[p],
+        paths.nodes[p],
+        paths.place[p],
+        design.pairs,
+        work.sums[p],
+        work.solved,
+        work.top,
+        np.zeros(work.top.shape[0]),
+        np.zeros((size, size)),
+    )
+
+
+@vector_kernel
+def _by_level(
+    level: np.ndarray, weight: Floats, first: Floats, second: Floats, out: Floats
+) -> None:
+    for j in range(out.size):
+        out[j] = 0.0
+    for i in range(level.size):
+        out[level[i]] += weight[i] * first[i] * second[i]
+
+
+@vector_kernel
+def _overall(weight: Floats, first: Floats, second: Floats) -> float:
+    total = 0.0
+    for i in range(weight.size):
+        total += weight[i] * first[i] * second[i]
+    return total
+
+
+@kernel
+def sum_design(design: Design, paths: Paths, work: Work) -> None:
+    """The sums that depend on the weights alone: ZᵀWZ and ZᵀWX for each leaf, and XᵀWX."""
+    x, z, weight, r = design.x, design.z, work.weight, work.solved.shape[1]
+    for k in range(len(x)):
+        for m in range(k, len(x)):
+            work.top[0, 1 + k, 1 + m] = _overall(weight, x[k], x[m])
+    for p in range(paths.depth.size):
+        effect, width = paths.effect[p], paths.bounds[p, paths.depth[p]]
+        for a in range(width):
+            level, sums = design.level[design.factor[effect[0]]], work.sums[p, 0, a]
+            for b in range(a, width):
+                _by_level(level, weight, z[effect[a]], z[effect[b]], sums[b, : paths.nodes[p, 0]])
+            for k in range(len(x)):
+                _by_level(level, weight, z[effect[a]], x[k], sums[r + 1 + k, : paths.nodes[p, 0]])
+
+
+@kernel
+def sum_residuals(design: Design, weight: Floats, tree: Tree, residual: Floats) -> None:
+    """ZᵀWr for each leaf, rᵀWr and XᵀWr. The residuals r are those without the path's effects."""
+    tree.top[0, 0, 0] = _overall(weight, residual, residual)
+    for k in range(len(design.x)):
+        tree.top[0, 0, 1 + k] = _overall(weight, residual, design.x[k])
+    for a in range(tree.bounds[tree.depth]):
+        level, out = (
+            design.level[design.factor[tree.effect[0]]],
+            tree.sums[0, a, tree.sums.shape[1]],
+        )
+        _by_level(level, weight, design.z[tree.effect[a]], residual, out[: tree.nodes[0]])
+
+
+@vector_kernel
+def log_marginal(tree: Tree, scales: Floats, tier: int, rest: int) -> float:
+    """log p(r | scales) + const, with the path's effects integrated out.
+
+    That is −n log σ − ½ log |I + ZΣZᵀW/σ²| − (rᵀWr − rᵀWZ (ZᵀWZ + σ²Σ⁻¹)⁻¹ ZᵀWr) / 2σ².
+    Tiers below `tier` are taken as they were left. Of (r, x), the first `rest` are carried along.
+    """
+    sums, solved, top, root, effect = tree.sums, tree.solved, tree.top, tree.root, tree.effect
+    sigma, width, r = scales[-1], tree.bounds[tree.depth], sums.shape[1]
+    for t in range(tier, tree.depth):
+        first, last, count, log = tree.bounds[t], tree.bounds[t + 1], tree.nodes[t], 0.0
+        for a in range(first, width):
+            for c in range(a, r + rest):
+                if not width <= c < r:
+                    for j in range(count):
+                        solved[t, a, c, j] = sums[t, a, c, j]
+        for k in range(rest):
+            for m in range(k, rest):
+                top[t + 1, k, m] = top[t, k, m]
+
+        # σ²Σ⁻¹ is the sum of the outer products of the rows of σL⁻¹.
+        for a in range(first, last):
+            e = effect[a]
+            start = fill_root(scales, tree.pairs, e, root)
+            log += 2.0 * count * math.log(root[e, e] / sigma)
+            root[e, e] = 1.0 / root[e, e]
+            for f in range(start, e):
+                total = 0.0
+                for g in range(f, e):
+                    total += root[e, g] * root[g, f]
+                root[e, f] = -total * root[e, e]
+            for f in range(start, e + 1):
+                for g in range(f, e + 1):
+                    ridge, b, c = (sigma * root[e, f]) * (sigma * root[e, g]), a + f - e, a + g - e
+                    for j in range(count):
+                        solved[t, b, c, j] += ridge
+
+        for a in range(first, last):
+            product = 1.0
+            for j in range(count):
+                product *= solved[t, a, a, j]
+                if not 1e-100 < product < 1e100:
+                    log, product = log + math.log(product), 1.0
+            log += math.log(product)
+            for j in range(count):
+                solved[t, a, a, j] = 1.0 / solved[t, a, a, j]
+            for b in range(a + 1, width):
+                for c in range(b, r + rest):
+                    if not width <= c < r:
+                        for j in range(count):
+                            ratio = solved[t, a, b, j] * solved[t, a, a, j]
+                            solved[t, b, c, j] -= ratio * solved[t, a, c, j]
+            for k in range(rest):
+                for m in range(k, rest):
+                    b, c, total = r + k, r + m, 0.0
+                    for j in range(count):
+                        total += solved[t, a, b, j] * solved[t, a, a, j] * solved[t, a, c, j]
+                    top[t + 1, k, m] -= total
+        tree.logs[t + 1] = tree.logs[t] + log
+
+        for b in range(last, width):
+            origin = tree.place[t + 1, last, 0]
+            for c in range(b, r + rest):
+                if not width <= c < r:
+                    for j in range(tree.nodes[t + 1]):
+                        sums[t + 1, b, c, j] = 0.0
+                    for j in range(count):
+                        sums[t + 1, b, c, tree.place[t, last, j] - origin] += solved[t, b, c, j]
+    square = top[tree.depth, 0, 0] / sigma**2
+    return -tree.rows * math.log(sigma) - 0.5 * (tree.logs[tree.depth] + square)
+
+
+@kernel
+def shift_conditional(tree: Tree, sigma: float, precision: Floats, gap: Floats) -> Floats:
+    """The change δ in the coefficients, with the path's effects integrated out.
+
+    Returns [R b], for which Rδ ~ N(b, I) and R is upper triangular. `precision` is the prior's, and
+    `gap` its mean less the present coefficients. `log_marginal` must have carried all of x.
+    """
+    size, top = gap.size, tree.top[tree.depth]
+    rows = np.zeros((size, size + 1))
+    for k in range(size):
+        for m in range(k, size):
+            rows[k, m] = top[1 + k, 1 + m] / sigma**2
+        rows[k, k] += precision[k]
+        rows[k, size] = top[0, 1 + k] / sigma**2 + precision[k] * gap[k]
+        for g in range(k):
+            for m in range(k, size + 1):
+                rows[k, m] -= rows[g, k] * rows[g, m]
+        if not rows[k, k] > 0.0:
+            raise FloatingPointError("The coefficients' precision is not positive definite.")
+        pivot = math.sqrt(rows[k, k])
+        for m in range(k, size + 1):
+            rows[k, m] /= pivot
+    return rows
+
+
+@kernel
+def effect_conditional(tree: Tree, t: int, a: int, shift: Floats, u: Floats) -> tuple:
+    """Means, and variances over σ², of column a at tier t, given δ and the later columns."""
+    solved, count, r = tree.solved[t, a], tree.nodes[t], tree.sums.shape[1]
+    mean = np.empty(count)
+    for j in range(count):
+        pull = solved[r, j]
+        for k in range(shift.size):
+            pull -= solved[r + 1 + k, j] * shift[k]
+        for b in range(a + 1, tree.bounds[tree.depth]):
+            pull -= solved[b, j] * u[tree.place[t, b, j]]
+        mean[j] = pull * solved[a, j]
+    return mean, solved[a, :count]

@@ -1,0 +1,1 @@
+"""Robust regression with group effects."""

@@ -1,0 +1,43 @@
+"""``gibbsmith fit regression``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gibbsmith.models.shared.command import Command, Method, Words, given, number_or_word
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustRegressionCommand(Command):
+    """Fit a regression with group effects that outliers cannot drag (gs.RobustRegression).
+
+    Parameters
+    ----------
+    formula
+        In lme4's syntax, and in quotation marks: "y ~ x + (1 + x | group)".
+    se
+        The column of known standard errors, as in a meta-analysis.
+    nu
+        Degrees of freedom: a number (5 by default), inf or estimate.
+    priors
+        NAME=VALUE pairs.
+    method
+        The sampler, gibbs by default.
+    """
+
+    name = "regression"
+
+    formula: str
+    se: str | None = None
+    nu: str | None = None
+    priors: Words = None
+    method: Method = "gibbs"
+
+    def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
+        from gibbsmith.models.shared.formula import Parsed
+
+        numbers, labels = Parsed(self.formula, names, grouped=True).columns()
+        return [*numbers, self.se], labels
+
+    def build(self, model: Any, table: Any) -> Any:
+        nu = {} if self.nu is None else {"nu": number_or_word(self.nu)}
+        return model(table, self.formula, **given(self, "se", "priors"), **nu)

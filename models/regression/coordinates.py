@@ -1,0 +1,193 @@
+"""The coordinates in which the samplers work, and the way to and from the user's.
+
+- ``coef``: the fixed part, on orthonormal terms, measured from a rough fit in units of its
+  residuals. The axes are those along which the prior is independent.
+- ``spread`` and ``partial``: the effects' standard deviations, and their partial correlations as
+  (1 + ρ)/2. Slopes that are correlated with an intercept are centred, so that it is the effect at
+  the covariates' means, and neither the priors nor the mixing depend on their origin.
+- ``raw``: the effects, as independent standard Normal values.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.regression.layout import Design
+from gibbsmith.custom_steps.kernels.regression.scales import Hyper
+from gibbsmith.models.regression import propriety
+from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.priors import read_priors
+from gibbsmith.models.shared import basis
+from gibbsmith.models.shared.records import MAD_TO_SD
+
+ROUGH_ITERATIONS = 12
+
+
+def rough_weights(residual: Floats, scale: float) -> Floats:
+    """Weights that discount what lies several scales away."""
+    return 1 / (1 + (residual / (2.5 * scale)) ** 2)
+
+
+def _rough_fit(white: Floats, y: Floats, robust: bool) -> tuple[Floats, float]:
+    """Coefficients by least squares, reweighted if `robust`, and the scale of their residuals."""
+    coef, residual = white.T @ y / y.size, y - np.median(y)
+    for _ in range(ROUGH_ITERATIONS if robust else 0):
+        if not residual.any():
+            break
+        weights = rough_weights(residual, MAD_TO_SD * np.median(np.abs(residual[residual != 0])))
+        weighted = white.T * weights
+        coef = np.linalg.lstsq(weighted @ white, weighted @ y)[0]
+        residual = y - white @ coef
+    residual = np.abs(y - white @ coef)
+    typical = MAD_TO_SD * np.median(residual) if robust else 0.0
+    return coef, float(typical if typical > 1e-12 * np.median(np.abs(y)) else residual.std())
+
+
+class Coordinates:
+    """The priors of a table's model, and the coordinates that suit them."""
+
+    def __init__(self, table: Table, nu: float | None, priors: Mapping[str, Any] | None) -> None:
+        rows, self.layout, self.nu = table.rows, table.layout, nu
+        self.has_sigma, self._to_terms = table.se is None, table.trend.to_terms
+        self._root = basis.orthonormalise(rows.x, table.trend.terms, "fixed part", 1)
+        white = self.whiten(rows.x)
+        propriety.require_identified(table, nu, white)
+        self._shift, self.unit = _rough_fit(white, rows.y, nu != math.inf)
+        if not self.has_sigma:
+            self.unit = max(self.unit, float(rows.se.min()))
+        elif self.unit <= 1e-13 * np.median(np.abs(rows.y)):
+            raise InputError(f"The fixed part fits {table.trend.name} exactly, so nothing is left.")
+        #: Takes centred effects to the user's.
+        self.uncentre = self._centring(rows.z)
+        self.reach = np.sqrt(np.mean((rows.z @ self.uncentre) ** 2, axis=0))
+        self.priors = read_priors(priors, table, self.reach)
+        self._axes, self._mean, self._precision = self._coef_prior(table.trend.terms, white)
+
+    def whiten(self, x: Floats) -> Floats:
+        """The fixed part's terms, made orthonormal on the fitted rows."""
+        return basis.whitened(self._root, x)
+
+    def design(self, table: Table) -> Design:
+        """The table's rows, as the kernels and the declaration take them."""
+        rows, layout, white = table.rows, table.layout, self.whiten(table.rows.x)
+        return Design(
+            rows.y - white @ self._shift,
+            rows.se**-2,
+            np.ascontiguousarray(self.unit * self._axes @ white.T),
+            np.ascontiguousarray((rows.z @ self.uncentre).T),
+            np.ascontiguousarray(rows.level.T, dtype=np.uint32),
+            np.array([effect.factor for effect in layout.effects], dtype=np.int64),
+            layout.starts,
+            np.cumsum([0, *(e - effect.first for e, effect in enumerate(layout.effects))]),
+        )
+
+    @property
+    def hyper(self) -> Hyper:
+        """The priors as the kernels take them."""
+        priors, effects = self.priors, self.layout.effects
+        firsts = [effect.first for effect in effects]
+        # A partial correlation's Beta depends on how many effects of its term are not yet given.
+        betas = [
+            priors.corr_eta + (firsts.count(firsts[e]) - 2 - (f - firsts[e])) / 2
+            for e, f in self.layout.pairs
+        ]
+        scales = [*(priors.sd_scale[name] for name in self.layout.names), *[0.0] * len(betas)]
+        return Hyper(
+            self._mean,
+            self._precision,
+            np.array([*[priors.sd_df] * len(effects), *betas, priors.sigma_df]),
+            np.array([*scales, priors.sigma_scale if self.has_sigma else math.nan]),
+            0.0 if self.nu else priors.nu_shape,
+            priors.nu_rate,
+        )
+
+    @property
+    def centred(self) -> bool:
+        """Whether the user's coefficients cancel too far to give back those of the design."""
+        return self._to_terms is not None
+
+    def to_design(self, coef: Any) -> Any:
+        """The coefficients of the rows' `x`, as arrays or as tensors."""
+        return (self._shift + self.unit * coef @ self._axes) @ np.linalg.inv(self._root).T
+
+    def from_design(self, coefficients: Floats) -> Floats:
+        """The inverse of `to_design`."""
+        return (coefficients @ self._root.T - self._shift) @ self._axes.T / self.unit
+
+    def to_beta(self, coefficients: Any) -> Any:
+        """The user's coefficients, from those of `to_design`."""
+        return coefficients if self._to_terms is None else coefficients @ self._to_terms.T
+
+    def root(self, spread: Any, partial: Any, xp: Any = np) -> Any:
+        """The Cholesky factor of the centred effects' covariance. `xp` is NumPy or PyTensor."""
+        size, pairs = len(self.uncentre), self.layout.pairs
+        if not len(pairs):
+            return spread[..., None] * np.eye(size)
+        # Row 0 of the values is for the cells that hold no correlation.
+        place = np.zeros((size, size), dtype=np.int64)
+        place[tuple(pairs.T)] = 1 + np.arange(len(pairs))
+        rho = xp.concatenate([0 * partial[..., :1], 2 * partial - 1], axis=-1)[..., place]
+        left = xp.exp(0.5 * xp.log1p(-(rho**2)) @ np.triu(np.ones((size, size)), 1))
+        return spread[..., None] * (rho + np.eye(size)) * left
+
+    def to_sd(self, root: Any) -> tuple[Any, Any]:
+        """The user's standard deviations and correlations, from `root`."""
+        rows, (later, earlier) = self.uncentre @ root, self.layout.pairs.T
+        sd = (rows**2).sum(axis=-1) ** 0.5
+        rows = rows / sd[..., None]
+        return sd, (rows[..., later, :] * rows[..., earlier, :]).sum(axis=-1)
+
+    def from_sd(self, sd: Floats, corr: Floats) -> tuple[Floats, Floats]:
+        """Draws of ``spread`` and ``partial``, from those of `to_sd`."""
+        (later, earlier), centre = self.layout.pairs.T, np.linalg.inv(self.uncentre)
+        matrix = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
+        matrix[:, later, earlier] = matrix[:, earlier, later] = corr
+        matrix = centre @ (sd[:, :, None] * matrix * sd[:, None]) @ centre.T
+        spread, rho = np.sqrt(np.abs(matrix.diagonal(axis1=1, axis2=2))), np.empty_like(corr)
+        for f in range(sd.shape[1]):
+            for pair in np.flatnonzero(earlier == f):
+                e = later[pair]
+                rho[:, pair] = matrix[:, e, f] / np.sqrt(np.abs(matrix[:, e, e] * matrix[:, f, f]))
+            if f in earlier:
+                matrix -= matrix[:, :, f, None] * matrix[:, None, f] / matrix[:, f, f, None, None]
+        return spread, np.clip((1 + rho) / 2, 1e-15, 1 - 1e-15)
+
+    def _centring(self, z: Floats) -> Floats:
+        matrix, effects = np.eye(z.shape[1]), self.layout.effects
+        for e, effect in enumerate(effects):
+            if e > effect.first and effects[effect.first].term == "Intercept":
+                matrix[effect.first, e] = -z[:, e].mean()
+                if abs(z[:, e].mean()) > propriety.WIDEST_RATIO * z[:, e].std():
+                    raise InputError(
+                        f"{effect.term!r} lies too far from zero for an intercept there to be "
+                        f"computed. Write center({effect.term}), or subtract a typical value."
+                    )
+        return matrix
+
+    def _coef_prior(self, terms: list[str], white: Floats) -> tuple[Floats, Floats, Floats]:
+        """Axes along which the prior is independent, and its means and precisions on them."""
+        priors, size = self.priors, len(terms)
+        centre = priors.fit_mean * white.mean(axis=0)
+        axes, means, precisions = np.eye(size), centre, np.full(size, priors.fit_sd**-2.0)
+        if priors.beta_sd:
+            # Each prior is a row: a combination of the orthonormal coefficients, seen with noise.
+            beta = self.to_beta(np.linalg.inv(self._root).T).T
+            sd = np.array([priors.beta_sd.get(term, math.nan) for term in terms])
+            mean, own = np.array([priors.beta_mean.get(term, 0.0) for term in terms]), sd < math.inf
+            others = np.linalg.qr(beta[np.isnan(sd)].T)[0].T / priors.fit_sd
+            rows = np.vstack([others, beta[own] / sd[own, None]])
+            left, values, axes = (
+                linalg.svd(rows, lapack_driver="gesvd")
+                if len(rows)
+                else (rows.T[:0], rows[:, 0], axes)
+            )
+            seen = np.r_[others @ centre, mean[own] / sd[own]] @ left
+            flat = 0, size - len(values)
+            means, precisions = np.pad(seen / values, flat), np.pad(values**2, flat)
+        means = np.where(precisions > 0, (means - axes @ self._shift) / self.unit, 0.0)
+        return axes, means, precisions * self.unit**2

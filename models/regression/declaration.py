@@ -1,0 +1,74 @@
+"""The model in PyMC, non-centred: with the weights λ for Gibbs, and without them for NUTS."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from gibbsmith.core.results import model_coordinate
+from gibbsmith.custom_steps.kernels.regression.layout import Design
+from gibbsmith.custom_steps.kernels.regression.scales import Hyper
+from gibbsmith.models.regression.coordinates import Coordinates
+from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.shared.flat import Flat
+from gibbsmith.models.shared.student import exact, observe
+
+
+def declare(table: Table, space: Coordinates, design: Design, lam: bool) -> pm.Model:
+    """The joint density, in the variables that `coordinates` describes."""
+    layout, priors, hyper = table.layout, space.priors, space.hyper
+    size, pairs = len(layout.effects), len(layout.pairs)
+    coords = {"term": table.trend.terms, "effect": layout.names, "pair": layout.pair_names}
+    coords = {name: labels for name, labels in coords.items() if labels}
+    with pm.Model(coords=coords | {"obs": model_coordinate(table.labels)}, model=None) as model:
+        coef = _coefficients(hyper)
+        pm.Deterministic("beta", space.to_beta(space.to_design(coef)), dims="term")
+        mean = pt.constant(table.rows.y - design.y) + coef @ pt.constant(design.x)
+
+        if size:
+            spread = _half_t("spread", priors.sd_df, hyper.scale[:size], dims="effect")
+            shape = exact(hyper.shape[size:-1])
+            partial = pm.Beta("partial", shape, shape, dims="pair") if pairs else None
+            raw = pm.Normal("raw", shape=int(layout.starts[-1]))
+            root = space.root(spread, partial, pt)
+            sd, corr = space.to_sd(root)
+            pm.Deterministic("sd", sd, dims="effect")
+            if pairs:
+                pm.Deterministic("corr", corr, dims="pair")
+            for e, effect in enumerate(layout.effects):
+                u = sum(
+                    (root[e, f] if pairs else spread[e]) * raw[slice(*design.starts[f : f + 2])]
+                    for f in range(effect.first, e + 1)
+                )
+                # PyTensor would inspect a NumPy index element by element.
+                own = u[pt.constant(table.rows.level[:, effect.factor])]  # type: ignore[index]
+                mean += own if effect.term == "Intercept" else own * pt.constant(design.z[e])
+
+        if space.has_sigma:
+            scale = _half_t("sigma", priors.sigma_df, priors.sigma_scale)
+        else:
+            scale = pt.constant(table.rows.se)
+        observe(table.rows.y, mean, scale, space.nu, priors, lam)
+    return model
+
+
+def _half_t(name: str, df: float, scale: Any, **dims: str) -> Any:
+    if df == math.inf:
+        return pm.HalfNormal(name, exact(scale), **dims)
+    return pm.HalfStudentT(name, nu=exact(df), sigma=exact(scale), **dims)
+
+
+def _coefficients(hyper: Hyper) -> Any:
+    """Flat directions are no potential, at which PyMC would warn of a bias."""
+    mean, precision = hyper.mean, hyper.precision
+    if precision.all():
+        return pm.Normal("coef", mean, precision**-0.5)
+    constant = 0.5 * np.log(np.where(precision > 0, precision / (2 * math.pi), 1.0))
+    return pm.CustomDist(
+        "coef",
+        dist=lambda size: Flat.dist(size=size),
+        logp=lambda x: constant - 0.5 * precision * (x - mean) ** 2,
+        shape=mean.size,
+    )

@@ -1,0 +1,205 @@
+"""How the regression is sampled, scored and saved."""
+
+import copy
+import dataclasses
+import math
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.random import Generator
+from scipy import stats
+
+from gibbsmith.core import checks, compat, results
+from gibbsmith.core.errors import InputError, held_warnings
+from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
+from gibbsmith.custom_steps.base import GibbsStep
+from gibbsmith.models.definition import Definition
+from gibbsmith.models.regression import draws, prediction, propriety, starts, story
+from gibbsmith.models.regression.coordinates import Coordinates
+from gibbsmith.models.regression.declaration import declare
+from gibbsmith.models.regression.inputs import Rows, Table
+from gibbsmith.models.regression.steps import RegressionSweep, Sweeper, small_steps
+from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
+from gibbsmith.models.shared import student
+from gibbsmith.models.shared.basis import Subspace
+from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.predictive import Observed
+
+#: Small data get several sweeps for each draw, which then cost little beside recording it.
+ROWS_IN_A_DRAW = 10_000
+MOST_SWEEPS = 3
+
+#: By default a chain keeps about so many values of the effects, in no fewer draws than this.
+VALUES_IN_A_CHAIN, FEWEST_DRAWS = 10_000_000, 200
+
+
+class HeldOut(NamedTuple):
+    """Rows that a refit has not seen, and whether it says anything of their fixed part."""
+
+    rows: Rows
+    known: np.ndarray
+
+
+class Regression(Definition):
+    """A table under a formula. `nu` is None where it is estimated."""
+
+    often_large = True
+
+    def __init__(self, table: Table, nu: Any, priors: Any) -> None:
+        self.space = Coordinates(table, student.read_nu(nu), priors)
+        self.breakdown = propriety.EXACT_FIT.format(name=table.trend.name)
+        self._hold(table)
+
+    def _hold(self, table: Table) -> None:
+        self.table = table
+        values = xr.DataArray(table.rows.y, {"obs": ("obs", np.asarray(table.labels))}, "obs", "y")
+        self.observed = Observed(values, table.trend.name)
+        self.__dict__.pop("_arrays", None)
+
+    def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
+        table, priors = self.table, dataclasses.asdict(self.space.priors)
+        nu = self.space.nu or "estimate"
+        return table.data, {"formula": table.formula, "se": table.se, "nu": nu, "priors": priors}
+
+    @classmethod
+    def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
+        # The user saw these warnings when the model was first built.
+        with held_warnings():
+            data = Table(table, settings["formula"], settings["se"])
+            return cls(data, settings["nu"], settings["priors"])
+
+    def declare(self, method: str) -> pm.Model:
+        return declare(self.table, self.space, self._arrays.design, lam=method == "gibbs")
+
+    def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
+        return small_steps(pm_model, self.sweeper())
+
+    def sweeper(self) -> Sweeper:
+        """The kernels on these data, with room of their own to work in."""
+        return copy.copy(self._arrays)
+
+    def sampler(self, method: str) -> Sampler:
+        model, sweeper = partial(self.declare, method), self.sweeper()
+        start, values = partial(self._start, sweeper, method), int(self.table.layout.starts[-1])
+        count = int(np.clip(VALUES_IN_A_CHAIN // max(values, 1), FEWEST_DRAWS, 1000))
+        if method == "nuts":
+            return Nuts(Effort(count, width=2 * values), self._arrange, model, 0.9, start)
+        thin = int(np.clip(ROWS_IN_A_DRAW // self.table.rows.y.size, 1, MOST_SWEEPS))
+        effort = Effort(count, count // 5, max(thin, round(math.sqrt(1000 / count))), width=values)
+
+        def step(pm_model: pm.Model, thin: int) -> RegressionSweep:
+            return RegressionSweep(model=pm_model, thin=thin, sweeper=sweeper)
+
+        return Sweeps(effort, self._arrange, model, step, start, "lam")
+
+    def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
+        found = self.parameters(idata)
+        raw = draws.raw(self.table.layout, found)
+        return self.declare("nuts"), draws.free(self.space, found) | {"raw": raw}
+
+    def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Floats]:
+        if not self.space.priors.proper:
+            raise InputError(
+                "These priors are improper, so they cannot be drawn from. Give beta_sd a finite "
+                "value, or use the default priors."
+            )
+        values = {"raw": rng.standard_normal((1, count, self.table.layout.starts[-1]))}
+        for name, (prior, half) in self._priors().items():
+            drawn = prior.rvs((1, count, *np.shape(prior.median())), random_state=rng)
+            values[name] = np.abs(drawn) if half else drawn
+        groups = draws.to_groups(self.table, self.space, values)
+        return groups["posterior"], self.replicate(compat.make_result(groups), rng)
+
+    def log_prior(self, idata: Result) -> Values:
+        values, terms = draws.free(self.space, self.parameters(idata)), {}
+        for name, (prior, half) in self._priors().items():
+            terms[name] = prior.logpdf(values[name]) + half * math.log(2)
+        terms["coef"][:, self.space.hyper.precision == 0] = 0.0
+        return terms
+
+    def log_likelihood(self, idata: Result) -> Floats:
+        return prediction.log_density(self.table.layout, self._alone, self.parameters(idata))
+
+    def replicate(self, idata: Result, rng: Generator) -> Floats:
+        return prediction.simulate(
+            self.table.layout, self._alone, self.parameters(idata), True, rng
+        )
+
+    def score(self, idata: Result, new_data: Any) -> pd.Series:
+        layout, found = self.table.layout, self.parameters(idata)
+        if isinstance(new_data, HeldOut):
+            return pd.Series(prediction.score(layout, new_data.rows, found)).where(new_data.known)
+        rows, index = self.table.read_measured(checks.as_frame(new_data, "new_data"))
+        return pd.Series(prediction.score(layout, rows, found), index)
+
+    def split(self, fold: Ints) -> tuple[Self, HeldOut] | None:
+        table, held = self.table.without(fold)
+        seen = Subspace.of(self.space.whiten(table.rows.x))
+        if seen.lost.size and not self.space.priors.proper:
+            return None
+        rest = copy.copy(self)
+        rest._hold(table)
+        return rest, HeldOut(held, seen.holds(self.space.whiten(held.x)))
+
+    def describe(self) -> Description:
+        return story.describe(self.table, self.space)
+
+    def story(self, idata: Result) -> Story:
+        return story.tell(self.table, self.space, self.parameters(idata), idata)
+
+    def parameters(self, idata: Result) -> draws.Parameters:
+        """All that the rows depend on."""
+        return draws.read(self.space, idata)
+
+    @cached_property
+    def _arrays(self) -> Sweeper:
+        return Sweeper(self.space.design(self.table), self.space.hyper, self.space.nu)
+
+    @property
+    def _alone(self) -> Rows:
+        """The rows, with a factor of one row a level taken as new, as it is to the other rows."""
+        rows = self.table.rows
+        single = np.array([factor.size == rows.y.size for factor in self.table.factors], dtype=int)
+        return rows._replace(level=rows.level + rows.y.size * single)
+
+    def _priors(self) -> dict[str, tuple[Any, bool]]:
+        """Each top-level prior, and whether only its positive half counts."""
+        hyper, size = self.space.hyper, len(self.table.layout.effects)
+        sd, betas = np.where(hyper.precision > 0, hyper.precision, 1) ** -0.5, hyper.shape[size:-1]
+        priors = {
+            "coef": (stats.norm(hyper.mean, sd), False),
+            "spread": (stats.t(hyper.shape[:size], 0, hyper.scale[:size]), True),
+            "partial": (stats.beta(betas, betas), False),
+            "sigma": (stats.t(hyper.shape[-1], 0, hyper.scale[-1]), True),
+            "nu": (stats.gamma(hyper.nu_shape, 0, 1 / hyper.nu_rate), False),
+        }
+        return {name: prior for name, prior in priors.items() if name in self._arrays.names}
+
+    def _start(self, sweeper: Sweeper, method: str, chain: int, rng: Generator) -> Values:
+        values = starts.start(sweeper, self.space, rng)
+        return {k: v for k, v in values.items() if method == "gibbs" or k != "lam"}
+
+    def _arrange(self, found: Values, rng: Generator) -> Groups:
+        table, space = self.table, self.space
+        if space.has_sigma:
+            reach = (found["spread"] * space.reach).max(axis=-1) if "spread" in found else 0.0
+            floor = np.maximum(reach / propriety.WIDEST_RATIO, 1e-9 * space.unit)
+            if np.mean(found["sigma"] < floor) > 0.5:
+                raise FloatingPointError("σ fell to zero.")
+        groups, rows = draws.to_groups(table, space, found), table.rows
+        posterior = groups["posterior"]
+        size = posterior.sizes["chain"] * posterior.sizes["draw"] * rows.y.size
+        if space.nu != math.inf and "lam" not in found and size <= results.BUDGET:
+            parameters = self.parameters(compat.make_result(groups))
+            z2 = prediction.squares(table.layout, rows, parameters)
+            lam = student.draw_weights(z2, parameters.nu, rng)
+            latent = groups.get("latent", xr.Dataset())
+            groups["latent"] = latent.assign(
+                lam=results.by_draw(posterior, lam, "obs", table.labels, "lam")
+            )
+        return groups

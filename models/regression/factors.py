@@ -1,0 +1,161 @@
+"""A formula's group terms: their factors and levels, and where each effect's values lie."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core import checks
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.labels import shown
+from gibbsmith.core.types import Ints
+from gibbsmith.models.shared.formula import Parsed
+from gibbsmith.models.shared.grouping import GroupTerm
+from gibbsmith.models.shared.prediction import locate
+from gibbsmith.models.shared.trend import Terms
+
+MAX_EFFECTS = 50
+
+
+def _combined(codes: list[Ints]) -> tuple[Ints, Ints]:
+    """A number for each row's combination of codes, in their order; and a row of each."""
+    level = np.zeros(len(codes[0]), dtype=np.int64)
+    for code in codes:
+        _, first, level = np.unique(level * (code.max() + 1) + code, True, True)
+    return level, first
+
+
+class Factor(NamedTuple):
+    """One column, or the combinations of several."""
+
+    columns: list[Hashable]
+    known: list[pd.Index]  #: each column's labels
+    keys: Ints  #: levels × columns: positions among those
+
+    @property
+    def name(self) -> str:
+        return ":".join(map(str, self.columns))
+
+    @property
+    def size(self) -> int:
+        return len(self.keys)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The levels: the column's own labels, or tuples of the columns'."""
+        parts = [labels[codes] for labels, codes in zip(self.known, self.keys.T, strict=True)]
+        if len(parts) == 1:
+            return parts[0].rename(self.columns[0])
+        return checks.label_index(zip(*parts, strict=True)).rename(self.name)
+
+    def locate(self, frame: pd.DataFrame) -> Ints:
+        """Each row's position among the fitted levels, and then the new ones."""
+        codes = [
+            np.r_[fitted, locate(checks.column(frame, name, "new_data"), known)[0]]
+            for name, known, fitted in zip(self.columns, self.known, self.keys.T, strict=True)
+        ]
+        return pd.factorize(_combined(codes)[0])[0][self.size :]
+
+
+class Effect(NamedTuple):
+    """A term that varies by a factor. It is correlated with the effects from `first` to itself."""
+
+    term: str
+    factor: int
+    part: int  #: which group term it comes from
+    first: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The effects, factor by factor. The values of all lie in one vector, effect by effect."""
+
+    factors: list[Factor]
+    terms: list[Terms]
+    effects: list[Effect]
+
+    @classmethod
+    def of(cls, parsed: Parsed, fitted: pd.DataFrame) -> tuple[Self, Ints]:
+        """The layout of a formula, and the fitted rows' levels."""
+        by_factor: dict[frozenset[str], list[GroupTerm]] = {}
+        for group in parsed.groups:
+            by_factor.setdefault(frozenset(group.factor), []).append(group)
+        layout, level = cls([], [], []), np.empty((len(fitted), len(by_factor)), dtype=np.int64)
+        for k, groups in enumerate(by_factor.values()):
+            columns = [parsed.variables[alias].column for alias in groups[0].factor]
+            found = [checks.factorize(fitted[name], f"Column {name!r}") for name in columns]
+            level[:, k], first = _combined([codes for codes, _ in found])
+            keys = np.column_stack([codes[first] for codes, _ in found])
+            layout.factors.append(Factor(columns, [labels for _, labels in found], keys))
+            for group in groups:
+                start, terms = len(layout.effects), Terms(parsed, group.terms, fitted)
+                for e, term in enumerate(terms.terms, start):
+                    effect = Effect(term, k, len(layout.terms), start if group.correlated else e)
+                    layout.effects.append(effect)
+                layout.terms.append(terms)
+                if len(layout.effects) > MAX_EFFECTS:
+                    raise InputError(f"The group terms expand to more than {MAX_EFFECTS} effects.")
+        return layout, level
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The effects' labels, such as ``Days|Subject``."""
+        return [f"{e.term}|{self.factors[e.factor].name}" for e in self.effects]
+
+    @cached_property
+    def pairs(self) -> Ints:
+        """The correlated pairs of effects, the later one first."""
+        pairs = [(e, f) for e, effect in enumerate(self.effects) for f in range(effect.first, e)]
+        return np.array(pairs, dtype=np.int64).reshape(-1, 2)
+
+    @property
+    def pair_names(self) -> list[str]:
+        return [f"{self.effects[f].term}, {self.names[e]}" for e, f in self.pairs]
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Effect e has the values from ``starts[e]`` to ``starts[e + 1]``."""
+        return np.cumsum([0, *(self.factors[e.factor].size for e in self.effects)])
+
+    @property
+    def value_names(self) -> list[str]:
+        """The label of each value, such as ``Days|Subject[308]``."""
+        levels = [list(map(shown, factor.labels)) for factor in self.factors]
+        named = zip(self.names, self.effects, strict=True)
+        return [f"{name}[{level}]" for name, effect in named for level in levels[effect.factor]]
+
+    def spans(self) -> list[tuple[slice, slice]]:
+        """For each factor, its effects and their values."""
+        ends = np.searchsorted([e.factor for e in self.effects], range(len(self.factors) + 1))
+        return [
+            (slice(first, last), slice(self.starts[first], self.starts[last]))
+            for first, last in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)
+        ]
+
+    def find(self, name: Hashable | None) -> int:
+        """The factor that a user names. None is the only one."""
+        names = [factor.name for factor in self.factors]
+        if not names:
+            raise InputError("This model has no group terms, such as (1 | g), and so no effects.")
+        if name is None and len(names) > 1:
+            raise InputError(f"Name a factor: one of {checks.listing(names)}.")
+        if name is None:
+            return 0
+        return names.index(str(checks.find_column(pd.DataFrame(columns=names), name, "factor")))
+
+    def locate(self, frame: pd.DataFrame) -> Ints:
+        """The levels of new rows, as rows × factors."""
+        levels = [factor.locate(frame) for factor in self.factors]
+        return np.array(levels, dtype=np.int64).reshape(-1, len(frame)).T
+
+    def among(self, level: Ints, kept: Ints) -> tuple[Self, Ints]:
+        """The layout of the `kept` rows alone, and all rows' levels in it."""
+        factors, level = [], level.copy()
+        for k, factor in enumerate(self.factors):
+            left = np.unique(level[kept, k])
+            level[:, k] = pd.factorize(np.r_[left, level[:, k]])[0][left.size :]
+            factors.append(factor._replace(keys=factor.keys[left]))
+        return replace(self, factors=factors), level

@@ -1,0 +1,190 @@
+"""The robust regression as users meet it."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from gibbsmith.core import checks
+from gibbsmith.core.parallel import generator
+from gibbsmith.core.types import Result, Seed
+from gibbsmith.models.base import Model
+from gibbsmith.models.regression import analysis, plots, prediction, story
+from gibbsmith.models.regression.definition import Regression
+from gibbsmith.models.regression.draws import Parameters
+from gibbsmith.models.regression.inputs import Table, tidied
+from gibbsmith.models.shared import student
+from gibbsmith.models.shared.outliers import THRESHOLD
+from gibbsmith.models.shared.prediction import KINDS
+
+
+class RobustRegression(Model[Regression]):
+    """A linear regression with group effects, and Student-t errors that discount outliers.
+
+    Row i has the value y_i = x_i β + z_i u + σ t_ν, where the effects u of each level of a factor
+    are Normal, with standard deviations and correlations that are learned.
+
+    Parameters
+    ----------
+    data : DataFrame or dict of columns
+        Rows with a missing entry are left out, with a warning.
+    formula : str
+        In lme4's syntax: ``"y ~ x + (1 + x | g) + (1 | a/b)"``. Group terms are optional.
+    nu : float or "estimate"
+        The errors' degrees of freedom. ``math.inf`` gives Normal errors.
+    se : column name, optional
+        Known standard errors, which take the place of σ, as in a meta-analysis.
+    priors : dict, optional
+        By default, proper priors scaled to the data. A dict replaces any of ``beta_mean`` and
+        ``beta_sd`` (a number, or a dict by term), ``sd_scale`` (a number, or a dict by effect),
+        ``sd_df``, ``sigma_scale``, ``sigma_df``, ``corr_eta``, ``fit_mean``, ``fit_sd``,
+        ``nu_shape`` and ``nu_rate``.
+
+    Examples
+    --------
+    >>> teeth = gs.data.load("orthodont")
+    >>> model = gs.RobustRegression(teeth, "distance ~ age * sex + (age | child)")
+    >>> idata = model.fit(random_seed=1)
+    >>> teeth.loc[model.outliers(idata).index[0]].to_dict()
+    {'child': 'M09', 'sex': 'male', 'age': 12, 'distance': 31.0}
+    """
+
+    _kind = Regression
+
+    def __init__(
+        self,
+        data: Any,
+        formula: str,
+        *,
+        nu: float | str = 5,
+        se: Hashable | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._definition = Regression(Table(tidied(data, formula, se), formula, se), nu, priors)
+
+    def effects(
+        self, idata: Result, factor: Hashable | None = None, *, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Tabulate how far each level of a factor departs from the population, as ``ranef`` does.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        factor : str, optional
+            Such as ``"school"`` or ``"school:class"``. It is needed if there are several.
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By level, with a row for each ``term``: the level's number of ``rows``, and the
+            effect's ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
+        table, draws = self._read(idata)
+        prob = checks.probability(prob, "prob")
+        return analysis.effects(table, draws, table.layout.find(factor), prob)
+
+    def outliers(
+        self, idata: Result, *, threshold: float = THRESHOLD, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Rank the rows by their weight λ, the lowest first.
+
+        A typical row has a weight near 1. The fit discounts a distant one by giving it less.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        threshold : float
+            A row is flagged if the posterior mean of its λ is below this.
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By row: its ``value`` and ``fitted`` value; the ``mean``, ``median``, ``lower`` and
+            ``upper`` of its λ; and the flag ``outlier``.
+        """
+        weights = analysis.weights(*self._read(idata), threshold, prob)
+        return weights.sort_values("mean", kind="stable")
+
+    def predict(
+        self,
+        idata: Result,
+        new_data: Any,
+        *,
+        kind: str = "observation",
+        prob: float = 0.95,
+        random_seed: Seed = None,
+    ) -> xr.Dataset:
+        """Predict new rows, in known levels or new ones.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        new_data : DataFrame or dict of columns
+            The covariates and the factors; and ``se``, to predict an observation by a model that
+            has it. A label that the model has not met is a new level, whose rows share effects.
+        kind : {"observation", "signal"}
+            A row's value, or its mean without the error.
+        prob : float
+            The probability of the central interval.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group`` if any of
+            its levels is new, and the joint ``draws``.
+        """
+        return prediction.predict(
+            *self._read(idata),
+            idata,
+            checks.as_frame(new_data, "new_data"),
+            checks.one_of(kind, KINDS, "kind") == "observation",
+            checks.probability(prob, "prob"),
+            generator(random_seed),
+        )
+
+    def plot_coefficients(self, idata: Result, *, ax: Axes | None = None) -> Axes:
+        """Plot the mean and 95% interval of each coefficient but the intercept."""
+        table = self._of(idata).table
+        return plots.coefficients(story.coefficients(table, idata), table.trend.name, ax)
+
+    def plot_effects(
+        self,
+        idata: Result,
+        factor: Hashable | None = None,
+        *,
+        term: str | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot each level's effect with its 95% interval, for one `term`: by default the first."""
+        effects = self.effects(idata, factor)
+        terms = list(effects["term"].unique())
+        return plots.effects(effects, checks.one_of(term or terms[0], terms, "term"), ax)
+
+    def plot_fit(self, idata: Result, x: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the fitted line with its 95% band among the rows, and name the outliers.
+
+        The line is the fixed part along the covariate `x`, by default the first. Other covariates
+        are held at their medians or commonest categories, and the rows are moved to match.
+        """
+        table, draws = self._read(idata)
+        return plots.fit(table, analysis.line(table, draws, x, 0.95), _weights(table, draws), ax)
+
+    def plot_residuals(self, idata: Result, *, ax: Axes | None = None) -> Axes:
+        """Plot each row's residual against its fitted value, and name the outliers."""
+        table, draws = self._read(idata)
+        return plots.residuals(table, analysis.fitted(table, draws), _weights(table, draws), ax)
+
+    def _read(self, idata: Result) -> tuple[Table, Parameters]:
+        definition = self._of(idata)
+        return definition.table, definition.parameters(idata)
+
+
+def _weights(table: Table, draws: Parameters) -> pd.DataFrame | None:
+    return None if student.is_normal(draws.nu) else analysis.weights(table, draws, THRESHOLD, 0.95)

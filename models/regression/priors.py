@@ -1,0 +1,88 @@
+"""The priors: defaults scaled to the data, and a user's own."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core import checks
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats
+from gibbsmith.models.regression.inputs import Table
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The constants of the priors.
+
+    The terms in `beta_sd` have β ~ N(beta_mean, beta_sd²), which is flat if that is infinite. The
+    others have their marginal of Zellner's N(β₀, fit_sd² n (XᵀX)⁻¹), where Xβ₀ is as near to
+    `fit_mean` as it can be. Standard deviations are half-t, and correlation matrices LKJ.
+    """
+
+    fit_mean: float
+    fit_sd: float
+    beta_mean: dict[str, float]
+    beta_sd: dict[str, float]
+    sd_scale: dict[str, float]
+    sigma_scale: float
+    sd_df: float = 3.0
+    sigma_df: float = 3.0
+    corr_eta: float = 1.0
+    nu_shape: float = 2.0
+    nu_rate: float = 0.1
+
+    @property
+    def proper(self) -> bool:
+        return math.inf not in self.beta_sd.values()
+
+
+def _positive_or_infinite(value: Any, name: str) -> float:
+    infinite = isinstance(value, float) and value == math.inf
+    return math.inf if infinite else checks.positive(value, name)
+
+
+def _by_name(given: Any, names: list[str], key: str, check: Callable[[Any, str], float]) -> Any:
+    """One number for all the names, or a dict for some of them."""
+    if not isinstance(given, Mapping | pd.Series):
+        return dict.fromkeys(names, check(given, f"The prior's {key}"))
+    return {
+        checks.one_of(name, names, f"A key of {key}"): check(value, f"{key}[{name!r}]")
+        for name, value in given.items()
+    }
+
+
+def read_priors(priors: Mapping[str, Any] | None, table: Table, reach: Floats) -> Priors:
+    """The defaults for these data, with the named constants replaced.
+
+    `reach` is how far each effect moves the mean, for each unit of its own.
+    """
+    y, terms, effects = table.rows.y, table.trend.terms, table.layout.names
+    known = 0.0 if table.se is None else float(np.median(table.rows.se))
+    # Too narrow a prior would bias the fit, and one that an outlier widens does little harm.
+    spread = math.hypot(np.clip(y, *np.quantile(y, [0.1, 0.9])).std() or y.std(), known)
+    scales = dict(zip(effects, (2.5 * spread / reach).tolist(), strict=True))
+    width = 10 * math.hypot(y.std(), known)
+    given = checks.override(
+        Priors(float(np.median(y)), width, {}, {}, scales, 2.5 * spread), priors
+    )
+    checked: dict[str, Any] = {
+        "beta_mean": _by_name(given.beta_mean, terms, "beta_mean", checks.finite),
+        "beta_sd": _by_name(given.beta_sd, terms, "beta_sd", _positive_or_infinite),
+        "sd_scale": scales | _by_name(given.sd_scale, effects, "sd_scale", checks.positive),
+    }
+    rules = {"fit_mean": checks.finite} | dict.fromkeys(
+        ("sd_df", "sigma_df"), _positive_or_infinite
+    )
+    for name, value in vars(given).items():
+        if name not in checked:
+            checked[name] = rules.get(name, checks.positive)(value, f"The prior's {name}")
+    if checked["corr_eta"] < 1:
+        raise InputError(f"The prior's corr_eta must be at least 1, not {given.corr_eta!r}.")
+    if lone := [term for term in checked["beta_mean"] if term not in checked["beta_sd"]]:
+        raise InputError(f"priors gives {checks.listing(lone)} a beta_mean. Give a beta_sd too.")
+    return dataclasses.replace(given, **checked)

@@ -1,0 +1,115 @@
+"""Data that cannot answer what the formula asks of them."""
+
+import math
+from collections import Counter
+from itertools import combinations
+
+import numpy as np
+
+from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.regression.layout import first_rows, is_nested
+from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.shared import basis
+from gibbsmith.models.shared.records import require_variation
+
+#: An effect that is this many times the errors' scale leaves no digits to tell them by.
+WIDEST_RATIO = 1e6
+
+EXACT_FIT = (
+    "The errors' scale fell to nothing: the model fits {name} exactly, in all rows or in most. "
+    "Look for a covariate that is computed from it, or for many equal values. If they are real, "
+    "nu=np.inf may serve."
+)
+
+
+def _constant_within(level: Ints, values: Floats) -> bool:
+    return bool((values[first_rows(level)][level] == values).all())
+
+
+def _check_response(table: Table, nu: float | None) -> None:
+    y, name = table.rows.y, table.trend.name
+    require_variation(y, name, "row")
+    values, counts = np.unique(y, return_counts=True)
+    if table.se is not None:
+        return
+    if values.size == 2 and (y.size > 4 or set(values) == {0, 1}):
+        raise InputError(
+            f"The response {name!r} is only ever {values[0]:g} or {values[1]:g}. This model is for "
+            "measurements; a yes or no, such as 0/1, needs a logistic regression."
+        )
+    # Each equal value adds a factor 1/σ as σ → 0, and each other value only σ^ν.
+    if nu != math.inf and counts.max() > (nu or 1) * (y.size - counts.max()) > 0 and y.size > 4:
+        cause = (
+            f"{counts.max():,} of {y.size:,} values of {name!r} are {values[counts.argmax()]:g}."
+        )
+        if nu:
+            raise InputError(
+                f"{cause} With nu={nu:g} all others would count as outliers, and there is no "
+                "posterior. Raise nu, or model those rows apart."
+            )
+        warn(f"{cause} If nu falls near 1, all others count as outliers: fix nu at a number.")
+
+
+def _check_factor(table: Table, k: int, white: Floats) -> None:
+    factor, rows, level = table.factors[k], table.rows, table.rows.level[:, k]
+    name = factor.name
+    if factor.size < 2:
+        raise InputError(
+            f"The factor {name!r} has one level, {listing(factor.labels)}, so nothing varies by "
+            "it. Remove its group term."
+        )
+    if table.se is None and factor.size == rows.y.size:
+        raise InputError(
+            f"The factor {name!r} has one row in every level, so its effects cannot be told from "
+            "the errors. Remove its group term, or give known standard errors with se=."
+        )
+    own = [(e, effect) for e, effect in enumerate(table.layout.effects) if effect.factor == k]
+    for e, effect in own:
+        z = rows.z[:, e]
+        if factor.size <= white.shape[1] and z.any():
+            sums = np.array([np.bincount(level, z * term) for term in white.T])
+            if np.sum(sums**2) > (1 - basis.ROUNDING) * z.size * (z @ z):
+                raise InputError(
+                    f"The formula is collinear: its fixed part already has {effect.term!r} for "
+                    f"each level of {name!r}. Keep that, or the group term, but not both."
+                )
+        if effect.term == "Intercept":
+            if table.se is None and _constant_within(level, rows.y) and factor.size < 0.9 * z.size:
+                raise InputError(
+                    f"{table.trend.name!r} is the same in all rows of each level of {name!r}, so "
+                    "no error is left. Keep one row for each level, and remove the group term."
+                )
+        elif own[0][1].term == "Intercept" and _constant_within(level, z):
+            warn(
+                f"{effect.term!r} never varies within a level of {name!r}, so the data say little "
+                f"about {table.layout.names[e]}. Such a term belongs in the fixed part alone."
+            )
+
+
+def require_identified(table: Table, nu: float | None, white: Floats) -> None:
+    """Refuse a response, terms or factors that leave a part of the model to its prior alone.
+
+    `white` is the fixed part's orthonormal terms.
+    """
+    _check_response(table, nu)
+    layout, rows = table.layout, table.rows
+    for names in (table.trend.terms, layout.names):
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(
+                f"The formula has {listing(twice)} twice. Each part has an intercept unless it "
+                "begins with 0 +, as in (1 | g) + (0 + x | g)."
+            )
+    for k in range(len(layout.factors)):
+        _check_factor(table, k, white)
+    for part, terms in enumerate(layout.terms):
+        own = [e for e, effect in enumerate(layout.effects) if effect.part == part]
+        basis.orthonormalise(rows.z[:, own], terms.terms, "group term", 0)
+    for (e, first), (f, second) in combinations(enumerate(layout.effects), 2):
+        a, b = rows.level[:, first.factor], rows.level[:, second.factor]
+        if first.term == second.term and a.max() == b.max() and is_nested(a, b):
+            raise InputError(
+                f"{layout.names[e]} and {layout.names[f]} group the rows in the same way, so "
+                "they cannot be told apart. Keep one of them."
+            )

@@ -1,0 +1,133 @@
+"""Student-t errors as Normal ones with weights λ: their declaration, step, density and draws.
+
+A setting `nu` is None where ν is estimated, and infinite for Normal errors. Draws of it are a
+column, with a row for each row of `z2`, the squared standardised residuals.
+"""
+
+import math
+import numbers
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import special
+
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats, Values
+from gibbsmith.custom_steps.base import GibbsStep
+from gibbsmith.custom_steps.kernels.shared import student as kernels
+
+#: The kernel's formula, run by NumPy, which needs no compiling.
+lam_conditional = getattr(kernels.lam_conditional, "py_func", kernels.lam_conditional)
+
+
+class NuPrior(Protocol):
+    """ν ~ Gamma(nu_shape, rate nu_rate)."""
+
+    @property
+    def nu_shape(self) -> float: ...
+    @property
+    def nu_rate(self) -> float: ...
+
+
+def read_nu(nu: Any) -> float | None:
+    """The degrees of freedom, or None if they are to be estimated."""
+    if isinstance(nu, str) and nu == "estimate":
+        return None
+    if isinstance(nu, bool) or not isinstance(nu, numbers.Real) or not float(nu) > 0:
+        raise InputError(f'nu must be a number above zero, math.inf or "estimate", not {nu!r}.')
+    return float(nu)
+
+
+def exact(value: Any) -> np.ndarray:
+    """A constant that PyTensor will not hold, and compute with, in single precision."""
+    return np.asarray(value, dtype=np.float64)
+
+
+def observe(y: Floats, mean: Any, scale: Any, nu: float | None, prior: NuPrior, lam: bool) -> None:
+    """Declare the records ``y`` along ``obs``, with the weights if `lam`, or else without them."""
+    if nu == math.inf:
+        pm.Normal("y", mean, scale, observed=y, dims="obs")
+        return
+    df = exact(nu) if nu else pm.Gamma("nu", exact(prior.nu_shape), exact(prior.nu_rate))
+    if lam:
+        weights = pm.Gamma("lam", df / 2, df / 2, dims="obs")
+        pm.Normal("y", mean, scale / pt.sqrt(weights), observed=y, dims="obs")
+    else:
+        pm.StudentT("y", nu=df, mu=mean, sigma=scale, observed=y, dims="obs")
+
+
+def equations(nu: float | None, prior: NuPrior) -> tuple[list[str], list[str]]:
+    """The lines that the weights add to a model's equations, and to its priors."""
+    weights = f"λᵢ ~ Gamma(ν/2, ν/2){f', ν = {nu:g}' if nu else ''}: Student-t errors"
+    own = [] if nu else [f"ν ~ Gamma({prior.nu_shape:g}, rate {prior.nu_rate:g})"]
+    return [] if nu == math.inf else [weights], own
+
+
+class WeightsStep(GibbsStep):
+    """Draws ``lam``; before it, ``nu`` with λ integrated out, if ν is estimated."""
+
+    nu: float | None
+    hyper: Any  #: a `NuPrior`
+
+    @abstractmethod
+    def squares(self, values: Mapping[str, np.ndarray]) -> Floats:
+        """The squared standardised residuals."""
+
+    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
+        z2, prior = self.squares(values), (self.hyper.nu_shape, self.hyper.nu_rate)
+        nu = self.nu or kernels.draw_nu(float(values["nu"]), z2, *prior, rng)
+        kernels.draw_lam(z2, nu, z2, rng)
+        return {"lam": z2} if self.nu else {"nu": nu, "lam": z2}
+
+    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
+        z2, lam, nu = self.squares(values), values["lam"], self.nu or float(values["nu"])
+        shape, rate = kernels.lam_conditional(z2, nu)
+        density = np.sum((shape - 1) * np.log(lam) - rate * lam)
+        if self.nu is None:
+            given = z2, self.hyper.nu_shape, self.hyper.nu_rate
+            density += np.sum(shape * np.log(rate) - special.gammaln(shape))
+            density += kernels.log_nu_density(math.log(nu), given) - math.log(nu)
+        return float(density)
+
+
+def degrees(draws: xr.Dataset, nu: float | None) -> Floats:
+    """The column of ν for a posterior or prior group."""
+    if nu:
+        return np.full((draws.sizes["chain"] * draws.sizes["draw"], 1), nu)
+    return draws["nu"].transpose("chain", "draw").to_numpy().reshape(-1, 1)
+
+
+def is_normal(nu: Floats) -> bool:
+    """Whether a column of ν stands for Normal errors."""
+    return bool(nu[0, 0] == math.inf)
+
+
+def log_density(z2: Floats, nu: Floats, blur: Floats | None = None) -> Floats:
+    """The log density of standardised errors, to which Normal ones of variance `blur` are added."""
+    if is_normal(nu):
+        variance = 1.0 if blur is None else 1.0 + blur
+        return -0.5 * (z2 / variance + np.log(2 * math.pi * variance))
+    if blur is None:
+        density = np.log1p(z2 / nu)
+        density *= -0.5 * (nu + 1)
+        density -= 0.5 * np.log(nu) + special.betaln(nu / 2, 0.5)
+        return density
+    flat = (np.array(np.broadcast_to(array, z2.shape)).ravel() for array in (z2, blur, nu))
+    return kernels.log_blurred(*flat).reshape(z2.shape)
+
+
+def draw_errors(nu: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Standardised errors, each with a new λ, as draws × `count`."""
+    shape = len(nu), count
+    return rng.standard_normal(shape) if is_normal(nu) else rng.standard_t(nu, shape)
+
+
+def draw_weights(z2: Floats, nu: Floats, rng: np.random.Generator) -> Floats:
+    """λ for each draw of a sampler that integrated it out."""
+    shape, rate = lam_conditional(z2, nu)
+    return rng.standard_gamma(shape, rate.shape) / rate
