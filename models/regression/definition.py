@@ -31,7 +31,7 @@ from gibbsmith.models.shared.predictive import Observed
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 ROWS_IN_A_DRAW = 10_000
-MOST_SWEEPS = 3
+MOST_SWEEPS = 2
 
 #: By default a chain keeps about so many values of the effects, in no fewer draws than this.
 VALUES_IN_A_CHAIN, FEWEST_DRAWS = 10_000_000, 200

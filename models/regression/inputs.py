@@ -10,7 +10,7 @@ import pandas as pd
 from gibbsmith.core import checks, scrutiny
 from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.missing import STRINGIFIED
+from gibbsmith.core.missing import MISSING, STRINGIFIED
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression.factors import Factor, Layout
 from gibbsmith.models.shared import records
@@ -61,6 +61,7 @@ class Table:
         self.se = None if se is None else checks.find_column(data, se, "se")
         parsed = _parse(formula, data, se)
         responses = [v.column for v in parsed.used(parsed.response).values()]
+        self._numbers = [*parsed.columns()[0], self.se]
         usable = data.notna().all(axis=1).to_numpy()
         self.trend = trend = Trend(parsed, data, usable)
         self.fitted = fitted = data.iloc[trend.rows]
@@ -124,7 +125,7 @@ class Table:
         for name in (name for name in self.data.columns if checks.has_column(frame, name)):
             values = column(frame, name, "new_data")
             if values.dtype.kind == "O":
-                blank = STRINGIFIED - set(self.data[name].dropna().unique())
+                blank = MISSING if name in self._numbers else STRINGIFIED - {*self.data[name]}
                 frame[values.name] = values.mask(values.isin(blank)).array
         return frame
 

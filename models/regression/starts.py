@@ -1,6 +1,6 @@
 """Where chains start.
 
-A level of one or two distant rows has two explanations: they are outliers, or the effects vary
+A level whose rows are distant has two explanations: they are outliers, or the effects vary
 widely. No chain crosses between the two, so each tries both, and keeps one by its rough mass.
 """
 
@@ -15,7 +15,7 @@ from gibbsmith.models.regression.coordinates import Coordinates, rough_weights
 from gibbsmith.models.regression.steps import Sweeper
 from gibbsmith.models.shared import student
 
-#: With no residual beyond this many scales, the two explanations are one.
+#: The two explanations are one unless a third of some level's rows lie beyond this many scales.
 DISTANT = 5.0
 
 #: A trial is so many draws of two sweeps, of which the later half are judged.
@@ -56,8 +56,9 @@ def _log_mass(sweeper: Sweeper, values: Values) -> float:
 
 def start(sweeper: Sweeper, space: Coordinates, rng: np.random.Generator) -> Values:
     """A value of every free variable of the Gibbs model."""
-    design = sweeper.design
-    if sweeper.nu == math.inf or not design.z.size or np.abs(design.y).max() < DISTANT * space.unit:
+    far = np.abs(sweeper.design.y) > DISTANT * space.unit
+    doubt = any((np.bincount(level, 3.0 * far - 1) >= 0).any() for level in sweeper.design.level)
+    if sweeper.nu == math.inf or not doubt:
         return _dispersed(sweeper, space, False, rng)
     ends: list[Values] = []
     masses = []

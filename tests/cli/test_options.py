@@ -19,7 +19,8 @@ pytestmark = pytest.mark.filterwarnings("default::gibbsmith.FitWarning")
 
 def test_help_and_version_import_nothing_heavy():
     commands = ["--version", "--help", "report --help", "demo --help"]
-    commands += [f"fit {name} --help" for name in ("hierarchical", "spatial", "mtd", "mixture")]
+    models = ("hierarchical", "regression", "spatial", "mtd", "mixture")
+    commands += [f"fit {name} --help" for name in models]
     code = (
         "import sys; from gibbsmith.cli import main\n"
         f"assert not any(main(command.split()) for command in {commands})\n"
@@ -35,6 +36,7 @@ def test_help_and_version_import_nothing_heavy():
     ("command", "function"),
     [
         ("hierarchical", "RobustHierarchical"),
+        ("regression", "RobustRegression"),
         ("spatial", "SpatialGP"),
         ("mtd", "MTD"),
         ("mixture", "DPMixture"),
@@ -73,6 +75,17 @@ def test_every_python_argument_is_an_option_of_the_same_name(run, command, funct
         (
             "fit hierarchical rain.csv --value elevation --group lat --unit station --nu estimate",
             lambda: gs.RobustHierarchical(RAIN, "elevation", "lat", unit="station", nu="estimate"),
+        ),
+        (
+            "fit regression light.csv --formula 'speed ~ (1 | experiment)' --se run --nu inf "
+            "--priors sd_df=1 \"beta_sd={'Intercept': 1e3}\"",
+            lambda: gs.RobustRegression(
+                SPEEDS,
+                "speed ~ (1 | experiment)",
+                se="run",
+                nu=np.inf,
+                priors={"sd_df": 1, "beta_sd": {"Intercept": 1e3}},
+            ),
         ),
         (
             "fit spatial rain.csv --formula 'rain ~ elevation' --coords lon,lat --lonlat --nu 0.5",

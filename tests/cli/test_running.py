@@ -75,7 +75,13 @@ def test_the_commands_of_the_manual_run(run):
         outcome = run(command.removeprefix("gibbsmith "))
         assert (outcome.status, outcome.err) == (0, []), command
     fitted = {type(gs.load(path)[0]) for path in Path().glob("*.nc")}
-    assert fitted == {gs.RobustHierarchical, gs.SpatialGP, gs.MTD, gs.DPMixture}
+    assert fitted == {
+        gs.RobustHierarchical,
+        gs.RobustRegression,
+        gs.SpatialGP,
+        gs.MTD,
+        gs.DPMixture,
+    }
     assert "<img" in Path("robust.html").read_text(encoding="utf-8")
     comparison = Path("comparison.html").read_text(encoding="utf-8")
     assert "Student-t against Normal errors" in comparison

@@ -15,6 +15,8 @@ def test_the_sets_have_their_published_summaries():
     assert (len(galaxies), galaxies.min(), galaxies.max()) == (82, 9172, 34279)
     speeds = gs.data.load("michelson").groupby("experiment")["speed"].mean()
     assert speeds.tolist() == [909, 856, 845, 820.5, 831.5]
+    teeth = gs.data.load("orthodont").query("age == 8").groupby("sex")["distance"]
+    assert teeth.mean().round(2).to_dict() == {"female": 21.18, "male": 22.88}
     assert gs.data.load("uk_lung_deaths").iloc[[0, -1]].to_numpy().tolist() == [
         [1974, 1, 3035],
         [1979, 12, 1915],
@@ -58,9 +60,9 @@ def test_a_wrong_name_gets_the_nearest():
 
 @pytest.mark.slow
 def test_the_export_script_reproduces_the_bundled_files(tmp_path):
-    packages = ["Rscript", "-e", "for (p in c('MASS', 'fields', 'gstat')) find.package(p)"]
+    packages = ["Rscript", "-e", "for (p in c('MASS', 'fields', 'gstat', 'nlme')) find.package(p)"]
     if not shutil.which("Rscript") or subprocess.run(packages, capture_output=True).returncode:
-        unavailable("needs R with the packages MASS, fields and gstat")
+        unavailable("needs R with the packages MASS, fields, gstat and nlme")
     subprocess.run(["Rscript", ROOT / "data" / "export.R", tmp_path], check=True)
     assert sorted(path.stem for path in tmp_path.iterdir()) == sorted(BUNDLED)
     for path in tmp_path.iterdir():

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 #: Each file's measurements, and the columns that group them.
 TABLES = {
     "michelson.csv": ("speed", "experiment run"),
+    "orthodont.csv": ("distance", "child sex"),
     "galaxies.csv": ("velocity", ""),
     "colorado_rain.csv": ("rain", "station year"),
     "colorado_elevation.csv": ("elevation", "lat"),
@@ -57,6 +58,9 @@ def test_measurements_and_groups_pass(name):
             assert gs.RobustHierarchical(
                 known, value, group
             )._definition.observed.values.size == len(known)
+        terms = "".join(f" + (1 | {group})" for group in groups)
+        regression = gs.RobustRegression(known, f"`{value}` ~ 1{terms}")
+        assert regression._definition.observed.values.size == len(known)
 
 
 @pytest.mark.parametrize(

@@ -59,8 +59,15 @@ def _by_level(
 ) -> None:
     for j in range(out.size):
         out[j] = 0.0
-    for i in range(level.size):
-        out[level[i]] += weight[i] * first[i] * second[i]
+    # In sorted rows each sum would wait for the last, so four parts of the table take turns.
+    part = np.uint64(level.size // 4)
+    for start in range(part):
+        i = np.uint64(start)
+        for _ in range(4):
+            out[level[i]] += weight[i] * first[i] * second[i]
+            i += part
+    for rest in range(level.size - level.size % 4, level.size):
+        out[level[rest]] += weight[rest] * first[rest] * second[rest]
 
 
 @vector_kernel

@@ -1,0 +1,94 @@
+"""Elimination along nested factors against dense algebra, and the blurred Student-t density."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy import integrate, linalg, stats
+
+from gibbsmith.custom_steps.kernels.regression import layout, scales, tree
+from gibbsmith.custom_steps.kernels.shared import student
+
+ROWS = np.arange(36)
+PUPIL, CLASS, SCHOOL, ITEM = ROWS // 3, ROWS // 6, ROWS // 18, ROWS % 3
+
+
+@pytest.mark.parametrize(
+    ("factors", "paths"),
+    [
+        ([], [[]]),
+        ([SCHOOL, PUPIL, CLASS], [[1, 2, 0]]),
+        ([PUPIL, ITEM, SCHOOL], [[0, 2], [1]]),
+        ([SCHOOL, ITEM, 3 * SCHOOL + ITEM], [[2, 1], [2, 0]]),
+        ([SCHOOL, PUPIL, 3 * SCHOOL + ITEM], [[1, 0], [2, 0]]),
+        ([PUPIL, 11 - PUPIL], [[0, 1]]),
+        ([PUPIL, np.roll(SCHOOL, 1)], [[0], [1]]),
+    ],
+)
+def test_nesting_is_found_in_the_data(factors, paths):
+    assert layout.nested_paths(np.array(factors).reshape(-1, 36)) == paths
+
+
+def test_three_tiers_with_slopes_give_the_dense_marginal_and_coefficients():
+    rng, factor = np.random.default_rng(0), np.array([0, 0, 0, 1, 2, 2])
+    level = np.array([PUPIL, CLASS, SCHOOL], dtype=np.uint32)
+    starts, pairs = np.cumsum([0, 12, 12, 12, 6, 2, 2]), np.array([0, 0, 1, 3, 3, 3, 4])
+    y, weight, x, z = (
+        rng.normal(size=36),
+        rng.gamma(2, size=36),
+        *np.split(rng.normal(size=(8, 36)), [2]),
+    )
+    design = layout.Design(y, weight, x, z, level, factor, starts, pairs)
+    paths = layout.lay_out(design, layout.nested_paths(level))
+    work = layout.workspace(design, paths)
+    tree.sum_design(design, paths, work)
+    own = tree.tree_of(design, paths, work, 0)
+    tree.sum_residuals(design, weight, own, y)
+
+    sd, (a, b, c, d), sigma = rng.gamma(2, size=6), rng.uniform(-1, 1, 4), 0.7
+    given = c * np.sqrt((1 - a**2) * (1 - b**2)) + a * b
+    corr = linalg.block_diag([[1, a, b], [a, 1, given], [b, given, 1]], 1, [[1, d], [d, 1]])
+    variance = np.diag(sigma**2 / weight)
+    for k, codes in enumerate(level):
+        scaled = (z.T * sd) * (factor == k)
+        variance += scaled @ corr @ scaled.T * (codes == codes[:, None])
+    values = np.r_[sd, (1 + np.array([a, b, c, d])) / 2, sigma]
+    constant = 0.5 * np.log(weight / (2 * np.pi)).sum()
+    exact = stats.multivariate_normal.logpdf(y, cov=variance)
+    assert tree.log_marginal(own, values, 0, 3) + constant == pytest.approx(exact, abs=1e-9)
+
+    precision, mean = np.array([0.0, 2.0]), np.array([0.0, -1.0])
+    rows, pulled = tree.shift_conditional(own, sigma, precision, mean), linalg.solve(variance, x.T)
+    np.testing.assert_allclose(rows[:, :2].T @ rows[:, :2], x @ pulled + np.diag(precision))
+    np.testing.assert_allclose(rows[:, :2].T @ rows[:, 2], y @ pulled + precision * mean)
+
+    u = (raw := rng.normal(size=starts[-1])).copy()
+    scales.colour(values, pairs, starts, u)
+    root = sd[:3, None] * np.linalg.cholesky(corr[:3, :3])
+    np.testing.assert_allclose(u[:36].reshape(3, 12), root @ raw[:36].reshape(3, 12))
+    scales.whiten(values, pairs, starts, u)
+    np.testing.assert_allclose(u, raw)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.0, 5.0, 200.0])
+@pytest.mark.parametrize("blur", [0.01, 1.0, 400.0])
+def test_the_blurred_density_is_the_convolution(nu, blur):
+    def convolution(z):
+        def both(error):
+            return np.exp(-0.5 * (z - error) ** 2 / blur - (nu + 1) / 2 * np.log1p(error**2 / nu))
+
+        reach = 12 * blur**0.5
+        ends = np.unique([-reach - 30, -3, 0, 3, z - reach, z, z + reach])
+        parts = [integrate.quad(both, *pair, epsabs=0)[0] for pair in pairwise(ends)]
+        return np.log(sum(parts) * stats.t.pdf(0, nu) / np.sqrt(2 * np.pi * blur))
+
+    z = np.array([0.0, 0.7, 4.0, 25.0])
+    found = student.log_blurred(z**2, np.full(4, blur), np.full(4, nu))
+    np.testing.assert_allclose(found, list(map(convolution, z)), atol=1e-4)
+
+
+@pytest.mark.parametrize("nu", [0.5, 5.0, 1e6])
+def test_without_blur_it_is_student_t_however_far_out(nu):
+    z = np.array([0.0, 3.0, 1e3, 1e9])
+    found = student.log_blurred(z**2, np.zeros(4), np.full(4, nu))
+    np.testing.assert_allclose(found, stats.t.logpdf(z, nu), atol=1e-4, rtol=1e-12)

@@ -1,0 +1,226 @@
+"""Posteriors against a dense computation, NUTS, published fits, and changes of unit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import gibbsmith as gs
+from gibbsmith.core import compat, diagnostics
+from gibbsmith.core.errors import held_warnings
+from gibbsmith.core.results import chains_of, draws_of
+from tests.support import assert_agree, assert_matches, outside_data
+
+pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+
+
+def read(name):
+    table = pd.read_csv(outside_data(name))
+    return table.assign(se=table["vi"] ** 0.5) if "vi" in table else table
+
+
+def converged(model):
+    idata = model.fit(random_seed=1, progressbar=False)
+    health = diagnostics.convergence(compat.group(idata, "posterior"))
+    assert health["r_hat"].max() <= diagnostics.GOOD_RHAT
+    assert health["ess_bulk"].min() >= diagnostics.GOOD_ESS
+    return idata
+
+
+def test_a_crossed_design_with_slopes_matches_a_dense_computation():
+    """Scales from their priors, weighted by the dense Normal density; the rest in closed form."""
+    rng, size, count = np.random.default_rng(0), 17, 60_000
+    a, b, x = np.arange(size) % 4, rng.integers(3, size=size), rng.integers(1, 6, size)
+    y = 2 + 0.5 * x + rng.normal(size=4)[a] * x / 3 + rng.normal(size=3)[b] + rng.normal(size=size)
+    priors = {"beta_mean": {"x": 1}, "beta_sd": {"Intercept": 3, "x": 0.5}, "corr_eta": 2}
+    priors |= {"sd_scale": {"Intercept|a": 1, "x|a": 0.4, "Intercept|b": 1.5}, "sd_df": np.inf}
+    priors |= {"sigma_scale": 1, "sigma_df": 6}
+    table = {"y": y, "x": x, "a": a, "b": b}
+    model = gs.RobustRegression(table, "y ~ x + (x | a) + (1 | b)", nu=np.inf, priors=priors)
+    idata = model.fit(draws=4000, random_seed=1)
+
+    sd, rho = np.abs(rng.normal(size=(count, 3))) * [1, 0.4, 1.5], 2 * rng.beta(2, 2, count) - 1
+    sigma = np.abs(rng.standard_t(6, count))
+    # The prior is on the intercept at the mean of x, and the result on that at zero.
+    shared = rho * sd[:, 0] * sd[:, 1] - x.mean() * sd[:, 1] ** 2
+    at_zero = sd[:, 0] ** 2 - 2 * x.mean() * shared - x.mean() ** 2 * sd[:, 1] ** 2
+    prior = np.zeros((count, 13, 13))
+    variances = [np.full(count, 9), np.full(count, 0.25), at_zero, sd[:, 1] ** 2, sd[:, 2] ** 2]
+    prior[:, range(13), range(13)] = np.repeat(variances, [1, 1, 4, 4, 3], axis=0).T
+    prior[:, range(2, 6), range(6, 10)] = prior[:, range(6, 10), range(2, 6)] = shared[:, None]
+    design = np.c_[np.ones(size), x, np.eye(4)[a], np.eye(4)[a] * x[:, None], np.eye(3)[b]]
+    variance = design @ prior @ design.T + sigma[:, None, None] ** 2 * np.eye(size)
+    pulled = np.linalg.solve(variance, y - x)
+    weight = np.exp(-0.5 * (np.linalg.slogdet(variance)[1] + pulled @ (y - x)))
+    weight /= weight.sum()
+    linear = np.einsum("dij,dj->di", prior, pulled @ design) + np.eye(13)[1]
+    slope = prior[:, 1] @ design.T
+    slope = 0.25 - np.sum(slope * np.linalg.solve(variance, slope[..., None])[..., 0], axis=1)
+
+    exact = [
+        (chains_of(idata, "beta"), linear[:, :2]),
+        (chains_of(idata, "beta")[..., 1:] ** 2, (linear[:, 1] ** 2 + slope)[:, None]),
+        (chains_of(idata, "effects", "latent"), linear[:, 2:]),
+        (chains_of(idata, "sd"), np.c_[at_zero**0.5, sd[:, 1:]]),
+        (chains_of(idata, "corr"), (shared / at_zero**0.5 / sd[:, 1])[:, None]),
+        (chains_of(idata, "sigma")[..., None], sigma[:, None]),
+    ]
+    for draws, values in exact:
+        mean = weight @ values
+        assert_matches(draws, mean, error=np.sqrt(weight**2 @ (values - mean) ** 2))
+
+
+@pytest.mark.slow
+@pytest.mark.both_stacks
+def test_gibbs_agrees_with_nuts():
+    table = gs.data.load("orthodont").assign(pair=lambda t: t.index // 8)
+    formula = "distance ~ age + sex + (age | child) + (1 | pair) + (1 | age)"
+    model = gs.RobustRegression(table, formula, nu="estimate")
+    with held_warnings():
+        gibbs, nuts = (model.fit(m, random_seed=1, progressbar=False) for m in ("gibbs", "nuts"))
+    assert nuts.sample_stats["diverging"].mean() < 0.01
+    for name in gibbs.posterior.data_vars:
+        for quantile in (0.1, 0.5, 0.9):
+            assert_agree(chains_of(gibbs, name), chains_of(nuts, name), quantile=quantile)
+    for name in ("effects", "lam"):
+        assert_agree(*(chains_of(fit, name, "latent")[..., 30:40] for fit in (gibbs, nuts)))
+
+
+def test_posteriordbs_eight_schools():
+    table = read("eight_schools.csv").reset_index(names="school")
+    priors = {"beta_sd": 5, "sd_scale": 5, "sd_df": 1}
+    model = gs.RobustRegression(table, "y ~ (1 | school)", se="sigma", nu=np.inf, priors=priors)
+    idata = converged(model)
+    assert set(idata.posterior.data_vars) == {"beta", "sd"}
+    for name, mean, sd in (("beta", 4.411, 3.309), ("sd", 3.602, 3.198)):
+        draws = chains_of(idata, name)
+        assert_matches(draws, mean, error=0.01 * sd)
+        assert_matches((draws - mean) ** 2, sd**2, error=0.01 * np.std((draws - mean) ** 2))
+
+
+def test_posteriordbs_childrens_scores():
+    priors = {"beta_sd": np.inf, "sigma_scale": 2.5, "sigma_df": 1}
+    formula = "kid_score ~ mom_hs * mom_iq"
+    idata = converged(gs.RobustRegression(read("kidiq.csv"), formula, nu=np.inf, priors=priors))
+    beta = chains_of(idata, "beta")
+    assert_matches(beta, [-11.36, 51.03, 0.9674, -0.4816], error=0.01 * beta.std(axis=(0, 1)))
+    assert_matches(chains_of(idata, "sigma"), 17.981, error=0.00614)
+
+
+#: REML by lme4 1.1-31, and metafor for the vaccine trials: β, its standard errors, sd, σ.
+PUBLISHED = [
+    (
+        "sleepstudy.csv",
+        "Reaction ~ Days + (Days | Subject)",
+        ([251.405, 10.467], [6.825, 1.546], [24.74, 5.92], 25.59),
+    ),
+    (
+        "penicillin.csv",
+        "diameter ~ 1 + (1 | plate) + (1 | sample)",
+        ([22.972], [0.809], [0.847, 1.932], 0.550),
+    ),
+    ("bcg.csv", "yi ~ 1 + (1 | trial)", ([-0.7145], [0.1798], [0.3132**0.5], None)),
+    ("bcg.csv", "yi ~ ablat + (1 | trial)", ([0.2515, -0.0291], [0.2491, 0.0072], [0.2762], None)),
+    pytest.param(
+        "insteval.csv.gz",
+        "y ~ service + (1 | s) + (1 | d) + (1 | dept)",
+        ([3.2826, -0.0926], [0.0293, 0.0134], [0.3256, 0.5150, 0.0831], 1.1775),
+        marks=pytest.mark.slow,
+    ),
+]
+
+
+@pytest.mark.parametrize(("name", "formula", "published"), PUBLISHED)
+def test_posteriors_sit_where_the_published_estimates_do(name, formula, published):
+    (beta, errors, sd, sigma), table = published, read(name)
+    options = {} if sigma else {"se": "se"}
+    idata = converged(gs.RobustRegression(table, formula, nu=np.inf, **options))
+    for key, estimate in {"beta": beta, "sd": sd, "sigma": sigma}.items():
+        if estimate:
+            share = np.mean(draws_of(idata, key) < estimate, axis=0)
+            assert (np.abs(share - 0.5) < (0.1 if key == "beta" else 0.25)).all(), (key, share)
+    # A posterior allows for the unknown scales too, so it is the wider.
+    ratio = draws_of(idata, "beta").std(axis=0) / errors
+    assert ((ratio > 0.95) & (ratio < 1.5)).all()
+    converged(gs.RobustRegression(table, formula, **options))
+
+
+@pytest.mark.parametrize("nu", [5, np.inf, "estimate"])
+def test_default_fits_of_radon_converge(nu):
+    formula = "log_radon ~ floor + log_uranium + (floor | county)"
+    idata = converged(gs.RobustRegression(read("radon.csv"), formula, nu=nu))
+    assert list(idata.posterior["pair"]) == ["Intercept, floor|county"]
+
+
+@pytest.mark.parametrize("size", [400, 1e7])
+def test_gross_outliers_barely_move_the_fit_and_are_named(size):
+    table, formula = read("sleepstudy.csv"), "Reaction ~ Days + (Days | Subject)"
+    planted, spoilt = np.random.default_rng(0).choice(180, 9, replace=False), table.copy()
+    spoilt.loc[planted, "Reaction"] += size
+    model = gs.RobustRegression(spoilt, formula)
+    clean, idata = converged(gs.RobustRegression(table, formula)), converged(model)
+    for name in ("beta", "sd"):
+        before, after = draws_of(clean, name), draws_of(idata, name)
+        assert (np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.5 * before.std(axis=0)).all()
+    named = model.outliers(idata).head(9)
+    assert set(named.index) == set(planted)
+    assert named["outlier"].all()
+    normal = gs.RobustRegression(spoilt, formula, nu=np.inf).fit(random_seed=1)
+    assert draws_of(normal, "sigma").mean() > 3 * draws_of(idata, "sigma").mean()
+
+
+@pytest.mark.parametrize(("rows", "is_outlier"), [(1, True), (30, False)])
+def test_chains_start_in_the_explanation_that_has_the_mass(rows, is_outlier):
+    """As outliers, distant rows cost 1000⁻⁶ each: for thirty, far more than a wide sd does."""
+    rng, g = np.random.default_rng(0), np.r_[np.arange(200) % 20, [20] * rows]
+    y = rng.normal(size=21)[g] + rng.normal(size=g.size) + 1000 * (g == 20)
+    idata = converged(gs.RobustRegression({"y": y, "g": g}, "y ~ (1 | g)"))
+    assert (draws_of(idata, "sd") < 10).mean() == is_outlier
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e6, 1e12)])
+def test_a_change_of_units_and_origins_only_rescales_the_result(teeth_fit, unit, origin):
+    table, _, idata = teeth_fit
+    other = table.assign(distance=origin + unit * table["distance"], age=(table["age"] + 1990) * 12)
+    moved = converged(gs.RobustRegression(other, "distance ~ age * sex + (age | child)"))
+    for name, which, factor in (("beta", [1, 3], 12), ("sd", [1], 12), ("sigma", None, 1)):
+        theirs, ours = (chains_of(fit, name)[..., which] for fit in (moved, idata))
+        for quantile in (0.1, 0.5, 0.9):
+            assert_agree(theirs * factor / unit, ours, quantile=quantile)
+
+
+@pytest.mark.parametrize(
+    "terms", ["0 + C(g) + t", "t + t^2", "t + t^2 + t^3 + t^4", "0 + t", "C(g) * t"]
+)
+def test_the_default_prior_does_not_drag_any_form_of_the_fixed_part(terms):
+    rng, g, t = np.random.default_rng(0), np.arange(90) % 3, np.arange(90) // 3 + 1990.0
+    table = pd.DataFrame(
+        {"g": g, "t": t, "y": 1e5 + (t - 2000) ** 2 + 50 * g + rng.normal(size=90)}
+    )
+    model = gs.RobustRegression(table, f"y ~ {terms}", nu=np.inf)
+    signal = model.predict(model.fit(random_seed=1), table, kind="signal", random_seed=1)
+    x = model._definition.table.rows.x
+    basis = np.linalg.qr(x / np.linalg.norm(x, axis=0))[0]
+    assert_matches(signal["draws"][..., ::9], (basis @ (basis.T @ table["y"]))[::9])
+
+
+def test_the_prior_predictive_follows_the_printed_priors():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(40, 3)), columns=["y", "x", "w"]).assign(
+        g=np.arange(40) % 5
+    )
+    table[["x", "w"]] -= table[["x", "w"]].mean()
+    priors = {"corr_eta": 2, "sd_scale": 3, "sd_df": 1, "beta_sd": {"x": 2}, "beta_mean": {"x": 7}}
+    priors |= {"fit_mean": 10, "fit_sd": 4}
+    model = gs.RobustRegression(table, "y ~ x + w + (x + w | g)", priors=priors)
+    for line in ("β[x] ~ N(7.00, 2.00²)", "other β ~ N(β₀, 4.00² n", "HalfCauchy(3.00)", "LKJ(2)"):
+        assert line in repr(model)
+    prior, x = (
+        model.prior_predictive(4000, random_seed=1).prior,
+        np.c_[np.ones(40), table[["x", "w"]]],
+    )
+    # Under LKJ(η) in three dimensions, every correlation is Beta(η + 1/2) on (−1, 1).
+    assert_matches(prior["corr"] ** 2, 4 * stats.beta.var(2.5, 2.5))
+    assert_matches(prior["sd"], 3.0, quantile=0.5)
+    variance = 16 * 40 * np.linalg.inv(x.T @ x).diagonal()
+    assert_matches((prior["beta"] - [10, 7, 0]) ** 2, [variance[0], 4, variance[2]])

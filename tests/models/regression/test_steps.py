@@ -1,0 +1,167 @@
+"""The regression's steps through the harness, and the faults that it must catch."""
+
+import math
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import gibbsmith as gs
+from gibbsmith.custom_steps import harness
+from gibbsmith.custom_steps.kernels.regression import tree
+from gibbsmith.custom_steps.kernels.regression.layout import Design
+from gibbsmith.custom_steps.kernels.regression.scales import Hyper
+from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
+
+ROWS = np.arange(12)
+X = np.array([0.3, -1.0, 2.0, 0.5, 1.1, -0.4, 0.0, 1.6, -1.3, 0.9, -0.2, 0.7])
+DATA = {"x": X, "w": np.cos(ROWS), "a": ROWS // 6, "b": ROWS // 3, "c": ROWS % 3, "row": ROWS}
+DATA |= {"y": X + np.sin(ROWS**2) + 4.0 * (ROWS == 7), "se": 1 + ROWS % 4 / 2}
+
+# Slopes by b, which is nested in a; and c is crossed with both.
+LEVEL = np.array([DATA["b"], DATA["a"], DATA["c"]], dtype=np.uint32)
+ONES = np.ones(12)
+DESIGN = Design(
+    DATA["y"], DATA["se"] ** -2.0, np.array([ONES, X]), np.array([ONES, X, ONES, ONES]), LEVEL,
+    np.array([0, 0, 1, 2]), np.array([0, 4, 8, 10, 13]), np.array([0, 0, 1, 1, 1]),
+)  # fmt: skip
+SCALES = np.array([1.0, 0.5, 2.0, 0.7, 0.0, 0.8])
+SHAPES = np.array([3.0, 3.0, math.inf, 5.0, 2.0, 4.0])
+HYPER = Hyper(np.array([1.0, -0.5]), np.array([0.25, 1.0]), SHAPES, SCALES, 6.0, 1.0)
+
+
+def check_joint(nu, hyper=HYPER, small=False):
+    """The generative model, written from its equations with no help from the library."""
+    hyper = hyper._replace(nu_shape=0.0 if nu else hyper.nu_shape)
+    sweeper = Sweeper(DESIGN, hyper, nu)
+
+    def prior(rng):
+        df = nu or rng.gamma(6.0)
+        spread = [*rng.standard_t(3, 2) * [1, 0.5], rng.normal(0, 2), 0.7 * rng.standard_t(5)]
+        return {
+            "coef": rng.normal([1.0, -0.5], [2.0, 1.0]),
+            "spread": np.abs(spread),
+            "partial": rng.beta(2, 2, 1),
+            "raw": rng.normal(size=13),
+            "sigma": 0.8 * abs(rng.standard_t(4)),
+            "nu": df,
+            "lam": ONES if df == math.inf else rng.gamma(df / 2, 2 / df, 12),
+        }
+
+    def moments(p):
+        (first, second, of_a, of_c), sd = np.split(p["raw"], [4, 8, 10]), p["spread"]
+        rho, (b, a, c) = 2 * p["partial"][0] - 1, LEVEL
+        slope = p["coef"][1] + sd[1] * (rho * first + math.sqrt(1 - rho**2) * second)[b]
+        mean = p["coef"][0] + sd[0] * first[b] + slope * X + sd[2] * of_a[a] + sd[3] * of_c[c]
+        return mean, p["sigma"] * DATA["se"] / np.sqrt(p["lam"])
+
+    def statistics(p, y):
+        mean, scale = moments(p)
+        z = (y - mean) / scale
+        named = {f"{k}{j}": v for k in p if k != "lam" for j, v in enumerate(np.ravel(p[k]))}
+        return named | {
+            "log_likelihood": -np.sum(np.log(scale) + z**2 / 2),
+            "squares": z @ z,
+            "effects": p["raw"] @ p["raw"],
+            "weights": np.std(p["lam"]) * min(p["nu"], 1e9) ** 0.5,
+        }
+
+    def update(p, y, rng):
+        sweeper.design = DESIGN._replace(y=y)
+        if small:
+            for kind, names in ((EffectsStep, sweeper.names[:5]), (WeightsStep, ())):
+                step = object.__new__(kind)
+                step.sweeper, step.hyper, step.nu, step.names = sweeper, hyper, nu, names
+                p = p | step.draw(p, rng)
+            return p
+        return p | {name: draws[-1] for name, draws in sweeper.advance(p, 2, 2, rng).items()}
+
+    harness.check_joint(
+        prior, lambda p, rng: rng.normal(*moments(p)), update, statistics, replicates=1500
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("x + (x | b) + (1 | a) + (1 | c)", {"nu": "estimate"}),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("x + (x + w | b) + (x || a)", {"nu": np.inf, "priors": {"corr_eta": 2}}),
+                ("w + (1 | a/row)", {"se": "se", "priors": {"sd_df": np.inf}}),
+                ("(1 | a) + (1 | c) + (1 | a:c)", {"nu": 2.3, "priors": {"beta_sd": 0.5}}),
+                ("x * w", {"priors": {"beta_sd": {"x": np.inf, "w": 2}, "sigma_df": 1}}),
+            ]
+        ),
+    ],
+)
+def test_each_conditional_has_the_ratios_of_the_joint(terms, options):
+    model = gs.RobustRegression(DATA, f"y ~ {terms}", **options)
+    declared = model.pymc_model()
+    steps = model.steps(declared)
+    assert sorted(n for step in steps for n in step.names) == sorted(
+        rv.name for rv in declared.free_RVs
+    )
+    for step in steps:
+        harness.check_conditional(step)
+
+
+@pytest.mark.parametrize(
+    "nu", [None, *(pytest.param(nu, marks=pytest.mark.slow) for nu in (3.0, math.inf))]
+)
+def test_the_sweep_preserves_the_joint_distribution(nu):
+    check_joint(nu)
+
+
+@pytest.mark.slow
+def test_the_small_steps_preserve_the_joint_distribution():
+    check_joint(None, small=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "name"),
+    [
+        ({"precision": np.array([0.25, 4.0])}, "spread of coef1"),
+        ({"scale": SCALES * [1, 1, 2, 1, 1, 1]}, "level of spread2"),
+        ({"shape": SHAPES - [0, 0, 0, 0, 1, 0]}, "spread of partial0"),
+        ({"scale": SCALES * [1, 1, 1, 1, 1, 2]}, "level of sigma0"),
+        ({"nu_rate": 0.7}, "level of nu0"),
+    ],
+)
+def test_a_wrong_prior_fails_the_joint_test(fault, name):
+    with pytest.raises(AssertionError, match=name):
+        check_joint(None, HYPER._replace(**fault))
+
+
+@pytest.mark.slow
+def test_a_fault_in_any_conditional_is_caught(monkeypatch):
+    model = gs.RobustRegression(DATA, "y ~ x + (x | b) + (1 | a) + (1 | c)", nu="estimate")
+    effects, weights = model.steps(model.pymc_model())
+    marginal, shift, effect = tree.log_marginal, tree.shift_conditional, tree.effect_conditional
+    faults = {
+        "log_marginal": lambda own, *given: marginal(own, *given) + 0.5 * own.logs[own.depth],
+        "shift_conditional": lambda own, sigma, prior, gap: shift(own, sigma, 0 * prior, gap),
+        "effect_conditional": lambda own, t, a, delta, u: effect(own, t, a, delta, 0 * u),
+    }
+    for name, fault in faults.items():
+        with monkeypatch.context() as patch:
+            patch.setattr(tree, name, fault)
+            with pytest.raises(AssertionError, match="EffectsStep cannot update"):
+                harness.check_conditional(effects, points=3)
+    weights.hyper = weights.hyper._replace(nu_rate=0.2)
+    with pytest.raises(AssertionError, match="cannot update 'nu'"):
+        harness.check_conditional(weights, points=3)
+
+
+@pytest.mark.slow
+def test_steps_refuse_another_prior_and_an_added_term():
+    model = gs.RobustRegression(DATA, "y ~ x + (1 | b)")
+    other = gs.RobustRegression(DATA, "y ~ x + (1 | b)", priors={"sd_scale": 0.1})
+    with pytest.raises(gs.InputError, match="cannot update 'spread'"):
+        model.steps(other.pymc_model())
+    with model.pymc_model() as edited:
+        pm.Normal("calibration", edited["beta"][1], 1.0, observed=0.5)
+    with pytest.raises(gs.InputError, match=r"'calibration'.*'coef'"):
+        model.steps(edited)
