@@ -47,8 +47,8 @@ class RobustRegression(Model[Regression]):
     >>> teeth = gs.data.load("orthodont")
     >>> model = gs.RobustRegression(teeth, "distance ~ age * sex + (age | child)")
     >>> idata = model.fit(random_seed=1)
-    >>> teeth.loc[model.outliers(idata).index[0]].to_dict()
-    {'child': 'M09', 'sex': 'male', 'age': 12, 'distance': 31.0}
+    >>> sorted(teeth.loc[model.outliers(idata).index[:2], "child"])
+    ['M09', 'M13']
     """
 
     _kind = Regression

@@ -10,7 +10,7 @@ import pymc as pm
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.regression import layout, scales, sweep, tree
+from gibbsmith.custom_steps.kernels.regression import layout, scales, shifts, sweep, tree
 from gibbsmith.custom_steps.kernels.regression.layout import Design, Work
 from gibbsmith.custom_steps.kernels.regression.scales import Hyper
 from gibbsmith.custom_steps.sweep import SweepStep
@@ -33,6 +33,7 @@ class Sweeper:
     def __init__(self, design: Design, hyper: Hyper, nu: float | None) -> None:
         self.design, self.hyper, self.nu = design, hyper, nu
         self.paths = layout.lay_out(design, layout.nested_paths(design.level))
+        self.shifts = shifts.find_shifts(design)
         has = {"spread": design.factor.size, "partial": design.pairs[-1], "raw": design.factor.size}
         has |= {"sigma": hyper.scale[-1] > 0, "nu": nu is None, "lam": nu != math.inf}
         #: The model's free variables.
@@ -72,7 +73,8 @@ class Sweeper:
         draws = sweep.Draws(*(np.empty((count + 1, *array.shape)) for array in start))
         for rows, first in zip(draws, start, strict=True):
             rows[0] = first
-        sweep.run_sweeps(self.design, self.paths, self.hyper, self.work, thin, draws, weigh, rng)
+        given = self.design, self.paths, self.shifts, self.hyper, self.work
+        sweep.run_sweeps(*given, thin, draws, weigh, rng)
         found = draws._asdict() | {"sigma": draws.scales[:, -1]}
         found |= {"spread": draws.scales[:, :size], "partial": draws.scales[:, size:-1]}
         return {name: found[name][1:] for name in self.names}
@@ -97,7 +99,7 @@ class EffectsStep(_Conditional):
     """Updates all but ν and λ, for each path of nested factors in turn.
 
     With the path's effects integrated out: ``sigma``, its ``spread`` and ``partial``, and ``coef``.
-    Then its part of ``raw``.
+    Then its part of ``raw``. Shifts of ``raw`` between nearly nested factors come last.
     """
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:

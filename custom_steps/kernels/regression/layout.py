@@ -15,7 +15,7 @@ from gibbsmith.core.types import Floats, Ints
 
 
 class Design(NamedTuple):
-    """y_i = Σ_k x[k, i] coef_k + Σ_e z[e, i] u[place[e, i]] + σ ε_i / √(precision_i λ_i)."""
+    """y_i = Σ_k x[k, i] coef_k + Σ_e z[e, i] u_e[level] + σ ε_i / √(precision_i λ_i)."""
 
     y: Floats
     precision: Floats

@@ -62,6 +62,19 @@ def fill_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
 
 
 @kernel
+def fill_inverse_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
+    """Row e of L⁻¹, given its earlier rows. Returns its first column."""
+    first = fill_root(scales, pairs, e, root)
+    root[e, e] = 1.0 / root[e, e]
+    for f in range(first, e):
+        total = 0.0
+        for g in range(f, e):
+            total += root[e, g] * root[g, f]
+        root[e, f] = -total * root[e, e]
+    return first
+
+
+@kernel
 def colour(scales: Floats, pairs: Ints, starts: Ints, u: Floats) -> None:
     """Turn independent standard Normal values into effects, in place: u = L z for each level."""
     root = np.empty((pairs.size - 1, pairs.size - 1))
@@ -75,15 +88,13 @@ def colour(scales: Floats, pairs: Ints, starts: Ints, u: Floats) -> None:
 
 
 @kernel
-def whiten(scales: Floats, pairs: Ints, starts: Ints, u: Floats) -> float:
-    """The inverse of `colour`. Returns the logarithm of that one's Jacobian."""
-    root, volume = np.empty((pairs.size - 1, pairs.size - 1)), 0.0
+def whiten(scales: Floats, pairs: Ints, starts: Ints, u: Floats) -> None:
+    """The inverse of `colour`."""
+    root = np.empty((pairs.size - 1, pairs.size - 1))
     for e in range(pairs.size - 1):
         first = fill_root(scales, pairs, e, root)
-        volume += (starts[e + 1] - starts[e]) * math.log(root[e, e])
         for j in range(starts[e + 1] - starts[e]):
             rest = u[starts[e] + j]
             for f in range(first, e):
                 rest -= root[e, f] * u[starts[f] + j]
             u[starts[e] + j] = rest / root[e, e]
-    return volume

@@ -1,7 +1,8 @@
 """The collapsed Gibbs sweep of Papaspiliopoulos, Roberts and Zanella (2020), path by path.
 
 For each path, with its effects integrated out: σ and its own scales, and then the coefficients.
-Its effects follow, given those. Last come ν, with the weights λ integrated out, and the weights.
+Its effects follow, given those. Last come any shifts between nearly nested factors; ν, with the
+weights λ integrated out; and the weights.
 """
 
 import math
@@ -19,6 +20,7 @@ from gibbsmith.custom_steps.kernels.regression.scales import (
     to_free,
     whiten,
 )
+from gibbsmith.custom_steps.kernels.regression.shifts import Shifts, draw_shifts
 from gibbsmith.custom_steps.kernels.regression.tree import (
     Tree,
     effect_conditional,
@@ -74,24 +76,35 @@ def residuals(design: Design, coef: Floats, u: Floats) -> Floats:
 
 
 @kernel
-def log_scale_density(free: float, given: tuple[Tree, Floats, int, int, float, float]) -> float:
-    """The conditional of one scale, on its free axis, with the path's effects integrated out."""
-    tree, scales, index, tier, shape, scale = given
-    scales[index] = from_free(free, scale)
-    return log_prior(scales[index], shape, scale) + log_marginal(tree, scales, tier, RESIDUAL)
+def log_scale_density(step: float, given: tuple[Tree, Floats, int, int, Floats]) -> float:
+    """The conditional of a step along the free axes of some scales, without the path's effects."""
+    tree, scales, first, tier, rows = given
+    density = 0.0
+    for k in range(len(rows)):
+        scales[first + k] = from_free(rows[k, 0] + step, rows[k, 2])
+        density += log_prior(scales[first + k], rows[k, 1], rows[k, 2])
+    return density + log_marginal(tree, scales, tier, RESIDUAL)
 
 
 @kernel
-def draw_scale(
-    tree: Tree, hyper: Hyper, scales: Floats, index: int, tier: int, rng: np.random.Generator
+def draw_scales(
+    tree: Tree,
+    hyper: Hyper,
+    scales: Floats,
+    span: tuple[int, int],
+    tier: int,
+    rng: np.random.Generator,
 ) -> None:
-    """Update one scale, which acts from `tier` up, by a slice step."""
-    scale = hyper.scale[index]
-    count = tree.rows if index == scales.size - 1 else tree.nodes[tier]
-    width = (0.2 + 4.0 / math.sqrt(count)) * (1.0 if scale > 0.0 else 3.0)
-    given = tree, scales, index, tier, hyper.shape[index], scale
-    free = draw_slice(log_scale_density, to_free(scales[index], scale), given, width, rng)
-    scales[index] = from_free(free, scale)
+    """Move a span of the scales, which act from `tier` up, together by a slice step."""
+    first, rows = span[0], np.empty((span[1] + 1 - span[0], 3))
+    for k in range(len(rows)):
+        rows[k, 1], rows[k, 2] = hyper.shape[first + k], hyper.scale[first + k]
+        rows[k, 0] = to_free(scales[first + k], rows[k, 2])
+    count = tree.rows if first == scales.size - 1 else tree.nodes[tier]
+    width = (0.2 + 4.0 / math.sqrt(count)) * (1.0 if rows[0, 2] > 0.0 else 3.0)
+    step = draw_slice(log_scale_density, 0.0, (tree, scales, first, tier, rows), width, rng)
+    for k in range(len(rows)):
+        scales[first + k] = from_free(rows[k, 0] + step, rows[k, 2])
 
 
 @kernel
@@ -105,20 +118,24 @@ def draw_path(
 ) -> None:
     """Update σ, one path's scales, the coefficients and its effects; and so the residuals."""
     coef, u, scales, residual = state
-    columns = tree.effect[: tree.bounds[tree.depth]]
+    columns, pairs = tree.effect[: tree.bounds[tree.depth]], design.pairs
     for e in columns:
         add_effect(design, e, u, 1.0, residual)
     sum_residuals(design, weight, tree, residual)
 
     if hyper.scale[-1] > 0.0:
-        draw_scale(tree, hyper, scales, scales.size - 1, LEAVES, rng)
+        draw_scales(tree, hyper, scales, (scales.size - 1, scales.size - 1), LEAVES, rng)
     for t in range(tree.depth):
         if t:
             log_marginal(tree, scales, t - 1, RESIDUAL)
         for e in columns[tree.bounds[t] : tree.bounds[t + 1]]:
-            draw_scale(tree, hyper, scales, e, t, rng)
-            for pair in range(design.pairs[e], design.pairs[e + 1]):
-                draw_scale(tree, hyper, scales, design.factor.size + pair, t, rng)
+            draw_scales(tree, hyper, scales, (e, e), t, rng)
+            # Under a high correlation the data fix a term's ratios of scales, but not their size.
+            earlier = pairs[e + 1] - pairs[e]
+            if earlier and (e + 2 == pairs.size or pairs[e + 2] == pairs[e + 1]):
+                draw_scales(tree, hyper, scales, (e - earlier, e), t, rng)
+            for k in range(design.factor.size + pairs[e], design.factor.size + pairs[e + 1]):
+                draw_scales(tree, hyper, scales, (k, k), t, rng)
 
     log_marginal(tree, scales, LEAVES, 1 + coef.size)
     shift = np.empty(coef.size)
@@ -153,6 +170,7 @@ def _copy(source: Floats, target: Floats) -> None:
 def run_sweeps(
     design: Design,
     paths: Paths,
+    shifts: Shifts,
     hyper: Hyper,
     work: Work,
     thin: int,
@@ -168,6 +186,7 @@ def run_sweeps(
     nu, lam = draws.nu[0], draws.lam[0].copy()
     colour(scales, design.pairs, design.starts, u)
     residual = residuals(design, coef, u)
+    state = coef, u, scales, residual
     for draw in range(1, draws.nu.size):
         for _ in range(thin):
             if lam.size:
@@ -176,7 +195,9 @@ def run_sweeps(
                 sum_design(design, paths, work)
             for p in range(paths.depth.size):
                 tree = tree_of(design, paths, work, p)
-                draw_path(design, hyper, tree, work.weight, (coef, u, scales, residual), rng)
+                draw_path(design, hyper, tree, work.weight, state, rng)
+            if len(shifts.values):
+                draw_shifts(design, shifts, work.weight, state, rng)
             if weigh and lam.size:
                 inverse = 1.0 / scales[-1]
                 for i in range(lam.size):

@@ -12,7 +12,7 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.regression.scales import fill_root
+from gibbsmith.custom_steps.kernels.regression.scales import fill_inverse_root
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
 
 
@@ -132,14 +132,8 @@ def log_marginal(tree: Tree, scales: Floats, tier: int, rest: int) -> float:
         # σ²Σ⁻¹ is the sum of the outer products of the rows of σL⁻¹.
         for a in range(first, last):
             e = effect[a]
-            start = fill_root(scales, tree.pairs, e, root)
-            log += 2.0 * count * math.log(root[e, e] / sigma)
-            root[e, e] = 1.0 / root[e, e]
-            for f in range(start, e):
-                total = 0.0
-                for g in range(f, e):
-                    total += root[e, g] * root[g, f]
-                root[e, f] = -total * root[e, e]
+            start = fill_inverse_root(scales, tree.pairs, e, root)
+            log -= 2.0 * count * math.log(root[e, e] * sigma)
             for f in range(start, e + 1):
                 for g in range(f, e + 1):
                     ridge, b, c = (sigma * root[e, f]) * (sigma * root[e, g]), a + f - e, a + g - e

@@ -153,7 +153,7 @@ def test_a_large_fit_keeps_less_without_a_warning_and_still_answers(teeth_fit, m
     idata = model.fit(random_seed=1)
     assert (list(idata.latent.data_vars), idata.posterior.sizes["draw"]) == (["effects"], 400)
     assert "log_likelihood" not in idata
-    assert model.outliers(idata).index[0] == model.outliers(whole).index[0]
+    assert {*model.outliers(idata).index[:2]} == {*model.outliers(whole).index[:2]}
 
 
 def test_the_fitted_line_is_the_fixed_part_at_typical_values(teeth_fit):

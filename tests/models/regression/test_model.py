@@ -178,6 +178,22 @@ def test_chains_start_in_the_explanation_that_has_the_mass(rows, is_outlier):
     assert (draws_of(idata, "sd") < 10).mean() == is_outlier
 
 
+def test_factors_that_are_nested_but_for_a_few_rows_mix():
+    rng, pupil = np.random.default_rng(0), np.arange(2000) // 5
+    school = np.where(np.arange(2000) % 700 == 4, pupil + 1, pupil) % 20
+    y = rng.normal(size=400)[pupil] + rng.normal(size=20)[school] + rng.normal(0, 0.1, 2000)
+    idata = converged(gs.RobustRegression({"y": y, "p": pupil, "s": school}, "y ~ (1|p) + (1|s)"))
+    schools = np.moveaxis(chains_of(idata, "effects", "latent")[..., 400:], 2, 0)
+    assert min(map(diagnostics.bulk_ess, schools)) > diagnostics.GOOD_ESS
+
+
+def test_effects_that_are_almost_perfectly_correlated_mix():
+    rng, g, x = np.random.default_rng(0), np.arange(500) // 10, np.arange(500) % 10
+    y = (1 + rng.normal(size=50))[g] * x + rng.normal(size=500)
+    idata = converged(gs.RobustRegression({"y": y, "g": g, "x": x}, "y ~ x + (x | g)"))
+    assert diagnostics.bulk_ess(chains_of(idata, "sd")[..., 1]) > 2000
+
+
 @pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e6, 1e12)])
 def test_a_change_of_units_and_origins_only_rescales_the_result(teeth_fit, unit, origin):
     table, _, idata = teeth_fit

@@ -30,10 +30,16 @@ SHAPES = np.array([3.0, 3.0, math.inf, 5.0, 2.0, 4.0])
 HYPER = Hyper(np.array([1.0, -0.5]), np.array([0.25, 1.0]), SHAPES, SCALES, 6.0, 1.0)
 
 
-def check_joint(nu, hyper=HYPER, small=False):
+# Here b is nested in a but for two rows.
+NEARLY = DESIGN._replace(level=np.array([LEVEL[0], np.roll(LEVEL[1], 1), LEVEL[2]]))
+
+
+def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
     """The generative model, written from its equations with no help from the library."""
     hyper = hyper._replace(nu_shape=0.0 if nu else hyper.nu_shape)
-    sweeper = Sweeper(DESIGN, hyper, nu)
+    sweeper = Sweeper(design, hyper, nu)
+    assert len(sweeper.shifts.rows) == 4 * (design is NEARLY)
+    sweeper.shifts = spoil(sweeper.shifts) if spoil else sweeper.shifts
 
     def prior(rng):
         df = nu or rng.gamma(6.0)
@@ -50,7 +56,7 @@ def check_joint(nu, hyper=HYPER, small=False):
 
     def moments(p):
         (first, second, of_a, of_c), sd = np.split(p["raw"], [4, 8, 10]), p["spread"]
-        rho, (b, a, c) = 2 * p["partial"][0] - 1, LEVEL
+        rho, (b, a, c) = 2 * p["partial"][0] - 1, design.level
         slope = p["coef"][1] + sd[1] * (rho * first + math.sqrt(1 - rho**2) * second)[b]
         mean = p["coef"][0] + sd[0] * first[b] + slope * X + sd[2] * of_a[a] + sd[3] * of_c[c]
         return mean, p["sigma"] * DATA["se"] / np.sqrt(p["lam"])
@@ -67,7 +73,7 @@ def check_joint(nu, hyper=HYPER, small=False):
         }
 
     def update(p, y, rng):
-        sweeper.design = DESIGN._replace(y=y)
+        sweeper.design = design._replace(y=y)
         if small:
             for kind, names in ((EffectsStep, sweeper.names[:5]), (WeightsStep, ())):
                 step = object.__new__(kind)
@@ -112,6 +118,13 @@ def test_each_conditional_has_the_ratios_of_the_joint(terms, options):
 )
 def test_the_sweep_preserves_the_joint_distribution(nu):
     check_joint(nu)
+
+
+@pytest.mark.slow
+def test_shifts_preserve_the_joint_distribution_unless_they_overlook_the_rows_that_see_them():
+    check_joint(4.0, design=NEARLY)
+    with pytest.raises(AssertionError, match="does not preserve"):
+        check_joint(4.0, design=NEARLY, spoil=lambda shifts: shifts._replace(rows=shifts.rows[:0]))
 
 
 @pytest.mark.slow
