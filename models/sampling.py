@@ -80,7 +80,9 @@ class Nuts(NamedTuple):
             one_of(name, known, "An option of fit('nuts')")
         own: dict[str, Any] = {"target_accept": self.target_accept} if self.target_accept else {}
         if self.start:
-            own["initvals"] = [self.start(chain, rng) for chain in range(plan.chains)]
+            starts = [self.start(chain, rng) for chain in range(plan.chains)]
+            # Other samplers take one start for all chains.
+            own["initvals"] = starts if options.get("nuts_sampler", "pymc") == "pymc" else starts[0]
         sample = sample_nuts(self.model(), plan, own | dict(options))
         return _groups(sample, self.arrange, plan, rng)
 

@@ -37,6 +37,11 @@ MOST_SWEEPS = 4
 class Hierarchy(Definition):
     """Units in groups. `nu` is None where it is estimated."""
 
+    breakdown = (
+        "A group's scale left the range of floating-point numbers. Many equal values can drive it "
+        "to zero when nu is small or estimated: fix nu at a larger number."
+    )
+
     def __init__(self, table: pd.DataFrame, columns: inputs.Columns, nu: Any, priors: Any) -> None:
         self.nu = read_nu(nu)
         self.data = data = inputs.read_measurements(table, columns)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.hierarchical import sweep as kernels
@@ -133,11 +132,5 @@ class HierarchicalSweep(SweepStep):
         for name in ("theta", "sigma2_group", "mu", "tau", "sigma2", "nu"):
             getattr(draws, name)[0] = start[name]
         nu_prior = self.hyper if self.nu is None else None
-        try:
-            kernels.run_sweeps(self.units, self.hyper, nu_prior, self.thin, draws, self.sums, rng)
-        except FloatingPointError as error:
-            raise InputError(
-                "A group's scale left the range of floating-point numbers. Many equal values "
-                "can drive it to zero when nu is small or estimated: fix nu at a larger number."
-            ) from error
+        kernels.run_sweeps(self.units, self.hyper, nu_prior, self.thin, draws, self.sums, rng)
         return {name: array[1:] for name, array in draws._asdict().items()}

@@ -20,7 +20,12 @@ def declare(table: Table, space: Coordinates, design: Design, lam: bool) -> pm.M
     """The joint density, in the variables that `coordinates` describes."""
     layout, priors, hyper = table.layout, space.priors, space.hyper
     size, pairs = len(layout.effects), len(layout.pairs)
-    coords = {"term": table.trend.terms, "effect": layout.names, "pair": layout.pair_names}
+    coords: dict[str, Any] = {
+        "term": table.trend.terms,
+        "effect": layout.names,
+        "pair": layout.pair_names,
+    }
+    coords |= {"axis": range(len(design.x)), "level": range(layout.starts[-1])}
     coords = {name: labels for name, labels in coords.items() if labels}
     with pm.Model(coords=coords | {"obs": model_coordinate(table.labels)}, model=None) as model:
         coef = _coefficients(hyper)
@@ -31,7 +36,7 @@ def declare(table: Table, space: Coordinates, design: Design, lam: bool) -> pm.M
             spread = _half_t("spread", priors.sd_df, hyper.scale[:size], dims="effect")
             shape = exact(hyper.shape[size:-1])
             partial = pm.Beta("partial", shape, shape, dims="pair") if pairs else None
-            raw = pm.Normal("raw", shape=int(layout.starts[-1]))
+            raw = pm.Normal("raw", dims="level")
             root = space.root(spread, partial, pt)
             sd, corr = space.to_sd(root)
             pm.Deterministic("sd", sd, dims="effect")
@@ -64,11 +69,11 @@ def _coefficients(hyper: Hyper) -> Any:
     """Flat directions are no potential, at which PyMC would warn of a bias."""
     mean, precision = hyper.mean, hyper.precision
     if precision.all():
-        return pm.Normal("coef", mean, precision**-0.5)
+        return pm.Normal("coef", mean, precision**-0.5, dims="axis")
     constant = 0.5 * np.log(np.where(precision > 0, precision / (2 * math.pi), 1.0))
     return pm.CustomDist(
         "coef",
         dist=lambda size: Flat.dist(size=size),
         logp=lambda x: constant - 0.5 * precision * (x - mean) ** 2,
-        shape=mean.size,
+        dims="axis",
     )

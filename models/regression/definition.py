@@ -30,6 +30,7 @@ from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.predictive import Observed
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
+#: Jumps succeed only now and then, so a model with one gets four times as many.
 ROWS_IN_A_DRAW = 10_000
 MOST_SWEEPS = 2
 
@@ -51,7 +52,7 @@ class Regression(Definition):
 
     def __init__(self, table: Table, nu: Any, priors: Any) -> None:
         self.space = Coordinates(table, student.read_nu(nu), priors)
-        self.breakdown = propriety.EXACT_FIT.format(name=table.trend.name)
+        self.breakdown = propriety.breakdown(table)
         self._hold(table)
 
     def _hold(self, table: Table) -> None:
@@ -88,8 +89,9 @@ class Regression(Definition):
         start, values = partial(self._start, sweeper, method), int(self.table.layout.starts[-1])
         count = int(np.clip(VALUES_IN_A_CHAIN // max(values, 1), FEWEST_DRAWS, 1000))
         if method == "nuts":
-            return Nuts(Effort(count, width=2 * values), self._arrange, model, 0.9, start)
-        thin = int(np.clip(ROWS_IN_A_DRAW // self.table.rows.y.size, 1, MOST_SWEEPS))
+            return Nuts(Effort(count, width=2 * values), self._arrange, model, 0.95, start)
+        most = MOST_SWEEPS * (4 if sweeper.jump.rows.size and "lam" in sweeper.names else 1)
+        thin = int(np.clip(ROWS_IN_A_DRAW // self.table.rows.y.size, 1, most))
         effort = Effort(count, count // 5, max(thin, round(math.sqrt(1000 / count))), width=values)
 
         def step(pm_model: pm.Model, thin: int) -> RegressionSweep:
@@ -158,7 +160,8 @@ class Regression(Definition):
 
     @cached_property
     def _arrays(self) -> Sweeper:
-        return Sweeper(self.space.design(self.table), self.space.hyper, self.space.nu)
+        space = self.space
+        return Sweeper(space.design(self.table), space.hyper, space.nu, space.unit)
 
     @property
     def _alone(self) -> Rows:
@@ -186,11 +189,12 @@ class Regression(Definition):
 
     def _arrange(self, found: Values, rng: Generator) -> Groups:
         table, space = self.table, self.space
-        if space.has_sigma:
-            reach = (found["spread"] * space.reach).max(axis=-1) if "spread" in found else 0.0
-            floor = np.maximum(reach / propriety.WIDEST_RATIO, 1e-9 * space.unit)
-            if np.mean(found["sigma"] < floor) > 0.5:
-                raise FloatingPointError("σ fell to zero.")
+        reach = (found["spread"] * space.reach).max(axis=-1) if "spread" in found else 0.0
+        floor = np.maximum(reach / propriety.WIDEST_RATIO, 1e-9 * space.unit * space.has_sigma)
+        if (lost := found.get("sigma", table.rows.se.min()) < floor).ndim and lost.mean(
+            1
+        ).max() > 0.5:
+            raise FloatingPointError("The errors' scale is lost in rounding.")
         groups, rows = draws.to_groups(table, space, found), table.rows
         posterior = groups["posterior"]
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * rows.y.size

@@ -76,6 +76,8 @@ class Table:
         self.layout, level = Layout.of(parsed, fitted)
         if len(responses) == 1 and responses[0] in self.covariates:
             raise InputError(f"formula has {listing(responses)} on both sides of its ~.")
+        if self.se in responses and len(responses) == 1:
+            raise InputError(f"se names {self.se!r}, which is the response.")
         self.rows = Rows(trend.response, self._errors(fitted), *self._terms(fitted), level)
 
     @property

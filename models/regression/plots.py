@@ -7,37 +7,41 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from gibbsmith.core import results
 from gibbsmith.core.plotting import MAIN, MUTED, SECOND, axes, bin_edges, legend_above, literal
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression import analysis
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import marks
-from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, MOST_TICKS, selection, short
+from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, selection, short
 from gibbsmith.models.shared.narrative import number
 
-
-def size(rows: int) -> tuple[float, float]:
-    """The size of a figure of so many intervals."""
-    return 7.0, float(np.clip(1.3 + 0.2 * rows, 1.8, 6.3))
+#: A figure of effects names every level up to so many, and past that a few.
+MOST_NAMED = 40
 
 
-def _forest(ax: Axes, table: pd.DataFrame, shown: Ints, places: Floats, name: Any) -> None:
-    """Intervals from the top down, each with its label if there is room."""
-    few, some = shown.size <= MOST_TICKS, table.iloc[shown]
+def size(rows: int, most: int = MOST_NAMED) -> tuple[float, float]:
+    """The size of a figure of so many intervals, which are all named if there are at `most`."""
+    return 7.0, max(1.2 + 0.19 * rows, 1.8) if rows <= most else 5.0
+
+
+def _forest(ax: Axes, table: pd.DataFrame, named: bool, title: Any) -> None:
+    """Intervals from the top down. Unless all are `named`, some evenly spaced ones are."""
+    places = np.arange(len(table))
     ax.axvline(0, color=MUTED, ls="--", lw=1)
-    ax.hlines(places, some["lower"], some["upper"], MAIN, lw=1.8 if few else 0.6)
-    ax.scatter(some["mean"], places, 30 if few else 5, MAIN if few else "black", zorder=3)
-    ticks = np.unique(np.linspace(0, shown.size - 1, MOST_TICKS).round().astype(int))
-    ax.set_yticks(places[ticks], [short(label, 36) for label in some.index[ticks]])
-    margin = max(0.6, 0.02 * places[-1])
-    ax.set(ylim=(places[-1] + margin, -margin), ylabel=literal(name))
+    ax.hlines(places, table["lower"], table["upper"], MAIN, lw=1.8 if named else 0.6)
+    ax.scatter(table["mean"], places, 30 if named else 5, MAIN if named else "black", zorder=3)
+    ticks = places if named else results.spaced(len(table), 12)
+    ax.set_yticks(ticks, [short(label, 36) for label in table.index[ticks]])
+    margin = 0.6 if named else 0.02 * len(table)
+    ax.set(ylim=(places[-1] + margin, -margin), ylabel=literal(title))
 
 
 def coefficients(table: pd.DataFrame, response: str, ax: Axes | None) -> Axes:
     """Each term's coefficient. An intercept, which would dwarf them, is shown only alone."""
     table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
-    ax = axes(ax, size(len(table)))
-    _forest(ax, table, np.arange(len(table)), np.arange(len(table), dtype=float), "")
+    ax = axes(ax, size(len(table), len(table)))
+    _forest(ax, table, True, "")
     ax.set_xlabel(f"coefficient for {literal(response)}: mean and 95% interval")
     return ax
 
@@ -47,7 +51,7 @@ def effects(table: pd.DataFrame, term: str, ax: Axes | None) -> Axes:
     table = table[table["term"].to_numpy() == term].sort_values("mean", ascending=False)
     ax = axes(ax, size(len(table)))
     shown = selection(ax, table["mean"].abs().to_numpy(), MOST_INTERVALS, "levels")
-    _forest(ax, table, shown, np.arange(shown.size, dtype=float), table.index.name)
+    _forest(ax, table.iloc[shown], len(table) <= MOST_NAMED, table.index.name)
     ax.set_xlabel(f"effect on {literal(term)}: mean and 95% interval")
     return ax
 
@@ -57,14 +61,19 @@ def _scatter(
 ) -> tuple[Ints, Floats]:
     """The rows along an axis of numbers or of `labels`. Returns those shown, and their places."""
     shown = selection(ax, np.abs(y - np.median(y)), MOST_POINTS, "rows")
-    if labels is not None or set(x) <= {0, 1}:
+    if labels is None and set(x) <= {0, 1}:
+        ax.set_xticks([0, 1])
+    if (labels is not None and len(labels) < x.size) or set(x) <= {0, 1}:
         x = x + (0.1 if labels is None else 0.5) * ((0.618 * np.arange(x.size)) % 1 - 0.5)
     if labels is not None:
         marks.label_axis(ax, labels, np.arange(len(labels), dtype=float))
     if table.se is not None and shown.size <= MOST_INTERVALS:
         reach = 1.96 * table.rows.se[shown]
-        ax.vlines(x[shown], y[shown] - reach, y[shown] + reach, MUTED, lw=0.7, label="± 1.96 se")
-    ax.scatter(x[shown], y[shown], 14, MAIN, alpha=0.6 if shown.size < 1000 else 0.25, lw=0)
+        ax.vlines(
+            x[shown], y[shown] - reach, y[shown] + reach, MUTED, lw=0.7, zorder=1, label="± 1.96 se"
+        )
+    area, alpha = (24, 0.8) if shown.size <= 50 else (14, 0.55 if shown.size < 1000 else 0.25)
+    ax.scatter(x[shown], y[shown], area, MAIN, alpha=alpha, lw=0, zorder=2)
     ax.set(xlabel=literal(name), ylabel=literal(table.trend.name))
     return shown, x
 
@@ -92,7 +101,9 @@ def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axe
     labels = line.places if isinstance(line.places, pd.Index) else None
     shown, x = _scatter(ax, table, line.x, line.y, labels, line.name)
     if labels is None:
-        ax.fill_between(line.places, lower, upper, color=SECOND, alpha=0.35, lw=0, label="95% band")
+        ax.fill_between(
+            line.places, lower, upper, color=SECOND, alpha=0.35, lw=0, label="95% band", zorder=0
+        )
         ax.plot(line.places, mean, color="black", label="mean")
     else:
         places = np.arange(len(labels))

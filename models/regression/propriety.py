@@ -17,11 +17,19 @@ from gibbsmith.models.shared.records import require_variation
 #: An effect that is this many times the errors' scale leaves no digits to tell them by.
 WIDEST_RATIO = 1e6
 
-EXACT_FIT = (
-    "The errors' scale fell to nothing: the model fits {name} exactly, in all rows or in most. "
-    "Look for a covariate that is computed from it, or for many equal values. If they are real, "
-    "nu=np.inf may serve."
-)
+
+def breakdown(table: Table) -> str:
+    """Why the errors' scale would be lost beside the rest of the model."""
+    if table.se is not None:
+        return (
+            f"The standard errors in {table.se!r} go down to {table.rows.se.min():g}, less than a "
+            "millionth of the effects, which is too small to compute with. Check their unit."
+        )
+    return (
+        f"The errors' scale fell to nothing: the model fits {table.trend.name} exactly, in all "
+        "rows or in most. Look for a covariate that is computed from it, or for many equal "
+        "values. If they are real, nu=np.inf may serve."
+    )
 
 
 def _constant_within(level: Ints, values: Floats) -> bool:

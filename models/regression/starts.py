@@ -1,7 +1,8 @@
 """Where chains start.
 
 A level whose rows are distant has two explanations: they are outliers, or the effects vary
-widely. No chain crosses between the two, so each tries both, and keeps one by its rough mass.
+widely. Unless the row is alone in its level, where a jump can cross between the two, no chain
+does. So each tries both, and keeps one by its rough mass.
 """
 
 import math

@@ -111,7 +111,7 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
         figures.append(Figure(caption, partial(plots.fit, table, line, weights)))
     if len(betas) > 2 or not (figures or table.factors):
         draw = partial(plots.coefficients, betas, table.trend.name)
-        figures.append(Figure("The coefficients.", draw, plots.size(len(betas))))
+        figures.append(Figure("The coefficients.", draw, plots.size(len(betas), len(betas))))
     told = table.layout.effects[:MOST_TOLD]
     found = {k: analysis.effects(table, draws, k, 0.95) for k in {e.factor for e in told}}
     for effect in told:

@@ -44,15 +44,24 @@ def label_axis(ax: Axes, names: pd.Index, places: Floats) -> None:
 
 
 def _name_points(ax: Axes, labels: pd.Index, x: Floats, y: Floats) -> None:
-    """Name the first few points, in one label where they lie too close to be named apart."""
+    """Name the first few points, in one label where they lie too close to be named apart.
+
+    A label that would cover an earlier one is left out.
+    """
     ax.autoscale_view()
     places = ax.transLimits.transform(np.c_[x, y][:MOST_NAMES]) if len(x) else np.empty((0, 2))
     clusters: dict[int, list[str]] = {}
     for k, place in enumerate(places):
         near = (c for c in clusters if (np.abs(place - places[c]) < (0.12, 0.05)).all())
         clusters.setdefault(next(near, k), []).append(short(labels[k]))
+    taken: list[tuple[float, float, float]] = []
     for k, names in clusters.items():
-        side = -1 if places[k, 0] > 0.75 else 1
+        (left, height), width = places[k], 0.02 * len("; ".join(names)) + 0.02
+        side = -1 if left > 0.75 else 1
+        left -= width * (side < 0)
+        if any(a < left + width and left < b and abs(height - c) < 0.05 for a, b, c in taken):
+            continue
+        taken.append((left, left + width, height))
         ax.annotate(
             "; ".join(names),
             (x[k], y[k]),

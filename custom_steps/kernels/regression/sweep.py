@@ -1,16 +1,17 @@
 """The collapsed Gibbs sweep of Papaspiliopoulos, Roberts and Zanella (2020), path by path.
 
-For each path, with its effects integrated out: σ and its own scales, and then the coefficients.
-Its effects follow, given those. Last come any shifts between nearly nested factors; ν, with the
-weights λ integrated out; and the weights.
+For each path, with its effects integrated out: σ and its own scales, any jump, and the
+coefficients. Its effects follow, given those. Last come any shifts between nearly nested factors;
+ν, with the weights λ integrated out; and the weights.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.regression.jumps import Jump, draw_jump
 from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
 from gibbsmith.custom_steps.kernels.regression.scales import (
     Hyper,
@@ -22,6 +23,8 @@ from gibbsmith.custom_steps.kernels.regression.scales import (
 )
 from gibbsmith.custom_steps.kernels.regression.shifts import Shifts, draw_shifts
 from gibbsmith.custom_steps.kernels.regression.tree import (
+    LEAVES,
+    RESIDUAL,
     Tree,
     effect_conditional,
     log_marginal,
@@ -32,11 +35,7 @@ from gibbsmith.custom_steps.kernels.regression.tree import (
 )
 from gibbsmith.custom_steps.kernels.shared import student
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
-
-# Numba would compile a function anew for each plain whole number that is passed to it.
-LEAVES: Any = np.int64(0)
-RESIDUAL: Any = np.int64(1)
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, vector_kernel
 
 
 class Draws(NamedTuple):
@@ -107,8 +106,8 @@ def draw_scales(
         scales[first + k] = from_free(rows[k, 0] + step, rows[k, 2])
 
 
-@kernel
-def draw_path(
+@inlined
+def draw_path_scales(
     design: Design,
     hyper: Hyper,
     tree: Tree,
@@ -116,8 +115,8 @@ def draw_path(
     state: tuple[Floats, Floats, Floats, Floats],
     rng: np.random.Generator,
 ) -> None:
-    """Update σ, one path's scales, the coefficients and its effects; and so the residuals."""
-    coef, u, scales, residual = state
+    """Put a path's effects back into the residuals, and update σ and its scales without them."""
+    _, u, scales, residual = state
     columns, pairs = tree.effect[: tree.bounds[tree.depth]], design.pairs
     for e in columns:
         add_effect(design, e, u, 1.0, residual)
@@ -137,6 +136,17 @@ def draw_path(
             for k in range(design.factor.size + pairs[e], design.factor.size + pairs[e + 1]):
                 draw_scales(tree, hyper, scales, (k, k), t, rng)
 
+
+@inlined
+def draw_path_effects(
+    design: Design,
+    hyper: Hyper,
+    tree: Tree,
+    state: tuple[Floats, Floats, Floats, Floats],
+    rng: np.random.Generator,
+) -> None:
+    """Draw the coefficients, then a path's effects from the top down, and mend the residuals."""
+    coef, u, scales, residual = state
     log_marginal(tree, scales, LEAVES, 1 + coef.size)
     shift = np.empty(coef.size)
     for k in range(coef.size):
@@ -156,7 +166,7 @@ def draw_path(
             for j in range(mean.size):
                 noise = scales[-1] * math.sqrt(variance[j]) * rng.standard_normal()
                 u[tree.place[t, a, j]] = mean[j] + noise
-            add_effect(design, columns[a], u, -1.0, residual)
+            add_effect(design, tree.effect[a], u, -1.0, residual)
 
 
 @kernel
@@ -171,6 +181,7 @@ def run_sweeps(
     design: Design,
     paths: Paths,
     shifts: Shifts,
+    jump: Jump,
     hyper: Hyper,
     work: Work,
     thin: int,
@@ -195,7 +206,10 @@ def run_sweeps(
                 sum_design(design, paths, work)
             for p in range(paths.depth.size):
                 tree = tree_of(design, paths, work, p)
-                draw_path(design, hyper, tree, work.weight, state, rng)
+                draw_path_scales(design, hyper, tree, work.weight, state, rng)
+                if p == jump.path and weigh and lam.size:
+                    draw_jump(design, paths, hyper, work, tree, jump, state, lam, nu, rng)
+                draw_path_effects(design, hyper, tree, state, rng)
             if len(shifts.values):
                 draw_shifts(design, shifts, work.weight, state, rng)
             if weigh and lam.size:

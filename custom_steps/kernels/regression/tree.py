@@ -6,7 +6,7 @@ linear in the nodes (Papaspiliopoulos and Zanella, 2017). Innermost loops run ov
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
 from gibbsmith.custom_steps.kernels.regression.scales import fill_inverse_root
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+
+# Numba would compile a function anew for each plain whole number that is passed to it.
+LEAVES: Any = np.int64(0)
+RESIDUAL: Any = np.int64(1)
 
 
 class Tree(NamedTuple):

@@ -103,6 +103,13 @@ def test_a_standard_error_must_be_above_zero(value):
         build("y ~ (1 | row)", data, se="se")
 
 
+def test_standard_errors_cannot_be_the_response_or_lost_in_rounding():
+    with pytest.raises(gs.InputError, match="'se', which is the response"):
+        build("se ~ x", se="se")
+    with pytest.raises(gs.InputError, match="go down to 1e-07"):
+        build("y ~ (1 | row)", DATA.assign(se=1e-7), se="se").fit(random_seed=1)
+
+
 @pytest.mark.parametrize(
     ("priors", "cause"),
     [

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
@@ -71,7 +71,6 @@ def test_a_crossed_design_with_slopes_matches_a_dense_computation():
 
 
 @pytest.mark.slow
-@pytest.mark.both_stacks
 def test_gibbs_agrees_with_nuts():
     table = gs.data.load("orthodont").assign(pair=lambda t: t.index // 8)
     formula = "distance ~ age + sex + (age | child) + (1 | pair) + (1 | age)"
@@ -84,6 +83,16 @@ def test_gibbs_agrees_with_nuts():
             assert_agree(chains_of(gibbs, name), chains_of(nuts, name), quantile=quantile)
     for name in ("effects", "lam"):
         assert_agree(*(chains_of(fit, name, "latent")[..., 30:40] for fit in (gibbs, nuts)))
+
+
+def test_a_sampler_other_than_pymcs_is_given_one_start(teeth_fit, monkeypatch):
+    def sample(*_, initvals, **options):
+        raise LookupError(options["nuts_sampler"], type(initvals).__name__)
+
+    monkeypatch.setattr("pymc.sample", sample)
+    for sampler, kind in (("pymc", "list"), ("nutpie", "dict")):
+        with pytest.raises(LookupError, match=f"'{sampler}', '{kind}'"):
+            teeth_fit[1].fit("nuts", nuts_sampler=sampler)
 
 
 def test_posteriordbs_eight_schools():
@@ -176,6 +185,25 @@ def test_chains_start_in_the_explanation_that_has_the_mass(rows, is_outlier):
     y = rng.normal(size=21)[g] + rng.normal(size=g.size) + 1000 * (g == 20)
     idata = converged(gs.RobustRegression({"y": y, "g": g}, "y ~ (1 | g)"))
     assert (draws_of(idata, "sd") < 10).mean() == is_outlier
+
+
+@pytest.mark.parametrize("distant", [[4.0], [7.0], [11.0], [15.0], [-6.0, 40.0]])
+def test_a_distant_study_is_an_outlier_as_often_as_quadrature_says(distant):
+    """Between 7 and 15 the posterior has two modes: a small sd with an outlier, and a wide sd."""
+    y = np.r_[distant, 0.1, 0.9, -0.4, 0.5, -0.8, 0.3, 0.0, 1.1, -0.2, 0.4]
+    se, priors = np.resize([0.15, 0.3, 0.5], y.size), {"beta_sd": 10, "sd_scale": 5, "sd_df": 1}
+    table = {"y": y, "se": se, "study": range(y.size)}
+    idata = converged(gs.RobustRegression(table, "y ~ (1 | study)", se="se", priors=priors))
+    mu, tau = 0.2 + np.sinh(np.linspace(-4, 4, 100)) / 2, np.exp(np.arange(-6, 4, 0.08))[:, None]
+    joint = np.log(tau / (25 + tau**2) * np.hypot(1, 2 * (mu - 0.2))) - mu**2 / 200
+    lam = np.exp(np.arange(-18, 3, 0.4))[:, None, None]
+    for value, error in zip(y, se, strict=True):
+        variance = tau**2 + error**2 / lam
+        terms = 2.5 * (np.log(lam) - lam) - 0.5 * ((value - mu) ** 2 / variance + np.log(variance))
+        joint += special.logsumexp(terms, axis=0)
+    weight = special.softmax(joint)
+    assert_matches(np.log(chains_of(idata, "sd")), np.sum(weight * np.log(tau)))
+    assert_matches(chains_of(idata, "beta"), np.sum(weight * mu))
 
 
 def test_factors_that_are_nested_but_for_a_few_rows_mix():

@@ -32,12 +32,15 @@ HYPER = Hyper(np.array([1.0, -0.5]), np.array([0.25, 1.0]), SHAPES, SCALES, 6.0,
 
 # Here b is nested in a but for two rows.
 NEARLY = DESIGN._replace(level=np.array([LEVEL[0], np.roll(LEVEL[1], 1), LEVEL[2]]))
+# Here the distant row has a level of c to itself.
+ALONE = DESIGN._replace(level=np.array([*LEVEL[:2], np.where(ROWS == 7, 2, ROWS % 2)], np.uint32))
 
 
 def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
     """The generative model, written from its equations with no help from the library."""
     hyper = hyper._replace(nu_shape=0.0 if nu else hyper.nu_shape)
-    sweeper = Sweeper(design, hyper, nu)
+    sweeper = Sweeper(design, hyper, nu, 1.0)
+    assert sweeper.jump.rows.tolist() == [7] * (design is ALONE)
     assert len(sweeper.shifts.rows) == 4 * (design is NEARLY)
     sweeper.shifts = spoil(sweeper.shifts) if spoil else sweeper.shifts
 
@@ -125,6 +128,11 @@ def test_shifts_preserve_the_joint_distribution_unless_they_overlook_the_rows_th
     check_joint(4.0, design=NEARLY)
     with pytest.raises(AssertionError, match="does not preserve"):
         check_joint(4.0, design=NEARLY, spoil=lambda shifts: shifts._replace(rows=shifts.rows[:0]))
+
+
+@pytest.mark.slow
+def test_jumps_preserve_the_joint_distribution():
+    check_joint(None, design=ALONE)
 
 
 @pytest.mark.slow
