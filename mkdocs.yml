@@ -1,5 +1,5 @@
 site_name: gibbsmith
-site_description: Hand-derived Gibbs samplers as PyMC step methods, with four ready Bayesian analyses
+site_description: Hand-derived Gibbs samplers as PyMC step methods, with ready Bayesian analyses
 use_directory_urls: false
 exclude_docs: "*.py"
 
@@ -42,6 +42,7 @@ nav:
   - Fitting and results: fitting.md
   - Checking and scoring: workflow.md
   - Models:
+      - Robust regression: regression.md
       - Robust hierarchical: hierarchical.md
       - Spatial: spatial.md
       - Markov chains: markov.md

@@ -63,7 +63,7 @@ def report(fits: list[Path], /, *, out: Path, title: str | None = None) -> None:
 
 @app.command(name="demo")
 def run_demo(*, out: Path = Path("gibbsmith-demo")) -> None:
-    """Run the four analyses on example data, without the network.
+    """Run the paper's four analyses on example data, without the network.
 
     Parameters
     ----------

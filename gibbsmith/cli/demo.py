@@ -1,4 +1,4 @@
-"""The four analyses on example data, as ``gibbsmith demo`` runs them."""
+"""The paper's four analyses on example data, as ``gibbsmith demo`` runs them."""
 
 import textwrap
 import warnings
@@ -81,7 +81,7 @@ def mixture_example() -> Example:
 
 
 def examples() -> list[Example]:
-    """One example for each of the four models."""
+    """One example for each of the paper's four models."""
     return [hierarchical_example(), spatial_example(), markov_example(), mixture_example()]
 
 

@@ -191,9 +191,8 @@ class Regression(Definition):
         table, space = self.table, self.space
         reach = (found["spread"] * space.reach).max(axis=-1) if "spread" in found else 0.0
         floor = np.maximum(reach / propriety.WIDEST_RATIO, 1e-9 * space.unit * space.has_sigma)
-        if (lost := found.get("sigma", table.rows.se.min()) < floor).ndim and lost.mean(
-            1
-        ).max() > 0.5:
+        lost = np.atleast_2d(found.get("sigma", table.rows.se.min()) < floor)
+        if lost.mean(axis=1).max() > 0.5:
             raise FloatingPointError("The errors' scale is lost in rounding.")
         groups, rows = draws.to_groups(table, space, found), table.rows
         posterior = groups["posterior"]

@@ -37,7 +37,7 @@ def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:
     parsed = _parse(formula, whole, se)
     numbers, labels = parsed.columns()
     numbers += [] if se is None else [checks.find_column(whole, se, "se")]
-    used = [column(whole, name, "data") for name in dict.fromkeys([*numbers, *labels])]
+    used = [column(whole, name, "data") for name in whole.columns if name in [*numbers, *labels]]
     table = pd.concat(used, axis=1).copy()
     try:
         response = as_numbers(table[numbers[0]], f"The response {numbers[0]!r}")
@@ -62,13 +62,21 @@ class Table:
         parsed = _parse(formula, data, se)
         responses = [v.column for v in parsed.used(parsed.response).values()]
         self._numbers = [*parsed.columns()[0], self.se]
-        usable = data.notna().all(axis=1).to_numpy()
+        # A column that is only subtracted from a dot is not needed.
+        parts = [
+            parsed.response,
+            parsed.trend,
+            *(" ".join([g.terms, *g.factor]) for g in parsed.groups),
+        ]
+        used = [self.se, *(variable.column for variable in parsed.used(" ".join(parts)).values())]
+        self._needed = [name for name in data.columns if name in used]
+        usable = records.complete(data, self._needed)
         self.trend = trend = Trend(parsed, data, usable)
         self.fitted = fitted = data.iloc[trend.rows]
         self.labels = records.row_labels(data.index)[trend.rows]
         self.left_out = len(data) - len(fitted)
         if self.left_out:
-            gaps, lost = data.columns[data.isna().any()], data.index[~usable]
+            gaps, lost = [name for name in self._needed if data[name].hasnans], data.index[~usable]
             warn(
                 f"Left out {self.left_out:,} of {counted(len(data), 'row')}, for a missing "
                 f"{listing(gaps)}: row {listing(lost, 5)}."
@@ -110,7 +118,7 @@ class Table:
         """The complete ones among new rows with a response, and their labels."""
         frame = self._blanked(scrutiny.without_summaries(frame))
         y = self.trend.respond(frame)
-        kept = records.scorable(frame, y, list(self.data.columns))
+        kept = records.scorable(frame, y, self._needed)
         return self.read(frame[kept], noisy=True)._replace(y=y[kept]), frame.index[kept]
 
     def without(self, fold: Ints) -> tuple[Self, Rows]:

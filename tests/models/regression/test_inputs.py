@@ -52,8 +52,9 @@ def test_lme4s_formulas(right, terms, effects, pairs):
 
 
 def test_a_dot_leaves_out_the_factors_and_the_standard_errors():
-    model = build("y ~ . + (x | a)", DATA[["y", "x", "c", "a", "se"]], se="se")
-    assert model._definition.table.trend.terms == ["Intercept", "x", "c"]
+    data = DATA[["f", "y", "x", "a", "se"]].assign(note=np.where(ROWS > 3, 1, np.nan))
+    table = build("y ~ . - note + (x | a)", data, se="se")._definition.table
+    assert (table.trend.terms, table.left_out) == (["Intercept", "f[T.lo]", "x"], 0)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +137,7 @@ def test_a_slope_that_never_varies_within_a_level_is_doubted():
 def test_rows_with_missing_values_are_left_out_and_counted():
     data = DATA.astype({"x": object, "a": "Int64", "se": float}).assign(unused=np.nan)
     data.loc[1, "y"], data.loc[2, "x"], data.loc[3, "a"], data.loc[4, "se"] = None, "NA", None, None
-    with pytest.warns(gs.FitWarning, match="Left out 4 of 48 rows.*'y', 'x', 'se', 'a': row 1, 2"):
+    with pytest.warns(gs.FitWarning, match="Left out 4 of 48 rows.*'y', 'x', 'a', 'se': row 1, 2"):
         model = build("y ~ (x | a)", data, se="se")
     assert "4 rows with missing values left out" in repr(model)
     whole = build("y ~ (x | a)", DATA.drop(index=[1, 2, 3, 4]), se="se")
