@@ -65,7 +65,7 @@ class Coordinates:
         #: Takes centred effects to the user's.
         self.uncentre = self._centring(rows.z)
         self.reach = np.sqrt(np.mean((rows.z @ self.uncentre) ** 2, axis=0))
-        self.priors = read_priors(priors, table, self.reach)
+        self.priors = read_priors(priors, table, self.reach, white)
         self._axes, self._mean, self._precision = self._coef_prior(table.trend.terms, white)
 
     def whiten(self, x: Floats) -> Floats:

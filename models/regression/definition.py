@@ -14,7 +14,7 @@ from numpy.random import Generator
 from scipy import stats
 
 from gibbsmith.core import checks, compat, results
-from gibbsmith.core.errors import InputError, held_warnings
+from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.definition import Definition
@@ -36,6 +36,9 @@ MOST_SWEEPS = 2
 
 #: By default a chain keeps about so many values of the effects, in no fewer draws than this.
 VALUES_IN_A_CHAIN, FEWEST_DRAWS = 10_000_000, 200
+
+#: Above this plain R-hat, on enough draws, chains hold an effect in different modes.
+STUCK_RHAT, ENOUGH_DRAWS = 1.2, 100
 
 
 class HeldOut(NamedTuple):
@@ -195,6 +198,8 @@ class Regression(Definition):
         if lost.mean(axis=1).max() > 0.5:
             raise FloatingPointError("The errors' scale is lost in rounding.")
         groups, rows = draws.to_groups(table, space, found), table.rows
+        if "raw" in found:
+            _warn_of_stuck(groups["latent"]["effects"])
         posterior = groups["posterior"]
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * rows.y.size
         if space.nu != math.inf and "lam" not in found and size <= results.BUDGET:
@@ -206,3 +211,18 @@ class Regression(Definition):
                 lam=results.by_draw(posterior, lam, "obs", table.labels, "lam")
             )
         return groups
+
+
+def _warn_of_stuck(effects: xr.DataArray) -> None:
+    """Name effects on which the chains disagree. They are too many for the usual R-hat."""
+    chains = effects.to_numpy()
+    if len(chains) < 2 or chains.shape[1] < ENOUGH_DRAWS:
+        return
+    within = np.mean([chain.var(axis=0) for chain in chains], axis=0)
+    stuck = chains.mean(axis=1).var(axis=0, ddof=1) > (STUCK_RHAT**2 - 1) * within
+    if stuck.any():
+        warn(
+            f"The chains disagree about {checks.listing(effects['level'].to_numpy()[stuck], 5)}, "
+            "so do not trust those effects. Look for rows there that contradict each other, or "
+            "raise thin."
+        )

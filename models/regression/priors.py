@@ -13,6 +13,7 @@ from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
 from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.shared.basis import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -56,20 +57,27 @@ def _by_name(given: Any, names: list[str], key: str, check: Callable[[Any, str],
     }
 
 
-def read_priors(priors: Mapping[str, Any] | None, table: Table, reach: Floats) -> Priors:
+def read_priors(
+    priors: Mapping[str, Any] | None, table: Table, reach: Floats, white: Floats
+) -> Priors:
     """The defaults for these data, with the named constants replaced.
 
-    `reach` is how far each effect moves the mean, for each unit of its own.
+    `reach` is how far each effect moves the mean, for each unit of its own. `white` is the
+    fixed part's orthonormal terms.
     """
     y, terms, effects = table.rows.y, table.trend.terms, table.layout.names
-    known = 0.0 if table.se is None else float(np.median(table.rows.se))
+    se, centre = table.rows.se, float(np.median(y))
+    known = 0.0 if table.se is None else float(np.median(se))
+    # What the fixed part cannot fit of a constant is left to the effects and the errors.
+    missed = 1 - float(np.sum(white.mean(axis=0) ** 2))
+    known = math.hypot(known, centre * math.sqrt(missed) if missed > ROUNDING else 0.0)
     # Too narrow a prior would bias the fit, and one that an outlier widens does little harm.
-    spread = math.hypot(np.clip(y, *np.quantile(y, [0.1, 0.9])).std() or y.std(), known)
+    weights = 1 / (1 + (se / np.median(se)) ** 2)
+    bulk = np.clip(y, *np.quantile(y, [0.1, 0.9]))
+    variance = np.cov(bulk if np.ptp(bulk) else y, aweights=weights, ddof=0)
+    spread, width = math.hypot(math.sqrt(variance), known), 10 * math.hypot(y.std(), known)
     scales = dict(zip(effects, (2.5 * spread / reach).tolist(), strict=True))
-    width = 10 * math.hypot(y.std(), known)
-    given = checks.override(
-        Priors(float(np.median(y)), width, {}, {}, scales, 2.5 * spread), priors
-    )
+    given = checks.override(Priors(centre, width, {}, {}, scales, 2.5 * spread), priors)
     checked: dict[str, Any] = {
         "beta_mean": _by_name(given.beta_mean, terms, "beta_mean", checks.finite),
         "beta_sd": _by_name(given.beta_sd, terms, "beta_sd", _positive_or_infinite),

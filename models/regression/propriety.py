@@ -38,7 +38,8 @@ def _constant_within(level: Ints, values: Floats) -> bool:
 
 def _check_response(table: Table, nu: float | None) -> None:
     y, name = table.rows.y, table.trend.name
-    require_variation(y, name, "row")
+    if table.se is None or np.ptp(y):
+        require_variation(y, name, "row")
     values, counts = np.unique(y, return_counts=True)
     if table.se is not None:
         return
@@ -74,6 +75,13 @@ def _check_factor(table: Table, k: int, white: Floats) -> None:
             "the errors. Remove its group term, or give known standard errors with se=."
         )
     own = [(e, effect) for e, effect in enumerate(table.layout.effects) if effect.factor == k]
+    together = max(Counter(effect.first for _, effect in own).values())
+    if table.se is None and together * factor.size >= rows.y.size:
+        warn(
+            f"A group term of {name!r} has {together * factor.size:,} effects for {rows.y.size:,} "
+            "rows, so the data can hardly tell them from the errors: the priors will decide much "
+            "of sigma and sd. Remove a slope."
+        )
     for e, effect in own:
         z = rows.z[:, e]
         if factor.size <= white.shape[1] and z.any():

@@ -10,7 +10,15 @@ import pymc as pm
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.regression import jumps, layout, scales, shifts, sweep, tree
+from gibbsmith.custom_steps.kernels.regression import (
+    jumps,
+    layout,
+    scales,
+    shifts,
+    sweep,
+    switches,
+    tree,
+)
 from gibbsmith.custom_steps.kernels.regression.layout import Design, Work
 from gibbsmith.custom_steps.kernels.regression.scales import Hyper
 from gibbsmith.custom_steps.sweep import SweepStep
@@ -39,6 +47,7 @@ class Sweeper:
         self.shifts = shifts.find_shifts(design)
         error = unit if hyper.scale[-1] > 0 else design.precision.max() ** -0.5
         self.jump = jumps.find_jump(design, self.paths, unit, error)
+        self.switches = switches.find_switches(design)
         has = {"spread": design.factor.size, "partial": design.pairs[-1], "raw": design.factor.size}
         has |= {"sigma": hyper.scale[-1] > 0, "nu": nu is None, "lam": nu != math.inf}
         #: The model's free variables.
@@ -78,7 +87,15 @@ class Sweeper:
         draws = sweep.Draws(*(np.empty((count + 1, *array.shape)) for array in start))
         for rows, first in zip(draws, start, strict=True):
             rows[0] = first
-        given = self.design, self.paths, self.shifts, self.jump, self.hyper, self.work
+        given = (
+            self.design,
+            self.paths,
+            self.shifts,
+            self.jump,
+            self.switches,
+            self.hyper,
+            self.work,
+        )
         sweep.run_sweeps(*given, thin, draws, weigh, rng)
         found = draws._asdict() | {"sigma": draws.scales[:, -1]}
         found |= {"spread": draws.scales[:, :size], "partial": draws.scales[:, size:-1]}

@@ -93,7 +93,8 @@ class Terms:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 if isinstance(spec, str):
-                    formula = Formula(spec, _ordering="none")
+                    # As in R, a regression's products come last. A trend keeps its order.
+                    formula = Formula(spec, _ordering="degree" if self._parsed.grouped else "none")
                     matrix = formula.get_model_matrix(frame, context=CONTEXT, na_action="ignore")
                 else:
                     matrix = spec.get_model_matrix(frame, context=CONTEXT)

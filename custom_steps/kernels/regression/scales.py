@@ -75,6 +75,19 @@ def fill_inverse_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
 
 
 @kernel
+def effects_precision(scales: Floats, pairs: Ints) -> Floats:
+    """Σ⁻¹, for all the effects."""
+    size = pairs.size - 1
+    root, prior = np.zeros((size, size)), np.zeros((size, size))
+    for e in range(size):
+        first = fill_inverse_root(scales, pairs, e, root)
+        for f in range(first, e + 1):
+            for g in range(first, e + 1):
+                prior[f, g] += root[e, f] * root[e, g]
+    return prior
+
+
+@kernel
 def colour(scales: Floats, pairs: Ints, starts: Ints, u: Floats) -> None:
     """Turn independent standard Normal values into effects, in place: u = L z for each level."""
     root = np.empty((pairs.size - 1, pairs.size - 1))

@@ -13,7 +13,7 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression.layout import Design
-from gibbsmith.custom_steps.kernels.regression.scales import fill_inverse_root
+from gibbsmith.custom_steps.kernels.regression.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
 #: Where more of the rows than this are away from their level's home, the paths mix well alone.
@@ -74,12 +74,7 @@ def draw_shifts(
     (cᵀWr/σ² − dᵀΣ⁻¹u) over that.
     """
     (_, u, scales, residual), (values, rows), size = state, shifts, design.factor.size
-    root, prior = np.zeros((size, size)), np.zeros((size, size))
-    for e in range(size):
-        first = fill_inverse_root(scales, design.pairs, e, root)
-        for f in range(first, e + 1):
-            for g in range(first, e + 1):
-                prior[f, g] += root[e, f] * root[e, g]
+    prior = effects_precision(scales, design.pairs)
     value = row = 0
     while value < len(values):
         shift, first_value, first_row, precision, pull = values[value, 0], value, row, 0.0, 0.0

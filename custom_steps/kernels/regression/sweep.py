@@ -2,7 +2,7 @@
 
 For each path, with its effects integrated out: σ and its own scales, any jump, and the
 coefficients. Its effects follow, given those. Last come any shifts between nearly nested factors;
-ν, with the weights λ integrated out; and the weights.
+any switches and ν, with the weights λ integrated out; and the weights.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression.jumps import Jump, draw_jump
 from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
 from gibbsmith.custom_steps.kernels.regression.scales import (
@@ -22,6 +22,7 @@ from gibbsmith.custom_steps.kernels.regression.scales import (
     whiten,
 )
 from gibbsmith.custom_steps.kernels.regression.shifts import Shifts, draw_shifts
+from gibbsmith.custom_steps.kernels.regression.switches import draw_switches
 from gibbsmith.custom_steps.kernels.regression.tree import (
     LEAVES,
     RESIDUAL,
@@ -182,6 +183,7 @@ def run_sweeps(
     paths: Paths,
     shifts: Shifts,
     jump: Jump,
+    switches: Ints,
     hyper: Hyper,
     work: Work,
     thin: int,
@@ -213,6 +215,8 @@ def run_sweeps(
             if len(shifts.values):
                 draw_shifts(design, shifts, work.weight, state, rng)
             if weigh and lam.size:
+                if len(switches):
+                    draw_switches(design, switches, state, nu, rng)
                 inverse = 1.0 / scales[-1]
                 for i in range(lam.size):
                     lam[i] = design.precision[i] * (residual[i] * inverse) ** 2

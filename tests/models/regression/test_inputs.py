@@ -22,6 +22,7 @@ def build(formula, data=DATA, **options):
     ("right", "terms", "effects", "pairs"),
     [
         ("x", "Intercept x", "", 0),
+        ("f + f:x + x", "Intercept f[T.lo] x f[T.lo]:x", "", 0),
         ("(1|a)", "Intercept", "Intercept|a", 0),
         ("(1 | a) + x - 1", "x", "Intercept|a", 0),
         ("-1 + (1 | a) + x", "x", "Intercept|a", 0),
@@ -132,6 +133,11 @@ def test_a_bad_prior_is_named(priors, cause):
 def test_a_slope_that_never_varies_within_a_level_is_doubted():
     with pytest.warns(gs.FitWarning, match="'b' never varies within a level of 'a:b'"):
         build("y ~ (b | a:b)")
+
+
+def test_a_line_for_each_pair_of_rows_is_doubted():
+    with pytest.warns(gs.FitWarning, match="48 effects for 48 rows"):
+        build("y ~ c + (c | pair)", DATA.assign(pair=ROWS // 2))
 
 
 def test_rows_with_missing_values_are_left_out_and_counted():

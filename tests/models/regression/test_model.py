@@ -9,7 +9,7 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import chains_of, draws_of
-from tests.support import assert_agree, assert_matches, outside_data
+from tests.support import assert_agree, assert_matches, outside_data, story_of
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
@@ -204,6 +204,58 @@ def test_a_distant_study_is_an_outlier_as_often_as_quadrature_says(distant):
     weight = special.softmax(joint)
     assert_matches(np.log(chains_of(idata, "sd")), np.sum(weight * np.log(tau)))
     assert_matches(chains_of(idata, "beta"), np.sum(weight * mu))
+
+
+def test_a_pair_of_rows_that_disagree_is_followed_on_both_sides():
+    rng, g = np.random.default_rng(0), np.arange(200) // 2
+    y = rng.normal(0, 30, 100)[g] + rng.normal(size=200)
+    y[:2] = 20, -50
+    idata = converged(gs.RobustRegression({"y": y, "g": g}, "y ~ (1 | g)"))
+    mu, sd = chains_of(idata, "beta")[..., 0], chains_of(idata, "sd")[..., 0]
+    # The likelihood has two like peaks, so the prior of the effect alone decides between them.
+    odds = stats.norm.logpdf(20, mu, sd) - stats.norm.logpdf(-50, mu, sd)
+    first = mu + chains_of(idata, "effects", "latent")[..., 0] > -15
+    assert_matches(first - special.expit(odds), 0.0)
+    assert diagnostics.bulk_ess(1.0 * first) > diagnostics.GOOD_ESS
+
+
+def test_effects_that_stay_in_different_modes_are_named():
+    rng, g = np.random.default_rng(0), np.arange(400) // 10
+    y = rng.normal(0, 100, 40)[g] + rng.normal(size=400)
+    y[:100] = np.resize([100, -100], 100) + rng.normal(size=100)
+    with pytest.warns(gs.FitWarning, match=r"chains disagree about 'Intercept\|g\[\d\]'"):
+        gs.RobustRegression({"y": y, "g": g}, "y ~ (1 | g)").fit(random_seed=1)
+
+
+def test_a_study_of_no_precision_leaves_the_prior_of_the_sd_alone():
+    table = pd.DataFrame({"y": [0.1, 0.2, 0.15, 50], "se": [0.1, 0.1, 0.1, 40], "g": range(4)})
+    models = (gs.RobustRegression(rows, "y ~ (1 | g)", se="se") for rows in (table[:3], table))
+    few, more = (model._definition.space.priors.sd_scale["Intercept|g"] for model in models)
+    assert few <= more < 1.5 * few
+
+
+def test_equal_estimates_with_known_errors_pool_as_in_closed_form():
+    model = gs.RobustRegression({"y": [0.3] * 4, "se": 0.2}, "y ~ 1", se="se", nu=np.inf)
+    idata = model.fit(random_seed=1)
+    assert_matches((chains_of(idata, "beta") - 0.3) ** 2, 1 / (4 / 0.2**2 + 1 / 2**2))
+    assert story_of(model, idata).findings[0].startswith("The overall mean of y is 0.")
+
+
+def test_without_an_intercept_the_effects_may_carry_a_large_constant():
+    table = gs.data.load("orthodont").eval("distance = distance + 1e4")
+    idata = converged(gs.RobustRegression(table, "distance ~ 0 + age + (1 | child)", nu=np.inf))
+    assert_matches(chains_of(idata, "beta"), np.polyfit(table["age"], table["distance"], 1)[0])
+
+
+@pytest.mark.parametrize("nu", [5, np.inf])
+def test_a_slope_within_levels_is_found_though_that_between_them_is_another(nu):
+    """Following the slope between the levels is a second mode, with a far larger σ."""
+    rng, g = np.random.default_rng(0), np.arange(200) // 10
+    x = 10 * g + rng.normal(size=200)
+    y = 300 * g - 2 * x + rng.normal(size=200)
+    idata = converged(gs.RobustRegression({"y": y, "x": x, "g": g}, "y ~ x + (1 | g)", nu=nu))
+    low, high = np.quantile(draws_of(idata, "beta")[:, 1], [0.001, 0.999])
+    assert -2.5 < low < -2 < high < -1.5
 
 
 def test_factors_that_are_nested_but_for_a_few_rows_mix():

@@ -42,6 +42,7 @@ def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
     sweeper = Sweeper(design, hyper, nu, 1.0)
     assert sweeper.jump.rows.tolist() == [7] * (design is ALONE)
     assert len(sweeper.shifts.rows) == 4 * (design is NEARLY)
+    assert len(sweeper.switches) >= 8
     sweeper.shifts = spoil(sweeper.shifts) if spoil else sweeper.shifts
 
     def prior(rng):
@@ -97,7 +98,7 @@ def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
-                ("x + (x + w | b) + (x || a)", {"nu": np.inf, "priors": {"corr_eta": 2}}),
+                ("x + (x + w | a) + (x || b)", {"nu": np.inf, "priors": {"corr_eta": 2}}),
                 ("w + (1 | a/row)", {"se": "se", "priors": {"sd_df": np.inf}}),
                 ("(1 | a) + (1 | c) + (1 | a:c)", {"nu": 2.3, "priors": {"beta_sd": 0.5}}),
                 ("x * w", {"priors": {"beta_sd": {"x": np.inf, "w": 2}, "sigma_df": 1}}),
