@@ -185,7 +185,7 @@ def _from_r(stored: np.ndarray) -> np.ndarray:
 
 
 _CHILD = """
-import json, resource, time, warnings
+import json, re, time, warnings
 began = time.perf_counter()
 warnings.simplefilter("ignore")
 import numpy as np, pandas as pd, pymc, gibbsmith as gs
@@ -195,7 +195,8 @@ imported = time.perf_counter() - began
 began = time.perf_counter()
 result = {call}
 seconds = time.perf_counter() - began
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+# Not getrusage, whose peak begins at that of the process that started this one.
+peak = int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1024
 print(json.dumps(dict(imported=imported, seconds=seconds, peak=peak, value={value})))
 """
 

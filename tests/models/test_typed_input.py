@@ -81,6 +81,19 @@ def check_hierarchical(y, groups, nu):
         return model, idata
 
 
+def check_regression(y, terms, nu, se):
+    with suppress(gs.InputError):
+        rows = np.arange(len(y))
+        data = {"y": y, "x": rows % 3, "g": rows // 3, "h": rows % 2, "se": 1 + rows % 2}
+        model = gs.RobustRegression(data, f"y ~ {terms}", nu=nu, se=se)
+        idata = fit(model)
+        new = {"x": [0, 5], "g": [0, 9], "h": 0, "se": 1, "y": 0}
+        assert_finite(model.predict(idata, new, random_seed=1), model.score(idata, new))
+        if nu != np.inf:
+            assert_finite(model.outliers(idata))
+        return model, idata
+
+
 def check_spatial(z, width, times, formula, options):
     with suppress(gs.InputError):
         site, t = np.divmod(np.arange(len(z)), times)
@@ -120,6 +133,12 @@ CASES = {
     ),
     check_hierarchical: st.tuples(
         typed(2, 9), one_of([[0, 1], [0, 1, 2], [0, 0, 1]]), one_of([5, 1, np.inf, "estimate"])
+    ),
+    check_regression: st.tuples(
+        typed(4, 14),
+        one_of(["x", "(1 | g)", "x + (x | g)", "(1 | g) + (1 | h)", "0 + x + (1 | h/g)"]),
+        one_of([5, 1, np.inf, "estimate"]),
+        one_of([None, "se"]),
     ),
     check_spatial: st.tuples(
         typed(4, 14),

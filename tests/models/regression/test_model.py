@@ -76,7 +76,14 @@ def test_gibbs_agrees_with_nuts():
     formula = "distance ~ age + sex + (age | child) + (1 | pair) + (1 | age)"
     model = gs.RobustRegression(table, formula, nu="estimate")
     with held_warnings():
-        gibbs, nuts = (model.fit(m, random_seed=1, progressbar=False) for m in ("gibbs", "nuts"))
+        options = {
+            "draws": 750,
+            "tune": 500,
+            "chains": 2,
+            "target_accept": 0.9,
+            "progressbar": False,
+        }
+        gibbs, nuts = model.fit(random_seed=1), model.fit("nuts", random_seed=1, **options)
     assert nuts.sample_stats["diverging"].mean() < 0.01
     for name in gibbs.posterior.data_vars:
         for quantile in (0.1, 0.5, 0.9):
