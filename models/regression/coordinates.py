@@ -41,7 +41,7 @@ def _rough_fit(white: Floats, y: Floats, robust: bool) -> tuple[Floats, float]:
             break
         weights = rough_weights(residual, MAD_TO_SD * np.median(np.abs(residual[residual != 0])))
         weighted = white.T * weights
-        coef = np.linalg.lstsq(weighted @ white, weighted @ y)[0]
+        coef = np.asarray(np.linalg.lstsq(weighted @ white, weighted @ y)[0], float)
         residual = y - white @ coef
     residual = np.abs(y - white @ coef)
     typical = MAD_TO_SD * np.median(residual) if robust else 0.0

@@ -99,5 +99,5 @@ def free(space: Coordinates, draws: Parameters) -> Values:
 def raw(layout: Layout, draws: Parameters) -> Floats:
     """The effects as independent standard Normal values."""
     values = draws.effects.copy()
-    _transform(layout, np.linalg.inv(draws.root), values)
+    _transform(layout, np.asarray(np.linalg.inv(draws.root), float), values)
     return values

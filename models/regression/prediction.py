@@ -101,5 +101,5 @@ def predict(
     """The predictive distribution of each new row."""
     results.require_room(len(draws.nu), len(frame))
     layout, rows = table.layout, table.read(frame, noisy)
-    values, new = simulate(layout, rows, draws, noisy, rng), _new(layout, rows).any(axis=1)
+    values, new = simulate(layout, rows, draws, noisy, rng), _new(layout, rows).sum(axis=1) > 0
     return summary(idata, frame.index, expected(layout, rows, draws), values, new, prob)
