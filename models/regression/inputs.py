@@ -42,6 +42,8 @@ def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:
     try:
         response = as_numbers(table[numbers[0]], f"The response {numbers[0]!r}")
     except InputError as error:
+        if table[numbers[0]].dtype.kind == "f":
+            raise
         raise InputError(f"{error} This model is for measurements, not categories.") from None
     records.tidy_columns(table, labels, numbers)
     scrutiny.warn_of_repeats(whole, response)

@@ -87,6 +87,7 @@ def test_a_dot_leaves_out_the_factors_and_the_standard_errors():
         ("I(y > 0) ~ x", "only ever 0 or 1"),
         ("f ~ x", "response 'f' must hold numbers.*not categories"),
         ("`my group` ~ x", "response 'my group' must hold real numbers"),
+        ("wild ~ x", r"infinite in row 3\.$"),
         ("one ~ x", "Every row has the same 'one'"),
         ("same ~ a + c", "fits same exactly"),
         ("b ~ x + (1 | a:b)", "'b' is the same in all rows of each level"),
@@ -95,7 +96,9 @@ def test_a_dot_leaves_out_the_factors_and_the_standard_errors():
 )
 def test_a_formula_that_cannot_be_fitted_is_refused_with_its_cause(formula, cause):
     with pytest.raises(gs.InputError, match=cause):
-        build(formula, DATA.assign(one=1, same=DATA["a"] * 10))
+        build(
+            formula, DATA.assign(wild=np.where(ROWS == 3, np.inf, ROWS), one=1, same=DATA["a"] * 10)
+        )
 
 
 @pytest.mark.parametrize("value", [0, -1.5])
