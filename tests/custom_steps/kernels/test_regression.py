@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
-from gibbsmith.custom_steps.kernels.regression import layout, scales, tree
+from gibbsmith.custom_steps.kernels.regression import layout, scales, switches, tree
 from gibbsmith.custom_steps.kernels.shared import student
+from tests.support import assert_matches
 
 ROWS = np.arange(36)
 PUPIL, CLASS, SCHOOL, ITEM = ROWS // 3, ROWS // 6, ROWS // 18, ROWS % 3
@@ -68,6 +69,31 @@ def test_three_tiers_with_slopes_give_the_dense_marginal_and_coefficients():
     np.testing.assert_allclose(u[:36].reshape(3, 12), root @ raw[:36].reshape(3, 12))
     scales.whiten(values, pairs, starts, u)
     np.testing.assert_allclose(u, raw)
+
+
+def test_switches_alone_keep_effects_and_errors_as_the_model_draws_them():
+    """Each level is a chain of its own, which starts from the joint distribution."""
+    rng, count, nu, sigma = np.random.default_rng(0), 20_000, 1.5, 0.7
+    level, root = np.arange(3 * count) // 3, np.array([[3.0, 0.0], [1.2, 1.6]])
+    z, se = (
+        np.array([np.ones(3 * count), rng.normal(size=3 * count)]),
+        np.resize([1, 2, 0.5], 3 * count),
+    )
+    start, residual = root @ rng.normal(size=(2, count)), sigma * se * rng.standard_t(nu, 3 * count)
+    y, u = np.sum(z * start[:, level], axis=0) + residual, start.copy()
+    places = np.zeros(2, dtype=np.int64), count * np.arange(3), np.array([0, 0, 1])
+    design = layout.Design(y, se**-2.0, z[:1], z, level[None].astype(np.uint32), *places)
+    state, small = (
+        (np.zeros(1), u.ravel(), np.array([3, 2, 0.8, sigma]), residual),
+        switches.find_switches(design),
+    )
+    for _ in range(20):
+        switches.draw_switches(design, small, state, nu, rng)
+    assert np.mean(u[0] != start[0]) > 0.5
+    np.testing.assert_allclose(residual, y - np.sum(z * u[:, level], axis=0), atol=1e-8)
+    shares = stats.t.cdf(np.abs(residual / se / sigma), nu).reshape(1, count, 3)
+    assert_matches(shares, 0.75)
+    assert_matches(np.linalg.solve(root, u).T[None] ** 2, 1.0)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.0, 5.0, 200.0])
