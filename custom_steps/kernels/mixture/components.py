@@ -7,8 +7,9 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture import variational as mean_field
-from gibbsmith.custom_steps.kernels.mixture.variational import BLOCK, decay
+from gibbsmith.custom_steps.kernels.mixture.variational import BLOCK
 from gibbsmith.custom_steps.kernels.shared.clusters import LOG_2PI, Prior
+from gibbsmith.custom_steps.kernels.shared.decay import decay
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
 
 #: The mass that no record holds is broken into atoms until this much of the whole is left.

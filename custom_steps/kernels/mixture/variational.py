@@ -17,23 +17,11 @@ import numpy as np
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.clusters import COUNT, LOG_2PI, SQUARES, SUM, Prior
+from gibbsmith.custom_steps.kernels.shared.decay import decay
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
 
 STICK, REST, MEAN, SPREAD, SHAPE, RATE, ALPHA_SHAPE, ALPHA_RATE = range(8)
 BLOCK = 256
-LOG_2 = math.log(2.0)
-POWER_SERIES = tuple(LOG_2**k / math.factorial(k) for k in range(11, -1, -1))
-
-
-@vector_kernel
-def decay(x: float) -> float:
-    """exp(x) for x ≤ 0, to 13 digits, in a form that the compiler can vectorise."""
-    t = max(x, -300.0) / LOG_2
-    whole = np.floor(t + 0.5)
-    value = 0.0
-    for coefficient in POWER_SERIES:
-        value = value * (t - whole) + coefficient
-    return value * np.int64((np.int32(whole) + 1023) << 52).view(np.float64)
 
 
 @kernel

@@ -70,6 +70,14 @@ def draw_log_dirichlet(concentration: Floats, out: Floats, rng: np.random.Genera
 
 
 @kernel
+def draw_dirichlet(concentration: Floats, out: Floats, rng: np.random.Generator) -> None:
+    """Write a Dirichlet draw to `out`, with no element below `SMALLEST`."""
+    draw_log_dirichlet(concentration, out, rng)
+    for k in range(out.size):
+        out[k] = max(math.exp(max(out[k], -700.0)), SMALLEST)
+
+
+@kernel
 def draw_vectors(
     concentration: Floats, bounds: Ints, out: Floats, rng: np.random.Generator
 ) -> None:

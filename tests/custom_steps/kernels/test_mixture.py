@@ -9,6 +9,7 @@ from gibbsmith.custom_steps.kernels.mixture import search
 from gibbsmith.custom_steps.kernels.mixture import variational as mean_field
 from gibbsmith.custom_steps.kernels.shared import cluster_moves as kernels
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
+from gibbsmith.custom_steps.kernels.shared.decay import decay
 from tests.models.mixture import exact
 
 CENTRED = np.array(exact.Y) - exact.MEAN
@@ -116,7 +117,7 @@ def test_log_weights_a_million_apart_give_the_right_labels():
 
 def test_the_fast_exponential_and_digamma_match_scipy():
     x = np.geomspace(1e-6, 299, 500)
-    np.testing.assert_allclose([mean_field.decay(-v) for v in x], np.exp(-x), rtol=1e-12)
+    np.testing.assert_allclose([decay(-v) for v in x], np.exp(-x), rtol=1e-12)
     np.testing.assert_allclose([mean_field.digamma(v) for v in x], special.digamma(x), atol=1e-12)
 
 
