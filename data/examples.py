@@ -14,6 +14,7 @@ BUNDLED = (
     "irish_wind",
     "michelson",
     "orthodont",
+    "sp500",
     "uk_lung_deaths",
 )
 
@@ -32,6 +33,7 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
         - ``"colorado_rain"``: `station`, `lon`, `lat`, `elevation` in m, `year`, `rain` in cm.
         - ``"colorado_elevation"``: `lon`, `lat`, `elevation` on a grid around those stations.
         - ``"irish_wind"``: `date`, and Dublin's mean wind `speed` in knots.
+        - ``"sp500"``: the S&P 500's log return `ret` in percent, on each trading day of the 1990s.
         - ``"uk_lung_deaths"``: `year`, `month`, `deaths`.
         - ``"sst"``: Mediterranean sea temperatures, `id`, `lat`, `lon`, `temp`, `n`, `type`.
           Not bundled: ``sst.dat`` is sought in the folder that the environment variable

@@ -63,3 +63,5 @@ save_csv(
   ),
   "uk_lung_deaths"
 )
+
+save_csv(data.frame(ret = round(MASS::SP500, 6)), "sp500")

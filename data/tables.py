@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
+from gibbsmith.core.checks import flag
 from gibbsmith.core.errors import InputError
 from gibbsmith.data import sources, workbook
 from gibbsmith.data.cells import Source
@@ -95,8 +96,8 @@ def read_numbered(
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     if header is not None and (type(header) is not int or header < 0):
         raise InputError(f"header must be a row number from 1, or 0 for none, not {header!r}.")
-    if dayfirst is not None and not isinstance(dayfirst, bool | np.bool_):
-        raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    if dayfirst is not None:
+        flag(dayfirst, "dayfirst")
     with _in_file(name):
         content = sources.read(path)
         if workbook.is_workbook(content.data):

@@ -17,6 +17,7 @@ def test_the_sets_have_their_published_summaries():
     assert speeds.tolist() == [909, 856, 845, 820.5, 831.5]
     teeth = gs.data.load("orthodont").query("age == 8").groupby("sex")["distance"]
     assert teeth.mean().round(2).to_dict() == {"female": 21.18, "male": 22.88}
+    assert gs.data.load("sp500").shape == (2780, 1)
     assert gs.data.load("uk_lung_deaths").iloc[[0, -1]].to_numpy().tolist() == [
         [1974, 1, 3035],
         [1979, 12, 1915],
