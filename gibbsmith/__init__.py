@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gibbsmith.core.errors import InputError as InputError
     from gibbsmith.data.tables import read_table as read_table
     from gibbsmith.models.batch import fit_many as fit_many
+    from gibbsmith.models.brownian.model import BrownianMixture as BrownianMixture
     from gibbsmith.models.hierarchical.model import RobustHierarchical as RobustHierarchical
     from gibbsmith.models.markov.chain import MarkovChain as MarkovChain
     from gibbsmith.models.markov.coding import code_bins as code_bins

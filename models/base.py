@@ -197,7 +197,7 @@ class Model(Generic[D]):
             Chains × draws × records.
         """
         definition, count = self._of(idata), results.draw_count(idata)
-        if (size := count * definition.observed.values.size) > results.CEILING:
+        if (size := count * definition.observed.size) > results.CEILING:
             raise InputError(
                 f"The log-likelihood would take {size * 8e-9:,.1f} GB. Pass fewer draws: "
                 f"idata.isel(draw=slice(None, None, {-(-size // results.CEILING)}))."
@@ -232,7 +232,8 @@ class Model(Generic[D]):
         """Simulate the records anew for each draw, for ArviZ's predictive plots and LOO-PIT.
 
         Weights and cluster labels are new. A spatial record is drawn given all the others. A
-        sequence runs on from its first `given` states, as positions among the states.
+        sequence runs on from its first `given` states, as positions among the states. A path's
+        changes come from new regimes.
 
         Parameters
         ----------
@@ -259,7 +260,8 @@ class Model(Generic[D]):
         idata : result of `fit`
         new_data : what the constructor takes as its data
             Each measurement is scored alone. A state is scored given those before it, so the
-            first `given` of each unbroken stretch have no score.
+            first `given` of each unbroken stretch have no score. So is a path's change, and rows
+            of a fitted path continue it.
 
         Returns
         -------
@@ -345,8 +347,11 @@ class Model(Generic[D]):
 
     def _by_record(self, like: xr.Dataset, values: np.ndarray) -> xr.DataArray:
         observed = self._definition.observed.values
-        (dim,) = observed.dims
-        return results.by_draw(like, values, str(dim), observed[dim], observed.name)
+        dim = observed.dims[0]
+        if values.ndim < 3:
+            return results.by_draw(like, values, str(dim), observed[dim], observed.name)
+        parts = [self._by_record(like, values[..., c]) for c in range(values.shape[-1])]
+        return xr.concat(parts, observed[observed.dims[1]]).transpose(..., observed.dims[1])
 
     def _complete(self, groups: Groups, method: str, plan: Plan) -> Groups:
         """Add the data, the settings and, if it fits the budget, the log-likelihood."""
@@ -365,11 +370,11 @@ class Model(Generic[D]):
         groups["constant_data"] = constants.assign(groups.get("constant_data", xr.Dataset()))
         result = compat.make_result(groups)
         groups["log_prior"] = checking.log_prior(self._definition, result)
-        if results.draw_count(result) * observed.size <= results.BUDGET:
+        if results.draw_count(result) * len(observed) <= results.BUDGET:
             groups["log_likelihood"] = self.log_likelihood(result).to_dataset()
         elif not self._definition.often_large:
             warn(
-                f"The log-likelihood of {observed.size:,} records in "
+                f"The log-likelihood of {len(observed):,} records in "
                 f"{results.draw_count(result):,} draws is too large to keep in the result. "
                 "gs.compare and model.log_likelihood(idata) compute it on request."
             )

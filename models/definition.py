@@ -69,7 +69,7 @@ class Definition(ABC):
 
     @abstractmethod
     def log_likelihood(self, idata: Result) -> Floats:
-        """Draws × records. Its harmonic mean is a record's density given all the others."""
+        """Draws × records: each given all the others, in harmonic mean, or given those before."""
 
     @abstractmethod
     def replicate(self, idata: Result, rng: Generator) -> Any:

@@ -39,7 +39,10 @@ class Effort(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """Gibbs: ``step(model, thin)`` on a new `model`. `large` is recorded only within the budget."""
+    """Gibbs: ``step(model, thin)`` on a new `model`.
+
+    The variable `large` is recorded only within the budget, and `unwanted` never.
+    """
 
     effort: Effort
     arrange: Arrange
@@ -47,6 +50,7 @@ class Sweeps(NamedTuple):
     step: Callable[[pm.Model, int], SweepStep]
     start: Start
     large: str | None = None
+    unwanted: tuple[str, ...] = ()
 
     def run(self, plan: Plan, rng: Generator, options: Mapping[str, Any]) -> Groups:
         for name in options:
@@ -55,7 +59,7 @@ class Sweeps(NamedTuple):
         step = self.step(model, plan.thin)
         starts = [self.start(chain, rng) for chain in range(plan.chains)]
         size = plan.chains * plan.draws * np.size(starts[0].get(str(self.large), ()))
-        unrecorded = [str(self.large)] if size > results.BUDGET else []
+        unrecorded = [*self.unwanted, *([str(self.large)] if size > results.BUDGET else [])]
         sample = sample_sweeps(model, step, starts, unrecorded, plan, options)
         groups = _groups(sample, self.arrange, plan, rng)
         # Objects carry to `arrange` what no array could, and a file cannot hold them.

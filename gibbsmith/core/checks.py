@@ -266,6 +266,13 @@ def whole(value: Any, name: str, minimum: int = 1, maximum: int = 2**63 - 1) -> 
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_of(value: T, options: Collection[Any], name: str) -> T:
     """One of a few named options."""
     if not isinstance(value, Hashable) or value not in options:

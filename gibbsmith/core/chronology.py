@@ -65,6 +65,20 @@ def _unpacked(index: pd.Index) -> pd.Index:
     return index
 
 
+def by_date(table: pd.DataFrame, values: pd.Series) -> pd.Series:
+    """A column indexed by the table's dates, if it has any, so that their order can be read."""
+    indices = [pd.Index(column) for name, column in table.items() if name != values.name]
+    timed = [(index, times) for index in indices if (times := as_times(index))]
+
+    def rank(pair: tuple[pd.Index, list[pd.Index]]) -> tuple[bool, bool, bool]:
+        times = pair[1]
+        rises, falls = (any(t[::k].is_monotonic_increasing for t in times) for k in (1, -1))
+        # A constant says nothing. Of the rest, sorted ones come first, and dates before numbers.
+        return rises and falls, not (rises or falls), times[0].dtype.kind != "M"
+
+    return values.set_axis(min(timed, key=rank)[0]) if timed else values
+
+
 def in_time_order(series: pd.Series, what: str, *, gaps: bool = True) -> pd.Series:
     """The series with its earliest date first. With `gaps`, skipped dates are named too."""
     readings = as_times(series.index)

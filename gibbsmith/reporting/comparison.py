@@ -13,7 +13,7 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Result, Seed
 from gibbsmith.models.shared.narrative import number
 from gibbsmith.reporting.fits import Fit, named_fits, why_incomparable
-from gibbsmith.reporting.scoring import Score, cross_validate, leave_one_out
+from gibbsmith.reporting.scoring import Score, clock, cross_validate, leave_one_out
 
 #: Below this difference in elpd, its standard error is no guide.
 SMALL_DIFFERENCE = 4.0
@@ -33,8 +33,8 @@ def compare(
     fits : dict
         Results of ``fit``, by name.
     folds : int, optional
-        Refit each model this many times, each without a part of the records; for Markov chains,
-        without the future. By default PSIS-LOO is used, which needs no refit.
+        Refit each model this many times, each without a part of the records; if any model
+        is of sequences or paths, without the future. By default PSIS-LOO is used, with no refit.
     executor : concurrent.futures.Executor, optional
         Where to run the refits. It does not change the result.
     random_seed : int or numpy.random.Generator, optional
@@ -67,7 +67,7 @@ def compare(
             raise InputError(reason)
     if folds is None:
         return loo_table(named)
-    method = "leave-future-out" if named[0].of_states else "k-fold"
+    method = "leave-future-out" if clock(named) is not None else "k-fold"
     return _table(named, cross_validate(named, folds, executor, random_seed), method)
 
 

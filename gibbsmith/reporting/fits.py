@@ -119,7 +119,10 @@ def why_incomparable(first: Fit, second: Fit) -> str | None:
     if first.of_states:
         mend = "Build both on the same sequence, with the same labels and the same given=."
     elif not _differing(np.sort(a), np.sort(b)).size:
-        mend = "They hold the same values in another order: sort the rows alike, and fit again."
+        mend = (
+            "They hold the same values in another order: sort the rows alike (by path, if there "
+            "are paths), and fit again."
+        )
     elif places.size > len(a) / 2 and np.all(np.diff(b[np.argsort(a)]) >= 0):
         mend = (
             "One looks like a transform of the other, such as a logarithm or another unit. "

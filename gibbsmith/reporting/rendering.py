@@ -74,7 +74,8 @@ def _spread(row: pd.Series, value: Any, column: pd.Series) -> float | None:
         return row["upper"] - row["lower"]
     if "mcse" in row and column.name in ("reference", "estimate"):
         return 10 * row["mcse"]
-    return column.max() - column.min()
+    finite = column[np.isfinite(column)]
+    return finite.max() - finite.min()
 
 
 def _label(label: Any, levels: int) -> str:

@@ -40,10 +40,10 @@ def _log_likelihood(fit: Fit) -> tuple[Floats, int]:
         (stored,) = compat.group(fit.idata, "log_likelihood").data_vars.values()
         return stored.transpose("chain", "draw", ...).to_numpy(), 1
     # Half of the ceiling, since scoring holds a second array of the same size.
-    room = results.CEILING // 2 // len(fit.records)
+    room = results.CEILING // 2 // (records := fit.definition.observed.size)
     if room < FEWEST_DRAWS:
         raise InputError(
-            f"{fit.name!r} has {len(fit.records):,} records, too many for LOO in memory. "
+            f"{fit.name!r} has {records:,} records, too many for LOO in memory. "
             "Pass folds=5 to refit without parts of the data instead."
         )
     every = -(-total // room)
@@ -106,26 +106,33 @@ def _options(fit: Fit, seed: int) -> dict[str, Any]:
     return options | {"random_seed": seed, "progressbar": False}
 
 
+def clock(fits: Sequence[Fit]) -> np.ndarray | None:
+    """The time of each record, if any model reads them in order: by the one that knows most."""
+    clocks = [times for fit in fits if (times := fit.definition.observed.clock) is not None]
+    return max(clocks, key=lambda times: np.unique(times).size, default=None)
+
+
 def cross_validate(
     fits: Sequence[Fit], count: int, executor: Executor | None, random_seed: Seed
 ) -> list[Score]:
     """Refit each model without each fold in turn. All models get the same folds."""
-    records = len(fits[0].records)
+    records = fits[0].definition.observed.size
     if whole(count, "folds", minimum=2) > records:
         raise InputError(f"folds is {count}, but there are only {records} records.")
     rng = generator(random_seed)
-    folds = validation.folds(fits[0].definition.observed, count, rng)
+    folds = validation.folds(records, clock(fits), count, rng)
     seeds = spawn_seeds(rng, len(folds))
     tasks, names = [], []
     for fit in fits:
         for k, (fold, seed) in enumerate(zip(folds, seeds, strict=True), 1):
-            tasks.append((fit.model, fold, _options(fit, seed)))
+            tasks.append((fit.model, fold, _options(fit, seed), clock(fits)))
             names.append(f"fold {k} of {fit.name!r}")
     scored = iter(run_all(validation.held_out, tasks, executor, names))
     table = np.array([np.concatenate([next(scored) for _ in folds]) for _ in fits])
     known = ~np.isnan(table).any(axis=0)
     if known.sum() < 2:
-        raise InputError("Too few held-out records can be scored. Use more folds.")
+        mend = "Use more folds." if clock(fits) is None else "Too little comes before them."
+        raise InputError(f"Too few held-out records can be scored. {mend}")
     if not known.all():
         warn(
             f"All models are ranked without {counted(int((~known).sum()), 'record')} of "

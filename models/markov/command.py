@@ -55,28 +55,12 @@ class MTDCommand(Command):
         return [], [pick(names, self.sequence, "--sequence").name]
 
     def build(self, model: Any, table: Any) -> Any:
+        from gibbsmith.core.chronology import by_date
+
         # A gap turns whole numbers into floats, and state 1 would become 1.0.
-        values = _by_date(table, pick(table, self.sequence, "--sequence"))
+        values = by_date(table, pick(table, self.sequence, "--sequence"))
         values = values.convert_dtypes(convert_string=False)
         labels: list[Any] | None = self.states and split(self.states)
         if labels and values.dtype.kind in "iuf":
             labels = [number_or_word(label) for label in labels]
         return model(values, states=labels, **given(self, "order", "given", "per_lag", "priors"))
-
-
-def _by_date(table: Any, values: Any) -> Any:
-    """A column indexed by the table's dates, if it has any, so that the model reads their order."""
-    import pandas as pd
-
-    from gibbsmith.core.chronology import as_times
-
-    indices = [pd.Index(table[name]) for name in table if name != values.name]
-    timed = [(index, times) for index in indices if (times := as_times(index))]
-
-    def rank(pair: tuple[pd.Index, list[pd.Index]]) -> tuple[bool, bool, bool]:
-        times = pair[1]
-        rises, falls = (any(t[::k].is_monotonic_increasing for t in times) for k in (1, -1))
-        # A constant says nothing. Of the rest, sorted ones come first, and dates before numbers.
-        return rises and falls, not (rises or falls), times[0].dtype.kind != "M"
-
-    return values.set_axis(min(timed, key=rank)[0]) if timed else values

@@ -35,7 +35,9 @@ class Chain(Definition):
         self.data = count_transitions(self.sequences, order, self.given)
         positions, codes = self.data.positions, self.sequences.codes
         values = xr.DataArray(codes[positions], {"time": positions}, "time", "x")
-        self.observed = Observed(values, self.sequences.name, self.states, order)
+        self.observed = Observed(
+            values, self.sequences.name, self.states, order, self.data.positions
+        )
         if self.absent:
             warn(
                 f"The sequence never holds {listing(self.absent)}, so the transitions from "

@@ -21,14 +21,21 @@ MOST_BARS = 30
 class Observed(NamedTuple):
     """The scored records, as a named vector whose coordinate says which record each is.
 
-    `name` is the user's word for them. In a sequence they are positions among `states`, each
-    depending on at most `order` earlier ones, and their coordinate is their place in it.
+    A record of several numbers adds a second axis. `name` is the user's word for them. Records that
+    follow one another have a `clock`, the time of each. In a sequence they are positions among
+    `states`, each depending on at most `order` earlier ones, and their coordinate is their place.
     """
 
     values: xr.DataArray
     name: str
     states: pd.Index | None = None
     order: int = 0
+    clock: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of records."""
+        return len(self.values)
 
     def records(self) -> pd.Series:
         """The records in the user's own terms. Fits are comparable if these are equal."""
@@ -137,7 +144,7 @@ def _of_states(observed: Observed, states: pd.Index, rows: Ints) -> list[Check]:
 
 def checks(observed: Observed, replicates: np.ndarray) -> list[Check]:
     """The checks that suit these records, the most telling first."""
-    rows = np.vstack([observed.values.to_numpy(), replicates])
+    rows = np.vstack([observed.values.to_numpy().ravel(), replicates.reshape(len(replicates), -1)])
     if observed.states is None:
         return _of_measurements(observed.name, rows)
     return _of_states(observed, observed.states, rows)

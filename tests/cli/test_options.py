@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("default::gibbsmith.FitWarning")
 
 def test_help_and_version_import_nothing_heavy():
     commands = ["--version", "--help", "report --help", "demo --help"]
-    models = ("hierarchical", "regression", "spatial", "mtd", "mixture")
+    models = ("hierarchical", "regression", "spatial", "mtd", "mixture", "brownian")
     commands += [f"fit {name} --help" for name in models]
     code = (
         "import sys; from gibbsmith.cli import main\n"
@@ -40,6 +40,7 @@ def test_help_and_version_import_nothing_heavy():
         ("spatial", "SpatialGP"),
         ("mtd", "MTD"),
         ("mixture", "DPMixture"),
+        ("brownian", "BrownianMixture"),
     ],
 )
 def test_every_python_argument_is_an_option_of_the_same_name(run, command, function):
@@ -85,6 +86,20 @@ def test_every_python_argument_is_an_option_of_the_same_name(run, command, funct
                 se="run",
                 nu=np.inf,
                 priors={"sd_df": 1, "beta_sd": {"Intercept": 1e3}},
+            ),
+        ),
+        (
+            "fit brownian light.csv --value speed --time run --path experiment --no-switching "
+            "--se 20 --truncation 5 --priors volatility=50",
+            lambda: gs.BrownianMixture(
+                SPEEDS,
+                "speed",
+                time="run",
+                path="experiment",
+                switching=False,
+                se=20,
+                truncation=5,
+                priors={"volatility": 50},
             ),
         ),
         (

@@ -81,6 +81,7 @@ def test_the_commands_of_the_manual_run(run):
         gs.SpatialGP,
         gs.MTD,
         gs.DPMixture,
+        gs.BrownianMixture,
     }
     assert "<img" in Path("robust.html").read_text(encoding="utf-8")
     comparison = Path("comparison.html").read_text(encoding="utf-8")

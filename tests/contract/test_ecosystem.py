@@ -39,7 +39,7 @@ def test_arviz_summarises_plots_and_checks_the_fit(name, method):
         found = np.concatenate([np.ravel(values) for values in sensitivity.values()])
         # Only a constant, such as the one lag weight at order 1, has no sensitivity.
         assert np.isfinite(found).sum() == sum(np.ptp(draws) > 0 for _, draws in scalars)
-        if records.dtype.kind == "f":
+        if records.dtype.kind == "f" and records.ndim == 1:
             named = {} if ARVIZ_1 else {"y": records.name}
             pit = az.loo_pit(result, **named)
             pit = np.ravel(pit[records.name] if ARVIZ_1 else pit)
@@ -58,7 +58,8 @@ def test_pymc_draws_nothing_but_the_records_and_scores_them_as_we_do(name, metho
     with caplog.at_level("INFO", "pymc"):
         result = pm.sample_posterior_predictive(trace, declared, random_seed=1, progressbar=False)
     assert f"Sampling: [{records.name}]" in caplog.messages
-    assert only(result, "posterior_predictive").shape == only(idata, "log_likelihood").shape
+    assert only(result, "posterior_predictive").shape[:3] == only(idata, "log_likelihood").shape
+    assert only(result, "posterior_predictive").shape[2:] == records.shape
     options = {"model": declared, "progressbar": False, "extend_inferencedata": False}
     (density,) = pm.compute_log_likelihood(trace, **options).data_vars.values()
     score = model.score(idata, examples.EXAMPLES[name].data).to_numpy()

@@ -54,7 +54,9 @@ def test_refitting_scores_the_held_out_records_lower_than_the_fit_that_saw_them(
     table = gs.compare({name: idata}, folds=2, random_seed=1)
     seen = model.score(idata, examples.EXAMPLES[name].data)
     if table.loc[name, "method"] == "leave-future-out":
-        seen = seen.iloc[-(len(seen) // 2) :]
+        seen = seen.iloc[
+            model._definition.observed.clock.argsort(kind="stable")[-(len(seen) // 2) :]
+        ]
     assert -np.inf < table.loc[name, "elpd"] < seen.sum()
 
 

@@ -66,7 +66,8 @@ def test_replicates_are_shaped_like_the_records_and_follow_the_seed(name, method
     assert "posterior_predictive" not in compat.group_names(thinned)
     replicates = only(first, "posterior_predictive")
     xr.align(replicates, only(first, "log_likelihood"), only(first, "observed_data"), join="exact")
-    assert (replicates.name, replicates.ndim) == (only(first, "observed_data").name, 3)
+    records = only(first, "observed_data")
+    assert (replicates.name, replicates.dims) == (records.name, ("chain", "draw", *records.dims))
     assert replicates.equals(only(again, "posterior_predictive"))
     assert not replicates.equals(only(other, "posterior_predictive"))
 

@@ -105,3 +105,19 @@ def test_sequences_pass(name, sequence):
     with held_warnings() as said:
         gs.MTD(sequence(read(name)), 2)
     assert said == []
+
+
+@pytest.mark.parametrize("name", ["sp500.csv", "sp500_returns.csv"])
+def test_returns_and_their_log_prices_pass(name):
+    table = read(name)
+    prices = table.assign(price=7 + table["ret"].cumsum() / 100)
+    assert gs.BrownianMixture(table, "ret", increments=True)._definition.observed.size == len(table)
+    assert gs.BrownianMixture(prices, "price")._definition.observed.size == len(table) - 1
+
+
+@pytest.mark.parametrize("se", [None, ["x_err", "y_err"]])
+def test_tracks_pass(se):
+    table, path = read("halotag_tracks.csv.gz"), ["region", "trajectory"]
+    tracks = table[table.duplicated(path, keep=False)]
+    model = gs.BrownianMixture(tracks, ["x", "y"], time="frame", path=path, switching=False, se=se)
+    assert model._definition.observed.size == 9705

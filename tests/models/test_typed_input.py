@@ -122,6 +122,21 @@ def check_chain(sequence, order, kind):
         return model, idata
 
 
+def check_brownian(x, paths, increments, options):
+    with suppress(gs.InputError):
+        data = {"x": x, "p": np.arange(len(x)) % paths}
+        model = gs.BrownianMixture(
+            data, "x", path="p", increments=increments, truncation=4, **options
+        )
+        idata = fit(model)
+        assert_finite(
+            model.regimes(idata).filter(regex="share|volatility|drift"),
+            model.volatility(idata),
+            model.score(idata, {"x": [1, 2, 0], "p": 0}),
+        )
+        return model, idata
+
+
 one_of = st.sampled_from
 CASES = {
     check_mixture: st.tuples(
@@ -147,6 +162,12 @@ CASES = {
         one_of(["z ~ 1", "z ~ x"]),
         one_of([{}, {"nu": 0.5}, {"site_noise": True}, {"time_field": "ar1"}]),
     ),
+    check_brownian: st.tuples(
+        typed(3, 14),
+        one_of([1, 3]),
+        st.booleans(),
+        one_of([{}, {"switching": False}, {"switching": False, "se": 1}]),
+    ),
     check_chain: st.tuples(
         st.lists(one_of([0, 0, 1, 1, 2, None]), min_size=2, max_size=12),
         st.integers(1, 3),
@@ -154,6 +175,9 @@ CASES = {
     ),
 }
 every_model = pytest.mark.parametrize("check", CASES, ids=lambda check: check.__name__[6:])
+
+#: These take longest to compile, and are left to the slow test.
+HEAVY = check_regression, check_brownian
 
 
 def fitted_examples(check, count):
@@ -170,7 +194,9 @@ def fitted_examples(check, count):
     return list(filter(None, found))
 
 
-@every_model
+@pytest.mark.parametrize(
+    "check", [check for check in CASES if check not in HEAVY], ids=lambda check: check.__name__[6:]
+)
 def test_typed_input_gives_finite_results_or_an_input_error(check):
     fitted_examples(check, 16)
 

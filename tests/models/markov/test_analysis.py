@@ -110,7 +110,8 @@ def test_a_forecast_never_starts_across_a_gap_or_a_boundary(sequence):
 
 def test_folds_are_predicted_from_their_past_alone():
     model = gs.MarkovChain([X[:40], X[40:]], 1)
-    folds = validation.folds(model._definition.observed, 3, np.random.default_rng(0))
+    observed = model._definition.observed
+    folds = validation.folds(observed.size, observed.clock, 3, np.random.default_rng(0))
     assert np.concatenate(folds).tolist() == list(range(29, 58))
     pairs = [(X[t - 1], X[t]) for t in range(1, 60) if t != 40]
     for fold in folds:
@@ -118,7 +119,7 @@ def test_folds_are_predicted_from_their_past_alone():
         np.add.at(counts, tuple(np.transpose(pairs[: fold[0]])), 1)
         exact = [counts[pairs[k]] / counts[pairs[k][0]].sum() for k in fold]
         options = {"draws": 10, "chains": 1, "random_seed": 1} | QUIET
-        np.testing.assert_allclose(held_out(model, fold, options), np.log(exact))
+        np.testing.assert_allclose(held_out(model, fold, options, observed.clock), np.log(exact))
 
 
 @pytest.mark.parametrize("kind", ["mtd", "per_lag", "full"])

@@ -1,0 +1,223 @@
+"""Checked paths and settings, and how new rows continue them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core import checks
+from gibbsmith.core.checks import counted, listing
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.labels import Known, shown
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.brownian import motion
+from gibbsmith.custom_steps.kernels.brownian.layout import Prior, Steps
+from gibbsmith.models.brownian import notices, reading
+from gibbsmith.models.brownian.priors import Priors, choose_priors
+from gibbsmith.models.brownian.reading import Columns
+from gibbsmith.models.brownian.walks import Walks, Zeros, make_walks, paths_of, values_of
+from gibbsmith.models.shared import records
+
+#: A draw holds the square of this many transitions.
+MOST_REGIMES = 100
+
+#: A path of so many changes, all zero, is constant.
+CONSTANT = 3
+
+#: In shares and durations, no step counts for more than so many usual gaps.
+LONGEST_GAP = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A tidy table, its steps, and the settings."""
+
+    table: pd.DataFrame
+    columns: Columns
+    increments: bool
+    zeros: Zeros | None
+    walks: Walks
+    switching: bool
+    alpha: float
+    truncation: int
+    priors: Priors
+
+    @property
+    def steps(self) -> Steps:
+        return self.walks.steps
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.columns.value)
+
+    @property
+    def name(self) -> str:
+        return _name(self.columns)
+
+    @property
+    def noisy(self) -> bool:
+        return len(self.steps.noise) > 0
+
+    @property
+    def unit(self) -> str:
+        """The unit of time, in words."""
+        if self.columns.time is None:
+            return "step"
+        return f"unit of {shown(self.columns.time)}" if self.columns.origin is None else "day"
+
+    @property
+    def labels(self) -> pd.Index:
+        """The row at which each step ends."""
+        return self.table.index[self.walks.row]
+
+    @property
+    def path_labels(self) -> pd.Index:
+        """The paths that have a step, under the names of their columns."""
+        labels, names = self.walks.names[self.walks.path[self.steps.bounds[:-1]]], self.columns.path
+        if len(names) > 1:
+            return pd.MultiIndex.from_tuples(labels, names=names)
+        return labels.rename(names[0] if names else "path")
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return checks.label_index(self.columns.value).to_numpy()
+
+    @cached_property
+    def gap(self) -> float:
+        """The usual time between records: the median, or for months their mean."""
+        span = self.steps.span
+        middle = np.quantile(span, 0.5, method="lower")
+        return float(middle + np.mean((span - middle)[np.abs(span - middle) < 0.15 * middle]))
+
+    def watched(self, times: Floats) -> Floats:
+        """Spans or waits as weights. A long gap tells of one regime, however long it is."""
+        return np.minimum(times, LONGEST_GAP * self.gap)
+
+    @cached_property
+    def prior(self) -> Prior:
+        return self.priors.for_kernels(self.alpha)
+
+    @cached_property
+    def sums(self) -> Floats:
+        """Each path's sums."""
+        return motion.add_up(self.steps, self.walks.member, self.walks.lengths.size)
+
+    def times(self, time: Floats) -> Any:
+        """Times in the form in which they were given."""
+        if self.columns.origin is None:
+            return time
+        moments = self.columns.origin + pd.to_timedelta(time, "D").round("us")
+        return moments.tz_localize(None).to_numpy()
+
+    def find_path(self, walks: Walks, path: Any) -> np.ndarray:
+        """The positions of one path's steps; by default, of the last."""
+        if path is None:
+            return np.flatnonzero(walks.path == walks.path[-1])
+        if not self.columns.path:
+            raise InputError("path names one of several paths, but this model has only one.")
+        label = tuple(path) if isinstance(path, list) else path
+        (code,) = Known(walks.names, "path").require([label], "is not among the paths")
+        if code not in walks.path:
+            raise InputError(f"The path {shown(label)} has one point, and so no step.")
+        return np.flatnonzero(walks.path == code)
+
+
+def _name(columns: Columns) -> str:
+    return ", ".join(map(shown, columns.value))
+
+
+def walks_of(table: pd.DataFrame, columns: Columns, increments: bool, *rest: Any) -> Walks:
+    return make_walks(
+        table, increments, columns.se if isinstance(columns.se, float) else None, *rest
+    )
+
+
+def _require_motion(walks: Walks, columns: Columns, increments: bool) -> None:
+    change, span = walks.steps.change, walks.steps.span
+    if span.size < 2:
+        found = f"The data hold {counted(span.size, 'change')}"
+        if len(walks.names) > 1 > span.size:
+            found = "Every path has just one point"
+        least = "" if increments else ", as between three points of one path"
+        raise InputError(f"{found}, so there is no motion to fit. It takes two changes{least}.")
+    for name, values in zip(columns.value, change, strict=True):
+        speed = values / span
+        if not values.any():
+            raise InputError(f"{name!r} is constant on every path, so there is no motion to fit.")
+        if np.ptp(speed) <= 1e-9 * np.abs(speed).max():
+            raise InputError(
+                f"{name!r} changes at the constant rate {speed[0]:g}, so there is no volatility "
+                "to fit."
+            )
+        records.require_variation(np.append(speed * np.sqrt(span), 0.0), name, "step")
+    if not records.NARROWEST**0.5 < span.min() <= span.max() < records.WIDEST**0.5:
+        raise InputError(
+            f"The gaps in time run from {span.min():g} to {span.max():g}, which is too extreme to "
+            "compute with. Change their unit."
+        )
+
+
+def tidied(
+    data: Any, value: Any, time: Any, path: Any, se: Any, increments: bool
+) -> tuple[pd.DataFrame, Columns, Zeros | None]:
+    """The tidy table without its constant paths, and how its zero changes are to be read."""
+    frame = checks.as_frame(data)
+    columns = reading.find_columns(frame, value, time, path, se)
+    table, columns = reading.read(frame, columns, new=False)
+    walks = walks_of(table, columns, increments)
+    _require_motion(walks, columns, increments)
+    if len(walks.steps.noise):
+        return table, columns, None
+    moves = np.bincount(walks.path, walks.steps.change.any(axis=0))
+    if (still := np.flatnonzero((moves == 0) & (np.bincount(walks.path) >= CONSTANT))).size:
+        warn(
+            f"Left out {counted(still.size, 'constant path')}: {listing(walks.names[still], 5)}. "
+            "No Brownian motion stands still. If that is within a position's error, pass se=."
+        )
+        table = table[~np.isin(paths_of(table)[0], still)]
+        walks = walks_of(table, columns, increments)
+    return table, columns, notices.read_zeros(walks)
+
+
+def read_inputs(
+    table: pd.DataFrame,
+    columns: Columns,
+    zeros: Zeros | None,
+    increments: bool,
+    switching: bool,
+    alpha: float,
+    truncation: int,
+    priors: Mapping[str, Any] | None,
+) -> Inputs:
+    """The inputs of a tidy table, with a warning for all in it that is doubtful."""
+    alpha = checks.positive(alpha, "alpha")
+    truncation = checks.whole(truncation, "truncation", 2, MOST_REGIMES)
+    walks, name = walks_of(table, columns, increments), _name(columns)
+    if switching and len(walks.steps.noise):
+        raise InputError(
+            "se is not offered with switching=True: an error of position ties neighbouring steps "
+            "together, across a switch too. Pass switching=False, or leave out se."
+        )
+    if (lone := np.setdiff1d(np.arange(len(walks.names)), walks.path)).size:
+        warn(
+            f"Left out {counted(lone.size, 'path')} of {len(walks.names):,} with no more than one "
+            f"point, and so no change: {listing(walks.names[lone], 5)}."
+        )
+    if zeros:
+        count, walks = walks.row.size, walks_of(table, columns, increments, None, zeros)
+        notices.warn_of_zeros(zeros, count - walks.row.size, name)
+    _require_motion(walks, columns, increments)
+    if switching and not walks.follows.any():
+        raise InputError("No path has two changes, so no switch can be seen. Pass switching=False.")
+    if not len(walks.steps.noise):
+        notices.warn_of_form(walks, increments, name)
+        if columns.time is not None:
+            notices.warn_of_closures(walks)
+        if len(columns.value) == 1 and not increments:
+            notices.warn_of_raw_prices(walks, values_of(table)[0, walks.row], name)
+    notices.warn_of_units(walks, columns.value)
+    chosen = choose_priors(priors, walks, switching)
+    return Inputs(table, columns, increments, zeros, walks, switching, alpha, truncation, chosen)

@@ -1,0 +1,108 @@
+"""The filter and the density of noisy changes, as PyTensor operations with gradients.
+
+Both are recursions over the steps. Written with ``scan`` they take far longer to compile and run.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.brownian import filtering, gradients, motion
+from gibbsmith.custom_steps.kernels.brownian.layout import Steps
+
+Function = Callable[..., Sequence[Floats]]
+
+
+class Compiled(Op):
+    """A function of arrays, whose outputs have so many axes.
+
+    ``backward(*inputs, pull)`` gives the derivatives for all inputs but the first `fixed`.
+    """
+
+    def __init__(
+        self, function: Function, axes: Sequence[int], backward: Any = None, fixed: int = 0
+    ) -> None:
+        self.function, self.axes, self.backward, self.fixed = function, axes, backward, fixed
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * axes) for axes in self.axes]
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+        arrays = [np.require(value, float, ["C", "W"]) for value in inputs]
+        for cell, value in zip(storage, self.function(*arrays), strict=True):
+            cell[0] = value
+
+    def pullback(self, inputs: Sequence[Any], outputs: Any, pulls: Sequence[Any]) -> list[Any]:
+        free = inputs[self.fixed :]
+        found = Compiled(self.backward, [value.ndim for value in free])(*inputs, *pulls)
+        fixed = [grad_not_implemented(self, k, inputs[k]) for k in range(self.fixed)]
+        return fixed + [pt.specify_shape(a, b.type.shape) for a, b in zip(found, free, strict=True)]
+
+    L_op = pullback  # Its name before PyTensor 3.
+
+
+@numba_funcify.register(Compiled)
+def _through_python(op: Compiled, node: Apply, **_: Any) -> Any:
+    """PyTensor warns that this is slow, but the work is in the kernels."""
+    with warnings.catch_warnings(action="ignore"):
+        return generate_fallback_impl(op, node)
+
+
+def _densities(steps: Steps, change: Floats, variance: Floats, drift: Floats) -> list[Floats]:
+    logs = np.empty((variance.size, steps.span.size))
+    motion.log_densities(steps._replace(change=change), variance, drift, logs)
+    return [logs]
+
+
+def _of_densities(steps: Steps, change: Floats, *rest: Floats) -> Sequence[Floats]:
+    return gradients.of_noisy_densities(steps._replace(change=change), *rest)
+
+
+def log_densities(steps: Steps, change: Any, variance: Any, drift: Any) -> Any:
+    """`motion.log_densities` of other changes, as coordinates × steps."""
+    if len(steps.noise):
+        parts = partial(_densities, steps), [2], partial(_of_densities, steps), 1
+        return Compiled(*parts)(change, variance, drift)
+    squares = sum(
+        (change[c] - drift[:, c, None] * steps.span) ** 2 for c in range(len(steps.change))
+    )
+    level = steps.constant - len(steps.change) / 2 * pt.log(variance)[:, None]
+    return level - squares * (0.5 / variance)[:, None] * (1 / steps.span)
+
+
+class _Filter:
+    """Keeps its last run, since a gradient is asked for at the point of the density."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps = steps
+        self.last: Any = [], None, None
+
+    def _run(self, *inputs: Floats) -> tuple[filtering.Filter, Floats]:
+        before, seen, density = self.last
+        if not (before and all(map(np.array_equal, before, inputs))):
+            seen = filtering.make_filter(*inputs[0].shape[::-1])
+            logs, weight, transition, rate = inputs
+            density = filtering.run_filter(self.steps, logs, weight, transition, rate, seen)
+            self.last = [value.copy() for value in inputs], seen, density
+        return seen, density
+
+    def forward(self, *inputs: Floats) -> list[Floats]:
+        return [self._run(*inputs)[1].copy()]
+
+    def backward(self, *inputs: Floats) -> Sequence[Floats]:
+        return gradients.of_filter(self.steps, self._run(*inputs[:-1])[0], *inputs[1:])
+
+
+def one_step(steps: Steps, logs: Any, weight: Any, transition: Any, rate: Any) -> Any:
+    """`filtering.run_filter`."""
+    kept = _Filter(steps)
+    return Compiled(kept.forward, [1], kept.backward)(logs, weight, transition, rate)
