@@ -12,7 +12,7 @@ from typing import Any
 
 from benchmarks import measure, page
 
-APPLICATIONS = ("hierarchical", "regression", "spatial", "markov", "mixture")
+APPLICATIONS = ("hierarchical", "regression", "spatial", "markov", "mixture", "brownian")
 SCALES = (1, 10, 100)
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "build" / "benchmarks"

@@ -74,6 +74,14 @@ class Growth(NamedTuple):
     call: str = "model.fit(random_seed=1, cores=1, progressbar=False)"
 
 
+def outside(name: str) -> Path:
+    """A data set that is not bundled."""
+    path = Path(os.environ.get("GIBBSMITH_DATA", "")) / name
+    if not path.is_file():
+        raise SystemExit(f"Set GIBBSMITH_DATA to a folder with {name}: see docs/performance.md.")
+    return path
+
+
 def fit(model: Any, seed: int, method: str = "gibbs", **options: Any) -> Run:
     """Time the public `fit`. A NUTS baseline is charged only for its time spent sampling."""
     began = time.perf_counter()

@@ -108,7 +108,7 @@ PARTS = {"races": _races, "waits": _waits, "growth": _growth, "limits": _limits}
 def _machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    names = ("pymc", "numba", "numpy", "nutpie", "scikit-learn")
+    names = ("pymc", "numba", "numpy", "nutpie", "scikit-learn", "hmmlearn", "arch")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in names)
     ask = "suppressMessages(library(rjags)); cat(format(jags.version()))"
     jags = subprocess.run(["Rscript", "-e", ask], capture_output=True, text=True, check=True).stdout

@@ -1,6 +1,5 @@
 """The regression against lme4 and nutpie, and its growth with the data."""
 
-import os
 import subprocess
 import time
 from functools import partial
@@ -28,13 +27,6 @@ x = rng.normal(size=a.size)
 y = x + rng.normal(size={first})[a] + rng.normal(size={second})[b] + rng.standard_t(5, a.size)
 model = gs.RobustRegression(dict(y=y, x=x, a=a, b=b), "y ~ x + (1|a) + (1|b)")
 """
-
-
-def _path(name: str) -> Path:
-    path = Path(os.environ.get("GIBBSMITH_DATA", "")) / name
-    if not path.is_file():
-        raise SystemExit(f"Set GIBBSMITH_DATA to a folder with {name}: see docs/performance.md.")
-    return path
 
 
 def _non_centred(model: Any, seed: int) -> measure.Run:
@@ -78,7 +70,7 @@ def _nutpie(work: str, model: Any, target: int, seeds: tuple[int, ...], note: st
 
 def _lmer() -> list[measure.Race]:
     """From the table to the answer. One fit first loads the kernels, as R has loaded lme4."""
-    path = _path("insteval.csv.gz")
+    path = measure.outside("insteval.csv.gz")
     command = ["Rscript", str(Path(__file__).with_name("lmer.R")), str(path), RATINGS]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     theirs, *estimates = map(float, printed.split()[:-1])
@@ -106,11 +98,11 @@ def races() -> list[measure.Race]:
     found = []
     for name, formula in SMALL.items():
         for errors, nu in (("Normal", np.inf), ("Student-t", 5)):
-            model = gs.RobustRegression(pd.read_csv(_path(f"{name}.csv")), formula, nu=nu)
+            model = gs.RobustRegression(pd.read_csv(measure.outside(f"{name}.csv")), formula, nu=nu)
             note = f"`{formula}`.".replace("|", " | ") * (nu == np.inf)
             work = f"Regression, {name}, {errors} errors"
             found.append(_nutpie(work, model, 5, measure.SEEDS, note))
-    model = gs.RobustRegression(pd.read_csv(_path("insteval.csv.gz")), RATINGS, nu=np.inf)
+    model = gs.RobustRegression(pd.read_csv(measure.outside("insteval.csv.gz")), RATINGS, nu=np.inf)
     note = f"`{RATINGS}`, on 73,421 ratings. One seed.".replace("|", " | ")
     ratings = _nutpie("Regression, InstEval, Normal errors", model, 100, measure.SEEDS[:1], note)
     return [*_lmer(), ratings, *found]
