@@ -47,6 +47,7 @@ nav:
       - Spatial: spatial.md
       - Markov chains: markov.md
       - Dirichlet process mixture: mixture.md
+      - Mixtures of Brownian motion: brownian.md
   - Working with fits:
       - Comparison and reports: comparison.md
       - Saved fits: saved-fits.md
