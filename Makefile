@@ -6,7 +6,7 @@ SLOW ?= slow
 BIN := $(VENV)/bin
 
 # Each test worker keeps to one thread, so that two of them do not fight over two cores.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test test-slow test-oldest lint docs lab bench
 

@@ -1,7 +1,5 @@
 """The one call of ``pm.sample``, for sweep steps and for NUTS."""
 
-import multiprocessing
-import os
 import signal
 import threading
 import time
@@ -20,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from gibbsmith.core import compat, results
 from gibbsmith.core.errors import warn
 from gibbsmith.core.printing import lenient_output
+from gibbsmith.core.threads import available_cores
 from gibbsmith.core.types import Values
 from gibbsmith.custom_steps.sweep import SweepStep
 
@@ -126,12 +125,6 @@ def one_blas_thread() -> Any:
     return _blas().limit(limits=1, user_api="blas")
 
 
-def _available_cores() -> int:
-    if multiprocessing.current_process().daemon:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _sample(model: pm.Model, plan: Plan, sampler: str, every: int, **options: Any) -> Sample:
     interrupt, draws = _Interrupt(), plan.draws * every
     sequential = plan.cores == 1 or plan.chains == 1
@@ -214,7 +207,7 @@ def sample_sweeps(
         long = seconds * plan.chains * (plan.tune + plan.draws) > LONG_FIT_SECONDS
         if plan.cores is None:
             plan = plan._replace(
-                cores=_available_cores() if long and seconds > SLOW_DRAW_SECONDS else 1
+                cores=available_cores() if long and seconds > SLOW_DRAW_SECONDS else 1
             )
         if plan.progressbar is None:
             plan = plan._replace(progressbar=long)
@@ -230,7 +223,7 @@ def sample_nuts(model: pm.Model, plan: Plan, options: Mapping[str, Any]) -> Samp
     """Run NUTS: PyMC's own on both stacks, unless `options` names another ``nuts_sampler``."""
     plan.require_memory(len(model.free_RVs), plan.thin)
     plan = plan._replace(
-        cores=plan.cores or _available_cores(), progressbar=plan.progressbar is not False
+        cores=plan.cores or available_cores(), progressbar=plan.progressbar is not False
     )
     cores = min(plan.cores or 1, plan.chains)
     settings = {"nuts_sampler": "pymc", "blas_cores": cores, **options}

@@ -1,6 +1,7 @@
 """The three ways to fit: by a sweep step, by NUTS, and by an approximation."""
 
 import inspect
+import logging
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -41,7 +42,8 @@ class Effort(NamedTuple):
 class Sweeps(NamedTuple):
     """Gibbs: ``step(model, thin)`` on a new `model`.
 
-    The variable `large` is recorded only within the budget, and `unwanted` never.
+    The variable `large` is recorded only within the budget, and `unwanted` never. A `wait` is said
+    before a step that is slow to build.
     """
 
     effort: Effort
@@ -51,10 +53,13 @@ class Sweeps(NamedTuple):
     start: Start
     large: str | None = None
     unwanted: tuple[str, ...] = ()
+    wait: str | None = None
 
     def run(self, plan: Plan, rng: Generator, options: Mapping[str, Any]) -> Groups:
         for name in options:
             one_of(name, [*_OWN_OPTIONS, *_OPTIONS], "An option of fit('gibbs')")
+        if self.wait and plan.progressbar is not False:
+            logging.getLogger("pymc").info(self.wait)
         model = remove_transforms(self.model())
         step = self.step(model, plan.thin)
         starts = [self.start(chain, rng) for chain in range(plan.chains)]

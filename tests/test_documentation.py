@@ -94,7 +94,9 @@ def test_a_notebook_is_committed_small_with_clean_outputs(path):
 
 @pytest.mark.both_stacks
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+@pytest.mark.parametrize(
+    "path", [pytest.param(p, marks=pytest.mark.xdist_group(p.stem)) for p in NOTEBOOKS], ids=name
+)
 def test_a_notebook_runs_without_a_stray_warning(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat

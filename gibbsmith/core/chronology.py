@@ -1,24 +1,81 @@
-"""Series whose dates contradict the order of their rows."""
+"""Dates as numbers, and series whose dates contradict the order of their rows."""
 
+import datetime as dt
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.checks import counted
+from gibbsmith.core.checks import MISSING, counted, factorize
 from gibbsmith.core.dates import in_full, read_date
-from gibbsmith.core.errors import warn
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import shown
+from gibbsmith.core.types import Floats
 
 _TIME_NAME = re.compile(
     r"(?:^|[\W_])(?:t|time|date|year|yr|month|week|day|hour|step|wave)s?$", re.I
 )
+
+_NUMBER = re.compile(r"\s*[\d.]\d*\.?\d*\s*")
 
 #: A market is closed for at most so many weekdays in a row.
 LONGEST_HOLIDAY = 7
 
 #: The days of the week, from Monday as 0, that a working calendar may lack.
 WEEKENDS = ({5, 6}, {4, 5}, {6})
+
+
+def holds_dates(values: pd.Series | pd.Index) -> bool:
+    """Whether values are dates or durations, or text that starts with a date."""
+    if values.dtype.kind in "mMbiuf":
+        return values.dtype.kind in "mM"
+    first = next((v for v in values.dropna() if not (isinstance(v, str) and v in MISSING)), None)
+    return isinstance(first, dt.date | pd.Period) or (
+        isinstance(first, str) and not _NUMBER.fullmatch(first) and bool(read_date(in_full(first)))
+    )
+
+
+def as_dates(values: pd.Series | pd.Index, what: str) -> Any:
+    """An index of dates or durations, with NaT where missing. Text must have only one reading."""
+    if values.dtype.kind in "mM":
+        return (pd.DatetimeIndex if values.dtype.kind == "M" else pd.TimedeltaIndex)(values)
+    codes, labels = factorize(pd.Series(values, dtype=values.dtype), what)
+    readings = [_readings(label, what) for label in labels]
+    orders = [days for k in (0, -1) if None not in (days := [pair[k] for pair in readings])]
+    if not orders or orders[0] != orders[-1]:
+        raise InputError(
+            f"{what} holds dates such as {shown(labels[-1])}, which do not show whether the day "
+            "or the month comes first. Convert it with pd.to_datetime(..., dayfirst=...)."
+        )
+    zoned = any(day.tzinfo for day in orders[0])
+    return pd.to_datetime([*orders[0], pd.NaT], utc=zoned)[codes]
+
+
+def as_days(values: pd.Series | pd.Index, what: str, like: pd.Series | pd.Index) -> Floats:
+    """Dates as days since 1970, or durations as days. A date without a zone has that of `like`."""
+    dates, known = (
+        as_dates(values, what),
+        as_dates(like[-1:] if like.dtype.kind in "mM" else like, what),
+    )
+    if dates.dtype.kind != known.dtype.kind:
+        raise InputError(f"{what} must hold values like {shown(known[-1])}, as it did in the fit.")
+    if dates.dtype.kind == "M":
+        if dates.tz is None or known.tz is None:
+            dates = dates.tz_localize(known.tz, ambiguous=True, nonexistent="shift_forward")
+        dates = dates - pd.Timestamp("1970-01-01", tz=dates.tz and "UTC")
+    return np.asarray(dates / np.timedelta64(1, "D"), dtype=float)
+
+
+def _readings(label: Any, what: str) -> tuple[Any, ...]:
+    """The date if the day comes first, and if the month does."""
+    if isinstance(label, pd.Period | dt.date | np.datetime64):
+        return (label.start_time if isinstance(label, pd.Period) else pd.Timestamp(label),)
+    if isinstance(label, str) and label.strip() in MISSING:
+        return (pd.NaT,)
+    if not isinstance(label, str) or not (found := read_date(in_full(label))):
+        raise InputError(f"{what} must hold dates, but it holds {shown(label)}.")
+    return found[:1] if found.dotted else found[:2]
 
 
 def as_times(index: pd.Index) -> list[pd.Index]:

@@ -11,6 +11,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from gibbsmith.core.checks import as_numbers, column, factorize, listing
+from gibbsmith.core.chronology import as_dates, as_days, holds_dates
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning
 from gibbsmith.core.types import Floats
@@ -32,6 +33,13 @@ class Terms:
             alias: factorize(column(learnt, v.column, "formula"), f"Column {v.column!r}")[1]
             for alias, v in self._variables.items()
             if v.categorical
+        }
+        numeric = {a: learnt[v.column] for a, v in self._variables.items() if not v.categorical}
+        #: A fitted date of each column that counts as days since 1970. A regression takes none.
+        self._dated = {
+            alias: as_dates(values, f"Column {values.name!r}")[-1:]
+            for alias, values in numeric.items()
+            if not parsed.grouped and holds_dates(values)
         }
         for alias, levels in self._levels.items():
             if len(levels) > MAX_TERMS:
@@ -73,6 +81,9 @@ class Terms:
                     f"{listing(data.index[values.isna().to_numpy()])}. Give it, or pass "
                     f"fill={variable.column!r} to take it from the nearest site."
                 )
+            if alias in self._dated:
+                frame[alias] = as_days(values, f"Column {variable.column!r}", self._dated[alias])
+                continue
             if not variable.categorical:
                 frame[alias] = _numbers(data, variable)
                 continue

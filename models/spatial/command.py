@@ -30,6 +30,12 @@ class SpatialGPCommand(Command):
         Give each site an effect of its own.
     time_field
         Add a field that changes with time.
+    neighbors
+        Let each site depend on so many others. By default, 20 if there are over 2,000 sites.
+    anisotropy
+        Learn a direction in which the correlation reaches further.
+    se
+        The column of known standard errors.
     method
         The sampler, gibbs by default.
     """
@@ -45,6 +51,9 @@ class SpatialGPCommand(Command):
     nuggets: Numbers = None
     site_noise: bool = False
     time_field: Literal["independent", "ar1"] | None = None
+    neighbors: int | None = None
+    anisotropy: bool = False
+    se: str | None = None
     method: Method = "gibbs"
 
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
@@ -52,8 +61,9 @@ class SpatialGPCommand(Command):
 
         numbers, labels = Parsed(self.formula, names).columns()
         (numbers if self.time_field == "ar1" else labels).append(self.time)
-        return [*numbers, *split(self.coords)], labels
+        return [*numbers, *split(self.coords), self.se], labels
 
     def build(self, model: Any, table: Any) -> Any:
         options = ("time", "lonlat", "nu", "ranges", "nuggets", "site_noise", "time_field")
-        return model(table, self.formula, split(self.coords), **given(self, *options))
+        chosen = given(self, *options, "neighbors", "anisotropy", "se")
+        return model(table, self.formula, split(self.coords), **chosen)

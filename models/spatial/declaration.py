@@ -1,19 +1,21 @@
 """The spatial model in PyMC, on the samplers' scale, with the user's parameters derived."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.spatial.distance import cdist
 
 from gibbsmith.core.results import model_coordinate
 from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.spatial.block import cell_edges
+from gibbsmith.custom_steps.kernels.spatial.cells import Cells
 from gibbsmith.custom_steps.kernels.spatial.grid import Grid
-from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD, cell_edges
+from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD, STRETCH, STRETCH_SD
 from gibbsmith.models.shared.flat import Flat
-from gibbsmith.models.spatial.density import log_likelihood, matern, over_time
+from gibbsmith.models.spatial.density import distances, log_likelihood, matern, of_cells, over_time
 from gibbsmith.models.spatial.inputs import Records
 
 #: The variance that each ratio gives when it is multiplied by σ².
@@ -39,17 +41,20 @@ def declare_fields(records: Records, grid: Grid, on_grid: bool) -> pm.Model:
         model.add_coord("obs", model_coordinate(records.table.labels[records.rows]))
         trend, sigma2, nu_index, psi = _parameters(records, grid, on_grid)
         _derive(records, trend, sigma2, psi)
-        distance = cdist(layout.places, layout.places)
+        distance = distances(layout.places, *(psi.get(name) for name in STRETCH))
         in_space = pt.stack([matern(distance, psi["phi"], nu) for nu in grid.nu])[nu_index]
-        in_space *= np.outer(layout.weights, layout.weights)
+        weights = np.ones(len(layout.places)) if isinstance(layout, Cells) else layout.weights
+        in_space *= np.outer(weights, weights)
         in_time = 1 + psi.get("omega", 0.0) * over_time(layout.times, psi.get("rho"))
         white = pm.Normal("field_z", dims=("row", "site"))
-        field = (_root(in_time) @ white @ _root(in_space) / layout.weights)[time, site]
+        field = (_root(in_time) @ white @ _root(in_space) / weights)[time, site]
         if "kappa" in psi:
             field += pt.sqrt(psi["kappa"]) * pm.Normal("site_z", dims="site")[site]
         design, scale = records.columns[:, :-1], np.float64(records.scale)
         mean = records.offset(design) + scale * (design @ trend + pt.sqrt(sigma2) * field)
-        pm.Normal("y", mean, pt.sqrt(model["tau2"]), observed=records.response, dims="obs")
+        errors = records.covariance.measured.errors
+        noise = model["tau2"] + (0.0 if errors is None else errors * scale**2)
+        pm.Normal("y", mean, pt.sqrt(noise), observed=records.response, dims="obs")
     return model
 
 
@@ -77,7 +82,9 @@ def _parameters(records: Records, grid: Grid, on_grid: bool) -> tuple[Any, Any, 
             psi[name] = _continuous(name, axis, given is None)
     for name in records.structure.free:
         if name == "rho":
-            psi[name] = pm.Uniform(name, -1.0, 1.0, default_transform=None)
+            psi[name] = pm.Uniform(name, _least_rho(records), 1.0, default_transform=None)
+        elif name in STRETCH:
+            psi[name] = pm.Normal(name, 0.0, STRETCH_SD)
         else:
             psi[name] = pm.LogNormal(name, 0.0, LOG_RATIO_SD)
     return trend, sigma2, nu_index, psi
@@ -99,7 +106,10 @@ def declare_nuts(records: Records, grid: Grid) -> pm.Model:
         sigma2 = pt.exp(Flat("log_tau2")) / psi["gamma2"]
         for name in structure.free:
             if name == "rho":
-                psi[name] = pm.Uniform(name, -1.0, 1.0)
+                psi[name] = pm.Uniform(name, _least_rho(records), 1.0)
+                continue
+            if name in STRETCH:
+                psi[name] = pm.Normal(name, 0.0, STRETCH_SD)
                 continue
             logarithm = Flat(f"log_{name}_over_gamma2") + pt.log(psi["gamma2"])
             pm.Potential(f"{name}_prior", pm.logp(pm.Normal.dist(0.0, LOG_RATIO_SD), logarithm))
@@ -109,6 +119,11 @@ def declare_nuts(records: Records, grid: Grid) -> pm.Model:
         if grid.nu.size > 1:
             pm.Deterministic("nu_log_weight", by_nu)
     return model
+
+
+def _least_rho(records: Records) -> float:
+    """A negative ρ has no power for a fraction of a step."""
+    return 0.0 if records.clock.unit else -1.0
 
 
 def _model(records: Records) -> pm.Model:
@@ -123,15 +138,21 @@ def _by_smoothness(
     gap = Flat("gap", shape=count) if count else None
     _derive(records, trend, sigma2, psi)
     jacobian = np.float64(records.rows.size * math.log(records.scale))
-    densities = [log_likelihood(records.layout, trend, sigma2, gap, nu, **psi) for nu in grid.nu]
-    return pt.stack(densities) - jacobian
+    if isinstance(records.layout, Cells):
+        density = partial(of_cells, records.layout, records.covariance.scales, trend, sigma2)
+    else:
+        density = partial(log_likelihood, records.layout, trend, sigma2, gap)
+    return pt.stack([density(nu, **psi) for nu in grid.nu.tolist()]) - jacobian
 
 
 def _derive(records: Records, trend: Any, sigma2: Any, psi: dict[str, Any]) -> None:
+    """Declare the user's parameters, and what known errors change in the prior of σ²."""
     pm.Deterministic("beta", records.to_beta(trend), dims="term")
     variance = pm.Deterministic("sigma2", sigma2 * np.float64(records.scale) ** 2)
     for name in (name for name in VARIANCES if name in psi):
         pm.Deterministic(VARIANCES[name], variance * psi[name])
+    if error := records.covariance.measured.typical_error:
+        pm.Potential("sigma2_prior", -pt.log1p(np.float64(error) / sigma2))
 
 
 def _continuous(name: str, axis: Floats, log_spaced: bool) -> Any:

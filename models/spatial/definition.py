@@ -16,7 +16,8 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.spatial import pointwise
-from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD, cell_edges
+from gibbsmith.custom_steps.kernels.spatial.block import cell_edges
+from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD, STRETCH_SD, Psi
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
@@ -27,6 +28,7 @@ from gibbsmith.models.spatial import analysis, declaration, draws, steps, story
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_structure
 from gibbsmith.models.spatial.table import Origin, Table
+from gibbsmith.models.spatial.variants import MAX_JOINT_PLACES
 
 
 class Spatial(Definition):
@@ -35,12 +37,18 @@ class Spatial(Definition):
     def __init__(self, records: Records) -> None:
         self.records, self.covariance = records, records.covariance
         self.exact, self.misread = self.covariance.exact, records.table.misread
+        self.often_large = self.covariance.large
         labels = {"obs": ("obs", records.table.labels[records.rows].to_numpy())}
         values = xr.DataArray(records.response, labels, "obs", "y")
         self.observed = Observed(values, records.table.trend.name)
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         table, structure = self.records.table, self.records.structure
+        later: dict[str, Any] = {
+            "anisotropy": structure.anisotropy or None,
+            "neighbors": structure.neighbors,
+        }
+        later |= {"se": table.se, "interpreted": table.interpreted or None}
         return table.data, {
             "formula": table.formula,
             "coords": table.given_coords,
@@ -51,20 +59,34 @@ class Spatial(Definition):
             "nuggets": structure.nuggets,
             "site_noise": structure.site_noise,
             "time_field": structure.time_field,
-            # Only where it matters, so that other models still own their fits of format 1.
-            **({"interpreted": True} if table.interpreted else {}),
+            # Only where they matter, so that other models still own their fits of format 1.
+            **{name: value for name, value in later.items() if value is not None},
         }
 
     @classmethod
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
-        covariance = ("nu", "ranges", "nuggets", "site_noise", "time_field")
+        covariance = (
+            "nu",
+            "ranges",
+            "nuggets",
+            "site_noise",
+            "time_field",
+            "anisotropy",
+            "neighbors",
+        )
+        settings = {"anisotropy": False, "neighbors": None} | settings
         structure = read_structure(*(settings[key] for key in covariance))
         formula, coords, time, lonlat = (
             settings[k] for k in ("formula", "coords", "time", "lonlat")
         )
         origin: Origin = "saved" if settings.get("interpreted") else "literal"
         with one_blas_thread():
-            return cls(Records(Table(table, formula, coords, time, lonlat, origin), structure))
+            return cls(
+                Records(
+                    Table(table, formula, coords, time, lonlat, origin, settings.get("se")),
+                    structure,
+                )
+            )
 
     def declare(self, method: str) -> pm.Model:
         declare = declaration.declare_gibbs if method == "gibbs" else declaration.declare_nuts
@@ -78,19 +100,25 @@ class Spatial(Definition):
         own = partial(draws.arrange, self.records, method), partial(self.declare, method)
         if method == "nuts":
             return Nuts(Effort(), *own, 0.9)
-        return Sweeps(self.covariance.effort(), *own, self.covariance.sweep, self.covariance.start)
+        covariance = self.covariance
+        chain = covariance.sweep, covariance.start
+        return Sweeps(covariance.effort(), *own, *chain, wait=covariance.wait)
 
     def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
         sample, layout = draws.read(self.records, idata), self.records.layout
-        results.require_room(count := len(sample.psi), layout.columns[0].size)
-        fields, sites = (
-            np.empty((count, *layout.columns[0].shape)),
-            np.empty((count, len(layout.places))),
-        )
+        count, shape = len(sample.psi), (layout.times.size, len(layout.places))
+        if self.records.structure.neighbors or max(shape) > MAX_JOINT_PLACES:
+            raise InputError(
+                "to_pymc declares the whole field as a dense Gaussian process, so it takes no "
+                f"neighbors= and at most {MAX_JOINT_PLACES:,} times. Use posterior_predictive "
+                "and log_likelihood."
+            )
+        results.require_room(count, shape[0] * shape[1])
+        fields, sites = np.empty((count, *shape)), np.empty((count, shape[1]))
         for k in sample.in_order(np.arange(count)):
             given = *sample.at(layout, k), sample.trend[k], sample.sigma2[k]
             fields[k], sites[k] = pointwise.draw_white(*given, rng)
-        values = dict(zip(pointwise.Psi._fields, sample.psi.T, strict=True))
+        values = dict(zip(Psi._fields, sample.psi.T, strict=True))
         for name, axis in self.covariance.grid._asdict().items():
             edges, logs = cell_edges(axis), np.log(values[name])
             values[f"{name}_index"] = edges[1:-1].searchsorted(logs)
@@ -109,7 +137,11 @@ class Spatial(Definition):
     def log_prior(self, idata: Result) -> Values:
         """The priors as the model prints them, on the user's scale and up to constants."""
         structure, sigma2 = self.records.structure, results.draws_of(idata, "sigma2")
-        terms = {"sigma2": -np.log(sigma2)}
+        error = self.covariance.measured.typical_error * self.records.scale**2
+        terms = {"sigma2": -np.log(sigma2 + error)}
+        if structure.anisotropy:
+            logs = np.log(results.draws_of(idata, "ratio"))
+            terms["ratio"] = stats.norm.logpdf(logs, 0, STRETCH_SD)
         for name, given in (("phi", structure.ranges), ("gamma2", structure.nuggets)):
             if given is None:
                 terms[name] = -np.log(results.draws_of(idata, name))
@@ -141,12 +173,15 @@ class Spatial(Definition):
         rows = as_frame(new_data, "new_data")
         response = table.trend.respond(rows)
         where = table.where if records.structure.time_field else table.coords
-        kept = scorable(rows, response, [*table.trend.covariates, *where])
+        kept = scorable(
+            rows, response, [*table.trend.covariates, *where, *[table.se] * (table.se is not None)]
+        )
         rows, response = rows[kept], response[kept]
         targets = records.targets(rows, noisy=True)
-        records.doubt(targets.places, None)
-        mixtures = self.predictor(idata).mixtures(targets)
-        density = np.concatenate([mixture.log_density(response[run]) for run, mixture in mixtures])
+        records.doubt(targets.places)
+        density = self.predictor(idata).each(
+            targets, lambda run, mixture: {"log": mixture.log_density(response[run])}
+        )["log"]
         return pd.Series(np.where(records.can_predict(rows), density, np.nan), rows.index)
 
     def split(self, fold: Ints) -> tuple[Self, pd.DataFrame]:

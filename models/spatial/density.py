@@ -1,6 +1,12 @@
-"""log N(X | Dβ, σ²V) in PyTensor, from matrices no larger than S × S."""
+"""log N(X | Dβ, σ²V) in PyTensor.
+
+A completed panel's comes from matrices no larger than S × S. That of cells comes from their
+kernels, whose recursions PyTensor would take far longer over.
+"""
 
 import math
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +16,13 @@ from pytensor.gradient import disconnected_grad as held
 from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.spatial.cells import Cells
 from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, Scale
+from gibbsmith.models.shared.compiled import Compiled
+
+#: The step of a central difference, in the coordinates in which ψ moves.
+DIFFERENCE = 1e-4
 
 
 def log_likelihood(
@@ -24,6 +36,7 @@ def log_likelihood(
     kappa: Any = None,
     omega: Any = None,
     rho: Any = None,
+    **stretch: Any,
 ) -> Any:
     """The density of the records, together with the gaps if there are any."""
     terms, times, sites = layout.columns.shape
@@ -33,7 +46,7 @@ def log_likelihood(
     residual = response - (trend @ layout.columns[:-1].reshape(terms - 1, -1)).reshape(
         (times, sites)
     )
-    correlation = matern(cdist(layout.places, layout.places), phi, nu)
+    correlation = matern(distances(layout.places, **stretch), phi, nu)
     identity = np.eye(sites)
     if kappa is None and omega is None:
         pooled = correlation * np.outer(layout.weights, layout.weights) + gamma2 * identity
@@ -56,15 +69,64 @@ def log_likelihood(
     return -0.5 * (count * pt.log(np.float64(2 * math.pi) * sigma2) + log_det + square / sigma2)
 
 
+def of_cells(
+    cells: Cells, scales: dict[str, Scale], trend: Any, sigma2: Any, nu: float, **psi: Any
+) -> Any:
+    """The density of records whose gaps are integrated out. Its slope in ψ is by differences."""
+    psi |= {"sigma2": sigma2} if "sigma2" in scales else {}
+    given = cells, nu, {name: scales.get(name) for name in psi}
+    operation = Compiled(partial(_sums, *given), [2, 0], partial(_slopes, *given))
+    gram, log_det = operation(pt.stack(list(psi.values())))
+    contrast = pt.concatenate([-trend, np.ones(1)])
+    count = np.float64(len(cells.columns))
+    square = pt.sum(contrast[:, None] * gram * contrast)
+    return -0.5 * (count * pt.log(np.float64(2 * math.pi) * sigma2) + log_det + square / sigma2)
+
+
+def _sums(cells: Cells, nu: float, scales: dict[str, Any], values: Floats) -> list[Floats]:
+    """AᵀV⁻¹A and log|V|, which is infinite where V cannot be factored."""
+    with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
+        found = cells.covariance(Psi(nu, **dict(zip(scales, values.tolist(), strict=True))))
+        return [found.gram.copy(), np.array(found.log_det())]
+    return [np.zeros(cells.columns.shape[1:] * 2), np.array(np.inf)]
+
+
+def _slopes(
+    cells: Cells, nu: float, scales: dict[str, Any], values: Floats, of_gram: Floats, of_log: Floats
+) -> list[Floats]:
+    slopes = np.full(values.size, np.nan)
+    for k, scale in enumerate(scales.values()):
+        to_x, to_value = scale[:2] if scale else (math.log, math.exp)
+        with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
+            ends = np.tile(values, (2, 1))
+            ends[:, k] = [to_value(to_x(values[k]) + sign * DIFFERENCE) for sign in (-1, 1)]
+            low, high = (_sums(cells, nu, scales, end) for end in ends)
+            rise = np.sum(of_gram * (high[0] - low[0])) + of_log * (high[1] - low[1])
+            slopes[k] = rise / (ends[1, k] - ends[0, k])
+    return [slopes]
+
+
+def distances(places: Floats, stretch_plus: Any = None, stretch_cross: Any = None) -> Any:
+    """Between all the places, after `correlation.stretched` if there is an anisotropy."""
+    if stretch_plus is None:
+        return cdist(places, places)
+    x, y, *up = (axis[:, None] - axis for axis in places.T)
+    size = pt.sqrt(stretch_plus**2 + stretch_cross**2 + 1e-200)
+    odd = stretch_plus * (x**2 - y**2) - stretch_cross * (2 * x * y)
+    square = pt.cosh(size) * (x**2 + y**2) + pt.sinh(size) / size * odd + sum(z**2 for z in up)
+    # The root has no slope at zero.
+    return pt.sqrt(square + np.eye(len(places))) * (1 - np.eye(len(places)))
+
+
 def over_time(times: Floats, rho: Any) -> Any:
     """K = ρ^|t − t′|, or without ρ whether t = t′."""
     lags = np.abs(times[:, None] - times)
     if rho is None:
         return pt.constant(1.0 * (lags == 0))
-    return pt.switch(lags == 0, 1.0, rho ** np.maximum(lags, 1.0))
+    return pt.switch(lags == 0, 1.0, rho ** np.where(lags == 0, 1.0, lags))
 
 
-def matern(distance: Floats, phi: Any, nu: float) -> Any:
+def matern(distance: Any, phi: Any, nu: float) -> Any:
     """R = u^ν K_ν(u) / (2^(ν−1) Γ(ν)) with u = distance / φ."""
     u = pt.minimum(distance / phi, 300.0)
     polynomials = {0.5: 1.0, 1.5: 1.0 + u, 2.5: 1.0 + u + u**2 / 3.0}
@@ -73,7 +135,7 @@ def matern(distance: Floats, phi: Any, nu: float) -> Any:
     # Below this the Bessel function or its slope would overflow, and R is one to rounding.
     u = pt.maximum(u, 10.0 ** (-250 / (nu + 1)))
     constant = np.float64(2.0 ** (nu - 1.0) * math.gamma(nu))
-    return pt.switch(distance == 0, 1.0, u**nu * pt.kve(nu, u) * pt.exp(-u) / constant)
+    return pt.switch(pt.eq(distance, 0), 1.0, u**nu * pt.kve(nu, u) * pt.exp(-u) / constant)
 
 
 def _dense(covariance: Any, rows: Any) -> tuple[Any, Any]:

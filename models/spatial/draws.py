@@ -5,8 +5,9 @@ import numpy as np
 from gibbsmith.core import compat, results
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Groups, Result, Values
-from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
+from gibbsmith.custom_steps.kernels.spatial.parameters import STRETCH, from_stretch, to_stretch
 from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
+from gibbsmith.models.spatial.choice import EXACT_SITES
 from gibbsmith.models.spatial.declaration import VARIANCES
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import warn_about_grid
@@ -15,7 +16,7 @@ from gibbsmith.models.spatial.steps import INDICES
 
 def arrange(records: Records, method: str, sampled: Values, rng: np.random.Generator) -> Groups:
     """The ``posterior`` and ``latent`` groups."""
-    structure, layout, grid = records.structure, records.layout, records.covariance.grid
+    structure, grid = records.structure, records.covariance.grid
     trend = sampled["trend"]
     if method == "gibbs":
         nu, phi, gamma2 = (axis[sampled[name]] for axis, name in zip(grid, INDICES, strict=True))
@@ -29,10 +30,18 @@ def arrange(records: Records, method: str, sampled: Values, rng: np.random.Gener
                 "NUTS cannot sample a grid, so it spread each given range and nugget over the "
                 'cell around it. It agrees with method="gibbs" only as far as the grid is fine.'
             )
+    if records.automatic:
+        warn(
+            f"With more than {EXACT_SITES:,} sites the covariance is approximated: each site "
+            f"depends on {structure.neighbors} neighbours. Pass neighbors= to choose their number."
+        )
     warn_about_grid(structure, grid, records.places, nu, phi, gamma2)
     scalars = {"sigma2": sigma2, "phi": phi, "gamma2": gamma2, "tau2": sigma2 * gamma2}
-    for name in structure.free:
+    for name in (name for name in structure.free if name not in STRETCH):
         scalars[VARIANCES.get(name, name)] = sampled[name] * (sigma2 if name in VARIANCES else 1)
+    if structure.anisotropy:
+        angle, ratio = from_stretch(*(sampled[name] for name in STRETCH))
+        scalars |= {"angle": in_one_piece(angle) if _straddles(angle) else angle, "ratio": ratio}
     if grid.nu.size > 1:
         scalars["nu"] = nu
     posterior = results.draws_dataset(
@@ -40,12 +49,13 @@ def arrange(records: Records, method: str, sampled: Values, rng: np.random.Gener
         {"term": np.array(records.terms, dtype=object)},
     )
     latent = {"trend": (["basis"], trend)} if records.centred else {}
-    places = {}
-    if "gap" in sampled:
-        residual = records.scale * (sampled["gap"] - trend @ _gap_design(layout))
-        latent["gap_residual"], places["gap"] = (["gap"], residual), layout.gaps[1]
     groups = {"posterior": posterior, "latent": results.draws_dataset(latent)}
-    field = records.covariance.field(read(records, compat.make_result(groups)), rng)
+    gap = sampled["gap"].reshape(phi.size, -1) if "gap" in sampled else None
+    sample, places = read(records, compat.make_result(groups), gap), {}
+    if gaps := records.covariance.gaps(sample, rng):
+        latent["gap_residual"] = ["gap"], records.scale * gaps[0].reshape(*phi.shape, -1)
+        places["gap"] = gaps[1]
+    field = records.covariance.field(sample, rng)
     if field is not None:
         latent["field"] = ["site"], records.scale * field.reshape(*phi.shape, -1)
         places["site"] = np.arange(len(records.places))
@@ -58,8 +68,8 @@ def arrange(records: Records, method: str, sampled: Values, rng: np.random.Gener
     return groups if latent else {"posterior": posterior}
 
 
-def read(records: Records, idata: Result) -> Draws:
-    """A result's draws, on the samplers' scale."""
+def read(records: Records, idata: Result, gap: Floats | None = None) -> Draws:
+    """A result's draws, on the samplers' scale. `gap` stands in for those that it lacks."""
     present = compat.group(idata, "posterior")
 
     def scalar(name: str, default: float = 0.0) -> Floats:
@@ -76,15 +86,28 @@ def read(records: Records, idata: Result) -> Draws:
     sigma2 = scalar("sigma2")
     ratios = [scalar(VARIANCES[name]) / sigma2 for name in ("kappa", "omega")]
     nu = scalar("nu", records.structure.nu[0])
-    psi = np.column_stack([nu, scalar("phi"), scalar("gamma2"), *ratios, scalar("rho")])
+    stretch = to_stretch(scalar("angle"), scalar("ratio", 1.0))
+    unmarginalised = sigma2 / records.scale**2 * ("sigma2" in records.covariance.scales)
+    psi = np.column_stack(
+        [nu, scalar("phi"), scalar("gamma2"), *ratios, scalar("rho"), *stretch, unmarginalised]
+    )
     trend = (
         latent("trend") if records.centred else records.from_beta(results.draws_of(idata, "beta"))
     )
-    gap = np.empty((len(psi), 0))
-    if records.layout.gaps[0].size:
-        gap = latent("gap_residual") / records.scale + trend @ _gap_design(records.layout)
+    if not records.layout.gaps[0].size:
+        gap = np.empty((len(psi), 0))
+    elif gap is None:
+        gap = latent("gap_residual") / records.scale + trend @ records.layout.gap_design
     return Draws(psi, trend, sigma2 / records.scale**2, gap)
 
 
-def _gap_design(layout: Layout) -> Floats:
-    return layout.columns[:-1, layout.gaps[0], layout.gaps[1]]
+def in_one_piece(angle: Floats) -> Floats:
+    """Each angle as the one of its axis that is nearest to their circular mean."""
+    middle = np.degrees(np.angle(np.exp(2j * np.radians(angle)).mean())) / 2 % 180
+    return angle - 180 * np.round((angle - middle) / 180)
+
+
+def _straddles(angle: Floats) -> bool:
+    """Whether a clear direction lies across 0°, so that a plain mean would point the wrong way."""
+    clear = abs(np.exp(2j * np.radians(angle)).mean()) > 0.5
+    return bool(clear and np.mean(in_one_piece(angle) != angle) > 0.02)

@@ -35,6 +35,16 @@ def are_reversed(names: Sequence[Hashable]) -> bool:
     return not denies and (all(says) or first == "lat" or second == "lon")
 
 
+def facing_north(places: Floats, sites: Floats) -> Floats:
+    """Points of the Earth as east, north and up at the middle of the sites, for an anisotropy."""
+    up = (sites.min(axis=0) + sites.max(axis=0)) / 2
+    up /= max(np.linalg.norm(up), 1e-300)
+    east = np.array([-np.sin(turn := np.arctan2(up[1], up[0])), np.cos(turn), 0.0])
+    # Without a matrix product, whose rounding could tell a site from a target at the same place.
+    x, y, z = places.T
+    return np.column_stack([a * x + b * y + c * z for a, b, c in (east, np.cross(up, east), up)])
+
+
 def unwrapped(longitudes: Floats, sites: Floats) -> Floats:
     """Longitudes that run on across the sites' region, even if it spans the date line."""
     ring = np.sort(sites % 360)

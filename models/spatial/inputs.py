@@ -1,25 +1,31 @@
 """The user's table, checked and reduced to what the samplers need."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gibbsmith.core import checks
-from gibbsmith.core.checks import as_numbers, column, counted, listing
+from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.labels import Known, meaning
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.spatial.correlation import EARTH_RADIUS_KM
 from gibbsmith.custom_steps.kernels.spatial.kriging import Targets
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.basis import Subspace, orthonormalise
+from gibbsmith.models.spatial import choice
+from gibbsmith.models.spatial.clock import Clock
+from gibbsmith.models.spatial.geography import facing_north
 from gibbsmith.models.spatial.priors import Structure
 from gibbsmith.models.spatial.table import Table
-from gibbsmith.models.spatial.variants import Panel, Pooled
+from gibbsmith.models.spatial.units import Units
+from gibbsmith.models.spatial.variants import Measurements
 
 #: A request is doubted when it lies this many times the data's own extent away from them.
 FAR = 3
+
+#: How far up a site lies that is 4,000 km from the middle of an anisotropic region.
+WIDEST_REGION = EARTH_RADIUS_KM * np.cos(4000 / EARTH_RADIUS_KM)
 
 
 class Records:
@@ -30,7 +36,7 @@ class Records:
     """
 
     def __init__(self, table: Table, structure: Structure, hidden: Ints | None = None) -> None:
-        self.table, self.structure = table, structure
+        self.table = table
         kept = np.delete(np.arange(table.trend.rows.size), [] if hidden is None else hidden)
         self.rows, self.response = table.trend.rows[kept], table.trend.response[kept]
         data = table.data.iloc[self.rows]
@@ -39,11 +45,17 @@ class Records:
             table.embed(positions), axis=0, return_index=True, return_inverse=True
         )
         self.site, self.positions = site.ravel(), positions[first]
-        variant = Panel if structure.free else Pooled
-        if not 3 <= len(self.places) <= variant.most_sites:
+        self.structure = choice.resolve(structure, len(self.places))
+        #: Whether the neighbours are an approximation that the user has not asked for.
+        self.automatic = self.structure.neighbors != structure.neighbors
+        self._region = None
+        if structure.anisotropy and table.lonlat:
+            self._region = np.array([self.places.min(axis=0), self.places.max(axis=0)])
+        self.places = self._turned(self.places)
+        if self._region is not None and self.places[:, 2].min() < WIDEST_REGION:
             raise InputError(
-                f"This covariance takes 3 to {variant.most_sites:,} sites with a record, not "
-                f"{len(self.places):,}. Its cost grows with the cube of their number."
+                "anisotropy=True needs one direction for north, so with lonlat=True the sites must "
+                "lie within 4,000 km of their middle. Fit a smaller region, or project the places."
             )
         self.terms = table.trend.terms
         design = table.trend.design(table.data.iloc[table.trend.rows])
@@ -68,9 +80,19 @@ class Records:
         self.time_labels = pd.Index([])
         if table.time is not None:
             self.time, self.time_labels = checks.factorize(data[table.time], "time")
-        self.covariance = variant(
-            structure, self.places, self.site, self._clock(data), self.columns
+        self.clock = Clock(table.time, structure.time_field, table.times)
+        errors = self._errors(data, required=True)
+        if errors is not None and not errors.any():
+            errors = None
+        given = (
+            self.places,
+            self.site,
+            self.clock(data),
+            self.columns,
+            errors,
+            bool(self.clock.unit),
         )
+        self.covariance = choice.choose(self.structure, Measurements(*given))
         self.layout = self.covariance.layout
 
     def whiten(self, design: Floats) -> Floats:
@@ -115,12 +137,15 @@ class Records:
         return whitened @ self._shift
 
     def targets(self, data: pd.DataFrame, noisy: bool) -> Targets:
-        """New rows, ready for kriging."""
+        """New rows, ready for kriging. Their known errors count, if they have any."""
         places, design = self.table.locate(data)
-        return Targets(places, self._clock(data), self.whiten(design), noisy)
+        errors = self._errors(data, required=False) if noisy else None
+        return Targets(
+            self._turned(places), self.clock(data), self.whiten(design), noisy, False, errors
+        )
 
-    def doubt(self, places: Floats, threshold: float | None) -> None:
-        """Warn of places or a threshold so far from the data that a slip is likely."""
+    def doubt(self, places: Floats, level: float | None = None, units: Units | None = None) -> None:
+        """Warn of places, or of a threshold at this `level`, so far off that a slip is likely."""
         extent = np.linalg.norm(np.ptp(self.places, axis=0))
         far = np.linalg.norm(places - self.places.mean(axis=0), axis=1) > FAR * extent
         if far.any():
@@ -129,43 +154,18 @@ class Records:
                 f"the prediction is the bare trend. Check {listing(self.table.coords)}."
             )
         response = self.response
-        if threshold is not None and abs(threshold - response.mean()) > FAR * np.ptp(response):
+        if level is not None and abs(level - response.mean()) > FAR * np.ptp(response):
+            values = np.array([level, response.min(), response.max()])
+            name = (units or self.table.trend).name
+            given, low, high = units.measured(values) if units else values
             warn(
-                f"threshold={threshold:g} is far outside the values of {self.table.trend.name}, "
-                f"{response.min():.3g} to {response.max():.3g}. It must be on that scale."
+                f"threshold={given:g} is far outside the values of {name}, {low:.3g} to "
+                f"{high:.3g}. It must be on that scale."
             )
 
-    def _clock(self, data: pd.DataFrame) -> Floats:
-        """Times as numbers: steps of the autoregression, or else codes, new for new labels."""
-        name: Hashable = self.table.time
-        if self.structure.time_field is None or name is None:
-            return np.zeros(len(data))
-        values = column(data, name, "time")
-        if self.structure.time_field == "ar1":
-            times = as_numbers(values, f'With time_field="ar1", column {name!r}')
-            self._require_times(data, np.isnan(times))
-            if (times % 1).any():
-                raise InputError(
-                    f'With time_field="ar1", column {name!r} must count whole steps, such as '
-                    f"years, but it holds {times[times % 1 != 0][0]:g}."
-                )
-            return times
-        known = self.table.times
-        codes, new = Known(known, f"Column {name!r}").extend(values, "time")
-        self._require_times(data, codes < 0)
-        kinds = set().union(*map(_kinds, known)) if new else set()
-        if strange := [label for label in new if not _kinds(label) & kinds]:
-            raise InputError(
-                f"Column {name!r} holds {listing(strange[:1])}, which is not of the same type as "
-                f"the fitted times, such as {listing(known[:1])}."
-            )
-        return codes.astype(float)
+    def _turned(self, places: Floats) -> Floats:
+        return places if self._region is None else facing_north(places, self._region)
 
-    def _require_times(self, data: pd.DataFrame, missing: np.ndarray) -> None:
-        if missing.any():
-            rows = listing(data.index[missing])
-            raise InputError(f"Column {self.table.time!r} is missing in row {rows}.")
-
-
-def _kinds(label: Any) -> set[str]:
-    return {meaning(label)[0], *(["text"] if isinstance(label, str) else [])}
+    def _errors(self, data: pd.DataFrame, required: bool) -> Floats | None:
+        errors = self.table.errors(data, required)
+        return None if errors is None else errors / self.scale**2

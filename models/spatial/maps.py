@@ -15,7 +15,8 @@ from gibbsmith.core.checks import as_frame, as_series, find_column, is_scalar, l
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.running import one_blas_thread
-from gibbsmith.models.spatial.analysis import Predictor
+from gibbsmith.models.spatial import rasters
+from gibbsmith.models.spatial.analysis import Predictor, Request
 from gibbsmith.models.spatial.geography import are_reversed, unwrapped
 from gibbsmith.models.spatial.inputs import Records
 
@@ -39,10 +40,16 @@ def on_map(records: Records, positions: Floats) -> Floats:
     return np.column_stack([unwrapped(positions[:, 0], records.positions[:, 0]), positions[:, 1]])
 
 
-def lattice(records: Records, grid: Any, mask: Any) -> Lattice:
-    """The user's own lattice, or one with `grid` cells a side around the sites."""
+def lattice(records: Records, grid: Any, mask: Any, fill: Any = None) -> Lattice:
+    """The user's own lattice, or one with `grid` cells a side around the sites.
+
+    Where a raster has no value of a covariate, and `fill` gives none, the map has none.
+    """
+    table = records.table
     if isinstance(grid, int | np.integer):
         rows = _around_sites(records, whole(grid, "grid", minimum=2))
+    elif isinstance(grid, xr.Dataset):
+        rows = rasters.as_rows(table, grid, MAX_CELLS)
     else:
         rows = _from_axes(records, grid)
     positions = records.table.positions(rows)
@@ -65,14 +72,23 @@ def lattice(records: Records, grid: Any, mask: Any) -> Lattice:
     kept = _inside(records, mask, positions)
     if not kept.any():
         raise InputError("mask leaves no cell of the map.")
+    if isinstance(grid, xr.Dataset):
+        rows = table.filled(rows, fill)
+        if not (kept := kept & rows.notna().all(axis=1).to_numpy()).any():
+            raise InputError("No cell of grid has a value of every covariate.")
     return Lattice(x, y, rows[kept], (up[kept], across[kept]))
 
 
 def predict(
-    predictor: Predictor, lattice: Lattice, times: Any, fill: Any, request: dict[str, Any]
+    predictor: Predictor, grid: Any, mask: Any, times: Any, fill: Any, request: Request
 ) -> xr.Dataset:
     """A map of each quantity at each time."""
-    records, table, threshold = predictor.records, predictor.records.table, request.get("threshold")
+    records, table, layered = predictor.records, predictor.records.table, False
+    if isinstance(grid, xr.Dataset | xr.DataArray):
+        grid = rasters.read_raster(table, grid, "grid")
+        layered = table.time in grid.indexes
+        if times is None and table.time in grid.coords:
+            times = pd.Index(grid[table.time].to_numpy().ravel())
     if times is None and records.timed:
         raise InputError(f"This model's maps depend on {table.time!r}, so pass times=.")
     if times is not None and table.time is None:
@@ -80,24 +96,25 @@ def predict(
     labels = list(times) if pd.api.types.is_list_like(times) else [times]
     if not labels or len(set(labels)) < len(labels):
         raise InputError(f"times must hold different times, not {times!r}.")
-    rows, layers = table.filled(lattice.rows, fill), []
+    layers: list[Floats] = []
     for label in labels:
+        if layered or not layers:
+            layer = rasters.at_time(table, grid, label) if layered else grid
+            x, y, rows, cells = lattice(records, layer, mask, fill)
+            rows = table.filled(rows, fill)
         if times is not None:
             rows[table.time] = label
         with one_blas_thread():
-            targets = records.targets(rows, request["kind"] == "observation")
-            found = predictor.summarise(
-                targets._replace(new_sites=True), request["prob"], threshold
-            )
-        layer = np.full((len(found), lattice.y.size, lattice.x.size), np.nan)
-        layer[:, *lattice.cells] = list(found.values())
-        layers.append(layer)
-    records.doubt(targets.places, threshold)
+            targets = records.targets(rows, request.kind == "observation")
+            found = predictor.summarise(targets._replace(new_sites=True), request)
+        layers.append(np.full((len(found), y.size, x.size), np.nan))
+        layers[-1][:, *cells] = list(found.values())
+    records.doubt(targets.places, request.level, request.units)
     stacks = zip(found, np.stack(layers, axis=1), strict=True)
     result = xr.Dataset(
         {name: (("time", "y", "x"), values) for name, values in stacks},
-        {"y": lattice.y, "x": lattice.x},
-        request,
+        {"y": y, "x": x},
+        request.attributes,
     )
     if times is None:
         return result.isel(time=0)
@@ -106,6 +123,11 @@ def predict(
 
 def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
     """A row for each cell. Two coordinates that only rise or fall are axes, and not a diagonal."""
+    if isinstance(grid, list | tuple) and len(grid) == 2 and all(map(_is_axis, grid)):
+        grid = dict(zip(records.table.given_coords, grid, strict=True))
+        named = [getattr(axis, "name", None) for axis in grid.values()]
+        if named == records.table.given_coords[::-1]:
+            grid = dict(zip(named, grid.values(), strict=True))
     if not isinstance(grid, Mapping) or hasattr(grid, "to_pandas"):
         grid = as_frame(grid, "grid")
     names = [find_column(pd.DataFrame(columns=list(grid)), c, "grid") for c in records.table.coords]
@@ -130,6 +152,10 @@ def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
             )
         cells[name] = next(iter(values))
     return as_frame(cells, "grid")
+
+
+def _is_axis(values: Any) -> bool:
+    return not isinstance(values, Mapping) and np.ndim(values) == 1
 
 
 def _is_reversed(records: Records, names: Sequence[Hashable] | None) -> bool:
@@ -176,6 +202,8 @@ def _around_sites(records: Records, side: int) -> pd.DataFrame:
 def _inside(records: Records, mask: Any, positions: Floats) -> np.ndarray:
     if mask is None:
         return np.ones(len(positions), dtype=bool)
+    if isinstance(mask, xr.DataArray) and mask.ndim > 1:
+        return rasters.mask_at(records.table, mask, positions)
     shown = on_map(records, positions)
     if isinstance(mask, str) and mask == "hull":
         sites = on_map(records, records.positions)

@@ -20,7 +20,7 @@ from gibbsmith.models.spatial.draws import read as read_draws
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_smoothness, read_structure
 from gibbsmith.models.spatial.table import Table
-from gibbsmith.models.spatial.variogram import variogram
+from gibbsmith.models.spatial.variogram import read_directions, variogram
 
 
 class SpatialGP(Model[Spatial]):
@@ -37,7 +37,8 @@ class SpatialGP(Model[Spatial]):
     coords : pair of str
         The columns that give each record's place.
     time : str, optional
-        The column that gives its time.
+        The column that gives its time: labels, whole numbers or dates. In the formula, a date
+        counts the days since 1970.
     lonlat : bool
         Whether `coords` are longitude and latitude in degrees. Distances are then in km. The
         longitude comes first, unless the columns' names say otherwise.
@@ -49,6 +50,14 @@ class SpatialGP(Model[Spatial]):
         Add a lasting offset for each site, independent of its neighbours'.
     time_field : {None, "independent", "ar1"}
         Add a field that is new at each time, or that follows an autoregression.
+    neighbors : int, optional
+        Let each site depend on only so many others, which makes the cost linear in the sites. By
+        default the covariance is exact up to 2,000 sites, and has 20 neighbours beyond.
+    anisotropy : bool
+        Learn the ``angle`` along which the correlation reaches furthest, in degrees clockwise
+        from the second coordinate's axis, and the ``ratio`` of that range to the one across it.
+    se : str, optional
+        The column of each record's known standard error, on the response's scale.
 
     Examples
     --------
@@ -78,12 +87,17 @@ class SpatialGP(Model[Spatial]):
         nuggets: Sequence[float] | None = None,
         site_noise: bool = False,
         time_field: str | None = None,
+        neighbors: int | None = None,
+        anisotropy: bool = False,
+        se: Hashable | None = None,
     ) -> None:
-        structure = read_structure(nu, ranges, nuggets, site_noise, time_field)
+        structure = read_structure(
+            nu, ranges, nuggets, site_noise, time_field, anisotropy, neighbors
+        )
         with one_blas_thread():
-            self._definition = Spatial(
-                Records(Table(data, formula, coords, time, lonlat), structure)
-            )
+            table = Table(data, formula, coords, time, lonlat, "user", se, time_field == "ar1")
+            self._definition = Spatial(Records(table, structure))
+        self._definition.records.clock.doubt()
 
     def predict(
         self,
@@ -96,6 +110,7 @@ class SpatialGP(Model[Spatial]):
         fill: Any = None,
         draws: int | None = None,
         random_seed: Seed = None,
+        back_transform: bool = False,
     ) -> xr.Dataset:
         """Predict at any places and times, those beyond the data included.
 
@@ -103,7 +118,8 @@ class SpatialGP(Model[Spatial]):
         ----------
         idata : result of `fit`
         new_data : DataFrame or dict
-            The places, the covariates, and the time if the model has a `time_field`.
+            The places, the covariates, and the time if the model has a `time_field`. If it has
+            the column `se`, an observation includes that error.
         kind : {"observation", "signal"}
             What a gauge would record, or the trend and fields without site noise and nugget.
         threshold : float, optional
@@ -116,6 +132,10 @@ class SpatialGP(Model[Spatial]):
             Adds ``draws``: so many joint draws of all the rows.
         random_seed : int or numpy.random.Generator, optional
             For the joint draws. Nothing else is random.
+        back_transform : bool
+            For a response such as ``log(zinc)`` or ``sqrt(rain)``: take `threshold` and give
+            everything in the measured units, and add the ``median``. The exponential of a Student
+            t has no mean or sd, so those are of lognormals with the same log-scale variance.
 
         Returns
         -------
@@ -124,21 +144,22 @@ class SpatialGP(Model[Spatial]):
         """
         predictor, records = self._of(idata).predictor(idata), self._definition.records
         table = records.table
-        request = analysis.read_request(kind, prob, threshold)
+        request = analysis.Request.read(records, kind, prob, threshold, back_transform)
         rows = table.filled(checks.as_frame(new_data, "new_data"), fill)
         with one_blas_thread():
             targets, joint = records.targets(rows, kind == "observation"), {}
-            records.doubt(targets.places, threshold)
+            records.doubt(targets.places, request.level, request.units)
             if draws is not None:
                 count, rng = checks.whole(draws, "draws"), parallel.generator(random_seed)
                 sample = read_draws(records, idata)
-                joint["draws"] = analysis.joint_draws(records, sample, targets, count, rng)
-            found = predictor.summarise(targets, prob, threshold) | joint
+                drawn = analysis.joint_draws(records, sample, targets, count, rng)
+                joint["draws"] = request.measured(drawn)
+            found = predictor.summarise(targets, request) | joint
         names = table.where if records.structure.time_field or table.time in rows else table.coords
         where = pd.DataFrame(
             {k: checks.column(rows, name, "new_data").array for k, name in enumerate(names)}
         )
-        return analysis.by_row(found, rows.index, where).assign_attrs(request)
+        return analysis.by_row(found, rows.index, where).assign_attrs(request.attributes)
 
     def impute(self, idata: Result, **options: Any) -> xr.Dataset:
         """Predict the rows of the data that have no response.
@@ -181,6 +202,7 @@ class SpatialGP(Model[Spatial]):
         threshold: float | None = None,
         prob: float = 0.95,
         fill: Any = None,
+        back_transform: bool = False,
     ) -> xr.Dataset:
         """Predict on a lattice, for `plot_map` and `plot_maps`.
 
@@ -189,15 +211,17 @@ class SpatialGP(Model[Spatial]):
         Parameters
         ----------
         idata : result of `fit`
-        grid : int, dict or DataFrame
-            Cells a side around the sites; or the two axes, by name; or a lattice with its
-            covariates, a row for each cell.
+        grid : int, pair of arrays, dict, DataFrame, xarray.Dataset or xarray.DataArray
+            Cells a side around the sites; or the two axes, in the order of `coords` or by name;
+            or a lattice with its covariates, as a row for each cell or as a raster. A raster may
+            have a layer for each time, and its cells that lack a covariate are masked.
         times : label or list, optional
             The times to map. Needed if time is in the trend or the model has a `time_field`.
         mask : "hull", array or callable, optional
             What to keep: the sites' convex hull; a polygon, as rows of two coordinates; a
-            Boolean for each row of `grid`; or a function of the two coordinates that gives one.
-        kind, threshold, prob, fill
+            Boolean for each row of `grid`, or a raster of them; or a function of the two
+            coordinates that gives one.
+        kind, threshold, prob, fill, back_transform
             As in `predict`.
 
         Returns
@@ -205,13 +229,9 @@ class SpatialGP(Model[Spatial]):
         xarray.Dataset
             The variables of `predict` over ``time``, ``y`` and ``x``; NaN where masked.
         """
-        predictor, request = (
-            self._of(idata).predictor(idata),
-            analysis.read_request(kind, prob, threshold),
-        )
-        return maps.predict(
-            predictor, maps.lattice(predictor.records, grid, mask), times, fill, request
-        )
+        predictor = self._of(idata).predictor(idata)
+        request = analysis.Request.read(predictor.records, kind, prob, threshold, back_transform)
+        return maps.predict(predictor, grid, mask, times, fill, request)
 
     def hold_out(
         self,
@@ -273,6 +293,7 @@ class SpatialGP(Model[Spatial]):
         bins: int = 15,
         max_distance: float | None = None,
         nu: float | Sequence[float] = (0.5, 1.5, 2.5, 3.5),
+        directions: int | Sequence[float] | None = None,
     ) -> xr.Dataset:
         """The variogram of the trend's least-squares residuals, with Matérn curves fitted to it.
 
@@ -284,16 +305,22 @@ class SpatialGP(Model[Spatial]):
             By default, half the largest distance between sites.
         nu : float or sequence of float
             The smoothness of each curve.
+        directions : int or sequence of float, optional
+            So many directions, or these angles clockwise from the second coordinate's axis. Of n
+            directions, each takes the pairs within 90°/n of it, and at most 45°.
 
         Returns
         -------
         xarray.Dataset
             ``semivariance`` and ``pairs`` by ``distance``. By ``nu``: ``fitted``, ``sigma2``,
-            ``phi``, ``tau2``, and ``loss``, the mean squared error weighted by pairs.
+            ``phi``, ``tau2``, and ``loss``, the mean squared error weighted by pairs. By
+            ``direction``: ``directional``, with its own ``directional_pairs`` and
+            ``directional_distance``.
         """
         reach = None if max_distance is None else checks.positive(max_distance, "max_distance")
         bins = checks.whole(bins, "bins", 3, maximum=100_000)
-        return variogram(self._definition.records, bins, reach, read_smoothness(nu))
+        angles = read_directions(directions)
+        return variogram(self._definition.records, bins, reach, read_smoothness(nu), angles)
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
         """Plot the trend's least-squares residuals against its fitted values.

@@ -14,8 +14,8 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, literal
 from gibbsmith.core.types import Floats, Result
+from gibbsmith.custom_steps.kernels.spatial.block import cell_edges
 from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
-from gibbsmith.custom_steps.kernels.spatial.panel import cell_edges
 from gibbsmith.models.spatial import draws
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.maps import on_map
@@ -24,6 +24,9 @@ from gibbsmith.models.spatial.variogram import curve
 MAP_SIZE = (5.6, 4.8)
 COLOURS = {"sd": "YlOrBr", "exceedance": "PuBu"}
 LEVELS = "YlGnBu"
+
+#: More sites than this would hide a map, so they are not marked on it.
+MOST_DOTS = 2000
 
 _AMONG = "is not among"
 
@@ -34,8 +37,12 @@ def data(records: Records, ax: Axes | None) -> Axes:
     counts = np.bincount(records.site)
     means = np.bincount(records.site, records.response) / counts
     x, y = on_map(records, records.positions).T
-    size = float(np.clip(6000 / x.size, 8, 70))
-    dots = ax.scatter(x, y, size, c=means, cmap=LEVELS, edgecolors="0.25", linewidths=0.5)
+    many = x.size > MOST_DOTS
+    size, edge = (max(70_000 / x.size, 0.6), 0) if many else (np.clip(6000 / x.size, 8, 70), 0.5)
+    style = {"edgecolors": "0.25", "linewidths": edge, "rasterized": many}
+    # Smoothing would fade dots of a pixel's size towards white.
+    style["antialiased"] = not many
+    dots = ax.scatter(x, y, float(size), c=means, cmap=LEVELS, **style)
     name = literal(records.table.trend.name)
     _frame(records, ax)
     _colour_bar(ax, dots, f"mean {name}" if counts.max() > 1 else name)
@@ -57,8 +64,26 @@ def residuals(records: Records, ax: Axes | None) -> Axes:
 
 
 def variogram(records: Records, found: xr.Dataset, ax: Axes | None) -> Axes:
-    """The empirical variogram and its fitted curves."""
+    """The empirical variogram and its fitted curves, or else a line for each direction."""
     ax = plotting.axes(ax)
+    if "direction" in found.dims:
+        for k, angle in enumerate(found["direction"].to_numpy()):
+            part = found.isel(direction=k).dropna("distance", subset=["directional"])
+            style: Any = {
+                "color": PALETTE[k % len(PALETTE)],
+                "marker": "osD^"[k % 4],
+                "markersize": 4,
+            }
+            ax.plot(part["directional_distance"], part["directional"], label=f"{angle:g}°", **style)
+    else:
+        _curves(found, ax)
+    ax.set(xlabel=f"distance{_unit(records)}", xlim=(0, None), ylim=(0, None))
+    ax.set_ylabel(f"semivariance of {literal(records.table.trend.name)}")
+    ax.legend(frameon=False, loc="lower center", ncols=3 + ("direction" in found.dims))
+    return ax
+
+
+def _curves(found: xr.Dataset, ax: Axes) -> None:
     sizes = 12 + 50 * found["pairs"] / found["pairs"].max()
     ax.scatter(
         found["distance"], found["semivariance"], sizes, c="black", zorder=3, label="residuals"
@@ -68,10 +93,6 @@ def variogram(records: Records, found: xr.Dataset, ax: Axes | None) -> Axes:
         values = [float(found[name][k]) for name in ("sigma2", "phi", "tau2")]
         colour, dashes = PALETTE[k % len(PALETTE)], ("-", "--", "-.", ":")[k % 4]
         ax.plot(distance, curve(distance, nu, *values), dashes, color=colour, label=f"ν = {nu:g}")
-    ax.set(xlabel=f"distance{_unit(records)}", xlim=(0, None), ylim=(0, None))
-    ax.set_ylabel(f"semivariance of {literal(records.table.trend.name)}")
-    ax.legend(frameon=False, loc="lower center", ncols=3)
-    return ax
 
 
 def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
@@ -223,19 +244,19 @@ def _paint(
     )
     ax.autoscale_view()
     ax.set_autoscale_on(False)
-    x, y = on_map(records, records.positions).T
-    dot *= min(1.0, 150 / x.size)
-    ax.scatter(x, y, dot, c="black", edgecolors="white", linewidths=dot / 20)
+    if len(records.places) <= MOST_DOTS:
+        x, y = on_map(records, records.positions).T
+        dot *= min(1.0, 150 / x.size)
+        ax.scatter(x, y, dot, c="black", edgecolors="white", linewidths=dot / 20)
     _frame(records, ax)
     return mesh
 
 
 def _label(records: Records, maps: xr.Dataset, quantity: str) -> str:
-    name = literal(records.table.trend.name)
+    name = literal(maps.attrs.get("response", records.table.trend.name))
     if quantity == "exceedance":
         return f"P({name} > {maps.attrs['threshold']:.4g})"
-    words = {"mean": "mean of", "sd": "sd of", "lower": "lower bound of", "upper": "upper bound of"}
-    return f"{words[quantity]} {name}"
+    return f"{quantity}{' bound' * (quantity in ('lower', 'upper'))} of {name}"
 
 
 def _aspect(records: Records) -> float:

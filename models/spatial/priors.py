@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gibbsmith.core.checks import as_numbers, listing, one_of
+from gibbsmith.core.checks import as_numbers, listing, one_of, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import MAX_NU
-from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
+from gibbsmith.custom_steps.kernels.spatial.grid import WIDE_NUGGET_BOUNDS, Grid, site_spacing
+from gibbsmith.custom_steps.kernels.spatial.parameters import STRETCH
 
 MAX_POINTS = {"nu": 10, "ranges": 500, "nuggets": 500}
 
@@ -26,6 +27,8 @@ class Structure:
     nuggets: Floats | None
     site_noise: bool
     time_field: str | None
+    anisotropy: bool = False
+    neighbors: int | None = None
 
     @property
     def axes(self) -> tuple[Floats, Floats | None, Floats | None]:
@@ -35,10 +38,18 @@ class Structure:
     def free(self) -> tuple[str, ...]:
         """The continuous parameters of ψ. The paper's covariance has none."""
         names = {None: (), "independent": ("omega",), "ar1": ("omega", "rho")}[self.time_field]
-        return ("kappa", *names) if self.site_noise else names
+        return ("kappa",) * self.site_noise + names + STRETCH * self.anisotropy
 
 
-def read_structure(nu: Any, ranges: Any, nuggets: Any, site_noise: Any, field: Any) -> Structure:
+def read_structure(
+    nu: Any,
+    ranges: Any,
+    nuggets: Any,
+    site_noise: Any,
+    field: Any,
+    anisotropy: Any = False,
+    neighbors: Any = None,
+) -> Structure:
     """Check the arguments that choose the covariance."""
     smoothness = read_smoothness(nu)
     return Structure(
@@ -47,6 +58,8 @@ def read_structure(nu: Any, ranges: Any, nuggets: Any, site_noise: Any, field: A
         None if nuggets is None else _axis(nuggets, "nuggets"),
         bool(one_of(site_noise, (False, True), "site_noise")),
         one_of(field, (None, "independent", "ar1"), "time_field"),
+        bool(one_of(anisotropy, (False, True), "anisotropy")),
+        None if neighbors is None else whole(neighbors, "neighbors"),
     )
 
 
@@ -102,7 +115,11 @@ def warn_about_grid(
             ("lower", np.mean(draws < np.sqrt(axis[band] * axis[band + 1]))),
             ("upper", np.mean(draws > np.sqrt(axis[-1 - band] * axis[-2 - band]))),
         ):
-            if share > EDGE_SHARE and not (collapsed and (symbol, side) == ("φ", "lower")):
+            # Any nugget near the lowest default is nil, unless the draws strain to go lower still.
+            nil = (symbol, side) == ("γ²", "lower") and axis[0] <= WIDE_NUGGET_BOUNDS[0]
+            if share > (0.5 if nil else EDGE_SHARE) and not (
+                collapsed and (symbol, side) == ("φ", "lower")
+            ):
                 warn(
                     f"The posterior of {symbol} sits at the {side} edge of its grid, so that "
                     f"bound shapes the result. Look at plot_grid, and pass wider {argument}=."

@@ -14,9 +14,10 @@ import pymc as pm
 from gibbsmith.core.types import Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.shared import linear
-from gibbsmith.custom_steps.kernels.spatial import missing, panel
-from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Layout, Psi
+from gibbsmith.custom_steps.kernels.spatial import block, missing
+from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Layout
 from gibbsmith.custom_steps.kernels.spatial.grid import Grid
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 from gibbsmith.custom_steps.sweep import SweepStep
 
 INDICES = ("nu_index", "phi_index", "gamma2_index")
@@ -39,25 +40,26 @@ class Pooled(NamedTuple):
         return dict(zip(BLOCK, (trend, np.log(sigma2), *indices), strict=True))
 
 
-class Panel(NamedTuple):
-    """An extended covariance: the panel, and how to move ψ on it."""
+class Chain(NamedTuple):
+    """Any other covariance: the records, and how to move ψ."""
 
-    layout: Layout
-    coordinates: panel.Coordinates
-    proposals: list[panel.Proposal]
+    layout: Any
+    coordinates: block.Coordinates
+    jumps: block.Jumps
 
-    def read(self, values: Point) -> tuple[Layout, Psi]:
-        """The completed panel and ψ at a point."""
+    def read(self, values: Point) -> tuple[Any, Psi]:
+        """The completed records and ψ at a point."""
         grid, free = self.coordinates.grid, self.coordinates.free
         on_grid = (float(axis[values[name]]) for axis, name in zip(grid, INDICES, strict=True))
-        psi = Psi(*on_grid, **{name: float(values[name]) for name in free})
+        known = {"sigma2": np.exp(values["log_sigma2"]), **values}
+        psi = Psi(*on_grid, **{name: float(known[name]) for name in free})
         return self.layout.completed(values.get("gap", np.empty(0))), psi
 
     def write(self, psi: Psi, trend: Any, sigma2: Any) -> Values:
         """The block's variables by name."""
-        block = (trend, np.log(sigma2), *self.coordinates.cells(psi))
-        free = {name: getattr(psi, name) for name in self.coordinates.free}
-        return dict(zip(BLOCK, block, strict=True)) | free
+        values = (trend, np.log(psi.sigma2 or sigma2), *self.coordinates.cells(psi))
+        free = {name: getattr(psi, name) for name in self.coordinates.free if name != "sigma2"}
+        return dict(zip(BLOCK, values, strict=True)) | free
 
 
 def _log_trend(values: Point, factor: np.ndarray, dof: float) -> float:
@@ -82,33 +84,39 @@ class PooledBlockStep(GibbsStep):
         return float(posterior.log_probability[point]) + rest
 
 
-class PanelBlockStep(GibbsStep):
-    """Updates (ψ, σ², β) given the completed panel."""
+class BlockStep(GibbsStep):
+    """Updates (ψ, σ², β), given the values in any gaps."""
 
-    def __init__(self, vars: list[Any], sampler: Panel, *, model: pm.Model) -> None:
+    def __init__(self, vars: list[Any], sampler: Chain, *, model: pm.Model) -> None:
         super().__init__(vars, model=model)
         self.sampler = sampler
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
         layout, psi = self.sampler.read(values)
-        here = panel.draw_psi(layout, self.sampler.coordinates, self.sampler.proposals, psi, rng)
-        trend, sigma2 = linear.draw_trend(here.factor, layout.dof, rng)
-        return self.sampler.write(here.covariance.psi, trend, sigma2)
+        here = block.draw_psi(layout, self.sampler.coordinates, self.sampler.jumps, psi, rng)
+        return self.sampler.write(here.covariance.psi, *block.draw_trend(layout, here, rng))
 
     def log_conditional(self, values: Point) -> float:
         layout, psi = self.sampler.read(values)
-        if abs(psi.rho) >= 1:
+        try:
+            log_prior = self.sampler.coordinates.log_prior(psi)
+        except (ValueError, ZeroDivisionError):
             return -math.inf
-        covariance = Covariance(layout, psi)
+        covariance = layout.covariance(psi)
         factor = covariance.factor(layout)
-        rest = _log_trend(values, factor, layout.dof)
-        return panel.log_marginal(layout, covariance, factor) + rest
+        if psi.sigma2:
+            rest = linear.log_coefficients(values["trend"], psi.sigma2, factor) + math.log(
+                psi.sigma2
+            )
+        else:
+            rest = _log_trend(values, factor, layout.dof)
+        return block.log_evidence(layout, covariance, factor) + log_prior + rest
 
 
 class GapStep(GibbsStep):
     """Draws the values that complete the panel."""
 
-    def __init__(self, vars: list[Any], sampler: Panel, *, model: pm.Model) -> None:
+    def __init__(self, vars: list[Any], sampler: Chain, *, model: pm.Model) -> None:
         super().__init__(vars, model=model)
         self.sampler = sampler
 
@@ -134,11 +142,11 @@ class PooledSweep(SweepStep):
         return self.pooled.draw(count, rng)
 
 
-class PanelSweep(SweepStep):
-    """The block and the gaps in turn."""
+class BlockSweep(SweepStep):
+    """The block and any gaps in turn."""
 
-    def __init__(self, *, model: pm.Model, thin: int, sampler: Panel) -> None:
-        super().__init__(model=model, thin=thin, work=5 * sampler.layout.columns.size)
+    def __init__(self, *, model: pm.Model, thin: int, work: int, sampler: Chain) -> None:
+        super().__init__(model=model, thin=thin, work=work)
         self.sampler = sampler
 
     def advance(self, values: Point, count: int, rng: np.random.Generator) -> Values:
@@ -146,8 +154,8 @@ class PanelSweep(SweepStep):
         layout, psi = sampler.read(values)
         for _ in range(count):
             for _ in range(self.thin):
-                here = panel.draw_psi(layout, sampler.coordinates, sampler.proposals, psi, rng)
-                trend, sigma2, gap = panel.draw_rest(layout, here, rng)
+                here = block.draw_psi(layout, sampler.coordinates, sampler.jumps, psi, rng)
+                trend, sigma2, gap = block.draw_rest(layout, here, rng)
                 layout, psi = layout.completed(gap), here.covariance.psi
             draws.append(sampler.write(psi, trend, sigma2) | {"gap": gap})
         return {name: np.array([draw[name] for draw in draws]) for name in values}

@@ -12,12 +12,12 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Result
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
 from gibbsmith.custom_steps.kernels.spatial.grid import site_spacing
-from gibbsmith.custom_steps.kernels.spatial.panel import LOG_RATIO_SD
+from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD, STRETCH_SD
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 from gibbsmith.models.spatial import draws, maps, plots
-from gibbsmith.models.spatial.analysis import Predictor, read_request
+from gibbsmith.models.spatial.analysis import Predictor, Request
 from gibbsmith.models.spatial.inputs import Records
-from gibbsmith.models.spatial.variogram import variogram
+from gibbsmith.models.spatial.variogram import read_directions, variogram
 
 _PARTS = {
     "sigma2": "the lasting field",
@@ -31,12 +31,18 @@ def describe(records: Records) -> Description:
     """The equations, priors and sizes, without computing a default grid."""
     table, structure = records.table, records.structure
     parts, equations = ["trend", "u(s)"], ["u ~ GP(0, σ² R),  R = Matérn(distance / φ; ν)"]
+    error = records.covariance.measured.typical_error * records.scale**2
     priors = [
-        "p(β, σ²) ∝ 1/σ²",
+        f"p(β, σ²) ∝ 1/(σ² + {number(error)})" if error else "p(β, σ²) ∝ 1/σ²",
         _on_grid("ν", structure.nu),
         _on_grid("φ", structure.ranges),
         _on_grid("γ²", structure.nuggets),
     ]
+    if structure.anisotropy:
+        equations.append("distances shrink by √ratio along angle, and grow by as much across it")
+        priors.append(f"log(ratio) cos(2 angle), log(ratio) sin(2 angle) ~ N(0, {STRETCH_SD:g}²)")
+    if structure.neighbors:
+        equations.append(f"each site depends on its {structure.neighbors:,} nearest earlier ones")
     if structure.site_noise:
         parts.append("a(s)")
         equations.append("a(s) ~ N(0, κσ²), one for each site")
@@ -44,9 +50,10 @@ def describe(records: Records) -> Description:
     if structure.time_field:
         parts.append("w(s, t)")
         in_time = "correlation ρ^|t − t′|" if "rho" in structure.free else "independent"
-        equations.append(f"w(·, t) ~ GP(0, ωσ² R), {in_time} over time")
+        in_unit = f", in {records.clock.unit}s" if records.clock.unit else ""
+        equations.append(f"w(·, t) ~ GP(0, ωσ² R), {in_time} over time{in_unit}")
         priors.append(f"log ω ~ N(0, {LOG_RATIO_SD:g}²)")
-        priors += ["ρ ~ U(−1, 1)"] * ("rho" in structure.free)
+        priors += [f"ρ ~ U({'0' if records.clock.unit else '−1'}, 1)"] * ("rho" in structure.free)
     sizes = f"{counted(records.rows.size, 'record')} at {counted(len(records.places), 'site')}"
     if table.time is not None:
         sizes += f" and {counted(len(records.time_labels), 'time')}"
@@ -57,7 +64,7 @@ def describe(records: Records) -> Description:
             f"{table.trend.name} = {' + '.join(parts)} + ε",
             f"trend = Dβ, with terms {', '.join(table.trend.terms)}",
             *equations,
-            "ε ~ N(0, τ²),  τ² = γ²σ²",
+            f"ε ~ N(0, τ²{f' + {table.se}²' * bool(error)}),  τ² = γ²σ²",
         ],
         priors,
         [
@@ -102,10 +109,18 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     shares = [f"{np.mean(values / total):.0%} from {words}" for words, values in variances.items()]
     shares[0] = shares[0].replace("from", "comes from", 1)
     findings = [headline, f"Of the variance about the trend, {', '.join(shares)}."]
+    if records.structure.anisotropy:
+        axis = "north" if table.lonlat else f"the {table.coords[1]} axis"
+        findings.append(
+            f"The correlation reaches {estimate(results.draws_of(idata, 'ratio'))} times as far "
+            "along its long axis as across it. That axis lies at "
+            f"{estimate(draws.in_one_piece(results.draws_of(idata, 'angle')))} degrees clockwise "
+            f"from {axis}."
+        )
     if "rho" in records.structure.free:
         findings.append(
-            f"From one time to the next, the changing field has a correlation of "
-            f"{estimate(sample.psi[:, 5])}."
+            f"From one {records.clock.unit or 'time'} to the next, the changing field has a "
+            f"correlation of {estimate(sample.psi[:, 5])}."
         )
     if records.structure.nu.size > 1:
         odds = [f"{nu:g} ({np.mean(sample.psi[:, 0] == nu):.0%})" for nu in records.structure.nu]
@@ -136,22 +151,24 @@ def _figures(records: Records, predictor: Predictor, idata: Result) -> list[Figu
     fill = [name for name in table.trend.covariates if name not in table.where]
     times = [records.time_labels[-1]] if records.timed else None
     try:
-        request = read_request("observation", 0.95, None)
-        found = maps.predict(predictor, maps.lattice(records, 80, "hull"), times, fill, request)
+        found = maps.predict(predictor, 80, "hull", times, fill, Request())
     except InputError:
         # A covariate that varies within a site has no value between the sites.
         pass
     else:
         filled = f", with {', '.join(map(str, fill))} from the nearest site" if fill else ""
+        dots = " Dots are the sites." * (len(records.places) <= plots.MOST_DOTS)
         for position, (quantity, words) in enumerate(
             (("mean", "mean"), ("sd", "standard deviation"))
         ):
-            caption = f"The predictive {words} of {table.trend.name}{filled}. Dots are the sites."
+            caption = f"The predictive {words} of {table.trend.name}{filled}.{dots}"
             draw = partial(plots.one_map, records, found, quantity, None)
             figures.insert(position, Figure(caption, draw, plots.MAP_SIZE))
     try:
-        found = variogram(records, 15, None, np.array([0.5, 1.5, 2.5, 3.5]))
+        directions = read_directions(4 if records.structure.anisotropy else None)
+        found = variogram(records, 15, None, np.array([0.5, 1.5, 2.5, 3.5]), directions)
     except InputError:
         return figures
-    caption = "The variogram of the trend's residuals, with least-squares Matérn curves."
+    how = "with least-squares Matérn curves" if directions is None else "by direction"
+    caption = f"The variogram of the trend's residuals, {how}."
     return [*figures, Figure(caption, partial(plots.variogram, records, found))]

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from gibbsmith.core import checks, scrutiny
-from gibbsmith.core.checks import as_numbers, column, counted, find_column, listing
+from gibbsmith.core.checks import as_numbers, column, counted, find_column, has_column, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import embed_lonlat
@@ -22,22 +22,38 @@ Origin = Literal["user", "saved", "literal"]
 
 
 class Table:
-    """The columns that a model uses, and how to read places, times and trends from any rows."""
+    """The columns that a model uses, and how to read places, times and trends from any rows.
+
+    Times that are `stepped` are numbers or dates, and not mere labels.
+    """
 
     def __init__(
-        self, data: Any, formula: str, coords: Any, time: Any, lonlat: Any, origin: Origin = "user"
+        self,
+        data: Any,
+        formula: str,
+        coords: Any,
+        time: Any,
+        lonlat: Any,
+        origin: Origin = "user",
+        se: Any = None,
+        stepped: bool = False,
     ) -> None:
         data = checks.as_frame(data)
         if origin == "user":
             data = scrutiny.without_summaries(data)
-        parsed = Parsed(formula, data, counting=origin != "literal")
+        self.time = None if time is None else find_column(data, time, "time")
+        self.se = None if se is None else find_column(data, se, "se")
+        errors = [] if se is None else [self.se]
+        if origin == "user":
+            timed = [self.time] * (stepped and time is not None)
+            data = tidying.with_dates(data, Parsed(formula, data).columns()[0] + timed)
+        self.parsed = parsed = Parsed(formula, data, counting=origin != "literal", apart=errors)
         if not isinstance(coords, list | tuple | pd.Index) or len(coords) != 2:
             raise InputError(f'coords must name two columns, as in ("lon", "lat"), not {coords!r}.')
         self.given_coords = [find_column(data, name, "coords") for name in coords]
         if self.given_coords[0] == self.given_coords[1]:
             raise InputError(f"coords names {self.given_coords[0]!r} twice.")
         self.formula = formula
-        self.time = None if time is None else find_column(data, time, "time")
         self.lonlat = bool(checks.one_of(lonlat, (False, True), "lonlat"))
         reverse = self._are_reversed(data)
         self.coords = self.given_coords[:: -1 if reverse and origin != "literal" else 1]
@@ -53,14 +69,18 @@ class Table:
             if found and origin == "literal"
         ]
         self.where = [*self.coords, *([] if self.time is None else [self.time])]
-        names = dict.fromkeys([*(v.column for v in parsed.variables.values()), *self.where])
+        names = dict.fromkeys(
+            [*(v.column for v in parsed.variables.values()), *self.where, *errors]
+        )
         self.data = pd.concat([column(data, name, "data") for name in names], axis=1).copy()
         if origin == "user":
             numbers, labels = parsed.columns()
-            tidy_columns(self.data, labels + self.where[2:], numbers + self.where[:2])
+            tidy_columns(self.data, labels + self.where[2:], numbers + self.where[:2] + errors)
             if self.lonlat:
                 tidying.tidy_longitudes(self.data, self.coords[0], parsed)
-            if (copies := tidying.entered_twice(data, self.data, parsed, self.where)).any():
+            if (
+                copies := tidying.entered_twice(data, self.data, parsed, self.where, se is not None)
+            ).any():
                 self.data = data = self.data[~copies]
         #: What results call each row: its own label, unless labels repeat.
         self.labels = (
@@ -77,6 +97,8 @@ class Table:
                 f"row {listing(data.index[lost])}."
             )
         fitted = self.data.iloc[self.trend.rows]
+        if [v.column for v in parsed.used(parsed.response).values()] == errors:
+            raise InputError(f"se names {self.se!r}, which is the response.")
         self._longitudes = self.positions(fitted)[:, 0]
         self.times = (
             pd.Index([]) if time is None else checks.factorize(fitted[self.time], "time")[1]
@@ -124,6 +146,19 @@ class Table:
                     f"±{bound}°. With lonlat=True, coords are (longitude, latitude) in degrees."
                 )
         return np.column_stack(pair)
+
+    def errors(self, data: pd.DataFrame, required: bool) -> Floats | None:
+        """Each row's se², or None if the model has none. Unless `required`, it may be absent."""
+        if self.se is None or not (required or has_column(data, self.se)):
+            return None
+        values = as_numbers(column(data, self.se, "se"), f"Column {self.se!r}")
+        for bad, fault in ((values < 0, "negative"), (np.isnan(values) & required, "missing")):
+            if bad.any():
+                raise InputError(
+                    f"se: column {self.se!r} is {fault} in row {listing(data.index[bad])}. It must "
+                    f"hold the standard error of each {self.trend.name}, or 0 for none."
+                )
+        return np.nan_to_num(values) ** 2
 
     def embed(self, positions: Floats) -> Floats:
         """Points whose straight-line distances are the model's distances."""

@@ -6,10 +6,20 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import scrutiny
-from gibbsmith.core.checks import as_numbers, counted, listing
+from gibbsmith.core.checks import as_numbers, column, counted, listing
+from gibbsmith.core.chronology import as_dates, holds_dates
 from gibbsmith.core.errors import warn
 from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.spatial.geography import in_one_convention
+
+
+def with_dates(data: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+    """The table with text, periods and date objects in these columns as plain dates."""
+    data = data.copy(deep=False)
+    for name in names:
+        if holds_dates(values := column(data, name, "data")):
+            data[name] = as_dates(values, f"Column {name!r}").array
+    return data
 
 
 def tidy_longitudes(data: pd.DataFrame, name: Hashable, parsed: Parsed) -> None:
@@ -30,11 +40,12 @@ def tidy_longitudes(data: pd.DataFrame, name: Hashable, parsed: Parsed) -> None:
 
 
 def entered_twice(
-    whole: pd.DataFrame, data: pd.DataFrame, parsed: Parsed, where: Sequence[Hashable]
+    whole: pd.DataFrame, data: pd.DataFrame, parsed: Parsed, where: Sequence[Hashable], noisy: bool
 ) -> np.ndarray:
     """Which rows are copies, where no second record of a place and time differs from the first.
 
-    The likelihood then grows without bound as the nugget falls to zero.
+    The likelihood then grows without bound as the nugget falls to zero, unless known errors make
+    the records `noisy`.
     """
     response = [v.column for v in parsed.used(parsed.response).values()]
     complete = data.notna().all(axis=1).to_numpy()
@@ -44,7 +55,7 @@ def entered_twice(
         & complete
         for names in (data.columns, given)
     )
-    if copies.any() and copies.sum() == repeats.sum():
+    if not noisy and copies.any() and copies.sum() == repeats.sum():
         warn(
             f"Left out {counted(int(copies.sum()), 'row')} that repeat an earlier one exactly: row "
             f"{listing(data.index[copies], 5)}. Kept, such duplicates would prove that there is no "

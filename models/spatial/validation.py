@@ -12,7 +12,7 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.base import Model
 from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.spatial import draws
-from gibbsmith.models.spatial.analysis import by_row, joint_draws
+from gibbsmith.models.spatial.analysis import Request, by_row, joint_draws
 from gibbsmith.models.spatial.definition import Spatial
 from gibbsmith.models.spatial.inputs import Records
 
@@ -27,7 +27,7 @@ def refit(
     idata, records = model._holding(rest).fit(**options), rest.records
     targets, observed = records.targets(held, noisy=True), model._definition.records.response[fold]
     with one_blas_thread():
-        found = rest.predictor(idata).summarise(targets, prob, observed=observed)
+        found = rest.predictor(idata).summarise(targets, Request(prob=prob), observed)
         if count:
             rng = np.random.default_rng([idata["posterior"].attrs["random_seed"], 2])
             found["draws"] = joint_draws(records, draws.read(records, idata), targets, count, rng)

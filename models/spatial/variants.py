@@ -1,13 +1,12 @@
-"""The covariances, each with its own layout of the records and its own way to sample."""
+"""What every covariance offers, and the paper's own."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from numpy.random import Generator
 
@@ -15,9 +14,10 @@ from gibbsmith.core import results
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.spatial import covariance, grid, pilot, pointwise
-from gibbsmith.custom_steps.kernels.spatial.covariance import Layout, Psi
-from gibbsmith.custom_steps.kernels.spatial.panel import Coordinates
+from gibbsmith.custom_steps.kernels.spatial import covariance, grid, pointwise
+from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
+from gibbsmith.custom_steps.kernels.spatial.panel_kriging import PanelKriging
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, Scale, scales
 from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.running import one_blas_thread
@@ -25,37 +25,61 @@ from gibbsmith.models.sampling import Effort
 from gibbsmith.models.spatial import steps as spatial_steps
 from gibbsmith.models.spatial.priors import Structure
 
-MAX_PANEL_TIMES = 200
-MAX_GAPS = 12_000
-
 #: The most values in the table of AᵀV⁻¹A over a grid: 800 MB.
 MAX_TABLE = 100_000_000
 
 #: The most values of ψ that a prediction averages over.
 COMPONENTS = 400
 
+#: The most places whose joint covariance is formed.
+MAX_JOINT_PLACES = 3000
+
 #: Values of ψ, each with the values in the gaps; and their weights.
 Components = tuple[list[tuple[Floats, Psi]], Floats]
 
 
-class Covariance(ABC):
-    """How records depend on each other. Each has a site, a time and a row of [D X].
+class Measurements(NamedTuple):
+    """Each record's site among `places`, its time, its row of [D X], and its se² if that is known.
 
-    `cells` gives each record's row and column in the panel of `layout`.
+    Times that are `fractional` need not be whole steps apart.
     """
 
-    most_sites: ClassVar[int]
-    #: Whether p(ψ | X) is known on the whole grid, so that draws are independent.
-    exact: ClassVar[bool]
+    places: Floats
+    site: Ints
+    clock: Floats
+    columns: Floats
+    errors: Floats | None = None
+    fractional: bool = False
 
-    def __init__(
-        self, structure: Structure, places: Floats, site: Ints, clock: Floats, columns: Floats
-    ) -> None:
-        self.structure, self.columns = structure, columns
-        self.layout, self.cells = self._lay_out(places, site, clock)
+    @property
+    def typical_error(self) -> float:
+        """The median se², of those above zero."""
+        return 0.0 if self.errors is None else float(np.median(self.errors[self.errors > 0]))
+
+
+class Covariance(ABC):
+    """How records depend on each other.
+
+    `cells` gives each record's time and site in `layout`. `scales` are those of the continuous
+    parts of ψ, which include σ² if errors are known.
+    """
+
+    #: Whether p(ψ | X) is known on the whole grid, so that draws are independent.
+    exact: ClassVar[bool] = False
+    #: Whether it is meant for more records than a log-likelihood can be kept for.
+    large: ClassVar[bool] = False
+    most_joint_places: ClassVar[float] = MAX_JOINT_PLACES
+    #: What to say before the chains start, if that takes long.
+    wait: str | None = None
+
+    def __init__(self, structure: Structure, measured: Measurements) -> None:
+        self.structure, self.measured, self.columns = structure, measured, measured.columns
+        free = structure.free + ("sigma2",) * (measured.errors is not None)
+        self.scales: dict[str, Scale] = scales(free, measured.fractional, measured.typical_error)
+        self.layout, self.cells = self._lay_out()
 
     @abstractmethod
-    def _lay_out(self, places: Floats, site: Ints, clock: Floats) -> tuple[Layout, Any]: ...
+    def _lay_out(self) -> tuple[Any, Any]: ...
 
     @property
     @abstractmethod
@@ -86,9 +110,26 @@ class Covariance(ABC):
         """The field at the sites in each draw, if a result is to keep it."""
         return None
 
+    def gaps(self, draws: Draws, rng: Generator) -> tuple[Floats, Ints] | None:
+        """X − Dβ in the empty cells of a panel in each draw, and their sites, if they are kept."""
+        return None
+
+    def kriging(self, targets: Targets, typical: Psi) -> Kriging:
+        """How to predict these targets, at values of ψ like `typical`."""
+        return PanelKriging(self.layout, targets)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers the prediction of one target holds."""
+        return len(self.measured.places)
+
+    @property
+    def most_components(self) -> int:
+        return COMPONENTS
+
     def components(self, draws: Draws, method: str) -> Components:
         """What a prediction averages over: evenly spaced draws."""
-        chosen = results.spaced(len(draws.psi), COMPONENTS)
+        chosen = results.spaced(len(draws.psi), self.most_components)
         ordered = chosen[draws.in_order(chosen)]
         pairs = [(draws.gap[k], Psi(*draws.psi[k].tolist())) for k in ordered]
         return pairs, np.full(chosen.size, 1 / chosen.size)
@@ -101,9 +142,10 @@ class Covariance(ABC):
 class Pooled(Covariance):
     """The paper's: one field for all times, so that the records at a site can be pooled."""
 
-    most_sites, exact = 2000, True
+    exact = True
 
-    def _lay_out(self, places: Floats, site: Ints, clock: Floats) -> tuple[Layout, Any]:
+    def _lay_out(self) -> tuple[Any, Any]:
+        places, site = self.measured[:2]
         return covariance.pool_by_site(places, site, self.columns), (np.zeros_like(site), site)
 
     @cached_property
@@ -180,74 +222,3 @@ class Pooled(Covariance):
         values = np.column_stack([axis[k] for axis, k in zip(self.grid, indices, strict=True)])
         components = [(np.empty(0), Psi(*row)) for row in values.tolist()]
         return components, weights[points] / weights[points].sum()
-
-
-class Panel(Covariance):
-    """With site noise or a field in time: the records are cells of a panel, which has gaps."""
-
-    most_sites, exact = 1000, False
-
-    def _lay_out(self, places: Floats, site: Ints, clock: Floats) -> tuple[Layout, Any]:
-        """Records that share a place and a time go in further rows with that same time."""
-        if self.structure.time_field and np.ptp(clock) == 0:
-            raise InputError("time_field needs time=, a column with at least two different times.")
-        if site.size == len(places):
-            raise InputError(
-                "site_noise and time_field need sites with several records. With one value a "
-                "site they cannot be told from the nugget; leave them out."
-            )
-        keys = np.column_stack([clock, occurrence(clock, site)])
-        keys, row = np.unique(keys, axis=0, return_inverse=True)
-        gaps = len(keys) * len(places) - site.size
-        if len(keys) > MAX_PANEL_TIMES or gaps > MAX_GAPS:
-            raise InputError(
-                f"site_noise and time_field take a panel of at most {MAX_PANEL_TIMES} times and "
-                f"{MAX_GAPS:,} empty cells; this one has {len(keys):,} and {gaps:,}. Aggregate "
-                "the times, or leave out sites with few records."
-            )
-        cells, times = (row.ravel(), site), keys[:, 0 if self.structure.time_field else 1]
-        return covariance.arrange_panel(places, times, cells, self.columns), cells
-
-    @cached_property
-    def grid(self) -> Any:
-        return grid.lattice(self.layout, *self.structure.axes)
-
-    @cached_property
-    def sampler(self) -> spatial_steps.Panel:
-        free = self.structure.free
-        with one_blas_thread():
-            proposals = pilot.fit_proposals(self.layout, self.grid, free)
-        return spatial_steps.Panel(self.layout, Coordinates(self.grid, free), proposals)
-
-    def effort(self) -> Effort:
-        # Every draw of the gaps is kept, since predictions need them.
-        affordable = results.BUDGET // (Effort().chains * max(self.layout.gaps[0].size, 1))
-        return Effort(draws=min(750, affordable), tune=50)
-
-    def steps(self, block: list[Any], model: pm.Model) -> list[GibbsStep]:
-        found: list[GibbsStep] = [spatial_steps.PanelBlockStep(block, self.sampler, model=model)]
-        if self.layout.gaps[0].size:
-            found.append(spatial_steps.GapStep([model["gap"]], self.sampler, model=model))
-        return found
-
-    def sweep(self, model: pm.Model, thin: int) -> SweepStep:
-        return spatial_steps.PanelSweep(model=model, thin=thin, sampler=self.sampler)
-
-    def start(self, chain: int, rng: Generator) -> Values:
-        psi, columns = pilot.dispersed_psi(*self.sampler, rng), self.layout.columns
-        start = self.sampler.write(psi, rng.normal(size=len(columns) - 1), rng.lognormal())
-        gap = columns[-1][self.layout.gaps]
-        return start | ({"gap": gap + 0.5 * rng.normal(size=gap.size)} if gap.size else {})
-
-    def conditionals(self, draws: Draws) -> Iterator[tuple[Ints, Floats, Floats]]:
-        for k in draws.in_order(np.arange(len(draws.psi))):
-            layout, psi = draws.at(self.layout, k)
-            terms = pointwise.panel_terms(
-                layout, covariance.Covariance(layout, psi), draws.trend[k]
-            )
-            yield np.array([k]), terms[0][self.cells][None], terms[1][self.cells][None]
-
-
-def occurrence(time: np.ndarray, site: Ints) -> Ints:
-    """How many earlier records share each record's time and site."""
-    return pd.Series(site).groupby([time, site]).cumcount().to_numpy()

@@ -1,35 +1,62 @@
 """The empirical variogram of the trend's residuals, and Matérn curves fitted to it."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy import optimize, sparse
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
+from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
+from gibbsmith.models.spatial.choice import EXACT_SITES
 from gibbsmith.models.spatial.inputs import Records
-from gibbsmith.models.spatial.variants import occurrence
+from gibbsmith.models.spatial.panels import occurrence
+
+#: Among many sites, a fixed random subset gives about so many pairs.
+PAIRS = 2_000_000
+
+MAX_DIRECTIONS = 36
 
 
-def variogram(records: Records, bins: int, max_distance: float | None, nu: Floats) -> xr.Dataset:
+def read_directions(given: Any) -> Floats | None:
+    """Angles from 0° to 180°: those given, or so many evenly spaced ones."""
+    if given is None:
+        return None
+    if checks.is_scalar(given):
+        count = checks.whole(given, "directions", 2, maximum=MAX_DIRECTIONS)
+        return np.arange(count) * 180 / count
+    angles = checks.as_numbers(given, "directions") % 180
+    if not 0 < np.unique(angles[~np.isnan(angles)]).size == angles.size <= MAX_DIRECTIONS:
+        raise InputError(
+            f"directions takes a count, or 1 to {MAX_DIRECTIONS} angles of different axes, not "
+            f"{given!r}."
+        )
+    return angles
+
+
+def variogram(
+    records: Records,
+    bins: int,
+    max_distance: float | None,
+    nu: Floats,
+    directions: Floats | None = None,
+) -> xr.Dataset:
     """Half the mean squared difference between residuals of one time, by distance."""
-    residual, sites = records.columns[:, -1], len(records.places)
-    keys = np.column_stack([records.time, occurrence(records.time, records.site)])
-    cells = np.unique(keys, axis=0, return_inverse=True)[1].ravel(), records.site
-    seen, first, second = (sparse.csr_array((residual**power, cells)) for power in range(3))
-    upper = np.triu_indices(sites, 1)
-    squares = (second.T @ seen).toarray()
-    halves = ((squares + squares.T) / 2 - (first.T @ first).toarray())[upper]
-    counts, distances = (
-        (seen.T @ seen).toarray()[upper],
-        cdist(records.places, records.places)[upper],
-    )
-    reach = (0.0, max_distance or distances.max() / 2)
-    pairs, total, moment = (
-        np.histogram(distances, bins, reach, weights=weights)[0]
-        for weights in (counts, halves, counts * distances)
-    )
+    first, second, reach = _pairs(records.places, max_distance)
+    counts, halves = _differences(records, first, second)
+    distances = np.linalg.norm(records.places[first] - records.places[second], axis=1)
+
+    def classes(chosen: Any) -> list[Floats]:
+        return [
+            np.histogram(distances[chosen], bins, (0.0, reach), weights=weights[chosen])[0]
+            for weights in (counts, halves, counts * distances)
+        ]
+
+    pairs, total, moment = classes(slice(None))
     used = pairs > 0
     if used.sum() < 3:
         raise InputError(
@@ -45,7 +72,7 @@ def variogram(records: Records, bins: int, max_distance: float | None, nu: Float
     unit = records.scale**2
     sigma2, phi, tau2, loss = (fits * [unit, 1.0, unit, unit**2]).T
     fitted = [curve(distance, *values) for values in zip(nu, sigma2, phi, tau2, strict=True)]
-    return xr.Dataset(
+    found = xr.Dataset(
         {
             "semivariance": ("distance", semivariance * unit),
             "pairs": ("distance", pairs.round().astype(int)),
@@ -57,6 +84,54 @@ def variogram(records: Records, bins: int, max_distance: float | None, nu: Float
         },
         coords={"distance": distance, "nu": nu},
     )
+    if directions is None:
+        return found
+    turns = (_bearings(records, first, second) - directions[:, None] + 90) % 180 - 90
+    near = np.abs(turns) <= 90 / max(directions.size, 2)
+    pairs, total, moment = np.stack([classes(chosen) for chosen in near], axis=1)[..., used]
+    dims, shares = ("direction", "distance"), 1 / np.where(pairs > 0, pairs, np.nan)
+    return found.assign(
+        directional=(dims, total * shares * unit),
+        directional_pairs=(dims, pairs.round().astype(int)),
+        directional_distance=(dims, moment * shares),
+    ).assign_coords(direction=directions)
+
+
+def _pairs(places: Floats, max_distance: float | None) -> tuple[Ints, Ints, float]:
+    """The pairs of sites that are in reach of each other, and that reach."""
+    order = np.random.default_rng(0).permutation(len(places))
+    distances = pdist(places[order[:EXACT_SITES]])
+    reach = max_distance or float(distances.max() / 2)
+    share = max(np.mean(distances <= reach), 1 / distances.size)
+    some = np.sort(order[: max(EXACT_SITES, int(np.sqrt(2 * PAIRS / share)))])
+    first, second = some[
+        KDTree(places[some]).query_pairs(reach * (1 + 1e-9), output_type="ndarray")
+    ].T
+    return first, second, reach
+
+
+def _differences(records: Records, first: Ints, second: Ints) -> tuple[Floats, Floats]:
+    """For each pair of sites, the times that they share, and half the sum of squares over those."""
+    keys = np.column_stack([records.time, occurrence(records.time, records.site)])
+    cells = records.site, np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    # As the imaginary part, a residual of zero is still an entry.
+    panel = sparse.csr_array((1 + 1j * records.columns[:, -1], cells))
+    counts, halves = np.zeros((2, first.size))
+    for run in results.pieces(first.size, 1 + records.site.size // len(records.places)):
+        shared = panel[first[run]].multiply(panel[second[run]].conj()).tocsr()
+        counts[run] = np.diff(shared.indptr)
+        # The imaginary part of (1 + ia)(1 − ib) is a − b.
+        halves[run] = shared.imag.power(2).sum(axis=1) / 2
+    return counts, halves
+
+
+def _bearings(records: Records, first: Ints, second: Ints) -> Floats:
+    """The direction of each pair, in degrees clockwise from the second coordinate's axis."""
+    start, end = records.positions[first], records.positions[second]
+    across, up = (end - start).T
+    if records.table.lonlat:
+        across = ((across + 180) % 360 - 180) * np.cos(np.radians(start[:, 1] + up / 2))
+    return np.degrees(np.arctan2(across, up))
 
 
 def curve(distance: Floats, nu: float, sigma2: float, phi: float, tau2: float) -> Floats:

@@ -107,6 +107,13 @@ def test_every_python_argument_is_an_option_of_the_same_name(run, command, funct
             lambda: gs.SpatialGP(RAIN, "rain ~ elevation", ["lon", "lat"], lonlat=True, nu=0.5),
         ),
         (
+            "fit spatial rain.csv --formula 'rain ~ 1' --coords lon lat --neighbors 5 --anisotropy "
+            "--se elevation",
+            lambda: gs.SpatialGP(
+                RAIN, "rain ~ 1", ["lon", "lat"], neighbors=5, anisotropy=True, se="elevation"
+            ),
+        ),
+        (
             "fit spatial rain.csv --formula 'rain ~ 1' --coords lon lat --time year --nu 0.5 1.5 "
             "--ranges 0.5 1 --nuggets 0.1 2 --site-noise --time-field ar1",
             lambda: gs.SpatialGP(

@@ -10,12 +10,11 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
-from tests.contract.test_verbs import BOTH, FITS, only
+from tests.contract.test_verbs import BOTH, every_conditional_fit, every_fit, only
 from tests.models import examples
 from tests.support import assert_agree, assert_matches
 
 pytestmark = [*BOTH, pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")]
-every_fit = pytest.mark.parametrize(("name", "method"), FITS)
 
 ARVIZ_1 = hasattr(az, "plot_ppc_dist")
 
@@ -50,7 +49,7 @@ def test_arviz_summarises_plots_and_checks_the_fit(name, method):
             az.plot_loo_pit(result, **named)
 
 
-@every_fit
+@every_conditional_fit
 @pytest.mark.filterwarnings("error:The effect of Potentials")
 def test_pymc_draws_nothing_but_the_records_and_scores_them_as_we_do(name, method, caplog):
     model, idata = examples.model(name), examples.fit(name, method)

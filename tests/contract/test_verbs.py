@@ -22,16 +22,24 @@ pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 BOTH = [pytest.mark.slow, pytest.mark.both_stacks]
 QUICK = {(name, "gibbs") for name in [*examples.MAIN, "toy"]}
 
+
+def marks(name, method="gibbs"):
+    """An example's tests go to one worker, which then compiles and fits it once."""
+    return [pytest.mark.xdist_group(name), *([] if (name, method) in QUICK else BOTH)]
+
+
 every_variant = pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if (name, "gibbs") in QUICK else BOTH) for name in EXAMPLES],
+    "name", [pytest.param(name, marks=marks(name)) for name in EXAMPLES]
 )
 FITS = [
-    pytest.param(name, method, marks=() if (name, method) in QUICK else BOTH)
+    pytest.param(name, method, marks=marks(name, method))
     for name in EXAMPLES
     for method in examples.model(name)._definition.methods
 ]
 every_fit = pytest.mark.parametrize(("name", "method"), FITS)
+every_conditional_fit = pytest.mark.parametrize(
+    ("name", "method"), [fit for fit in FITS if EXAMPLES[fit.values[0]].conditional]
+)
 
 
 def only(result, group):
@@ -72,7 +80,7 @@ def test_replicates_are_shaped_like_the_records_and_follow_the_seed(name, method
     assert not replicates.equals(only(other, "posterior_predictive"))
 
 
-@every_fit
+@every_conditional_fit
 def test_the_score_is_the_mean_density_under_the_model_that_pymc_is_given(name, method):
     model, idata = examples.model(name), examples.fit(name, method)
     declared, trace = model.to_pymc(idata)
@@ -90,11 +98,12 @@ def test_the_score_is_the_mean_density_under_the_model_that_pymc_is_given(name, 
 def test_the_log_prior_is_the_declared_one(name, method):
     model, idata = examples.model(name), examples.fit(name, method)
     few = idata.isel(draw=slice(10))
-    stored, (declared, trace) = compat.group(few, "log_prior"), model.to_pymc(few)
+    stored = compat.group(few, "log_prior")
     assert all(term.dims == ("chain", "draw") for term in stored.values())
     assert np.isfinite(stored.to_dataarray()).all()
     assert stored.to_dataarray().sum("variable").std() > 0
     if EXAMPLES[name].proper:
+        declared, trace = model.to_pymc(few)
         for key, term in zip(stored, declared_terms(declared, trace, stored), strict=True):
             np.testing.assert_allclose(stored[key], term.sum(axis=-1), rtol=1e-6)
 
@@ -135,7 +144,9 @@ def test_the_data_and_the_check_are_drawn_on_the_given_axes(name, method):
 def test_pymc_draws_the_graph_of_every_form(name):
     model = examples.model(name)
     forms = [model.pymc_model(method) for method in model._definition.methods]
-    for declared in [*forms, model.to_pymc(examples.fit(name))[0]]:
+    if EXAMPLES[name].conditional:
+        forms.append(model.to_pymc(examples.fit(name))[0])
+    for declared in forms:
         source = pm.model_to_graphviz(declared).source
         assert all(rv.name in source for rv in declared.basic_RVs)
 

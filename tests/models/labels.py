@@ -8,10 +8,14 @@ VALUE = f"{SCRIPT} {MATHS} mg/L"
 
 
 class Example(NamedTuple):
-    """``build(data)`` is a small model. One that is `main` also gets the tests of manners."""
+    """``build(data)`` is a small model. One that is `main` also gets the tests of manners.
+
+    Without `conditional`, no latent variables make its records independent, as `to_pymc` needs.
+    """
 
     build: Callable[[Any], Any]
     data: Any
     analyses: Callable[[Any, Any], dict]
     main: bool = False
     proper: bool = True
+    conditional: bool = True

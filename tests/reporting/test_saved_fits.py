@@ -52,12 +52,13 @@ def test_every_draw_in_the_file_is_in_the_result(path):
 @every_file
 def test_the_rebuilt_model_gives_the_stored_log_likelihood_and_all_its_analyses(path):
     model, idata = gs.load(path)
-    found = examples.analyses(path.stem.removesuffix("-cavi"), model, idata)
+    found = examples.analyses(name := path.stem.removesuffix("-cavi"), model, idata)
     (stored,) = compat.group(idata, "log_likelihood").data_vars.values()
     np.testing.assert_allclose(found["log_likelihood"], stored, rtol=1e-7, atol=1e-7)
     assert examples.SCRIPT in repr(model)
-    declared, trace = model.to_pymc(idata)
-    assert set(trace["posterior"].data_vars) == {rv.name for rv in declared.free_RVs}
+    if examples.EXAMPLES[name].conditional:
+        declared, trace = model.to_pymc(idata)
+        assert set(trace["posterior"].data_vars) == {rv.name for rv in declared.free_RVs}
     assert np.isfinite(compat.group(idata, "log_prior").to_dataarray()).all()
     assert model.plot_check(idata).has_data()
 

@@ -39,6 +39,13 @@ def log_evidence(factor: Floats, log_det: Any, dof: float) -> Any:
     return -0.5 * log_det - logs[..., :-1].sum(axis=-1) - dof * logs[..., -1]
 
 
+def log_evidence_given(factor: Floats, log_det: float, dof: float, sigma2: float) -> float:
+    """log p(X | ψ, σ²), with β alone integrated out, up to a constant."""
+    diagonal = factor.diagonal()
+    scaled = dof * math.log(sigma2) + diagonal[-1] ** 2 / sigma2
+    return float(-0.5 * (log_det + scaled) - np.log(diagonal[:-1]).sum())
+
+
 def grid_posterior(
     factors: Floats, log_dets: Floats, dof: float, log_prior: Floats | float = 0.0
 ) -> GridPosterior:
@@ -46,6 +53,14 @@ def grid_posterior(
     log_weight = log_evidence(factors, log_dets, dof) + log_prior
     log_weight -= log_weight.max()
     return GridPosterior(log_weight - math.log(np.exp(log_weight).sum()), factors, dof)
+
+
+def lower_root(matrix: Floats) -> Floats:
+    """The Cholesky factor of one matrix, with less overhead than NumPy's."""
+    lower, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return lower
 
 
 def factor_rows(rows: Floats) -> Floats:
@@ -80,16 +95,16 @@ def draw_trend(factor: Floats, dof: float, rng: np.random.Generator) -> tuple[Fl
 def log_trend(beta: Floats, sigma2: float, factor: Floats, dof: float) -> float:
     """log p(σ² | ψ, X) + log p(β | σ², ψ, X), normalised: the density of `draw_trend`."""
     shape, rate = dof / 2, factor[-1, -1] ** 2 / 2
+    constant = shape * math.log(rate) - math.lgamma(shape)
+    of_sigma2 = constant - (shape + 1) * math.log(sigma2) - rate / sigma2
+    return float(of_sigma2 + log_coefficients(beta, sigma2, factor))
+
+
+def log_coefficients(beta: Floats, sigma2: float, factor: Floats) -> float:
+    """log p(β | σ², ψ, X), normalised."""
     white = factor[:-1, :-1].T @ beta - factor[-1, :-1]
-    return float(
-        shape * math.log(rate)
-        - math.lgamma(shape)
-        - (shape + 1) * math.log(sigma2)
-        - rate / sigma2
-        + np.log(factor.diagonal()[:-1]).sum()
-        - 0.5 * beta.size * math.log(2 * math.pi * sigma2)
-        - 0.5 * white @ white / sigma2
-    )
+    square = beta.size * math.log(2 * math.pi * sigma2) + white @ white / sigma2
+    return float(np.log(factor.diagonal()[:-1]).sum() - 0.5 * square)
 
 
 def draw_shift(precision: Floats, pull: Floats, sigma2: float, rng: np.random.Generator) -> Floats:

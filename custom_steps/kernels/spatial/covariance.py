@@ -19,31 +19,19 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import vector_kernel
-from gibbsmith.custom_steps.kernels.shared.linear import Conjugate
-from gibbsmith.custom_steps.kernels.spatial.correlation import ar1, decompose, matern
+from gibbsmith.custom_steps.kernels.shared.linear import Conjugate, lower_root
+from gibbsmith.custom_steps.kernels.spatial.correlation import ar1, between, decompose
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 CACHE_BYTES = 400_000_000
 CACHE_ENTRIES = 512
 
 
-class Psi(NamedTuple):
-    """The correlation parameters. κ, ω and γ² are variances relative to σ²."""
-
-    nu: float
-    phi: float
-    gamma2: float
-    kappa: float = 0.0
-    omega: float = 0.0
-    rho: float = 0.0
-
-
 class Space(NamedTuple):
-    """The sites' eigenvalues e and eigenvectors U for one (ν, φ), and the trend times U."""
+    """The sites' eigenvalues e and eigenvectors U for one R, and the trend times U."""
 
     values: Floats
     vectors: Floats
@@ -67,7 +55,7 @@ class Layout:
     repeats: int
     gaps: tuple[Ints, Ints]
     prior: Conjugate = field(default_factory=Conjugate)
-    _spaces: dict[tuple[float, float], Space] = field(default_factory=dict, repr=False)
+    _spaces: dict[tuple[float, ...], Space] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_spaces": {}}
@@ -78,19 +66,33 @@ class Layout:
         terms, times, sites = self.columns.shape
         return times * sites + self.repeats - (terms - 1) + self.prior.count
 
-    def space(self, nu: float, phi: float) -> Space:
+    @property
+    def count(self) -> int:
+        """The number of observed cells."""
+        return self.columns[0].size - self.gaps[0].size
+
+    @property
+    def gap_design(self) -> Floats:
+        """The trend's terms in the gaps, as terms × gaps."""
+        return self.columns[:-1, self.gaps[0], self.gaps[1]]
+
+    def space(self, psi: Psi) -> Space:
         """Decompose diag(√c) R diag(√c). Recent results are kept, up to `CACHE_BYTES`."""
-        found = self._spaces.get((nu, phi))
+        found = self._spaces.get(psi.spatial)
         if found is None:
-            correlation = matern(cdist(self.places, self.places), phi, nu)
+            correlation = between(self.places, self.places, psi)
             values, vectors = decompose(correlation * np.outer(self.weights, self.weights))
             found = Space(values, vectors, self.columns[:-1] @ vectors)
             if len(self._spaces) >= min(
                 CACHE_BYTES / (vectors.nbytes + found.design.nbytes), CACHE_ENTRIES
             ):
-                self._spaces.pop(next(iter(self._spaces)), None)
-            self._spaces[nu, phi] = found
+                for oldest in list(self._spaces)[:1]:
+                    self._spaces.pop(oldest, None)
+            self._spaces[psi.spatial] = found
         return found
+
+    def covariance(self, psi: Psi) -> "Covariance":
+        return Covariance(self, psi)
 
     def completed(self, imputed: Floats) -> "Layout":
         """The same panel with these values of X in its gaps."""
@@ -104,6 +106,17 @@ class Layout:
         """X − Dβ, with shape (T, S)."""
         flat = self.columns.reshape(len(self.columns), -1)
         return (flat[-1] - beta @ flat[:-1]).reshape(self.columns.shape[1:])
+
+    def unexplained(
+        self, psi: Psi, beta: Floats, sigma: float, signal: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """X − Dβ − σ X′, where X′ is `signal` plus new noise."""
+        noise = math.sqrt(psi.gamma2) * rng.standard_normal(signal.shape)
+        return self.residual(beta) - sigma * (signal + noise)
+
+    def pull(self, psi: Psi, *given: Any) -> Floats:
+        """V⁻¹ times `unexplained`."""
+        return Covariance(self, psi).solve(self.unexplained(psi, *given))
 
 
 def pool_by_site(places: Floats, site: Ints, columns: Floats) -> Layout:
@@ -206,7 +219,7 @@ class Covariance:
 
     def __init__(self, layout: Layout, psi: Psi) -> None:
         self.psi = psi
-        e, self.site_basis, self._design = layout.space(psi.nu, psi.phi)
+        e, self.site_basis, self._design = layout.space(psi)
         self.repeats = layout.repeats
         times = tuple(layout.times.tolist())
         k, self.time_basis, self.h, self.turned = _time_spectrum(times, psi.rho)
@@ -233,11 +246,7 @@ class Covariance:
         rotated = np.concatenate([self._design, layout.columns[-1:] @ self.site_basis])
         white = self.whiten(self.time_basis.T @ rotated if self.turned else rotated)
         white = white.reshape(len(white), -1)
-        gram = white @ white.T + (layout.within / self.psi.gamma2 + layout.prior.gram)
-        lower, failed = lapack.dpotrf(gram, lower=True)
-        if failed:
-            raise np.linalg.LinAlgError("AᵀV⁻¹A is not positive definite.")
-        return lower
+        return lower_root(white @ white.T + (layout.within / self.psi.gamma2 + layout.prior.gram))
 
     def solve(self, panels: Floats) -> Floats:
         """V⁻¹ times each panel."""

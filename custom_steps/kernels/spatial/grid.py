@@ -13,6 +13,7 @@ from gibbsmith.custom_steps.kernels.shared.linear import (
     log_evidence,
 )
 from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 NUGGET_BOUNDS = (1e-4, 1e2)
 WIDE_NUGGET_BOUNDS = (1e-9, 1e4)
@@ -44,7 +45,7 @@ def tabulate(layout: Layout, grid: Grid) -> tuple[Floats, Floats]:
     size = len(layout.columns)
     grams, log_dets = np.empty((*grid.shape, size, size)), np.empty(grid.shape)
     for i, j in np.ndindex(grid.shape[:2]):
-        e, vectors, _ = layout.space(grid.nu.item(i), grid.phi.item(j))
+        e, vectors, _ = layout.space(Psi(grid.nu.item(i), grid.phi.item(j), 0.0))
         rotated = layout.columns[:, 0] @ vectors
         variances = e + grid.gamma2[:, None]
         grams[i, j] = (rotated / variances[:, None, :]) @ rotated.T
@@ -108,20 +109,22 @@ def focused_grid(layout: Layout, nu: Floats, phi: Floats | None, gamma2: Floats 
     return grid
 
 
-def lattice(layout: Layout, nu: Floats, phi: Floats | None, gamma2: Floats | None) -> Grid:
+def lattice(
+    places: Floats, count: int, nu: Floats, phi: Floats | None, gamma2: Floats | None
+) -> Grid:
     """Fill the axes that are None with fine log-spaced values over wide bounds.
 
-    The panel's sampler visits few of the points, so their number costs nothing. The spacing
-    shrinks with the posterior's width, as 1/√n.
+    Metropolis visits few of the points, so their number costs nothing. The spacing
+    shrinks with the posterior's width, as 1/√count.
     """
-    step = min(0.1, 1.5 / math.sqrt(layout.columns[0].size - layout.gaps[0].size))
+    step = min(0.1, 1.5 / math.sqrt(count))
 
     def axis(low: float, high: float) -> Floats:
         return np.geomspace(low, high, 2 + int(math.log(high / low) / step))
 
     return Grid(
         nu,
-        axis(*range_bounds(layout.places)) if phi is None else phi,
+        axis(*range_bounds(places)) if phi is None else phi,
         axis(*WIDE_NUGGET_BOUNDS) if gamma2 is None else gamma2,
     )
 

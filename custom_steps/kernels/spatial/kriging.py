@@ -1,25 +1,33 @@
-"""Prediction at new places and times, given ψ.
+"""Prediction at new places and times, given ψ, for any covariance.
 
 With c the covariance between a new value and the data, v its variance and d its trend terms,
 β and σ² integrate out to leave a Student t:
 
     centre = cᵀV⁻¹X + uᵀβ̂,    scale² = S²/dof · (v − cᵀV⁻¹c + uᵀ(DᵀV⁻¹D)⁻¹u),    u = d − DᵀV⁻¹c
+
+If σ² is a part of ψ, it takes the place of S²/dof, and the distribution is Normal.
 """
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.correlation import ar1, decompose, matern
-from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Layout, Psi
+from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.spatial.cells import Cells
+from gibbsmith.custom_steps.kernels.spatial.correlation import between, decompose
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 
 class Targets(NamedTuple):
-    """What to predict. With `noisy`, values include the site noise and the nugget.
+    """What to predict. With `noisy`, values include the site noise, the nugget and any `errors`.
 
     With `new_sites`, a target has its own site noise even at the very place of a fitted site.
+    `errors` are known variances, on the scale of σ².
     """
 
     places: Floats
@@ -27,119 +35,147 @@ class Targets(NamedTuple):
     design: Floats
     noisy: bool
     new_sites: bool = False
+    errors: Floats | None = None
+
+    def take(self, rows: Any) -> "Targets":
+        """Some of the targets."""
+        some = self.places[rows], self.times[rows], self.design[rows]
+        errors = None if self.errors is None else self.errors[rows]
+        return Targets(*some, self.noisy, self.new_sites, errors)
 
 
-class Kriging:
-    """Predictions of one set of targets. Calls in a row that share (ν, φ) share their work."""
+class Kriging(ABC):
+    """Predictions of one set of targets. Calls in a row that share R share their work.
 
-    def __init__(self, layout: Layout, targets: Targets) -> None:
-        self.targets = targets
-        self._distances = cdist(targets.places, layout.places)
-        self._at_site, self._site = np.nonzero(self._distances == 0.0)
-        self._times, self._time = np.unique(targets.times, return_inverse=True)
-        self._rows: list[Ints | slice] = [slice(None)]
-        if self._times.size > 1:
-            self._rows = [np.flatnonzero(self._time == k) for k in range(self._times.size)]
-        # For each target that would fill a gap, the rows of the panel that are empty at its time.
-        empty = np.zeros(layout.columns.shape[1:], dtype=bool)
-        empty[layout.gaps] = targets.noisy and not targets.new_sites
-        gaps = empty.T[self._site] & (targets.times[self._at_site, None] == layout.times)
-        fills = gaps.any(axis=1)
-        self._in_gap, self._gaps = self._at_site[fills], (gaps[fills], self._site[fills])
-        self._key: tuple[float, float] | None = None
-        self._root: tuple[tuple[float, float], Floats, Ints] | None = None
+    `site` gives the fitted site at which each target lies, or −1; `time` its place in `times`.
+    """
 
-    def student(self, layout: Layout, psi: Psi) -> tuple[Floats, Floats]:
-        """The centre and scale of each target's predictive t, which has `layout.dof` degrees."""
-        covariance = Covariance(layout, psi)
-        factor = covariance.factor(layout)
-        products, explained = self._project(layout, covariance, layout.columns)
-        variance = 1.0 + psi.omega + (psi.kappa + psi.gamma2 if self.targets.noisy else 0.0)
-        if psi.omega and self._in_gap.size:
-            products[self._in_gap], own = self._given_others(layout, covariance)
-            explained[self._in_gap] = variance - own
+    def __init__(self, data: Any, targets: Targets) -> None:
+        self.targets, self.fitted = targets, (data.places, data.times)
+        self.times, self.time = np.unique(targets.times, return_inverse=True)
+        self.shares_offsets = targets.noisy and not targets.new_sites
+        self._coloured: tuple[tuple[float, ...], Callable[[Floats], Floats]] | None = None
+
+    @cached_property
+    def site(self) -> Ints:
+        distance, nearest = KDTree(self.fitted[0]).query(self.targets.places)
+        return np.where(distance == 0.0, nearest, -1)
+
+    @abstractmethod
+    def given(self, data: Any, psi: Psi) -> tuple[Floats, Floats, Floats]:
+        """cᵀV⁻¹A, v − cᵀV⁻¹c, and the Cholesky factor of AᵀV⁻¹A."""
+
+    @abstractmethod
+    def correction(
+        self, data: Any, psi: Psi, beta: Floats, sigma: float, signal: Floats, rng: Any
+    ) -> Floats:
+        """cᵀV⁻¹ (X − Dβ − σ X′), where X′ is `signal`, as times × sites, plus new noise."""
+
+    def variance(self, psi: Psi) -> float:
+        """v, but for known errors."""
+        return 1.0 + psi.omega + (psi.kappa + psi.gamma2 if self.targets.noisy else 0.0)
+
+    def student(self, data: Any, psi: Psi) -> tuple[Floats, Floats]:
+        """The centre and scale of each target's predictive distribution."""
+        products, left, factor = self.given(data, psi)
         white = (self.targets.design - products[:, :-1]) @ np.linalg.inv(factor[:-1, :-1]).T
         # The kriging variance can fall below zero only by rounding, at a site with no nugget.
-        left = np.maximum(variance - explained, 0.0) + np.einsum("ij,ij->i", white, white)
-        centre = products[:, -1] + white @ factor[-1, :-1]
-        return centre, factor[-1, -1] * np.sqrt(left / layout.dof)
+        left = np.maximum(left, 0.0) + np.einsum("ij,ij->i", white, white)
+        left *= psi.sigma2 or factor[-1, -1] ** 2 / data.dof
+        if self.targets.errors is not None:
+            left += self.targets.errors
+        return products[:, -1] + white @ factor[-1, :-1], np.sqrt(left)
 
     def draw(
-        self, layout: Layout, psi: Psi, beta: Floats, sigma2: float, rng: np.random.Generator
+        self, data: Any, psi: Psi, beta: Floats, sigma2: float, rng: np.random.Generator
     ) -> Floats:
-        """One joint draw of all the targets.
+        """One joint draw of all the targets."""
+        drawn = self.targets.design @ beta + self.draw_fields(data, psi, beta, sigma2**0.5, rng)
+        if self.targets.noisy:
+            errors = 0.0 if self.targets.errors is None else self.targets.errors
+            drawn += np.sqrt(sigma2 * psi.gamma2 + errors) * rng.standard_normal(drawn.size)
+        return drawn
+
+    def draw_fields(
+        self, data: Any, psi: Psi, beta: Floats, sigma: float, rng: np.random.Generator
+    ) -> Floats:
+        """The targets less their trend and nugget.
 
         The data and the targets are simulated together from the prior. Kriging the difference
         between the real data and the simulated corrects that to a draw from the posterior.
         """
-        root, place = self._joint_root(layout, psi)
-        times, time = np.unique(np.append(layout.times, self._times), return_inverse=True)
-        values, vectors = decompose(1.0 + psi.omega * ar1(times, times, psi.rho))
-        field = vectors * np.sqrt(values) @ rng.standard_normal((times.size, len(root))) @ root.T
-        quirks = np.sqrt(psi.kappa) * rng.standard_normal(len(root))
-        (count, sites), nugget = layout.columns.shape[1:], np.sqrt(psi.gamma2)
-        data = (field + quirks)[np.ix_(time[:count], place[:sites])] * layout.weights
-        data += nugget * rng.standard_normal(data.shape)
-        new = field[time[count:][self._time], place[sites:]]
+        places, place, times, time = self.together
+        if self._coloured is None or self._coloured[0] != psi.spatial:
+            self._coloured = psi.spatial, self.colour(places, psi)
+        white = np.broadcast_to(rng.standard_normal(len(places)), (times.size, len(places)))
+        if psi.omega:
+            changing = autoregress(rng.standard_normal(white.shape), psi.rho ** np.diff(times))
+            white = white + np.sqrt(psi.omega) * changing
+        field = np.broadcast_to(self._coloured[1](white), white.shape)
+        quirks = np.sqrt(psi.kappa) * rng.standard_normal(len(places))
+        sites, count = map(len, self.fitted)
+        signal = (field + quirks)[np.ix_(time[:count], place[:sites])]
+        new = field[time[count:][self.time], place[sites:]]
         if self.targets.noisy:
-            new += quirks[place[sites:]] + nugget * rng.standard_normal(new.size)
-        sigma = np.sqrt(sigma2)
-        difference = (layout.residual(beta) - sigma * data)[None]
-        correction = self._project(layout, Covariance(layout, psi), difference)[0][:, 0]
-        return self.targets.design @ beta + sigma * new + correction
+            new += quirks[place[sites:]]
+        return sigma * new + self.correction(data, psi, beta, sigma, signal, rng)
 
-    def _given_others(self, layout: Layout, covariance: Covariance) -> tuple[Floats, Floats]:
-        """cᵀV⁻¹A and the variance of the targets in gaps, without the values imputed there.
+    def colour(self, places: Floats, psi: Psi) -> Callable[[Floats], Floats]:
+        """What gives rows of white noise the correlation R of these places."""
+        root = _square_root(between(places, places, psi))
+        return lambda white: white @ root.T
 
-        Those would pin a target down, and its density would be a comb of narrow spikes. The m gaps
-        at one site and time differ only by the nugget, so their mean has the precision mλ, where
-        λ = m Pᵢᵢ − (m − 1)/γ².
-        """
-        (rows, sites), gamma2 = self._gaps, covariance.psi.gamma2
-        m = rows.sum(axis=1)
-        precision = np.sum(rows * covariance.precisions().T[sites], axis=1) - (m - 1) / gamma2
-        value, pull = (
-            np.einsum("nt,ktn->nk", rows / m[:, None], panels[..., sites])
-            for panels in (layout.columns, covariance.solve(layout.columns))
+    @cached_property
+    def together(self) -> tuple[Floats, Ints, Floats, Ints]:
+        """All distinct places and times, with the position of each fitted one and each target's."""
+        together = np.vstack([self.fitted[0], self.targets.places])
+        places, place = np.unique(together, axis=0, return_inverse=True)
+        times, time = np.unique(np.append(self.fitted[1], self.times), return_inverse=True)
+        return places, place.ravel(), times, time
+
+
+class CellKriging(Kriging):
+    """Prediction from the means of the `used` cells, which have `positions` in the fitted panel."""
+
+    def __init__(self, cells: Cells, targets: Targets) -> None:
+        super().__init__(cells, targets)
+        self.cells, self.positions = cells, (cells.time, cells.site)
+        self.used: Ints | slice = slice(None)
+
+    @abstractmethod
+    def project(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """cᵀC⁻¹ times the columns of `means`, and v − cᵀC⁻¹c."""
+
+    def weigh(self, psi: Psi, values: Floats, noise: Floats) -> Floats:
+        """cᵀC⁻¹ times one column."""
+        return self.project(psi, values[:, None], noise)[0][:, 0]
+
+    def given(self, data: Cells, psi: Psi) -> tuple[Floats, Floats, Floats]:
+        pool = data.pool(psi).of(self.used)
+        return *self.project(psi, pool.means, pool.noise), data.covariance(psi).factor(data)
+
+    def correction(
+        self, data: Cells, psi: Psi, beta: Floats, sigma: float, signal: Floats, rng: Any
+    ) -> Floats:
+        pool = data.pool(psi).of(self.used)
+        return self.weigh(
+            psi, pool.unexplained(beta, sigma, signal[self.positions], rng), pool.noise
         )
-        return value - pull / precision[:, None], 1 / (m * precision) + gamma2 * (1 - 1 / m)
 
-    def _project(
-        self, layout: Layout, covariance: Covariance, panels: Floats
-    ) -> tuple[Floats, Floats]:
-        """cᵀV⁻¹a for each panel a, and cᵀV⁻¹c.
 
-        In block i, c = rᵢ (h + ω Qᵀk) + κ U[s, i] h. Here r is the target's rotated correlation
-        with the sites, k its correlation with the times, and s its site, if it is at one.
-        """
-        psi = covariance.psi
-        if self._key != (psi.nu, psi.phi):
-            basis = layout.weights[:, None] * covariance.site_basis
-            self._near = matern(self._distances, psi.phi, psi.nu) @ basis
-            self._near_squared, self._key = self._near**2, (psi.nu, psi.phi)
-        in_time = psi.omega * ar1(self._times, layout.times, psi.rho) @ covariance.time_basis
-        profiles = np.vstack([covariance.h + in_time, covariance.h])
-        white = covariance.whiten(np.repeat(profiles[:, :, None], len(layout.places), axis=2))
-        data = covariance.whiten(covariance.rotate(panels))
-        cross = white.transpose(2, 0, 1) @ data.transpose(2, 1, 0)
-        own = np.einsum("aji,aji->ai", white, white)
-        products = np.empty((len(self._near), len(panels)))
-        explained = np.empty(len(self._near))
-        for k, rows in enumerate(self._rows):
-            products[rows] = self._near[rows] @ cross[:, k]
-            explained[rows] = self._near_squared[rows] @ own[k]
-        if psi.kappa and self.targets.noisy and not self.targets.new_sites:
-            rows, quirk = self._at_site, psi.kappa * covariance.site_basis[self._site]
-            mixed = np.einsum("aji,ji->ai", white, white[-1])[self._time[rows]]
-            products[rows] += quirk @ cross[:, -1]
-            explained[rows] += np.vecdot(quirk, 2 * self._near[rows] * mixed + quirk * own[-1])
-        return products, explained
+@kernel
+def autoregress(white: Floats, decay: Floats) -> Floats:
+    """Turn rows of white noise, in place, into rows with these correlations to the one before."""
+    for t in range(1, len(white)):
+        fresh = np.sqrt(1.0 - decay[t - 1] ** 2)
+        for i in range(white.shape[1]):
+            white[t, i] = decay[t - 1] * white[t - 1, i] + fresh * white[t, i]
+    return white
 
-    def _joint_root(self, layout: Layout, psi: Psi) -> tuple[Floats, Ints]:
-        """A square root of R over all distinct places, and the place of each site and target."""
-        if self._root is None or self._root[0] != (psi.nu, psi.phi):
-            together = np.vstack([layout.places, self.targets.places])
-            places, place = np.unique(together, axis=0, return_inverse=True)
-            values, vectors = decompose(matern(cdist(places, places), psi.phi, psi.nu))
-            self._root = ((psi.nu, psi.phi), vectors * np.sqrt(values), place.ravel())
-        return self._root[1:]
+
+def _square_root(correlation: Floats) -> Floats:
+    try:
+        return np.asarray(np.linalg.cholesky(correlation), float)
+    except np.linalg.LinAlgError:
+        values, vectors = decompose(correlation)
+        return vectors * np.sqrt(values)

@@ -1,4 +1,4 @@
-"""A pilot run that fits the panel sampler's proposals, before any chain starts.
+"""A pilot run that fits the block step's proposals, before any chain starts.
 
 The proposals depend on the data alone and stay fixed while sampling. So every chain is a
 plain Markov chain, and a poor pilot could slow it but never bias it.
@@ -10,15 +10,16 @@ import math
 import numpy as np
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial.covariance import Layout, Psi
-from gibbsmith.custom_steps.kernels.spatial.grid import Grid
-from gibbsmith.custom_steps.kernels.spatial.panel import (
+from gibbsmith.custom_steps.kernels.spatial.block import (
     Coordinates,
+    Data,
+    Independent,
     Position,
     Proposal,
     draw_psi,
     draw_rest,
 )
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 SEARCH_ROUNDS = 90
 MOVES_A_ROUND = 10
@@ -26,27 +27,25 @@ REFINEMENTS = (80, 160)
 ACCEPTANCE = 0.25
 
 
-def fit_proposals(layout: Layout, grid: Grid, free: tuple[str, ...]) -> list[Proposal]:
+def fit_proposals(layout: Data, coordinates: Coordinates) -> list[Proposal]:
     """One proposal for each ν, since the range that fits the data depends on ν."""
     rng = np.random.default_rng(0)
-    return [
-        _fit(layout, Coordinates(grid._replace(nu=np.array([nu])), free), rng) for nu in grid.nu
-    ]
+    return [_fit(layout, one, rng) for one in coordinates.by_smoothness()]
 
 
-def _fit(layout: Layout, coordinates: Coordinates, rng: np.random.Generator) -> Proposal:
+def _fit(layout: Data, coordinates: Coordinates, rng: np.random.Generator) -> Proposal:
     layout, here, proposal = _search(layout, coordinates, _scan(layout, coordinates), rng)
     for sweeps in REFINEMENTS:
         path = []
         for _ in range(sweeps):
-            here = draw_psi(layout, coordinates, [proposal], here.covariance.psi, rng)
+            here = draw_psi(layout, coordinates, Independent([proposal]), here.covariance.psi, rng)
             layout = layout.completed(draw_rest(layout, here, rng)[2])
             path.append(here.x)
         proposal = _moments(path, proposal.root)
     return proposal
 
 
-def _scan(layout: Layout, coordinates: Coordinates) -> Position:
+def _scan(layout: Data, coordinates: Coordinates) -> Position:
     """The best of a coarse set of ranges and nuggets."""
     ranges, nuggets = (
         np.log(axis[np.unique(np.linspace(0, axis.size - 1, 12).astype(int))])
@@ -61,8 +60,8 @@ def _scan(layout: Layout, coordinates: Coordinates) -> Position:
 
 
 def _search(
-    layout: Layout, coordinates: Coordinates, here: Position, rng: np.random.Generator
-) -> tuple[Layout, Position, Proposal]:
+    layout: Data, coordinates: Coordinates, here: Position, rng: np.random.Generator
+) -> tuple[Data, Position, Proposal]:
     """Reach the bulk and learn its shape by robust adaptive Metropolis (Vihola, 2012)."""
     size, path = here.x.size, []
     root = 0.3 * np.eye(size)
@@ -85,12 +84,11 @@ def _search(
 def _moments(path: list[Floats], previous: Floats) -> Proposal:
     """The path's mean and covariance, shrunk a little toward the previous covariance."""
     covariance = 0.9 * np.cov(np.array(path), rowvar=False) + 0.1 * previous @ previous.T
-    root = np.asarray(np.linalg.cholesky(covariance), float)
-    return Proposal(np.mean(path, axis=0), root, np.linalg.inv(root))
+    return Proposal.of(np.mean(path, axis=0), covariance)
 
 
 def dispersed_psi(
-    layout: Layout, coordinates: Coordinates, proposals: list[Proposal], rng: np.random.Generator
+    layout: Data, coordinates: Coordinates, proposals: list[Proposal], rng: np.random.Generator
 ) -> Psi:
     """A start for a chain, from a proposal made twice as wide as the posterior."""
     smoothness = int(rng.integers(len(proposals)))

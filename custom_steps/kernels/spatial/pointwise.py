@@ -5,19 +5,16 @@ With P = V⁻¹ and r = X − Dβ, Xᵢ | X₋ᵢ ~ N(Xᵢ − (Pr)ᵢ / Pᵢᵢ
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.correlation import ar1, decompose
-from gibbsmith.custom_steps.kernels.spatial.covariance import (
-    Covariance,
-    Layout,
-    Psi,
-    Space,
-    site_means,
-)
+from gibbsmith.custom_steps.kernels.spatial.block import Data
+from gibbsmith.custom_steps.kernels.spatial.correlation import ar1, between, decompose
+from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Layout, Space, site_means
+from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 
 class Draws(NamedTuple):
@@ -28,7 +25,7 @@ class Draws(NamedTuple):
     sigma2: Floats
     gap: Floats
 
-    def at(self, layout: Layout, k: int) -> tuple[Layout, Psi]:
+    def at(self, layout: Data, k: int) -> tuple[Any, Psi]:
         """The completed panel and ψ of one draw."""
         return layout.completed(self.gap[k]), Psi(*self.psi[k].tolist())
 
@@ -36,11 +33,21 @@ class Draws(NamedTuple):
         """The positions in `chosen`, arranged so that draws which share (ν, φ) are together."""
         return np.lexsort((self.psi[chosen, 1], self.psi[chosen, 0]))
 
+    def predict(
+        self, kriging: Kriging, layout: Data, chosen: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """A joint draw of the targets for each of the `chosen` draws."""
+        out = np.empty((chosen.size, len(kriging.targets.places)))
+        for position in self.in_order(chosen):
+            k = chosen[position]
+            out[position] = kriging.draw(*self.at(layout, k), self.trend[k], self.sigma2[k], rng)
+        return out
+
     def by_space(self, layout: Layout) -> Iterator[tuple[Space, Ints]]:
         """Each distinct (ν, φ) as its decomposition, with the draws that have it."""
         pairs, group = np.unique(self.psi[:, :2], axis=0, return_inverse=True)
         for k, pair in enumerate(pairs.tolist()):
-            yield layout.space(*pair), np.flatnonzero(group.ravel() == k)
+            yield layout.space(Psi(pair[0], pair[1], 0.0)), np.flatnonzero(group.ravel() == k)
 
 
 def log_given_others(pull: Floats, precision: Floats, sigma2: Floats | float) -> Floats:
@@ -70,22 +77,24 @@ def panel_terms(layout: Layout, covariance: Covariance, beta: Floats) -> tuple[F
 
 
 def draw_white(
-    layout: Layout, psi: Psi, beta: Floats, sigma2: float, rng: np.random.Generator
+    layout: Data, psi: Psi, beta: Floats, sigma2: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw the standard Normal Z and q in r/σ = (J + ωK)^½ Z R^½ + √κ q + γε, given the data.
 
     A draw of all three from the prior is corrected by kriging what it leaves of r/σ.
     """
-    e, sites, _ = layout.space(psi.nu, psi.phi)
+    if isinstance(layout, Layout):
+        e, sites, _ = layout.space(psi)
+    else:
+        e, sites = decompose(between(layout.places, layout.places, psi))
     k, times = decompose(1.0 + psi.omega * ar1(layout.times, layout.times, psi.rho))
 
     def spread(panel: Floats) -> Floats:
         return times @ (np.sqrt(np.outer(k, e)) * (times.T @ panel @ sites)) @ sites.T
 
-    field, noise = rng.standard_normal((2, k.size, e.size))
-    quirks = rng.standard_normal(e.size)
-    simulated = spread(field) + psi.kappa**0.5 * quirks + psi.gamma2**0.5 * noise
-    pull = Covariance(layout, psi).solve(layout.residual(beta) / sigma2**0.5 - simulated)
+    field, quirks = rng.standard_normal((k.size, e.size)), rng.standard_normal(e.size)
+    signal = spread(field) + psi.kappa**0.5 * quirks
+    pull = layout.pull(psi, beta, sigma2**0.5, signal, rng) / sigma2**0.5
     return field + spread(pull), quirks + psi.kappa**0.5 * pull.sum(axis=0)
 
 

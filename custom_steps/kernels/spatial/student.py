@@ -5,6 +5,7 @@ freedom. So it is tabulated once, and read by cubic interpolation with an error 
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,12 @@ from scipy import special
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.spatial.correlation import cubic
 
 INTERVALS = 8192
+
+#: The degrees of freedom that stand for a Normal distribution.
+NORMAL = 1e12
 
 
 class Mixture(NamedTuple):
@@ -27,9 +32,12 @@ class Mixture(NamedTuple):
     def mean(self) -> Floats:
         return self.centre @ self.weight
 
+    def variances(self) -> Floats:
+        """Those of the components."""
+        return self.scale**2 * (self.dof / (self.dof - 2))
+
     def sd(self) -> Floats:
-        spread = self.scale**2 * (self.dof / (self.dof - 2))
-        return np.sqrt((spread + (self.centre - self.mean()[:, None]) ** 2) @ self.weight)
+        return np.sqrt((self.variances() + (self.centre - self.mean()[:, None]) ** 2) @ self.weight)
 
     def cdf(self, x: Floats) -> Floats:
         return _cdfs(_table(self.dof), self.centre, self.scale, self.weight, x)
@@ -37,6 +45,28 @@ class Mixture(NamedTuple):
     def quantile(self, probability: float) -> Floats:
         z = float(special.stdtrit(self.dof, probability))
         return _quantiles(_table(self.dof), self.centre, self.scale, self.weight, probability, z)
+
+    def positive_moment(self, power: int) -> Floats:
+        """E max(Y, 0)^power, which is infinite unless there are more degrees of freedom.
+
+        With a = −centre/scale, the partial moments Mₖ = ∫ₐ tᵏ f(t) dt of a standard t obey
+        (dof − k) Mₖ = aᵏ⁻¹ (dof + a²) f(a) + (k − 1) dof Mₖ₋₂.
+        """
+        if power >= self.dof:
+            return np.full(len(self.centre), np.inf)
+        a = -self.centre / np.maximum(self.scale, 1e-12 * np.abs(self.centre) + 1e-150)
+        edge, partial = (
+            (self.dof + a**2) * np.exp(_log_t(a, self.dof)),
+            [special.stdtr(self.dof, -a)],
+        )
+        for k in range(1, power + 1):
+            earlier = (k - 1) * self.dof * partial[k - 2] if k > 1 else 0.0
+            partial.append((a ** (k - 1) * edge + earlier) / (self.dof - k))
+        terms = (
+            math.comb(power, k) * self.centre ** (power - k) * self.scale**k * moment
+            for k, moment in enumerate(partial)
+        )
+        return np.maximum(np.sum(list(terms), axis=0), 0.0) @ self.weight
 
     def log_density(self, x: Floats) -> Floats:
         z = (x[:, None] - self.centre) / self.scale
@@ -63,6 +93,7 @@ def _log_t(z: Floats, dof: float) -> Floats:
     return constant - 0.5 * (dof + 1) * np.log1p(z**2 / dof)
 
 
+@lru_cache(maxsize=8)
 def _table(dof: float) -> Floats:
     """The distribution function and its slope per interval, evenly in u = z / (1 + |z|)."""
     u = np.linspace(-1.0, 1.0, INTERVALS + 1)[1:-1]
@@ -81,11 +112,9 @@ def _evaluate(
         shrink = 1.0 / max(scale[k] + abs(x - centre[k]), 1e-150)
         position = ((x - centre[k]) * shrink + 1.0) * (INTERVALS / 2)
         j = max(min(int(position), INTERVALS - 1), 0)
-        t = position - j
-        rise, left, right = table[j + 1, 0] - table[j, 0], table[j, 1], table[j + 1, 1]
-        square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
-        below += weight[k] * (table[j, 0] + t * (left + t * (square + t * cube)))
-        density += weight[k] * (left + t * (2 * square + 3 * t * cube)) * scale[k] * shrink**2
+        value, slope = cubic(table, j, position - j)
+        below += weight[k] * value
+        density += weight[k] * slope * scale[k] * shrink**2
     return min(max(below, 0.0), 1.0), density * (INTERVALS / 2)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special, stats
 
 import gibbsmith as gs
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 PAPER_TREND = "rain ~ lon + lat + elevation + year + lat**2 + year**2"
 EXTENDED = {"site_noise": True, "time_field": "independent"}
@@ -33,15 +34,21 @@ def matern(distance, phi, nu):
     return np.where(distance > 0, value, 1.0)
 
 
-def covariance(first, second, nu, phi, kappa=0.0, omega=0.0, rho=0.0):
+def covariance(first, second, nu, phi, kappa=0.0, omega=0.0, rho=0.0, plus=0.0, cross=0.0):
     """All of V but the nugget, between the rows of two tables."""
-    dx, dy, lag = (np.abs(np.asarray(first[k])[:, None] - np.asarray(second[k])) for k in "xyt")
-    distance = np.hypot(dx, dy)
-    return matern(distance, phi, nu) * (1 + omega * float(rho) ** lag) + kappa * (distance == 0)
+    dx, dy, lag = (np.asarray(first[k])[:, None] - np.asarray(second[k]) for k in "xyt")
+    angle, ratio = np.arctan2(cross, plus) / 2, np.exp(np.hypot(plus, cross))
+    along, across = dx * np.sin(angle) + dy * np.cos(angle), dx * np.cos(angle) - dy * np.sin(angle)
+    distance = np.sqrt(along**2 / ratio + across**2 * ratio)
+    in_time = 1 + omega * float(rho) ** np.abs(lag)
+    return matern(distance, phi, nu) * in_time + kappa * (distance == 0)
 
 
-def full(data, nu, phi, gamma2, kappa=0.0, omega=0.0, rho=0.0):
-    return covariance(data, data, nu, phi, kappa, omega, rho) + gamma2 * np.eye(len(data["t"]))
+def full(data, *psi):
+    """V, for the leading parts of ψ. With σ² among them, the column se holds known errors."""
+    psi = Psi(*psi)
+    noise = psi.gamma2 + (np.asarray(data["se"]) ** 2 / psi.sigma2 if psi.sigma2 else 0.0)
+    return covariance(data, data, *psi[:2], *psi[3:8]) + noise * np.eye(len(data["t"]))
 
 
 def design(data):
@@ -61,13 +68,18 @@ def simulated(sites=9, times=(1, 2, 3, 5), missing=4, twins=0, slope=2.0, kappa=
     return data
 
 
+def with_errors(data):
+    """Known errors as people type them: rounded, tied, and some zero."""
+    return data.assign(se=np.resize([0.5, 1.0, 0.0, 0.5, 0.2], len(data)))
+
+
 def small(data, **options):
     settings = {"time": "t", "ranges": RANGES, "nuggets": NUGGETS} | options
     return gs.SpatialGP(data, "z ~ x + t", ("x", "y"), **settings)
 
 
 class Given:
-    """The posterior given ψ, with β and σ² integrated out under the prior 1/σ²."""
+    """The posterior given ψ, with β integrated out, and σ² too under 1/σ² unless ψ has it."""
 
     def __init__(self, data, *psi):
         self.data, self.psi = data.dropna(), psi
@@ -81,21 +93,29 @@ class Given:
         self.dof = len(z) - self.d.shape[1]
         log_dets = np.linalg.slogdet(v)[1] + np.linalg.slogdet(self.information)[1]
         self.log_evidence = -0.5 * (log_dets + self.dof * np.log(self.square))
+        self.sigma2 = Psi(*psi).sigma2
+        if self.sigma2:
+            fit = self.dof * np.log(self.sigma2) + self.square / self.sigma2
+            self.log_evidence = -0.5 * (log_dets + fit)
+
+    def moments(self, new, noisy=True):
+        """V between new rows and the records, and among the new rows."""
+        nu, phi, gamma2, kappa, *others, _ = Psi(*self.psi)
+        rest = nu, phi, kappa * noisy, *others
+        own = covariance(new, new, *rest) + noisy * gamma2 * np.eye(len(new))
+        return covariance(new, self.data, *rest), own
 
     def predictive(self, new, noisy=True):
-        """The centre and the scale matrix of the joint Student t."""
-        nu, phi, gamma2, kappa, omega, rho = (*self.psi, 0.0, 0.0, 0.0)[:6]
-        rest = nu, phi, kappa * noisy, omega, rho
-        cross = covariance(new, self.data, *rest)
-        own = covariance(new, new, *rest) + noisy * gamma2 * np.eye(len(new))
+        """The centre and the scale matrix of the joint Student t, or Normal if σ² is given."""
+        cross, own = self.moments(new, noisy)
         u = design(new) - cross @ self.precision @ self.d
         left = own - cross @ self.precision @ cross.T + u @ np.linalg.solve(self.information, u.T)
         centre = design(new) @ self.beta + cross @ self.precision @ self.residual
-        return centre, left * self.square / self.dof
+        return centre, left * (self.sigma2 or self.square / self.dof)
 
     def student(self, new, noisy=True):
         centre, scale = self.predictive(new, noisy)
-        return stats.t(self.dof, centre, np.sqrt(scale.diagonal()))
+        return stats.t(np.inf if self.sigma2 else self.dof, centre, np.sqrt(scale.diagonal()))
 
 
 def on_grid(data, nu=(2.5,), ranges=RANGES, nuggets=NUGGETS):

@@ -17,7 +17,7 @@ def panel():
     data = sites.merge(pd.DataFrame({"year": range(2001, 2005)}), how="cross")
     data["z"] = np.sin(data["x"] / 2) + np.repeat(rng.normal(0, 0.3, 9), 4) + rng.normal(0, 0.3, 36)
     data.loc[[3, 17], "z"] = np.nan
-    return data
+    return data.assign(error=np.resize([0.1, 0.2, 0.0], 36))
 
 
 def analyses(model, idata):
@@ -27,7 +27,9 @@ def analyses(model, idata):
 
 def example(main=False, **options):
     build = partial(gs.SpatialGP, formula="z ~ kind", coords=["x", MATHS], time="year", **options)
-    return Example(build, panel(), analyses, main, proper=False)
+    return Example(
+        build, panel(), analyses, main, proper=False, conditional="neighbors" not in options
+    )
 
 
 EXAMPLES = {
@@ -35,4 +37,5 @@ EXAMPLES = {
     "spatial-panel": example(main=True, site_noise=True, time_field="ar1"),
     "spatial-sites": example(site_noise=True, nu=[0.5, 1.5], ranges=[1, 2, 5]),
     "spatial-yearly": example(time_field="independent"),
+    "spatial-near": example(neighbors=4, anisotropy=True, se="error"),
 }

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import gibbsmith as gs
 from gibbsmith.core import results
-from gibbsmith.custom_steps.kernels.spatial.covariance import Psi
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 from gibbsmith.custom_steps.kernels.spatial.student import Mixture
 from gibbsmith.models.spatial import analysis, variants, variogram
 from tests.models.spatial import dense
@@ -52,7 +52,7 @@ def test_each_variants_kriging_and_forecasts_equal_the_dense_ones(variant, noisy
     values = {"kappa": 0.7, "omega": 1.3, "rho": -0.6}
     psi = Psi(1.5, 0.2, 0.3, **{name: values[name] for name in records.structure.free})
     predictor = analysis.Predictor(records, [(np.empty(0), psi)], np.ones(1))
-    found = predictor.summarise(records.targets(NEW, noisy), 0.95)
+    found = predictor.summarise(records.targets(NEW, noisy), analysis.Request())
     law = dense.Given(data, *psi).student(NEW, noisy)
     np.testing.assert_allclose(found["mean"], law.mean(), rtol=0, atol=1e-8)
     np.testing.assert_allclose(found["sd"], law.std(), rtol=1e-8)
@@ -105,7 +105,7 @@ def test_a_large_grid_is_thinned_with_less_error_than_sampling(monkeypatch):
 
 def test_long_tables_are_predicted_in_runs_with_the_same_result(fitted, monkeypatch):
     whole = fitted[0].predict(fitted[1], NEW)
-    monkeypatch.setattr(results, "pieces", partial(results.pieces, values=4 * analysis.COMPONENTS))
+    monkeypatch.setattr(results, "pieces", partial(results.pieces, values=400))
     xr.testing.assert_allclose(fitted[0].predict(fitted[1], NEW), whole, rtol=1e-10)
 
 

@@ -11,7 +11,8 @@ from gibbsmith.core import compat, diagnostics
 from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.custom_steps.kernels.shared.linear import estimate, log_evidence
 from gibbsmith.custom_steps.kernels.spatial import grid as spatial_grid
-from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Psi
+from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 from gibbsmith.models.spatial import draws
 from tests.models.spatial import dense
 from tests.support import STANDARD_ERRORS, assert_agree, assert_matches, outside_data

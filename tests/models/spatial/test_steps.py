@@ -9,15 +9,15 @@ from scipy import stats
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.shared.linear import Conjugate
+from gibbsmith.custom_steps.kernels.spatial import block as spatial_block
 from gibbsmith.custom_steps.kernels.spatial import grid as spatial_grid
 from gibbsmith.custom_steps.kernels.spatial import missing as spatial_missing
-from gibbsmith.custom_steps.kernels.spatial import panel as spatial_panel
 from gibbsmith.custom_steps.kernels.spatial.covariance import (
     Covariance,
-    Psi,
     arrange_panel,
     pool_by_site,
 )
+from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, scales
 from gibbsmith.models.spatial.steps import INDICES, Pooled
 from tests.models.spatial import dense
 from tests.support import assert_matches
@@ -161,7 +161,11 @@ def check_joint(free, update, replicates, sweeps):
         square = np.sum(np.linalg.solve(lower, y - mean) ** 2)
         likelihood = -0.5 * square - np.log(lower.diagonal()).sum()
         found = {"slope": beta[1], "sigma2": sigma2, "square": square, "log_likelihood": likelihood}
-        return psi._asdict() | found | ({"gap": gap[0]} if free else {})
+        return (
+            dict(zip(psi._fields[:6], psi, strict=False))
+            | found
+            | ({"gap": gap[0]} if free else {})
+        )
 
     def move(parameters, y, rng):
         return complete(*update(parameters, y, rng))
@@ -205,10 +209,10 @@ def test_the_papers_printed_determinant_fails_the_joint_test():
 def test_the_panel_sweep_preserves_the_joint_distribution(free, monkeypatch):
     if "rho" in free:
         monkeypatch.setattr(spatial_missing, "BLOCK", 1)
-    coordinates, size = spatial_panel.Coordinates(GRID, free), 2 + len(free)
+    coordinates, size = spatial_block.Coordinates(GRID, scales(free)), 2 + len(free)
     # Unequal and off centre, so that a slip in the Hastings ratio cannot cancel.
     proposals = [
-        spatial_panel.Proposal(np.full(size, centre), np.eye(size) * width, np.eye(size) / width)
+        spatial_block.Proposal(np.full(size, centre), np.eye(size) * width, np.eye(size) / width)
         for centre, width in ((-1.0, 0.9), (-0.4, 1.3))
     ]
 
@@ -216,8 +220,10 @@ def test_the_panel_sweep_preserves_the_joint_distribution(free, monkeypatch):
         columns = TEMPLATE.columns.copy()
         columns[-1].flat[np.flatnonzero(SEEN)] = y
         layout = dataclasses.replace(TEMPLATE, columns=columns).completed(parameters[3])
-        here = spatial_panel.draw_psi(layout, coordinates, proposals, parameters[0], rng)
-        return here.covariance.psi, *spatial_panel.draw_rest(layout, here, rng)
+        here = spatial_block.draw_psi(
+            layout, coordinates, spatial_block.Independent(proposals), parameters[0], rng
+        )
+        return here.covariance.psi, *spatial_block.draw_rest(layout, here, rng)
 
     check_joint(free, update, 800, 4)
 
@@ -238,8 +244,8 @@ def test_the_panel_block_draws_the_grid_in_its_exact_proportions():
     }
     rng, layout, psi, draws = np.random.default_rng(4), sampler.layout, Psi(0.5, 0.5, 0.5, 1.0), []
     for _ in range(4000):
-        here = spatial_panel.draw_psi(layout, sampler.coordinates, sampler.proposals, psi, rng)
-        layout = layout.completed(spatial_panel.draw_rest(layout, here, rng)[2])
+        here = spatial_block.draw_psi(layout, sampler.coordinates, sampler.jumps, psi, rng)
+        layout = layout.completed(spatial_block.draw_rest(layout, here, rng)[2])
         psi = here.covariance.psi
         draws.append(psi[:3])
     harness.check_enumeration(draws[50::5], weights)
