@@ -1,4 +1,4 @@
-"""``python -m benchmarks [application …]`` measures, and rewrites the performance page.
+"""``python -m benchmarks [application …]`` measures, and rewrites the manual's tables.
 
 Each application's figures are kept in ``build/benchmarks``, so that one can be measured again.
 """
@@ -12,7 +12,8 @@ from typing import Any
 
 from benchmarks import measure, page
 
-APPLICATIONS = ("hierarchical", "regression", "spatial", "markov", "mixture", "brownian")
+APPLICATIONS = ("hierarchical", "regression", "spatial", "sites", "markov", "mixture", "brownian")
+PAGES = ("performance.md", "many-sites.md")
 SCALES = (1, 10, 100)
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "build" / "benchmarks"
@@ -43,12 +44,14 @@ def _growth(growth: measure.Growth, scales: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _measure(module: Any, part: str) -> list[dict[str, Any]]:
-    items = getattr(module, part)()
+    items = getattr(module, part, list)()
     if part == "races":
         return [race._asdict() for race in items]
     if part == "waits":
         return [_wait(wait) for wait in items]
-    return [_growth(growth, SCALES if part == "growth" else (1,)) for growth in items]
+    if part in ("growth", "limits"):
+        return [_growth(growth, SCALES if part == "growth" else (1,)) for growth in items]
+    return list(items)
 
 
 def main(chosen: list[str]) -> None:
@@ -61,14 +64,15 @@ def main(chosen: list[str]) -> None:
         for application in [name for name in APPLICATIONS if name in chosen] or APPLICATIONS:
             rows = _measure(import_module(f"benchmarks.{application}"), part)
             (FIGURES / f"{application}-{part}.json").write_text(json.dumps(rows))
-            print(page.PARTS[part](rows), end="\n\n", flush=True)
+            if rows:
+                print(page.PARTS[part](rows), end="\n\n", flush=True)
     files = {part: [FIGURES / f"{a}-{part}.json" for a in APPLICATIONS] for part in page.PARTS}
     if all(path.exists() for paths in files.values() for path in paths):
         figures = {
             part: [row for path in paths for row in json.loads(path.read_text())]
             for part, paths in files.items()
         }
-        page.rewrite(ROOT / "docs" / "performance.md", figures)
+        page.rewrite([ROOT / "docs" / name for name in PAGES], figures)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """How every sampler is timed, ours and the peers', so that the ratios mean the same throughout.
 
-A module for one application defines ``races()``, ``waits()``, ``growth()`` and ``limits()``.
+A module for one application defines some of the parts in `page.PARTS`, such as ``races()``.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""The measured tables of the performance page. Each replaces the text between its two markers."""
+"""The measured tables of the manual. Each replaces the text between its two markers."""
 
 import os
 import platform
@@ -12,6 +12,14 @@ from typing import Any
 from gibbsmith.models.shared.narrative import number
 
 Rows = Sequence[Mapping[str, Any]]
+
+COST = ["Time, peak memory", "R-hat, ESS"]
+
+#: Entries of Heaton et al. (2019), as Sainsbury-Dale et al. (2024) quote them.
+PUBLISHED = [
+    ["SPDE, the best published entry", "1.10", "1.53", "0.83", "–", "120 min on 2 cores", "–"],
+    ["Conjugate NNGP, published", "1.21", "1.64", "0.85", "95%", "2 min on 10 cores", "–"],
+]
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -102,13 +110,41 @@ def _limits(rows: Rows) -> str:
     return _table(headings, ([row["work"], row["usual"], *_sizes(row)] for row in rows))
 
 
-PARTS = {"races": _races, "waits": _waits, "growth": _growth, "limits": _limits}
+def _cost(row: Mapping[str, Any]) -> list[str]:
+    return [
+        _sizes({"sizes": [row]})[0] if "seconds" in row else "–",
+        f"{row['r_hat']:.3f}, {_round(row['ess'])}" if "ess" in row else "–",
+    ]
+
+
+def _scores(rows: Rows) -> str:
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        errors = (f"{row[key]:.2f}" for key in ("mae", "rmse", "crps"))
+        return [row["method"], *errors, f"{row['coverage']:.1%}", *_cost(row)]
+
+    headings = ["Method", "MAE", "RMSE", "CRPS", "In the 95% interval", *COST]
+    return _table(headings, [*map(cells, rows), *PUBLISHED])
+
+
+def _fields(rows: Rows) -> str:
+    headings = ["Sites", "Angle, 95% interval", "Ratio, 95% interval", *COST]
+    return _table(headings, ([r["sites"], r["angle"], r["ratio"], *_cost(r)] for r in rows))
+
+
+PARTS = {
+    "races": _races,
+    "waits": _waits,
+    "growth": _growth,
+    "limits": _limits,
+    "scores": _scores,
+    "fields": _fields,
+}
 
 
 def _machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    names = ("pymc", "numba", "numpy", "nutpie", "scikit-learn", "hmmlearn", "arch")
+    names = ("pymc", "numba", "numpy", "nutpie", "scikit-learn", "hmmlearn", "arch", "gpboost")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in names)
     ask = "suppressMessages(library(rjags)); cat(format(jags.version()))"
     jags = subprocess.run(["Rscript", "-e", ask], capture_output=True, text=True, check=True).stdout
@@ -118,11 +154,14 @@ def _machine() -> str:
     )
 
 
-def rewrite(path: Path, figures: Mapping[str, Rows]) -> None:
-    """Put the new tables into the page."""
-    text = path.read_text(encoding="utf-8")
+def rewrite(paths: Sequence[Path], figures: Mapping[str, Rows]) -> None:
+    """Put each new table into the page that has its markers."""
+    texts = {path: path.read_text(encoding="utf-8") for path in paths}
     blocks = {"machine": _machine()} | {part: PARTS[part](rows) for part, rows in figures.items()}
     for name, block in blocks.items():
         start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
-        text = f"{text[: text.index(start)]}{start}\n\n{block}\n\n{text[text.index(end) :]}"
-    path.write_text(text, encoding="utf-8")
+        ((path, text),) = ((path, text) for path, text in texts.items() if start in text)
+        before, after = text[: text.index(start)], text[text.index(end) :]
+        texts[path] = f"{before}{start}\n\n{block}\n\n{after}"
+    for path, text in texts.items():
+        path.write_text(text, encoding="utf-8")

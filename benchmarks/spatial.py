@@ -225,6 +225,12 @@ def growth() -> list[measure.Growth]:
             ),
             short,
         ),
+        measure.Growth(
+            "Spatial, simulated, a long autoregression",
+            "12 sites × 250 times; 400 draws",
+            SIMULATED.format(sites=12, years="250 * scale", options={"time_field": "ar1"}),
+            short,
+        ),
     ]
 
 
