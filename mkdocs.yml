@@ -45,6 +45,7 @@ nav:
       - Robust regression: regression.md
       - Robust hierarchical: hierarchical.md
       - Spatial: spatial.md
+      - Spatial, many sites: many-sites.md
       - Markov chains: markov.md
       - Dirichlet process mixture: mixture.md
       - Mixtures of Brownian motion: brownian.md
