@@ -83,7 +83,8 @@ def shuffled(inputs: Inputs) -> pm.Model:
             signature="(k),()->(k)",
             dims="component",
         )
-        _observe(inputs, log_mass - pt.logsumexp(log_mass))
+        # PyMC 5 draws without the rewrite that keeps pt.logsumexp from overflowing.
+        _observe(inputs, pt.special.log_softmax(log_mass, axis=-1))
     return model
 
 

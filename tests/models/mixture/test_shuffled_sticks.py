@@ -1,7 +1,10 @@
+import warnings
 from itertools import permutations
 
 import numpy as np
+import pymc as pm
 import pytest
+from pytensor.compile.mode import Mode
 from scipy import integrate, special, stats
 
 import gibbsmith as gs
@@ -29,3 +32,12 @@ def test_the_last_stick_has_its_prior_mean():
     x = np.array([shuffled_sticks.random(np.arange(4), alpha, rng, None) for _ in range(3000)])
     chance = shuffled_sticks.chance_of_last(x, np.full(len(x), alpha))
     assert_matches(np.sum(chance * special.softmax(x, axis=1), axis=1), (alpha / (1 + alpha)) ** 3)
+
+
+@pytest.mark.parametrize("alpha", [1e-2, 1e-12])
+def test_records_are_drawn_at_a_tiny_alpha_even_without_graph_rewrites(alpha):
+    declared = gs.DPMixture(np.arange(50), alpha=alpha).pymc_model("nuts")
+    with warnings.catch_warnings(action="ignore"):
+        y = pm.draw(declared["y"], 5, random_seed=1, mode=Mode("py", None))
+    assert np.isfinite(y).all()
+    assert (np.ptp(y, axis=1) > 0).all()
