@@ -43,6 +43,10 @@ PLAIN = 0.2
 #: Along an axis with a larger sd than this, in x, a posterior may have arms.
 WIDE = 0.2
 
+#: With two such axes the arms bend, and a chain stays long at a tip that s underrates. So g then
+#: follows this power of s, the fitting takes all its rounds, and a sweep jumps twice.
+FLAT = 0.5
+
 
 class Part(NamedTuple):
     """For one ν: the imitation, the mixture of the candidates, and the log of their mean weight."""
@@ -55,7 +59,8 @@ class Part(NamedTuple):
     def of(cls, imitation: Imitation, guess: Proposal, rng: np.random.Generator) -> "Part":
         spread = np.cov(imitation.high, rowvar=False, bias=True) + guess.root @ guess.root.T
         wide = Proposal.of(imitation.high.mean(axis=0), 2 * spread)
-        proposal = adapt(imitation, imitation.coordinates, guess, wide, rng)
+        power = FLAT if _may_bend(guess) else 1.0
+        proposal = adapt(lambda x: power * imitation(x), imitation.coordinates, guess, wide, rng)
         points = proposal.draws(20 * CANDIDATES, rng)
         total = special.logsumexp(imitation(points) - proposal.log_density(points))
         return cls(imitation, proposal, float(total - math.log(len(points))))
@@ -74,12 +79,15 @@ class Guide(Independent):
 
     def __init__(self, data: Data, coordinates: Coordinates) -> None:
         rng = np.random.default_rng(0)
-        fits = [_fit(data, one, rng) for one in coordinates.by_smoothness()]
+        each = coordinates.by_smoothness()
+        guesses = [find_summit(data, one) for one in each]
+        fits = [_fit(data, *pair, rng) for pair in zip(each, guesses, strict=True)]
         self.parts = [part for part, _ in fits]
         self.proposals = [part.proposal for part in self.parts]
         shares = special.softmax([part.level for part in self.parts])
         self.accepted = float(shares @ [rate for _, rate in fits])
-        self.moves, self.walks = 1 + (self.accepted < ENOUGH), 0.1 if self.accepted > GOOD else 1.0
+        self.moves = 2 if self.accepted < ENOUGH or any(map(_may_bend, guesses)) else 1
+        self.walks = 0.1 if self.accepted > GOOD else 1.0
 
     def propose(self, here: Position, rng: np.random.Generator) -> tuple[int, Floats, float] | None:
         if rng.random() < PLAIN:
@@ -101,14 +109,19 @@ class Guide(Independent):
         return smoothness, x, back - weights[chosen] - self.proposals[smoothness].log_density(x)
 
 
-def _fit(data: Data, coordinates: Coordinates, rng: np.random.Generator) -> tuple[Part, float]:
+def _may_bend(guess: Proposal) -> bool:
+    return bool((np.linalg.svd(guess.root, compute_uv=False) > WIDE).sum() > 1)
+
+
+def _fit(
+    data: Data, coordinates: Coordinates, guess: Proposal, rng: np.random.Generator
+) -> tuple[Part, float]:
     """Learn the true density in and around the imitation's mass, until the two agree."""
-    guess = find_summit(data, coordinates)
     count = (guess.centre.size + 3) * (guess.centre.size + 4) // 2 + 10
     points = np.vstack([guess.centre, guess.draws(3 * count // 2, rng)])
     scouts = _scouts(coordinates, np.tile(guess.centre, (SCOUTS, 1)), rng)
     points = coordinates.clipped(np.vstack([points, scouts, _fringe(points, rng)]))
-    heights, accepted = coordinates.heights(data, points), 0.0
+    heights, good = coordinates.heights(data, points), None
     for _ in range(ROUNDS):
         known = np.isfinite(heights)
         part = Part.of(Imitation(coordinates, points[known], heights[known]), guess, rng)
@@ -124,8 +137,10 @@ def _fit(data: Data, coordinates: Coordinates, rng: np.random.Generator) -> tupl
         missed = (found > heights.max() - 6) & (found > imitated + 2)
         accepted = 0.0 if missed.any() else float(np.minimum(pairs, pairs.T).sum())
         if accepted > GOOD:
-            break
-    return part, accepted
+            good = part, accepted
+            if not _may_bend(guess):
+                break
+    return good or (part, accepted)
 
 
 def _fringe(points: Floats, rng: np.random.Generator) -> Floats:
