@@ -17,7 +17,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-dev
-	$(PYTEST) -m $(SLOW)
+	$(PYTEST) -m "slow and $(SLOW)"
 
 # The quick tests with every dependency at its lower bound. It needs Python 3.11.
 test-oldest: .venv-oldest/.has-oldest

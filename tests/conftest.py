@@ -40,6 +40,7 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     # The imported libraries hold a million objects, which every full collection would visit.
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -47,9 +47,14 @@ def test_the_examples_in_docstrings_give_what_they_show():
     assert sum(outcome.attempted for outcome in outcomes.values()) > len(gs.__all__)
 
 
-@pytest.mark.both_stacks
+def on_its_stacks(page):
+    """A page that calls ArviZ or PyMC itself is run on both."""
+    calls = re.search(r"\b(az|pm)\.", "".join(blocks(page)))
+    return pytest.param(page, marks=[pytest.mark.both_stacks] if calls else [], id=name(page))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
+@pytest.mark.parametrize("page", [on_its_stacks(page) for page in PAGES if blocks(page)])
 def test_the_examples_on_a_page_run_without_a_deprecation(page, monkeypatch):
     if any('"sst"' in block for block in blocks(page)):
         monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
@@ -92,7 +97,6 @@ def test_a_notebook_is_committed_small_with_clean_outputs(path):
     assert path.stat().st_size < 1_000_000
 
 
-@pytest.mark.both_stacks
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path", [pytest.param(p, marks=pytest.mark.xdist_group(p.stem)) for p in NOTEBOOKS], ids=name

@@ -1,4 +1,4 @@
-"""What ArviZ and PyMC can do with a fit of every model, by every method, on both stacks."""
+"""What ArviZ and PyMC can do with a fit of every model, by every method."""
 
 import warnings
 from functools import partial
@@ -10,11 +10,11 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
-from tests.contract.test_verbs import BOTH, every_conditional_fit, every_fit, only
+from tests.contract.test_verbs import every_conditional_fit, every_fit, only
 from tests.models import examples
 from tests.support import assert_agree, assert_matches
 
-pytestmark = [*BOTH, pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")]
 
 ARVIZ_1 = hasattr(az, "plot_ppc_dist")
 
@@ -65,6 +65,7 @@ def test_pymc_draws_nothing_but_the_records_and_scores_them_as_we_do(name, metho
     assert_matches(np.exp(density.to_numpy() - score).mean(axis=-1), 1.0)
 
 
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(
     ("build", "data", "low", "high"),
     [

@@ -128,7 +128,6 @@ def test_analyses_change_neither_the_result_nor_the_model(name):
 
 
 @pytest.mark.slow
-@pytest.mark.both_stacks
 def test_the_small_steps_mix_with_nuts_under_a_progress_bar_on_any_cores(name):
     model = examples.model(name)
     with model.pymc_model() as declared:

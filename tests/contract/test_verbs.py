@@ -19,13 +19,16 @@ from tests.support import assert_matches
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
-BOTH = [pytest.mark.slow, pytest.mark.both_stacks]
-QUICK = {(name, "gibbs") for name in [*examples.MAIN, "toy"]}
-
 
 def marks(name, method="gibbs"):
-    """An example's tests go to one worker, which then compiles and fits it once."""
-    return [pytest.mark.xdist_group(name), *([] if (name, method) in QUICK else BOTH)]
+    """An example's tests go to one worker, which then compiles and fits it once.
+
+    The main examples run on both stacks, and their Gibbs fits are among the quick tests.
+    """
+    found, main = [pytest.mark.xdist_group(name)], name in (*examples.MAIN, "toy")
+    if not (main and method == "gibbs"):
+        found.append(pytest.mark.slow)
+    return [*found, pytest.mark.both_stacks] if main else found
 
 
 every_variant = pytest.mark.parametrize(
@@ -80,6 +83,7 @@ def test_replicates_are_shaped_like_the_records_and_follow_the_seed(name, method
     assert not replicates.equals(only(other, "posterior_predictive"))
 
 
+@pytest.mark.slow
 @every_conditional_fit
 def test_the_score_is_the_mean_density_under_the_model_that_pymc_is_given(name, method):
     model, idata = examples.model(name), examples.fit(name, method)

@@ -46,6 +46,7 @@ def read(name):
     return gs.read_table(bundled if bundled.exists() else outside_data(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_measurements_and_groups_pass(name):
     table, (values, groups) = read(name), map(str.split, TABLES[name])

@@ -138,6 +138,7 @@ def log_tracks(table, idata, draw):
     return np.log(weight) + logs
 
 
+@pytest.mark.slow
 def test_a_noisy_track_has_its_dense_density(tracks):
     table, model, idata = tracks
     found = model.log_likelihood(idata)[0]

@@ -95,6 +95,7 @@ def test_every_chain_finds_the_dominant_mode_of_a_song():
     assert (lam.sel(lag=1) > 0.9).all()
 
 
+@pytest.mark.slow
 def test_the_sparse_prior_shrinks_idle_lags():
     x = gs.MTD.simulate([0.7, 0.3], [[0.9, 0.1], [0.2, 0.8]], 300, random_seed=0)
     fits = [gs.MTD(x, 6, priors=p).fit(random_seed=1, **QUIET) for p in ("paper", "sparse")]
@@ -156,6 +157,7 @@ def test_a_wide_posterior_is_not_trusted_to_one_proposal(long_series, length, or
     assert gs.MTD(long_series[:length], order, per_lag=per_lag)._definition.laplace is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [gs.MTD, gs.MarkovChain])
 @pytest.mark.parametrize("name", ["irish_wind", "uk_lung_deaths"])
 def test_the_default_fit_of_bundled_data_converges_without_a_warning(kind, name):

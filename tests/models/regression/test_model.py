@@ -27,6 +27,7 @@ def converged(model):
     return idata
 
 
+@pytest.mark.slow
 def test_a_crossed_design_with_slopes_matches_a_dense_computation():
     """Scales from their priors, weighted by the dense Normal density; the rest in closed form."""
     rng, size, count = np.random.default_rng(0), 17, 60_000
@@ -161,6 +162,7 @@ def test_posteriors_sit_where_the_published_estimates_do(name, formula, publishe
     converged(gs.RobustRegression(table, formula, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [5, np.inf, "estimate"])
 def test_default_fits_of_radon_converge(nu):
     formula = "log_radon ~ floor + log_uranium + (floor | county)"
@@ -168,6 +170,7 @@ def test_default_fits_of_radon_converge(nu):
     assert list(idata.posterior["pair"]) == ["Intercept, floor|county"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [400, 1e7])
 def test_gross_outliers_barely_move_the_fit_and_are_named(size):
     table, formula = read("sleepstudy.csv"), "Reaction ~ Days + (Days | Subject)"
@@ -194,6 +197,7 @@ def test_chains_start_in_the_explanation_that_has_the_mass(rows, is_outlier):
     assert (draws_of(idata, "sd") < 10).mean() == is_outlier
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distant", [[4.0], [7.0], [11.0], [15.0], [-6.0, 40.0]])
 def test_a_distant_study_is_an_outlier_as_often_as_quadrature_says(distant):
     """Between 7 and 15 the posterior has two modes: a small sd with an outlier, and a wide sd."""
@@ -265,6 +269,7 @@ def test_a_slope_within_levels_is_found_though_that_between_them_is_another(nu):
     assert -2.5 < low < -2 < high < -1.5
 
 
+@pytest.mark.slow
 def test_factors_that_are_nested_but_for_a_few_rows_mix():
     rng, pupil = np.random.default_rng(0), np.arange(2000) // 5
     school = np.where(np.arange(2000) % 700 == 4, pupil + 1, pupil) % 20

@@ -38,6 +38,7 @@ def test_angles_and_ratios_survive_the_round_trip():
     np.testing.assert_allclose(from_stretch(*to_stretch(angles, ratios)), [angles, ratios])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("angle", "neighbors"), [pytest.param(60, None, marks=pytest.mark.slow), (179, 10)]
 )

@@ -166,6 +166,7 @@ def test_default_fits_converge_and_arviz_reads_them(name, request):
     assert list(az.summary(idata).index[:2]) == ["beta[Intercept]", "beta[lon]"]
 
 
+@pytest.mark.slow
 def test_site_noise_restores_the_range(paper, extended):
     # Restricted maximum likelihood gives 0.2 km and 49 km.
     assert np.median(paper[1]["posterior"]["phi"]) < 2

@@ -121,6 +121,7 @@ def test_twenty_neighbours_predict_nearly_as_the_exact_model_does(many):
     np.testing.assert_allclose(found["sd"], law.std(), rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [0, 600])
 def test_joint_draws_among_many_sites_agree_with_the_summaries(many, most, monkeypatch):
     monkeypatch.setattr(near_kriging, "DENSE", most)
@@ -143,6 +144,7 @@ def test_runs_in_several_threads_add_up_to_the_whole(many, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_loo_and_hold_out_agree_and_are_calibrated(many):
     data, model, idata = many
     values = compat.group(idata, "log_likelihood")["y"].to_numpy()
