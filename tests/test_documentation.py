@@ -48,9 +48,9 @@ def test_the_examples_in_docstrings_give_what_they_show():
 
 
 def on_its_stacks(page):
-    """A page that calls ArviZ or PyMC itself is run on both."""
-    calls = re.search(r"\b(az|pm)\.", "".join(blocks(page)))
-    return pytest.param(page, marks=[pytest.mark.both_stacks] if calls else [], id=name(page))
+    """The README, and a page that calls ArviZ or PyMC itself, are run on both."""
+    both = page.name == "README.md" or re.search(r"\b(az|pm)\.", "".join(blocks(page)))
+    return pytest.param(page, marks=[pytest.mark.both_stacks] if both else [], id=name(page))
 
 
 @pytest.mark.slow
