@@ -6,21 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
+from scipy import stats
 
 
 def _sums(labels: Any, values: Any) -> Any:
-    """The sum of `values` in each of the n possible clusters."""
+    """The sum of `values` in each cluster."""
     slots = pt.clip(labels, 0, labels.shape[0] - 1)
-    return pt.zeros(labels.shape, dtype="float64")[slots].inc(values)
-
-
-def _cluster_terms(value: Any, labels: Any, mean: Any, ratio: Any) -> tuple[Any, Any, Any]:
-    """Each cluster's size n, its S = Σy² − r (Σy)² / (1 + n r), and log((2π)^n (1 + n r))."""
-    y = value - mean
-    size = _sums(labels, pt.ones_like(y))
-    scatter = _sums(labels, y**2) - _sums(labels, y) ** 2 * ratio / (1 + size * ratio)
-    return size, scatter, size * np.log(2 * np.pi) + pt.log1p(size * ratio)
+    shape = (slots.max() + 1, *(values.shape[k] for k in range(1, values.ndim)))
+    return pt.zeros(shape, dtype="float64")[slots].inc(values)
 
 
 class RestaurantRV(RandomVariable):
@@ -62,58 +57,73 @@ class ChineseRestaurant(pm.Discrete):
         return check_parameters(pt.switch(in_order, density, -np.inf), alpha > 0, msg="alpha > 0")
 
 
+class ClustersRV(RandomVariable):
+    """Its name says whether the clusters share Λ, and its signature whether a record is a row."""
+
+    dtype = "float64"
+    _print_name = ("Clusters", r"\operatorname{Clusters}")
+
+    @property
+    def shared(self) -> bool:
+        return self.name == "location_clusters"
+
+    def rng_fn(self, rng: np.random.Generator, labels: Any, *parameters: Any) -> np.ndarray:
+        mean, ratio, shape, root, _ = parameters
+        root, count = np.atleast_2d(root), labels.max() + 1
+        d, rate = len(root), root.T @ root
+        precision = np.broadcast_to(rate, (count, d, d))
+        if not self.shared:
+            precision = stats.wishart.rvs(2 * float(shape), np.linalg.inv(2 * rate), count, rng)
+        factor = np.linalg.cholesky(np.linalg.inv(np.reshape(precision, (count, d, d))))
+        white = rng.normal(rng.normal(0, ratio**0.5, (count, d))[labels])
+        return mean + np.einsum("nij,nj->ni", factor[labels], white).reshape(mean.shape)
+
+
 class _Clusters(pm.Continuous):
     @classmethod
     def dist(cls, labels: Any, *parameters: Any, **kwargs: Any) -> Any:
         return super().dist([labels, *(pt.cast(p, "float64") for p in parameters)], **kwargs)
 
 
-class LocationRV(RandomVariable):
-    name = "location_clusters"
-    signature = "(n),(n),(),()->(n)"
-    dtype = "float64"
-    _print_name = ("LocationClusters", r"\operatorname{LocationClusters}")
+def declare_clusters(
+    name: str, labels: Any, mean: Any, *base: Any, shared: bool, **options: Any
+) -> Any:
+    """y_i ~ N(mean_i + z[label_i], Λ⁻¹), with each z ~ N(0, ratio Λ⁻¹) integrated out.
 
-    @classmethod
-    def rng_fn(
-        cls, rng: np.random.Generator, labels: Any, mean: Any, sd: Any, precision: Any, size: Any
-    ) -> np.ndarray:
-        return rng.normal(mean + rng.normal(0, sd, len(labels))[labels], precision**-0.5)
-
-
-class LocationClusters(_Clusters):
-    """y_i ~ N(mean_i + z[label_i], 1/φ), with each z ~ N(0, sd²) integrated out."""
-
-    rv_op = LocationRV()
-
-    def logp(value: Any, labels: Any, mean: Any, sd: Any, precision: Any) -> Any:
-        size, scatter, volume = _cluster_terms(value, labels, mean, sd**2 * precision)
-        density = pt.sum(size * pt.log(precision) - precision * scatter - volume) / 2
-        return check_parameters(density, sd > 0, precision > 0, msg="sd > 0, precision > 0")
+    `base` is the ratio, a shape and a root. With M = rootᵀ root, the clusters share Λ = M, or each
+    has a Λ ~ W(shape, M), integrated out too. For a vector of records the root is a number.
+    """
+    op = ClustersRV(
+        name="location_clusters" if shared else "location_scale_clusters",
+        signature="(n),(n,d),(),(),(d,d)->(n,d)" if mean.ndim == 2 else "(n),(n),(),(),()->(n)",
+    )
+    return type("Clusters", (_Clusters,), {"rv_op": op})(name, labels, mean, *base, **options)
 
 
-class LocationScaleRV(RandomVariable):
-    name = "location_scale_clusters"
-    signature = "(n),(n),(),(),()->(n)"
-    dtype = "float64"
-    _print_name = ("LocationScaleClusters", r"\operatorname{LocationScaleClusters}")
-
-    @classmethod
-    def rng_fn(cls, rng: np.random.Generator, labels: Any, *parameters: Any) -> np.ndarray:
-        mean, kappa, shape, rate, _ = parameters
-        sd = rng.gamma(shape, 1 / rate, len(labels)) ** -0.5
-        return rng.normal(mean + rng.normal(0, sd / kappa**0.5)[labels], sd[labels])
-
-
-class LocationScaleClusters(_Clusters):
-    """The same with φ ~ G(shape, rate) and z ~ N(0, 1/(κ φ)) in each cluster, integrated out."""
-
-    rv_op = LocationScaleRV()
-
-    def logp(value: Any, labels: Any, mean: Any, kappa: Any, shape: Any, rate: Any) -> Any:
-        size, scatter, volume = _cluster_terms(value, labels, mean, 1 / kappa)
-        after = shape + size / 2
-        density = pt.gammaln(after) - pt.gammaln(shape) - volume / 2
-        density += shape * pt.log(rate) - after * pt.log(rate + scatter / 2)
-        valid = (kappa > 0, shape > 0, rate > 0)
-        return check_parameters(density.sum(), *valid, msg="kappa > 0, shape > 0, rate > 0")
+@_logprob.register(ClustersRV)
+def _log_clusters(op: ClustersRV, values: Any, *inputs: Any, **_: Any) -> Any:
+    """The marginal density of `kernels.shared.clusters`, for records divided by the root."""
+    labels, mean, ratio, shape, root = inputs[-5:]
+    y, diagonal = values[0] - mean, pt.diagonal(root) if root.ndim else root[None]
+    if not root.ndim:
+        y = (y * root if op.shared else y / root)[:, None]
+    else:
+        y = y @ root.T if op.shared else pt.linalg.solve_triangular(root.T, y.T, lower=False).T
+    size, total, d = _sums(labels, pt.ones(labels.shape)), _sums(labels, y), y.shape[1]
+    shrunk = ratio / (1 + size * ratio)
+    density = -d * pt.sum(size * np.log(2 * np.pi) + pt.log1p(size * ratio)) / 2
+    density += (1 if op.shared else -1) * size.sum() * pt.log(diagonal).sum()
+    if op.shared:
+        density -= (pt.sum(y**2) - pt.sum(shrunk[:, None] * total**2)) / 2
+    else:
+        scatter = _sums(labels, y[:, :, None] * y[:, None])
+        scatter -= shrunk[:, None, None] * total[:, :, None] * total[:, None]
+        log_det = pt.log1p(scatter[:, 0, 0] / 2)
+        if root.ndim:
+            factor = pt.linalg.cholesky(pt.eye(d) + scatter / 2)
+            log_det = 2 * pt.log(pt.diagonal(factor, 0, -2, -1)).sum(axis=-1)
+        before = shape - pt.arange(d) / 2
+        density += pt.sum(pt.gammaln(before + size[:, None] / 2) - pt.gammaln(before))
+        density -= pt.sum((shape + size / 2) * log_det)
+    valid = ratio > 0, shape > 0, pt.all(diagonal > 0)
+    return check_parameters(density, *valid, msg="variances, shapes and rates > 0")

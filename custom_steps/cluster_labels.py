@@ -23,24 +23,27 @@ class State(NamedTuple):
 
     y: Floats
     labels: Ints
-    precision: float
-    alpha: float
+    top: Floats
     prior: clusters.Prior
 
-    def table(self) -> tuple[Floats, int]:
-        table = np.empty((self.y.size, clusters.COLUMNS))
-        return table, clusters.tabulate(self.y, self.labels, table)
+    def sums(self) -> Floats:
+        sums = np.zeros((1, self.labels.max() + 1, clusters.row_width(self.prior.size)))
+        clusters.cluster_sums(self.y, self.labels[None], sums)
+        return sums[0]
+
+    def log_partition(self) -> float:
+        sums = self.sums()
+        return clusters.log_partition(sums, self.top, self.prior, np.empty(sums.shape[1]))
 
 
 class Clustering:
     """Reads a mixture's data and parameters from the model in which it was declared."""
 
     def __init__(self, labels: Any, model: pm.Model) -> None:
-        kinds = (distributions.LocationRV, distributions.LocationScaleRV)
         users = [
             rv
             for rv in model.observed_RVs
-            if isinstance(rv.owner.op, kinds) and labels in rv.owner.inputs
+            if isinstance(rv.owner.op, distributions.ClustersRV) and labels in rv.owner.inputs
         ]
         if not isinstance(labels.owner.op, distributions.RestaurantRV) or len(users) != 1:
             raise InputError(
@@ -50,19 +53,19 @@ class Clustering:
         node, graph = users[0].owner, Graph(model)
         _, mean, *parameters = node.op.dist_params(node)
         alpha = labels.owner.op.dist_params(labels.owner)[1]
-        mean, *scalars = graph.express([mean, alpha, *parameters])
-        self.name, self.shared = labels.name, isinstance(node.op, distributions.LocationRV)
-        self.read = graph.function([model.rvs_to_values[users[0]] - mean, pt.stack(scalars)])
+        mean, *scalars, root = graph.express([mean, alpha, *parameters])
+        self.name, self.shared = labels.name, node.op.shared
+        self.read = graph.function([model.rvs_to_values[users[0]] - mean, pt.stack(scalars), root])
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> State:
-        y, scalars = self.read(values)
-        alpha, width, *rest = scalars.tolist()
-        labels = np.array(values[self.name], dtype=np.int32)
-        if labels.shape != y.shape or labels.min() < 0 or labels.max() >= y.size:
-            raise InputError(f"{self.name!r} must hold {y.size} labels from 0 to {y.size - 1}.")
-        if self.shared:
-            return State(np.array(y), labels, rest[0], alpha, clusters.Prior(True, width**2))
-        return State(np.array(y), labels, 1.0, alpha, clusters.Prior(False, 1 / width, *rest))
+        y, (alpha, ratio, shape), root = self.read(values)
+        y, labels = np.array(y, order="C").reshape(len(y), -1), np.array(values[self.name], "int32")
+        if labels.shape != (len(y),) or labels.min() < 0 or labels.max() >= len(y):
+            raise InputError(f"{self.name!r} must hold {len(y)} labels from 0 to {len(y) - 1}.")
+        top = clusters.tops(alpha, ratio, shape, np.atleast_2d(root))
+        # Only a step on a shared φ reads the spread.
+        spread = float(top[clusters.RATIO] / top[clusters.MATRIX])
+        return State(y, labels, top, clusters.Prior(self.shared, spread, size=y.shape[1]))
 
 
 class ClusterLabelStep(GibbsStep):
@@ -161,16 +164,22 @@ class ClusterLabelStep(GibbsStep):
         if mean.type.shape not in ((), (1,), (None,), y.shape):
             raise InputError(f"mean must be a scalar, or a vector of {y.size} values.")
         labels = distributions.ChineseRestaurant(label_name, y.size, alpha, dims=dims)
-        kind = (
-            distributions.LocationClusters if "sd" in given else distributions.LocationScaleClusters
+        first, second, *rate = (
+            pt.cast(np.array(v, float) if np.isscalar(v) else v, "float64") for v in given.values()
         )
-        kind(name, labels, pt.broadcast_to(mean, y.shape), *given.values(), observed=y, dims=dims)
+        if rate:
+            base = 1 / first, second, pt.sqrt(rate[0])
+        else:
+            base = first * abs(first) * second, 1.0, pt.sqrt(second)
+        mean = pt.broadcast_to(mean, y.shape)
+        distributions.declare_clusters(
+            name, labels, mean, *base, shared=not rate, observed=y, dims=dims
+        )
         return labels
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        labels, _, _ = kernels.run_sweeps(*self._state(values), self._plan, 1, 1, rng)
+        labels, _ = kernels.run_sweeps(*self._state(values), self._plan, 1, 1, rng)
         return {self.names[0]: labels[0]}
 
     def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        state = self._state(values)
-        return clusters.log_partition(*state.table(), state.precision, state.alpha, state.prior)
+        return self._state(values).log_partition()

@@ -11,6 +11,7 @@ BUNDLED = (
     "colorado_elevation",
     "colorado_rain",
     "galaxies",
+    "iris",
     "irish_wind",
     "michelson",
     "orthodont",
@@ -28,6 +29,8 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
         One of:
 
         - ``"galaxies"``: `velocity` of 82 galaxies, in km/s.
+        - ``"iris"``: the length and width of the sepals and petals of 150 flowers in cm, with their
+          `species`.
         - ``"michelson"``: `experiment`, `run`, and `speed` of light in km/s above 299,000.
         - ``"orthodont"``: `child`, `sex`, `age` in years, and a `distance` in the skull in mm.
         - ``"colorado_rain"``: `station`, `lon`, `lat`, `elevation` in m, `year`, `rain` in cm.

@@ -18,6 +18,10 @@ save_csv(
   "michelson"
 )
 
+flowers <- datasets::iris
+names(flowers) <- tolower(sub(".", "_", names(flowers), fixed = TRUE))
+save_csv(flowers, "iris")
+
 data(Orthodont, package = "nlme")
 save_csv(
   with(Orthodont, data.frame(child = Subject, sex = tolower(Sex), age = age, distance = distance)),

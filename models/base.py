@@ -346,12 +346,7 @@ class Model(Generic[D]):
         return self._definition
 
     def _by_record(self, like: xr.Dataset, values: np.ndarray) -> xr.DataArray:
-        observed = self._definition.observed.values
-        dim = observed.dims[0]
-        if values.ndim < 3:
-            return results.by_draw(like, values, str(dim), observed[dim], observed.name)
-        parts = [self._by_record(like, values[..., c]) for c in range(values.shape[-1])]
-        return xr.concat(parts, observed[observed.dims[1]]).transpose(..., observed.dims[1])
+        return results.by_draw_like(like, values, self._definition.observed.values)
 
     def _complete(self, groups: Groups, method: str, plan: Plan) -> Groups:
         """Add the data, the settings and, if it fits the budget, the log-likelihood."""

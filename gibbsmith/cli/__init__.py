@@ -31,9 +31,10 @@ add_commands(fit)
 
 _PYTHON_OPTION = re.compile(
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
-    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|target_accept|dayfirst)"
+    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept|dayfirst)"
     r"=(?:True\b|(?=\.$)|(?=([\w'\"])))"
 )
+_RESOLUTIONS = re.compile(r"resolution=\{(.*)\}")
 
 
 @app.command
@@ -84,9 +85,25 @@ def _as_flag(option: re.Match[str]) -> str:
     return "--" + option[1].replace("_", "-") + (" " if option[2] else "")
 
 
+def _as_pairs(entries: str) -> str:
+    return re.sub(r": ([\d.e+-]+)(,|$)", r"=\1", entries)
+
+
+def _file_first(arguments: Sequence[str]) -> list[str]:
+    """Move a file to the front from where an option of several values would swallow it."""
+    words = list(arguments)
+    if words[:1] == ["fit"] and "".join(words[2:3]).startswith("--"):
+        for k in range(3, len(words)):
+            follows_value = not words[k - 1].startswith("--") or "=" in words[k - 1]
+            if follows_value and os.path.isfile(os.path.expanduser(words[k])):
+                return [*words[:2], words[k], *words[2:k], *words[k + 1 :]]
+    return words
+
+
 def _say(kind: str, message: object) -> None:
     """Print one line, in which advice such as ``decimal=','`` is spelt for the shell."""
     line = " ".join(str(message).split()).replace("dayfirst=False", "--no-dayfirst")
+    line = _RESOLUTIONS.sub(lambda found: "--resolution " + _as_pairs(found[1]), line)
     line = _PYTHON_OPTION.sub(_as_flag, line)
     print(f"{kind}: {line.replace('math.inf', 'inf')}", file=sys.stderr)
 
@@ -102,7 +119,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("ignore", FutureWarning)
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            app(sys.argv[1:] if arguments is None else arguments)
+            app(_file_first(sys.argv[1:] if arguments is None else arguments))
         except CycloptsError as error:
             _say("error", error)
             return 2

@@ -5,6 +5,7 @@ import sys
 from contextlib import suppress
 from dataclasses import asdict
 from importlib import import_module
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ from cyclopts import App, Parameter
 import gibbsmith as gs
 from gibbsmith.cli.options import Output, Reading, Sampling, check_output, same_file
 from gibbsmith.core.errors import warn
+from gibbsmith.core.files import replacing
 from gibbsmith.core.lazy import registered_models
 from gibbsmith.models.shared.command import Command, given
 
@@ -39,19 +41,30 @@ def _command(model: str, options: Any) -> Any:
     ) -> None:
         file, out = file.expanduser(), output.out.expanduser()
         page = output.report and output.report.expanduser()
-        check_output(out, "--out", [file], ".nc")
-        if page:
-            check_output(page, "--report", [file], ".html")
-            if same_file(page, out):
-                raise gs.InputError(f"--out and --report both name {out}. Give each its own file.")
-        table = _read(file, reading, command)
-        _fit(command.build(getattr(gs, model), table), command.method, sampling, out, page)
+        further, sheets = command.files()
+        _check({"--out": out, **({"--report": page} if page else {}), **sheets}, [file, *further])
+        table, *others = (_read(path, reading, command) for path in (file, *further))
+        built = command.build(getattr(gs, model), table)
+        idata = _fit(built, command.method, sampling, out, page)
+        for option, path in sheets.items():
+            _write(command.table(option, built, idata, others), path)
+        _print(built, idata, command.printed)
 
     # Cyclopts wants a default just where every option has one.
     with suppress(TypeError):
         run.__kwdefaults__ = {**(run.__kwdefaults__ or {}), "command": options()}
     run.__doc__ = inspect.cleandoc(options.__doc__).splitlines()[0]
     return run
+
+
+def _check(outputs: dict[str, Path], inputs: list[Path]) -> None:
+    for option, path in outputs.items():
+        check_output(
+            path, option, inputs, {"--out": ".nc", "--report": ".html"}.get(option, ".csv")
+        )
+    for (first, path), (second, other) in combinations(outputs.items(), 2):
+        if same_file(path, other):
+            raise gs.InputError(f"{first} and {second} both name {path}. Give each its own file.")
 
 
 def _read(file: Path, reading: Reading, command: Command) -> Any:
@@ -82,8 +95,8 @@ def _read(file: Path, reading: Reading, command: Command) -> Any:
     return table if has_row_names else table.set_axis(rows)
 
 
-def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | None) -> None:
-    from gibbsmith.cli.demo import stop_if_interrupted, story_of
+def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | None) -> Any:
+    from gibbsmith.cli.demo import stop_if_interrupted
 
     quiet = {} if sys.stdout.isatty() else {"progressbar": False}
     idata = model.fit(method, **(quiet | given(sampling)))
@@ -93,4 +106,23 @@ def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | No
     if page:
         gs.report({out.stem: idata}, page)
         print(f"Wrote {page}")
-    print("", model, "", *story_of(idata).findings, sep="\n")
+    return idata
+
+
+def _write(table: Any, path: Path) -> None:
+    """An apostrophe keeps a spreadsheet from running a row's name as a formula."""
+    names = [
+        f"'{k}" if isinstance(k, str) and k[:1] in tuple("=+-@\t\r") else k for k in table.index
+    ]
+    with replacing(path) as draft:
+        table.set_axis(names).to_csv(draft, index_label=table.index.name or "row", compression=None)
+    print(f"Wrote {path}")
+
+
+def _print(model: Any, idata: Any, tables: int) -> None:
+    from gibbsmith.cli.demo import story_of
+
+    story = story_of(idata)
+    print("", model, "", *story.findings, sep="\n")
+    for caption, table in list(story.tables.items())[:tables]:
+        print("", caption, table.to_string(line_width=100, max_rows=40), sep="\n")

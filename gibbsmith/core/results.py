@@ -63,7 +63,7 @@ def draws_dataset(
     dataset = xr.Dataset(
         {name: (("chain", "draw", *dims), array) for name, (dims, array) in variables.items()}
     )
-    known = coords or {}
+    known = {dim: labels for dim, labels in (coords or {}).items() if labels is not None}
     return dataset.assign_coords(
         {
             dim: (dim, np.asarray(known[str(dim)]) if dim in known else np.arange(size))
@@ -77,6 +77,15 @@ def by_draw(like: xr.Dataset, values: np.ndarray, dim: str, labels: Any, name: A
     coords = {"chain": like["chain"], "draw": like["draw"], dim: (dim, np.asarray(labels))}
     shaped = values.reshape(like.sizes["chain"], like.sizes["draw"], -1)
     return xr.DataArray(shaped, coords, ("chain", "draw", dim), name)
+
+
+def by_draw_like(like: xr.Dataset, values: np.ndarray, records: xr.DataArray) -> xr.DataArray:
+    """The same for values with the name and the first axes of `records`."""
+    dims = records.dims[: values.ndim - 1]
+    coords: dict[str, Any] = {"chain": like["chain"], "draw": like["draw"]}
+    coords |= {str(dim): (dim, records[dim].to_numpy()) for dim in dims}
+    shaped = values.reshape(like.sizes["chain"], like.sizes["draw"], *values.shape[1:])
+    return xr.DataArray(shaped, coords, ("chain", "draw", *dims), records.name)
 
 
 def model_coordinate(labels: Iterable[Any]) -> list[Any]:

@@ -92,7 +92,8 @@ def named_fits(fits: Any, fewest: int = 1) -> list[Fit]:
 def _differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Where two vectors differ by more than the rounding of an average."""
     if first.dtype.kind == "f":
-        return np.flatnonzero(np.abs(first - second) > 1e-13 * np.abs(first))
+        apart = np.abs(first - second) > 1e-13 * np.abs(first)
+        return np.flatnonzero(apart | (np.isnan(first) != np.isnan(second)))
     return np.flatnonzero(first.astype(object) != second.astype(object))
 
 

@@ -12,8 +12,8 @@ from gibbsmith.models.shared.command import (
     Whole,
     Words,
     given,
+    named,
     number_or_word,
-    split,
 )
 
 
@@ -58,16 +58,12 @@ class BrownianMixtureCommand(Command):
     priors: Words = None
     method: Method = "gibbs"
 
-    def _named(self, table: Any, words: list[str] | None) -> Any:
-        """A name that holds a comma is one name, if the file has it."""
-        return words and (words if words[0] in table else split(words))
-
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
-        value, se, path = (self._named(names, w) or [] for w in (self.value, self.se, self.path))
+        value, se, path = (named(names, w) or [] for w in (self.value, self.se, self.path))
         return [*value, *se, self.time], path
 
     def build(self, model: Any, table: Any) -> Any:
-        value, se, path = (self._named(table, w) for w in (self.value, self.se, self.path))
+        value, se, path = (named(table, w) for w in (self.value, self.se, self.path))
         if se and len(se) == 1 and not isinstance(number := number_or_word(se[0]), str):
             se = number
         options = given(self, "time", "increments", "switching", "alpha", "truncation", "priors")

@@ -1,14 +1,18 @@
 """``gibbsmith fit mixture``."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
+from cyclopts import Parameter
+
+from gibbsmith.core.errors import InputError
 from gibbsmith.models.shared.command import (
-    Column,
     Command,
     Whole,
     Words,
     given,
+    named,
     number_or_word,
     pick,
 )
@@ -21,32 +25,80 @@ class DPMixtureCommand(Command):
     Parameters
     ----------
     y
-        The column of values, if the file has several.
+        The column or columns of values, if the file has several.
     alpha
         The concentration: a number (1 by default) or estimate.
     kernel
-        One variance for all clusters (location, the default), or one for each.
+        One covariance for all clusters (location, the default for one column), or one for each.
     truncation
         The most components that the methods other than gibbs use, 20 by default.
     priors
         NAME=VALUE pairs.
+    resolution
+        The unit of rounding: one number, one for each column, or COLUMN=UNIT pairs.
     method
         The algorithm, gibbs by default.
+    clusters
+        A CSV file for each cluster's share, centre and spread.
+    memberships
+        A CSV file for each record's cluster and probabilities.
+    new
+        A file of new rows, for --predictions.
+    predictions
+        A CSV file for the new rows' probabilities and log densities.
     """
 
-    name = "mixture"
+    name, printed = "mixture", 3
 
-    y: Column = None
+    y: Annotated[Words, Parameter(alias="--column")] = None
     alpha: str | None = None
     kernel: Literal["location", "location-scale"] | None = None
     truncation: Whole = None
     priors: Words = None
+    resolution: Words = None
     method: Literal["gibbs", "nuts", "cavi", "advi"] = "gibbs"
+    clusters: Path | None = None
+    memberships: Path | None = None
+    new: Path | None = None
+    predictions: Path | None = None
+
+    def _values(self, table: Any) -> Any:
+        from gibbsmith.core.checks import has_column
+
+        names = self.y if self.y and has_column(table, self.y[0]) else named(table, self.y)
+        return table[[pick(table, name, "--y").name for name in names or [None]]]
+
+    def _resolution(self) -> Any:
+        words = self.resolution or []
+        if words and all("=" in word for word in words):
+            pairs = (word.rpartition("=") for word in words)
+            return {name: number_or_word(unit) for name, _, unit in pairs}
+        units = [number_or_word(word) for word in words]
+        return units[0] if len(units) == 1 else units or None
 
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
-        return [pick(names, self.y, "--y").name], []
+        return list(self._values(names)), []
 
     def build(self, model: Any, table: Any) -> Any:
         alpha = {} if self.alpha is None else {"alpha": number_or_word(self.alpha)}
         options = given(self, "kernel", "truncation", "priors")
-        return model(pick(table, self.y, "--y"), **options, **alpha)
+        return model(self._values(table), resolution=self._resolution(), **options, **alpha)
+
+    def files(self) -> tuple[list[Path], dict[str, Path]]:
+        if (self.new is None) != (self.predictions is None):
+            raise InputError(
+                "--new and --predictions go together: the rows, and the file to write."
+            )
+        paths = given(self, "clusters", "memberships", "predictions")
+        outputs = {f"--{name}": path.expanduser() for name, path in paths.items()}
+        return [self.new.expanduser()] if self.new else [], outputs
+
+    def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> Any:
+        if option == "--clusters":
+            return model.clusters(idata)
+        x = self._values(others[0]) if option == "--predictions" else None
+        odds = model.cluster_probabilities(idata, x)
+        table = odds.add_prefix("p_").set_axis(odds.index if x is None else x.index)
+        best = model.partition(idata) if x is None else odds.idxmax(axis=1)
+        table.insert(0, "cluster", best.to_numpy())
+        return table if x is None else table.assign(log_density=model.score(idata, x).to_numpy())

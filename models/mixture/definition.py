@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -12,133 +13,165 @@ from numpy.random import Generator
 from scipy import stats
 
 from gibbsmith.core import results
-from gibbsmith.core.errors import held_warnings
-from gibbsmith.core.types import Floats, Ints, Result, Values
+from gibbsmith.core.errors import held_warnings, warn
+from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.cluster_labels import ClusterLabelStep
 from gibbsmith.custom_steps.kernels.mixture import components
+from gibbsmith.custom_steps.kernels.shared.clusters import row_width
 from gibbsmith.models.definition import Definition
-from gibbsmith.models.mixture import analysis, declaration, draws, story, variational
+from gibbsmith.models.mixture import (
+    advice,
+    analysis,
+    declaration,
+    draws,
+    normals,
+    steps,
+    story,
+    variational,
+)
 from gibbsmith.models.mixture.inputs import Inputs, read_inputs
-from gibbsmith.models.mixture.steps import MixtureSweep, ScalarStep
+from gibbsmith.models.mixture.steps import MixtureSweep
+from gibbsmith.models.mixture.table import new_records
 from gibbsmith.models.sampling import Approximation, Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.predictive import Observed
 
-#: A start from more clusters than this would make the first sweep quadratic in n.
-MOST_STARTING_CLUSTERS = 500
+SETTINGS = "alpha", "kernel", "truncation", "priors"
 
-#: About how many arrays of draws × components are alive while a result is built.
-MIXTURE_COPIES = 10
+#: About how many arrays of draws × components × sums are alive while a result is built.
+MIXTURE_COPIES = 3
+
+#: With more columns than this, a draw is so large that a quarter as many are kept.
+MANY_COLUMNS = 20
+
+#: A table is swept up to four times for each draw, as long as that visits no more rows than this.
+ROWS_A_DRAW = 6000
 
 
 class Mixture(Definition):
-    """One column of values, with a kernel and a concentration."""
+    """A column or a table of values, with a kernel and a concentration."""
 
     methods = ("gibbs", "nuts", "cavi", "advi")
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
-        values = xr.DataArray(
-            inputs.records.to_numpy(), {"obs": np.arange(inputs.y.size)}, name="y"
-        )
-        self.observed = Observed(values, inputs.name)
+        values, coords = inputs.records.to_numpy(), {"obs": np.arange(inputs.count)}
+        if inputs.several:
+            coords["feature"] = np.asarray(inputs.coords["feature"])
+        array = xr.DataArray(values if inputs.several else values[:, 0], coords, list(coords), "y")
+        self.observed = Observed(array, inputs.name, variables=inputs.names)
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        inputs = self.inputs
-        return inputs.records.to_frame("y"), {
-            "name": inputs.records.name,
+        inputs, labels = self.inputs, list(self.inputs.records.columns)
+        keys = [f"y{j}" for j in range(len(labels))] if inputs.several else ["y"]
+        return inputs.records.set_axis(keys, axis=1), {
+            **({"columns": labels} if inputs.several else {"name": labels[0]}),
             "alpha": "estimate" if inputs.estimate_alpha else inputs.alpha,
             "kernel": inputs.kernel.name,
             "truncation": inputs.truncation,
             "priors": inputs.priors.in_use(inputs.idle),
+            **({"resolution": inputs.resolution} if inputs.resolution.any() else {}),
         }
 
     @classmethod
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
-        options = (settings[key] for key in ("alpha", "kernel", "truncation", "priors"))
-        return cls(read_inputs(table["y"].rename(settings["name"]), *options))
+        alpha, kernel, truncation, priors = itemgetter(*SETTINGS)(settings)
+        if "columns" in settings:
+            y = table.set_axis(pd.Index(settings["columns"], tupleize_cols=False), axis=1)
+        else:
+            y = table["y"].rename(settings["name"])
+        return cls(read_inputs(y, alpha, kernel, truncation, priors, settings.get("resolution")))
 
     def declare(self, method: str) -> pm.Model:
         return declaration.BY_METHOD[method](self.inputs)
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
-        gammas = self.inputs.priors.gammas(1.0)
-        scalars = [ScalarStep([pm_model[k]], gammas, model=pm_model) for k in self.inputs.scalars]
-        return [ClusterLabelStep([pm_model["label"]], model=pm_model), *scalars]
+        blocks = steps.blocks(self.inputs, pm_model)
+        others = [steps.GivenLabelsStep(block, self.inputs, model=pm_model) for block in blocks]
+        return [ClusterLabelStep([pm_model["label"]], model=pm_model), *others]
 
     def sampler(self, method: str) -> Sampler:
-        inputs, width = self.inputs, MIXTURE_COPIES * self.inputs.truncation
+        inputs, d = self.inputs, self.inputs.unit.size
+        width, fewer = MIXTURE_COPIES * inputs.truncation * row_width(d), 4 ** (d > MANY_COLUMNS)
+        effort = Effort(1000 // fewer, width=width)
         if method == "gibbs":
-            effort = Effort(tune=200, thin=8 if inputs.y.size <= 1000 else 2, width=width)
-            arrange = partial(draws.from_clusters, inputs)
-            return Sweeps(effort, arrange, self._swept, self._sweep, self._start, "label")
+            thin = 1 if inputs.count > steps.MANY_RECORDS else 8
+            if inputs.several:
+                thin = int(np.clip(ROWS_A_DRAW // inputs.count, 1, 4))
+            effort = effort._replace(tune=200, thin=thin)
+            sweeps = self._swept, self._sweep, partial(steps.start, inputs)
+            return Sweeps(effort, self._arrange, *sweeps, "label", ("missing", "rounding"))
         if method == "nuts":
             arrange = partial(draws.from_sticks, inputs)
-            return Nuts(Effort(width=width), arrange, partial(self.declare, method), 0.9)
+            return Nuts(effort, arrange, partial(self.declare, method), 0.9)
         run = partial(variational.approximate, inputs, method)
-        return Approximation(Effort(tune=0, chains=1, width=width), run)
+        return Approximation(effort._replace(tune=0, chains=1), run)
 
     def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
-        """Given the weights, the sticks are in the order of exponential clocks with those rates."""
-        values = self._components(idata)
+        """Given the weights, the sticks are in the order of exponential clocks with those rates.
+
+        ``rounding`` is drawn from its prior, so that the mean density is that of the interval.
+        """
+        inputs, mixtures = self.inputs, draws.mixtures_of(self.inputs, idata)
         with np.errstate(divide="ignore"):
-            order = np.argsort(rng.standard_exponential(values["weight"].shape) / values["weight"])
-        values = {name: np.take_along_axis(part, order, 1) for name, part in values.items()}
-        left = np.maximum(values["weight"][:, ::-1].cumsum(axis=1)[:, ::-1], 1e-300)
-        values["v"] = np.clip(values["weight"] / left, 1e-300, 1 - 1e-16)[:, :-1]
-        values["precision"] = values["precision"][self.inputs.kernel.own]
-        if self.inputs.estimate_alpha:
-            values["alpha"] = results.draws_of(idata, "alpha")
-        return declaration.labelled(replace(self.inputs, truncation=order.shape[1]), True), values
+            order = np.argsort(rng.standard_exponential(mixtures.weight.shape) / mixtures.weight)
+        rows = np.arange(len(order))[:, None]
+        mixtures = components.Mixtures(*(part[rows, order] for part in mixtures))
+        values = normals.to_values(inputs, mixtures, draws.tops_of(inputs, idata))
+        left = np.maximum(mixtures.weight[:, ::-1].cumsum(axis=1)[:, ::-1], 1e-300)
+        values["v"] = np.clip(mixtures.weight / left, 1e-300, 1 - 1e-16)[:, :-1]
+        if rounded := int(np.count_nonzero(inputs.resolution)):
+            results.require_room(len(order), inputs.count * rounded)
+            values["rounding"] = rng.uniform(-0.5, 0.5, (len(order), inputs.count, rounded))
+        return declaration.labelled(replace(inputs, truncation=order.shape[1]), True), values
 
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Floats]:
-        inputs, prior = self.inputs, self.inputs.prior
-        alpha = np.full(count, inputs.alpha)
-        if inputs.estimate_alpha:
-            alpha = np.maximum(rng.gamma(prior.alpha_shape, 1 / prior.alpha_rate, count), 1e-300)
-        precision = np.maximum(rng.gamma(prior.shape, 1 / prior.rate, count), 1e-100)
-        empty = np.zeros((count, 0, 3))
-        mixtures = components.draw_given_clusters(empty, precision, alpha, prior, rng)
-        labels, values = draws.draw_values(mixtures, inputs.y.size, rng)
+        inputs = self.inputs
+        values = {variable.name: variable.draw(count, rng) for variable in inputs.sampled}
+        tops = inputs.kernel.tops(values, values.get("alpha", np.full(count, inputs.alpha)))
+        empty = np.zeros((count, 0, row_width(inputs.unit.size)))
+        mixtures = components.draw_given_clusters(empty, tops, inputs.prior, rng)
+        labels, y = draws.draw_values(mixtures, inputs.count, rng)
         sizes = np.array([np.bincount(row, minlength=mixtures.weight.shape[1]) for row in labels])
         with held_warnings():
-            groups = draws.pack(inputs, 1, mixtures, sizes, alpha, labels)
-        return groups["posterior"], inputs.priors.mean + inputs.unit * values
+            groups = draws.pack(inputs, 1, mixtures, sizes, tops, labels)
+        return groups["posterior"], inputs.as_recorded(y)
 
     def log_prior(self, idata: Result) -> Values:
         """With all components, used or not, so that every draw has equally many terms."""
-        priors, kernel, values = self.inputs.priors, self.inputs.kernel, self._components(idata)
-        precision, sd = values["precision"][kernel.own], kernel.location_sd(values["precision"])
-        terms = {
-            "location": stats.norm.logpdf(values["location"], priors.mean, sd),
-            "precision": stats.gamma.logpdf(
-                precision, priors.precision_shape, 0, 1 / priors.precision_rate
-            ),
-        }
-        if self.inputs.estimate_alpha:
-            alpha = results.draws_of(idata, "alpha")
-            terms["alpha"] = stats.gamma.logpdf(alpha, priors.alpha_shape, 0, 1 / priors.alpha_rate)
-        return terms
+        inputs, kernel = self.inputs, self.inputs.kernel
+        mixtures = draws.mixtures_of(inputs, idata)
+        values = normals.to_values(inputs, mixtures, draws.tops_of(inputs, idata))
+        if inputs.several:
+            terms = {"offset": stats.norm.logpdf(values["offset"])}
+        else:
+            sd = (
+                np.reshape(kernel.ratio(values) ** 0.5, (-1, 1))
+                * inputs.unit
+                / mixtures.root[..., 0]
+            )
+            terms = {"location": stats.norm.logpdf(values["location"], inputs.mean, sd)}
+        own = kernel.own({name: draws[..., None, None] for name, draws in values.items()})
+        return terms | {v.name: v.law().logpdf(values[v.name]) for v in (*own, *inputs.sampled)}
 
     def log_likelihood(self, idata: Result) -> Floats:
         return analysis.log_likelihood(self.inputs, idata)
 
     def replicate(self, idata: Result, rng: Generator, size: int | None = None) -> Floats:
-        inputs = self.inputs
-        values = draws.draw_values(draws.mixtures_of(inputs, idata), size or inputs.y.size, rng)[1]
-        return inputs.priors.mean + inputs.unit * values
+        inputs, mixtures = self.inputs, draws.mixtures_of(self.inputs, idata)
+        return inputs.as_recorded(draws.draw_values(mixtures, size or inputs.count, rng)[1])
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
-        x = analysis.points(new_data, "new_data")
-        return pd.Series(analysis.log_predictive(self.inputs, idata, x.to_numpy()), x.index)
+        x = new_records(new_data, self.inputs.records.columns, "new_data")
+        return pd.Series(analysis.log_predictive(self.inputs, idata, x), x.index)
 
-    def split(self, fold: Ints) -> tuple[Self, pd.Series] | None:
+    def split(self, fold: Ints) -> tuple[Self, pd.DataFrame] | None:
         table, settings = self.arguments()
         others = table.iloc[np.setdiff1d(np.arange(len(table)), fold)]
-        if others["y"].nunique() < 2:
+        if others.nunique().min() < 2:
             return None
-        return self.restore(others, settings), table["y"].iloc[fold]
+        return self.restore(others, settings), self.inputs.records.iloc[fold]
 
     def describe(self) -> Description:
         return story.describe(self.inputs)
@@ -146,30 +179,17 @@ class Mixture(Definition):
     def story(self, idata: Result) -> Story:
         return story.tell(self.inputs, idata)
 
-    def _components(self, idata: Result) -> Values:
-        values = {k: results.draws_of(idata, k, "latent") for k in ("weight", "location", "scale")}
-        return values | {"precision": values["scale"] ** -2}
-
     def _swept(self) -> pm.Model:
         with self.declare("gibbs") as model:
-            if len(model.free_RVs) == 1:
+            if not self.inputs.sampled:
                 # A trace must record some variable, even when the labels are too large to keep.
                 pm.Uniform("spare")
         return model
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> MixtureSweep:
-        given = {name: getattr(self.inputs, name) for name in ("y", "unit", "prior", "alpha")}
-        return MixtureSweep(model=pm_model, thin=thin, **given)
+        return MixtureSweep(model=pm_model, thin=thin, inputs=self.inputs)
 
-    def _start(self, chain: int, rng: Generator) -> Values:
-        """One cluster in the first chain, a cluster for each record in the second, then between."""
-        inputs = self.inputs
-        most = min(inputs.y.size, MOST_STARTING_CLUSTERS)
-        clusters = (1, most)[chain] if chain < 2 else round(most ** rng.random())
-        ranks = np.argsort(np.argsort(inputs.y))
-        start: Values = {"label": pd.factorize(ranks * clusters // ranks.size)[0].astype(np.int32)}
-        if "precision" in inputs.scalars:
-            start["precision"] = clusters * rng.lognormal() / inputs.unit**2
-        if inputs.estimate_alpha:
-            start["alpha"] = inputs.prior.alpha_shape / inputs.prior.alpha_rate * rng.lognormal()
-        return start if len(start) > 1 else start | {"spare": 0.5}
+    def _arrange(self, values: Values, rng: Generator) -> Groups:
+        if self.inputs.default_kernel and (doubt := advice.of_kernel(self.inputs)):
+            warn(doubt)
+        return draws.from_clusters(self.inputs, values, rng)

@@ -4,6 +4,8 @@ A result's ``latent`` group holds a finite mixture for each draw and, within the
 component of each record. Nothing in ``posterior`` depends on how components are numbered.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -12,9 +14,17 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.custom_steps.kernels.mixture.components import Mixtures
+from gibbsmith.custom_steps.kernels.mixture.terms import draw_members
+from gibbsmith.custom_steps.kernels.shared import clusters
+from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.models.mixture import approximation, normals
 from gibbsmith.models.mixture.inputs import Inputs
+from gibbsmith.models.mixture.rounding import warn_of_spikes
 from gibbsmith.models.mixture.shuffled_sticks import chance_of_last
 from gibbsmith.models.mixture.steps import unpack_sums
+
+#: The most values in a working array of draws × records.
+CHUNK = 4_000_000
 
 #: The truncation binds if its last component holds more records than this, on average.
 LAST_COMPONENT = 0.1
@@ -25,7 +35,7 @@ LAST_WEIGHT = 0.01
 
 def labels_fit(inputs: Inputs, draws: int) -> bool:
     """Whether a result of so many draws keeps the labels."""
-    return draws * inputs.y.size <= results.BUDGET
+    return draws * inputs.count <= results.BUDGET
 
 
 def warn_of_truncation(inputs: Inputs) -> None:
@@ -35,14 +45,27 @@ def warn_of_truncation(inputs: Inputs) -> None:
     )
 
 
-def _warn_of_rounding(inputs: Inputs, precision: Floats) -> None:
-    gaps = np.diff(np.unique(inputs.y))
-    if gaps.size < inputs.y.size / 2 and np.median(precision) ** -0.5 < gaps.min() / 3:
-        warn(
-            f"y takes only {gaps.size + 1} distinct values, and the clusters are narrower than "
-            "the gaps between them: the density has a spike at each. If y is rounded, add uniform "
-            "noise as wide as the rounding."
-        )
+def _split(covariance: Floats, d: int) -> tuple[Floats, Floats]:
+    """The standard deviations and the correlations of packed matrices."""
+    sd, (rows, columns) = np.sqrt(covariance[..., tri.diagonal(d)]), np.tril_indices(d, -1)
+    correlation = np.delete(covariance, tri.diagonal(d), axis=-1)
+    correlation /= sd[..., rows]
+    correlation /= sd[..., columns]
+    return sd, correlation
+
+
+def _joined(inputs: Inputs, idata: Result, prefix: str, which: Any, columns: Ints) -> Floats:
+    """The inverse of `_split` for some columns, standardised, from a result."""
+    sd = results.draws_of(idata, f"{prefix}scale", "latent")[which]
+    sd = (sd if inputs.several else sd[..., None])[..., columns] / inputs.unit[columns]
+    covariance = np.empty((*sd.shape[:-1], tri.place(columns.size, 0)))
+    if columns.size > 1:
+        correlation = results.draws_of(idata, f"{prefix}correlation", "latent")[which]
+    for p, (j, m) in enumerate(zip(*np.tril_indices(columns.size), strict=True)):
+        low, high = sorted(columns[[j, m]])
+        linked = 1.0 if j == m else correlation[..., tri.place(high - 1, low)]
+        covariance[..., p] = sd[..., j] * sd[..., m] * linked
+    return covariance
 
 
 def pack(
@@ -50,77 +73,92 @@ def pack(
     chains: int,
     mixtures: Mixtures,
     sizes: np.ndarray,
-    alpha: Floats,
+    tops: Floats,
     labels: Ints | None,
     n_clusters: Ints | None = None,
 ) -> Groups:
     """The groups in the user's units, from standardised mixtures and their components' sizes."""
-    precision = (sizes * mixtures.precision[:, : sizes.shape[1]]).sum(axis=1) / sizes.sum(axis=1)
-    posterior = {
-        "n_clusters": np.count_nonzero(sizes, axis=1) if n_clusters is None else n_clusters,
-        "precision": precision / inputs.unit**2,
-        **({"alpha": alpha} if inputs.estimate_alpha else {}),
+    prior, each = inputs.prior, ["feature"]
+    sd, correlation = _split(components.covariances(mixtures.root), prior.size)
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
+    precision = (shares[..., None] / sd[:, : sizes.shape[1]] ** 2).sum(axis=1)
+    warn_of_spikes(inputs.records, inputs.resolution, inputs.unit / np.median(precision, 0) ** 0.5)
+    posterior: dict[str, Any] = {
+        "n_clusters": ([], np.count_nonzero(sizes, axis=1) if n_clusters is None else n_clusters),
+        "precision": (each, precision / inputs.unit**2),
     }
-    latent: Values = {
-        "weight": mixtures.weight,
-        "location": inputs.priors.mean + inputs.unit * mixtures.location,
-        "scale": inputs.unit / np.sqrt(mixtures.precision),
+    learned = {
+        "alpha": (inputs.estimate_alpha, tops[:, clusters.ALPHA]),
+        "kappa": (prior.kappa_shape, 1 / tops[:, clusters.RATIO]),
+        "precision_shape": (prior.excess, tops[:, clusters.SHAPE]),
     }
-    arrays = {k: (["component"], v.reshape(chains, -1, v.shape[1])) for k, v in latent.items()}
-    _warn_of_rounding(inputs, precision)
+    posterior |= {name: ([], np.array(values)) for name, (free, values) in learned.items() if free}
+    latent: dict[str, Any] = {
+        "weight": (["component"], mixtures.weight),
+        "location": (["component", *each], inputs.mean + inputs.unit * mixtures.location),
+        "scale": (["component", *each], inputs.unit * sd),
+    }
+    if inputs.several:
+        latent["correlation"] = ["component", "pair"], correlation
+    if prior.typical_shape:
+        sd, correlation = _split(clusters.matrices(tops) / tops[:, [clusters.SHAPE]], prior.size)
+        latent["typical_scale"] = each, inputs.unit * sd
+        latent["typical_correlation"] = ["pair"], correlation
     if labels is None:
         warn(
-            f"The cluster labels of {inputs.y.size:,} records in {precision.size:,} draws are too "
+            f"The cluster labels of {inputs.count:,} records in {len(tops):,} draws are too "
             "large to keep in the result. The analyses draw those that they need."
         )
     else:
-        arrays["label"] = (["obs"], labels.reshape(chains, -1, inputs.y.size))
-    return {
-        "posterior": results.draws_dataset(
-            {name: ((), values.reshape(chains, -1)) for name, values in posterior.items()}
-        ),
-        "latent": results.draws_dataset(arrays),
-    }
+        latent["label"] = ["obs"], labels.reshape(-1, inputs.count)
+
+    def dataset(variables: dict[str, Any]) -> Any:
+        arrays = {}
+        for name, (dims, values) in variables.items():
+            if "feature" in dims and not inputs.several:
+                dims, values = dims[:-1], values[..., 0]
+            arrays[name] = dims, values.reshape(chains, -1, *values.shape[1:])
+        return results.draws_dataset(arrays, inputs.coords)
+
+    return {"posterior": dataset(posterior), "latent": dataset(latent)}
+
+
+def _flat(inputs: Inputs, draws: Values, shape: tuple[int, ...]) -> tuple[Values, Floats]:
+    """The draws with their chains joined, and their `top`."""
+    values = {name: part.reshape(-1, *part.shape[2:]) for name, part in draws.items()}
+    alpha = values.get("alpha", np.full(shape, inputs.alpha).ravel())
+    return values, inputs.kernel.tops(values, alpha)
 
 
 def from_clusters(inputs: Inputs, draws: Values, rng: np.random.Generator) -> Groups:
     """The groups of a collapsed Gibbs run."""
-    shape = draws["cluster_sums"].shape[:2]
-    sums = unpack_sums(draws["cluster_sums"])
-    alpha = draws.get("alpha", np.full(shape, inputs.alpha)).ravel()
-    precision = draws.get("precision", np.ones(shape)).ravel() * inputs.unit**2
-    mixtures = components.draw_given_clusters(sums, precision, alpha, inputs.prior, rng)
-    return pack(inputs, shape[0], mixtures, sums[..., 0], alpha, draws.get("label"))
+    shape, sums = draws["cluster_sums"].shape[:2], unpack_sums(draws["cluster_sums"])
+    tops = _flat(inputs, draws, shape)[1]
+    mixtures = components.draw_given_clusters(sums, tops, inputs.prior, rng)
+    return pack(inputs, shape[0], mixtures, sums[..., clusters.COUNT], tops, draws.get("label"))
 
 
 def from_sticks(inputs: Inputs, draws: Values, rng: np.random.Generator) -> Groups:
     """The groups of draws from a stick-breaking model. Labels are drawn given each mixture."""
     shape, size = draws["offset"].shape[:2], inputs.truncation
-    alpha = draws.get("alpha", np.full(shape, inputs.alpha)).ravel()
-    location = draws["offset"].reshape(-1, size)
-    if "stick" in draws:
-        weight = components.stick_weights(-draws["stick"].reshape(-1, size - 1) / alpha[:, None])
+    values, tops = _flat(inputs, draws, shape)
+    alpha, (y, cells) = tops[:, clusters.ALPHA], inputs.points
+    if "stick" in values:
+        weight = components.stick_weights(-values["stick"] / alpha[:, None])
         last = np.arange(size) == size - 1
     else:
-        log_mass = draws["log_mass"].reshape(-1, size)
-        weight, last = special.softmax(log_mass, axis=1), chance_of_last(log_mass, alpha)
-    mixtures = Mixtures(
-        weight,
-        location,
-        np.broadcast_to(
-            draws["precision"].reshape(alpha.size, -1) * inputs.unit**2, location.shape
-        ),
-    )
-    terms, sizes = mixtures.terms(), np.empty(location.shape)
+        weight = special.softmax(values["log_mass"], axis=1)
+        last = chance_of_last(values["log_mass"], alpha)
+    mixtures = normals.to_mixtures(inputs, weight, values)
+    terms, sizes = mixtures.terms(), np.empty(weight.shape)
     keep = labels_fit(inputs, alpha.size)
-    labels = np.empty((alpha.size, inputs.y.size), np.int32) if keep else None
+    labels = np.empty((alpha.size, inputs.count), np.int32) if keep else None
     for d in range(alpha.size):
-        one = components.Terms(*(part[d : d + 1] for part in terms))
-        drawn = components.draw_members(inputs.y, one, 1, rng)[0]
+        drawn = draw_members(y, terms[d : d + 1], cells, 1, rng)[0]
         sizes[d] = np.bincount(drawn, minlength=size)
         if labels is not None:
             labels[d] = drawn
-    groups = pack(inputs, shape[0], mixtures, sizes, alpha, labels)
+    groups = pack(inputs, shape[0], mixtures, sizes, tops, labels)
     binds = (sizes * last).sum(axis=1).mean() > LAST_COMPONENT
     binds = binds or (weight * last).sum(axis=1).mean() > LAST_WEIGHT
     groups["posterior"].attrs["truncation_binds"] = int(binds)
@@ -129,31 +167,56 @@ def from_sticks(inputs: Inputs, draws: Values, rng: np.random.Generator) -> Grou
     return groups
 
 
-def mixtures_of(inputs: Inputs, idata: Result, which: slice | Ints = slice(None)) -> Mixtures:
-    """A result's mixtures, standardised, with the chains joined."""
-    weight, location, scale = (
-        results.draws_of(idata, name, "latent")[which] for name in ("weight", "location", "scale")
-    )
-    return Mixtures(weight, inputs.standardise(location), (inputs.unit / scale) ** 2)
+def mixtures_of(
+    inputs: Inputs, idata: Result, which: slice | Ints = slice(None), columns: Any = None
+) -> Mixtures:
+    """A result's mixtures, standardised, with the chains joined; or their margins in `columns`."""
+    columns = np.arange(inputs.unit.size) if columns is None else np.asarray(columns)
+    weight, location = (results.draws_of(idata, k, "latent")[which] for k in ("weight", "location"))
+    location = (location.reshape(*weight.shape, -1) - inputs.mean) / inputs.unit
+    root = components.roots(_joined(inputs, idata, "", which, columns))
+    return Mixtures(weight, location[..., columns], root)
+
+
+def tops_of(inputs: Inputs, idata: Result) -> Floats:
+    """Each draw's `top`."""
+    kernel, posterior = inputs.kernel, compat.group(idata, "posterior")
+    values = {str(name): results.draws_of(idata, str(name)) for name in posterior.data_vars}
+    every = np.arange(kernel.size)
+    alpha = values.get("alpha", np.full(results.draw_count(idata), inputs.alpha))
+    if kernel.prior.excess:
+        values["excess"] = values["precision_shape"] - (kernel.size + 1) / 2
+    if kernel.prior.typical_shape:
+        typical = tri.symmetric(_joined(inputs, idata, "typical_", slice(None), every))
+        root = tri.root_of_matrix(typical) * np.sqrt(kernel.shape(values))[..., None, None]
+        return clusters.tops(alpha, kernel.ratio(values), kernel.shape(values), root)
+    if kernel.shared and inputs.several:
+        root = components.roots(_joined(inputs, idata, "", (slice(None), 0), every))
+        values |= kernel.precision.values(tri.lower(root))
+    return kernel.tops(values, alpha)
 
 
 def labels_of(inputs: Inputs, idata: Result, records: Ints, which: Ints) -> Ints:
     """Some records' components in some draws: as recorded, or else drawn from the fit's seed."""
     if "label" in compat.group(idata, "latent"):
         return results.draws_of(idata, "label", "latent")[np.ix_(which, records)].astype(np.int32)
-    attrs = compat.group(idata, "posterior").attrs
+    attrs, (y, cells) = compat.group(idata, "posterior").attrs, inputs.points.some(records)
     rng = np.random.default_rng([int(attrs["random_seed"]), 2])
-    if attrs["method"] == "cavi":
-        q = np.array(compat.group(idata, "variational")["q"], order="C")
-        terms = components.approximate_terms(q, inputs.prior)
-        return components.draw_members(inputs.y[records], terms, which.size, rng)
-    terms = mixtures_of(inputs, idata, which).terms()
-    return components.draw_members(inputs.y[records], terms, 1, rng)
+    if attrs["method"] == "cavi" and not inputs.several:
+        terms = approximation.label_terms(inputs, compat.group(idata, "variational")["q"])
+        return draw_members(y, terms, cells, which.size, rng)
+    return draw_members(y, mixtures_of(inputs, idata, which).terms(), cells, 1, rng)
 
 
 def draw_values(mixtures: Mixtures, size: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """The components and the values of `size` new records from each mixture."""
+    """The components and the standardised values of `size` new records from each mixture."""
     edges = mixtures.weight[:, :-1].cumsum(axis=1)
     k = np.array([row.searchsorted(rng.random(size), "right") for row in edges])
-    location, precision = (np.take_along_axis(part, k, 1) for part in mixtures[1:])
-    return k, rng.normal(location, precision**-0.5)
+    d = mixtures.location.shape[-1]
+    values = rng.standard_normal((*k.shape, d))
+    for j in range(d):
+        row = [np.take_along_axis(mixtures.root[..., tri.place(j, m)], k, 1) for m in range(j + 1)]
+        for m in range(j):
+            values[..., j] -= row[m] * values[..., m]
+        values[..., j] /= row[j]
+    return k, values + np.take_along_axis(mixtures.location, k[..., None], 1)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
@@ -13,15 +14,17 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.mixture import analysis, plots
+from gibbsmith.models.mixture import analysis, clusters, pairs, plots
 from gibbsmith.models.mixture.definition import Mixture
-from gibbsmith.models.mixture.inputs import read_inputs, tidied
+from gibbsmith.models.mixture.inputs import read_inputs
+from gibbsmith.models.mixture.rounding import warn_of_finer_values
+from gibbsmith.models.mixture.table import new_records, tidied
 
 Fits = Result | Mapping[str, Result]
 
 
 class DPMixture(Model[Mixture]):
-    """A Dirichlet process mixture of Normals, for the density and clusters of one variable.
+    """A Dirichlet process mixture of Normals, for the density and clusters of some variables.
 
     `fit` takes ``method="gibbs"``, ``"nuts"``, ``"cavi"`` or ``"advi"``, and every analysis takes
     the result of any of them. The two variational methods return one chain of independent draws,
@@ -31,17 +34,21 @@ class DPMixture(Model[Mixture]):
     Parameters
     ----------
     y : array_like
-        One column of finite numbers.
+        One column of finite numbers; or a DataFrame or 2-D array with a row for each record, in
+        which cells may be missing.
     alpha : float or "estimate"
         The concentration. Larger values favour more clusters.
-    kernel : {"location", "location-scale"}
-        Whether the clusters share one variance, or each has its own.
+    kernel : {"location", "location-scale"}, optional
+        Whether the clusters share one covariance, or each has its own. The first is the default
+        for one variable, and the second for several.
     truncation : int
         The number of components under NUTS, CAVI and ADVI. Gibbs needs no limit.
     priors : dict, optional
-        Any of ``mean``, ``sd`` (location kernel), ``kappa`` (location-scale kernel),
+        Any of ``mean``, ``sd`` (one variable under the location kernel), ``kappa`` (otherwise),
         ``precision_shape``, ``precision_rate``, ``alpha_shape`` and ``alpha_rate``, in the units
         of `y`. The defaults scale with the data.
+    resolution : float, or list or dict by column, optional
+        The unit to which the values were rounded. Each then stands for an interval so wide.
 
     Examples
     --------
@@ -51,6 +58,10 @@ class DPMixture(Model[Mixture]):
     6
     >>> list(model.density(idata, [10_000, 20_000]))
     ['mean', 'lower', 'upper']
+    >>> model = gs.DPMixture(gs.data.load("iris").drop(columns="species"))
+    >>> table = model.clusters(model.fit("cavi", random_seed=1))
+    >>> table.loc[0, ["records", "centre[petal_length]"]].round(1).tolist()
+    [50.0, 1.5]
     """
 
     _kind = Mixture
@@ -60,11 +71,14 @@ class DPMixture(Model[Mixture]):
         y: Any,
         *,
         alpha: float | str = 1.0,
-        kernel: str = "location",
+        kernel: str | None = None,
         truncation: int = 20,
-        priors: Mapping[str, float] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        resolution: Any = None,
     ) -> None:
-        self._definition = Mixture(read_inputs(tidied(y), alpha, kernel, truncation, priors))
+        inputs = read_inputs(tidied(y), alpha, kernel, truncation, priors, resolution)
+        warn_of_finer_values(inputs.records, inputs.resolution)
+        self._definition = Mixture(inputs)
 
     def density(self, idata: Result, x: Any = None, *, prob: float = 0.95) -> xr.Dataset:
         """Estimate the density, with a pointwise credible band.
@@ -73,17 +87,21 @@ class DPMixture(Model[Mixture]):
         ----------
         idata : result of `fit`
         x : array_like, optional
-            Where to evaluate it. By default, a grid across the data.
+            Where to evaluate it. By default, a grid across one variable, or the records of
+            several. A row with missing cells gets the density of its other cells.
         prob : float
             The probability within the band.
 
         Returns
         -------
         xarray.Dataset
-            ``mean``, which is the predictive density, ``lower`` and ``upper``, along ``x``.
+            ``mean``, which is the predictive density, ``lower`` and ``upper``: along ``x`` for one
+            variable, and along ``row`` for several.
         """
         inputs = self._of(idata).inputs
-        where = analysis.grid(inputs) if x is None else analysis.points(x).to_numpy()
+        if x is None:
+            x = inputs.records if inputs.several else analysis.grid(inputs)
+        where = new_records(x, inputs.records.columns, "x")
         return analysis.density(inputs, idata, where, probability(prob, "prob"))
 
     def coclustering(self, idata: Result, *, subset: Any = None) -> xr.DataArray:
@@ -93,52 +111,73 @@ class DPMixture(Model[Mixture]):
         ----------
         idata : result of `fit`
         subset : int or sequence of int, optional
-            So many records, evenly spaced in order of value; or the positions of some records.
+            So many records, evenly spaced in order of the first column; or their positions.
 
         Returns
         -------
         xarray.DataArray
             ``obs`` × ``other``, both positions in `y`.
         """
-        return analysis.coclustering(self._of(idata).inputs, idata, subset)
+        return clusters.coclustering(self._of(idata).inputs, idata, subset)
 
     def partition(self, idata: Result) -> pd.Series:
         """Find the clusters with the least expected variation of information from the draws.
 
-        Of more than 5,000 records, 5,000 are searched, and the others join the nearest in value.
+        Of more than 5,000 records, 5,000 are searched, and the others join the nearest in value
+        or, with several variables, their most probable cluster.
 
         Returns
         -------
         pandas.Series
-            Each record's cluster, numbered from 0 in order of their means, with the index of `y`.
+            Each record's cluster, numbered from 0 in order of their means in the first column,
+            with the index of `y`.
         """
-        return analysis.partition(self._of(idata).inputs, idata)
+        return clusters.Grouping(self._of(idata).inputs, idata).partition
+
+    def clusters(self, idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
+        """Describe each cluster of `partition`, in the units of the data.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        prob : float
+            The probability within each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The number of ``records``; and the cluster's ``share`` of the population, its mean
+            (``centre``) and its standard deviation (``spread``), each with the ends of an interval,
+            as in ``share_lower`` and ``share_upper``. With several variables, the names of the
+            last two end in the column's, as in ``centre[mass]`` and ``centre_lower[mass]``.
+        """
+        return clusters.Grouping(self._of(idata).inputs, idata).table(probability(prob, "prob"))
 
     def cluster_count(self, idata: Result) -> pd.Series:
         """Give the posterior probability of each number of clusters that hold a record."""
         self._of(idata)
         return analysis.cluster_count(idata)
 
-    def cluster_probabilities(self, idata: Result, x: Any) -> pd.DataFrame:
-        """Give the probability that a new value belongs to each cluster of `partition`.
-
-        A new value joins a component in each draw, and is shared among the partition's clusters
-        as that component's records are.
+    def cluster_probabilities(self, idata: Result, x: Any = None) -> pd.DataFrame:
+        """Give the probability that a record belongs to each cluster of `partition`.
 
         Parameters
         ----------
         idata : result of `fit`
-        x : array_like
-            The new values.
+        x : array_like, optional
+            New values or rows. By default, the fitted records.
 
         Returns
         -------
         pandas.DataFrame
-            A row for each value. The column ``"new"`` is for a cluster that holds no record.
+            A row for each. The column ``"new"`` is for a cluster that holds no record.
         """
-        return analysis.cluster_probabilities(
-            self._of(idata).inputs, idata, analysis.points(x).to_numpy()
-        )
+        inputs = self._of(idata).inputs
+        new = None if x is None else new_records(x, inputs.records.columns, "x")
+        table = clusters.Grouping(inputs, idata).probabilities(new)
+        if new is not None and not inputs.several:
+            table.index = pd.Index(new.iloc[:, 0].to_numpy(), name=inputs.name)
+        return table
 
     def predict(self, idata: Result, size: int = 1, *, random_seed: Seed = None) -> xr.DataArray:
         """Draw new values from the posterior predictive distribution.
@@ -153,14 +192,15 @@ class DPMixture(Model[Mixture]):
         Returns
         -------
         xarray.DataArray
-            ``chain`` × ``draw`` × ``new``.
+            ``chain`` × ``draw`` × ``new``, and × ``feature`` if there are several.
         """
         definition = self._of(idata)
-        results.require_room(results.draw_count(idata), whole(size, "size"))
+        width = whole(size, "size") * definition.inputs.unit.size
+        results.require_room(results.draw_count(idata), width)
         values = definition.replicate(idata, generator(random_seed), size)
-        return results.by_draw(
-            idata["posterior"], values, "new", range(size), definition.inputs.name
-        )
+        like = definition.observed.values.isel(obs=np.zeros(size, int)).rename(obs="new")
+        like = like.assign_coords(new=range(size)).rename(definition.inputs.name)
+        return results.by_draw_like(idata["posterior"], values, like)
 
     def compare_methods(self, fits: Mapping[str, Result]) -> pd.DataFrame:
         """Measure fits of this model against the first Gibbs fit among them, or else the first.
@@ -175,24 +215,39 @@ class DPMixture(Model[Mixture]):
         pandas.DataFrame
             For each fit: its ``method`` and ``seconds``; ``density_distance``, the total variation
             between predictive densities; ``coclustering_agreement``, one less the mean absolute
-            difference over pairs of records; the mean and sd of ``n_clusters`` and ``precision``;
-            ``band_area``, the area of the density's 95% band; and ``elbo``.
+            difference over pairs of records; the mean and sd of ``n_clusters`` and ``precision``
+            (its geometric mean over several variables); ``band_area``, the area of the density's
+            95% band; and ``elbo``.
         """
         if not isinstance(fits, dict):
             raise InputError('compare_methods takes a dict, such as {"gibbs": a, "cavi": b}.')
         return analysis.compare_methods(self._definition.inputs, self._named(fits))
 
-    def plot_density(self, idata: Fits, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Plot the density over the histogram, for a fit or a dict of fits; two get bands."""
-        return plots.density(
-            self._definition.inputs, self._named(idata), probability(prob, "prob"), ax
-        )
+    def plot_density(
+        self, idata: Fits, *, prob: float = 0.95, columns: Any = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the density over the data, for a fit or a dict of fits; two get bands.
+
+        Several variables get a panel for each pair of `columns`, by default the first six, with
+        contours around 50% and 90% of the mass.
+        """
+        inputs = self._definition.inputs
+        shown = pairs.chosen(inputs, columns)
+        return plots.density(inputs, self._named(idata), probability(prob, "prob"), shown, ax)
+
+    def plot_clusters(self, idata: Result, *, columns: Any = None, ax: Axes | None = None) -> Axes:
+        """Plot the records by cluster, and mark those that belong with probability below 0.8.
+
+        Several variables get a panel for each pair of `columns`: by default, of the six in which
+        the clusters differ most.
+        """
+        return plots.by_cluster(clusters.Grouping(self._of(idata).inputs, idata), columns, ax)
 
     def plot_coclustering(
         self, idata: Result, *, subset: Any = None, ax: Axes | None = None
     ) -> Axes:
-        """Plot `coclustering` as a heat map, in order of value; of 300 records by default."""
-        return plots.coclustering(self._of(idata).inputs, idata, subset, ax)
+        """Plot `coclustering` as a heat map, by value or by cluster; of 300 records by default."""
+        return plots.coclustering(clusters.Grouping(self._of(idata).inputs, idata), subset, ax)
 
     def plot_elbo(self, idata: Fits, *, ax: Axes | None = None) -> Axes:
         """Plot the ELBO from each start of a variational fit, or of a dict of them."""

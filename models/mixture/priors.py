@@ -1,56 +1,100 @@
 """The mixture's priors, in the user's units."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from gibbsmith.core.checks import finite, listing, override, positive
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core.checks import counted, find_column, finite, listing, override, positive
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats
+
+#: The Gamma prior of a learned κ. At its mean, clusters lie two of their own sds from the centre.
+KAPPA = 1.0, 4.0
+
+#: The prior mean of a learned S, as a share of each column's variance. Much less would favour
+#: cutting one Normal into narrow parts. The prior is flat near zero, and so allows tight clusters.
+WITHIN = 0.5
+
+#: The prior sd of log(a − (d+1)/2), around log d: from unlike clusters to all but equal ones.
+EXCESS_SD = 1.5
 
 
 @dataclass(frozen=True)
 class Priors:
-    """φ ~ G(precision_shape, precision_rate) and α ~ G(alpha_shape, alpha_rate).
+    """Λ ~ W(precision_shape, diag precision_rate) and α ~ G(alpha_shape, alpha_rate).
 
-    A cluster's location is N(mean, sd²) under the location kernel, and N(mean, 1/(kappa φ))
-    under the location-scale kernel.
+    A cluster's location is N(mean, sd²) under the paper's kernel, and else N(mean, (kappa Λ)⁻¹).
+    For several variables `mean` and `precision_rate` are lists, and what is None is learned.
     """
 
-    mean: float
-    sd: float
-    precision_rate: float
-    precision_shape: float = 1.5
-    kappa: float = 0.01
+    mean: Any
+    sd: float | None
+    precision_rate: Any
+    precision_shape: float | None = 1.5
+    kappa: float | None = 0.01
     alpha_shape: float = 2.0
     alpha_rate: float = 2.0
 
-    def gammas(self, unit: float) -> tuple[float, float, float, float]:
-        """The shape and rate of φ, for data divided by `unit`; and those of α."""
-        return (
-            self.precision_shape,
-            self.precision_rate / unit**2,
-            self.alpha_shape,
-            self.alpha_rate,
-        )
+    def in_use(self, idle: list[str]) -> dict[str, Any]:
+        """The fields that the model reads, and does not learn."""
+        return {
+            k: value for k, value in asdict(self).items() if k not in idle and value is not None
+        }
 
-    def in_use(self, idle: list[str]) -> dict[str, float]:
-        """The fields that the model reads."""
-        return {name: value for name, value in asdict(self).items() if name not in idle}
+
+def by_column(
+    given: Any, columns: pd.Index, default: Floats, check: Callable[[Any, str], float], name: str
+) -> Floats:
+    """A setting of each column, from one number, a list in their order, or a dict of some."""
+    if isinstance(given, Mapping | pd.Series):
+        values, names = np.array(default), pd.DataFrame(columns=columns)
+        for key, value in given.items():
+            values[list(columns).index(find_column(names, key, name))] = check(value, name)
+        return values
+    if not pd.api.types.is_list_like(given) or getattr(given, "ndim", 1) == 0:
+        return np.full(columns.size, check(given, name))
+    if len(given) != columns.size:
+        found, wanted = counted(len(given), "value"), counted(columns.size, "column")
+        raise InputError(f"{name} has {found}, but y has {wanted}.")
+    return np.array([check(value, name) for value in given])
 
 
 def choose_priors(
-    given: Mapping[str, Any] | None, mean: float, sd: float, idle: list[str]
+    given: Mapping[str, Any] | None,
+    columns: pd.Index,
+    mean: Floats,
+    sd: Floats,
+    idle: list[str],
+    shared: bool,
 ) -> Priors:
-    """The paper's priors for data of this mean and standard deviation, with the user's changes."""
-    priors = override(Priors(mean, sd * (7 / 8) ** 0.5, sd**2 / 16), given)
-    used = priors.in_use(idle)
-    if idle := [name for name in given or () if name not in used]:
+    """The defaults for data of these means and standard deviations, with the user's changes.
+
+    For one variable they are the paper's.
+    """
+    d, first = columns.size, float(sd[0])
+    defaults = Priors(float(mean[0]), first * (7 / 8) ** 0.5, first**2 / 16)
+    if d > 1:
+        fixed = shared or (isinstance(given, Mapping) and "precision_rate" in given)
+        rate, shape = (sd**2 / 16, d / 2 + 1) if fixed else (None, None)
+        defaults = Priors(mean, None, rate, shape, None)
+    priors = override(defaults, given)
+    if unused := [name for name in given or () if name in idle]:
         raise InputError(
-            f"priors sets {listing(idle)}, which this model does not use. 'sd' belongs to "
-            "kernel='location', 'kappa' to kernel='location-scale', and 'alpha_shape' and "
-            "'alpha_rate' to alpha='estimate'."
+            f"priors sets {listing(unused)}, which this model does not use. 'sd' belongs to "
+            "kernel='location' for one variable, 'kappa' to all other cases, and 'alpha_shape' "
+            "and 'alpha_rate' to alpha='estimate'."
         )
-    checked = {
-        k: (finite if k == "mean" else positive)(v, f"priors[{k!r}]") for k, v in used.items()
-    }
+    checked: dict[str, Any] = {}
+    for key in (*priors.in_use(idle), *(given or ())):
+        check, name = finite if key == "mean" else positive, f"priors[{key!r}]"
+        if d > 1 and key in ("mean", "precision_rate"):
+            own = getattr(priors, key), columns, getattr(defaults, key)
+            checked[key] = by_column(*own, check, name).tolist()
+        else:
+            checked[key] = check(getattr(priors, key), name)
+    if d > 1 and checked.get("precision_shape", d) < d / 2:
+        raise InputError(f"priors['precision_shape'] must be at least {d / 2:g} for {d} columns.")
     return replace(priors, **checked)

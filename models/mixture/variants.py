@@ -1,102 +1,194 @@
-"""The mixture's kernels: what the clusters share, and what each has of its own."""
+"""The mixture's kernels: what the clusters share, and what each has of its own.
+
+The compiled kernels see records that are centred on the prior mean and divided by `unit`. So do the
+PyMC variables of several columns; one column's ``precision`` is in the user's units.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from gibbsmith.core.types import Floats, Values
+from gibbsmith.custom_steps.kernels.shared import clusters
+from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
-from gibbsmith.models.mixture.priors import Priors
+from gibbsmith.models.mixture.priors import EXCESS_SD, KAPPA, WITHIN, Priors
+from gibbsmith.models.mixture.variables import Variable, Wishart
 from gibbsmith.models.shared.narrative import number
 
 
 class Kernel(ABC):
-    """A kernel with its priors, in the user's units. Its methods take arrays or tensors."""
+    """A kernel with its priors. Methods that take `values` by name take arrays or tensors."""
 
     name: ClassVar[str]
-    #: The field of `Priors` that it does not read.
-    idle: ClassVar[str]
-    #: Its variables that the Gibbs sampler does not integrate out.
-    sampled: ClassVar[tuple[str, ...]]
-    #: The dimension of the precision φ, and the index that takes φ from values by component.
-    dims: ClassVar[str | None]
-    own: ClassVar[Any]
-    #: What a report calls the clusters' width, and what it advises for skewed data.
+    shared: ClassVar[bool]
+    #: What a report calls the clusters' width.
     width: ClassVar[str]
-    if_skewed: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, priors: Priors) -> None:
-        self.priors = priors
+    def __init__(self, priors: Priors, unit: Floats) -> None:
+        self.priors, self.unit, self.size = priors, unit, unit.size
+        self.precision = Wishart("precision", self.size)
+        #: The variance, in the units of the PyMC variables, that is 1 to the compiled kernels.
+        self.variance = float(unit[0] ** 2) if self.size == 1 else 1.0
+
+    @classmethod
+    def is_loose(cls, size: int) -> bool:
+        """Whether this is the paper's kernel, whose locations are independent of the precision."""
+        return cls.shared and size == 1
+
+    @cached_property
+    def prior(self) -> Prior:
+        """What is learned starts at its prior's centre."""
+        given, d = self.priors, self.size
+        least = (d + 1) / 2
+        shape, spread = given.precision_shape or least + d, 1 / (given.kappa or KAPPA[0] / KAPPA[1])
+        if self.is_loose(d):
+            spread = (given.sd or 0) ** 2 / self.variance
+        rate = (
+            np.ravel(given.precision_rate)[0] / self.unit[0] ** 2 if given.precision_rate else shape
+        )
+        learned = (
+            *((0.0, 0.0) if given.kappa else KAPPA),
+            *((0.0, 0.0) if given.precision_shape else (float(d), EXCESS_SD)),
+            # The fewest whole degrees of freedom that make S's density finite.
+            *((0.0, 0.0) if given.precision_rate else (least, least / WITHIN)),
+        )
+        alpha = given.alpha_shape, given.alpha_rate
+        return Prior(self.shared, spread, shape, float(rate), *alpha, d, *learned)
+
+    def sampled(self) -> list[Variable]:
+        """The variables that the Gibbs sampler does not integrate out, other than α."""
+        return [Variable("kappa", "Gamma", *KAPPA)] if self.prior.kappa_shape else []
+
+    def ratio(self, values: Mapping[str, Any]) -> Any:
+        """The variance of a location over that within its cluster."""
+        if self.is_loose(self.size):
+            return np.float64(self.prior.spread * self.variance) * values["precision"]
+        return 1 / values["kappa"] if self.prior.kappa_shape else np.float64(self.prior.spread)
+
+    def shape(self, values: Mapping[str, Any]) -> Any:
+        """The a of each cluster's Wishart."""
+        least = (self.size + 1) / 2
+        return least + values["excess"] if self.prior.excess else np.float64(self.prior.shape)
 
     @abstractmethod
-    def standardised(self, unit: float) -> Prior:
-        """The priors for data that are centred on the prior mean, and divided by `unit`."""
+    def root(self, values: Mapping[str, Any]) -> Any:
+        """The root of the matrix in `top`, standardised."""
+
+    def tops(self, values: Mapping[str, Any], alpha: Any) -> Floats:
+        """The compiled kernels' `top`, for each α."""
+        root = np.broadcast_to(self.root(values), (*np.shape(alpha), self.size, self.size))
+        return clusters.tops(alpha, self.ratio(values), self.shape(values), root)
+
+    def values(self, tops: Floats) -> Values:
+        """The inverse of `tops`, with values too for what is not sampled."""
+        return {
+            "alpha": tops[..., clusters.ALPHA],
+            "kappa": 1 / tops[..., clusters.RATIO],
+            "excess": tops[..., clusters.SHAPE] - (self.size + 1) / 2,
+        }
 
     @abstractmethod
-    def location_sd(self, precision: Any) -> Any:
-        """The prior standard deviation of a cluster's location."""
+    def own(self, values: Mapping[str, Any]) -> list[Variable]:
+        """The variables of each component's precision."""
 
     @abstractmethod
-    def variance(self, spread: Any, precision: Any) -> Any:
-        """The variance of a location, from the compiled kernels' `spread`."""
+    def lines(self, mean: str) -> tuple[list[str], list[str]]:
+        """The equations and the base measure, given the prior mean as text."""
 
-    @abstractmethod
-    def collapsed(self, **sampled: Any) -> dict[str, Any]:
-        """The arguments of `ClusterLabelStep.declare`, given the sampled variables."""
+    def _symbols(self) -> tuple[str, str, str, list[str]]:
+        """The precision, its fixed prior, κ, and the prior of a learned κ, as text."""
+        given, learned = self.priors, ["κ ~ Gamma({:g}, rate {:g})".format(*KAPPA)]
+        kappa = (f"{given.kappa:g}", []) if given.kappa else ("κ", learned)
+        if not given.precision_rate:
+            return "Λ", "", *kappa
+        rate = ", ".join(map(number, np.ravel(given.precision_rate)))
+        if self.size == 1:
+            return "φ", f"Gamma({given.precision_shape:g}, rate {rate})", *kappa
+        return "Λ", f"Wishart(shape {given.precision_shape:g}, rate diag({rate}))", *kappa
 
-    @abstractmethod
-    def lines(self, mean: str, gamma: str) -> tuple[list[str], list[str]]:
-        """The equations and the base measure, given the prior mean and the prior of φ as text."""
+    def _inverse(self, symbol: str) -> str:
+        bracketed = f"({symbol})" if " " in symbol else symbol
+        return f"1/{bracketed}" if self.size == 1 else f"{bracketed}⁻¹"
 
 
 class Location(Kernel):
     """The paper's: all clusters have one precision."""
 
-    name, idle, sampled, dims, own = "location", "kappa", ("precision",), None, (..., 0)
-    width = "standard deviation"
-    if_skewed = (
-        "The data are skewed, and clusters of one width split a long tail into groups that "
-        'need not be real. Compare kernel="location-scale", or a transform such as the log.',
-    )
+    name, shared, width = "location", True, "standard deviation"
 
-    def standardised(self, unit: float) -> Prior:
-        return Prior(True, (self.priors.sd / unit) ** 2, *self.priors.gammas(unit))
+    def sampled(self) -> list[Variable]:
+        shared = self.precision.variables(self.prior.shape, self.prior.rate * self.variance)
+        return [*shared, *super().sampled()]
 
-    def location_sd(self, precision: Any) -> Any:
-        return np.float64(self.priors.sd)
+    def root(self, values: Mapping[str, Any]) -> Any:
+        return self.precision.root(values) * np.sqrt(self.variance)
 
-    def variance(self, spread: Any, precision: Any) -> Any:
-        return spread
+    def values(self, tops: Floats) -> Values:
+        root = tri.lower(tops[..., -tri.place(self.size, 0) :]) / np.sqrt(self.variance)
+        return super().values(tops) | self.precision.values(root)
 
-    def collapsed(self, **sampled: Any) -> dict[str, Any]:
-        return {"sd": self.priors.sd, **sampled}
+    def own(self, values: Mapping[str, Any]) -> list[Variable]:
+        return []
 
-    def lines(self, mean: str, gamma: str) -> tuple[list[str], list[str]]:
-        base = [f"G₀: θ ~ Normal({mean}, {number(self.priors.sd)}²)", f"φ ~ {gamma}"]
-        return ["yᵢ ~ Normal(θᵢ, 1/φ)", "θᵢ ~ G"], base
+    def lines(self, mean: str) -> tuple[list[str], list[str]]:
+        symbol, law, kappa, more = self._symbols()
+        spread = f"{number(self.priors.sd)}²" if self.priors.sd else self._inverse(f"{kappa} Λ")
+        base = [f"G₀: θ ~ Normal({mean}, {spread})", f"{symbol} ~ {law}", *more]
+        return [f"yᵢ ~ Normal(θᵢ, {self._inverse(symbol)})", "θᵢ ~ G"], base
 
 
 class LocationScale(Kernel):
     """Each cluster has its own precision, in proportion to which its location is known."""
 
-    name, idle, sampled, dims, own = "location-scale", "sd", (), "component", ...
-    width = "typical standard deviation"
+    name, shared, width = "location-scale", False, "typical standard deviation"
 
-    def standardised(self, unit: float) -> Prior:
-        return Prior(False, 1 / self.priors.kappa, *self.priors.gammas(unit))
+    @property
+    def typical(self) -> Wishart:
+        return Wishart("typical", self.size)
 
-    def location_sd(self, precision: Any) -> Any:
-        return (self.priors.kappa * precision) ** -0.5
+    def sampled(self) -> list[Variable]:
+        prior, found = self.prior, super().sampled()
+        if prior.excess:
+            found.append(Variable("excess", "LogNormal", np.log(prior.excess), prior.excess_sd))
+        if prior.typical_shape:
+            found += self.typical.variables(prior.typical_shape, prior.typical_rate)
+        return found
 
-    def variance(self, spread: Any, precision: Any) -> Any:
-        return spread / precision
+    def root(self, values: Mapping[str, Any]) -> Any:
+        if not self.prior.typical_shape:
+            return np.eye(self.size) * np.sqrt(self.prior.rate)
+        return self.typical.root(values) * (self.shape(values) ** 0.5)[..., None, None]
 
-    def collapsed(self, **sampled: Any) -> dict[str, Any]:
-        return {k: getattr(self.priors, k) for k in ("kappa", "precision_shape", "precision_rate")}
+    def values(self, tops: Floats) -> Values:
+        if not self.prior.typical_shape:
+            return super().values(tops)
+        typical = tri.symmetric(clusters.matrices(tops) / tops[..., [clusters.SHAPE]])
+        return super().values(tops) | self.typical.values(tri.root_of_matrix(typical))
 
-    def lines(self, mean: str, gamma: str) -> tuple[list[str], list[str]]:
-        base = f"G₀: φ ~ {gamma}, θ | φ ~ Normal({mean}, 1/({self.priors.kappa:g} φ))"
-        return ["yᵢ ~ Normal(θᵢ, 1/φᵢ)", "(θᵢ, φᵢ) ~ G"], [base]
+    def own(self, values: Mapping[str, Any]) -> list[Variable]:
+        """Under a learned S they are those of S^½ Λ S^½, whose mean is I."""
+        shape = self.shape(values)
+        rate = shape if self.prior.typical_shape else self.prior.rate * self.variance
+        return self.precision.variables(shape, rate, ("component",))
+
+    def lines(self, mean: str) -> tuple[list[str], list[str]]:
+        (symbol, law, kappa, more), prior = self._symbols(), self.prior
+        if prior.typical_shape:
+            a = "a" if prior.excess else f"{prior.shape:g}"
+            law = f"Wishart(shape {a}, rate {a} S)"
+            more.append(
+                f"S ~ Wishart(shape {prior.typical_shape:g}, mean {WITHIN:g} diag(variances))"
+            )
+        if prior.excess:
+            more.append(f"a − {(self.size + 1) / 2:g} ~ LogNormal(log {self.size}, {EXCESS_SD:g}²)")
+        spread = self._inverse(f"{kappa} {symbol}")
+        base = f"G₀: {symbol} ~ {law}, θ | {symbol} ~ Normal({mean}, {spread})"
+        within = self._inverse(f"{symbol}ᵢ")
+        return [f"yᵢ ~ Normal(θᵢ, {within})", f"(θᵢ, {symbol}ᵢ) ~ G"], [base, *more]
 
 
 KERNELS: dict[str, type[Kernel]] = {Location.name: Location, LocationScale.name: LocationScale}

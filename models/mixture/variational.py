@@ -11,8 +11,10 @@ from gibbsmith.core.checks import counted, one_of, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Groups, Values
 from gibbsmith.custom_steps.kernels.mixture import components, search
-from gibbsmith.custom_steps.kernels.shared.clusters import COUNT
-from gibbsmith.models.mixture import advi, declaration, draws
+from gibbsmith.custom_steps.kernels.mixture.problem import Optimum, Problem
+from gibbsmith.custom_steps.kernels.mixture.terms import draw_members
+from gibbsmith.custom_steps.kernels.shared.clusters import ALPHA, COUNT
+from gibbsmith.models.mixture import advi, approximation, declaration, draws, normals
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.running import Plan
 
@@ -22,7 +24,9 @@ OPTIONS = {
     "cavi": ("restarts", "initial_clusters", "max_iterations"),
     "advi": ("restarts", "max_iterations"),
 }
-ROWS = ["stick", "rest", "mean", "spread", "shape", "rate", "alpha_shape", "alpha_rate"]
+
+#: ADVI starts from the means and standard deviations of so many draws from CAVI's optimum.
+START_DRAWS = 400
 
 
 def approximate(
@@ -42,14 +46,15 @@ def approximate(
     whole(settings.get("restarts", 1), "restarts", maximum=MAX_RESTARTS)
     whole(settings.get("max_iterations", 1), "max_iterations", maximum=MAX_ITERATIONS)
     # An iteration is a pass over the records, so large data gets fewer.
-    passes = int(np.clip(1e8 / inputs.y.size, 300, 50_000))
+    passes = int(np.clip(1e8 / inputs.count, 300, 50_000))
     iterations = settings.get("max_iterations", passes if method == "cavi" else ADVI_ITERATIONS)
-    problem = search.Problem(
-        inputs.y, np.ones(inputs.y.size), inputs.prior, inputs.alpha, inputs.truncation
-    )
+    (y, cells), weights = inputs.points, np.ones(inputs.count)
+    problem = Problem(y, weights, cells, inputs.prior, inputs.alpha, inputs.truncation)
+    if cells and not inputs.several:
+        problem = problem.distinct()
     began = time.perf_counter()
     if "initial_clusters" in settings:
-        clusters, most = settings["initial_clusters"], min(inputs.truncation, inputs.y.size)
+        clusters, most = settings["initial_clusters"], min(inputs.truncation, len(problem.y))
         if clusters > most:
             raise InputError(
                 f"initial_clusters can be at most {most}, the lesser of the truncation and the "
@@ -85,59 +90,61 @@ def _traces(traces: Sequence[Floats], spacing: int = 1) -> xr.Dataset:
 
 
 def _from_cavi(
-    inputs: Inputs, ends: Sequence[search.Optimum], count: int, rng: np.random.Generator
+    inputs: Inputs, ends: Sequence[Optimum], count: int, rng: np.random.Generator
 ) -> Groups:
     best = ends[0]
-    q, expected = best.q, best.stats[COUNT]
-    mixtures = components.draw_approximate(q, inputs.prior, count, rng)
-    alpha = rng.gamma(q[-2, 0], 1 / q[-1, 0], count)
-    terms = components.approximate_terms(q, inputs.prior)
+    q, expected, (y, cells) = best.q, best.sums[:, COUNT], inputs.points
+    # One retired component stands for all that follow, which leaves the mean density exact.
+    size = min(np.flatnonzero(np.isfinite(q.terms[:, 0]))[-1] + 2, inputs.truncation)
+    mixtures, tops = components.draw_approximate(q, size, inputs.prior, inputs.alpha, count, rng)
+    terms, stick, rest = q.terms[None, :size].copy(), *q.parts[:-1, :2].T
     if draws.labels_fit(inputs, count):
-        labels = components.draw_members(inputs.y, terms, count, rng)
-        sizes = np.array([np.bincount(row, minlength=inputs.truncation) for row in labels])
-        groups = draws.pack(inputs, 1, mixtures, sizes, alpha, labels)
+        labels = draw_members(y, terms, cells, count, rng)
+        sizes = np.array([np.bincount(row, minlength=size) for row in labels])
+        groups = draws.pack(inputs, 1, mixtures, sizes, tops, labels)
     else:
-        occupied = components.draw_occupied(inputs.y, terms, expected, count, rng)
-        groups = draws.pack(inputs, 1, mixtures, expected[None], alpha, None, occupied)
+        occupied = components.draw_occupied(y, cells, terms, expected[:size], count, rng)
+        groups = draws.pack(inputs, 1, mixtures, expected[None, :size], tops, None, occupied)
     binds = np.count_nonzero(expected < draws.LAST_COMPONENT) < 2
-    binds = binds or mixtures.weight[:, -1].mean() > draws.LAST_WEIGHT
+    binds = binds or np.prod(rest / (stick + rest)) > draws.LAST_WEIGHT
     if binds:
         draws.warn_of_truncation(inputs)
     # The Jacobian of standardising makes the bound one on the data as given.
-    shift = inputs.y.size * np.log(inputs.unit)
+    shift = inputs.log_unit(inputs.points).sum()
     groups["posterior"].attrs |= {
         "elbo": float(best.elbo - shift),
         "iterations": best.trace.size,
         "converged": int(best.converged),
         "truncation_binds": int(binds),
     }
-    parameters = xr.DataArray(q, {"parameter": ROWS}, ("parameter", "component"))
     traces = _traces([end.trace - shift for end in ends])
-    return groups | {"variational": traces.assign(q=parameters)}
+    return groups | {"variational": traces.assign(q=approximation.parameters(inputs, q))}
 
 
-def _advi_start(inputs: Inputs, q: Floats) -> tuple[Values, Values]:
+def _advi_start(inputs: Inputs, start: Optimum, rng: np.random.Generator) -> tuple[Values, Values]:
     """CAVI's optimum on the unconstrained scale, so that ADVI's mode is not left to luck."""
-    stick, rest, mean, spread, shape, rate, alpha_shape, alpha_rate = q
-    alpha = alpha_shape[0] / alpha_rate[0] if inputs.estimate_alpha else inputs.alpha
-    own = inputs.kernel.own
-    start = {
-        "alpha_log__": (np.log(alpha), alpha_shape[0] ** -0.5),
-        "stick_log__": (np.log(alpha * np.log1p(stick / rest))[:-1], stick[:-1] ** -0.5),
-        "precision_log__": (np.log(shape / rate / inputs.unit**2)[own], shape[own] ** -0.5),
-        "offset": (mean, np.sqrt(inputs.kernel.variance(spread, shape / rate))),
-    }
-    means = {name: centre for name, (centre, _) in start.items()}
-    return means, {name: np.minimum(sd, 1.0) for name, (_, sd) in start.items()}
+    given = inputs.truncation, inputs.prior, inputs.alpha, START_DRAWS
+    mixtures, tops = components.draw_approximate(start.q, *given, rng)
+    values = normals.to_values(inputs, mixtures, tops)
+    stick, rest = start.q.parts[:-1, :2].T
+    alpha = tops[:, ALPHA].mean()
+    logs = {f"{name}_log__": np.log(v) for name, v in values.items() if (v > 0).all()}
+    means = {name: draws.mean(axis=0) for name, draws in (values | logs).items()}
+    sds = {name: np.minimum(draws.std(axis=0), 1.0) for name, draws in (values | logs).items()}
+    steps = np.zeros((inputs.count, np.count_nonzero(inputs.resolution)))
+    means |= {"stick_log__": np.log(alpha * np.log1p(stick / rest)), "rounding_interval__": steps}
+    return means, sds | {"stick_log__": stick**-0.5, "rounding_interval__": steps + 1}
 
 
 def _by_advi(
-    inputs: Inputs, start: search.Optimum, iterations: int, count: int, rng: np.random.Generator
+    inputs: Inputs, start: Optimum, iterations: int, count: int, rng: np.random.Generator
 ) -> Groups:
     model = declaration.ordered(inputs)
-    fitted = advi.fit_gaussian(model, *_advi_start(inputs, start.q), iterations, rng)
+    fitted = advi.fit_gaussian(model, *_advi_start(inputs, start, rng), iterations, rng)
     values = {}
     for key, mean in fitted.mean.items():
+        if key.startswith("rounding"):
+            continue
         drawn = rng.normal(mean, fitted.sd[key], (1, count, *mean.shape))
         values[key.removesuffix("_log__")] = np.exp(drawn) if key.endswith("_log__") else drawn
     groups = draws.from_sticks(inputs, values, rng)

@@ -6,6 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from cyclopts import Parameter, Token
@@ -39,6 +40,8 @@ class Command(ABC):
     name: ClassVar[str]
     #: Whether the order of the rows matters.
     ordered: ClassVar[bool] = False
+    #: How many of the report's first tables are printed.
+    printed: ClassVar[int] = 0
 
     @abstractmethod
     def columns(self, names: "pd.DataFrame") -> tuple[list[Any], list[Any]]:
@@ -47,6 +50,14 @@ class Command(ABC):
     @abstractmethod
     def build(self, model: Any, table: "pd.DataFrame") -> Any:
         """An instance of the class `model`, on this table."""
+
+    def files(self) -> tuple[list[Path], dict[str, Path]]:
+        """Further files to read as the first is read; and CSV files to write, by their options."""
+        return [], {}
+
+    def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> "pd.DataFrame":
+        """What one of those options writes, given the tables of the further files."""
+        raise NotImplementedError
 
 
 def given(options: Any, *names: str) -> dict[str, Any]:
@@ -59,6 +70,11 @@ def given(options: Any, *names: str) -> dict[str, Any]:
 def split(words: list[str]) -> list[str]:
     """Names that were given apart, or as one word with commas."""
     return [name.strip() for name in words[0].split(",")] if len(words) == 1 else words
+
+
+def named(table: Any, words: list[str] | None) -> Any:
+    """The same for columns: a name that holds a comma is one name, if the file has it."""
+    return words and (words if words[0] in table else split(words))
 
 
 def number_or_word(word: str) -> Any:

@@ -18,5 +18,10 @@ def together(labels: Ints) -> Floats:
 
 def best(labels: Ints, values: Floats) -> Ints:
     """The most typical partition of records in order of `values`, numbered by its means of them."""
-    found = np.unique(least_variation(np.ascontiguousarray(labels.T)), return_inverse=True)[1]
+    return numbered(least_variation(np.ascontiguousarray(labels.T)), values)
+
+
+def numbered(clusters: Ints, values: Floats) -> Ints:
+    """The same clusters, numbered from 0 in order of their means of `values`."""
+    found = np.unique(clusters, return_inverse=True)[1]
     return np.argsort(np.argsort(np.bincount(found, values) / np.bincount(found)))[found]

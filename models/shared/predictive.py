@@ -1,5 +1,6 @@
 """Predictive checks: statistics of the data, against the same statistics of its replicates."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Observed(NamedTuple):
     A record of several numbers adds a second axis. `name` is the user's word for them. Records that
     follow one another have a `clock`, the time of each. In a sequence they are positions among
     `states`, each depending on at most `order` earlier ones, and their coordinate is their place.
+    Numbers of different kinds have the names `variables`, and some of them may be NaN.
     """
 
     values: xr.DataArray
@@ -31,6 +33,7 @@ class Observed(NamedTuple):
     states: pd.Index | None = None
     order: int = 0
     clock: np.ndarray | None = None
+    variables: Sequence[str] = ()
 
     @property
     def size(self) -> int:
@@ -53,6 +56,8 @@ class Check(NamedTuple):
     places: Any
     rows: Floats
     labels: tuple[str, str]
+    #: The number of checks of which this is the worst.
+    among: int = 1
 
     def band(self) -> tuple[Floats, Floats, np.ndarray]:
         """The central 95% of the replicates, and where the data lie outside it."""
@@ -70,7 +75,7 @@ class Check(NamedTuple):
 
     @property
     def failed(self) -> bool:
-        return self.p_value < 0.01
+        return self.p_value < 0.01 / self.among
 
     def sentence(self) -> str:
         return (
@@ -109,7 +114,7 @@ def _counts(bins: Ints, size: int) -> Floats:
     return np.array([np.bincount(row, minlength=size) for row in bins], dtype=float)
 
 
-def _of_measurements(name: str, rows: Floats) -> list[Check]:
+def _of_distribution(name: str, rows: Floats) -> Check:
     # Bins cover the bulk, and one more at each end takes all that lies beyond.
     data, (low, high) = rows[0], np.quantile(rows[0], [0.25, 0.75])
     bulk = data[np.abs(data - (low + high) / 2) <= 3.5 * (high - low)]
@@ -117,14 +122,30 @@ def _of_measurements(name: str, rows: Floats) -> list[Check]:
     edges = plotting.bin_edges(bulk if np.unique(bulk).size > 1 else data, bins)
     centres = np.convolve(np.pad(edges, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")
     counts = _counts(np.searchsorted(edges, rows, "right"), centres.size)
-    tenths = _counts(rows.argsort(axis=0).argsort(axis=0) * 10 // len(rows), 10)
     labels = f"{name} (the end bins take all beyond)", "records"
-    ranks = "share of a record's replicates that lie below it", "records"
-    middles = np.arange(0.05, 1, 0.1)
-    return [
-        Check(f"the distribution of {name}", "bin", centres, counts, labels),
-        Check("where each record falls among its own replicates", "bin", middles, tenths, ranks),
-    ]
+    return Check(f"the distribution of {name}", "bin", centres, counts, labels)
+
+
+def _of_measurements(observed: Observed, rows: Floats) -> list[Check]:
+    names, known = observed.variables or [observed.name], ~np.isnan(rows[0])
+    which = np.arange(rows.shape[1]) % len(names)
+    each = [_of_distribution(name, rows[:, known & (which == j)]) for j, name in enumerate(names)]
+    worst = min(each, key=lambda check: check.p_value)
+    if len(each) > 1:
+        subject = f"{worst.subject}, the worst fitted of {len(each)} columns"
+        worst = worst._replace(subject=subject, among=len(each))
+    tenths = _counts(_ranks(rows[:, known]) * 10 // len(rows), 10)
+    labels = "share of a record's replicates that lie below it", "records"
+    subject = "where each record falls among its own replicates"
+    return [worst, Check(subject, "bin", np.arange(0.05, 1, 0.1), tenths, labels)]
+
+
+def _ranks(rows: Floats) -> Ints:
+    """Within each column, with ties in a random order."""
+    order = np.argsort(rows, axis=0)
+    if (np.diff(np.take_along_axis(rows, order, 0), axis=0) == 0).any():
+        order = np.lexsort((np.random.default_rng(0).random(rows.shape), rows), axis=0)
+    return order.argsort(axis=0)
 
 
 def _of_states(observed: Observed, states: pd.Index, rows: Ints) -> list[Check]:
@@ -142,18 +163,24 @@ def _of_states(observed: Observed, states: pd.Index, rows: Ints) -> list[Check]:
     return checks
 
 
+def _with_data(observed: Observed, replicates: np.ndarray) -> np.ndarray:
+    return np.vstack([observed.values.to_numpy().ravel(), replicates.reshape(len(replicates), -1)])
+
+
 def checks(observed: Observed, replicates: np.ndarray) -> list[Check]:
     """The checks that suit these records, the most telling first."""
-    rows = np.vstack([observed.values.to_numpy().ravel(), replicates.reshape(len(replicates), -1)])
+    rows = _with_data(observed, replicates)
     if observed.states is None:
-        return _of_measurements(observed.name, rows)
+        return _of_measurements(observed, rows)
     return _of_states(observed, observed.states, rows)
 
 
 def coverage(observed: Observed, replicates: Floats) -> str:
     """How many measurements lie in their own predictive intervals."""
-    distance = np.abs(np.mean(replicates < observed.values.to_numpy(), axis=0) - 0.5)
+    rows = _with_data(observed, replicates)
+    distance = np.abs(_ranks(rows[:, ~np.isnan(rows[0])])[0] / len(replicates) - 0.5)
+    noun = "cell" if len(observed.variables) > 1 else "record"
     return (
-        f"Of {counted(distance.size, 'record')}, {np.mean(distance < 0.25):.0%} lie in their 50% "
+        f"Of {counted(distance.size, noun)}, {np.mean(distance < 0.25):.0%} lie in their 50% "
         f"predictive interval, and {np.mean(distance < 0.475):.0%} in their 95% interval."
     )

@@ -13,7 +13,7 @@ def redirected(monkeypatch, encoding):
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
-@pytest.mark.parametrize("name", examples.MAIN)
+@pytest.mark.parametrize("name", [*examples.MAIN, "mixture-table"])
 def test_a_model_prints_in_words_where_its_symbols_cannot_be_written(name, encoding, monkeypatch):
     model, written = examples.model(name), redirected(monkeypatch, encoding)
     print(model)

@@ -137,9 +137,11 @@ GROUPS = DATA.groupby("g")
         (lambda: MODELS["hierarchical"](DATA[["x", "y", "v"]]), "melt"),
         (lambda: MODELS["hierarchical"](DATA.to_numpy()), "Name its columns"),
         (lambda: MODELS["spatial"](DATA.pivot(columns="g")), "2 rows of column names"),
-        (lambda: gs.DPMixture([[1, 2], [3]]), "one number in each row"),
-        (lambda: gs.DPMixture(list(GROUPS["v"])), "one number in each row"),
-        (lambda: gs.DPMixture(DATA.to_records()), "Pick one"),
+        (lambda: gs.DPMixture([[1, 2], [3]]), "rows of y differ in length"),
+        (lambda: gs.DPMixture(DATA.to_records()), "Column 'g' holds labels"),
+        (lambda: gs.code_bins([[1, 2], [3]], 2), "one number in each row"),
+        (lambda: gs.code_bins(list(GROUPS["v"]), 2), "one number in each row"),
+        (lambda: gs.code_bins(DATA.to_records(), 2), "Pick one"),
     ],
 )
 def test_a_groupby_or_a_wrong_shape_gets_advice(call, advice):

@@ -18,8 +18,14 @@ RELEASES = {
 every_release = pytest.mark.parametrize("release", RELEASES)
 
 
+#: Defaults that are now written otherwise. A test below shows that each means what it did.
+RESPELT = {"gibbsmith.DPMixture": {"kernel KEYWORD_ONLY 'location'": "kernel KEYWORD_ONLY None"}}
+
+
 def breaks(old, new):
     """The parameters that are gone, moved or changed, and the new ones that a call must give."""
+    # One that had to be given may gain a default.
+    new = [bare if (bare := " ".join(p.split()[:2])) in old else p for p in new]
     moved = [p for k, p in enumerate(old) if "POSITIONAL" in p and new[k : k + 1] != [p]]
     needed = [p for p in new if p not in old and len(p.split()) == 2 and "VAR_" not in p]
     return sorted({*moved, *needed, *(set(old) - set(new))})
@@ -41,6 +47,18 @@ def test_the_comparison_tells_a_break_from_an_addition(changed, broken):
     assert bool(breaks(old, describe.signature(changed))) == broken
 
 
+def test_a_parameter_may_gain_a_default_but_not_lose_one():
+    needed, optional = describe.signature(lambda a: 0), describe.signature(lambda a=1: 0)
+    assert not breaks(needed, optional)
+    assert breaks(optional, needed)
+
+
+def test_a_mixture_of_one_variable_has_the_papers_kernel_by_default():
+    y = gs.data.load("galaxies")["velocity"]
+    models = gs.DPMixture(y), gs.DPMixture(y.to_frame()), gs.DPMixture(y, kernel="location")
+    assert len({model.fit("cavi", random_seed=1).posterior.attrs["elbo"] for model in models}) == 1
+
+
 @every_release
 def test_every_name_imports_and_takes_the_same_calls(release):
     faults = {}
@@ -48,7 +66,7 @@ def test_every_name_imports_and_takes_the_same_calls(release):
         found = describe.resolve(path)
         if old is not None:
             new = describe.signature(found.__init__ if inspect.isclass(found) else found)
-            faults[path] = breaks(old, new)
+            faults[path] = breaks([RESPELT.get(path, {}).get(p, p) for p in old], new)
     assert len(faults) > 100
     assert {path: fault for path, fault in faults.items() if fault} == {}
 

@@ -53,16 +53,18 @@ def fit(model, **options):
     return idata
 
 
-def check_mixture(y, kernel, alpha, centred, method):
+def check_mixture(y, other, kernel, alpha, centred, resolution, method):
     with suppress(gs.InputError):
-        model = gs.DPMixture(y, kernel=kernel, alpha=alpha, priors={"mean": 0} if centred else None)
+        y, x = (np.c_[y, np.resize(other, len(y))], [[0, 1], [np.nan, 0]]) if other else (y, [0, 1])
+        priors = {"mean": 0} if centred else None
+        model = gs.DPMixture(y, kernel=kernel, alpha=alpha, priors=priors, resolution=resolution)
         options = {"method": "cavi", "draws": 12, "restarts": 2, "random_seed": 1}
         idata = fit(model, **options if method == "cavi" else {})
         assert_finite(
-            model.density(idata, [0, 1]),
+            model.density(idata, x),
             model.coclustering(idata),
-            model.partition(idata),
-            model.cluster_probabilities(idata, [0]),
+            model.clusters(idata),
+            model.cluster_probabilities(idata, x),
             model.predict(idata, random_seed=1),
         )
         return model, idata
@@ -140,10 +142,12 @@ def check_brownian(x, paths, increments, options):
 one_of = st.sampled_from
 CASES = {
     check_mixture: st.tuples(
-        typed(2, 8),
+        typed(2, 8) | typed(6, 12),
+        one_of([None, None, [0, 1, 1], [0, 0, 0, 0, 2], [1, np.nan, 0, 3]]),
         one_of(["location", "location-scale"]),
         one_of([1, "estimate"]),
         st.booleans(),
+        one_of([None, None, 1]),
         one_of(["gibbs", "cavi"]),
     ),
     check_hierarchical: st.tuples(

@@ -9,76 +9,91 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.shared import clusters
+from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import (
-    COLUMNS,
+    ALPHA,
     COUNT,
-    HEIGHT,
-    SQUARES,
-    SUM,
+    LOG_DET,
+    RATIO,
     Prior,
+    Table,
     add_record,
-    clear_row,
-    gamma_ratios,
-    label_weights,
-    log_decay,
-    log_marginal,
-    log_partition,
-    open_table,
-    set_predictive,
+    follow_root,
+    matrix_of,
+    move_record,
+    root_of,
     tabulate,
 )
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
+
+#: A deal's two predictives are brought up to date whenever it has grown by this factor.
+GROWTH = 1.5
 
 
 class Plan(NamedTuple):
-    """What one sweep updates."""
+    """What one sweep updates.
+
+    The pairs of records of `split_merges` are uniform, and so almost never fall in two small
+    clusters. Those of `outer_moves` are among `outer`, whose first records are chosen most often;
+    to be cheap, they are tried more rarely the more records the two clusters hold together.
+    """
 
     scan: bool = False
     split_merges: int = 0
     precision: bool = False
     alpha: bool = False
+    outer_moves: int = 0
+    outer: Ints = np.empty(0, np.int64)
 
 
-@kernel
+class Trial(NamedTuple):
+    """A proposal: its sums and `top`; and room for a list of records, two terms and one more."""
+
+    sums: Floats
+    top: Floats
+    members: Ints
+    terms: Floats
+
+
+@part
 def draw_labels(
     y: Floats,
     labels: Ints,
-    table: Floats,
+    table: Table,
     rows: int,
-    precision: float,
-    alpha: float,
+    top: Floats,
     prior: Prior,
-    ratios: Floats,
     weights: Floats,
     rng: np.random.Generator,
 ) -> int:
     """Draw each label in turn from `label_weights`, and return the number of rows in use."""
-    open_table(table, rows, precision, alpha, prior, ratios)
-    for i in range(y.size):
-        k = labels[i]
-        add_record(table, k, y[i], -1.0)
-        set_predictive(table, k, table[k, COUNT], precision, prior, ratios)
-        remaining = rng.random() * label_weights(table, rows, y[i], prior, weights)[0]
-        k = 0
+    clusters.open_table(table, rows, top, prior)
+    for i in range(labels.size):
+        own = wide(labels[i])
+        total = clusters.label_weights(table, rows, y, i, own, top, prior, weights)[0]
+        remaining, k = rng.random() * total, wide(0)
         while k < rows and remaining >= weights[k]:
             remaining -= weights[k]
             k += 1
+        if k == own or (k == rows and table.sums[own, COUNT] == 1.0):
+            continue
+        move_record(table, own, y, i, -1.0, top, prior)
         if k == rows:
-            k = 0
-            while table[k, COUNT] > 0.0:
+            k = wide(0)
+            while table.sums[k, COUNT] > 0.0:
                 k += 1
             if k == rows:
                 rows += 1
-                clear_row(table, rows)
-                set_predictive(table, rows, alpha, precision, prior, ratios)
+                tri.assign(table.sums[rows], table.sums[k])
+                tri.assign(table.terms[rows], table.terms[k])
         labels[i] = k
-        add_record(table, k, y[i], 1.0)
-        set_predictive(table, k, table[k, COUNT], precision, prior, ratios)
+        move_record(table, k, y, i, 1.0, top, prior)
     return rows
 
 
-@kernel
+@part
 def renumber(labels: Ints, rows: int, names: Ints) -> None:
     """Number the clusters in order of first appearance."""
     for k in range(rows):
@@ -91,26 +106,27 @@ def renumber(labels: Ints, rows: int, names: Ints) -> None:
         labels[i] = names[labels[i]]
 
 
-@kernel
+@part
 def log_precision_density(log_precision: float, given: Any) -> float:
-    """p(log φ | labels, y) ∝ φ^a exp(−b φ) Π_k p(records of k | φ)."""
-    table, rows, prior = given
-    precision = math.exp(log_precision)
-    total = prior.shape * log_precision - prior.rate * precision
-    for k in range(rows):
-        total += log_marginal(table, k, precision, prior)
+    """p(log φ | labels, y) ∝ φ^a exp(−b φ) Π_k p(records of k | φ). It leaves φ in `top`."""
+    sums, top, prior, work = given
+    root_of(top)[0] = math.exp(0.5 * log_precision)
+    follow_root(top, prior)
+    total = prior.shape * log_precision - prior.rate * matrix_of(top)[0]
+    for k in range(sums.shape[0]):
+        total += clusters.log_marginal(sums[k], top, prior, work)
     return total
 
 
-@kernel
+@part
 def log_alpha_density(log_alpha: float, given: Any) -> float:
     """p(log α | K clusters of n records) ∝ α^(a + K) exp(−b α) Γ(α) / Γ(α + n)."""
-    clusters, n, prior = given
+    count, n, prior = given
     alpha = math.exp(log_alpha)
     if alpha == 0.0:
         return -math.inf
     # Γ(α) = Γ(α + 1) / α keeps its digits when α is tiny.
-    power = prior.alpha_shape + (clusters - 1.0)
+    power = prior.alpha_shape + (count - 1.0)
     return (
         power * log_alpha
         - prior.alpha_rate * alpha
@@ -119,194 +135,235 @@ def log_alpha_density(log_alpha: float, given: Any) -> float:
     )
 
 
-@kernel
-def pooled_precision(table: Floats, rows: int, prior: Prior) -> tuple[float, float]:
-    """G(a + (n − K)/2, b + scatter within clusters / 2), which is close to p(φ | labels, y)."""
-    shape, rate = prior.shape, prior.rate
-    for k in range(rows):
-        n = table[k, COUNT]
-        if n > 1.0:
-            shape += 0.5 * (n - 1.0)
-            rate += 0.5 * max(table[k, SQUARES] - table[k, SUM] ** 2 / n, 0.0)
-    return shape, rate
+@part
+def pool(sums: Floats, ratio: float, prior: Prior, rate: Floats) -> float:
+    """Write the rate of p(Λ | labels, y) = W(a + n/2, B + Σ S_k / 2), and return its shape.
+
+    For loose locations it is not that, but is close to G(a + (n − K)/2, b + plain scatter / 2).
+    """
+    shape, loose = prior.shape, clusters.is_loose(prior)
+    tri.clear(rate)
+    tri.add_identity(rate, prior.rate, prior.size)
+    for k in range(sums.shape[0]):
+        n = sums[k, COUNT]
+        if n > 0.0:
+            shape += 0.5 * (n - loose)
+            clusters.add_scatter(rate, sums[k], 1.0 / (n if loose else n + 1.0 / ratio), prior.size)
+    return shape
+
+
+@part
+def draw_pooled(sums: Floats, top: Floats, prior: Prior, rng: np.random.Generator) -> None:
+    """Draw a shared Λ from `pool`."""
+    shape = pool(sums, top[RATIO], prior, root_of(top))
+    tri.whiten(root_of(top), prior.size)
+    tri.draw_root(root_of(top), shape, prior.size, rng)
+    follow_root(top, prior)
 
 
 @kernel
-def log_importance(
-    table: Floats, rows: int, precision: float, alpha: float, prior: Prior, move_precision: bool
-) -> float:
-    """The log target of a split-merge move, less that of φ's proposal if φ moves with it."""
-    total = log_partition(table, rows, precision, alpha, prior)
-    if move_precision:
-        shape, rate = pooled_precision(table, rows, prior)
-        total += (prior.shape - shape) * math.log(precision) - (prior.rate - rate) * precision
-        total += math.lgamma(shape) - shape * math.log(rate)
+def draw_shared(
+    sums: Floats, top: Floats, prior: Prior, work: Floats, rng: np.random.Generator
+) -> None:
+    """Update a shared Λ given the labels."""
+    if clusters.is_loose(prior):
+        given = (sums, top, prior, work)
+        end = draw_slice(log_precision_density, top[LOG_DET], given, 1.0, rng)
+        log_precision_density(end, given)
+    else:
+        draw_pooled(sums, top, prior, rng)
+
+
+@part
+def log_importance(sums: Floats, top: Floats, prior: Prior, pooled: bool, work: Floats) -> float:
+    """The log target of a split-merge move, less that of Λ's proposal if Λ moves with it."""
+    total, d = clusters.log_partition(sums, top, prior, work), prior.size
+    if pooled:
+        rate = work[1 + d :]
+        shape = pool(sums, top[RATIO], prior, rate)
+        total += (prior.shape - shape) * top[LOG_DET] + tri.inner(rate, matrix_of(top), d)
+        total += tri.log_gamma(shape, d) - prior.rate * tri.trace(matrix_of(top), d)
+        total += 2.0 * shape * tri.whiten(rate, d)
     return total
 
 
-@kernel
+@part
 def allocate(
     y: Floats,
     labels: Ints,
     i: int,
     j: int,
-    trial: Floats,
+    trial: Trial,
     rows: int,
-    precision: float,
     prior: Prior,
-    move_precision: bool,
-    ratios: Floats,
-    members: Ints,
+    pooled: bool,
     floor: float,
     rng: np.random.Generator,
 ) -> tuple[float, int]:
     """Deal the cluster-mates of records i and j to one or the other, in a random order.
 
-    If i and j are together, the deal is drawn: j's half goes to the trial table's last row, and
-    to the front of `members`. If they are apart, the deal is the one that they have. Returns its
-    log probability, or anything below `floor` once it is sure to end there, and the size of j's
-    half. Nothing here depends on φ when φ moves too, so both directions deal by the same rule.
+    If i and j are together, the deal is drawn: j's half goes to the trial's last row, and to the
+    front of its members. If they are apart, the deal is the one that they have. Returns its log
+    probability, or anything below `floor` once it is sure to end there, and the size of j's half.
+    Nothing here depends on Λ when Λ moves too, so both directions deal by the same rule.
     """
-    first, second, splitting = labels[i], rows - 1, labels[i] == labels[j]
+    sums, top, members, terms = trial
+    first, second, splitting = wide(labels[i]), rows - 1, labels[i] == labels[j]
     size = 0
-    for m in range(y.size):
+    for m in range(labels.size):
         members[size] = m
         size += (labels[m] == first or labels[m] == labels[j]) and m != i and m != j
-    clear_row(trial, first)
-    clear_row(trial, second)
-    add_record(trial, first, y[i], 1.0)
-    add_record(trial, second, y[j], 1.0)
-    shape, rate = pooled_precision(trial, rows, prior)
-    log_probability, moved = 0.0, 0
+    for k, m in ((first, i), (second, j)):
+        tri.clear(sums[k])
+        add_record(sums, k, y, m, 1.0)
+    log_probability, chance, moved, due = 0.0, 1.0, 0, 0.0
+    counts, sharpness, lead = (0.0, 0.0), (0.0, 0.0), 0.0
     for dealt in range(size):
+        if dealt >= due:
+            due = GROWTH * dealt
+            if pooled:
+                tri.scale(root_of(top), 1.0 / pool(sums[:rows], top[RATIO], prior, root_of(top)))
+                tri.whiten(root_of(top), prior.size)
+                follow_root(top, prior)
+            counts = sums[first, COUNT], sums[second, COUNT]
+            clusters.set_posterior(sums[first], terms[0], top, prior)
+            clusters.set_posterior(sums[second], terms[1], top, prior)
+            stay, go = (
+                clusters.constants(counts[0], top, prior),
+                clusters.constants(counts[1], top, prior),
+            )
+            sharpness, lead = (stay[1], go[1]), go[0] + terms[1, 0] - stay[0] - terms[0, 0]
         pick = dealt + int(rng.random() * (size - dealt))
-        m, members[pick] = members[pick], members[dealt]
-        guide = shape / rate if move_precision else precision
-        set_predictive(trial, first, trial[first, COUNT], guide, prior, ratios)
-        set_predictive(trial, second, trial[second, COUNT], guide, prior, ratios)
-        gap = log_decay(trial, second, y[m], prior) - log_decay(trial, first, y[m], prior)
-        odds = trial[second, HEIGHT] / trial[first, HEIGHT] * math.exp(min(max(gap, -300), 300))
+        m, members[pick] = wide(members[pick]), members[dealt]
+        gap = lead
+        for side in range(2):
+            x = sharpness[side] * clusters.distance(terms, side, y, m)
+            gap += (2 * side - 1) * clusters.log_decay(x, counts[side], top, prior)
+        odds = sums[second, COUNT] / sums[first, COUNT] * math.exp(min(max(gap, -300.0), 300.0))
         leaves = rng.random() * (1.0 + odds) < odds if splitting else labels[m] != first
-        log_probability += math.log((odds if leaves else 1.0) / (1.0 + odds))
-        if log_probability < floor:
-            break
-        k = second if leaves else first
-        n = trial[k, COUNT]
-        shape += 0.5
-        rate += 0.5 * (y[m] - trial[k, SUM] / n) ** 2 * n / (n + 1.0)
-        add_record(trial, k, y[m], 1.0)
+        chance *= (odds if leaves else 1.0) / (1.0 + odds)
+        if chance < 1e-9:
+            log_probability, chance = log_probability + math.log(chance), 1.0
+            if log_probability < floor:
+                break
+        add_record(sums, second if leaves else first, y, m, 1.0)
         if leaves:
             members[moved] = m
             moved += 1
     members[moved] = j
-    return log_probability, moved + 1
+    return log_probability + math.log(chance), moved + 1
 
 
-@kernel
+@part
+def draw_pair(n: int, plan: Plan, move: int, rng: np.random.Generator) -> tuple[int, int]:
+    """Any choice is valid that does not depend on the labels. Ranks are log-uniform."""
+    if move < plan.split_merges:
+        i = int(rng.random() * n)
+        return i, (i + 1 + int(rng.random() * (n - 1))) % n
+    first = int((plan.outer.size + 1.0) ** rng.random()) - 1
+    second = int(float(plan.outer.size) ** rng.random()) - 1
+    return plan.outer[first], plan.outer[second + (second >= first)]
+
+
+@part
 def split_or_merge(
     y: Floats,
     labels: Ints,
-    table: Floats,
+    pair: tuple[int, int],
+    sums: Floats,
     rows: int,
-    precision: float,
-    alpha: float,
+    top: Floats,
     prior: Prior,
-    move_precision: bool,
-    ratios: Floats,
-    trial: Floats,
-    members: Ints,
+    pooled: bool,
+    trial: Trial,
+    spare: Floats,
     rng: np.random.Generator,
-) -> tuple[int, float]:
+) -> int:
     """One sequentially allocated split-merge proposal (Dahl and Newcomb, 2022).
 
-    Two records are picked: together they propose a split, and apart a merge. A shared φ fitted to
-    one wide cluster would veto every split of it, so `move_precision` proposes φ with the
-    partition. Returns the number of rows in use, and φ.
+    Two records propose a split if they are together, and a merge if apart. A shared Λ fitted to
+    one wide cluster would veto every split of it, so `pooled` proposes Λ with the partition.
+    Returns the number of rows in use.
     """
-    i = int(rng.random() * y.size)
-    j = (i + 1 + int(rng.random() * (y.size - 1))) % y.size
-    first, second = labels[i], labels[j]
-    clear_row(table, rows)
-    for k in range(rows + 1):
-        for column in (COUNT, SUM, SQUARES):
-            trial[k, column] = table[k, column]
-    level = log_importance(table, rows, precision, alpha, prior, move_precision)
-    level -= rng.standard_exponential()
-    deal = (y, labels, i, j, trial, rows + 1, precision, prior, move_precision, ratios, members)
+    (i, j), n, work = pair, labels.size, trial.terms[2]
+    first, second, proposed = labels[i], labels[j], trial.sums[: rows + 1]
+    for k in range(rows):
+        tri.assign(proposed[k], sums[k])
+    tri.clear(proposed[rows])
+    tri.assign(trial.top, top)
+    level = log_importance(sums[:rows], top, prior, pooled, work) - rng.standard_exponential()
 
     moved = 0
     if first == second:
-        log_probability, moved = allocate(*deal, -math.inf, rng)
-        level += log_probability
+        dealt, moved = allocate(y, labels, i, j, trial, rows + 1, prior, pooled, -math.inf, rng)
+        level += dealt
     else:
-        for column in (COUNT, SUM, SQUARES):
-            trial[first, column] += trial[second, column]
-        clear_row(trial, second)
-    proposed = precision
-    if move_precision:
-        shape, rate = pooled_precision(trial, rows + 1, prior)
-        proposed = rng.standard_gamma(shape) / rate
-    margin = log_importance(trial, rows + 1, proposed, alpha, prior, move_precision) - level
+        for p in range(sums.shape[1]):
+            proposed[first, p] += proposed[second, p]
+        tri.clear(proposed[second])
+    tri.assign(spare, top)
+    if pooled:
+        draw_pooled(proposed, spare, prior, rng)
+    margin = log_importance(proposed, spare, prior, pooled, work) - level
     # The reverse deal can only count against a merge, so most merges fail without it.
     if not 0.0 < margin < math.inf:
-        return rows, precision
+        return rows
     if first == second:
         for m in range(moved):
-            labels[members[m]] = rows
-    elif allocate(*deal, -margin, rng)[0] > -margin:
-        for m in range(y.size):
+            labels[trial.members[m]] = rows
+    elif allocate(y, labels, i, j, trial, rows + 1, prior, pooled, -margin, rng)[0] > -margin:
+        for m in range(n):
             if labels[m] == second:
                 labels[m] = first
     else:
-        return rows, precision
-    renumber(labels, rows + 1, members)
-    return tabulate(y, labels, table), proposed
+        return rows
+    tri.assign(top, spare)
+    renumber(labels, rows + 1, trial.members)
+    return tabulate(y, labels, sums)
 
 
 @kernel
 def run_sweeps(
     y: Floats,
     labels: Ints,
-    precision: float,
-    alpha: float,
+    top: Floats,
     prior: Prior,
     plan: Plan,
     count: int,
     thin: int,
     rng: np.random.Generator,
-) -> tuple[Ints, Floats, Floats]:
-    """The labels, φ and α after each of `count` runs of `thin` sweeps. Overwrites `labels`."""
-    n = y.size
-    all_labels, precisions, alphas = (
-        np.empty((count, n), np.int32),
-        np.empty(count),
-        np.empty(count),
-    )
-    table, trial = np.empty((n + 2, COLUMNS)), np.empty((n + 2, COLUMNS))
-    weights, members = np.empty(n + 2), np.empty(n + 2, np.int32)
-    ratios = gamma_ratios(n, prior)
-    rows = tabulate(y, labels, table)
+) -> tuple[Ints, Floats]:
+    """The labels and `top` after each of `count` runs of `thin` sweeps. It overwrites both."""
+    n = labels.size
+    all_labels, tops = np.empty((count, n), np.int32), np.empty((count, top.size))
+    table, weights = clusters.new_table(n + 2, n, prior.size), np.empty(n + 2)
+    sums, spare, width = table.sums, np.empty(top.size), table.sums.shape[1]
+    members, terms = np.empty(n + 2, np.int32), np.empty((3, width))
+    trial = Trial(np.empty((n + 2, width)), np.empty(top.size), members, terms)
+    rows = tabulate(y, labels, sums)
     for draw in range(count):
         for _ in range(thin):
-            for _ in range(plan.split_merges):
-                rows, precision = split_or_merge(
-                    y, labels, table, rows, precision, alpha, prior, plan.precision,
-                    ratios, trial, members, rng,
-                )  # fmt: skip
-            if plan.scan:
-                rows = draw_labels(
-                    y, labels, table, rows, precision, alpha, prior, ratios, weights, rng
+            for move in range(plan.split_merges + plan.outer_moves):
+                pair = draw_pair(n, plan, move, rng)
+                first, second = labels[pair[0]], labels[pair[1]]
+                size = sums[first, COUNT] + (first != second) * sums[second, COUNT]
+                if move >= plan.split_merges and size * rng.random() > 4.0 * plan.outer.size:
+                    continue
+                rows = split_or_merge(
+                    y, labels, pair, sums, rows, top, prior, plan.precision, trial, spare, rng
                 )
+            if plan.scan:
+                rows = draw_labels(y, labels, table, rows, top, prior, weights, rng)
                 renumber(labels, rows, members)
-                rows = tabulate(y, labels, table)
+                rows = tabulate(y, labels, sums)
             if plan.precision:
-                start = math.log(precision)
-                end = draw_slice(log_precision_density, start, (table, rows, prior), 1.0, rng)
-                precision = math.exp(end)
+                draw_shared(sums[:rows], top, prior, terms[2], rng)
             if plan.alpha:
-                end = draw_slice(log_alpha_density, math.log(alpha), (rows, n, prior), 2.0, rng)
-                alpha = math.exp(end)
+                end = draw_slice(
+                    log_alpha_density, math.log(top[ALPHA]), (rows, n, prior), 2.0, rng
+                )
+                top[ALPHA] = math.exp(end)
         for i in range(n):
             all_labels[draw, i] = labels[i]
-        precisions[draw], alphas[draw] = precision, alpha
-    return all_labels, precisions, alphas
+        tri.assign(tops[draw], top)
+    return all_labels, tops

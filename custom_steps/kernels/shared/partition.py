@@ -93,8 +93,29 @@ def best_intervals(labels: Ints, width: int, rise: Floats) -> Ints:
     return np.cumsum(opens, dtype=np.int32)
 
 
+def merge_best(labels: Ints, width: int, estimate: Ints, rise: Floats) -> bool:
+    """Merge the two clusters whose union lowers the loss most, if any does."""
+    draws, f = labels.shape[1], np.r_[0, rise.cumsum()]
+    used, cells = np.unique(estimate), labels + width * np.arange(draws)
+    shared = np.array(
+        [np.bincount(cells[estimate == c].ravel(), None, width * draws) for c in used]
+    )
+
+    def loss(counts: Ints) -> Floats:
+        return f[counts.sum(axis=-1) // draws] - 2 * f[counts].sum(axis=-1) / draws
+
+    own, least, pair = loss(shared), -1e-9, None
+    for c in range(1, used.size):
+        changes = loss(shared[:c] + shared[c]) - own[:c] - own[c]
+        if changes.min() < least:
+            least, pair = changes.min(), used[[changes.argmin(), c]]
+    if pair is not None:
+        estimate[estimate == pair[1]] = pair[0]
+    return pair is not None
+
+
 def least_variation(labels: Ints) -> Ints:
-    """Descend from the best intervals, and from a few draws, whose clusters may be nested."""
+    """Descend and merge, from the best intervals and from a few draws, whose clusters may nest."""
     n, draws = labels.shape
     width, sizes = int(labels.max()) + 1, np.arange(n + 1)
     rise = np.diff(special.xlogy(sizes, sizes))
@@ -102,4 +123,7 @@ def least_variation(labels: Ints) -> Ints:
     for d in np.linspace(0, draws - 1, STARTS_FROM_DRAWS).astype(int):
         starts.append(np.unique(labels[:, d], return_inverse=True)[1].astype(np.int32))
     losses = [descend(labels, width, start, int(start.max()) + 4, rise) for start in starts]
-    return starts[int(np.argmin(losses))]
+    best = starts[int(np.argmin(losses))]
+    while merge_best(labels, width, best, rise):
+        descend(labels, width, best, int(best.max()) + 4, rise)
+    return best

@@ -5,9 +5,11 @@ import pytest
 from scipy import special, stats
 
 from gibbsmith.custom_steps import harness
+from gibbsmith.custom_steps.kernels.mixture import problem as problems
 from gibbsmith.custom_steps.kernels.mixture import search
 from gibbsmith.custom_steps.kernels.mixture import variational as mean_field
 from gibbsmith.custom_steps.kernels.shared import cluster_moves as kernels
+from gibbsmith.custom_steps.kernels.shared import clusters
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 from gibbsmith.custom_steps.kernels.shared.decay import decay
 from tests.models.mixture import exact
@@ -21,11 +23,21 @@ PRIORS = {
 both_kernels = pytest.mark.parametrize("kernel", PRIORS)
 
 
+def sweeps(y, labels, precision, alpha, prior, plan, count, thin, rng):
+    """Draws of the labels, of a shared precision and of α."""
+    ratio, matrix = prior.spread * precision, precision
+    if not prior.shared:
+        ratio, matrix = prior.spread, prior.rate
+    top = clusters.tops(alpha, ratio, prior.shape, np.sqrt([[matrix]]))
+    y = y[:, None].copy()
+    labels, tops = kernels.run_sweeps(y, labels.copy(), top, prior, plan, count, thin, rng)
+    precisions = tops[:, clusters.MATRIX] if prior.shared else np.full(count, precision)
+    return labels, precisions, tops[:, clusters.ALPHA]
+
+
 def check_partitions(kernel, plan, thin, alpha=exact.ALPHA):
     start, rng = np.zeros(7, np.int32), np.random.default_rng(1)
-    labels, _, _ = kernels.run_sweeps(
-        CENTRED, start, 1.0, alpha, PRIORS[kernel], plan, 20_000, thin, rng
-    )
+    labels, _, _ = sweeps(CENTRED, start, 1.0, alpha, PRIORS[kernel], plan, 20_000, thin, rng)
     truth = exact.posterior(kernel, exact.ALPHA).log_weights
     harness.check_enumeration(map(tuple, labels.tolist()), truth)
 
@@ -65,7 +77,7 @@ def check_joint(kernel, faulty=False):
         return rng.normal(rng.normal(0, sd * prior.spread**0.5)[labels], sd[labels])
 
     def run(y, state, plan, rng):
-        drawn = kernels.run_sweeps(y, state[0].copy(), *state[1:], prior, plan, 1, 1, rng)
+        drawn = sweeps(y, *state, prior, plan, 1, 1, rng)
         return tuple(values[0] for values in drawn)
 
     def update(state, y, rng):
@@ -111,14 +123,17 @@ def test_the_joint_test_catches_a_missing_alpha():
 def test_log_weights_a_million_apart_give_the_right_labels():
     y, start = np.array([-1e3, -1e3, 1e3, 1e3, 0.0]), np.array([0, 1, 0, 1, 0], np.int32)
     plan, rng = kernels.Plan(True, 1), np.random.default_rng(1)
-    labels, _, _ = kernels.run_sweeps(y, start, 1.0, 1e-3, Prior(True, 1e6), plan, 50, 5, rng)
+    labels, _, _ = sweeps(y, start, 1.0, 1e-3, Prior(True, 1e6), plan, 50, 5, rng)
     assert (labels[1:] == [0, 0, 1, 1, 2]).all()
 
 
 def test_the_fast_exponential_and_digamma_match_scipy():
     x = np.geomspace(1e-6, 299, 500)
     np.testing.assert_allclose([decay(-v) for v in x], np.exp(-x), rtol=1e-12)
-    np.testing.assert_allclose([mean_field.digamma(v) for v in x], special.digamma(x), atol=1e-12)
+    for d in (1, 3):
+        found = [mean_field.digamma(v, d) for v in x + (d - 1) / 2]
+        expected = sum(special.digamma(x + (d - 1) / 2 - j / 2) for j in range(d))
+        np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @both_kernels
@@ -126,9 +141,10 @@ def test_the_fast_exponential_and_digamma_match_scipy():
 def test_the_search_of_large_data_ends_at_a_fixed_point_of_the_plain_updates(kernel, alpha):
     rng = np.random.default_rng(1)
     y = rng.lognormal(0, 0.5, 5000) - 1
-    problem = search.Problem(y, np.ones(y.size), PRIORS[kernel], alpha, 20)
+    problem = problems.Problem(y[:, None].copy(), np.ones(y.size), None, PRIORS[kernel], alpha, 20)
     best = search.search(problem, 3, 500, rng)[0]
     assert best.converged
-    again = problem.climb(best.q, best.stats, 1)
-    assert np.abs(again.q - best.q).max() < search.TOLERANCE
+    again = problem.climb(best.q, best.sums, 1)
+    assert np.abs(again.q.parts - best.q.parts).max() < problems.TOLERANCE
+    assert np.abs(again.q.upper - best.q.upper).max() < problems.TOLERANCE
     assert again.elbo == pytest.approx(best.elbo, abs=1e-6)

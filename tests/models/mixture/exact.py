@@ -58,8 +58,11 @@ def _cluster(values, kernel):
 
 
 class Posterior:
-    def __init__(self, kernel, alpha, y=Y):
-        labelings, n = partitions(len(y)), len(y)
+    """That of the partitions, given the number of `clusters` if there is one."""
+
+    def __init__(self, kernel, alpha, y=Y, clusters=None):
+        n = len(y)
+        labelings = [labels for labels in partitions(n) if clusters in (None, max(labels) + 1)]
         alphas, mass = (ALPHAS, LOG_ALPHA_MASS) if alpha == "estimate" else (np.array([alpha]), 0.0)
         mass = mass + special.gammaln(alphas) - special.gammaln(alphas + n)
         self.log_weights, means = {}, []

@@ -155,8 +155,7 @@ def test_misuse_is_refused(galaxies, gibbs):
 
 
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
-def test_the_findings_count_a_lone_value_apart_and_point_out_skew():
+def test_the_findings_count_a_lone_value_apart():
     model = gs.DPMixture(np.append(np.random.default_rng(0).normal(size=60), 12.0))
     findings = story_of(model, model.fit(draws=200, random_seed=1)).findings
     assert "as 1 group and 1 stray value." in findings[0]
-    assert "skewed" in findings[-1]

@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 
 import gibbsmith as gs
@@ -18,8 +17,7 @@ Y = [1.0, 2.0, 4.0]
         (np.ma.masked_array([1, 2, 3], [0, 1, 0]), "missing"),
         ([1, np.inf], "infinite in row 1"),
         ([1, "two"], "row 1 is 'two'"),
-        (pd.DataFrame({"a": Y, "b": Y}), "columns 'a', 'b'"),
-        (np.ones((4, 2)), "one column"),
+        (np.ones((4, 2, 2)), "one column"),
         ([1e200, -1e200], "Change its unit"),
     ],
 )
