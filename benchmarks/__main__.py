@@ -12,7 +12,16 @@ from typing import Any
 
 from benchmarks import measure, page
 
-APPLICATIONS = ("hierarchical", "regression", "spatial", "sites", "markov", "mixture", "brownian")
+APPLICATIONS = (
+    "hierarchical",
+    "regression",
+    "spatial",
+    "sites",
+    "markov",
+    "mixture",
+    "clusters",
+    "brownian",
+)
 PAGES = ("performance.md", "many-sites.md")
 SCALES = (1, 10, 100)
 ROOT = Path(__file__).resolve().parents[1]

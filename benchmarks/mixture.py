@@ -55,9 +55,9 @@ def _simulate(seed: int) -> np.ndarray:
     return rng.normal(np.array([-3, 0, 2, 6])[k], np.array([0.7, 0.5, 0.8, 1.0])[k])
 
 
-def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
+def timed(call: Callable[..., Any], *given: Any, **options: Any) -> tuple[Any, float]:
     began = time.perf_counter()
-    return call(), time.perf_counter() - began
+    return call(*given, **options), time.perf_counter() - began
 
 
 def _sklearn(y: np.ndarray, seed: int, iterations: int) -> Any:
@@ -83,7 +83,7 @@ def _cavi(y: np.ndarray, seed: int, **options: int) -> tuple[gs.DPMixture, Any]:
 
 def _an_iteration(fit: Callable[[int], Any], extra: int) -> float:
     """The cost of further iterations, which leaves out each side's start and finish."""
-    return (_timed(partial(fit, 5 + extra))[1] - _timed(partial(fit, 5))[1]) / extra
+    return (timed(fit, 5 + extra)[1] - timed(fit, 5)[1]) / extra
 
 
 def _variational_races() -> list[measure.Race]:
@@ -96,8 +96,8 @@ def _variational_races() -> list[measure.Race]:
         def plain(iterations: int, seed: int = seed) -> None:
             _cavi(y, seed, initial_clusters=COMPONENTS, max_iterations=iterations, draws=1)
 
-        (model, idata), ours = _timed(partial(_cavi, y, seed))
-        peer, theirs = _timed(partial(_sklearn, y, seed, PEER_ITERATIONS))
+        (model, idata), ours = timed(_cavi, y, seed)
+        peer, theirs = timed(_sklearn, y, seed, PEER_ITERATIONS)
         steps = _an_iteration(plain, 200), _an_iteration(partial(_sklearn, y, seed), 30)
         rows.append([*steps, ours, theirs])
         finished += peer.converged_

@@ -131,6 +131,22 @@ def _fields(rows: Rows) -> str:
     return _table(headings, ([r["sites"], r["angle"], r["ratio"], *_cost(r)] for r in rows))
 
 
+def _classes(rows: Rows) -> str:
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        figures = (f"{row[key]:.3f}" for key in ("index", "mclust", "stable", "held_out"))
+        return [row["data"], row["method"], *figures, _seconds(row["seconds"])]
+
+    headings = ["Data", "Method", "Index", "mclust's", "Between seeds", "Held out", "Time"]
+    return _table(headings, map(cells, rows))
+
+
+def _returns(rows: Rows) -> str:
+    cells = (
+        [r["kernel"], _seconds(r["seconds"]), f"{r['r_hat']:.3f}", _round(r["ess"])] for r in rows
+    )
+    return _table(["Kernel", "Time", "R-hat", "ESS"], cells)
+
+
 PARTS = {
     "races": _races,
     "waits": _waits,
@@ -138,6 +154,8 @@ PARTS = {
     "limits": _limits,
     "scores": _scores,
     "fields": _fields,
+    "classes": _classes,
+    "returns": _returns,
 }
 
 
