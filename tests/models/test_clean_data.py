@@ -26,7 +26,7 @@ TABLES = {
     "halotag_tracks.csv.gz": ("x y x_err", "region"),
     "heaton_satellite.csv.gz": ("temp", "split"),
     "insteval.csv.gz": ("y", "d dept"),
-    "iris.csv": ("0 1 2 3", "label"),
+    "iris.csv": ("0 1 2 3", "species"),
     "kidiq.csv": ("kid_score mom_iq", "mom_hs"),
     "old_faithful.csv": ("eruptions waiting", ""),
     "parana_rainfall.csv": ("rain", ""),

@@ -43,6 +43,7 @@ def check(kernel, labels, precisions):
         assert_matches(precisions, truth.precision)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 def test_the_glide_alone_draws_the_exact_partitions_into_two(kernel):
     labels, precisions, accepted = glides(kernel)

@@ -15,7 +15,7 @@ from tests.models.mixture import exact_tables as exact
 from tests.support import assert_agree, assert_matches
 
 both_kernels = pytest.mark.parametrize("kernel", exact.KERNELS)
-both_sizes = pytest.mark.parametrize("d", [2, 3])
+both_sizes = pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.slow)])
 
 #: The kernels see columns in units that make B this multiple of the identity.
 RATE = 0.6
@@ -130,6 +130,7 @@ def test_blocked_passes_alone_draw_the_exact_partitions_into_three(kernel, d):
     check(labels, exact.posterior(kernel, d, clusters=3).log_weights)
 
 
+@pytest.mark.slow
 @both_kernels
 def test_enumeration_catches_blocked_passes_under_a_wrong_prior(kernel):
     labels, _ = Chain(exact.table(2), kernel, THREE, kappa=2 * exact.KAPPA).passes(3000, 60)

@@ -153,7 +153,7 @@ def test_the_pairs_plot_and_the_report_mark_the_doubtful_records():
 
 @both_methods
 @pytest.mark.parametrize(
-    ("n", "d"), [(200, 2), (300, 5), pytest.param(300, 10, marks=pytest.mark.slow)]
+    ("n", "d"), [(200, 2), *(pytest.param(300, d, marks=pytest.mark.slow) for d in (5, 10))]
 )
 def test_one_multivariate_normal_is_one_cluster(method, n, d):
     rng = np.random.default_rng(1)
@@ -161,7 +161,7 @@ def test_one_multivariate_normal_is_one_cluster(method, n, d):
     assert model.clusters(short(model, method))["records"].tolist() == [n]
 
 
-@both_methods
+@pytest.mark.parametrize("method", [pytest.param("gibbs", marks=pytest.mark.slow), "cavi"])
 @both_kernels
 def test_the_warning_names_the_resolution_that_recovers_a_rounded_normal(method, kernel):
     y = 0.5 * np.round(stats.norm.ppf(np.arange(0.5, 400) / 400, 3.1, 0.4) / 0.5)
