@@ -181,7 +181,7 @@ CASES = {
 every_model = pytest.mark.parametrize("check", CASES, ids=lambda check: check.__name__[6:])
 
 #: These take longest to compile, and are left to the slow test.
-HEAVY = check_regression, check_brownian
+HEAVY = check_regression, check_mixture, check_brownian
 
 
 def fitted_examples(check, count):

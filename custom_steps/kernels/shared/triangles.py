@@ -42,7 +42,8 @@ def symmetric(triangles: Floats) -> Floats:
 
 def root_of_matrix(matrices: Floats) -> Floats:
     """The lower triangular R with RᵀR = M, for whole matrices along the last two axes."""
-    return np.linalg.cholesky(matrices[..., ::-1, ::-1])[..., ::-1, ::-1].swapaxes(-1, -2)
+    factors = np.asarray(np.linalg.cholesky(matrices[..., ::-1, ::-1]), np.float64)
+    return factors[..., ::-1, ::-1].swapaxes(-1, -2)
 
 
 def root_of_rows(rows: Floats) -> Floats:
