@@ -365,7 +365,8 @@ class Model(Generic[D]):
         groups["constant_data"] = constants.assign(groups.get("constant_data", xr.Dataset()))
         result = compat.make_result(groups)
         groups["log_prior"] = checking.log_prior(self._definition, result)
-        if results.draw_count(result) * len(observed) <= results.BUDGET:
+        affordable = results.draw_count(result) * len(observed) <= results.BUDGET
+        if affordable and self._definition.observed.complete:
             groups["log_likelihood"] = self.log_likelihood(result).to_dataset()
         elif not self._definition.often_large:
             warn(

@@ -19,11 +19,12 @@ VALUES, FEWEST, MOST = 4_000_000, 40, 400
 def checks(definition: Definition, idata: Result) -> tuple[list[predictive.Check], np.ndarray]:
     """The predictive checks, and the replicates behind them, which come from a fixed seed."""
     sizes = compat.group(idata, "posterior").sizes
-    count = int(np.clip(VALUES // definition.observed.values.size, FEWEST, MOST))
+    observed, replicate = definition.for_checks()
+    count = int(np.clip(VALUES // observed.values.size, FEWEST, MOST))
     which = np.linspace(0, sizes["draw"] - 1, -(-count // sizes["chain"])).round().astype(int)
     with one_blas_thread():
-        values = definition.replicate(results.with_draws(idata, which), np.random.default_rng(0))
-    return predictive.checks(definition.observed, values), values
+        values = replicate(results.with_draws(idata, which), np.random.default_rng(0))
+    return predictive.checks(observed, values), values
 
 
 def log_prior(definition: Definition, idata: Result) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """All that a model must supply. `Model`, the report and saved fits use nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -14,6 +14,8 @@ from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.sampling import Sampler
 from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.predictive import Observed
+
+Replicate = Callable[[Result, Generator], Any]
 
 
 class Definition(ABC):
@@ -90,6 +92,10 @@ class Definition(ABC):
     @abstractmethod
     def story(self, idata: Result) -> Story:
         """The findings, tables and figures of a report. It must be reproducible."""
+
+    def for_checks(self) -> tuple[Observed, Replicate]:
+        """The records that the predictive checks judge, and what replicates them."""
+        return self.observed, self.replicate
 
     def criteria(self, idata: Result) -> dict[str, float]:
         """Those that exist of ``log_evidence``, ``log_evidence_se`` and ``predictive_loss``."""

@@ -31,9 +31,11 @@ add_commands(fit)
 
 _PYTHON_OPTION = re.compile(
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
-    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept|dayfirst)"
+    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept|dayfirst"
+    r"|absorbing|forbidden|weights|by|lags)"
     r"=(?:True\b|(?=\.$)|(?=([\w'\"])))"
 )
+_ENDINGS = re.compile(r"absorbing=\[(.*?)\](?=\.$)")
 _RESOLUTIONS = re.compile(r"resolution=\{(.*)\}")
 
 
@@ -104,6 +106,7 @@ def _say(kind: str, message: object) -> None:
     """Print one line, in which advice such as ``decimal=','`` is spelt for the shell."""
     line = " ".join(str(message).split()).replace("dayfirst=False", "--no-dayfirst")
     line = _RESOLUTIONS.sub(lambda found: "--resolution " + _as_pairs(found[1]), line)
+    line = _ENDINGS.sub(lambda found: "--absorbing " + found[1].replace(", ", " "), line)
     line = _PYTHON_OPTION.sub(_as_flag, line)
     print(f"{kind}: {line.replace('math.inf', 'inf')}", file=sys.stderr)
 

@@ -78,7 +78,7 @@ def as_series(values: Any, what: str) -> pd.Series:
             values = pd.Series(np.asarray(values))
         else:
             values = pd.Series(values if hasattr(values, "dtype") else list(values), dtype=None)
-    if values.dtype == object:
+    if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
         masked = np.array([value is np.ma.masked for value in values], dtype=bool)
         if masked.any():
             values = values.where(~masked, None)
@@ -170,6 +170,13 @@ def find_column(data: pd.DataFrame, name: Hashable, argument: str) -> Hashable:
     if len(found) > 1:
         raise InputError(f"{argument}: {name!r} could mean any of {listing(found)}. Rename one.")
     return found[0]
+
+
+def find_columns(data: pd.DataFrame, names: Any, argument: str) -> list[Hashable]:
+    """The columns that one name means, or a list of them."""
+    several = isinstance(names, list | range | np.ndarray | pd.Index)
+    several = several or (isinstance(names, tuple) and names not in data)
+    return [find_column(data, name, argument) for name in (names if several else [names])]
 
 
 def column(data: pd.DataFrame, name: Hashable, argument: str) -> pd.Series:

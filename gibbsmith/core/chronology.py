@@ -2,16 +2,19 @@
 
 import datetime as dt
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gibbsmith.core import periods
 from gibbsmith.core.checks import MISSING, counted, factorize
 from gibbsmith.core.dates import in_full, read_date
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import shown
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 
 _TIME_NAME = re.compile(
     r"(?:^|[\W_])(?:t|time|date|year|yr|month|week|day|hour|step|wave)s?$", re.I
@@ -19,11 +22,7 @@ _TIME_NAME = re.compile(
 
 _NUMBER = re.compile(r"\s*[\d.]\d*\.?\d*\s*")
 
-#: A market is closed for at most so many weekdays in a row.
-LONGEST_HOLIDAY = 7
-
-#: The days of the week, from Monday as 0, that a working calendar may lack.
-WEEKENDS = ({5, 6}, {4, 5}, {6})
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?)?")
 
 
 def holds_dates(values: pd.Series | pd.Index) -> bool:
@@ -34,6 +33,15 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
     return isinstance(first, dt.date | pd.Period) or (
         isinstance(first, str) and not _NUMBER.fullmatch(first) and bool(read_date(in_full(first)))
     )
+
+
+def iso_dates(texts: pd.Index) -> pd.Index | None:
+    """Text that is all in the form 2024-01-31T09:30, read at the pace that a log needs."""
+    if isinstance(texts[0], str) and (first := _ISO.fullmatch(texts[0])):
+        with suppress(ValueError, TypeError):
+            dates = pd.to_datetime(texts, format="ISO8601", utc=True)
+            return None if dates.hasnans else dates if first["zone"] else dates.tz_localize(None)
+    return None
 
 
 def as_dates(values: pd.Series | pd.Index, what: str) -> Any:
@@ -90,13 +98,15 @@ def as_times(index: pd.Index) -> list[pd.Index]:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif index.dtype.kind in "iu" and _TIME_NAME.search(str(index.name)):
-        index = _unpacked(index)
+        index = unpacked(index.to_numpy(np.int64)).rename(index.name)
     if index.dtype.kind in "mM" or (
         index.dtype.kind in "iuf" and _TIME_NAME.search(str(index.name))
     ):
         return [index]
     if index.inferred_type in ("date", "datetime"):
         return [pd.to_datetime(index, utc=True)]
+    if (dates := iso_dates(index)) is not None:
+        return [dates if dates.tz else dates.tz_localize("UTC")]
     if not isinstance(index[0], str) or not read_date(in_full(index[0])):
         return []
     codes, texts = pd.factorize(index, use_na_sentinel=False)
@@ -113,13 +123,14 @@ def _filled(index: pd.Index) -> pd.Index:
     return index[known[nearest]] if known.size else index
 
 
-def _unpacked(index: pd.Index) -> pd.Index:
+def unpacked(numbers: Ints) -> pd.Index:
     """Dates from numbers such as 20240131 or 202401, if that is what they all are."""
     for form, digits in (("%Y%m%d", 10**4), ("%Y%m", 10**2)):
-        if 1700 * digits < index.min() <= index.max() < 2200 * digits:
-            dates = pd.to_datetime(index.astype(str), format=form, errors="coerce")
-            return index if dates.hasnans else dates
-    return index
+        if 1700 * digits < numbers.min() <= numbers.max() < 2200 * digits:
+            codes, distinct = pd.factorize(numbers)
+            dates = pd.to_datetime(distinct.astype(str), format=form, errors="coerce")
+            return pd.Index(numbers) if dates.hasnans else dates[codes]
+    return pd.Index(numbers)
 
 
 def by_date(table: pd.DataFrame, values: pd.Series) -> pd.Series:
@@ -138,61 +149,73 @@ def by_date(table: pd.DataFrame, values: pd.Series) -> pd.Series:
 
 def in_time_order(series: pd.Series, what: str, *, gaps: bool = True) -> pd.Series:
     """The series with its earliest date first. With `gaps`, skipped dates are named too."""
-    readings = as_times(series.index)
-    forwards = [times for times in readings if times.is_monotonic_increasing]
+    if isinstance(series.index, pd.RangeIndex) and series.index.step > 0 and not series.index.name:
+        return series
+    return series.iloc[time_order(series.index, np.array([len(series)]), lambda _: what, gaps=gaps)]
+
+
+def _courses(times: pd.Index, owner: Ints) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the times of each series ever rise, and whether they ever fall."""
+    steps = np.where(np.diff(owner) == 0, np.diff(periods.ticks(times)), 0)
+    rises, falls = (np.bincount(owner[1:], way) > 0 for way in (steps > 0, steps < 0))
+    return rises, falls
+
+
+def time_order(
+    index: pd.Index, lengths: Ints, what: Callable[[int], str], *, gaps: bool = True
+) -> Ints:
+    """The positions that put the earliest date first in each of some series, laid end to end."""
+    readings, order = as_times(index), np.arange(len(index))
+    owner = np.repeat(np.arange(lengths.size), lengths)
     if not readings:
-        _warn_of_years(series.index, what)
-        return series
-    if forwards:
-        times = forwards[0]
-    elif backwards := [times for times in readings if times.is_monotonic_decreasing]:
-        warn(f"The dates of {what} run backwards, so it was read from its last row to its first.")
-        series, times = series.iloc[::-1], backwards[0][::-1]
-    elif readings[0].dtype.kind not in "mM":
-        return series  # Months or hours that start again are in order.
-    elif len(readings) == 1 and readings[0].is_unique and series.index.nlevels == 1:
-        warn(f"The dates of {what} are out of order, so it was sorted by them.")
-        order = readings[0].argsort()
-        series, times = series.iloc[order], readings[0][order]
-    else:
-        back = int(np.argmax(readings[0][1:] < readings[0][:-1])) + 1
-        warn(
-            f"The dates of {what} go back at {shown(series.index[back])}, but its rows were read "
-            "as one series in time order. Sort them, or pass each series on its own."
+        _warn_of_years(index, lengths, what)
+        return order
+    courses = [_courses(times, owner) for times in readings]
+    best = int(np.argmin([falls.any() + (rises & falls).any() for rises, falls in courses]))
+    times, (rises, falls) = readings[best], courses[best]
+    # Months or hours that start again are in order.
+    backwards, jumbled = falls & ~rises, falls & rises & (times.dtype.kind in "mM")
+    ticks, stuck = periods.ticks(times), jumbled
+    if jumbled.any() and len(readings) == 1 == index.nlevels:
+        stuck = jumbled & (np.bincount(owner, pd.DataFrame({0: owner, 1: ticks}).duplicated()) > 0)
+    if (moved := ((backwards | jumbled) & ~stuck)[owner]).any():
+        order = np.lexsort((np.where(moved, -order, order), np.where(moved, ticks, 0), owner))
+
+    def say(which: np.ndarray, fault: str) -> None:
+        if count := np.count_nonzero(which):
+            others = f" {count - 1:,} more have dates out of step." if count > 1 else ""
+            warn(f"The dates of {what(int(which.argmax()))} {fault}{others}")
+
+    say(backwards, "run backwards, so it was read from its last row to its first.")
+    say(jumbled & ~stuck, "are out of order, so it was sorted by them.")
+    within = np.diff(owner) == 0
+    if stuck.any():
+        back = int(np.argmax(within & stuck[owner[1:]] & (np.diff(ticks) < 0))) + 1
+        say(
+            stuck,
+            f"go back at {shown(index[back])}, but its rows were read as one series in time order. "
+            "Sort them, or pass each series on its own.",
         )
-        return series
-    if gaps and len(readings) == 1 and (skips := _skips(times)).size:
-        warn(
-            f"The dates of {what} are regular but for {counted(skips.size, 'skip')}, first after "
-            f"{shown(series.index[skips[0]])}. Values on both sides of one were read as "
-            "neighbours. To make it a gap, add the missing rows, as with .asfreq()."
-        )
-    return series
+    if gaps and len(readings) == 1:
+        sound = ~(falls & rises) | (jumbled & ~stuck)
+        found = periods.rhythm(times[order], within & sound[owner[1:]])
+        skips = np.flatnonzero(found.missed)
+        if skips.size and found.share >= 2 / 3 and found.least > 1 - periods.JITTER:
+            warn(
+                f"The dates of {what(int(owner[skips[0]]))} are regular but for "
+                f"{counted(skips.size, 'skip')}, first after {shown(index[order[skips[0]]])}. "
+                "Values on both sides of one were read as neighbours. To make it a gap, add the "
+                "missing rows, as with .asfreq(), or use gs.sequences."
+            )
+    return order
 
 
-def _warn_of_years(index: pd.Index, what: str) -> None:
+def _warn_of_years(index: pd.Index, lengths: Ints, what: Callable[[int], str]) -> None:
     """Numbers without a name may be years, or the positions of rows that were put right."""
-    whole = index.dtype.kind in "iu" and len(index) > 2
-    if whole and index.is_monotonic_decreasing and 1700 < index[-1] < index[0] < 2200:
+    first = index[: lengths[0]] if lengths.size else index
+    whole = first.dtype.kind in "iu" and len(first) > 2
+    if whole and first.is_monotonic_decreasing and 1700 < first[-1] < first[0] < 2200:
         warn(
-            f"The index of {what} runs back from {index[0]} to {index[-1]}, but its rows were read "
-            "in their order. If those are years, call .sort_index() first."
+            f"The index of {what(0)} runs back from {first[0]} to {first[-1]}, but its rows were "
+            "read in their order. If those are years, call .sort_index() first."
         )
-
-
-def _skips(times: pd.Index) -> np.ndarray:
-    """The positions after which a regular series misses a period. Weekends and holidays pass."""
-    if times.dtype.kind == "M":
-        times = times.tz_localize(None) if (times == times.normalize()).all() else times
-    steps = np.asarray(times[1:] - times[:-1])
-    usual = np.sort(steps)[(steps.size - 1) // 2]
-    if steps.size < 3 or not usual:
-        return np.empty(0, dtype=int)
-    ratio = steps / usual
-    if ratio.min() < 0.85 or np.mean(ratio < 1.15) < 2 / 3:
-        return np.empty(0, dtype=int)
-    if times.dtype.kind == "M" and usual == np.timedelta64(1, "D"):
-        closed = set(range(7)) - set(times.day_of_week)
-        if closed in WEEKENDS:
-            return np.flatnonzero(ratio > 1 + LONGEST_HOLIDAY + 2 * len(closed))
-    return np.flatnonzero(ratio > 1.7)

@@ -56,6 +56,8 @@ def _pack(value: Any) -> Any:
         return None
     if type(value) in (bool, int, float, str):
         return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        return value.tolist()
     if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
         return [_pack(item) for item in value]
     tag = next(tag for tag, (kind, _, _) in _TYPES.items() if isinstance(value, kind))

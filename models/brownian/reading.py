@@ -33,14 +33,9 @@ class Columns(NamedTuple):
     origin: pd.Timestamp | None = None
 
 
-def _names(data: pd.DataFrame, names: Any, argument: str) -> list[Hashable]:
-    several = isinstance(names, list | pd.Index) or (isinstance(names, tuple) and names not in data)
-    return [checks.find_column(data, name, argument) for name in (names if several else [names])]
-
-
 def find_columns(data: pd.DataFrame, value: Any, time: Any, path: Any, se: Any) -> Columns:
     """The columns that the constructor's arguments mean."""
-    values = _names(data, value, "value")
+    values = checks.find_columns(data, value, "value")
     if not 1 <= len(values) <= MOST_COORDINATES:
         raise InputError(
             f"value must name one to three columns, the coordinates of one motion, not "
@@ -50,12 +45,12 @@ def find_columns(data: pd.DataFrame, value: Any, time: Any, path: Any, se: Any) 
         if (se := checks.finite(se, "se")) < 0:
             raise InputError(f"se is a standard deviation, and cannot be {se:g}.")
     elif se is not None:
-        se = _names(data, se, "se")
+        se = checks.find_columns(data, se, "se")
         if len(se) not in (1, len(values)):
             raise InputError(f"se must name one column, or one for each of {listing(values)}.")
         se = se * (len(values) // len(se))
     time = None if time is None else checks.find_column(data, time, "time")
-    paths = [] if path is None else _names(data, path, "path")
+    paths = [] if path is None else checks.find_columns(data, path, "path")
     named = [*values, *paths, *([] if time is None else [time])]
     named += list(dict.fromkeys(se)) if isinstance(se, list) else []
     if twice := [name for k, name in enumerate(named) if name in named[:k]]:
@@ -157,7 +152,9 @@ def read(data: pd.DataFrame, columns: Columns, *, new: bool) -> tuple[pd.DataFra
     """The tidy table, and the columns with their origin of time."""
     data, what = scrutiny.without_summaries(data), "new_data" if new else "data"
     if columns.time is None:
-        value, path = (_names(data, names, what) for names in (columns.value, columns.path))
+        value, path = (
+            checks.find_columns(data, names, what) for names in (columns.value, columns.path)
+        )
         data = _earliest_first(data, value, path)
     table = pd.DataFrame(index=records.row_labels(data.index))
     for c, name in enumerate(columns.value):

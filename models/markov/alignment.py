@@ -41,17 +41,18 @@ def labelled(values: Any) -> Any:
     return [labelled(matrix) for matrix in values] if values.ndim > 2 else values.to_pandas()
 
 
-def by_lag(values: Any, what: str) -> Any:
-    """Values for each lag, lag 1 first."""
-    values = labelled(values)
+def lag_labels(values: Any) -> pd.Index | None:
+    """The lags by which values are labelled, if they are."""
     if not isinstance(values, pd.Series):
-        return values
-    lags = pd.Index(
-        [str(label).casefold().removeprefix("lag").strip(" _") for label in values.index]
-    )
-    if not all(lag.isdecimal() for lag in lags) or "0" in lags:
-        return values
-    return values.iloc[_order(lags.astype(int), pd.RangeIndex(1, len(lags) + 1), what)]
+        return None
+    lags = [str(label).casefold().removeprefix("lag").strip(" _") for label in values.index]
+    return pd.Index(map(int, lags)) if all(map(str.isdecimal, lags)) and "0" not in lags else None
+
+
+def by_lag(values: Any, lags: Ints, what: str) -> Any:
+    """Values for each of the lags, the latest first."""
+    own = lag_labels(values := labelled(values))
+    return values if own is None else values.iloc[_order(own, pd.Index(lags), what)]
 
 
 def by_state(values: Any, states: pd.Index, what: str) -> Any:

@@ -1,7 +1,7 @@
 """The fully parameterised Markov chain, whose posterior is known exactly."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,6 +10,7 @@ from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.markov import plots, simulation
 from gibbsmith.models.markov.family import SequenceModel
 from gibbsmith.models.markov.full import FullChain
+from gibbsmith.models.markov.inputs import read_counts, read_sequences
 
 
 class MarkovChain(SequenceModel[FullChain]):
@@ -20,7 +21,7 @@ class MarkovChain(SequenceModel[FullChain]):
 
     Parameters
     ----------
-    sequence, states, given
+    sequence, states, given, weights, absorbing, forbidden
         As for `MTD`.
     order : int
         The length of a history. At order 0 the states are independent.
@@ -45,8 +46,45 @@ class MarkovChain(SequenceModel[FullChain]):
         states: Any = None,
         given: int | None = None,
         priors: str | Mapping[str, Any] | None = None,
+        weights: Any = None,
+        absorbing: Any = None,
+        forbidden: Any = None,
     ) -> None:
-        self._definition = FullChain(sequence, order, states, given, priors)
+        reading = read_sequences(sequence, states, weights)
+        self._definition = FullChain(reading, order, given, priors, absorbing, forbidden)
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Any,
+        *,
+        states: Any = None,
+        priors: str | Mapping[str, Any] | None = None,
+        absorbing: Any = None,
+        forbidden: Any = None,
+    ) -> Self:
+        """Build a chain of order 1 from how often each transition occurred.
+
+        Parameters
+        ----------
+        counts : DataFrame, array, or dict of dicts
+            Whole numbers, from the rows to the columns. Labels are followed, and a state that is
+            never left needs no row, so ``pd.crosstab(before, after)`` will do.
+        states, priors, absorbing, forbidden
+            As for the constructor. `states` also names the rows of an array.
+
+        Returns
+        -------
+        MarkovChain
+
+        Examples
+        --------
+        >>> model = gs.MarkovChain.from_counts([[0, 2], [1, 0]], states="ab")
+        >>> model.log_evidence().equals(gs.MarkovChain("abab", 1).log_evidence())
+        True
+        """
+        reading = read_counts(counts, states)
+        return cls._holding(FullChain(reading, 1, None, priors, absorbing, forbidden))
 
     def log_evidence(self) -> pd.Series:
         """Compute the exact log marginal likelihood of the scored states. It needs no fit.
@@ -66,7 +104,14 @@ class MarkovChain(SequenceModel[FullChain]):
 
     @staticmethod
     def simulate(
-        P: Any, length: int, *, states: Any = None, history: Any = None, random_seed: Seed = None
+        P: Any,
+        length: int,
+        *,
+        states: Any = None,
+        history: Any = None,
+        absorbing: Any = None,
+        forbidden: Any = None,
+        random_seed: Seed = None,
     ) -> pd.Series:
         """Simulate a sequence from a given transition matrix.
 
@@ -75,7 +120,7 @@ class MarkovChain(SequenceModel[FullChain]):
         P : array or DataFrame
             A row for each of the mˡ histories, in the order of `transition_matrix`: the latest
             state changes fastest.
-        length, states, history, random_seed
+        length, states, history, absorbing, forbidden, random_seed
             As for `MTD.simulate`.
 
         Returns
@@ -87,7 +132,9 @@ class MarkovChain(SequenceModel[FullChain]):
         >>> "".join(gs.MarkovChain.simulate([[0, 1], [1, 0]], 5, states="ab", history="a"))
         'babab'
         """
-        return simulation.simulate_chain(P, length, states, history, random_seed)
+        return simulation.simulate_chain(
+            P, length, states, history, (absorbing, forbidden), random_seed
+        )
 
     def plot_transitions(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Draw the posterior mean of P as a shaded table, for the 27 commonest histories."""

@@ -11,7 +11,8 @@ from gibbsmith.core.checks import as_numbers, as_series, finite, listing, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.scrutiny import warn_of_sentinel
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.markov.inputs import GAP, as_column, declared_states, timed_series
+from gibbsmith.models.markov.gathering import as_column, timed_series
+from gibbsmith.models.markov.inputs import GAP, declared_states
 
 #: Ties can leave one bin this many times as full as another: then better cuts are sought; and
 #: beyond the second, those get a warning.

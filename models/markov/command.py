@@ -1,66 +1,239 @@
-"""``gibbsmith fit mtd``."""
+"""``gibbsmith fit mtd`` and ``gibbsmith fit chain``."""
 
+import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
+from cyclopts import Parameter
+
+from gibbsmith.core.errors import InputError
 from gibbsmith.models.shared.command import (
-    WHOLE,
-    Column,
     Command,
     Method,
     Whole,
     Words,
     given,
+    named,
     number_or_word,
+    paired_files,
     pick,
     split,
 )
 
+_SHARED = """
+    sequence
+        The column of states, if the file has several; or for a row a sequence, its columns, or
+        FIRST:LAST. A missing value is a gap.
+    by
+        The column or columns that tell sequences apart.
+    time
+        The column of times. Without it the earliest row comes first, unless the file has dates.
+    weights
+        The column that says how many times each sequence occurred.
+    states
+        All possible states, in the order to show them.
+    absorbing
+        States that are never left.
+    forbidden
+        Moves that never happen, each as FROM:TO.
+    given
+        Values to condition on at the start, so that fits of different orders can be compared.
+    method
+        The sampler, gibbs by default.
+    absorption
+        A CSV file for each state's chance of each ending, and its expected steps to one.
+    new
+        A file of other sequences, for --scores.
+    scores
+        A CSV file for each new sequence's log probability.
+    """
+
+
+def _move(word: str, states: list[Any]) -> list[str]:
+    """FROM:TO, in which a state's own name may hold a colon."""
+    ways = [[word[: cut.start()], word[cut.end() :]] for cut in re.finditer(":|->|>", word)]
+    known = [pair for pair in ways if set(pair) <= set(map(str, states))]
+    if len(known or ways) != 1:
+        raise InputError(f"--forbidden takes moves written as FROM:TO, not {word!r}.")
+    return (known or ways)[0]
+
 
 @dataclass(frozen=True, kw_only=True)
-class MTDCommand(Command):
-    """Fit a high-order Markov chain to a sequence of states (gs.MTD).
+class _SequenceCommand(Command):
+    ordered = True
+
+    sequence: Annotated[Words, Parameter(alias="--column")] = None
+    by: Words = None
+    time: str | None = None
+    weights: str | None = None
+    states: Words = None
+    absorbing: Words = None
+    forbidden: Words = None
+    given: Whole = None
+    priors: Words = None
+    method: Method = "gibbs"
+    absorption: Path | None = None
+    new: Path | None = None
+    scores: Path | None = None
+
+    def _state_columns(self, table: Any) -> list[Any]:
+        from gibbsmith.core.checks import has_column
+
+        words: Any = self.sequence or [None]
+        if len(words) == 1 and words[0] is not None and not has_column(table, words[0]):
+            if len(ends := words[0].split(":")) == 2:
+                first, last = (
+                    list(table).index(pick(table, end, "--sequence").name) for end in ends
+                )
+                if last <= first:
+                    raise InputError(f"--sequence: {ends[0]!r} must stand left of {ends[1]!r}.")
+                return list(table)[first : last + 1]
+            words = split(words)
+        return [pick(table, word, "--sequence").name for word in words]
+
+    def _keys(self, table: Any) -> list[Any]:
+        return [pick(table, name, "--by").name for name in named(table, self.by) or []]
+
+    def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
+        return [self.weights], [*self._state_columns(names), *self._keys(names), self.time]
+
+    def _sequences(self, table: Any) -> Any:
+        from gibbsmith.core.chronology import by_date
+        from gibbsmith.models.markov.tables import sequences
+
+        columns, keys = self._state_columns(table), self._keys(table)
+        if self.time is None and len(columns) == 1:
+            values = by_date(table.drop(columns=keys), table[columns[0]])
+            if not keys:
+                # A gap turns whole numbers into floats, and state 1 would become 1.0.
+                return values.convert_dtypes(convert_string=False)
+            return sequences(table.set_axis(values.index), columns, by=keys)
+        time = self.time and pick(table, self.time, "--time").name
+        return sequences(table, columns, by=keys or None, time=time)
+
+    def _weights(self, table: Any) -> Any:
+        if self.weights is None:
+            return None
+        column, keys = pick(table, self.weights, "--weights"), self._keys(table)
+        if len(self._state_columns(table)) > 1:
+            return column
+        if not keys:
+            raise InputError(
+                "--weights counts whole sequences: name what tells them apart in --by."
+            )
+        groups = column.groupby([table[key] for key in keys])
+        if (mixed := groups.nunique() > 1).any():
+            raise InputError(
+                f"--weights differs between the rows of the sequence {mixed.idxmax()}."
+            )
+        return groups.first()
+
+    def _options(self, table: Any, found: Any) -> dict[str, Any]:
+        """The arguments of every chain. `found` holds the states that the file names."""
+        labels: list[Any] | None = self.states and split(self.states)
+        if labels and all(column.dtype.kind in "iuf" for column in found):
+            labels = [number_or_word(label) for label in labels]
+        known = labels or [label for column in found for label in column.unique()]
+        endings = self.absorbing and (
+            self.absorbing if self.absorbing[0] in known else split(self.absorbing)
+        )
+        moves = [_move(word, known) for word in self.forbidden or []]
+        return {"states": labels, "absorbing": endings, "forbidden": moves} | given(self, "priors")
+
+    def _arguments(self, table: Any) -> dict[str, Any]:
+        found = [table[name] for name in self._state_columns(table)]
+        own = {"sequence": self._sequences(table), "weights": self._weights(table)}
+        return own | self._options(table, found) | given(self, "given")
+
+    def files(self) -> tuple[list[Path], dict[str, Path]]:
+        if self.absorption and not self.absorbing:
+            raise InputError("--absorption needs the endings, in --absorbing.")
+        return paired_files(self, "scores", "absorption")
+
+    def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> Any:
+        from gibbsmith.models.markov import outlook
+
+        if option == "--absorption":
+            return outlook.table(model.absorption(idata, random_seed=0))
+        scores = model.score(idata, self._sequences(others[0]))
+        if scores.index.nlevels == 1:
+            return scores.to_frame()
+        totals = scores.groupby("sequence", sort=False)
+        return totals.agg(log_probability="sum", steps="size", per_step="mean")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MTDCommand(_SequenceCommand):
+    __doc__ = f"""Fit a high-order Markov chain to sequences of states (gs.MTD).
 
     Parameters
     ----------
     order
         The number of lags.
-    sequence
-        The column of states, if the file has several. A missing value is a gap. The earliest
-        row comes first, unless the file has dates.
-    states
-        All possible states, in the order to show them.
-    given
-        Values to condition on at the start, so that fits of different orders can be compared.
+    lags
+        The lags to use in its place, such as 1 7.
+    select
+        Print the evidence for each order up to the largest, and fit the likeliest.
     per_lag
         One transition matrix for each lag.
     priors
-        A preset (paper or sparse), or NAME=VALUE pairs.
-    method
-        The sampler, gibbs by default.
-    """
+        A preset (paper or sparse), or NAME=VALUE pairs.{_SHARED}"""
 
     name = "mtd"
-    ordered = True
 
-    order: Annotated[int, WHOLE]
-    sequence: Column = None
-    states: Words = None
-    given: Whole = None
+    order: Whole = None
+    lags: Words = None
+    select: bool = False
     per_lag: bool = False
-    priors: Words = None
-    method: Method = "gibbs"
-
-    def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
-        return [], [pick(names, self.sequence, "--sequence").name]
 
     def build(self, model: Any, table: Any) -> Any:
-        from gibbsmith.core.chronology import by_date
+        from gibbsmith.core.errors import held_warnings
+        from gibbsmith.models.markov.order import select_order
 
-        # A gap turns whole numbers into floats, and state 1 would become 1.0.
-        values = by_date(table, pick(table, self.sequence, "--sequence"))
-        values = values.convert_dtypes(convert_string=False)
-        labels: list[Any] | None = self.states and split(self.states)
-        if labels and values.dtype.kind in "iuf":
-            labels = [number_or_word(label) for label in labels]
-        return model(values, states=labels, **given(self, "order", "given", "per_lag", "priors"))
+        if self.order is None and self.lags is None:
+            raise InputError("Give --order, such as 2, or --lags, such as 1 7.")
+        lags = self.lags and [number_or_word(word) for word in split(self.lags)]
+        options: dict[str, Any] = self._arguments(table) | {"per_lag": self.per_lag}
+        if not self.select:
+            return model(order=self.order, lags=lags, **options)
+        weighed = select_order(max_order=self.order, lags=lags, random_seed=0, **options)
+        print(weighed.round(2).to_string(), end="\n\n")
+        order, priors = weighed["probability"].idxmax(), options.get("priors")
+        lags = weighed.index[weighed.index <= order]
+        if isinstance(priors, dict) and isinstance(priors.get("lam"), list | tuple):
+            options["priors"] = priors | {"lam": priors["lam"][: len(lags)]}
+        with held_warnings():
+            return model(lags=lags, **{"given": weighed.index[-1]} | options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarkovChainCommand(_SequenceCommand):
+    __doc__ = f"""Fit a Markov chain with a row for every history (gs.MarkovChain).
+
+    Parameters
+    ----------
+    order
+        The length of a history, 1 by default.
+    counts
+        The file is a square table of transitions, from its rows to its columns.
+    priors
+        P=VALUE, the concentration of each row.{_SHARED}"""
+
+    name = "chain"
+
+    order: Whole = None
+    counts: bool = False
+
+    def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
+        return (list(names)[1:], list(names)[:1]) if self.counts else super().columns(names)
+
+    def build(self, model: Any, table: Any) -> Any:
+        if not self.counts:
+            return model(order=1 if self.order is None else self.order, **self._arguments(table))
+        for option in given(self, "sequence", "by", "time", "weights", "given", "new"):
+            raise InputError(f"--{option} is for sequences, and --counts reads a table.")
+        if self.order not in (None, 1):
+            raise InputError("A table of counts gives a chain of order 1.")
+        table = table.reset_index(drop=True) if table.index.dtype.kind == "i" else table
+        return model.from_counts(table, **self._options(table, [table.columns]))

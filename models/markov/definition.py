@@ -8,36 +8,60 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.random import Generator
+from scipy import sparse
 
 from gibbsmith.core import compat, results
-from gibbsmith.core.checks import counted, label_index, listing, one_of, whole
+from gibbsmith.core.checks import counted, label_index, listing, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Result
-from gibbsmith.models.definition import Definition
+from gibbsmith.models.definition import Definition, Replicate
 from gibbsmith.models.markov import analysis, plots
-from gibbsmith.models.markov.inputs import GAP, Sequences, read_history, read_new, read_sequences
-from gibbsmith.models.markov.patterns import all_histories, count_transitions, history_names
+from gibbsmith.models.markov.inputs import GAP, Reading, Sequences, read_history, read_sequences
+from gibbsmith.models.markov.patterns import Transitions, count_transitions
+from gibbsmith.models.markov.rules import Rules
 from gibbsmith.models.shared.narrative import Description, Figure
 from gibbsmith.models.shared.predictive import Observed
 
+#: Weighted sequences are written out, for the analyses of single records, up to so many values.
+MOST_WRITTEN_OUT = 1_000_000
+
+#: The predictive checks of more values than this, in several sequences, use a sample of those.
+MOST_CHECKED = 100_000
+
 
 class Chain(Definition):
-    """A law of the next state given the last few."""
+    """A law of the next state given those at some `lags`. Histories have a column for each.
 
+    `listed` is the input, and `sequences` the same with its weights written out, if they can be.
+    """
+
+    often_large = True
     parameter_count: int
 
-    def __init__(self, sequence: Any, order: int, states: Any, given: int | None) -> None:
-        self.order = order
-        self.given = order if given is None else whole(given, "given", minimum=order)
-        self.sequences = read_sequences(sequence, states)
-        self.states = self.sequences.states
-        self.data = count_transitions(self.sequences, order, self.given)
-        positions, codes = self.data.positions, self.sequences.codes
-        values = xr.DataArray(codes[positions], {"time": positions}, "time", "x")
-        self.observed = Observed(
-            values, self.sequences.name, self.states, order, self.data.positions
-        )
+    def __init__(
+        self, reading: Reading, lags: Ints, given: int | None, absorbing: Any, forbidden: Any
+    ) -> None:
+        self.lags, self.order = lags, int(lags.max(initial=0))
+        self.given = self.order if given is None else whole(given, "given", minimum=self.order)
+        self.listed, log = reading
+        self.sequences, self.states = self.listed, self.listed.states
+        self.rules = Rules(absorbing, forbidden, self.states)
+        self.rules.require_latest(lags)
+        if log is not None and (breach := self.rules.breach(self.listed, log.where)):
+            raise InputError(f"{breach} Correct the data, or the rule.")
+        weights = self.listed.weights
+        if weights is not None and weights @ self.listed.lengths <= MOST_WRITTEN_OUT:
+            self.sequences = self.listed.take(np.repeat(np.arange(weights.size), weights))
+        self.data = count_transitions(self.sequences, lags, self.given)
+        #: The patterns whose outcome could have been another.
+        self.uncertain = self.rules.after(self.data.histories).sum(axis=1) > 1
+        if not self.uncertain.any():
+            raise InputError(
+                "absorbing= and forbidden= leave only one way for every scored step, so there is "
+                "nothing to learn."
+            )
+        self.observed = self._observed(self.sequences, self.data.positions)
         if self.absent:
             warn(
                 f"The sequence never holds {listing(self.absent)}, so the transitions from "
@@ -46,23 +70,27 @@ class Chain(Definition):
         if self.never_left:
             warn(
                 f"The data never leave {listing(self.never_left)}, so only the prior leads from "
-                "there to other states. If sequences end or stay there for good, forecasts and "
-                "the stationary law will mislead."
+                "there to other states, and forecasts may mislead. If sequences end or stay there "
+                f"for good, pass absorbing=[{listing(self.never_left)}]."
             )
-        self._warn_of_idle(self.sequences, positions)
+        self._warn_of_idle(self.sequences, self.data.positions)
+
+    def _observed(self, sequences: Sequences, positions: Ints) -> Observed:
+        values = xr.DataArray(sequences.codes[positions], {"time": positions}, "time", "x")
+        whole = sequences.weights is None
+        return Observed(values, sequences.name, self.states, self.order, positions, complete=whole)
 
     def _warn_of_idle(self, sequences: Sequences, positions: Ints) -> None:
-        ends = np.cumsum(sequences.lengths)
-        idle = np.count_nonzero(np.diff(np.searchsorted(positions, [0, *ends])) == 0)
-        if idle:
+        bounds, repeats = np.append(0, sequences.lengths.cumsum()), sequences.repeats
+        if idle := repeats[np.diff(positions.searchsorted(bounds)) == 0].sum():
             warn(
-                f"{idle:,} of the {ends.size:,} sequences cannot be scored, for want of "
+                f"{idle:,} of the {repeats.sum():,} sequences cannot be scored, for want of "
                 f"{self.given + 1} states in a row."
             )
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments, but for the sequence and its states."""
+        """The constructor's arguments, but for the sequences."""
 
     @abstractmethod
     def mean_matrix(self, idata: Result) -> pd.DataFrame:
@@ -73,40 +101,63 @@ class Chain(Definition):
         """The posterior mean law of the next state: histories × states."""
 
     @abstractmethod
-    def _rows(self, idata: Result, piece: slice, histories: Ints, rng: Generator) -> Floats:
+    def rows(self, idata: Result, piece: slice, histories: Ints, rng: Generator) -> Floats:
         """The law of the next state in some draws: draws × distinct histories × states."""
+
+    @abstractmethod
+    def walk(self, idata: Result, codes: Ints, free: Ints, rng: Generator) -> Ints:
+        """Draws × values: these codes, with new ones at the places `free`."""
 
     @abstractmethod
     def _likelihoods(self, idata: Result, piece: slice, rng: Generator) -> Floats:
         """The probability of each pattern's outcome in some draws: draws × patterns."""
 
     @abstractmethod
-    def _state_law(self, idata: Result, rng: Generator) -> Floats:
-        """The stationary law of a single state: draws × states."""
-
-    @abstractmethod
     def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
         """Continue a path for each draw after its first `order` states; and give steps × states."""
 
+    def state_rows(self, idata: Result) -> Floats | None:
+        """Draws of a first-order chain with the same long-run law of states, if there is one."""
+        return None
+
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        codes, lengths, states, name = self.sequences
-        layout = {"lengths": list(lengths), "states": list(states), "name": name}
+        codes, lengths, states, name, weights, calendar, pairs = self.listed
+        layout = {"lengths": lengths, "states": list(states), "name": name}
+        layout |= {} if weights is None else {"weights": weights}
+        layout |= {k: v for k, v in (("calendar", list(calendar)), ("pairs", pairs)) if v}
         return pd.DataFrame({"code": codes}), layout | self.settings()
 
     @classmethod
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
         rest = dict(settings)
-        lengths, states = tuple(rest.pop("lengths")), label_index(rest.pop("states"))
-        codes = table["code"].to_numpy(np.int16)
-        return cls.quietly(Sequences(codes, lengths, states, rest.pop("name")), rest)
+        sequences = Sequences(
+            table["code"].to_numpy(np.int16),
+            np.array(rest.pop("lengths")),
+            label_index(rest.pop("states")),
+            rest.pop("name"),
+            np.array(rest.pop("weights")) if "weights" in rest else None,
+            tuple(rest.pop("calendar", ())),
+            rest.pop("pairs", False),
+        )
+        return cls.quietly(sequences, rest)
 
     @classmethod
     def quietly(cls, sequences: Sequences, settings: dict[str, Any]) -> Self:
-        """A definition on data whose warnings the user has had."""
+        """A definition on data that have been checked, and whose warnings the user has had."""
         with held_warnings():
-            return cls(sequences, states=None, **settings)
+            return cls((sequences, None), **settings)
+
+    def require_records(self) -> None:
+        """Refuse an analysis of single records, if they were too many to write out."""
+        if not self.observed.complete:
+            raise InputError(
+                f"The counts stand for {self.data.counts.sum():,} transitions, too many to take "
+                f"one by one; the limit is {MOST_WRITTEN_OUT:,} values. Compare models by "
+                "log_evidence(), or by score on other sequences."
+            )
 
     def log_likelihood(self, idata: Result) -> Floats:
+        self.require_records()
         data, count = self.data, results.draw_count(idata)
         rng = generator(int(compat.group(idata, "posterior").attrs["random_seed"]))
         values = np.empty((count, data.positions.size))
@@ -116,28 +167,70 @@ class Chain(Definition):
             np.take(by_pattern, data.pattern_of, axis=1, out=values[piece], mode="clip")
         return values
 
+    def replicate(self, idata: Result, rng: Generator) -> Ints:
+        self.require_records()
+        return self._run_on(self.sequences, self.data, idata, rng)
+
+    def sample(self, most: int, shortest: int, rng: Generator) -> Sequences:
+        """All the sequences, or if they hold more than `most` values, some of them at random."""
+        lengths, repeats = self.listed.lengths, self.listed.repeats
+        if self.observed.complete and self.sequences.codes.size <= most:
+            return self.sequences
+        ends = np.cumsum(repeats := repeats * (lengths >= shortest))
+        count = int(np.clip(most * (ends[-1] / (repeats @ lengths)), 1, ends[-1]))
+        chosen = np.sort(rng.choice(ends[-1], count, replace=False))
+        return self.listed.take(ends.searchsorted(chosen, "right"))
+
+    def for_checks(self) -> tuple[Observed, Replicate]:
+        """A sequence that stops at its ending is no match for a replicate of the same length."""
+        sequences = self.sample(MOST_CHECKED, self.given + 1, np.random.default_rng(0))
+        data = count_transitions(sequences, self.lags, self.given)
+        observed = self._observed(sequences, data.positions)
+        if self.rules.absorbing.any():
+            return observed._replace(stepwise=True), partial(self._step_ahead, data)
+        return observed, partial(self._run_on, sequences, data)
+
+    def _run_on(
+        self, sequences: Sequences, data: Transitions, idata: Result, rng: Generator
+    ) -> Ints:
+        return self.walk(idata, sequences.codes, data.positions, rng)[:, data.positions]
+
+    def _step_ahead(self, data: Transitions, idata: Result, rng: Generator) -> Ints:
+        histories, row_of = np.unique(data.histories, axis=0, return_inverse=True)
+        rows, m = row_of.ravel()[data.pattern_of], len(self.states)
+        values = np.empty((results.draw_count(idata), rows.size), np.int16)
+        for piece in results.pieces(len(values), rows.size * m):
+            steps = self.rows(idata, piece, histories, rng).cumsum(axis=2)[:, rows]
+            values[piece] = (steps <= rng.random((*steps.shape[:2], 1)) * steps[..., -1:]).sum(
+                axis=2
+            )
+        return values
+
     def score(self, idata: Result, new_data: Any) -> pd.Series:
-        sequences, labels = read_new(new_data, self.states)
-        new = count_transitions(sequences, self.order, self.given)
-        if sequences is not new_data:
+        own = isinstance(new_data, Sequences)
+        sequences, log = (new_data, None) if own else read_sequences(new_data, self.states)
+        new = count_transitions(sequences, self.lags, self.given)
+        if log is not None:
             self._warn_of_idle(sequences, new.positions)
+            if breach := self.rules.breach(sequences, log.where):
+                warn(f"{breach} Where such a step is scored, it gets -inf.")
         chances = self.predictive(idata, new.histories)[np.arange(new.outcomes.size), new.outcomes]
-        return pd.Series(np.log(chances)[new.pattern_of], labels[new.positions])
+        labels = new.positions if log is None else log.labels(new.positions)
+        with np.errstate(divide="ignore"):
+            return pd.Series(np.log(chances)[new.pattern_of], labels)
 
     def split(self, fold: Ints) -> tuple[Self, Sequences]:
         """A fold is a run of records, and only what came before it is fitted."""
+        self.require_records()
+        if self.listed.pairs:
+            raise InputError("A table of counts has no past and future to fold. Leave out folds=.")
         first, last = self.data.positions[[fold[0], fold[-1]]].tolist()
         past = self.quietly(self.sequences.between(0, first), self.settings())
         return past, self.sequences.between(first - self.given, last + 1)
 
-    def stationary(self, idata: Result, over: str, rng: Generator) -> xr.DataArray:
-        """The long-run law in each draw."""
-        if one_of(over, ("states", "histories"), "over") == "states":
-            dim, labels, law = "state", np.asarray(self.states), self._state_law(idata, rng)
-        else:
-            histories, law = self._history_law(idata, rng)
-            dim, labels = "history", np.array(history_names(histories, self.states))
-        return results.by_draw(compat.group(idata, "posterior"), law, dim, labels, "stationary")
+    def used(self, histories: Ints) -> Ints:
+        """Of runs of `order` states, those at the lags."""
+        return histories[:, self.order - self.lags[::-1]]
 
     def forecast(self, idata: Result, steps: int, history: Any, rng: Generator) -> xr.Dataset:
         """The laws of the next states, and a path for each draw."""
@@ -153,7 +246,8 @@ class Chain(Definition):
                 f"The data do not end with {counted(self.order, 'state')} in a row, so there is "
                 "nothing to forecast from. Pass the states to start from as history=."
             )
-        paths = np.tile(np.append(start, np.zeros(steps)).astype(np.int16), (count, 1))
+        start = np.append(self.rules.require_history(start), np.zeros(steps)).astype(np.int16)
+        paths = np.tile(start, (count, 1))
         probability = self._forecast(idata, paths, rng)
         labels = np.asarray(self.states)
         return xr.Dataset(
@@ -169,53 +263,68 @@ class Chain(Definition):
         predictive = self.predictive(idata, self.data.histories)
         return analysis.gelfand_ghosh(predictive, self.data, self.parameter_count)
 
+    def moves(self, idata: Result) -> pd.DataFrame:
+        """The mean law of the state after each state, over the histories that the data hold."""
+        m, data = len(self.states), self.data
+        if self.order < 2:
+            laws = self.predictive(idata, np.arange(m)[:, None][:, : self.order])
+        else:
+            pairs = self.sequences.codes[data.positions - 1], data.pattern_of
+            weights = sparse.coo_array(
+                (self.sequences.weights_at(data.positions), pairs), (m, len(data.counts))
+            )
+            laws = weights.tocsr() @ self.predictive(idata, data.histories)
+            laws /= np.where(laws.any(axis=1), laws.sum(axis=1), np.nan)[:, None]
+        return pd.DataFrame(laws, self.states, self.states)
+
+    @cached_property
+    def frequencies(self) -> Floats:
+        """How often each state occurs."""
+        weights = None if self.listed.weights is None else self.listed.weights_at(slice(None))
+        return np.bincount(self.listed.codes + 1, weights, len(self.states) + 1)[1:].astype(float)
+
     @cached_property
     def absent(self) -> list[Any]:
-        seen = np.zeros(len(self.states) + 1, dtype=bool)
-        seen[self.sequences.codes] = True
-        return list(self.states[~seen[:GAP]])
+        """The states that never occur, and whose rows are therefore the prior's."""
+        return list(self.states[(self.frequencies == 0) & ~self.rules.certain])
 
     @cached_property
     def never_left(self) -> list[Any]:
-        """The states that occur, but are never followed by another."""
-        codes, after = self.sequences.codes, np.flatnonzero(self.sequences.depths() > 0)
-        stuck = np.zeros(len(self.states) + 1, dtype=bool)
-        stuck[codes] = self.order > 0
+        """The states that occur, but are never followed by another, and not by a rule."""
+        codes, after = self.listed.codes, np.flatnonzero(self.listed.depths() > 0)
+        stuck = (self.frequencies > 0) & ~self.rules.certain & (self.order > 0)
         stuck[codes[after - 1][codes[after] != codes[after - 1]]] = False
-        return list(self.states[stuck[:GAP]])
+        return list(self.states[stuck])
 
     @cached_property
     def ending(self) -> Ints | None:
         """The last `order` states, if they are all there."""
-        last = self.sequences.codes[self.sequences.codes.size - self.order :]
-        return None if self.sequences.lengths[-1] < self.order or GAP in last else last
+        last = self.listed.codes[self.listed.codes.size - self.order :]
+        short = self.listed.lengths[-1] < self.order or self.listed.pairs
+        return None if short or GAP in last else last
 
     def _default_draws(self) -> int:
         """1,000, or somewhat fewer if that lets the result keep its log-likelihood."""
-        affordable = results.BUDGET // (4 * self.data.positions.size) // 100 * 100
+        affordable = results.BUDGET // (4 * int(self.data.counts.sum())) // 100 * 100
         return affordable if 500 <= affordable < 1000 else 1000
 
-    def _history_law(self, idata: Result, rng: Generator) -> tuple[Ints, Floats]:
-        m = len(self.states)
-        histories = all_histories(m, self.order, analysis.MAX_STATIONARY, "This stationary law")
-        laws = [
-            analysis.stationary_law(self._rows(idata, piece, histories, rng), self.order)
-            for piece in results.pieces(results.draw_count(idata), len(histories) * m)
-        ]
-        return histories, np.concatenate(laws)
-
     def _description(self, title: str, equation: str, priors: list[str]) -> Description:
-        codes, count = self.sequences.codes, len(self.sequences.lengths)
-        gaps = np.count_nonzero(codes == GAP)
+        repeats, scored = self.listed.repeats, int(self.data.counts.sum())
+        size = int(repeats @ self.listed.lengths)
+        gaps = size - int(self.frequencies.sum())
         lines = [
-            f"{counted(codes.size, 'value')} in {counted(count, 'sequence')}"
+            f"{counted(size, 'value')} in {counted(int(repeats.sum()), 'sequence')}"
             + (f", {gaps:,} of them missing" if gaps else ""),
             f"{len(self.states)} states: {listing(self.states)}",
-            f"{counted(self.data.positions.size, 'transition')} scored, in "
+            f"{counted(scored, 'transition')} scored, in "
             f"{counted(self.data.counts.size, 'distinct pattern')}, given the first "
             f"{self.given} of each unbroken stretch",
         ]
-        lines += [f"never seen: {listing(self.absent)}"] if self.absent else []
-        draw = partial(plots.series, self.sequences, None)
+        draw = partial(plots.series, self.listed, None)
         figure = Figure("The sequence of states.", draw, plots.tall(len(self.states)))
-        return Description(title, [equation], priors, lines, figure)
+        if self.listed.pairs:
+            lines = [f"{counted(scored, 'transition')}, as a table of counts", lines[1]]
+            draw = partial(plots.counts, self.listed)
+            figure = Figure("The counts, as shares of each row.", draw, figure.size)
+        lines += [f"never seen: {listing(self.absent)}"] if self.absent else []
+        return Description(title, [equation, *self.rules.lines()], priors, lines, figure)

@@ -10,12 +10,10 @@ from gibbsmith.core.checks import whole
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.markov import plots
+from gibbsmith.models.markov import diagrams, outlook, plots, shares
 from gibbsmith.models.markov.definition import Chain
-from gibbsmith.models.markov.inputs import (
-    read_sequences,
-    timed_series,
-)
+from gibbsmith.models.markov.gathering import timed_series
+from gibbsmith.models.markov.inputs import read_sequences
 from gibbsmith.models.markov.patterns import (
     MAX_ROWS,
     all_histories,
@@ -49,8 +47,8 @@ class SequenceModel(Model[C]):
         {'a': 0.02, 'b': 0.98}
         """
         chain = self._of(idata)
-        histories = all_histories(len(chain.states), chain.order, MAX_ROWS, "transition_matrix")
-        index = history_index(histories, chain.states)
+        histories = all_histories(len(chain.states), chain.lags.size, MAX_ROWS, "transition_matrix")
+        index = history_index(histories, chain.states, chain.lags)
         return pd.DataFrame(chain.predictive(idata, histories), index, chain.states.rename("next"))
 
     def stationary(
@@ -58,12 +56,14 @@ class SequenceModel(Model[C]):
     ) -> xr.DataArray:
         """Compute the long-run distribution for each posterior draw.
 
+        With several endings there is none, and it refuses: see `absorption`.
+
         Parameters
         ----------
         idata : result of `fit`
         over : {"states", "histories"}
             Single states, or runs of `order` states. There may be at most 1,024 histories,
-            except for an MTD's single states, which do not need them.
+            except for an MTD's single states, which do not need them unless a move is forbidden.
         random_seed : int or numpy.random.Generator, optional
             For the rows of a full chain that the result does not hold.
 
@@ -79,7 +79,41 @@ class SequenceModel(Model[C]):
         >>> law.mean(["chain", "draw"]).round(2).values
         array([0.33, 0.33, 0.33])
         """
-        return self._of(idata).stationary(idata, over, generator(random_seed))
+        return outlook.stationary(self._of(idata), idata, over, generator(random_seed))
+
+    def absorption(
+        self, idata: Result, over: str = "states", *, prob: float = 0.95, random_seed: Seed = None
+    ) -> xr.Dataset:
+        """Compute the chance of each ending, and the expected number of steps until one.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        over : {"states", "histories"}
+            Where to start: at single states, or at runs of `order` states, of which there may be
+            1,024. Above order 1 a state stands for the histories that end in it, as often as the
+            data hold each.
+        prob : float
+            The probability in each interval.
+        random_seed : int or numpy.random.Generator, optional
+            For the rows of a full chain that the result does not hold.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``probability[state, end]``, a posterior mean, and ``steps[state]``, a posterior
+            median; each with ``_lower`` and ``_upper``. ``steps`` is infinite where a sequence
+            may never end.
+
+        Examples
+        --------
+        >>> visits = [["cart", "buy"], ["cart", "cart", "leave"]]
+        >>> model = gs.MarkovChain(visits, 1, weights=[100, 300], absorbing=["buy", "leave"])
+        >>> ends = model.absorption(model.fit(random_seed=1)).sel(state="cart")
+        >>> ends["probability"].to_series().round(2).to_dict()
+        {'buy': 0.25, 'leave': 0.75}
+        """
+        return outlook.absorption(self._of(idata), idata, over, prob, generator(random_seed))
 
     def forecast(
         self, idata: Result, steps: int, *, history: Any = None, random_seed: Seed = None
@@ -157,6 +191,17 @@ class SequenceModel(Model[C]):
         ahead = self.forecast(idata, steps, history=history, random_seed=random_seed)
         return plots.forecast(ahead["probability"], self._definition.sequences.name, ax)
 
+    def plot_shares(
+        self, idata: Result, *, random_seed: Seed = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the 8 commonest states' shares over time, in the data and in its replicates."""
+        return diagrams.shares(shares.over_time(self._of(idata), idata, generator(random_seed)), ax)
+
+    def plot_graph(self, idata: Result, *, ax: Axes | None = None) -> Axes:
+        """Draw the 15 commonest states, and arrows with the mean chance of each usual move."""
+        chain = self._of(idata)
+        return diagrams.graph(chain.moves(idata), chain.frequencies, chain.rules.absorbing, ax)
+
     @staticmethod
     def plot_series(sequence: Any, *, states: Any = None, ax: Axes | None = None) -> Axes:
         """Draw a sequence of states, against its index if it is a Series of dates or numbers."""
@@ -164,7 +209,7 @@ class SequenceModel(Model[C]):
         if isinstance(sequence, pd.Series):
             sequence = timed_series(sequence, "sequence", gaps=False)
             index, sequence = sequence.index, sequence.reset_index(drop=True)
-        return plots.series(read_sequences(sequence, states), index, ax)
+        return plots.series(read_sequences(sequence, states)[0], index, ax)
 
     @staticmethod
     def plot_parameter_counts(n_states: int, max_order: int, *, ax: Axes | None = None) -> Axes:

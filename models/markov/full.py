@@ -23,8 +23,10 @@ from gibbsmith.custom_steps.kernels.markov.paths import Urns, walk_urns
 from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
 from gibbsmith.models.markov import analysis, declaration, story
 from gibbsmith.models.markov.definition import Chain
-from gibbsmith.models.markov.patterns import history_names
+from gibbsmith.models.markov.inputs import Reading
+from gibbsmith.models.markov.patterns import first_lags, history_names
 from gibbsmith.models.markov.priors import chain_priors, dirichlet_text
+from gibbsmith.models.markov.rows import Rows
 from gibbsmith.models.markov.steps import ChainSweep
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
@@ -39,28 +41,43 @@ class FullChain(Chain):
     exact = True
 
     def __init__(
-        self, sequence: Any, order: int, states: Any, given: int | None, priors: Any
+        self,
+        reading: Reading,
+        order: int,
+        given: int | None = None,
+        priors: Any = None,
+        absorbing: Any = None,
+        forbidden: Any = None,
     ) -> None:
-        super().__init__(sequence, whole(order, "order", minimum=0), states, given)
+        lags = first_lags(whole(order, "order", minimum=0), reading[0])
+        super().__init__(reading, lags, given, absorbing, forbidden)
         data, m = self.data, len(self.states)
         self.priors = chain_priors(priors, self.states)
         new = np.append(True, (data.histories[1:] != data.histories[:-1]).any(axis=1))
         self.histories, self._row_of = data.histories[new], np.cumsum(new) - 1
+        if self.order == 1:
+            # An ending has its row, even if no sequence goes on there.
+            rows = np.union1d(self.histories, np.flatnonzero(self.rules.absorbing)).astype(np.int16)
+            self.histories, self._row_of = rows[:, None], rows.searchsorted(data.histories[:, 0])
         self._counts = sparse.csr_array(
             (data.counts, (self._row_of, data.outcomes)), shape=(len(self.histories), m)
         )
         self._totals = self._counts.sum(axis=1)
-        self.kept = np.sort(np.argsort(-self._totals, kind="stable")[: MAX_KEPT // m])
-        self.parameter_count = analysis.free_parameters(m, self.order, "full")
+        uncertain = self.rules.after(self.histories).sum(axis=1) > 1
+        self.kept = np.sort(np.lexsort((-self._totals, ~uncertain))[: MAX_KEPT // m])
+        self._entries = Rows("P", self._prior(self.histories[self.kept]))
+        self.parameter_count = analysis.free_in_chain(self.rules.allowed, self.order)
 
     def row_evidence(self) -> Floats:
         """log B(a + n) − log B(a), for each history that occurs."""
-        prior, own = self.priors.P.sum(), self.priors.P[self.data.outcomes]
-        gains = np.bincount(self._row_of, gammaln(own + self.data.counts) - gammaln(own))
-        return gains - gammaln(prior + self._totals) + gammaln(prior)
+        prior, own = self._prior(self.histories).sum(axis=1), self.priors.P[self.data.outcomes]
+        gains = gammaln(own + self.data.counts) - gammaln(own)
+        gains = np.bincount(self._row_of, gains, prior.size)
+        return gains - (gammaln(prior + self._totals) - gammaln(prior))
 
     def settings(self) -> dict[str, Any]:
-        return {"order": self.order, "given": self.given, "priors": asdict(self.priors)}
+        own = {"order": self.order, "given": self.given, "priors": asdict(self.priors)}
+        return own | self.rules.settings()
 
     def declare(self, method: str) -> pm.Model:
         """The rows that are not kept are integrated out."""
@@ -68,13 +85,13 @@ class FullChain(Chain):
             self._counts[self.kept].toarray(),
             np.delete(self.row_evidence(), self.kept),
         )
-        with declaration.chain_rows(self._names(self.kept), self.states, self.priors.P) as model:
+        with declaration.chain_rows(self._names(self.kept), self.states, self._entries) as model:
             seen = counts.nonzero()
             pm.Potential("x", (counts[seen] * pt.log(model["P"][seen])).sum() + others.sum())
         return model
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
-        return [DirichletCountStep([pm_model["P"]], model=pm_model)]
+        return [DirichletCountStep([pm_model[k]], model=pm_model) for k in self._entries.places]
 
     def sampler(self, method: str) -> Sampler:
         own, draws = (self._arrange, partial(self.declare, method)), self._default_draws()
@@ -83,24 +100,29 @@ class FullChain(Chain):
         return Sweeps(Effort(draws, tune=0), *own, self._sweep, self._start)
 
     def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
+        self.require_records()
         rows, data = np.arange(len(self.histories)), self.data
         results.require_room(results.draw_count(idata), rows.size * len(self.states))
-        with declaration.chain_rows(self._names(rows), self.states, self.priors.P) as model:
+        entries = Rows("P", self._prior(self.histories))
+        with declaration.chain_rows(self._names(rows), self.states, entries) as model:
             model.add_coord("time", data.positions)
             laws = model["P"][self._row_of[data.pattern_of]]
             pm.Categorical("x", laws, observed=data.outcomes[data.pattern_of], dims="time")
-        return model, {"P": self._drawn(idata, slice(None), rows, rng)}
+        return model, entries.pack(self.rows(idata, slice(None), self.histories, rng))
 
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Ints]:
-        rows = dirichlet_rows(np.tile(self.priors.P, (count, self.kept.size, 1)), rng)
-        unseen = self._urns._replace(counts=0 * self._urns.counts)
-        return self._named(rows[None]), self._walk(unseen, rows, rng)
+        self.require_records()
+        rows = dirichlet_rows(np.tile(self._entries.concentration, (count, 1, 1)), rng)
+        unseen, free = self._urns._replace(counts=0 * self._urns.counts), self.data.positions
+        paths = self._walk(unseen, rows, self.sequences.codes, free, rng)
+        return self._named(rows[None]), paths[:, free]
 
     def log_prior(self, idata: Result) -> Values:
-        return {"P": analysis.log_dirichlet(results.draws_of(idata, "P"), self.priors.P)}
+        return self._entries.log_prior(results.draws_of(idata, "P"))
 
-    def replicate(self, idata: Result, rng: Generator) -> Ints:
-        return self._walk(self._urns, np.ascontiguousarray(results.draws_of(idata, "P")), rng)
+    def walk(self, idata: Result, codes: Ints, free: Ints, rng: Generator) -> Ints:
+        rows = np.ascontiguousarray(results.draws_of(idata, "P"))
+        return self._walk(self._urns, rows, codes, free, rng)
 
     def describe(self) -> Description:
         history = ["any", "xₜ₋₁", "(xₜ₋₂, xₜ₋₁)", f"(the last {self.order} states)"]
@@ -111,7 +133,7 @@ class FullChain(Chain):
         )
 
     def story(self, idata: Result) -> Story:
-        return story.of_chain(self, len(self.histories), idata)
+        return story.of_chain(self, int(np.count_nonzero(self._totals)), idata)
 
     def criteria(self, idata: Result) -> dict[str, float]:
         value, loss = self.row_evidence().sum(), self.predictive_loss(idata)["Dinf"]
@@ -123,41 +145,34 @@ class FullChain(Chain):
         return pd.DataFrame(self.predictive(idata, histories), index, self.states)
 
     def predictive(self, idata: Result, histories: Ints) -> Floats:
-        concentration = self._concentration(self._find(histories))
+        concentration = self._concentration(histories, self._find(histories))
         return concentration / concentration.sum(axis=1, keepdims=True)
 
-    def _drawn(self, idata: Result, piece: slice, rows: Ints, rng: Generator) -> Floats:
+    def rows(self, idata: Result, piece: slice, histories: Ints, rng: Generator) -> Floats:
         """Rows are independent, so those that the result lacks can be drawn now."""
+        rows = np.arange(len(histories)) if histories is self.histories else self._find(histories)
         held, kept = results.draws_of(idata, "P")[piece], np.isin(rows, self.kept)
         drawn = np.empty((len(held), rows.size, len(self.states)))
         drawn[:, kept] = held[:, np.searchsorted(self.kept, rows[kept])]
-        others = np.tile(self._concentration(rows[~kept]), (len(held), 1, 1))
+        others = np.tile(self._concentration(histories[~kept], rows[~kept]), (len(held), 1, 1))
         drawn[:, ~kept] = dirichlet_rows(others, rng)
         return drawn
 
-    def _rows(self, idata: Result, piece: slice, histories: Ints, rng: Generator) -> Floats:
-        return self._drawn(idata, piece, self._find(histories), rng)
-
     def _likelihoods(self, idata: Result, piece: slice, rng: Generator) -> Floats:
-        rows = self._drawn(idata, piece, np.arange(len(self.histories)), rng)
-        return rows[:, self._row_of, self.data.outcomes]
-
-    def _state_law(self, idata: Result, rng: Generator) -> Floats:
-        if self.order == 0:
-            return results.draws_of(idata, "P")[:, 0].copy()
-        law = self._history_law(idata, rng)[1]
-        return law.reshape(len(law), -1, len(self.states)).sum(axis=1)
+        return self.rows(idata, piece, self.histories, rng)[:, self._row_of, self.data.outcomes]
 
     def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
         """From the exact posterior alone, so that the first step has no Monte Carlo error."""
         urns = self._urns._replace(slots=np.full_like(self._urns.slots, -1))
         free = np.arange(self.order, paths.shape[1])
-        return walk_urns(urns, np.empty((0, 0, 0)), self.order, paths, free, rng)
+        laws = np.zeros((free.size, len(self.states)))
+        walk_urns(urns, np.empty((0, 0, 0)), self.order, paths, free, laws, rng)
+        return laws
 
-    def _walk(self, urns: Urns, rows: Floats, rng: Generator) -> Ints:
-        paths = np.tile(self.sequences.codes, (len(rows), 1))
-        walk_urns(urns, rows, self.order, paths, self.data.positions, rng)
-        return paths[:, self.data.positions]
+    def _walk(self, urns: Urns, rows: Floats, codes: Ints, free: Ints, rng: Generator) -> Ints:
+        paths = np.tile(codes, (len(rows), 1))
+        walk_urns(urns, rows, self.order, paths, free, np.empty((0, 0)), rng)
+        return paths
 
     @cached_property
     def _urns(self) -> Urns:
@@ -165,7 +180,7 @@ class FullChain(Chain):
         by_key, slots = np.argsort(keys), np.full(len(self.histories), -1)
         slots[self.kept] = np.arange(self.kept.size)
         parts: Any = keys, self.data.outcomes, 1.0 * self.data.counts, slots[self._row_of]
-        return Urns(self.priors.P, *(part[by_key] for part in parts))
+        return Urns(self.priors.P * self.rules.allowed, *(part[by_key] for part in parts))
 
     @cached_property
     def _lookup(self) -> dict[bytes, int]:
@@ -175,15 +190,21 @@ class FullChain(Chain):
         """Each history's row of the counts, or −1 if it never occurs."""
         return np.array([self._lookup.get(h.tobytes(), -1) for h in histories.astype(np.int16)])
 
-    def _concentration(self, rows: Ints) -> Floats:
-        """The rows' exact Dirichlet posteriors."""
-        return self.priors.P + self._counts[np.maximum(rows, 0)].toarray() * (rows >= 0)[:, None]
+    def _prior(self, histories: Ints) -> Floats:
+        return self.priors.P * self.rules.after(histories)
+
+    def _concentration(self, histories: Ints, rows: Ints) -> Floats:
+        """The exact Dirichlet posteriors of some histories, which are at these rows."""
+        counts = self._counts[np.maximum(rows, 0)].toarray() * (rows >= 0)[:, None]
+        return self._prior(histories) + counts
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> ChainSweep:
-        return ChainSweep(model=pm_model, concentration=self._concentration(self.kept))
+        posterior = Rows("P", self._concentration(self.histories[self.kept], self.kept))
+        return ChainSweep(model=pm_model, posterior=posterior)
 
     def _start(self, chain: int, rng: Generator) -> Values:
-        return {"P": rng.dirichlet(np.ones(len(self.states)), self.kept.size)}
+        places = self._entries.places.items()
+        return {name: rng.dirichlet(np.ones(own.shape[1]), len(own)) for name, own in places}
 
     def _arrange(self, draws: Values, rng: Generator) -> Groups:
         if self.kept.size < len(self.histories):
@@ -191,7 +212,7 @@ class FullChain(Chain):
                 f"The result holds draws for the {self.kept.size:,} commonest of the "
                 f"{len(self.histories):,} histories that occur. Every analysis uses them all."
             )
-        return {"posterior": self._named(draws["P"])}
+        return {"posterior": self._named(self._entries.unpack(draws))}
 
     def _named(self, P: Floats) -> xr.Dataset:
         coords = {"history": self._names(self.kept), "to_state": self.states}

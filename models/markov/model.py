@@ -10,6 +10,7 @@ from gibbsmith.core import results
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.markov import plots, simulation
 from gibbsmith.models.markov.family import SequenceModel
+from gibbsmith.models.markov.inputs import read_sequences
 from gibbsmith.models.markov.votes import Votes
 
 
@@ -23,9 +24,9 @@ class MTD(SequenceModel[Votes]):
     sequence : list, array, Series or str
         States with any labels, in time order; a string is read letter by letter. Missing values
         are gaps. For several sequences, pass a list of lists, arrays or Series, a dict, or a
-        ``groupby`` of one column. A Series with dates is put in their order.
+        ``groupby`` of one column; for a table, `sequences`. A Series with dates is put in order.
     order : int
-        The number of lags, at least 1.
+        The largest lag, at least 1. It may be left out if `lags` is given.
     states : list, optional
         All states, in the order to report them. By default, the categories of a categorical
         Series, or else the labels that occur, sorted.
@@ -37,6 +38,15 @@ class MTD(SequenceModel[Votes]):
     priors : {"paper", "sparse"} or dict, optional
         Dirichlet concentrations under the keys ``"lam"`` and ``"Q"``, as numbers or arrays.
         The default is the paper's ½ for both; ``"sparse"`` is ``{"lam": 0.05}``.
+    weights : list, Series or dict, optional
+        How many times each sequence occurred, in whole numbers. Labels are matched to the
+        sequences' names.
+    absorbing : list, optional
+        States that are never left.
+    forbidden : list of (from, to) pairs, optional
+        Moves that never happen in one step. Votes for one are cast again.
+    lags : list of int, optional
+        The lags in use, such as ``[1, 7]``. By default, all up to `order`.
 
     Examples
     --------
@@ -52,14 +62,19 @@ class MTD(SequenceModel[Votes]):
     def __init__(
         self,
         sequence: Any,
-        order: int,
+        order: int | None = None,
         *,
         states: Any = None,
         given: int | None = None,
         per_lag: bool = False,
         priors: str | Mapping[str, Any] | None = None,
+        weights: Any = None,
+        absorbing: Any = None,
+        forbidden: Any = None,
+        lags: Any = None,
     ) -> None:
-        self._definition = Votes(sequence, order, states, given, per_lag, priors)
+        reading = read_sequences(sequence, states, weights)
+        self._definition = Votes(reading, order, given, per_lag, priors, absorbing, forbidden, lags)
 
     def log_evidence(self, *, effort: float = 1.0, random_seed: Seed = None) -> pd.Series:
         """Estimate the log marginal likelihood of the scored states. It needs no fit.
@@ -73,7 +88,7 @@ class MTD(SequenceModel[Votes]):
         Returns
         -------
         pandas.Series
-            ``log_evidence`` and ``log_evidence_se``. At order 1 it is exact.
+            ``log_evidence`` and ``log_evidence_se``. With one lag it is exact.
 
         Examples
         --------
@@ -91,6 +106,9 @@ class MTD(SequenceModel[Votes]):
         *,
         states: Any = None,
         history: Any = None,
+        absorbing: Any = None,
+        forbidden: Any = None,
+        lags: Any = None,
         random_seed: Seed = None,
     ) -> pd.Series:
         """Simulate a sequence from given parameters.
@@ -98,7 +116,7 @@ class MTD(SequenceModel[Votes]):
         Parameters
         ----------
         lam : array
-            The lag weights, lag 1 first.
+            The lag weights, the latest first, or labelled by their lags.
         Q : array or DataFrame
             From-states × to-states, or one such matrix for each lag. Labels are followed.
         length : int
@@ -107,6 +125,8 @@ class MTD(SequenceModel[Votes]):
         history : list, optional
             The states just before the first, oldest first. By default the chain starts at
             random, and runs 1,000 steps before the first that it returns.
+        absorbing, forbidden, lags
+            As for the model. With `absorbing`, a `history` is needed.
         random_seed : int or numpy.random.Generator, optional
 
         Returns
@@ -118,12 +138,13 @@ class MTD(SequenceModel[Votes]):
         >>> "".join(gs.MTD.simulate([0, 1], [[0, 1], [1, 0]], 6, states="ab", history="aa"))
         'bbaabb'
         """
-        return simulation.simulate_mtd(lam, Q, length, states, history, random_seed)
+        rules = absorbing, forbidden
+        return simulation.simulate_mtd(lam, Q, lags, length, states, history, rules, random_seed)
 
     def plot_lag_weights(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Draw each lag's weight, with its 50% and 95% intervals."""
-        self._of(idata)
-        return plots.lag_weights(results.draws_of(idata, "lam"), ax)
+        lags = self._of(idata).lags
+        return plots.lag_weights(results.draws_of(idata, "lam"), lags, ax)
 
     def plot_transitions(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Draw the posterior mean of Q as a shaded table, with each lag's rows if they differ."""

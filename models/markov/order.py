@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from gibbsmith.core.checks import positive, whole
-from gibbsmith.core.errors import warn
+from gibbsmith.core.checks import listing, positive, whole
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.parallel import run_all, spawn_seeds
-from gibbsmith.core.types import Seed
+from gibbsmith.core.types import Ints, Seed
 from gibbsmith.models.markov.full import FullChain
-from gibbsmith.models.markov.inputs import Sequences
+from gibbsmith.models.markov.inputs import Sequences, read_sequences
+from gibbsmith.models.markov.patterns import listed_lags
 from gibbsmith.models.markov.votes import Votes
 
 #: A lead in log evidence that is odds of 20 to 1.
@@ -25,44 +27,63 @@ def _weigh(
     return tuple(Votes.quietly(sequences, settings).evidence(effort, seed))
 
 
-def _warn_of_a_better_chain(largest: Votes, best: pd.Series) -> None:
+def _warn_of_a_better_chain(largest: Votes, lags: Ints, best: pd.Series) -> None:
     """An MTD cannot express every dependence, and may then point to the wrong order."""
-    settings = {"given": largest.given, "priors": None}
-    orders = range(largest.order + 1)
-    chains = (FullChain.quietly(largest.sequences, settings | {"order": k}) for k in orders)
-    leads = [chain.row_evidence().sum() - best["log_evidence"] for chain in chains]
-    order = leads.index(max(leads))
-    if order != best.name and leads[order] > CLEAR_LEAD + 2 * best["log_evidence_se"]:
+    settings = {"given": largest.given, **largest.rules.settings()}
+    orders, leads = range(bool(largest.rules), largest.lags.size + 1), []
+    for order in orders:
+        evidence = FullChain.quietly(largest.listed, settings | {"order": order}).row_evidence()
+        leads.append(evidence.sum() - best["log_evidence"])
+    order, lead = orders[int(np.argmax(leads))], max(leads)
+    if not order == lags[-1] == lags.size and lead > CLEAR_LEAD + 2 * best["log_evidence_se"]:
+        own = f"order {lags[-1]}" if lags[-1] == lags.size else f"the lags {listing(lags)}"
         warn(
-            f"The best MTD has order {best.name}, but gs.MarkovChain of order {order} explains the "
-            f"data better than any MTD: its log evidence is {leads[order]:,.1f} higher."
+            f"The best MTD has {own}, but gs.MarkovChain of order {order} explains the "
+            f"data better than any MTD: its log evidence is {lead:,.1f} higher."
         )
+
+
+def _sets(lags: Any) -> list[Ints] | None:
+    """The sets of lags, if these are a list of them."""
+    if not isinstance(lags, list | tuple) or not any(np.iterable(one) for one in lags):
+        return None
+    sets = [listed_lags(one) for one in lags]
+    if len({tuple(one) for one in sets}) < len(sets):
+        raise InputError("lags holds the same set twice, which would double its probability.")
+    return sets
 
 
 def select_order(
     sequence: Any,
-    max_order: int,
+    max_order: int | None = None,
     *,
     states: Any = None,
     given: int | None = None,
     per_lag: bool = False,
     priors: str | Mapping[str, Any] | None = None,
+    weights: Any = None,
+    absorbing: Any = None,
+    forbidden: Any = None,
+    lags: Any = None,
     effort: float = 1.0,
     random_seed: Seed = None,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
-    """Weigh the MTD orders from 1 to `max_order` by their marginal likelihood.
+    """Weigh the MTD orders from 1 to `max_order`, or sets of lags, by their marginal likelihood.
 
     It warns if a full chain of another order, or independence, has clearly more evidence.
 
     Parameters
     ----------
-    sequence, states, per_lag, priors
-        As for `MTD`. An array of concentrations for ``"lam"`` has `max_order` entries, of which
-        each order takes the first.
+    sequence, states, per_lag, priors, weights, absorbing, forbidden
+        As for `MTD`. An array of concentrations for ``"lam"`` has an entry for each lag in use.
     max_order : int
+        It may be left out if `lags` is given.
     given : int, optional
-        The states conditioned on, the same for every order. The default is `max_order`.
+        The states conditioned on, the same for every order. The default is the largest lag.
+    lags : list, optional
+        Lags to add in turn, such as ``[1, 7, 14]``; or the sets to weigh, such as
+        ``[[1], [1, 2], [1, 7]]``, whose rows are then labelled ``"1"``, ``"1, 2"`` and ``"1, 7"``.
     effort : float
         Multiplies the work. Four times as much about halves the standard errors.
     random_seed : int or numpy.random.Generator, optional
@@ -84,16 +105,26 @@ def select_order(
     >>> int(gs.select_order(simulated, 2, random_seed=1)["probability"].idxmax())
     2
     """
-    orders = range(1, whole(max_order, "max_order") + 1)
-    largest = Votes(sequence, max_order, states, given, per_lag, priors)
+    if lags is None or max_order is not None:
+        whole(max_order, "max_order")
+    sets, reading = _sets(lags), read_sequences(sequence, states, weights)
+    lags = lags if sets is None else np.unique(np.concatenate(sets))
+    largest = Votes(reading, max_order, given, per_lag, priors, absorbing, forbidden, lags)
+    if sets is None:
+        sets = [largest.lags[: k + 1] for k in range(largest.lags.size)]
+        index = pd.Index(largest.lags, name="order")
+    else:
+        index = pd.Index([", ".join(map(str, one)) for one in sets], name="lags")
     shared, effort = largest.settings(), positive(effort, "effort")
     tasks = []
-    for order, seed in zip(orders, spawn_seeds(random_seed, max_order), strict=True):
-        own = {"order": order, "priors": shared["priors"] | {"lam": largest.priors.lam[:order]}}
-        tasks.append((largest.sequences, shared | own, effort, seed))
-    rows = run_all(_weigh, tasks, executor, [f"order {order}" for order in orders])
-    columns = ["log_evidence", "log_evidence_se", "mean_loglik"]
-    table = pd.DataFrame(rows, pd.Index(orders, name="order"), columns)
+    for one, seed in zip(sets, spawn_seeds(random_seed, len(sets)), strict=True):
+        largest.rules.require_latest(one)
+        lam = largest.priors.lam[largest.lags.searchsorted(one)]
+        own = {"order": None, "lags": one, "priors": shared["priors"] | {"lam": lam}}
+        tasks.append((largest.listed, shared | own, effort, seed))
+    rows = run_all(_weigh, tasks, executor, [f"{index.name} {label}" for label in index])
+    table = pd.DataFrame(rows, index, ["log_evidence", "log_evidence_se", "mean_loglik"])
     table.insert(2, "probability", softmax(table["log_evidence"].to_numpy()))
-    _warn_of_a_better_chain(largest, table.loc[table["log_evidence"].idxmax()])
+    best = int(table["log_evidence"].argmax())
+    _warn_of_a_better_chain(largest, sets[best], table.iloc[best])
     return table.assign(paper_probability=softmax(table["mean_loglik"].to_numpy()))

@@ -21,7 +21,7 @@ from gibbsmith.core.plotting import (
     legend_above,
     literal,
 )
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.analysis import free_parameters
 from gibbsmith.models.markov.inputs import GAP, Sequences
 
@@ -75,16 +75,19 @@ def orders(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Both estimates of the order probabilities."""
     if not {"probability", "paper_probability"} <= set(getattr(table, "columns", ())):
         raise InputError("plot_orders takes the table that gs.select_order returns.")
-    ax, x = axes(ax), table.index.to_numpy()
+    ax, nested = axes(ax), table.index.equals(pd.RangeIndex(1, len(table) + 1))
+    x = np.arange(1, len(table) + 1)
     ax.bar(x - 0.2, table["probability"], 0.4, color=MAIN, label="marginal likelihood")
     ax.bar(x + 0.2, table["paper_probability"], 0.4, color=SECOND, label="the paper's estimate")
-    _whole_numbers(ax, x.max())
-    ax.set(xlabel="order", ylabel="probability", ylim=(0, 1))
+    _whole_numbers(ax, len(table))
+    if not nested:
+        ax.set_xticks(x, list(map(literal, table.index)))
+    ax.set(xlabel=table.index.name or "order", ylabel="probability", ylim=(0, 1))
     legend_above(ax)
     return ax
 
 
-def lag_weights(lam: Floats, ax: Axes | None) -> Axes:
+def lag_weights(lam: Floats, chosen: Ints, ax: Axes | None) -> Axes:
     """Medians and intervals from draws × lags."""
     ax, lags = axes(ax), np.arange(1, lam.shape[1] + 1)
     low, lower, middle, upper, high = np.quantile(lam, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
@@ -92,6 +95,8 @@ def lag_weights(lam: Floats, ax: Axes | None) -> Axes:
     ax.vlines(lags, lower, upper, color=MAIN, linewidth=5, label="50% interval")
     ax.vlines(lags, low, high, color=MAIN, linewidth=1.2, label="95% interval")
     _whole_numbers(ax, lags.size)
+    if chosen[-1] > lags.size:
+        ax.set_xticks(lags, list(map(str, chosen)))
     ax.set(xlabel="lag (1 is the latest state)", ylabel="weight λ", ylim=(-0.03, 1.03))
     legend_above(ax)
     return ax
@@ -115,6 +120,14 @@ def transitions(table: pd.DataFrame, ax: Axes | None) -> Axes:
         ylabel="from" if table.index.name == "from" else "history, oldest first",
     )
     return ax
+
+
+def counts(pairs: Sequences, ax: Axes | None) -> Axes:
+    """A table of counts, as shares of each row."""
+    table = np.zeros((len(pairs.states),) * 2)
+    table[pairs.codes[::2], pairs.codes[1::2]] = pairs.repeats
+    table /= np.maximum(table.sum(axis=1, keepdims=True), 1)
+    return transitions(pd.DataFrame(table, pairs.states.rename("from"), pairs.states), ax)
 
 
 def stationary(law: xr.DataArray, ax: Axes | None) -> Axes:

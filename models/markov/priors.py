@@ -9,13 +9,17 @@ import pandas as pd
 
 from gibbsmith.core.checks import one_of, override
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.alignment import by_lag, by_state
 
 PRESETS: dict[str, dict[str, float]] = {"paper": {}, "sparse": {"lam": 0.05}}
 
 #: Outside this range a concentration is lost in the rounding of the counts, or they in its.
 LOWEST, HIGHEST = 1e-6, 1e9
+
+
+#: Below this, the share of votes that pass a forbidden move can underflow.
+LOWEST_WITH_VETOES = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,14 +52,14 @@ def _concentration(value: Any, shape: tuple[int, ...], name: str) -> Floats:
     return array
 
 
-def mtd_priors(priors: str | Mapping[str, Any] | None, order: int, states: pd.Index) -> MTDPriors:
+def mtd_priors(priors: str | Mapping[str, Any] | None, lags: Ints, states: pd.Index) -> MTDPriors:
     """The user's choice as full arrays."""
     if isinstance(priors, str):
         priors = PRESETS[one_of(priors, PRESETS, "priors")]
     chosen = override(MTDPriors(), priors)
-    lam, Q = by_lag(chosen.lam, "priors['lam']"), by_state(chosen.Q, states, "priors['Q']")
+    lam, Q = by_lag(chosen.lam, lags, "priors['lam']"), by_state(chosen.Q, states, "priors['Q']")
     m = len(states)
-    return MTDPriors(_concentration(lam, (order,), "lam"), _concentration(Q, (m, m), "Q"))
+    return MTDPriors(_concentration(lam, lags.shape, "lam"), _concentration(Q, (m, m), "Q"))
 
 
 def chain_priors(priors: str | Mapping[str, Any] | None, states: pd.Index) -> ChainPriors:

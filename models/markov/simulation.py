@@ -11,8 +11,10 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Seed
 from gibbsmith.custom_steps.kernels.markov.paths import walk_chain, walk_mtd
-from gibbsmith.models.markov.alignment import by_lag, by_state, labelled
+from gibbsmith.models.markov.alignment import by_lag, by_state, labelled, lag_labels
 from gibbsmith.models.markov.inputs import declared_states, read_history
+from gibbsmith.models.markov.patterns import listed_lags, require_rising
+from gibbsmith.models.markov.rules import Rules
 
 #: Without a history, a path starts at random and this many of its first states are discarded.
 BURN_IN = 1000
@@ -45,45 +47,55 @@ def _matrix(values: Any, name: str, ranks: tuple[int, ...], states: Any) -> tupl
     return _probabilities(by_state(values, labels, name), name, ranks), labels
 
 
-def _opening(
-    history: Any, states: pd.Index, order: int, length: int, rng: np.random.Generator
-) -> Ints:
+def _opening(history: Any, rules: Rules, order: int, length: int, rng: np.random.Generator) -> Ints:
     """A path with only its first `order` states filled in."""
     lead = order + (BURN_IN if history is None else 0)
-    path = np.empty(lead + whole(length, "length", maximum=results.CEILING), dtype=np.int16)
-    if history is None:
-        path[:order] = rng.integers(len(states), size=order)
+    path = np.zeros(lead + whole(length, "length", maximum=results.CEILING), dtype=np.int16)
+    if history is not None:
+        path[:order] = rules.require_history(read_history(history, rules.states, order))
+    elif rules.absorbing.any():
+        raise InputError("A chain that can end needs a start. Pass its first states as history=.")
     else:
-        path[:order] = read_history(history, states, order)
+        path[:order] = rng.integers(len(rules.states), size=order)
     return path
 
 
 def simulate_mtd(
-    lam: Any, Q: Any, length: int, states: Any, history: Any, random_seed: Seed
-) -> pd.Series:
+    lam: Any, Q: Any, lags: Any, length: int, states: Any, history: Any, moves: tuple[Any, Any],
+    random_seed: Seed,
+) -> pd.Series:  # fmt: skip
     """See `MTD.simulate`."""
-    weights = _probabilities(by_lag(lam, "lam"), "lam", (1,))
+    count = _probabilities(lam := labelled(lam), "lam", (1,)).size
+    require_rising(lags, "lam")
+    lags = lag_labels(lam) if lags is None else lags
+    chosen = np.arange(1, count + 1) if lags is None else listed_lags(lags)
+    if chosen.size != count:
+        raise InputError(f"lam has {count} weights, but there are {chosen.size} lags.")
+    weights = _probabilities(by_lag(lam, chosen, "lam"), "lam", (1,))
     matrices, labels = _matrix(Q, "Q", (2, 3), states)
-    order, m = weights.size, matrices.shape[-1]
-    if matrices.shape not in ((m, m), (order, m, m)):
-        raise InputError(f"Q must have shape {(m, m)} or {(order, m, m)}, not {matrices.shape}.")
+    order, m, rules = int(chosen[-1]), matrices.shape[-1], Rules(*moves, labels)
+    if matrices.shape not in ((m, m), (count, m, m)):
+        raise InputError(f"Q must have shape {(m, m)} or {(count, m, m)}, not {matrices.shape}.")
+    rules.require_latest(chosen)
     rng = generator(random_seed)
-    path = _opening(history, labels, order, length, rng)
-    walk_mtd(
-        weights[None], matrices.reshape(1, -1, m, m), path[None], np.arange(order, path.size), rng
-    )
+    path = _opening(history, rules, order, length, rng)
+    parameters = weights[None], matrices.reshape(1, -1, m, m), chosen, rules.allowed
+    walk_mtd(*parameters, path[None], np.arange(order, path.size), rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")
 
 
-def simulate_chain(P: Any, length: int, states: Any, history: Any, random_seed: Seed) -> pd.Series:
+def simulate_chain(
+    P: Any, length: int, states: Any, history: Any, moves: tuple[Any, Any], random_seed: Seed
+) -> pd.Series:
     """See `MarkovChain.simulate`."""
     rows, labels = _matrix(P, "P", (1, 2), states)
-    rows = np.atleast_2d(rows)
+    rows, rules = np.atleast_2d(rows), Rules(*moves, labels)
     count, m = rows.shape
     order = round(np.log(count) / np.log(max(m, 2)))
     if m**order != count:
         raise InputError(f"P has {count} rows, but {m} states make 1, {m}, {m * m}, … histories.")
+    rules.require_latest(np.arange(1, order + 1))
     rng = generator(random_seed)
-    path = _opening(history, labels, order, length, rng)
-    walk_chain(rows, order, path, rng)
+    path = _opening(history, rules, order, length, rng)
+    walk_chain(rules.renormalised(rows, np.arange(count)[:, None] % m), order, path, rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")

@@ -6,45 +6,57 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from gibbsmith.core.types import Floats, Values
+from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps.kernels.markov import laplace as markov_laplace
 from gibbsmith.custom_steps.kernels.markov import sweep as markov
+from gibbsmith.custom_steps.kernels.markov import weights as markov_weights
 from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
 from gibbsmith.custom_steps.sweep import SweepStep
+from gibbsmith.models.markov.rows import Rows
+
+#: However large the data, a batch has a few draws, since each batch sets up its memory anew.
+MOST_WORK = 100_000
 
 
 class MTDSweep(SweepStep):
     """Updates ``lam`` and ``Q``. The lag indicators exist only inside a sweep, as counts.
 
     It is `given` the patterns, the prior and a proposal, which spans several modes, or fits the
-    one narrow mode of a long series, or is None.
+    one mode of a long series, or is None. `places` says where each variable stands in θ.
     """
 
-    def __init__(self, *, model: pm.Model, thin: int, given: tuple[Any, Floats, Any]) -> None:
-        self.patterns, self.prior, self.proposal = given
-        super().__init__(model=model, thin=thin, work=self.patterns.cells.size + self.prior.size)
+    def __init__(
+        self, *, model: pm.Model, thin: int, given: tuple[Any, Floats, Any], places: dict[str, Ints]
+    ) -> None:
+        (self.patterns, self.prior, self.proposal), self.places = given, places
+        work = self.patterns.cells.size + self.prior.size
+        super().__init__(model=model, thin=thin, work=min(work, MOST_WORK))
 
     def advance(
         self, values: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
     ) -> Values:
-        theta = np.append(values.get("lam", 1.0), values["Q"])
-        start = theta, self.patterns, self.prior
+        theta = np.ones(self.prior.size)
+        for name, places in self.places.items():
+            theta[places] = values[name]
+        given: Any = theta, self.patterns, self.prior, self.proposal, count, self.thin, rng
         if isinstance(self.proposal, markov_laplace.Laplace):
-            draws = markov_laplace.sample(*start, self.proposal, count, self.thin, rng)
+            draws = markov_laplace.sample(*given)
+        elif isinstance(self.proposal, markov_weights.Quadratic):
+            draws = markov_weights.sample(*given)[0]
         else:
-            draws = markov.sample(*start, self.proposal, count, self.thin, rng)
-        order = self.patterns.cells.shape[1]
-        return {"lam": draws[:, :order], "Q": draws[:, order:].reshape(count, *values["Q"].shape)}
+            draws = markov.sample(*given)
+        return {name: draws[:, places] for name, places in self.places.items()}
 
 
 class ChainSweep(SweepStep):
-    """Draws the rows of ``P`` from their exact posterior, so thinning changes nothing."""
+    """Draws the rows of ``P`` from their exact `posterior`, so thinning changes nothing."""
 
-    def __init__(self, *, model: pm.Model, concentration: Floats) -> None:
-        super().__init__(model=model, thin=1, work=concentration.size)
-        self.concentration = concentration
+    def __init__(self, *, model: pm.Model, posterior: Rows) -> None:
+        super().__init__(model=model, thin=1, work=posterior.concentration.size)
+        self.posterior = posterior
 
     def advance(
         self, values: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
     ) -> Values:
-        return {"P": dirichlet_rows(np.tile(self.concentration, (count, 1, 1)), rng)}
+        concentration = np.tile(self.posterior.concentration, (count, 1, 1))
+        return self.posterior.pack(dirichlet_rows(concentration, rng))

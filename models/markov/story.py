@@ -1,20 +1,77 @@
 """A fitted chain in words, tables and figures, for reports."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Result
-from gibbsmith.models.markov import plots
+from gibbsmith.models.markov import diagrams, outlook, plots, shares
 from gibbsmith.models.markov.definition import Chain
 from gibbsmith.models.shared.narrative import Figure, Story, estimate, number
 
 STEPS_AHEAD = 12
 
-#: A report skips a full chain's stationary law beyond this many histories, to stay quick.
+#: A report skips a stationary law that needs more than this many histories, to stay quick.
 MOST_HISTORIES = 256
+
+
+def _endings(model: Chain, idata: Result, findings: list[str]) -> dict[str, pd.DataFrame]:
+    """Say where sequences end from the commonest start, and tabulate it for every state."""
+    try:
+        with held_warnings():
+            found = outlook.absorption(model, idata, "states", 0.95, np.random.default_rng(0))
+    except InputError as error:
+        findings.append(str(error))
+        return {}
+    listed, live = model.listed, ~model.rules.absorbing & found["steps"].notnull().to_numpy()
+    starts = np.bincount(listed.codes[listed.starts] + 1, listed.repeats, live.size + 1)[1:]
+    own = found.isel(state=(start := int(np.argmax((starts + 1) * live))))
+
+    def told(values: Any, name: str) -> str:
+        middle, low, high = (number(float(values[name + end])) for end in ("", "_lower", "_upper"))
+        return f"{middle} (95% interval {low} to {high})"
+
+    ends = model.states[model.rules.absorbing]
+    likeliest = np.argsort(-own["probability"].to_numpy(), kind="stable")[:3]
+    chances = (
+        f"{listing([ends[k]])} with probability {told(own.isel(end=k), 'probability')}"
+        for k in likeliest
+    )
+    wait = f"The expected number of steps to an ending is {told(own, 'steps')}."
+    findings.insert(
+        0,
+        f"From {listing([model.states[start]])}, a sequence ends in {', or in '.join(chances)}. "
+        + (wait if np.isfinite(own["steps"]) else "It may also never end."),
+    )
+    return {"Where sequences end, and after how many steps": outlook.table(found)[live]}
+
+
+def _long_run(
+    model: Chain,
+    idata: Result,
+    findings: list[str],
+    figures: list[Figure],
+    rng: np.random.Generator,
+) -> None:
+    try:
+        law = outlook.stationary(model, idata, "states", rng)
+    except InputError as error:
+        findings.append(str(error))
+        return
+    top = int(law.to_numpy().mean(axis=(0, 1)).argmax())
+    findings.append(
+        f"In the long run the commonest state is {listing([model.states[top]])}, with a share of "
+        f"{estimate(law.to_numpy()[..., top])}."
+    )
+    size = plots.tall(len(model.states))
+    figures.append(
+        Figure("The long-run share of each state.", partial(plots.stationary, law), size)
+    )
 
 
 def _complete(
@@ -22,21 +79,23 @@ def _complete(
 ) -> Story:
     """Add what both kinds of chain have to say."""
     states, matrix, rng = model.states, model.mean_matrix(idata), np.random.default_rng(0)
+    absorbing, several = model.rules.absorbing, model.listed.repeats.sum() > 1
+    tables = _endings(model, idata, findings) if absorbing.any() else {}
     caption = "Posterior mean transition probabilities"
-    tables = {caption: matrix}
+    tables[caption] = matrix
     figures.append(
         Figure(f"{caption}.", partial(plots.transitions, matrix), plots.tall(len(matrix)))
     )
-    if long_run:
-        law = model.stationary(idata, "states", rng)
-        top = int(law.to_numpy().mean(axis=(0, 1)).argmax())
-        findings.append(
-            f"In the long run the commonest state is {listing([states[top]])}, with a share of "
-            f"{estimate(law.to_numpy()[..., top])}."
-        )
-        caption = "The long-run share of each state."
-        figures.append(Figure(caption, partial(plots.stationary, law), plots.tall(len(states))))
-    if model.ending is not None:
+    if several and model.order:
+        draw = partial(diagrams.graph, model.moves(idata), model.frequencies, absorbing)
+        figures.append(Figure("The usual moves between states.", draw, diagrams.GRAPH))
+    checks = []
+    if several and not model.listed.pairs:
+        draw = partial(diagrams.shares, shares.over_time(model, idata, rng))
+        checks.append(Figure("The share of each state over time, and in replicates.", draw))
+    if long_run and not absorbing.any():
+        _long_run(model, idata, findings, figures, rng)
+    if model.ending is not None and not several and not absorbing[model.ending].any():
         ahead = model.forecast(idata, STEPS_AHEAD, None, rng)["probability"]
         first = ahead.to_numpy()[0]
         findings.append(
@@ -53,15 +112,17 @@ def _complete(
     if model.never_left:
         findings.append(
             f"The data never leave {listing(model.never_left)}. The forecast and the long run "
-            "assume that sequences go on from there, as the prior has it."
+            "assume that sequences go on from there, as the prior has it; absorbing= would end "
+            "them there."
         )
     tables["Posterior predictive loss"] = model.predictive_loss(idata).to_frame("value").T
-    return Story(findings, figures, tables)
+    return Story(findings, figures, tables, check_figures=checks)
 
 
 def _strongest(model: Chain, idata: Result) -> str:
     matrix = model.mean_matrix(idata)
-    i, j = np.unravel_index(matrix.to_numpy().argmax(), matrix.shape)
+    learnt = matrix.to_numpy() * (np.count_nonzero(matrix, axis=1) > 1)[:, None]
+    i, j = np.unravel_index(learnt.argmax(), matrix.shape)
     return (
         f"from {listing([matrix.index[i]])} to {listing([matrix.columns[j]])}, with probability "
         f"{number(matrix.iloc[i, j])}"
@@ -71,17 +132,20 @@ def _strongest(model: Chain, idata: Result) -> str:
 def of_mtd(model: Chain, idata: Result) -> Story:
     """Which lag matters most, then the rest."""
     findings, figures = [f"The strongest transition is {_strongest(model, idata)}."], []
-    if model.order > 1:
+    if model.lags.size > 1:
         lam = results.draws_of(idata, "lam")
         lag = int(lam.mean(axis=0).argmax())
         findings.insert(
             0,
-            f"Of the {model.order} lags, lag {lag + 1} has the most weight: "
+            f"Of the {model.lags.size} lags, lag {model.lags[lag]} has the most weight: "
             f"{estimate(lam[:, lag])}. It is the largest in "
             f"{np.mean(lam.argmax(axis=1) == lag):.0%} of the draws.",
         )
-        figures.append(Figure("The weight of each lag.", partial(plots.lag_weights, lam)))
-    return _complete(model, idata, findings, figures, long_run=True)
+        figures.append(
+            Figure("The weight of each lag.", partial(plots.lag_weights, lam, model.lags))
+        )
+    small = not model.rules.forbidden.any() or len(model.states) ** model.order <= MOST_HISTORIES
+    return _complete(model, idata, findings, figures, long_run=small)
 
 
 def of_chain(model: Chain, seen: int, idata: Result) -> Story:
@@ -93,7 +157,8 @@ def of_chain(model: Chain, seen: int, idata: Result) -> Story:
         rest = "; the others keep their prior, which widens any long-run interval"
         rest = rest if seen < m**order else ""
         findings = [
-            f"Among the commonest histories, the surest step is {_strongest(model, idata)}.",
-            f"The data hold {seen:,} of the {possible} possible histories{rest}.",
+            f"Among the commonest histories, the surest step is {_strongest(model, idata)}."
         ]
+        if not model.rules:
+            findings.append(f"The data hold {seen:,} of the {possible} possible histories{rest}.")
     return _complete(model, idata, findings, [], long_run=m**order <= MOST_HISTORIES)

@@ -2,19 +2,28 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from gibbsmith.core.types import Ints
+from gibbsmith.models.markov.rules import Rules
 
 
 class OneMatrix:
     """The paper's Q[from_state, to_state]."""
 
-    per_lag, kind, symbol = False, "mtd", "Q"
+    per_lag, symbol = False, "Q"
     dims: tuple[str, ...] = ("from_state", "to_state")
 
-    def __init__(self, order: int, states: pd.Index) -> None:
-        sizes = {"lag": order, "from_state": len(states), "to_state": len(states)}
+    def __init__(self, lags: Ints, states: pd.Index) -> None:
+        self.lags = lags
+        sizes = {"lag": lags.size, "from_state": len(states), "to_state": len(states)}
         self.states, self.shape = states, tuple(sizes[dim] for dim in self.dims)
         self.count = self.shape[0] if self.per_lag else 1
+
+    def support(self, rules: Rules) -> np.ndarray:
+        """Matrices × the entries that are not zero. A forbidden move may take two steps."""
+        return np.array([rules.allowed, *[rules.allowed | rules.forbidden] * (self.count - 1)])
 
     def at(self, Q: Any, lag: Any, *cell: Any) -> Any:
         """The rows or entries of Q that the lags use."""
@@ -28,11 +37,11 @@ class OneMatrix:
 class MatrixPerLag(OneMatrix):
     """Q[lag, from_state, to_state]."""
 
-    per_lag, kind, symbol = True, "per_lag", "Q[g]"
+    per_lag, symbol = True, "Q[g]"
     dims = ("lag", "from_state", "to_state")
 
     def at(self, Q: Any, lag: Any, *cell: Any) -> Any:
         return Q[lag, *cell]
 
     def rows(self) -> list[Any]:
-        return [f"{state}, lag {g + 1}" for g in range(self.count) for state in self.states]
+        return [f"{state}, lag {lag}" for lag in self.lags for state in self.states]

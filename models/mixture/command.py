@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from gibbsmith.core.errors import InputError
 from gibbsmith.models.shared.command import (
     Command,
     Whole,
@@ -14,6 +13,7 @@ from gibbsmith.models.shared.command import (
     given,
     named,
     number_or_word,
+    paired_files,
     pick,
 )
 
@@ -85,13 +85,7 @@ class DPMixtureCommand(Command):
         return model(self._values(table), resolution=self._resolution(), **options, **alpha)
 
     def files(self) -> tuple[list[Path], dict[str, Path]]:
-        if (self.new is None) != (self.predictions is None):
-            raise InputError(
-                "--new and --predictions go together: the rows, and the file to write."
-            )
-        paths = given(self, "clusters", "memberships", "predictions")
-        outputs = {f"--{name}": path.expanduser() for name, path in paths.items()}
-        return [self.new.expanduser()] if self.new else [], outputs
+        return paired_files(self, "predictions", "clusters", "memberships")
 
     def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> Any:
         if option == "--clusters":

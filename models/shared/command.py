@@ -67,6 +67,14 @@ def given(options: Any, *names: str) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def paired_files(options: Any, of_new: str, *others: str) -> tuple[list[Path], dict[str, Path]]:
+    """`Command.files`, where the option `of_new` writes what is found for the file `new`."""
+    if (options.new is None) != (getattr(options, of_new) is None):
+        raise InputError(f"--new and --{of_new} go together: the rows, and the file to write.")
+    outputs = {f"--{k}": path.expanduser() for k, path in given(options, *others, of_new).items()}
+    return [options.new.expanduser()] if options.new else [], outputs
+
+
 def split(words: list[str]) -> list[str]:
     """Names that were given apart, or as one word with commas."""
     return [name.strip() for name in words[0].split(",")] if len(words) == 1 else words

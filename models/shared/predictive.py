@@ -26,6 +26,8 @@ class Observed(NamedTuple):
     follow one another have a `clock`, the time of each. In a sequence they are positions among
     `states`, each depending on at most `order` earlier ones, and their coordinate is their place.
     Numbers of different kinds have the names `variables`, and some of them may be NaN.
+    Unless they are `complete`, each stands for several records. Replicates that are `stepwise`
+    follow the data's own earlier states, and not each other.
     """
 
     values: xr.DataArray
@@ -34,6 +36,8 @@ class Observed(NamedTuple):
     order: int = 0
     clock: np.ndarray | None = None
     variables: Sequence[str] = ()
+    complete: bool = True
+    stepwise: bool = False
 
     @property
     def size(self) -> int:
@@ -154,11 +158,14 @@ def _of_states(observed: Observed, states: pd.Index, rows: Ints) -> list[Check]:
     labels = observed.name, "share of the records"
     checks = [Check("how common each state is", "state", states[shown], shares[:, shown], labels)]
     places, rates = observed.values[observed.values.dims[0]].to_numpy(), []
-    for lag in range(1, observed.order + 6):
+    earlier, lags = rows[:1] if observed.stepwise else rows, np.arange(1, observed.order + 6)
+    if lags.size > MOST_BARS:
+        lags = np.r_[lags[: MOST_BARS - 10], lags[-10:]]
+    for lag in lags:
         if (unbroken := places[lag:] - places[:-lag] == lag).any():
-            rates.append((rows[:, lag:] == rows[:, :-lag])[:, unbroken].mean(axis=1))
+            rates.append((rows[:, lag:] == earlier[:, :-lag])[:, unbroken].mean(axis=1))
     if rates:
-        lags, labels = np.arange(len(rates)) + 1, ("steps apart", "share of pairs in one state")
+        lags, labels = lags[: len(rates)], ("steps apart", "share of pairs in one state")
         checks.insert(0, Check("how states recur", "distance", lags, np.transpose(rates), labels))
     return checks
 

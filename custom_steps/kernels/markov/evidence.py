@@ -20,26 +20,30 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import digamma, entr, expit, log_expit, log_softmax, logsumexp, softmax
+from scipy.special import digamma, expit, log_expit, log_softmax, logsumexp, softmax
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov.modes import (
-    NEGLIGIBLE,
-    Mode,
-    completed,
-    evidence_bound,
-    log_beta,
-    responsibilities,
-)
-from gibbsmith.custom_steps.kernels.markov.sweep import (
+from gibbsmith.custom_steps.kernels.markov.layout import (
     Patterns,
-    Proposal,
     Work,
     exponentiate,
     log_blend,
     make_work,
     pattern_probabilities,
     probabilities,
+    table_of,
+    votes_and_shares,
+)
+from gibbsmith.custom_steps.kernels.markov.modes import (
+    NEGLIGIBLE,
+    Mode,
+    completed,
+    evidence_bound,
+    expect,
+    log_beta,
+)
+from gibbsmith.custom_steps.kernels.markov.sweep import (
+    Proposal,
     sample,
     shift_columns,
     shiftable,
@@ -68,23 +72,43 @@ class Evidence(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """b_p = Π_g (λ_g q / r_pg)^(r_pg), from the `shares` r and their `entropy` −Σ_g r log r."""
+    """log b_p(θ) = offset[p] + (p's expected counts at `theta`) · log θ, which touches there.
 
-    shares: Floats
-    entropy: Floats
+    `sums` holds each P_p at that point, and then each Z_p.
+    """
+
+    theta: Floats
+    sums: Floats
+    offset: Floats
 
 
 @kernel
-def _both_terms(bound: Bound, patterns: Patterns, work: Work) -> None:
-    """Write P_p to `work.first`, and b_p to `work.second`."""
-    cells, log_theta = patterns.cells, work.log_theta
-    pattern_probabilities(work.theta, cells, work.first)
-    for p in range(cells.shape[0]):
-        total = bound.entropy[p]
+def log_bounds(bound: Bound, patterns: Patterns, log_theta: Floats, out: Floats) -> None:
+    """Write each log b_p to `out`."""
+    cells, gates, size = patterns.cells, patterns.gates, patterns.counts.size
+    weighted = np.zeros(log_theta.size)
+    for i in range(log_theta.size):
+        weighted[i] = bound.theta[i] * log_theta[i]
+    logs = table_of(weighted, 0.0, patterns.members)
+    table = table_of(bound.theta, 1.0, patterns.members)
+    for p in range(size):
+        total = 0.0
         for g in range(cells.shape[1]):
-            total += bound.shares[p, g] * (log_theta[g] + log_theta[cells[p, g]])
-        work.first[p] = max(work.first[p], SMALLEST)
-        work.second[p] = max(math.exp(total), SMALLEST)
+            total += logs[g] * table[cells[p, g]] + table[g] * logs[cells[p, g]]
+        out[p] = bound.offset[p] + total / bound.sums[p]
+    for p in range(gates.shape[0]):
+        for g in range(gates.shape[1]):
+            vetoed = gates[p, g] + patterns.members.shape[0] // 2
+            out[p] += (logs[g] * table[vetoed] + table[g] * logs[vetoed]) / bound.sums[size + p]
+
+
+def bound_at(theta: Floats, patterns: Patterns) -> Bound:
+    """Jensen's bound that touches each pattern's probability at θ."""
+    size = patterns.counts.size
+    bound = Bound(theta, np.empty(size + len(patterns.gates)), np.zeros(size))
+    votes_and_shares(theta, patterns, bound.sums)
+    log_bounds(bound, patterns, np.log(theta), linear := np.empty(size))
+    return bound._replace(offset=np.log(probabilities(theta[None], patterns)[0]) - linear)
 
 
 @inlined
@@ -113,8 +137,9 @@ def anneal(
     Given θ, each transition takes the bound's term or the true one. The first kind adds its
     fractional counts to the prior, and the second is ordinary data.
     """
-    cells, counts = patterns.cells, patterns.counts
-    real = Patterns(cells, np.empty_like(counts), patterns.bounds)
+    counts, layout = patterns.counts, patterns[2:]
+    real = Patterns(patterns.cells, np.empty_like(counts), *layout)
+    bounded = Patterns(patterns.cells, np.empty_like(counts), *layout)
     concentration = np.empty_like(prior)
     for run in range(gains.shape[0]):
         for i in range(prior.size):
@@ -122,7 +147,11 @@ def anneal(
         exponentiate(work.log_theta, work.theta)
         for stage in range(schedule.size - 1):
             old, new = schedule[stage], schedule[stage + 1]
-            _both_terms(bound, patterns, work)
+            pattern_probabilities(work.theta, patterns, work.first)
+            log_bounds(bound, patterns, work.log_theta, work.second)
+            for p in range(counts.size):
+                work.first[p] = max(work.first[p], SMALLEST)
+                work.second[p] = max(math.exp(work.second[p]), SMALLEST)
             gains[run, stage] = log_blend(1.0 - new, work.first, new, work.second, counts)
             gains[run, stage] -= log_blend(1.0 - old, work.first, old, work.second, counts)
             if stage == schedule.size - 2:
@@ -132,10 +161,8 @@ def anneal(
             for p in range(counts.size):
                 true, bounding = (1.0 - new) * work.first[p], new * work.second[p]
                 real.counts[p] = draw_binomial(counts[p], true, bounding, rng)
-                bounded = counts[p] - real.counts[p]
-                for g in range(cells.shape[1] if bounded else 0):
-                    concentration[g] += bounded * bound.shares[p, g]
-                    concentration[cells[p, g]] += bounded * bound.shares[p, g]
+                bounded.counts[p] = counts[p] - real.counts[p]
+            expect(bound.theta, bounded, concentration)
             _reversible_sweep(real, concentration, columns, work, rng)
         for i in range(prior.size):
             log_thetas[run, i] = work.log_theta[i]
@@ -150,8 +177,7 @@ class _Path:
         """Measure the path's length, and bracket the mode's log evidence, with a few short runs."""
         self.patterns, self.prior, self.rng = patterns, prior, rng
         self.tally, self.constant = completed(mode.theta, patterns)
-        shares = responsibilities(mode.theta, patterns)
-        self.bound = Bound(shares, entr(shares).sum(axis=1))
+        self.bound = bound_at(mode.theta, patterns)
         self.floor = evidence_bound(mode.theta, patterns, prior)
         self.logits = np.linspace(4.0, -math.log(patterns.counts.sum()) - 3.0, PILOT_STAGES - 1)
         gains = self._run(self._starts(PILOT_RUNS), 1)
@@ -217,7 +243,8 @@ def bennett(forward: Floats, backward: Floats) -> tuple[float, float]:
 def sweep_cost(patterns: Patterns) -> float:
     """The work of one sweep, in pattern-lag visits; a pattern seen once is far cheaper."""
     visits = patterns.cells.shape[1] * (20.0 + np.where(patterns.counts > 1, 1.0, 0.15).sum())
-    return float(visits + 2.0 * patterns.bounds[-1])
+    vetoes = patterns.cells.shape[1] * patterns.members.size / 20
+    return float(visits * (2 if vetoes else 1) + vetoes + 2.0 * patterns.bounds[-1])
 
 
 def _exact(patterns: Patterns, prior: Floats) -> Evidence:

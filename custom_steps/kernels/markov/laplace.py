@@ -13,16 +13,17 @@ import numpy as np
 from scipy import linalg, sparse
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov.modes import completed, responsibilities
-from gibbsmith.custom_steps.kernels.markov.sweep import (
+from gibbsmith.custom_steps.kernels.markov.layout import (
     Patterns,
     Work,
     exponentiate,
+    is_plain,
     log_blend,
     make_work,
     pattern_probabilities,
-    update_by_indicators,
 )
+from gibbsmith.custom_steps.kernels.markov.modes import completed
+from gibbsmith.custom_steps.kernels.markov.sweep import update_by_indicators
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, log_sum_exp
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
@@ -61,7 +62,7 @@ def log_weight(
     for i in range(prior.size):
         total += prior[i] * log_theta[i]
     exponentiate(log_theta, work.spare)
-    pattern_probabilities(work.spare, patterns.cells, work.first)
+    pattern_probabilities(work.spare, patterns, work.first)
     total += log_blend(1.0, work.first, 0.0, work.first, patterns.counts)
     return total + (laplace.freedom + size) / 2 * math.log1p(distance / laplace.freedom)
 
@@ -123,7 +124,8 @@ def sample(
 def _derivatives(theta: Floats, patterns: Patterns, prior: Floats) -> tuple[Floats, Floats, Floats]:
     """∂ log θ / ∂z, and the log posterior's gradient and negative Hessian, where θ = softmax z."""
     (size, order), counts = patterns.cells.shape, patterns.counts
-    shares = responsibilities(theta, patterns).ravel()
+    votes = theta[:order] * theta[patterns.cells]
+    shares = (votes / votes.sum(axis=1, keepdims=True)).ravel()
     lags, cells = np.tile(np.arange(order), size), patterns.cells.ravel().astype(np.int64)
     pairs = np.r_[lags, cells]
 
@@ -159,7 +161,7 @@ def approximate(theta: Floats, patterns: Patterns, prior: Floats) -> Laplace:
 
 def close_approximation(theta: Floats, patterns: Patterns, prior: Floats) -> Laplace | None:
     """The proposal, if the posterior's only mode θ is narrow and it fits; otherwise None."""
-    if patterns.cells.shape[1] == 1 or theta.size > MOST_ENTRIES:
+    if patterns.cells.shape[1] == 1 or theta.size > MOST_ENTRIES or not is_plain(patterns):
         return None
     try:
         laplace = approximate(theta, patterns, prior)

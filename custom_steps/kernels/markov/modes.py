@@ -9,10 +9,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr, gammaln
+from scipy.special import gammaln, xlogy
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov.sweep import Patterns, Proposal, sample
+from gibbsmith.custom_steps.kernels.markov.layout import Patterns, add_vetoed, table_of
+from gibbsmith.custom_steps.kernels.markov.sweep import Proposal, sample
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
 #: Two points are separate modes if the log density between them dips by more than this.
@@ -44,18 +45,24 @@ def log_beta(concentration: Floats, bounds: Ints) -> Floats:
 @kernel
 def expect(theta: Floats, patterns: Patterns, tally: Floats) -> float:
     """Add the indicators' expected counts to `tally`, and return the log-likelihood."""
-    cells, counts = patterns.cells, patterns.counts
-    log_likelihood = 0.0
+    cells, counts, table = patterns.cells, patterns.counts, table_of(theta, 1.0, patterns.members)
+    log_likelihood, expected = 0.0, np.zeros(table.size)
     for p in range(counts.size):
+        if not counts[p]:
+            continue
         total = 0.0
         for g in range(cells.shape[1]):
-            total += theta[g] * theta[cells[p, g]]
+            total += table[g] * table[cells[p, g]]
         log_likelihood += counts[p] * math.log(total)
         scale = counts[p] / total
         for g in range(cells.shape[1]):
-            share = scale * theta[g] * theta[cells[p, g]]
-            tally[g] += share
-            tally[cells[p, g]] += share
+            share = scale * table[g] * table[cells[p, g]]
+            expected[g] += share
+            expected[cells[p, g]] += share
+    if patterns.gates.size:
+        log_likelihood -= add_vetoed(table, patterns, expected, None)
+    for i in range(tally.size):
+        tally[i] += expected[i]
     return log_likelihood
 
 
@@ -72,17 +79,11 @@ def climb(theta: Floats, patterns: Patterns, prior: Floats, tolerance: float, li
     return mode
 
 
-def responsibilities(theta: Floats, patterns: Patterns) -> Floats:
-    """r[p, g] = P(w = g | pattern p, θ)."""
-    terms = theta[: patterns.cells.shape[1]] * theta[patterns.cells]
-    return terms / terms.sum(axis=1, keepdims=True)
-
-
 def completed(theta: Floats, patterns: Patterns) -> tuple[Floats, float]:
     """The counts and constant of Jensen's bound: log-likelihood ≥ counts · log θ' + constant."""
     tally = np.zeros_like(theta)
-    expect(theta, patterns, tally)
-    return tally, float(patterns.counts @ entr(responsibilities(theta, patterns)).sum(axis=1))
+    log_likelihood = expect(theta, patterns, tally)
+    return tally, log_likelihood - float(xlogy(tally, theta).sum())
 
 
 def evidence_bound(theta: Floats, patterns: Patterns, prior: Floats) -> float:
@@ -94,10 +95,10 @@ def evidence_bound(theta: Floats, patterns: Patterns, prior: Floats) -> float:
 
 def _starts(patterns: Patterns, prior: Floats) -> list[Floats]:
     """Equal weights, then each lag alone, then a few mixtures; Q is flat in all of them."""
-    order, m = patterns.cells.shape[1], int(patterns.bounds[2] - patterns.bounds[1])
+    order = patterns.cells.shape[1]
     weights = [np.ones(order)]
     # With a matrix a lag the likelihood is concave in λ_g Q_g, and has a single ridge.
-    if order > 1 and prior.size == order + m * m:
+    if order > 1 and len(patterns.places) == 1:
         weights += list(np.eye(order) + 0.02 / order)
         weights += list(np.random.default_rng(0).dirichlet(np.ones(order), min(order - 2, 4)))
     return [normalised(np.r_[w, np.ones(prior.size - order)], patterns.bounds) for w in weights]
@@ -132,8 +133,10 @@ def corners(modes: list[Mode], patterns: Patterns, prior: Floats) -> list[Floats
         return []
     points = []
     for g, weights in enumerate(np.eye(order)):
-        tally = prior + np.bincount(patterns.cells[:, g], patterns.counts, prior.size)
-        points.append(normalised(np.append(weights, tally[order:]), patterns.bounds))
+        tally = np.bincount(patterns.cells[:, g], patterns.counts, prior.size + 1)
+        if not tally[prior.size]:  # Else a forbidden entry of Q would have to explain a step.
+            counts = prior[order:] + tally[order : prior.size]
+            points.append(normalised(np.append(weights, counts), patterns.bounds))
     bounds = [evidence_bound(theta, patterns, prior) for theta in [*points, modes[0].theta]]
     return [theta for g, theta in enumerate(points) if bounds[g] > max(bounds) - NEGLIGIBLE]
 

@@ -1,16 +1,16 @@
-"""Where a chain with known parameters goes: sample paths, and the long run."""
+"""Where a chain with known parameters goes: sample paths, the long run, and its endings."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.draws import draw_index
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_index
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, wide
 
 
 class Urns(NamedTuple):
-    """A full chain's posterior: `prior`, and `counts` of the `outcomes` after each history.
+    """A full chain's posterior: `prior` by latest state, and `counts` of each history's `outcomes`.
 
     The patterns are in order of their history's key, which is its value in the base m | 1. Where
     that overflows it is a hash. A history's `slot` is its place among given rows, or −1.
@@ -24,29 +24,42 @@ class Urns(NamedTuple):
 
 
 @kernel
-def walk_mtd(lam: Floats, Q: Floats, paths: Ints, free: Ints, rng: np.random.Generator) -> None:
-    """Fill path d at the places `free`: a lag g ~ lam[d], then x_t ~ Q[d, g, x_(t−g)].
+def walk_mtd(
+    lam: Floats, Q: Floats, lags: Ints, allowed: np.ndarray, paths: Ints, free: Ints,
+    rng: np.random.Generator,
+) -> None:  # fmt: skip
+    """Fill path d at the places `free`: g ~ lam[d], then x_t ~ Q[d, g, x_(t − lags[g])].
 
-    Q's second axis has length 1 if the lags share a matrix.
+    Q's second axis has length 1 if the lags share a matrix. A move that is not `allowed` from the
+    latest state is drawn again, from the votes for those that are.
     """
+    law = np.empty(Q.shape[3])
     for d in range(paths.shape[0]):
         for t in free:
             g = draw_index(lam[d], rng)
-            paths[d, t] = draw_index(Q[d, g % Q.shape[1], paths[d, t - 1 - g]], rng)
+            paths[d, t] = draw_index(Q[d, g % Q.shape[1], paths[d, t - lags[g]]], rng)
+            if allowed[paths[d, t - 1], paths[d, t]]:
+                continue
+            for j in range(law.size):
+                law[j] = SMALLEST * allowed[paths[d, t - 1], j]
+                for g in range(lags.size if law[j] else 0):
+                    law[j] += lam[d, g] * Q[d, g % Q.shape[1], paths[d, t - lags[g]], j]
+            paths[d, t] = draw_index(law, rng)
 
 
 @kernel
 def walk_urns(
-    urns: Urns, rows: Floats, order: int, paths: Ints, free: Ints, rng: np.random.Generator
-) -> Floats:
-    """Fill path d at the places `free`, and return the mean law of each of those.
+    urns: Urns, rows: Floats, order: int, paths: Ints, free: Ints, laws: Floats,
+    rng: np.random.Generator,
+) -> None:  # fmt: skip
+    """Fill path d at the places `free`, and add their mean laws to `laws`, unless it is empty.
 
     A history that has a slot follows rows[d]. Any other is Pólya's urn, which gains a ball for
     each step that the path takes from there, just as if its row had been drawn.
     """
-    m, size = urns.prior.size, 2 * int(min(free.size, float(urns.prior.size) ** order)) + 1
+    m = urns.prior.shape[1]
+    size = 2 * int(min(free.size, float(m) ** order)) + 1
     owner, met, own = np.full(size, -1), np.empty(size, np.int64), np.empty((size, m))
-    laws = np.zeros((free.size, m))
     for d in range(paths.shape[0]):
         for step in range(free.size):
             key = 0
@@ -58,18 +71,18 @@ def walk_urns(
             if owner[k] != d:
                 owner[k], met[k], p, slot = d, key, np.searchsorted(urns.keys, key), -1
                 for j in range(m):
-                    own[k, j] = urns.prior[j]
+                    own[k, j] = urns.prior[paths[d, free[step] - 1] if order else 0, j]
                 while p < urns.keys.size and urns.keys[p] == key:
                     own[k, urns.outcomes[p]] += urns.counts[p]
                     slot, p = urns.slots[p], p + 1
                 for j in range(m if slot >= 0 else 0):
                     own[k, j] = 1e30 * rows[d, slot, j]
-            scale = 1.0 / (own[k].sum() * paths.shape[0])
-            for j in range(m):
-                laws[step, j] += own[k, j] * scale
+            if laws.size:
+                scale = 1.0 / (own[k].sum() * paths.shape[0])
+                for j in range(m):
+                    laws[step, j] += own[k, j] * scale
             paths[d, free[step]] = draw_index(own[k], rng)
             own[k, paths[d, free[step]]] += 1.0
-    return laws
 
 
 @kernel
@@ -83,31 +96,65 @@ def walk_chain(P: Floats, order: int, path: Ints, rng: np.random.Generator) -> N
 
 
 @kernel
-def solve_stationary(P: Floats, out: Floats) -> None:
-    """Write to out[d] the law π = πT on histories, where T moves h to (h, j) with P[d, h, j] > 0.
+def _eliminate(P: Floats, successors: Ints, kept: int, T: Floats, leaving: Floats) -> None:
+    """Remove all nodes but the first `kept`, the last first, from the chain h → successors[h, j].
 
+    Row k of T ends as where k leads among the nodes up to it, and `leaving` as its sum below k.
     The elimination of Grassmann, Taksar and Heyman (1985) never subtracts, so it stays accurate
     for chains that are nearly periodic or nearly fall apart. It skips T's many zeros.
     """
-    size, m = P.shape[1], P.shape[2]
-    T, leaving, targets = np.empty((size, size)), np.empty(size), np.empty(size, dtype=np.int64)
+    size, targets = P.shape[0], np.empty(P.shape[0], dtype=np.int64)
+    T.fill(0.0)
+    for h in range(size):
+        for j in range(P.shape[1]):
+            if successors[h, j] >= 0:
+                T[h, successors[h, j]] += P[h, j]
+    for k in range(size - 1, kept - 1, -1):
+        total, count = 0.0, 0
+        for j in range(k):
+            if T[k, j] > 0.0:
+                total += T[k, j]
+                targets[count] = j
+                count += 1
+        leaving[k] = max(total, SMALLEST)
+        for i in range(k):
+            if T[i, k] > 0.0:
+                share = T[i, k] / leaving[k]
+                for c in range(count):
+                    T[i, targets[c]] += share * T[k, targets[c]]
+
+
+@kernel
+def solve_absorption(P: Floats, successors: Ints, chances: Floats, steps: Floats) -> None:
+    """Write each node's `chances[d, h, end]` and expected `steps[d, h]`. The ends come first."""
+    size, ends = P.shape[1], chances.shape[2]
+    T, leaving = np.empty((size, size)), np.empty(size)
     for d in range(P.shape[0]):
-        T.fill(0.0)
-        for h in range(size):
-            for j in range(m):
-                T[h, (h * m + j) % size] += P[d, h, j]
-        for k in range(size - 1, 0, -1):
-            leaving[k], count = 0.0, 0
-            for j in range(k):
-                if T[k, j] > 0.0:
-                    leaving[k] += T[k, j]
-                    targets[count] = j
-                    count += 1
-            for i in range(k):
-                if T[i, k] > 0.0:
-                    share = T[i, k] / leaving[k]
-                    for c in range(count):
-                        T[i, targets[c]] += share * T[k, targets[c]]
+        _eliminate(P[d], successors, ends, T, leaving)
+        for k in range(size - 1, -1, -1):
+            steps[d, k] = 0.0 if k < ends else 1.0
+            for later in range(k + 1, size):
+                if T[k, later] > 0.0:
+                    steps[d, k] += T[k, later] / leaving[later] * steps[d, later]
+        for k in range(size):
+            for end in range(ends):
+                chances[d, k, end] = k == end
+            if k >= ends:
+                steps[d, k] /= leaving[k]
+                for j in range(k):
+                    if T[k, j] > 0.0:
+                        steps[d, k] += T[k, j] / leaving[k] * steps[d, j]
+                        for end in range(ends):
+                            chances[d, k, end] += T[k, j] / leaving[k] * chances[d, j, end]
+
+
+@kernel
+def solve_stationary(P: Floats, successors: Ints, out: Floats) -> None:
+    """Write to out[d] the law π = πT, where T moves h to successors[h, j] with P[d, h, j]."""
+    size = P.shape[1]
+    T, leaving = np.empty((size, size)), np.empty(size)
+    for d in range(P.shape[0]):
+        _eliminate(P[d], successors, wide(1), T, leaving)
         out[d, 0] = 1.0
         for k in range(1, size):
             arriving = 0.0

@@ -1,8 +1,5 @@
 """The mixture transition distribution's updates, on counts of distinct patterns.
 
-All parameters lie in one vector θ: the ℓ lag weights, then the rows of Q (of each lag's Q, if
-each has its own). Pattern p occurred n_p times, and has probability Σ_g θ[g] θ[cells[p, g]].
-
 The paper's three conditionals alone crawl in three places, and each gets one further move that
 leaves the same posterior invariant: near a weight of zero (`slide_share`), along the flat
 directions of the per-lag model (`shift_column`), and between separate modes (`jump`).
@@ -12,9 +9,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.markov.layout import (
+    RUN,
+    Patterns,
+    Work,
+    add_vetoed,
+    exponentiate,
+    log_blend,
+    make_work,
+    pattern_probabilities,
+    table_of,
+    votes_and_shares,
+)
 from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
 from gibbsmith.custom_steps.kernels.shared.draws import (
     SMALLEST,
@@ -29,14 +37,6 @@ from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
 MAX_LAG_SLIDES = 3
 
 
-class Patterns(NamedTuple):
-    """The data, and the layout of θ: Dirichlet vector r is ``θ[bounds[r]:bounds[r + 1]]``."""
-
-    cells: NDArray[np.uint32]
-    counts: Ints
-    bounds: Ints
-
-
 class Proposal(NamedTuple):
     """An equal mixture of laws θ_i ∝ Gamma(shape[k, i], rate[k, i]), normalised in each vector.
 
@@ -48,105 +48,64 @@ class Proposal(NamedTuple):
     log_constant: Floats
 
 
-class Work(NamedTuple):
-    """The state θ, its logarithm, and scratch space."""
-
-    theta: Floats
-    log_theta: Floats
-    spare: Floats
-    log_spare: Floats
-    weights: Floats
-    first: Floats
-    second: Floats
-
-
-def make_work(patterns: Patterns) -> Work:
-    """Allocate everything that a sweep writes to."""
-    n_patterns, order = patterns.cells.shape
-    sizes = [patterns.bounds[-1]] * 4 + [order + 1] + [n_patterns] * 2
-    return Work(*(np.zeros(size) for size in sizes))
-
-
-@kernel
-def exponentiate(log_values: Floats, out: Floats) -> None:
-    """Write exp(log_values) to `out`."""
-    for i in range(out.size):
-        out[i] = math.exp(log_values[i])
-
-
-@kernel
-def pattern_probabilities(theta: Floats, cells: NDArray[np.uint32], out: Floats) -> None:
-    """P(x_t | history) = Σ_g λ_g q(x_(t−g), x_t), for each pattern."""
-    for p in range(cells.shape[0]):
-        total = 0.0
-        for g in range(cells.shape[1]):
-            total += theta[g] * theta[cells[p, g]]
-        out[p] = total
-
-
-@kernel
-def log_blend(u: float, first: Floats, v: float, second: Floats, counts: Ints) -> float:
-    """Σ_p n_p log(u first_p + v second_p). Rare patterns share a logarithm, which is dear."""
-    total, product = 0.0, 1.0
-    for p in range(counts.size):
-        value = u * first[p] + v * second[p]
-        if counts[p] == 1 and value > 1e-100:
-            product *= value
-            if product < 1e-200:
-                total += math.log(product)
-                product = 1.0
-        elif counts[p] > 0:
-            total += counts[p] * math.log(value)
-    return total + math.log(product)
-
-
 @kernel
 def split_counts(
-    theta: Floats, patterns: Patterns, tally: Floats, tails: Floats, rng: np.random.Generator
+    theta: Floats, patterns: Patterns, tally: Floats, rng: np.random.Generator
 ) -> None:
     """Draw the lag indicators, P(w_t = g) ∝ λ_g q(x_(t−g), x_t), and add their counts to `tally`.
 
     The n_p indicators of a pattern are exchangeable, so one multinomial draw stands for them all.
+    Patterns that occur once are drawn side by side, which is more than twice as quick.
     """
-    cells, counts = patterns.cells, patterns.counts
-    order = cells.shape[1]
-    tails[order] = 0.0
-    for p in range(counts.size):
-        left, total = counts[p], 0.0
-        for g in range(order - 1, -1, -1):
-            total += theta[g] * theta[cells[p, g]]
-            tails[g] = total
-        g = 0
-        while left > 3 and g < order - 1:
-            taken = draw_binomial(left, theta[g] * theta[cells[p, g]], tails[g + 1], rng)
-            tally[g] += taken
-            tally[cells[p, g]] += taken
-            left -= taken
-            g += 1
-        if g == order - 1:
-            tally[g] += left
-            tally[cells[p, g]] += left
-            continue
-        for _ in range(left):
-            level, lag = rng.random() * tails[g], g
-            for h in range(g + 1, order):
-                lag += tails[h] > level
-            tally[lag] += 1.0
-            tally[cells[p, lag]] += 1.0
+    table, order = table_of(theta, 1.0, patterns.members), patterns.cells.shape[1]
+    drawn, tails = np.zeros(table.size), np.zeros((order + 1, RUN))
+    levels, lags = np.zeros(RUN), np.zeros(RUN, np.int64)
+    for start in range(0, patterns.counts.size, RUN):
+        cells, counts = patterns.cells[start : start + RUN], patterns.counts[start : start + RUN]
+        for p in range(counts.size):
+            total = 0.0
+            for k in range(order):
+                back = np.uint64(order - 1 - k)
+                total += table[back] * table[cells[p, back]]
+                tails[back, p] = total
+            levels[p], lags[p] = rng.random() * total if counts[p] == 1 else 0.0, 0
+        for g in range(1, order):
+            for p in range(counts.size):
+                lags[p] += tails[g, p] > levels[p]
+        for p in range(counts.size):
+            if counts[p] == 1:
+                drawn[lags[p]] += 1.0
+                drawn[cells[p, lags[p]]] += 1.0
+                continue
+            left, g = counts[p], 0
+            while left:
+                vote = table[g] * table[cells[p, g]]
+                taken = draw_binomial(left, vote, tails[g + 1, p], rng) if g < order - 1 else left
+                drawn[g] += taken
+                drawn[cells[p, g]] += taken
+                left, g = left - taken, g + 1
+    if patterns.gates.size:
+        add_vetoed(table, patterns, drawn, rng)
+    for i in range(tally.size):
+        tally[i] += drawn[i]
 
 
 @kernel
-def _log_expit(x: float) -> float:
+def log_logistic(x: float) -> float:
+    """log(1 / (1 + e^−x))."""
     return min(x, 0.0) - math.log1p(math.exp(-abs(x)))
 
 
 @kernel
 def share_log_density(x: float, given: tuple[float, float, Floats, Floats, Ints]) -> float:
-    """The density of x = logit s: s^a (1 − s)^a' Π_p (s A_p + (1 − s) B_p)^(n_p)."""
+    """The density of x = logit s: s^a (1 − s)^a' Π_p P_p(s)^(n_p) / Z_p(s)^(n_p)."""
     own, others, first, second, counts = given
-    log_share = _log_expit(x)
+    log_share = log_logistic(x)
     log_rest = log_share - x
-    fit = log_blend(math.exp(log_share), first, math.exp(log_rest), second, counts)
+    share, rest, size = math.exp(log_share), math.exp(log_rest), counts.size
+    fit = log_blend(share, first, rest, second, counts)
+    if first.size > size and fit > -math.inf:
+        fit -= log_blend(share, first[size:], rest, second[size:], counts)
     return own * log_share + others * log_rest + fit
 
 
@@ -156,12 +115,13 @@ def slide_share(
 ) -> None:
     """Slice-sample one entry's share s of its Dirichlet vector, the indicators integrated out.
 
-    The other entries keep their proportions, so every pattern's probability is linear in s.
+    The other entries keep their proportions, so every P_p and Z_p is linear in s.
     """
     theta, log_theta = work.theta, work.log_theta
-    order, m = patterns.bounds[1], patterns.bounds[2] - patterns.bounds[1]
-    start = 0 if entry < order else entry - (entry - order) % m
-    stop = order if entry < order else start + m
+    vector = 0
+    while patterns.bounds[vector + 1] <= entry:
+        vector += 1
+    start, stop = patterns.bounds[vector], patterns.bounds[vector + 1]
     log_own = log_theta[entry]
     log_theta[entry] = -math.inf
     log_rest = log_sum_exp(log_theta[start:stop])
@@ -169,44 +129,57 @@ def slide_share(
     for i in range(start, stop):
         theta[i] = 1.0 if i == entry else 0.0
         others += 0.0 if i == entry else prior[i]
-    pattern_probabilities(theta, patterns.cells, work.first)
+    votes_and_shares(theta, patterns, work.first)
     for i in range(start, stop):
         theta[i] = math.exp(log_theta[i] - log_rest)
-    pattern_probabilities(theta, patterns.cells, work.second)
+    votes_and_shares(theta, patterns, work.second)
 
     given = (prior[entry], others, work.first, work.second, patterns.counts)
     width = 2.0 / min(1.0, prior[entry], others)
     x = draw_slice(share_log_density, log_own - log_rest, given, width, rng)
     for i in range(start, stop):
-        log_theta[i] = _log_expit(x) if i == entry else log_theta[i] - log_rest + _log_expit(-x)
+        log_theta[i] = log_logistic(x) if i == entry else log_theta[i] - log_rest + log_logistic(-x)
         theta[i] = math.exp(log_theta[i])
 
 
 @kernel
+def _least_row(places: Ints, column: int, theta: Floats) -> int:
+    """The row of a column's least entry, or −1 if some entry is fixed."""
+    least = 0
+    for row in range(places.shape[0]):
+        if places[row, column] >= theta.size:
+            return -1
+        least = row if theta[places[row, column]] < theta[places[least, column]] else least
+    return least
+
+
+@kernel
 def _move_floor(
-    lag: int, lowest: int, floor: float, m: int, order: int, prior: Floats, work: Work
+    lag: int, places: Ints, row: int, column: int, floor: float, prior: Floats, work: Work
 ) -> float:
     """Shift a column of φ = λ_g Q_g so that its least entry is `floor`, writing to `work.spare`.
 
     Returns the change in the log prior density of φ, without the least entry's own factor.
     """
-    theta, moved = work.theta, work.spare
-    start = order + lag * m * m
-    column = (lowest - start) % m
+    theta, moved, lowest = work.theta, work.spare, places[row, column]
     weight, change = floor, 0.0
-    for i in range(lowest - column, lowest - column + m):
-        weight += 0.0 if i == lowest else theta[lag] * theta[i]
-    power = prior[lag] - 1.0 + m
-    for i in range(start, start + m * m):
-        mass = theta[lag] * theta[i]
-        if min(mass, floor) < 1e-200:
-            return -math.inf
-        if (i - start) % m == column:
-            shifted = theta[lag] * (theta[i] - theta[lowest]) + floor
-            change += 0.0 if i == lowest else (prior[i] - 1.0) * math.log(shifted / mass)
-            mass = shifted
-        moved[i] = mass / weight
-        power -= prior[i]
+    for i in places[row]:
+        weight += 0.0 if i == lowest or i >= theta.size else theta[lag] * theta[i]
+    power = prior[lag] - 1.0 + places.shape[0]
+    for r in range(places.shape[0]):
+        for j in range(places.shape[1]):
+            i = places[r, j]
+            if i >= theta.size:
+                continue
+            mass = theta[lag] * theta[i]
+            if min(mass, floor) < 1e-200:
+                return -math.inf
+            if j == column:
+                shifted = theta[lag] * (theta[i] - theta[lowest]) + floor
+                change += 0.0 if i == lowest else (prior[i] - 1.0) * math.log(shifted / mass)
+                mass = shifted
+            moved[i] = mass / weight
+            power -= prior[i]
     moved[lag] = weight
     return change + power * math.log(weight / theta[lag])
 
@@ -219,26 +192,25 @@ def shift_column(
     """Move a constant from one column of λ_g Q_g to the same column of λ_h Q_h.
 
     No transition probability changes, so the prior alone decides. In φ = λ_g Q_g its density is
-    λ_g^(b_g − 1 + m − Σa) Π φ^(a − 1). The two columns' least entries share their sum by a Beta
-    proposal, which cancels their own factors.
+    λ_g^(b_g − 1 + rows − Σa) Π φ^(a − 1). The two columns' least entries share their sum by a
+    Beta proposal, which cancels their own factors.
     """
-    theta, order = work.theta, patterns.cells.shape[1]
-    m = patterns.bounds[2] - patterns.bounds[1]
-    low_g, low_h = order + g * m * m + column, order + h * m * m + column
-    for i in range(order + column, order + m * m, m):
-        low_g = i + g * m * m if theta[i + g * m * m] < theta[low_g] else low_g
-        low_h = i + h * m * m if theta[i + h * m * m] < theta[low_h] else low_h
+    theta, places = work.theta, patterns.places
+    row_g, row_h = _least_row(places[g], column, theta), _least_row(places[h], column, theta)
+    if min(row_g, row_h) < 0:
+        return
+    low_g, low_h = places[g, row_g, column], places[h, row_h, column]
     total = theta[g] * theta[low_g] + theta[h] * theta[low_h]
     x = draw_log_gamma(prior[low_g], rng) - draw_log_gamma(prior[low_h], rng)
-    change = _move_floor(g, low_g, total * math.exp(_log_expit(x)), m, order, prior, work)
-    change += _move_floor(h, low_h, total * math.exp(_log_expit(-x)), m, order, prior, work)
+    floor_g, floor_h = total * math.exp(log_logistic(x)), total * math.exp(log_logistic(-x))
+    change = _move_floor(g, places[g], row_g, column, floor_g, prior, work)
+    change += _move_floor(h, places[h], row_h, column, floor_h, prior, work)
     if change > -rng.standard_exponential():
         for lag in (g, h):
-            theta[lag] = work.spare[lag]
-            work.log_theta[lag] = math.log(theta[lag])
-            for i in range(order + lag * m * m, order + (lag + 1) * m * m):
-                theta[i] = work.spare[i]
-                work.log_theta[i] = math.log(theta[i])
+            theta[lag], work.log_theta[lag] = work.spare[lag], math.log(work.spare[lag])
+            for i in places[lag].flat:
+                if i < theta.size:
+                    theta[i], work.log_theta[i] = work.spare[i], math.log(work.spare[i])
 
 
 @kernel
@@ -256,9 +228,9 @@ def log_importance(
             total = log_sum_exp(scaled[bounds[r] : bounds[r + 1]])
             for i in range(bounds[r], bounds[r + 1]):
                 term += proposal.shape[k, i] * (log_theta[i] - total) - prior[i] * log_theta[i]
-        log_proposal = term - _log_expit(term - log_proposal)
+        log_proposal = term - log_logistic(term - log_proposal)
     exponentiate(log_theta, work.spare)
-    pattern_probabilities(work.spare, patterns.cells, work.first)
+    pattern_probabilities(work.spare, patterns, work.first)
     return log_blend(1.0, work.first, 0.0, work.first, patterns.counts) - log_proposal
 
 
@@ -307,7 +279,7 @@ def update_by_indicators(
     """The paper's sweep: indicators, λ ~ Dir(b + lag counts), q_i ~ Dir(a_i + transitions)."""
     for i in range(prior.size):
         work.spare[i] = prior[i]
-    split_counts(work.theta, patterns, work.spare, work.weights, rng)
+    split_counts(work.theta, patterns, work.spare, rng)
     draw_vectors(work.spare, patterns.bounds, work.log_theta, rng)
     exponentiate(work.log_theta, work.theta)
 
@@ -345,8 +317,7 @@ def run_sweeps(
 
 def shiftable(patterns: Patterns) -> int | None:
     """The number of columns for `shift_columns`, or None if all lags share one matrix."""
-    m = int(patterns.bounds[2] - patterns.bounds[1])
-    return m if patterns.bounds.size > m + 2 else None
+    return patterns.places.shape[2] if len(patterns.places) > 1 else None
 
 
 def sample(
@@ -358,25 +329,3 @@ def sample(
     work.theta[:] = theta
     run_sweeps(patterns, prior, shiftable(patterns), proposal, work, thin, draws, rng)
     return draws
-
-
-def lay_out(histories: Ints, outcomes: Ints, counts: Ints, m: int, matrices: int) -> Patterns:
-    """Patterns from histories (oldest state first), for one matrix or for one a lag."""
-    order = histories.shape[1]
-    rows = np.arange(order) % matrices * m + histories[:, ::-1].astype(np.int64)
-    cells = np.ascontiguousarray(order + rows * m + outcomes[:, None], dtype=np.uint32)
-    bounds = np.append(0, order + m * np.arange(matrices * m + 1))
-    return Patterns(cells, counts.astype(np.int64), bounds)
-
-
-def probabilities(thetas: Floats, patterns: Patterns) -> Floats:
-    """Each pattern's probability under each row of `thetas`."""
-    out = np.empty((len(thetas), patterns.counts.size))
-    _fill_probabilities(np.ascontiguousarray(thetas), patterns.cells, out)
-    return out
-
-
-@kernel
-def _fill_probabilities(thetas: Floats, cells: NDArray[np.uint32], out: Floats) -> None:
-    for draw in range(out.shape[0]):
-        pattern_probabilities(thetas[draw], cells, out[draw])

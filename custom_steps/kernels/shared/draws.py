@@ -96,9 +96,9 @@ def log_dirichlet_draws(concentration: Floats, bounds: Ints, rng: np.random.Gene
 
 
 def dirichlet_rows(concentration: Floats, rng: np.random.Generator) -> Floats:
-    """Independent Dirichlet draws along the last axis."""
+    """Independent Dirichlet draws along the last axis. A concentration of 0 gives exactly 0."""
     logs = log_dirichlet_draws(concentration, np.array([0, concentration.shape[-1]]), rng)
-    return np.maximum(np.exp(logs), SMALLEST)
+    return np.maximum(np.exp(logs), SMALLEST) * (concentration > 0)
 
 
 @inlined

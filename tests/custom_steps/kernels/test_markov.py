@@ -6,12 +6,17 @@ from scipy import stats
 
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.markov import laplace as markov_laplace
+from gibbsmith.custom_steps.kernels.markov import layout, weights
 from gibbsmith.custom_steps.kernels.markov import sweep as markov
 from gibbsmith.custom_steps.kernels.markov.modes import climb, make_proposal, normalised
 from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
 from tests.models.markov import reference
 
 ORDER, STATES, LENGTH = 3, 2, 25
+
+
+def lay_out(histories, outcomes, counts, m, matrices):
+    return layout.lay_out(histories, outcomes, counts, np.ones((matrices, m, m), bool))
 
 
 @pytest.mark.slow
@@ -35,11 +40,11 @@ def test_binomial_draws_are_right_at_the_extremes():
 @pytest.mark.parametrize("count", [1, 3, 6, 50])
 def test_a_patterns_count_is_split_over_the_lags_by_the_multinomial_law(count):
     lam, Q = np.array([0.5, 0.2, 0.3]), np.array([[0.9, 0.1], [0.4, 0.6]])
-    patterns = markov.lay_out(np.array([[1, 1, 0]]), np.array([1]), np.array([count]), 2, 1)
+    patterns = lay_out(np.array([[1, 1, 0]]), np.array([1]), np.array([count]), 2, 1)
     shares = lam * Q[[0, 1, 1], 1]
     rng, theta, tallies = np.random.default_rng(0), np.append(lam, Q), np.zeros((5000, 7))
     for tally in tallies:
-        markov.split_counts(theta, patterns, tally, np.empty(4), rng)
+        markov.split_counts(theta, patterns, tally, rng)
     splits = [
         (i, j, count - i - j) for i, j in product(range(count + 1), repeat=2) if i + j <= count
     ]
@@ -68,7 +73,7 @@ def check_joint(move, matrices=1, slip=0, scale=1.0):
         windows = x[np.arange(given, x.size)[:, None] + [*range(-ORDER - slip, -slip), 0]]
         codes = windows @ 2 ** np.arange(ORDER + 1)
         _, first, counts = np.unique(codes, return_index=True, return_counts=True)
-        patterns = markov.lay_out(windows[first, :-1], windows[first, -1], counts, STATES, matrices)
+        patterns = lay_out(windows[first, :-1], windows[first, -1], counts, STATES, matrices)
         return move(theta, patterns, prior, rng)
 
     def statistics(theta, x):
@@ -93,7 +98,7 @@ def repeated(move):
     """Ten of one move and nothing else, so that no other can hide its faults."""
 
     def run(theta, patterns, prior, rng):
-        work = markov.make_work(patterns)
+        work = layout.make_work(patterns)
         work.theta[:], work.log_theta[:] = theta, np.log(theta)
         for turn in range(10):
             move(turn, patterns, prior, work, rng)
@@ -139,7 +144,7 @@ def test_jumping_preserves_the_joint_distribution():
 def unrelated_laplace():
     """A proposal fitted to other data than those that it will be used on."""
     histories = np.array(list(product(range(STATES), repeat=ORDER)))
-    patterns = markov.lay_out(histories, histories[:, 0], np.arange(8) % 2, STATES, 1)
+    patterns = lay_out(histories, histories[:, 0], np.arange(8) % 2, STATES, 1)
     theta = np.array([0.3, 0.4, 0.3, 0.5, 0.5, 0.5, 0.5])
     return markov_laplace.approximate(theta, patterns, np.ones(7))._replace(freedom=3.0)
 
@@ -161,11 +166,35 @@ def test_leaps_that_misjudge_their_own_proposal_are_caught():
         check_joint(leaps(laplace._replace(whiten=laplace.whiten / 3), 0.0))
 
 
+def unrelated_quadratic(_, patterns, prior, work, rng):
+    """The update of λ under a quadratic that fits badly, so that only its correction is right."""
+    curvature = np.array([[9.0, 2, -1], [2, 4, 0], [-1, 0, 20]])
+    cells = np.ascontiguousarray(patterns.cells.T)
+    quadratic = weights.Quadratic(np.array([0.2, 0.5, 0.3]), curvature, cells)
+    weights.update_weights(patterns, prior, quadratic, np.empty(cells.shape), work, rng)
+
+
+@pytest.mark.slow
+def test_updating_all_weights_at_once_preserves_the_joint_distribution():
+    check_joint(repeated(unrelated_quadratic))
+
+
+@pytest.mark.parametrize("smallest", [1e-3, 1e-200])
+def test_probabilities_that_share_a_logarithm_do_not_underflow(smallest):
+    rng = np.random.default_rng(0)
+    chances, counts = (
+        smallest ** rng.random(300),
+        np.r_[np.ones(100, int), rng.integers(4, size=200)],
+    )
+    found = layout.log_blend(0.25, chances, 0.75, chances, counts)
+    assert found == pytest.approx(counts @ np.log(chances), rel=1e-12)
+
+
 def test_the_leaps_proposal_has_the_posteriors_mode_and_curvature():
     rng = np.random.default_rng(0)
     windows = np.array(list(product(range(3), repeat=3)))
     counts = rng.poisson(20 + 60 * (windows[:, :2] == windows[:, 2:]).sum(axis=1))
-    patterns, prior = markov.lay_out(windows[:, :2], windows[:, 2], counts, 3, 1), np.full(11, 0.5)
+    patterns, prior = lay_out(windows[:, :2], windows[:, 2], counts, 3, 1), np.full(11, 0.5)
     mode = climb(normalised(np.ones(11), patterns.bounds), patterns, prior, 1e-4, 10_000)
     laplace = markov_laplace.approximate(mode.theta, patterns, prior)
 

@@ -20,6 +20,35 @@ def seizures():
     return pd.read_csv(outside_data("epileptic_seizures.csv"))["seizure"]
 
 
+def mvad():
+    """The school leavers, a row each, and their columns of months."""
+    table = pd.read_csv(outside_data("mvad.csv"))
+    return table, list(table.columns[2:])
+
+
+def patterns(model):
+    """What a model has counted, in the user's labels."""
+    data, states = model._definition.data, list(model._definition.states)
+    rows = zip(data.histories, data.outcomes, data.counts, strict=True)
+    return {(*(states[k] for k in history), states[now]): n for history, now, n in rows}
+
+
+def gamblers(count):
+    """Simulated games from 2 until 0 or 4, each bet won with chance 0.6; and their rules."""
+    rng, games = np.random.default_rng(0), [[2] for _ in range(count)]
+    for game in games:
+        while 0 < game[-1] < 4:
+            game.append(game[-1] + (1 if rng.random() < 0.6 else -1))
+    leaps = [(i, j) for i in (1, 2, 3) for j in range(5) if abs(i - j) != 1]
+    return games, {"absorbing": [0, 4], "forbidden": leaps}
+
+
+def allowed_law(lam, Q, allowed, older, latest):
+    """Draws × next states at order 2, from Q as draws × (one matrix or two) × rows × columns."""
+    votes = (lam[:, :1] * Q[:, 0, latest] + lam[:, 1:] * Q[:, -1, older]) * allowed[latest]
+    return votes / votes.sum(axis=1, keepdims=True)
+
+
 def song(motif, length, slips, seed):
     """A simulated song that repeats a motif, and now and then slips to a random place in it."""
     rng, place, notes = np.random.default_rng(seed), 0, []
@@ -49,12 +78,16 @@ def log_polya(counts, prior):
 
 
 def assignments(x, order, m, *, b=0.5, a=0.5, per_lag=False):
-    """log p(x, w) for every assignment w of lags, and the exact posterior means of λ and Q."""
-    log_weights, lams, Qs = {}, [], []
-    for w in product(range(order), repeat=len(x) - order):
+    """log p(x, w) for every assignment w of lags, and the exact posterior means of λ and Q.
+
+    `order` may be a list of lags.
+    """
+    back = order if isinstance(order, list) else range(1, order + 1)
+    log_weights, lams, Qs, order = {}, [], [], len(back)
+    for w in product(range(order), repeat=len(x) - back[-1]):
         lags, moves = np.bincount(w, minlength=order), np.zeros((order, m, m))
-        for t, g in enumerate(w, order):
-            moves[g, x[t - 1 - g], x[t]] += 1
+        for t, g in enumerate(w, back[-1]):
+            moves[g, x[t - back[g]], x[t]] += 1
         moves = moves if per_lag else moves.sum(axis=0)
         log_weights[w] = log_polya(lags, b) + log_polya(moves, a)
         lams.append((lags + b) / (lags + b).sum())

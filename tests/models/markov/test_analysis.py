@@ -9,7 +9,7 @@ import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.custom_steps import harness
 from gibbsmith.models import validation
-from gibbsmith.models.markov.analysis import stationary_law
+from gibbsmith.models.markov import destiny
 from gibbsmith.models.validation import held_out
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
@@ -49,7 +49,8 @@ def test_each_draws_stationary_law_is_left_unchanged_by_its_matrix(fitted):
 
 def test_the_stationary_law_is_accurate_when_the_chain_nearly_falls_apart():
     rows = np.array([[[1, 1e-40], [3e-40, 1]], [[0, 1], [1, 0]]])
-    np.testing.assert_allclose(stationary_law(rows, 1), [[0.75, 0.25], [0.5, 0.5]])
+    graph = destiny.Graph(np.array([[0], [1]]), np.array([[0, 1], [0, 1]]))
+    np.testing.assert_allclose(destiny.stationary_law(rows, graph), [[0.75, 0.25], [0.5, 0.5]])
 
 
 def test_forecasts_and_paths_follow_the_draws_matrices(fitted):

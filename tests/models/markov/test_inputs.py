@@ -9,16 +9,10 @@ from hypothesis import strategies as st
 import gibbsmith as gs
 from gibbsmith.core import encoding
 from tests import support
-from tests.models.markov.reference import QUIET
+from tests.models.markov.reference import QUIET, patterns
 from tests.support import story_of
 
 LETTERS = "abbcabcacbba"
-
-
-def patterns(model):
-    data, states = model._definition.data, list(model._definition.states)
-    rows = zip(data.histories, data.outcomes, data.counts, strict=True)
-    return {(*(states[k] for k in history), states[now]): n for history, now, n in rows}
 
 
 @pytest.mark.parametrize(

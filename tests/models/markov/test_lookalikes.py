@@ -92,7 +92,7 @@ def test_a_groupby_gives_a_sequence_for_each_group():
     table = pd.DataFrame({"person": [*"uvuvuvuv", None], "state": list("abbabaaba")})
     with pytest.warns(gs.FitWarning, match="1 row whose group is missing"):
         model = gs.MTD(table.groupby("person")["state"], 1)
-    assert model._definition.sequences.lengths == (4, 4)
+    assert model._definition.sequences.lengths.tolist() == [4, 4]
     assert model._definition.sequences.codes.tolist() == [0, 1, 1, 0, 1, 0, 0, 1]
 
 

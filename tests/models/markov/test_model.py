@@ -125,8 +125,7 @@ def test_the_log_likelihood_and_both_declarations_equal_the_direct_formula(per_l
 def test_a_long_series_is_swept_as_a_few_patterns():
     x = gs.MTD.simulate([0.5, 0.3, 0.2], [[0.9, 0.1], [0.2, 0.8]], 1_000_000, random_seed=0)
     model = gs.MTD(x, 3)
-    with pytest.warns(gs.FitWarning, match="too large to keep"):
-        lam = model.fit(random_seed=1, **QUIET).posterior["lam"]
+    lam = model.fit(random_seed=1, **QUIET).posterior["lam"]
     assert model._definition.patterns.counts.size == 16
     error = abs(lam.mean(["chain", "draw"]) - [0.5, 0.3, 0.2])
     assert (error < 4.5 * lam.std(["chain", "draw"])).all()

@@ -1,0 +1,129 @@
+"""Which moves can happen: absorbing states and forbidden transitions."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core.checks import counted, is_scalar, listing
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.labels import Known
+from gibbsmith.core.types import Ints
+from gibbsmith.models.markov.inputs import GAP, Sequences
+
+_AMONG = "is not among the states"
+
+
+def _is_state(label: Any, known: Known) -> bool:
+    return isinstance(label, Hashable) and known.find(label) is not None
+
+
+def _absorbing(given: Any, states: pd.Index) -> Ints:
+    known = Known(states, "absorbing")
+    letters = isinstance(given, str) and given and set(given) <= set(states)
+    one = _is_state(given, known) or not isinstance(given, Iterable)
+    return known.require(
+        [given] if one or (isinstance(given, str) and not letters) else given, _AMONG
+    )
+
+
+def _forbidden(given: Any, states: pd.Index) -> Ints:
+    known = Known(states, "forbidden")
+    if isinstance(given, pd.DataFrame):
+        given = given.itertuples(index=False, name=None)
+    pairs = [given] if is_scalar(given) or not isinstance(given, Iterable) else list(given)
+    if (
+        isinstance(given, tuple | list)
+        and len(pairs) == 2
+        and all(_is_state(p, known) for p in pairs)
+    ):
+        pairs = [pairs]
+    for pair in pairs:
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise InputError(
+                f"forbidden must list (from, to) pairs, such as [({listing(states[:2])})], but it "
+                f"holds {pair!r}."
+            )
+    return known.require([label for pair in pairs for label in pair], _AMONG).reshape(-1, 2)
+
+
+class Rules:
+    """``allowed[i, j]`` says whether state j can come straight after state i."""
+
+    def __init__(self, absorbing: Any, forbidden: Any, states: pd.Index) -> None:
+        self.states, staying = states, np.eye(len(states), dtype=bool)
+        self.allowed = np.ones_like(staying)
+        ends = _absorbing([] if absorbing is None else absorbing, states)
+        self.allowed[ends] = staying[ends]
+        self.allowed[tuple(_forbidden([] if forbidden is None else forbidden, states).T)] = False
+        if (stuck := ~self.allowed.any(axis=1)).any():
+            raise InputError(
+                f"No move at all is allowed from {listing(states[stuck])}. A state in which "
+                "sequences end belongs in absorbing=, and stays as it is."
+            )
+        self.absorbing = (self.allowed == staying).all(axis=1)
+        self.forbidden = ~self.allowed & ~self.absorbing[:, None]
+        #: The states from which there is just one move.
+        self.certain = self.allowed.sum(axis=1) == 1
+
+    def __bool__(self) -> bool:
+        return not self.allowed.all()
+
+    def require_latest(self, lags: Ints) -> None:
+        """Refuse a model that does not look at the latest state, to which the rules apply."""
+        if self and 1 not in lags:
+            raise InputError(
+                "absorbing= and forbidden= say what can follow the latest state, so they need "
+                + ("lag 1 among the lags." if lags.size else "order 1 or more.")
+            )
+
+    def after(self, histories: Ints) -> np.ndarray:
+        """Histories × the states that can come next."""
+        return self.allowed[histories[:, -1] if self else np.zeros(len(histories), int)]
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments, where there are any."""
+        pairs = [[self.states[i], self.states[j]] for i, j in np.argwhere(self.forbidden)]
+        both = {"absorbing": list(self.states[self.absorbing]), "forbidden": pairs}
+        return {name: value for name, value in both.items() if value}
+
+    def lines(self) -> list[str]:
+        """The rules as a model prints them."""
+        return [
+            f"{name}: {listing(tuple(v) if name == 'forbidden' else v for v in values)}"
+            for name, values in self.settings().items()
+        ]
+
+    def breach(self, sequences: Sequences, where: Callable[[int], str]) -> str | None:
+        """The first step that the rules exclude, in words. An ending holds across a gap too."""
+        if not self:
+            return None
+        places = np.flatnonzero(sequences.codes != GAP)
+        codes, owner = sequences.codes[places], sequences.starts.searchsorted(places, "right")
+        bound = (np.diff(owner) == 0) & ((np.diff(places) == 1) | self.absorbing[codes[:-1]])
+        wrong = np.flatnonzero(bound & ~self.allowed[codes[:-1], codes[1:]])
+        if not wrong.size:
+            return None
+        first, then = (listing([self.states[code]]) for code in codes[wrong[0] :][:2])
+        rule = f"{first} is absorbing" if self.absorbing[codes[wrong[0]]] else "that is forbidden"
+        place = "in the counts" if sequences.pairs else where(int(places[wrong[0] + 1]))
+        others = (
+            f" So are {counted(wrong.size - 1, 'other step')} ruled out." if wrong[2:].size else ""
+        )
+        others = others or " So is one other step ruled out." * (wrong.size - 1)
+        return f"{then} follows {first} {place}, but {rule}.{others}"
+
+    def require_history(self, history: Ints) -> Ints:
+        """A history that can occur."""
+        alone = Sequences(history, np.array([history.size]), self.states, "")
+        if breach := self.breach(alone, lambda _: "in history"):
+            raise InputError(breach)
+        return history
+
+    def renormalised(self, votes: np.ndarray, histories: Ints) -> np.ndarray:
+        """Laws of the next state, … × histories × states, given that the move is allowed."""
+        if not self:
+            return votes
+        votes = np.maximum(votes, 1e-300) * self.after(histories)
+        return votes / votes.sum(axis=-1, keepdims=True)

@@ -1,0 +1,169 @@
+"""How often things occurred, in place of the things themselves: weights, and tables of counts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gibbsmith.core import checks
+from gibbsmith.core.checks import counted, label_index, listing
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.labels import Known, shown
+from gibbsmith.core.types import Ints
+from gibbsmith.models.markov.alignment import labelled
+from gibbsmith.models.markov.log import Log
+
+#: Beyond so many values in all, a log evidence would lose its first decimal to rounding.
+MOST_VALUES = 10**12
+
+_MARGINS = ("all", "total", "sum")
+
+
+def _whole(values: pd.Series, what: str, fractional: str) -> Ints:
+    numbers = checks.as_numbers(values, what)
+    faults = [
+        (np.isnan(numbers), "Write 0 for what never occurred."),
+        (numbers < 0, "A count cannot be negative."),
+        (
+            np.abs(numbers - numbers.round()) > 1e-9 * np.maximum(numbers, 1).clip(max=1e6),
+            fractional,
+        ),
+        (numbers > MOST_VALUES, f"The limit is {MOST_VALUES:,}."),
+    ]
+    for wrong, advice in faults:
+        for k in np.flatnonzero(wrong)[:1]:
+            raise InputError(f"{what} is {numbers[k]:g} at {shown(values.index[k])}. {advice}")
+    if not numbers.any():
+        raise InputError(f"{what} is 0 throughout, so there is nothing to fit.")
+    return numbers.round().astype(np.int64)
+
+
+def _by_label(weights: pd.Series, log: Log) -> pd.Series:
+    own = weights.index
+    keys = sorted(log.keys, key=lambda key: own.name is None or key.names != own.names)
+    for key in keys:
+        if own.equals(key):
+            return weights
+        if own.is_unique and key.is_unique and own.nlevels == key.nlevels:
+            found = own.get_indexer(key)
+            # Row numbers are no names, though some of them may be spelt like the names.
+            if (found >= 0).all() and (len(own) == len(key) or key.names == own.names != [None]):
+                return weights.iloc[found]
+    name = log.keys[-1].name or "id"
+    raise InputError(
+        f"weights has {counted(len(own), 'label')}, such as {listing(own[:3])}, but the "
+        f"{len(log):,} sequences are {listing(log.keys[-1][:3])} and so on. Give one for each "
+        f"sequence, under its name, as table.groupby({name!r})[column].first() does."
+    )
+
+
+def read_weights(weights: Any, log: Log) -> Ints:
+    """How many times each sequence occurred."""
+    by_name = isinstance(weights, pd.Series | Mapping)
+    if isinstance(weights, Mapping):
+        weights = pd.Series(list(weights.values()), label_index(weights))
+        if log.keys and log.keys[-1].nlevels > 1:
+            weights.index = pd.Index(list(weights.index))
+        by_name = bool(log.keys) or len(weights) != len(log) or _refuse_unnamed()
+    if isinstance(weights, str):
+        raise InputError(f"weights must be numbers, not a name. Pass table[{weights!r}].")
+    series = checks.as_series([weights] if checks.is_scalar(weights) else weights, "weights")
+    if by_name and log.keys:
+        series = _by_label(series, log)
+    elif len(series) != len(log):
+        raise InputError(
+            f"weights has {counted(len(series), 'number')} for {counted(len(log), 'sequence')}. "
+            "Give one for each sequence: how many times it occurred."
+        )
+    elif not log.listed:
+        raise InputError(
+            "The table is not sorted by its sequences, so a plain list of weights could be in "
+            "either order. Pass a Series or a dict, by the sequences' names."
+        )
+    counts = _whole(
+        series,
+        "weights",
+        "A weight is how many times its sequence occurred, so it is a whole number. Survey weights "
+        "are not: taken as counts they would misstate how much data there is, and so every "
+        "interval and the evidence. Leave them out, or fit each stratum by itself.",
+    )
+    if counts @ log.lengths.astype(float) > MOST_VALUES:
+        raise InputError(f"The weights make more than {MOST_VALUES:,} values, which is the limit.")
+    return counts
+
+
+def _refuse_unnamed() -> bool:
+    raise InputError("weights is a dict, but the sequences have no names. Pass a list.")
+
+
+def _as_table(counts: Any) -> pd.DataFrame:
+    if isinstance(counts, Mapping) and counts and all(isinstance(k, tuple) for k in counts):
+        counts = pd.Series(counts)
+    if isinstance(counts, pd.Series) and counts.index.nlevels == 2 and counts.index.is_unique:
+        return counts.unstack(fill_value=0)
+    table = labelled(counts)
+    if isinstance(counts, Mapping) and isinstance(table, pd.DataFrame):
+        return table.fillna(0)
+    if hasattr(table, "to_pandas"):
+        table = checks.as_frame(table, "counts")
+    if not isinstance(table, pd.DataFrame):
+        rows = table.tolist() if isinstance(table, np.ndarray) else table
+        if not isinstance(rows, list | tuple) or any(np.shape(r) != (len(rows),) for r in rows):
+            raise InputError("counts must be a square table, from the rows to the columns.")
+        return pd.DataFrame(rows)
+    if table.shape[1] > 1 and isinstance(table.index, pd.RangeIndex):
+        # A file's first column names the rows.
+        first = table.iloc[:, 0]
+        if first.dtype.kind == "O" or table.shape[1] == len(table) + 1 > 2:
+            rest = Known(table.columns[1:], "counts")
+            if any(rest.find(label) is not None for label in first):
+                return table.iloc[:, 1:].set_axis(label_index(first))
+    return table
+
+
+def _without_margins(table: pd.DataFrame) -> pd.DataFrame:
+    for _ in range(2):
+        if len(table) > 1 and str(table.index[-1]).strip().casefold() in _MARGINS:
+            numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+            if np.allclose(numbers[:-1].sum(axis=0), numbers[-1]):
+                warn(f"Left out {table.index[-1]!r} of counts, which adds up the others.")
+                table = table.iloc[:-1]
+        table = table.T
+    return table
+
+
+def read_counts(counts: Any, states: pd.Index | None) -> tuple[Log, Ints, pd.Index]:
+    """Each transition as a sequence of two states, with its weight; and the states."""
+    table = _without_margins(_as_table(counts))
+    if table.empty:
+        raise InputError("counts is empty.")
+    rows, columns = (label_index(axis) for axis in table.axes)
+    default = [axis.equals(pd.RangeIndex(len(axis))) for axis in (rows, columns)]
+    if states is not None and all(default) and table.shape == (len(states),) * 2:
+        rows = columns = rows if set(states) == set(rows) else states
+    known = Known(columns, "counts")
+    places = [known.find(label) for label in rows]
+    if isinstance(table.index, pd.RangeIndex) and None in places and len(rows) == len(columns):
+        rows, places = columns, list(range(len(rows)))
+    if all(place is None for place in places):
+        raise InputError(
+            f"The rows of counts are {listing(rows)}, but its columns are {listing(columns)}. It "
+            "must be a square table with the same states on both, as pd.crosstab(before, after) is."
+        )
+    rows = label_index(r if k is None else columns[k] for r, k in zip(rows, places, strict=True))
+    for axis in (rows, columns):
+        if axis.has_duplicates:
+            raise InputError(f"counts lists {listing(axis[axis.duplicated()])} more than once.")
+    pairs = label_index((row, column) for row in rows for column in columns)
+    weights = _whole(
+        pd.Series(table.to_numpy().ravel(), pairs),
+        "counts",
+        "Counts are whole numbers. Shares do not say how much data there is, on which every "
+        "interval depends: multiply each row by its total.",
+    )
+    values = pd.Series([label for pair in pairs for label in pair], dtype=object)
+    log = Log(values, np.full(len(pairs), 2), pd.Index(np.tile([0, 1], len(pairs))), pairs)
+    if states is None:
+        states = label_index(dict.fromkeys([*rows, *columns] if None in places else columns))
+    return log, weights, states
