@@ -52,6 +52,25 @@ sequence = gs.MTD.simulate(lam / lam.sum(), Q, {size} + {order}, random_seed=0)
 model = gs.{kind}(sequence, {order})
 """
 
+# A million visits of ten events on average, in no order, with text for ids and pages.
+LOG = """
+rng, pages = np.random.default_rng(0), np.array([f"page {k}" for k in range(11)] + ["buy"], object)
+visit = np.sort(np.r_[np.arange(10**6).repeat(4), rng.integers(10**6, size=6 * 10**6)])
+page = gs.MTD.simulate([0.7, 0.3], 0.5 * np.eye(11) + 0.5 / 11, visit.size, random_seed=0).cat.codes
+page = np.where(np.diff(visit, append=-1) != 0, 11, page)
+shuffle = rng.permutation(visit.size)
+log = pd.DataFrame({
+    "visit": np.array([f"v{k:07}" for k in rng.permutation(10**6)], object)[visit[shuffle]],
+    "time": pd.to_datetime(rng.integers(1, 4000, visit.size).cumsum()[shuffle], unit="ms"),
+    "page": pages[page[shuffle]],
+})
+del visit, page, shuffle
+"""
+FROM_LOG = (
+    'gs.{kind}(gs.sequences(log, "page", by="visit", time="time"), 2, absorbing="buy")'
+    ".fit(random_seed=1, cores=1, progressbar=False)"
+)
+
 
 def _windows(sequence: pd.Series, order: int, given: int) -> tuple[np.ndarray, np.ndarray]:
     """Each scored state and its past, latest first, numbered from 1."""
@@ -127,4 +146,12 @@ def limits() -> list[measure.Growth]:
             SIMULATED.format(kind=kind, states=states, order=order, size=size),
         )
         for kind, states, order, size in cases
+    ] + [
+        measure.Growth(
+            f"{kind} order 2, from the table of a simulated log",
+            "10,000,000 shuffled events in 1,000,000 visits, 12 states",
+            LOG,
+            FROM_LOG.format(kind=kind),
+        )
+        for kind in ("MarkovChain", "MTD")
     ]

@@ -32,22 +32,21 @@ def mtd(chain: Chain, prior: Floats, entries: Rows, matrices: OneMatrix, form: s
             chances = (lam * matrices.at(Q, lags, lagged[kept], data.outcomes[kept, None])).sum(
                 axis=1
             )
-            chances = chances / passing[kept].sum(axis=1) if vetoes else chances
+            chances = chances / passing.sum(axis=1)[pt.as_tensor(kept)] if vetoes else chances
             pm.Potential("x", data.counts[kept] * pt.log(chances))
             return model
         chain.require_records()
         model.add_coord("time", data.positions)
+        pattern_of = pt.as_tensor(data.pattern_of)
         if form == "gibbs":
-            odds = (
-                (passing / passing.sum(axis=1, keepdims=True))[data.pattern_of] if vetoes else lam
-            )
+            odds = (passing / passing.sum(axis=1, keepdims=True))[pattern_of] if vetoes else lam
             # Only the latest state is sure to explain a step.
             start = np.zeros(data.positions.size, int) if vetoes else None
             w = pm.Categorical("w", odds, dims="time", initval=start) if several else 0
             source = pt.as_tensor(lagged[data.pattern_of])[np.arange(data.positions.size), w]
             rows = matrices.at(Q, w, source)
         else:
-            rows = (lam[:, None] * matrices.at(Q, lags, lagged)).sum(axis=1)[data.pattern_of]
+            rows = (lam[:, None] * matrices.at(Q, lags, lagged)).sum(axis=1)[pattern_of]
         if rules and several:
             allowed, uncertain = rules.after(data.histories), chain.uncertain[:, None]
             floor = allowed * np.where(uncertain, 1e-100, 1.0)

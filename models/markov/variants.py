@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
 from gibbsmith.core.types import Ints
 from gibbsmith.models.markov.rules import Rules
@@ -27,7 +28,8 @@ class OneMatrix:
 
     def at(self, Q: Any, lag: Any, *cell: Any) -> Any:
         """The rows or entries of Q that the lags use."""
-        return Q[cell]
+        # PyTensor would look at each element of a plain array in Python.
+        return Q[tuple(map(pt.as_tensor, (lag, *cell) if self.per_lag else cell))]
 
     def rows(self) -> list[Any]:
         """A label for each row."""
@@ -39,9 +41,6 @@ class MatrixPerLag(OneMatrix):
 
     per_lag, symbol = True, "Q[g]"
     dims = ("lag", "from_state", "to_state")
-
-    def at(self, Q: Any, lag: Any, *cell: Any) -> Any:
-        return Q[lag, *cell]
 
     def rows(self) -> list[Any]:
         return [f"{state}, lag {lag}" for lag in self.lags for state in self.states]

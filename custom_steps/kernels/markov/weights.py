@@ -32,9 +32,10 @@ from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
 
 #: Updates under the quadratic, for each lag.
 TRADES = 6
-#: The share of sweeps that also slide one entry of Q, which costs about two sweeps.
-SLIDES = 0.03
-PILOT_SWEEPS, LEAST_ACCEPTED = 30, 0.5
+#: The shares of sweeps that update λ, which then mixes about as Q does; and that slide one entry
+#: of Q. Either costs about as much as the paper's sweep.
+WEIGHINGS, SLIDES = 0.5, 0.03
+PILOT_SWEEPS, LEAST_ACCEPTED = 60, 0.5
 
 
 class Quadratic(NamedTuple):
@@ -141,15 +142,16 @@ def sample(
 ) -> tuple[Floats, float]:  # fmt: skip
     """The next `count` draws after θ, `thin` sweeps apart, and the share of λ's moves accepted."""
     work, draws = make_work(patterns), np.empty((count, prior.size))
-    work.theta[:], votes, accepted = theta, np.empty(quadratic.cells.shape), 0
+    work.theta[:], votes, accepted = theta, np.empty(quadratic.cells.shape), []
     for draw in draws:
         for _ in range(thin):
             update_by_indicators(patterns, prior, work, rng)
-            accepted += update_weights(patterns, prior, quadratic, votes, work, rng)
+            if rng.random() < WEIGHINGS:
+                accepted.append(update_weights(patterns, prior, quadratic, votes, work, rng))
             if rng.random() < SLIDES:
                 slide_share(int(rng.integers(len(votes), prior.size)), patterns, prior, work, rng)
         draw[:] = np.maximum(work.theta, SMALLEST)
-    return draws, accepted / (count * thin)
+    return draws, sum(accepted) / max(len(accepted), 1)
 
 
 def expand(theta: Floats, patterns: Patterns) -> Quadratic:

@@ -29,12 +29,10 @@ MODELS = {
     "mtd 3": partial(gs.MTD, order=3),
     "mtd on chosen lags": partial(gs.MTD, lags=[1, 3]),
 }
+PER_LAG = pytest.param(partial(gs.MTD, order=2, per_lag=True), marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize(
-    "build", [*MODELS.values(), pytest.param(partial(gs.MTD, order=2, per_lag=True), marks=pytest.mark.slow)],
-    ids=[*MODELS, "per lag"],
-)  # fmt: skip
+@pytest.mark.parametrize("build", [*MODELS.values(), PER_LAG], ids=[*MODELS, "per lag"])
 def test_just_the_excluded_moves_have_probability_zero_everywhere(build):
     model = build(WALKS, given=3, **RULES)
     idata = model.fit(draws=300, random_seed=1, **QUIET)

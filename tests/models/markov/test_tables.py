@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gibbsmith as gs
+from gibbsmith.core.errors import held_warnings
 from tests.models.markov.reference import QUIET, mvad, patterns
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -110,11 +112,10 @@ def test_an_enormous_skip_takes_no_memory():
     assert read(gs.sequences(table, "x", time="t")) == ["abba_ab"]
 
 
-@pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 @given(st.lists(st.lists(st.sampled_from("abc"), max_size=6), max_size=5), st.randoms())
 def test_no_form_of_a_table_joins_two_ids(words, random):
     words = [*words, list("abcabc")]
-    expected = Counter(pair for word in words for pair in zip(word, word[1:], strict=False))
+    expected = Counter(pair for word in words for pair in pairwise(word))
     # Each id's times go on from those of the one before.
     rows = [(k % 2, f"{k // 2}", x) for k, word in enumerate(words) for x in word]
     table = pd.DataFrame(rows, columns=["site", "id", "x"]).rename_axis("t").reset_index()
@@ -122,10 +123,11 @@ def test_no_form_of_a_table_joins_two_ids(words, random):
     for form in (
         gs.sequences(shuffled, "x", by=["site", "id"], time="t"),
         gs.sequences(table, "x", by=["site", "id"]),
-        gs.sequences(pd.DataFrame(words), range(6)),
+        gs.sequences(pd.DataFrame(map(pd.Series, words)), range(6)),
         table.groupby(["site", "id"])["x"],
     ):
-        assert patterns(gs.MarkovChain(form, 1)) == expected
+        with held_warnings():
+            assert patterns(gs.MarkovChain(form, 1)) == expected
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,8 @@ WORDS, TIMES = {"w": "abcab", "u": "bbac", "z": "zzz", "v": "cacba"}, [3, 1, 0, 
 EXPANDED = [list(word) for word, n in zip(WORDS.values(), TIMES, strict=True) for _ in range(n)]
 BY_NAME = pd.Series(TIMES, list(WORDS)).sort_index()
 LONG = pd.DataFrame([(k, x) for k, word in WORDS.items() for x in word], columns=["id", "x"])
-WIDE = pd.DataFrame(map(list, WORDS.values()), [9, 2, 0, 1]).assign(id=list(WORDS), n=TIMES)
+WIDE = pd.DataFrame([pd.Series(list(word)) for word in WORDS.values()], [9, 2, 0, 1])
+WIDE = WIDE.assign(id=list(WORDS), n=TIMES)
 
 
 @pytest.mark.parametrize("kind", [gs.MarkovChain, gs.MTD])
@@ -92,8 +93,8 @@ STEPS = {(i, j): n for (i, j), n in COUNTS.stack().items() if n}
 
 @pytest.mark.parametrize(
     "counts",
-    [COUNTS, COUNTS[::-1], COUNTS[:2], COUNTS[list("zxy")], COUNTS.astype(float), COUNTS.reset_index(),
-     COUNTS[:2].reset_index(), COUNTS.reset_index(drop=True), STEPS, pd.Series(STEPS),
+    [COUNTS, COUNTS[::-1], COUNTS[:2], COUNTS[list("zxy")], 1.0 * COUNTS, STEPS, pd.Series(STEPS),
+     COUNTS.reset_index(), COUNTS[:2].reset_index(), COUNTS.reset_index(drop=True),
      {"x": {"x": 5, "y": 2, "z": 1}, "y": {"z": 4, "x": 3}}],
 )  # fmt: skip
 def test_every_form_of_a_table_of_counts_gives_its_transitions(counts):
