@@ -101,5 +101,6 @@ class Endings:
         P = np.pad(_floored(rows[:, self._ranked], 1), ((0, 0), (self._sinks, 0), (0, 0)))
         chances, steps = np.empty((*P.shape[:2], self._sinks)), np.empty(P.shape[:2])
         solve_absorption(np.ascontiguousarray(P), self._successors, chances, steps)
+        chances /= chances.sum(axis=2, keepdims=True)
         steps[chances[..., -1] > 0] = np.inf
         return chances[:, self._nodes, :-1], steps[:, self._nodes]

@@ -9,7 +9,7 @@ from matplotlib.patches import Circle, FancyArrowPatch, Patch
 from matplotlib.ticker import MaxNLocator
 
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, axes, literal
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.shares import Shares
 
 MOST_LINES, MOST_NODES = len(PALETTE), 15
@@ -17,7 +17,7 @@ GRAPH = (7.0, 5.5)
 
 #: An arrow is drawn if it takes this share of the moves away from its state.
 FAINTEST = 0.05
-MOST_NUMBERS = 32
+BEND = 0.12
 
 
 def _commonest(shares: Floats, most: int) -> np.ndarray:
@@ -58,6 +58,21 @@ def _chance(value: float) -> str:
     )
 
 
+def _number_arrows(ax: Axes, arrows: Ints, chances: Floats, centres: Any, radius: float) -> None:
+    """The likeliest first, each where it is furthest from other arrows; none on top of another."""
+    a, b, t = centres[arrows[:, :1]], centres[arrows[:, 1:]], np.linspace(0.1, 0.9, 33)
+    curves = a + (b - a) * (t - 2j * BEND * t * (1 - t))
+    free = np.abs(curves[..., None] - centres).min(axis=2) > radius + 0.14
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.5}
+    for k in np.argsort(-chances, kind="stable"):
+        others = np.delete(curves, k, axis=0).ravel()
+        room = np.abs(curves[k, :, None] - others).min(axis=1, initial=0.15) - 0.02 * abs(t - 0.45)
+        if free[k].any():
+            z = curves[k, np.argmax(np.where(free[k], room, -1))]
+            ax.text(z.real, z.imag, _chance(chances[k]), ha="center", va="center", size=8, bbox=box)
+            free &= (abs(curves.real - z.real) > 0.25) | (abs(curves.imag - z.imag) > 0.09)
+
+
 def graph(table: pd.DataFrame, common: Floats, absorbing: np.ndarray, ax: Axes | None) -> Axes:
     """The commonest states in a ring, with an arrow for each of their usual moves."""
     ax, moves = axes(ax, GRAPH), np.nan_to_num(table.to_numpy()) * (1 - np.eye(len(table)))
@@ -84,17 +99,10 @@ def graph(table: pd.DataFrame, common: Floats, absorbing: np.ndarray, ax: Axes |
             "alpha": 0.35 + 0.5 * weight,
             "lw": 0.5 + 4 * weight,
         }
-        bend: dict[str, Any] = {"connectionstyle": "arc3,rad=0.12", "arrowstyle": "-|>"}
+        bend: dict[str, Any] = {"connectionstyle": f"arc3,rad={BEND}", "arrowstyle": "-|>"}
         ends: dict[str, Any] = {"patchA": nodes[i], "patchB": nodes[j], "mutation_scale": 13}
         ax.add_patch(FancyArrowPatch((a.real, a.imag), (b.real, b.imag), **style | bend | ends))
-        if moves[i, j] >= np.sort(moves[drawn])[-MOST_NUMBERS:][0]:
-            # Near its start on the curve, away from the middle, where arrows cross.
-            t = min((radius + 0.26) / abs(b - a), 0.5)
-            z = a + (b - a) * (t - 0.24j * t * (1 - t))
-            box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.5}
-            ax.text(
-                z.real, z.imag, _chance(moves[i, j]), ha="center", va="center", size=8, bbox=box
-            )
+    _number_arrows(ax, np.argwhere(drawn), moves[drawn], centres, radius)
     some = f"The {shown.size} commonest of {len(table)} states. " * (shown.size < len(table))
     ax.set_xlabel(
         f"{some}A circle holds the chance of staying.\nAn arrow under {FAINTEST:.0%} of the moves "

@@ -7,7 +7,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from gibbsmith.core.errors import InputError
@@ -28,6 +30,7 @@ from gibbsmith.models.markov.inputs import GAP, Sequences
 #: A longer series is drawn from its end only, since its steps would merge.
 MOST_STEPS = 500
 MOST_LABELS = 30
+FEWEST_STRIPES, MOST_STRIPES = 10, 50
 
 
 def tall(rows: int) -> tuple[float, float]:
@@ -45,8 +48,42 @@ def _whole_numbers(ax: Axes, count: int) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(15, integer=True, min_n_ticks=1))
 
 
+def _colours(m: int) -> Any:
+    return PALETTE if m <= 6 else colormaps["viridis"](np.linspace(0, 1, m))
+
+
+def _legend_beside(ax: Axes, name: str, handles: list[Any]) -> None:
+    if len(handles) <= MOST_LABELS:
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        ax.legend(handles=handles, title=literal(name), ncols=-(-len(handles) // 12), **beside)
+
+
+def stripes(sequences: Sequences, ax: Axes | None) -> Axes:
+    """A row for each of the first sequences, coloured by its states."""
+    ax, lengths, m = (
+        axes(ax),
+        sequences.lengths[:MOST_STRIPES].clip(max=MOST_STEPS),
+        len(sequences.states),
+    )
+    cells = np.full((lengths.size, lengths.max()), GAP)
+    cells[np.arange(lengths.max()) < lengths[:, None]] = sequences.take(
+        np.arange(lengths.size), lengths
+    ).codes
+    colours = to_rgba_array(_colours(m))[:m]
+    ax.imshow(np.vstack([colours, [0, 0, 0, 0]])[cells], aspect="auto", interpolation="nearest")
+    named = zip(colours, sequences.states, strict=True)
+    _legend_beside(ax, sequences.name, [Patch(color=c, label=literal(state)) for c, state in named])
+    count = sequences.lengths.size
+    some = f" (the first {lengths.size} of {count:,})" * (lengths.size < count)
+    ax.xaxis.set_major_locator(MaxNLocator(10, integer=True))
+    ax.set(xlabel="steps from the start", ylabel=f"sequences{some}", yticks=[])
+    return ax
+
+
 def series(sequences: Sequences, index: pd.Index | None, ax: Axes | None) -> Axes:
-    """The states in time order, broken at gaps and boundaries."""
+    """The states in time order, broken at gaps and boundaries; or `stripes` of many sequences."""
+    if sequences.lengths.size >= FEWEST_STRIPES:
+        return stripes(sequences, ax)
     ax, size = axes(ax, tall(len(sequences.states))), sequences.codes.size
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -155,20 +192,13 @@ def stationary(law: xr.DataArray, ax: Axes | None) -> Axes:
 def forecast(probability: xr.DataArray, name: str, ax: Axes | None) -> Axes:
     """Stacked bars from steps × states."""
     ax, values, m = axes(ax), probability.to_numpy(), probability.shape[1]
-    colours = PALETTE if m <= 6 else colormaps["viridis"](np.linspace(0, 1, m))
-    floors = values.cumsum(axis=1) - values
+    colours, floors = _colours(m), values.cumsum(axis=1) - values
     for k, state in enumerate(probability["state"].to_numpy()):
         style: dict[str, Any] = {"color": colours[k], "label": literal(state)}
         ax.bar(probability["step"], values[:, k], bottom=floors[:, k], **style)
     _whole_numbers(ax, len(values))
     ax.set(xlabel="steps ahead", ylabel="probability", ylim=(0, 1))
-    if m <= MOST_LABELS:
-        beside: dict[str, Any] = {
-            "loc": "upper left",
-            "bbox_to_anchor": (1, 1),
-            "ncols": -(-m // 12),
-        }
-        ax.legend(title=literal(name), frameon=False, reverse=True, **beside)
+    _legend_beside(ax, name, ax.containers[: -m - 1 : -1])
     return ax
 
 

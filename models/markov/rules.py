@@ -108,10 +108,7 @@ class Rules:
         first, then = (listing([self.states[code]]) for code in codes[wrong[0] :][:2])
         rule = f"{first} is absorbing" if self.absorbing[codes[wrong[0]]] else "that is forbidden"
         place = "in the counts" if sequences.pairs else where(int(places[wrong[0] + 1]))
-        others = (
-            f" So are {counted(wrong.size - 1, 'other step')} ruled out." if wrong[2:].size else ""
-        )
-        others = others or " So is one other step ruled out." * (wrong.size - 1)
+        others = f" The rules exclude {counted(wrong.size - 1, 'more step')}." * (wrong.size > 1)
         return f"{then} follows {first} {place}, but {rule}.{others}"
 
     def require_history(self, history: Ints) -> Ints:

@@ -14,8 +14,8 @@ from gibbsmith.models.markov.log import steps_within
 
 REPLICATES, MOST_VALUES = 120, 200_000
 
-#: Steps are pooled until a point stands for so many values, and there are at most so many points.
-FEWEST_VALUES, MOST_POINTS = 40, 150
+#: Steps are pooled into at most so many points: for many sequences, and for fewer than `MANY`.
+MOST_POINTS, FEW_POINTS, MANY = 150, 20, 30
 
 
 class Shares(NamedTuple):
@@ -58,7 +58,7 @@ def over_time(chain: Chain, idata: Result, rng: Generator) -> Shares:
     lengths, count = sequences.lengths, sequences.lengths.size
     # The last steps, which few sequences reach, would be mere noise.
     horizon = int(np.sort(lengths)[-1 - count // 50])
-    pooled = max(-(-horizon // MOST_POINTS), min(-(-FEWEST_VALUES // count), horizon // 5), 1)
+    pooled = -(-horizon // (MOST_POINTS if count >= MANY else FEW_POINTS))
     ended = np.append(absorbing, False)[sequences.codes[lengths.cumsum() - 1]]
     whole = sequences.take(np.arange(count), np.where(ended, horizon, lengths.clip(max=horizon)))
     sizes = compat.group(idata, "posterior").sizes

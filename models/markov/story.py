@@ -42,10 +42,11 @@ def _endings(model: Chain, idata: Result, findings: list[str]) -> dict[str, pd.D
         f"{listing([ends[k]])} with probability {told(own.isel(end=k), 'probability')}"
         for k in likeliest
     )
+    where = ", or in ".join(chances) if len(ends) > 1 or np.isinf(own["steps"]) else listing(ends)
     wait = f"The expected number of steps to an ending is {told(own, 'steps')}."
     findings.insert(
         0,
-        f"From {listing([model.states[start]])}, a sequence ends in {', or in '.join(chances)}. "
+        f"From {listing([model.states[start]])}, a sequence ends in {where}. "
         + (wait if np.isfinite(own["steps"]) else "It may also never end."),
     )
     return {"Where sequences end, and after how many steps": outlook.table(found)[live]}

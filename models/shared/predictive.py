@@ -166,7 +166,8 @@ def _of_states(observed: Observed, states: pd.Index, rows: Ints) -> list[Check]:
             rates.append((rows[:, lag:] == earlier[:, :-lag])[:, unbroken].mean(axis=1))
     if rates:
         lags, labels = lags[: len(rates)], ("steps apart", "share of pairs in one state")
-        checks.insert(0, Check("how states recur", "distance", lags, np.transpose(rates), labels))
+        apart = lags if lags[-1] == lags.size else pd.Index(lags)
+        checks.insert(0, Check("how states recur", "distance", apart, np.transpose(rates), labels))
     return checks
 
 
