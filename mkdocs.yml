@@ -47,6 +47,7 @@ nav:
       - Spatial: spatial.md
       - Spatial, many sites: many-sites.md
       - Markov chains: markov.md
+      - Event logs and panels: event-logs.md
       - Dirichlet process mixture: mixture.md
       - Mixtures of Brownian motion: brownian.md
   - Working with fits:

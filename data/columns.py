@@ -86,7 +86,7 @@ def to_frame(
         values[name] = (_as_labels(column, name in literal) if found is None else found)[
             column.codes
         ]
-    frame = pd.DataFrame(values, index=_index(table.row_names))
+    frame = pd.DataFrame(values, index=_index(table.row_names, list(table.columns)))
     if vouched := [name for name in frame if name in literal or uses]:
         frame.attrs[AS_WRITTEN] = vouched
     return frame
@@ -239,8 +239,17 @@ def _doubt_labels(column: Column) -> None:
         )
 
 
-def _index(row_names: list[str] | None) -> pd.Index | None:
-    """R and pandas number the rows that have no names, which is not worth keeping."""
-    if row_names is None or all(name.isdecimal() and name == str(int(name)) for name in row_names):
+def _index(row_names: list[str] | None, columns: list[str]) -> pd.Index | None:
+    """R and pandas number the rows that have no names, which is not worth keeping.
+
+    In a cross-table, whose columns bear the same numbers, they are names.
+    """
+    if row_names is None:
         return None
-    return pd.Index(row_names)
+    numbered = all(name.isdecimal() and name == str(int(name)) for name in row_names)
+    crossed = len(row_names) <= 2 * len(columns) and all(map(str.isdecimal, columns))
+    return (
+        None
+        if numbered and (not crossed or set(columns).isdisjoint(row_names))
+        else pd.Index(row_names)
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 from gibbsmith.core import checks
 from gibbsmith.core.checks import counted, label_index, listing
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.labels import Known, shown
+from gibbsmith.core.labels import Known, meaning, shown
 from gibbsmith.core.types import Ints
 from gibbsmith.models.markov.alignment import labelled
 from gibbsmith.models.markov.log import Log
@@ -97,14 +97,18 @@ def _refuse_unnamed() -> bool:
     raise InputError("weights is a dict, but the sequences have no names. Pass a list.")
 
 
+def _unnamed(axis: pd.Index) -> bool:
+    return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step, axis.name) == (0, 1, None)
+
+
 def _as_table(counts: Any) -> pd.DataFrame:
     if isinstance(counts, Mapping) and counts and all(isinstance(k, tuple) for k in counts):
         counts = pd.Series(counts)
     if isinstance(counts, pd.Series) and counts.index.nlevels == 2 and counts.index.is_unique:
-        return counts.unstack(fill_value=0)
+        return counts.unstack(fill_value=0).rename_axis("from")
     table = labelled(counts)
     if isinstance(counts, Mapping) and isinstance(table, pd.DataFrame):
-        return table.fillna(0)
+        return table.fillna(0).rename_axis("from")
     if hasattr(table, "to_pandas"):
         table = checks.as_frame(table, "counts")
     if not isinstance(table, pd.DataFrame):
@@ -112,13 +116,16 @@ def _as_table(counts: Any) -> pd.DataFrame:
         if not isinstance(rows, list | tuple) or any(np.shape(r) != (len(rows),) for r in rows):
             raise InputError("counts must be a square table, from the rows to the columns.")
         return pd.DataFrame(rows)
-    if table.shape[1] > 1 and isinstance(table.index, pd.RangeIndex):
+    if table.shape[1] > 1 and _unnamed(table.index) and not _unnamed(table.columns):
         # A file's first column names the rows.
-        first = table.iloc[:, 0]
-        if first.dtype.kind == "O" or table.shape[1] == len(table) + 1 > 2:
+        first, kinds = table.iloc[:, 0], {meaning(name)[0] for name in table.columns[:2]}
+        if first.dtype.kind == "O" or table.shape[1] != len(table) or len(kinds) > 1:
             rest = Known(table.columns[1:], "counts")
             if any(rest.find(label) is not None for label in first):
                 return table.iloc[:, 1:].set_axis(label_index(first))
+        if table.shape[1] != len(table):
+            raise InputError("counts is not square, so its rows need the names of their states.")
+        return table.set_axis(table.columns) if set(table.columns) != set(table.index) else table
     return table
 
 
@@ -144,8 +151,6 @@ def read_counts(counts: Any, states: pd.Index | None) -> tuple[Log, Ints, pd.Ind
         rows = columns = rows if set(states) == set(rows) else states
     known = Known(columns, "counts")
     places = [known.find(label) for label in rows]
-    if isinstance(table.index, pd.RangeIndex) and None in places and len(rows) == len(columns):
-        rows, places = columns, list(range(len(rows)))
     if all(place is None for place in places):
         raise InputError(
             f"The rows of counts are {listing(rows)}, but its columns are {listing(columns)}. It "

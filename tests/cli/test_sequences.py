@@ -8,8 +8,8 @@ import gibbsmith as gs
 from gibbsmith.cli import main
 from tests.models.markov.reference import patterns
 
-WORDS = {"007": "1213", "7": "2112223", "x": "12214", "y": "2121"}
-TIMES = {"007": 3, "7": 1, "x": 2, "y": 5}
+WORDS = {"007": "1213", "8": "2112223", "x": "12214", "y": "2121"}
+TIMES = {"007": 3, "8": 1, "x": 2, "y": 5}
 EXPANDED = [list(map(int, word)) for k, word in WORDS.items() for _ in range(TIMES[k])]
 ROWS = [(k, 2020 + t, x, TIMES[k]) for k, word in WORDS.items() for t, x in enumerate(word)]
 LONG = pd.DataFrame(ROWS, columns=["id", "year", "stage", "n"]).sample(frac=1, random_state=0)
@@ -40,8 +40,8 @@ def fit(tmp_path, monkeypatch, capsys):
     [
         "chain long.csv --sequence stage --by id --time year --weights n",
         "mtd long.csv --sequence stage --by id --time year --weights n --lags 1",
-        "chain wide.csv --sequence 2020:2026 --by id --weights n",
-        "chain counts.csv --counts",
+        "chain wide.csv --sequence 2020:2026 --by id --weights n --header 1",
+        "chain counts.csv --counts --header 1",
     ],
 )
 def test_every_form_of_file_gives_the_same_transitions_and_rules(fit, words):

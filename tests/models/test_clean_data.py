@@ -88,6 +88,7 @@ def test_places_pass(name, formula, options):
         ("epileptic_seizures.csv", lambda t: t.set_index("t")["seizure"]),
         ("mvad.csv", lambda t: t.iloc[:, 2:].to_numpy().tolist()),
         ("mvad.csv", lambda t: t.drop(columns="weight").melt("id").groupby("id")["value"]),
+        ("mvad.csv", lambda t: gs.sequences(t, t.columns[2:], by="id")),
         ("irish_wind.csv", lambda t: gs.code_bins(t.set_index("date")["speed"], 4)),
         ("sp500_returns.csv", lambda t: gs.code_changes(t.set_index("date")["ret"].cumsum(), 0.1)),
         ("uk_lung_deaths.csv", lambda t: gs.code_changes(t.set_index(["year", "month"]), 100)),

@@ -6,6 +6,7 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core import compat
+from gibbsmith.core.errors import held_warnings
 from gibbsmith.models.markov import definition
 from tests.models.markov.reference import QUIET, log_polya, patterns
 from tests.support import story_of
@@ -99,6 +100,18 @@ STEPS = {(i, j): n for (i, j), n in COUNTS.stack().items() if n}
 )  # fmt: skip
 def test_every_form_of_a_table_of_counts_gives_its_transitions(counts):
     assert patterns(gs.MarkovChain.from_counts(counts, absorbing="z")) == STEPS
+
+
+@pytest.mark.parametrize("corner", [None, "from"])
+@pytest.mark.parametrize("rows", [[0, 1, 2], [2, 0, 1], [2, 1], [0, 1, 2, 3]])
+def test_numbered_states_keep_their_rows_in_a_frame_and_in_a_file(rows, corner, tmp_path):
+    table = pd.DataFrame(np.arange(1, 13).reshape(4, 3), columns=[1, 2, 3]).loc[rows]
+    table = table.set_axis(pd.Index(rows, name=corner))
+    table.to_csv(tmp_path / "counts.csv")
+    for counts in (table, gs.read_table(tmp_path / "counts.csv", header=1)):
+        with held_warnings():
+            found = patterns(gs.MarkovChain.from_counts(counts))
+        assert {(int(i), int(j)): n for (i, j), n in found.items()} == table.stack().to_dict()
 
 
 def test_an_array_takes_its_states_names_and_margins_are_no_states():
