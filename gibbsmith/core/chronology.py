@@ -86,11 +86,14 @@ def _readings(label: Any, what: str) -> tuple[Any, ...]:
     return found[:1] if found.dotted else found[:2]
 
 
-def as_times(index: pd.Index) -> list[pd.Index]:
-    """An index as dates or numbered times. Text may have two readings, and other labels none."""
+def as_times(index: pd.Index, within: Any = slice(None)) -> list[pd.Index]:
+    """An index as dates or numbered times. Text may have two readings, and other labels none.
+
+    Of several levels, it is the first that changes in one of the steps `within` a series.
+    """
     if isinstance(index, pd.MultiIndex):
         levels = [as_times(index.get_level_values(k)) for k in range(index.nlevels)]
-        return next((times for times in levels if times and times[0].nunique() > 1), [])
+        return next((t for t in levels if t and (t[0][1:] != t[0][:-1])[within].any()), [])
     if index.hasnans:
         index = _filled(index)
     if len(index) < 2 or index.hasnans:
@@ -114,6 +117,12 @@ def as_times(index: pd.Index) -> list[pd.Index]:
     orders = [[date and date[k] for date in read] for k in (0, 1)]
     found = [pd.to_datetime(days, utc=True)[codes] for days in orders if all(days)]
     return found[:1] if orders[0] == orders[1] or (read[0] and read[0].dotted) else found
+
+
+def may_be_time(column: pd.Series) -> bool:
+    """Whether a column holds dates, or numbers under the name of a time."""
+    kind = column.dtype.kind
+    return kind == "M" or (kind in "iuf" and bool(_TIME_NAME.search(str(column.name))))
 
 
 def _filled(index: pd.Index) -> pd.Index:
@@ -165,8 +174,8 @@ def time_order(
     index: pd.Index, lengths: Ints, what: Callable[[int], str], *, gaps: bool = True
 ) -> Ints:
     """The positions that put the earliest date first in each of some series, laid end to end."""
-    readings, order = as_times(index), np.arange(len(index))
-    owner = np.repeat(np.arange(lengths.size), lengths)
+    order, owner = np.arange(len(index)), np.repeat(np.arange(lengths.size), lengths)
+    readings = as_times(index, within := np.diff(owner) == 0)
     if not readings:
         _warn_of_years(index, lengths, what)
         return order
@@ -188,7 +197,6 @@ def time_order(
 
     say(backwards, "run backwards, so it was read from its last row to its first.")
     say(jumbled & ~stuck, "are out of order, so it was sorted by them.")
-    within = np.diff(owner) == 0
     if stuck.any():
         back = int(np.argmax(within & stuck[owner[1:]] & (np.diff(ticks) < 0))) + 1
         say(

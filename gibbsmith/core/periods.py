@@ -7,8 +7,10 @@ import pandas as pd
 
 from gibbsmith.core.types import Ints
 
-#: A market is closed for at most so many weekdays in a row.
-LONGEST_HOLIDAY = 7
+HOUR = pd.Timedelta(hours=1)
+
+#: A market is closed for at most so many weekdays in a row, and after at most this share of days.
+LONGEST_HOLIDAY, HOLIDAYS = 7, 0.2
 
 #: The days of the week, from Monday as 0, that a working calendar may lack.
 WEEKENDS = ({5, 6}, {4, 5}, {6})
@@ -39,25 +41,41 @@ def ticks(times: pd.Index) -> np.ndarray:
     return times.asi8 if times.dtype.kind in "mM" else times.to_numpy(kind)
 
 
-def _on_calendar(times: pd.DatetimeIndex) -> np.ndarray:
-    """Whole days as a count of months, of working days, or of days."""
-    codes, days = pd.factorize(times.tz_localize(None), sort=True)
+def _whole_days(times: pd.Index, counted: np.ndarray) -> pd.DatetimeIndex | None:
+    """The days of times that are all at one hour, give or take a change of the clocks."""
+    if times.dtype.kind != "M" or (times[1:] - times[:-1])[counted].min() < 22 * HOUR:
+        return None
+    local = times.tz_localize(None)
+    local -= local[0] - local[0].normalize()
+    days = local.round("D")
+    return days if abs(local - days).max() <= HOUR else None
+
+
+def _on_calendar(dates: pd.DatetimeIndex, counted: np.ndarray) -> np.ndarray:
+    """Days as a count of months, of working days, or of days."""
+    codes, days = pd.factorize(dates, sort=True)
     if days.day.nunique() == 1 or days.is_month_end.all():
         return (12 * days.year + days.month).to_numpy(np.int64)[codes]
-    steps = np.asarray((days[1:] - days[:-1]).days)
-    closed = set(range(7)) - set(days.day_of_week)
+    plain, closed = days.to_numpy("M8[D]"), set(range(7)) - set(days.day_of_week)
     # One missing Sunday is not yet a habit.
-    if closed in WEEKENDS and steps.min() == 1 and (closed == WEEKENDS[0] or steps.sum() > 20):
-        steps = np.where(steps > 1 + LONGEST_HOLIDAY + 2 * len(closed), steps, 1)
-    return np.append(0, steps.cumsum())[codes]
+    if closed == WEEKENDS[0] or (closed in WEEKENDS and (days[-1] - days[0]).days > 20):
+        working = np.busday_count(plain[0], plain, [day not in closed for day in range(7)])
+        if np.mean(np.diff(working[codes])[counted] == 1) >= 0.5:
+            steps = np.diff(working)
+            if np.mean(steps > 1) <= HOLIDAYS:
+                steps = np.where(steps > 1 + LONGEST_HOLIDAY, steps, 1)
+            return np.append(0, steps.cumsum())[codes]
+    return plain.astype(np.int64)[codes]
 
 
 def rhythm(times: pd.Index, counted: np.ndarray) -> Rhythm:
     """The rhythm of the `counted` steps from one time to the next. Weekends and holidays pass."""
     missed, count = np.zeros(counted.size, np.int64), int(counted.sum())
-    daily = times.dtype.kind == "M" and count > 2 and (times == times.normalize()).all()
-    steps = np.diff(_on_calendar(times) if daily else ticks(times))[counted].astype(float)
-    if count < 3 or not steps.min() > 0:
+    if count < 3:
+        return Rhythm(missed, 0.0, count)
+    days = _whole_days(times, counted)
+    steps = np.diff(ticks(times) if days is None else _on_calendar(days, counted))[counted] * 1.0
+    if not steps.min() > 0:
         return Rhythm(missed, 0.0, count)
     period = np.quantile(steps, 0.5, method="lower")
     if count < MANY or np.mean(np.abs(steps / period - 1) < JITTER) < 2 / 3:

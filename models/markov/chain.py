@@ -69,7 +69,8 @@ class MarkovChain(SequenceModel[FullChain]):
         ----------
         counts : DataFrame, array, or dict of dicts
             Whole numbers, from the rows to the columns. Labels are followed, and a state that is
-            never left needs no row, so ``pd.crosstab(before, after)`` will do.
+            never left needs no row, so ``pd.crosstab(before, after)`` will do. So will a table
+            with the three columns ``from``, ``to`` and the count.
         states, priors, absorbing, forbidden
             As for the constructor. `states` also names the rows of an array.
 

@@ -121,10 +121,11 @@ class Chain(Definition):
         return None
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        codes, lengths, states, name, weights, calendar, pairs = self.listed
+        codes, lengths, states, name, weights, calendar, pairs, reach = self.listed
         layout = {"lengths": lengths, "states": list(states), "name": name}
         layout |= {} if weights is None else {"weights": weights}
-        layout |= {k: v for k, v in (("calendar", list(calendar)), ("pairs", pairs)) if v}
+        optional = {"calendar": list(calendar), "pairs": pairs, "reach": reach}
+        layout |= {key: value for key, value in optional.items() if value}
         return pd.DataFrame({"code": codes}), layout | self.settings()
 
     @classmethod
@@ -138,6 +139,7 @@ class Chain(Definition):
             np.array(rest.pop("weights")) if "weights" in rest else None,
             tuple(rest.pop("calendar", ())),
             rest.pop("pairs", False),
+            rest.pop("reach", 0.0),
         )
         return cls.quietly(sequences, rest)
 
@@ -212,6 +214,12 @@ class Chain(Definition):
         new = count_transitions(sequences, self.lags, self.given)
         if log is not None:
             self._warn_of_idle(sequences, new.positions)
+            if log.reach > 1.7 * self.listed.reach > 0:
+                warn(
+                    f"The fitted times were regular, with neighbours at most {self.listed.reach:g} "
+                    f"apart, but new ones {log.reach:g} apart were scored as neighbours. To make "
+                    "such a step a gap, add its missing rows, with no state."
+                )
             if breach := self.rules.breach(sequences, log.where):
                 warn(f"{breach} Where such a step is scored, it gets -inf.")
         chances = self.predictive(idata, new.histories)[np.arange(new.outcomes.size), new.outcomes]

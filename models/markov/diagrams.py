@@ -26,7 +26,7 @@ def _commonest(shares: Floats, most: int) -> np.ndarray:
 
 def shares(found: Shares, ax: Axes | None) -> Axes:
     """A line for each of the commonest states, in a band of its replicates."""
-    ax, (_, lengths, states, name, _, calendar, _) = axes(ax), found.sequences
+    ax, (_, lengths, states, name, _, calendar, *_) = axes(ax), found.sequences
     lower, upper = np.quantile(found.replicates, [0.025, 0.975], axis=0)
     shown, handles = _commonest(np.nansum(found.observed, axis=0), MOST_LINES), []
     for k, colour in zip(shown, PALETTE, strict=False):

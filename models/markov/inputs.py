@@ -33,7 +33,8 @@ class Sequences(NamedTuple):
     """Sequences laid end to end. A code is a position in `states`, or `GAP`.
 
     Each occurred `weights` times. `calendar` names the steps, where all share their times. `pairs`
-    says that they stand for a table of counts, and were never seen as sequences.
+    says that they stand for a table of counts, and were never seen as sequences. Where the times
+    were regular, `reach` is the longest between neighbours.
     """
 
     codes: Ints
@@ -43,6 +44,7 @@ class Sequences(NamedTuple):
     weights: Ints | None = None
     calendar: tuple[str, ...] = ()
     pairs: bool = False
+    reach: float = 0.0
 
     @property
     def starts(self) -> Ints:
@@ -187,7 +189,8 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
     coded = np.full(places[-1] + 1, GAP, np.int16)
     coded[places] = _positions(labels, states, "sequence")[codes]
     lengths = np.diff(np.append(places[log.starts], coded.size))
-    return Sequences(coded, lengths, states, name, weights, log.calendar), log
+    reach = log.reach if log.regular else 0.0
+    return Sequences(coded, lengths, states, name, weights, log.calendar, reach=reach), log
 
 
 def read_history(history: Any, states: pd.Index, order: int) -> Ints:

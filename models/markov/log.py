@@ -30,7 +30,8 @@ class Log:
     A sequence that was given alone has no name. `skipped` counts the missing periods before each
     value, and `calendar` names the steps, if they fall at the same times in all sequences.
     Weights are matched to the sequences by their `keys`, of which the first that fits is used, or
-    else by position if they are `listed` in the user's own order.
+    else by position if they are `listed` in the user's own order. `reach` is the longest time
+    between neighbours, and `regular` says that a longer one would have been a gap.
     """
 
     values: pd.Series
@@ -41,6 +42,8 @@ class Log:
     listed: bool = True
     skipped: Ints | None = None
     calendar: tuple[str, ...] = ()
+    reach: float = 0.0
+    regular: bool = False
 
     def __len__(self) -> int:
         return self.lengths.size

@@ -29,20 +29,28 @@ class Shares(NamedTuple):
     sampled: bool
 
 
+def _running(codes: Ints, absorbing: np.ndarray) -> np.ndarray:
+    return np.append(~absorbing, False)[codes]
+
+
 def shares_of(codes: Ints, steps: Ints, absorbing: np.ndarray, horizon: int, pooled: int) -> Floats:
     """Points × states, among the sequences that are seen there.
 
     One that has ended counts from then on. Since others may be lost from sight, the ended share
-    grows as Kaplan and Meier's does: by the endings at each step, among those still running.
+    grows as Kaplan and Meier's does: by the endings among those seen running just before.
     """
-    m, ended = absorbing.size, np.append(absorbing, False)[codes]
-    before = ended.cumsum() - ended
-    running = (before == before[np.arange(codes.size) - steps]) & (codes != GAP) & (steps < horizon)
-    counts = np.bincount(steps[running] * m + codes[running], minlength=horizon * m).reshape(-1, m)
-    seen = counts.sum(axis=1, keepdims=True)
-    shares = counts / np.maximum(seen, 1)
-    shares[1:] *= np.cumprod(1 - shares[:-1, absorbing].sum(axis=1))[:, None]
-    shares[:, absorbing] = shares[:, absorbing].cumsum(axis=0)
+    m, anyone = absorbing.size, np.bincount(steps, codes != GAP, horizon) > 0
+    codes, steps = codes[anyone[steps]], steps[anyone[steps]]
+    running = _running(codes, absorbing)
+    follows = np.append(False, running[:-1] & (np.diff(steps) > 0))
+
+    def among(which: np.ndarray) -> Floats:
+        counts = np.bincount(steps[which] * m + codes[which], minlength=horizon * m).reshape(-1, m)
+        return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+
+    endings = among((follows | (steps == anyone.argmax())) & (codes != GAP)) * absorbing
+    left = np.cumprod(1 - endings.sum(axis=1))[:, None]
+    shares = (endings * np.vstack([1, left[:-1]])).cumsum(axis=0) + left * among(running)
     known = shares.sum(axis=1, keepdims=True) > 1 - 1e-9
     totals, points = (
         np.add.reduceat(v, range(0, horizon, pooled)) for v in (shares * known, 1 * known)
@@ -50,8 +58,29 @@ def shares_of(codes: Ints, steps: Ints, absorbing: np.ndarray, horizon: int, poo
     return totals / np.where(points, points, np.nan)
 
 
+def _since(marks: np.ndarray, sequences: Sequences) -> Ints:
+    """For each value, the latest marked position in its own sequence, or −1."""
+    latest = np.maximum.accumulate(np.where(marks, np.arange(marks.size), -1))
+    return np.where(latest >= np.repeat(sequences.starts, sequences.lengths), latest, -1)
+
+
+def _to_horizon(sequences: Sequences, absorbing: np.ndarray, horizon: int) -> Sequences:
+    """Each sequence cut there; and one that ends, kept in its ending until then."""
+    codes, lengths = sequences.codes, sequences.lengths
+    ending = _since(np.append(absorbing, False)[codes], sequences)
+    filled = sequences._replace(codes=np.where(ending >= 0, codes[ending], codes))
+    ended = ending[lengths.cumsum() - 1] >= 0
+    whole = filled.take(np.arange(ended.size), np.where(ended, horizon, lengths.clip(max=horizon)))
+    # A step at which all who are still running go unseen tells nothing.
+    steps = steps_within(whole.lengths)
+    unseen, seen = (
+        np.bincount(steps, k) > 0 for k in (whole.codes == GAP, _running(whole.codes, absorbing))
+    )
+    return whole._replace(codes=np.where((unseen & ~seen)[steps], GAP, whole.codes))
+
+
 def over_time(chain: Chain, idata: Result, rng: Generator) -> Shares:
-    """Replicates start as the data do, and one that the data end early runs on if it does not."""
+    """Replicates start as the data do, run on through gaps, and are seen where the data are."""
     if chain.listed.pairs:
         raise InputError("A table of counts has no times. Use plot_graph, or plot_forecast.")
     sequences, absorbing = chain.sample(MOST_VALUES, 1, rng), chain.rules.absorbing
@@ -59,11 +88,13 @@ def over_time(chain: Chain, idata: Result, rng: Generator) -> Shares:
     # The last steps, which few sequences reach, would be mere noise.
     horizon = int(np.sort(lengths)[-1 - count // 50])
     pooled = -(-horizon // (MOST_POINTS if count >= MANY else FEW_POINTS))
-    ended = np.append(absorbing, False)[sequences.codes[lengths.cumsum() - 1]]
-    whole = sequences.take(np.arange(count), np.where(ended, horizon, lengths.clip(max=horizon)))
+    whole = _to_horizon(sequences, absorbing, horizon)
     sizes = compat.group(idata, "posterior").sizes
     few = results.with_draws(idata, results.spaced(sizes["draw"], -(-REPLICATES // sizes["chain"])))
-    paths = chain.walk(few, whole.codes, np.flatnonzero(whole.depths() >= chain.given), rng)
+    free = _since(whole.depths() >= chain.given, whole) >= 0
+    paths = np.where(
+        whole.codes == GAP, GAP, chain.walk(few, whole.codes, np.flatnonzero(free), rng)
+    )
     given = steps_within(whole.lengths), absorbing, horizon, pooled
     observed, *replicates = (shares_of(path, *given) for path in (whole.codes, *paths))
     starts = np.arange(0, horizon, pooled)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import checks, chronology, labels, periods, scrutiny
+from gibbsmith.core import checks, chronology, encoding, labels, periods, scrutiny
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.missing import MISSING, STRINGIFIED
@@ -102,7 +102,7 @@ def _ids(table: pd.DataFrame, keys: list[Hashable]) -> tuple[Ints, pd.Index]:
     return np.where(known, (used.cumsum() - 1)[np.where(known, ids, 0)], -1), names
 
 
-def grouped(values: pd.Series, ids: Ints, names: pd.Index | None) -> Log:
+def grouped(values: pd.Series, ids: Ints, names: pd.Index | None, others: Any = None) -> Log:
     """Rows that are in order within each sequence, unless their index has dates that say not."""
     rows = np.argsort(ids, kind="stable")[np.count_nonzero(ids < 0) :]
     lengths = np.bincount(ids[rows])
@@ -110,8 +110,12 @@ def grouped(values: pd.Series, ids: Ints, names: pd.Index | None) -> Log:
     def what(k: int) -> str:
         return "sequence" if names is None else f"sequence {listing([names[k]])}"
 
-    values = values.iloc[rows[chronology.time_order(values.index[rows], lengths, what)]]
-    return _named(Log(values, lengths, values.index), ids, names)
+    rows = rows[chronology.time_order(values.index[rows], lengths, what)]
+    if others is not None:
+        _warn_of_unused(
+            [c.iloc[rows] for _, c in others.items() if chronology.may_be_time(c)], ids[rows]
+        )
+    return _named(Log(values.iloc[rows], lengths, values.index[rows]), ids, names)
 
 
 def _named(log: Log, ids: Ints, names: pd.Index | None) -> Log:
@@ -125,11 +129,7 @@ def _long(table: pd.DataFrame, state: Hashable, keys: list[Hashable], time: Hash
     values = checks.column(table, state, "state")
     ids, names = _ids(table, keys) if keys else (np.zeros(len(table), np.int64), None)
     if time is None:
-        others = table.drop(columns=[state, *keys])
-        if not chronology.as_times(table.index[:100]):
-            dates = [name for name, column in others.items() if column.dtype.kind == "M"]
-            _warn_of_unused(others[dates[:1]], ids)
-        return grouped(values, ids, names)
+        return grouped(values, ids, names, table.drop(columns=[state, *keys]))
     written, what = pd.Index(table[time], tupleize_cols=False), f"Column {time!r}"
     blank = written.isna() | (written.dtype.kind == "O" and written.isin(MISSING | STRINGIFIED))
     if (lost := blank & (ids >= 0) & values.notna().to_numpy()).any():
@@ -154,17 +154,37 @@ def _long(table: pd.DataFrame, state: Hashable, keys: list[Hashable], time: Hash
             f"{log.where(int(tied.argmax()) + 1)}. Tied rows keep the order that they have in the "
             f"table, so check that order, and drop any that were entered twice.{others_too}"
         )
-    skipped = times.skipped(clock, within & ~tied, repr(time))
-    return _with_gaps(log.only(lengths > 0), skipped, clock) if skipped is not None else log
+    return _timed(
+        log.only(lengths > 0), clock, times.skipped(clock, within & ~tied, repr(time), time)
+    )
 
 
-def _warn_of_unused(dates: pd.DataFrame, ids: Ints) -> None:
-    for name, column in dates.items():
-        if (column.groupby(ids).diff() < pd.Timedelta(0)).any():
-            warn(
-                f"The rows were read in their order, but {name!r} goes back within a sequence. "
-                f"To sort by it, pass time={name!r}."
-            )
+def _warn_of_unused(columns: list[pd.Series], ids: Ints) -> None:
+    """Name a column that looks like the time, unless some such column bears out the order."""
+    within, suspects = np.diff(ids) == 0, []
+    for column in columns:
+        own = pd.Index(column.dropna())
+        if len(own) < len(column):
+            continue
+        steps = np.diff(periods.ticks(own))[within]
+        if (steps >= 0).all() and steps.any():
+            return
+        again = pd.DataFrame({0: ids, 1: own}).duplicated().any()
+        suspects += [column.name] * bool((steps < 0).any() and (own.dtype.kind == "M" or not again))
+    if suspects:
+        warn(
+            f"The rows were read in their order, but {suspects[0]!r} goes back within a sequence. "
+            f"If it is the time, pass time={suspects[0]!r}."
+        )
+
+
+def _timed(log: Log, clock: pd.Index, skipped: Ints | None) -> Log:
+    """The log with its gaps, and the longest step that is none."""
+    joins = steps_within(log.lengths)[1:] > 0
+    if skipped is None:
+        return replace(log, reach=times.longest(clock, joins))
+    reach = times.longest(clock, joins & (skipped[1:] == 0))
+    return _with_gaps(replace(log, reach=reach, regular=True), skipped, clock)
 
 
 def _with_gaps(log: Log, skipped: Ints, clock: pd.Index) -> Log:
@@ -183,8 +203,8 @@ def _with_gaps(log: Log, skipped: Ints, clock: pd.Index) -> Log:
     )
 
 
-def _columns_in_order(states: list[Hashable]) -> tuple[pd.Index, Ints | None]:
-    """A wide table's columns, earliest first, and the periods missing before each."""
+def _columns_in_order(states: list[Hashable]) -> tuple[pd.Index, pd.Index | None]:
+    """A wide table's columns, earliest first, and their times if they have any."""
     columns = checks.label_index(states)
     try:
         clock = times.as_clock(columns, "state")
@@ -199,7 +219,18 @@ def _columns_in_order(states: list[Hashable]) -> tuple[pd.Index, Ints | None]:
         if not dated:
             return columns, None
         columns, clock = columns[clock.argsort()], clock.sort_values()
-    return columns, times.skipped(clock, np.ones(len(clock) - 1, bool), "the columns of state")
+    return columns, clock
+
+
+def _spelt_alike(columns: list[pd.Series]) -> pd.Series:
+    """The columns end to end. A file's column is text only if it holds a word, so 2 may be "2"."""
+    values, kinds = joined(columns), {column.dtype.kind for column in columns if column.count()}
+    if "O" not in kinds or kinds.isdisjoint("iuf"):
+        return values
+    codes, own = pd.factorize(values)
+    whole = [isinstance(label, int | float | np.integer) and label % 1 == 0 for label in own]
+    texts = [str(int(label)) if number else label for label, number in zip(own, whole, strict=True)]
+    return pd.Series(encoding.objects([*texts, None])[codes], dtype=object)
 
 
 def _wide(table: pd.DataFrame, states: list[Hashable], keys: list[Hashable]) -> Log:
@@ -212,13 +243,15 @@ def _wide(table: pd.DataFrame, states: list[Hashable], keys: list[Hashable]) -> 
                 f"{listing(names[names.duplicated()][:1])} has several rows, but a wide table has "
                 "one for each sequence. Add a column to by= that tells them apart, or leave it out."
             )
-    columns, skipped = _columns_in_order(states)
-    values = joined([checks.column(table, name, "state") for name in columns])
+    columns, clock = _columns_in_order(states)
+    values = _spelt_alike([checks.column(table, name, "state") for name in columns])
     # Empty cells at the end of a row only pad it.
     filled = values.notna().to_numpy().reshape(len(columns), len(table))
     lengths = np.where(filled.any(axis=0), len(columns) - filled[::-1].argmax(axis=0), 1)
     steps = steps_within(lengths)
     cells = steps * len(table) + np.repeat(np.arange(len(table)), lengths)
     log = Log(values.iloc[cells].rename(None), lengths, columns[steps], names, (rows, names))
-    missed = np.zeros(len(columns), np.int64) if skipped is None else skipped
-    return _with_gaps(log, missed[steps], pd.Index(steps))
+    skipped = None if clock is None else times.skipped(clock[steps], steps[1:] > 0, "the columns")
+    if clock is not None and skipped is not None:
+        return _timed(log, clock[steps], skipped)
+    return _with_gaps(log, np.zeros_like(steps), pd.Index(steps))

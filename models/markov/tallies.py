@@ -1,12 +1,13 @@
 """How often things occurred, in place of the things themselves: weights, and tables of counts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import checks
+from gibbsmith.core import checks, footers
 from gibbsmith.core.checks import counted, label_index, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning, shown
@@ -17,7 +18,7 @@ from gibbsmith.models.markov.log import Log
 #: Beyond so many values in all, a log evidence would lose its first decimal to rounding.
 MOST_VALUES = 10**12
 
-_MARGINS = ("all", "total", "sum")
+_ENDS_OF_A_MOVE = ("from to", "source target", "before after", "origin destination")
 
 
 def _whole(values: pd.Series, what: str, fractional: str) -> Ints:
@@ -41,15 +42,23 @@ def _whole(values: pd.Series, what: str, fractional: str) -> Ints:
 
 def _by_label(weights: pd.Series, log: Log) -> pd.Series:
     own = weights.index
-    keys = sorted(log.keys, key=lambda key: own.name is None or key.names != own.names)
+    keys = [key for key in log.keys if key.names == own.names != [None]] or log.keys
+    if own.equals(keys[0]):
+        return weights
+    fits = []
     for key in keys:
-        if own.equals(key):
-            return weights
         if own.is_unique and key.is_unique and own.nlevels == key.nlevels:
             found = own.get_indexer(key)
             # Row numbers are no names, though some of them may be spelt like the names.
             if (found >= 0).all() and (len(own) == len(key) or key.names == own.names != [None]):
-                return weights.iloc[found]
+                fits.append(found)
+    if fits and (fits[0] != fits[-1]).any():
+        raise InputError(
+            "The labels of weights could be the table's rows or its ids. Pass the table's own "
+            "column, or a dict by id."
+        )
+    if fits:
+        return weights.iloc[fits[0]]
     name = log.keys[-1].name or "id"
     raise InputError(
         f"weights has {counted(len(own), 'label')}, such as {listing(own[:3])}, but the "
@@ -65,7 +74,9 @@ def read_weights(weights: Any, log: Log) -> Ints:
         weights = pd.Series(list(weights.values()), label_index(weights))
         if log.keys and log.keys[-1].nlevels > 1:
             weights.index = pd.Index(list(weights.index))
-        by_name = bool(log.keys) or len(weights) != len(log) or _refuse_unnamed()
+        if not log.keys:
+            raise InputError("weights is a dict, but the sequences have no names. Pass a list.")
+        log = replace(log, keys=log.keys[-1:])
     if isinstance(weights, str):
         raise InputError(f"weights must be numbers, not a name. Pass table[{weights!r}].")
     series = checks.as_series([weights] if checks.is_scalar(weights) else weights, "weights")
@@ -93,10 +104,6 @@ def read_weights(weights: Any, log: Log) -> Ints:
     return counts
 
 
-def _refuse_unnamed() -> bool:
-    raise InputError("weights is a dict, but the sequences have no names. Pass a list.")
-
-
 def _unnamed(axis: pd.Index) -> bool:
     return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step, axis.name) == (0, 1, None)
 
@@ -116,6 +123,15 @@ def _as_table(counts: Any) -> pd.DataFrame:
         if not isinstance(rows, list | tuple) or any(np.shape(r) != (len(rows),) for r in rows):
             raise InputError("counts must be a square table, from the rows to the columns.")
         return pd.DataFrame(rows)
+    if table.shape[1] == 3 and (
+        all(isinstance(cell, str) and not cell.isdecimal() for cell in table.iloc[:, 1])
+        or " ".join(map(str, table.columns[:2])).casefold() in _ENDS_OF_A_MOVE
+    ):
+        # A row for each move.
+        moves = pd.MultiIndex.from_frame(table.iloc[:, :2])
+        if moves.has_duplicates:
+            raise InputError(f"counts lists {listing(moves[moves.duplicated()])} more than once.")
+        return _as_table(table.iloc[:, 2].set_axis(moves))
     if table.shape[1] > 1 and _unnamed(table.index) and not _unnamed(table.columns):
         # A file's first column names the rows.
         first, kinds = table.iloc[:, 0], {meaning(name)[0] for name in table.columns[:2]}
@@ -131,7 +147,7 @@ def _as_table(counts: Any) -> pd.DataFrame:
 
 def _without_margins(table: pd.DataFrame) -> pd.DataFrame:
     for _ in range(2):
-        if len(table) > 1 and str(table.index[-1]).strip().casefold() in _MARGINS:
+        if len(table) > 1 and footers.has_footer(table.index[-1:]):
             numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
             if np.allclose(numbers[:-1].sum(axis=0), numbers[-1]):
                 warn(f"Left out {table.index[-1]!r} of counts, which adds up the others.")

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections.abc import Hashable
 from contextlib import suppress
 
 import numpy as np
@@ -13,7 +14,8 @@ from gibbsmith.core.dates import is_month
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Ints
 
-_NUMBERED = re.compile(r"(\D*?)(\d+)(\D*)")
+_NUMBERED = re.compile(r"(\D*?)([+-]?\d+)(\D*)")
+_PERIOD_NAME = re.compile(r"(?:^|[\W_])(?:year|yr|quarter|month|week|wave|round|period)s?$", re.I)
 _SHORT_MONTH = re.compile(r"([^\W\d_]{3,})[ ./'_-]*(\d\d)")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
 
@@ -45,8 +47,31 @@ def _of_texts(texts: list[str], what: str) -> pd.Index | None:
         return chronology.as_dates(dates, what)
     found = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
     if len(found) == len(texts) and len({match.group(1, 3) for match in found}) == 1:
-        return None if found[0][1] == "t-" else pd.Index([int(match[2]) for match in found])
+        numbers, word = pd.Index([int(match[2]) for match in found]), found[0][1]
+        # "wave-1" has a hyphen, and "day -1" and "T-1" a minus.
+        hyphen = all(match[2][0] == "-" for match in found) and word[-1:].isalpha()
+        return -numbers if hyphen and word.casefold() != "t" else numbers
     return None
+
+
+def _of_numbers(numbers: np.ndarray) -> pd.Index:
+    """Years with a part appended, as in 20244, 2024.12 or 202452, run on at New Year."""
+    plain = pd.Index(numbers) if numbers.dtype.kind == "f" else chronology.unpacked(numbers)
+    if plain.dtype.kind == "M" or not 1700 < numbers.min() <= numbers.max() < 220_000:
+        return plain
+    codes, distinct = pd.factorize(numbers)
+    for scale, digits in ((1, 10), (10, 10), (1, 100), (100, 100)):
+        whole = np.round(distinct * scale).astype(np.int64)
+        years, parts = np.divmod(whole, digits)
+        packed = np.allclose(whole, distinct * scale, rtol=0, atol=1e-6) and parts.min() > 0
+        if not (packed and 1700 < years.min() < years.max() < 2200):
+            continue
+        if parts.max() in (2, 4, 12):
+            return pd.Index(years * parts.max() + parts)[codes]
+        with suppress(ValueError):
+            weeks = map(dt.date.fromisocalendar, years, parts, [1] * years.size)
+            return pd.to_datetime(list(weeks))[codes] if parts.max() > 50 else plain
+    return plain
 
 
 def as_clock(labels: pd.Index, what: str) -> pd.Index | None:
@@ -67,7 +92,7 @@ def as_clock(labels: pd.Index, what: str) -> pd.Index | None:
         numbers = labels.to_numpy(float if labels.dtype.kind == "f" else np.int64)
         if not np.isfinite(numbers).all():
             raise InputError(f"{what} holds an infinite time.")
-        return pd.Index(numbers) if labels.dtype.kind == "f" else chronology.unpacked(numbers)
+        return _of_numbers(numbers)
     if (dates := chronology.iso_dates(labels)) is not None:
         return dates
     codes, distinct = pd.factorize(labels)
@@ -88,11 +113,13 @@ def require_clock(labels: pd.Index, what: str) -> pd.Index:
     return clock
 
 
-def skipped(clock: pd.Index, steps: np.ndarray, what: str) -> Ints | None:
+def skipped(clock: pd.Index, steps: np.ndarray, what: str, name: Hashable = None) -> Ints | None:
     """The periods that are missing before each time; None if the `steps` are irregular."""
     missed, share, count, exact, _ = periods.rhythm(clock, steps)
-    regular = (exact and share >= REGULAR) or (count >= periods.MANY and share >= PLAIN)
-    if exact and count >= periods.MANY and DOUBTFUL <= share < PLAIN:
+    periodic = bool(_PERIOD_NAME.search(str(name)))
+    regular = exact and (share >= REGULAR or periodic)
+    regular = regular or (count >= periods.MANY and share >= PLAIN)
+    if exact and count >= periods.MANY and (periodic or share >= DOUBTFUL) and share < PLAIN:
         reading = (
             "the longer ones were read as gaps. For mere events, sort the rows and name no time"
             if regular
@@ -102,3 +129,11 @@ def skipped(clock: pd.Index, steps: np.ndarray, what: str) -> Ints | None:
     if not regular:
         return None
     return np.append(0, missed if missed.sum(dtype=float) <= MOST_FILLED else missed.clip(max=1))
+
+
+def longest(clock: pd.Index, steps: np.ndarray) -> float:
+    """The longest of some steps, as a number or in days."""
+    spans = (clock[1:] - clock[:-1])[steps]
+    if not len(spans):
+        return 0.0
+    return float(spans.max() / pd.Timedelta(days=1) if clock.dtype.kind in "mM" else spans.max())

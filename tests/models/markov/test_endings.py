@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 import gibbsmith as gs
+from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import draws_of
 from gibbsmith.models.markov import shares
 from tests.models.markov import reference
@@ -104,6 +105,20 @@ def test_shares_count_the_ended_for_good_and_allow_for_those_lost_from_sight():
     found = shares.shares_of(codes, np.array(steps), np.array([False, False, True]), 4, 1)
     np.testing.assert_allclose(found[:3], [[1, 0, 0], [1 / 4, 2 / 4, 1 / 4], [0, 3 / 8, 5 / 8]])
     assert np.isnan(found[3]).all()
+
+
+def test_missed_waves_bias_neither_the_shares_nor_their_replicates():
+    rng, steps = np.random.default_rng(0), np.arange(11)
+    dead = steps >= rng.geometric(0.1, (4000, 1))
+    table = pd.DataFrame(np.where(dead, "z", rng.choice(["a", "b"], dead.shape)))
+    table = table.mask((rng.random(dead.shape) < 0.25) & (steps > 0) | (steps == 5))
+    with held_warnings():
+        model = gs.MarkovChain(gs.sequences(table, steps), 1, absorbing="z")
+    found = shares.over_time(model._definition, model.fit(random_seed=1, **QUIET), rng)
+    replicates, exact = np.delete(found.replicates[..., 2], 5, 1), 1 - 0.9 ** np.delete(steps, 5)
+    for line in (np.delete(found.observed[:, 2], 5), replicates.mean(axis=0)):
+        assert (np.abs(line - exact) <= 4.5 * replicates.std(axis=0)).all()
+    assert replicates.std(axis=0).max() < 0.02
 
 
 def test_the_plots_show_the_panels_own_shares_times_and_moves():

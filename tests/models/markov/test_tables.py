@@ -39,6 +39,16 @@ REGULAR = {
     "short months": MONTHS.strftime("%b.%y"),
     "short months of this century": (MONTHS + pd.DateOffset(years=20)).strftime("%b-%y"),
     "quarters": pd.period_range("2020", periods=12, freq="Q"),
+    "packed quarters": [10 * year + k for year in (2000, 2001, 2002) for k in range(1, 5)],
+    "dotted quarters": [year + k / 10 for year in (2000, 2001, 2002) for k in range(1, 5)],
+    "dotted months": [day.year + day.month / 100 for day in MONTHS],
+    "packed weeks": [*range(202050, 202054), *range(202101, 202109)],
+    "a countdown": [f"T-{k}" for k in range(12, 0, -1)],
+    "around a day": [f"day {k}" for k in range(-5, 7)],
+    "hyphens": [f"visit-{k}" for k in range(12)],
+    "clocks that change at midnight": pd.date_range(
+        "2023-09-02 20:00", periods=12, freq="h", tz="America/Santiago"
+    ),
     "years": pd.date_range("2001", periods=12, freq="YS"),
     "durations": pd.to_timedelta(range(12), "min"),
     "clock text": [f"{k}:30" for k in range(5, 17)],
@@ -74,8 +84,19 @@ def test_rows_are_sorted_by_time_and_a_skipped_period_is_a_gap(times):
         np.random.default_rng(0).integers(1, 60, 36).cumsum(),
         pd.to_datetime(np.random.default_rng(0).integers(1, 600, 36).cumsum(), unit="s"),
         pd.bdate_range("2024-12-02", periods=38).delete([17, 18]),
+        pd.bdate_range("2024-03-04 16:00", periods=36, normalize=False),
+        [day.isoformat() for day in pd.bdate_range("2024-03-04", periods=36, tz="Europe/Paris")],
+        pd.bdate_range("2024", periods=999)[np.random.default_rng(0).integers(1, 20, 36).cumsum()],
     ],
-    ids=["floats", "seconds", "stamps", "trading days"],
+    ids=[
+        "floats",
+        "seconds",
+        "stamps",
+        "trading days",
+        "closing times",
+        "zoned days",
+        "odd weekdays",
+    ],
 )
 def test_irregular_times_are_just_an_order(times):
     table = pd.DataFrame({"t": times, "x": STATES * 3})[::-1]
@@ -105,6 +126,35 @@ def test_times_that_may_be_either_say_how_they_were_read(ones, reading):
     with pytest.warns(gs.FitWarning, match=reading):
         (word,) = read(gs.sequences({"t": times, "x": list("abc" * 7)}, "x", time="t"))
     assert ("_" in word) == (reading == "as gaps")
+
+
+def test_visits_on_weekdays_every_four_weeks_show_their_misses():
+    starts = pd.bdate_range("2015-01-01", periods=100)
+    visits = pd.to_timedelta(28 * np.array([0, 1, 2, 4, 5, 6]), "D")
+    table = pd.concat(
+        pd.DataFrame({"id": day, "t": day + visits, "x": list("abbaab")}) for day in starts
+    )
+    assert set(read(gs.sequences(table, "x", by="id", time="t"))) == {"abb_aab"}
+
+
+def test_waves_are_periods_however_many_are_missed_and_wide_equals_long():
+    table = pd.DataFrame(
+        {"id": np.repeat(range(8), 4), "wave": [1, 2, 5, 9] * 8, "x": list("abba") * 8}
+    )
+    with pytest.warns(gs.FitWarning, match="as gaps"):
+        assert set(read(gs.sequences(table, "x", by="id", time="wave"))) == {"ab__b___a"}
+    wide = pd.DataFrame([list("abb")] * 3, columns=[2019, 2020, 2022])
+    long = wide.melt(ignore_index=False).reset_index()
+    assert read(gs.sequences(wide, wide.columns)) == ["ab_b"] * 3
+    assert read(gs.sequences(long, "value", by="index", time="variable")) == ["ab_b"] * 3
+
+
+def test_new_times_too_few_to_show_the_fitted_period_are_reported(tmp_path):
+    model = gs.MarkovChain(gs.sequences({"t": range(12), "x": STATES}, "x", time="t"), 1)
+    gs.save(model.fit(draws=2, **QUIET), tmp_path / "fit.nc")
+    model, idata = gs.load(tmp_path / "fit.nc")
+    with pytest.warns(gs.FitWarning, match="at most 1 apart, but new ones 2 apart"):
+        model.score(idata, gs.sequences({"t": [0, 1, 3, 5], "x": list("abca")}, "x", time="t"))
 
 
 def test_an_enormous_skip_takes_no_memory():
@@ -149,6 +199,9 @@ def test_a_groupby_follows_the_dates_of_each_group():
     table = pd.DataFrame({"id": [1, 2] * 6, "x": STATES}, DAYS)
     with pytest.warns(gs.FitWarning, match="sequence 1 run backwards.* 1 more"):
         assert read(table[::-1].groupby("id")["x"]) == ["abaccb", "acbaca"]
+    levels = pd.MultiIndex.from_arrays([DAYS.year, DAYS], names=["year", "date"])
+    with pytest.warns(gs.FitWarning, match="run backwards"):
+        assert read(table["x"].set_axis(levels)[::-1].groupby("year")) == ["aabca", "bcaccba"]
     with pytest.warns(gs.FitWarning, match="sequence 2 are out of order"):
         assert read(table.iloc[[0, 3, 2, 1, *range(4, 12)]].groupby("id")["x"]) == [
             "abaccb",
@@ -174,6 +227,9 @@ def test_doubtful_rows_are_reported(change, message, words):
 def test_dates_that_were_not_named_and_columns_out_of_order_are_reported():
     with pytest.warns(gs.FitWarning, match="pass time='day'"):
         gs.sequences({"day": DAYS[::-1], "x": STATES}, "x")
+    with pytest.warns(gs.FitWarning, match="pass time='wave'"):
+        gs.sequences({"wave": [2, 1, 3], "x": list("aab")}, "x")
+    gs.sequences({"day": DAYS, "month": DAYS.month, "time": range(12, 0, -1), "x": STATES}, "x")
     with pytest.warns(gs.FitWarning, match="sorted by time"):
         assert read(
             gs.sequences(pd.DataFrame([[*"aab"]], columns=[2022, 2021, 2020]), [2022, 2021, 2020])
@@ -188,6 +244,9 @@ def test_a_wide_row_keeps_its_gaps_its_types_and_not_its_padding():
         {"p": [1, None, 2], "q": [2, 1, None], "r": [None, 1, 1], "s": [None, 2, 2]}
     )
     assert read(gs.sequences(wide, list("pqrs"))) == ["12", "_112", "2_12"]
+    wide["r"] = ["D", "1", "1"]
+    assert read(gs.sequences(wide, list("pqrs"))) == ["12D", "_112", "2_12"]
+    assert len(gs.MarkovChain(gs.sequences(wide, list("pqrs")), 0)._definition.states) == 3
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,8 @@ BY_NAME = pd.Series(TIMES, list(WORDS)).sort_index()
 LONG = pd.DataFrame([(k, x) for k, word in WORDS.items() for x in word], columns=["id", "x"])
 WIDE = pd.DataFrame([pd.Series(list(word)) for word in WORDS.values()], [9, 2, 0, 1])
 WIDE = WIDE.assign(id=list(WORDS), n=TIMES)
+#: Its ids are its row labels in another order.
+RENUMBERED = gs.sequences(WIDE.assign(id=[0, 1, 2, 9]), range(5), by="id")
 
 
 @pytest.mark.parametrize("kind", [gs.MarkovChain, gs.MTD])
@@ -54,9 +56,9 @@ def test_weights_give_the_order_table_of_the_expanded_data():
         (gs.sequences(WIDE, range(5), by="id"), WIDE["n"]),
         (gs.sequences(WIDE, range(5), by="id"), WIDE["n"].sort_index()),
         (gs.sequences(WIDE, range(5), by="id"), BY_NAME),
-        (gs.sequences(WIDE.assign(id=[0, 1, 2, 9]), range(5), by="id"), WIDE["n"]),
-        (gs.sequences(WIDE.assign(id=[0, 1, 2, 9]), range(5), by="id"),
-         pd.Series(TIMES, pd.Index([0, 1, 2, 9], name="id"))),
+        (RENUMBERED, WIDE["n"]),
+        (RENUMBERED, dict(zip([0, 1, 2, 9], TIMES, strict=True))),
+        (RENUMBERED, pd.Series(TIMES, pd.Index([0, 1, 2, 9], name="id"))),
     ],
 )  # fmt: skip
 def test_weights_find_their_own_sequences(sequence, weights):
@@ -74,6 +76,7 @@ def test_weights_find_their_own_sequences(sequence, weights):
         (WORDS, [10**12] * 4, "limit"),
         (WORDS, "n", r"table\['n'\]"),
         (WORDS, BY_NAME[:3], "under its name"),
+        (RENUMBERED, WIDE["n"].sort_index(), "rows or its ids"),
         (EXPANDED[:2], {"p": 1, "q": 2}, "no names"),
         (gs.sequences(LONG, "x", by="id"), TIMES, "either order"),
         (
@@ -96,7 +99,7 @@ STEPS = {(i, j): n for (i, j), n in COUNTS.stack().items() if n}
     "counts",
     [COUNTS, COUNTS[::-1], COUNTS[:2], COUNTS[list("zxy")], 1.0 * COUNTS, STEPS, pd.Series(STEPS),
      COUNTS.reset_index(), COUNTS[:2].reset_index(), COUNTS.reset_index(drop=True),
-     {"x": {"x": 5, "y": 2, "z": 1}, "y": {"z": 4, "x": 3}}],
+     pd.Series(STEPS).reset_index(), {"x": {"x": 5, "y": 2, "z": 1}, "y": {"z": 4, "x": 3}}],
 )  # fmt: skip
 def test_every_form_of_a_table_of_counts_gives_its_transitions(counts):
     assert patterns(gs.MarkovChain.from_counts(counts, absorbing="z")) == STEPS
@@ -114,14 +117,19 @@ def test_numbered_states_keep_their_rows_in_a_frame_and_in_a_file(rows, corner, 
         assert {(int(i), int(j)): n for (i, j), n in found.items()} == table.stack().to_dict()
 
 
+def test_three_numbered_moves_are_not_a_square():
+    table = pd.DataFrame({"from": [1, 1, 2], "to": [1, 2, 1], "n": [30, 5, 7]})
+    assert patterns(gs.MarkovChain.from_counts(table)) == {(1, 1): 30, (1, 2): 5, (2, 1): 7}
+
+
 def test_an_array_takes_its_states_names_and_margins_are_no_states():
     assert (
         patterns(gs.MarkovChain.from_counts(COUNTS.to_numpy(), states="xyz", absorbing="z"))
         == STEPS
     )
     before, after = zip(*pd.Series(STEPS).index.repeat(list(STEPS.values())), strict=True)
-    table = pd.crosstab(np.array(before), np.array(after), margins=True)
-    with pytest.warns(gs.FitWarning, match="Left out 'All'"):
+    table = pd.crosstab(np.array(before), np.array(after), margins=True, margins_name="Grand Total")
+    with pytest.warns(gs.FitWarning, match="Left out 'Grand Total'"):
         assert patterns(gs.MarkovChain.from_counts(table, absorbing="z")) == STEPS
 
 
