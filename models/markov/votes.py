@@ -113,7 +113,7 @@ class Votes(Chain):
     @cached_property
     def quadratic(self) -> markov_weights.Quadratic | None:
         """Only where sweeps are dear: elsewhere more of them cost less than compiling this."""
-        cheap = self.patterns.cells.size < THINNING_BUDGET
+        cheap = self.patterns.cells.size < THINNING_BUDGET / 4
         if cheap or self.proposal is not None or self.laplace is not None:
             return None
         return markov_weights.close_quadratic(self.modes[0].theta, self.patterns, self.prior)

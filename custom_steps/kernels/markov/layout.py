@@ -29,7 +29,8 @@ class Patterns(NamedTuple):
 
     T is θ, then 0, then 1, then the sum of each row of `members`. Of those sums the first half are
     votes that pass, and the second half the matching ones that are vetoed. With no veto there are
-    no `gates`. ``places[g, i, j]`` is where Q's entry stands in T, for each row that votes.
+    no `gates`, and `vetoed`, the second half, is None. ``places[g, i, j]`` is where Q's entry
+    stands in T, for each row that votes.
     """
 
     cells: Cells
@@ -37,6 +38,7 @@ class Patterns(NamedTuple):
     bounds: Ints
     gates: Cells
     members: Ints
+    vetoed: Ints | None
     places: Ints
 
 
@@ -89,6 +91,7 @@ def lay_out(histories: Ints, outcomes: Ints, counts: Ints, support: np.ndarray) 
         np.cumsum([0, order, *widths[widths > 0]]),
         np.ascontiguousarray(gates, dtype=np.uint32),
         np.ascontiguousarray(members),
+        members[len(members) // 2 :].copy() if len(gates) else None,
         np.ascontiguousarray(places[:, ~absorbing]),
     )
 
@@ -178,12 +181,16 @@ def veto_rates(table: Floats, patterns: Patterns, tries: Floats) -> Floats:
 
 @kernel
 def add_vetoed(
-    table: Floats, patterns: Patterns, tally: Floats, rng: np.random.Generator | None
-) -> float:
+    table: Floats, patterns: Patterns, vetoed: Ints | None, tally: Floats,
+    rng: np.random.Generator | None,
+) -> float:  # fmt: skip
     """Add the vetoed votes to `tally`, drawn or with no `rng` expected; return Σ_p n_p log Z_p.
 
     Their number is negative binomial: Poisson, with a mean in proportion to Gamma(n_p) / Z_p.
+    `vetoed` is the patterns' own: as an argument of None it spares two seconds of compilation.
     """
+    if vetoed is None:
+        return 0.0
     tries, log_shares = np.zeros(patterns.gates.shape[0]), 0.0
     add_votes(table, table, patterns.gates, tries)
     for p in range(tries.size):
@@ -196,8 +203,8 @@ def add_vetoed(
     rates = veto_rates(table, patterns, tries)
     for g in range(rates.shape[0]):
         for a in range(rates.shape[1]):
-            for j in range(patterns.members.shape[1]):
-                cell = patterns.members[rates.shape[1] + a, j]
+            for j in range(vetoed.shape[1]):
+                cell = vetoed[a, j]
                 count = rates[g, a] * table[cell]
                 # A larger count would overflow, and differs from its mean by 1 part in 10⁷.
                 if rng is not None and 0.0 < count < 1e14:

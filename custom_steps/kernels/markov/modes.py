@@ -59,8 +59,7 @@ def expect(theta: Floats, patterns: Patterns, tally: Floats) -> float:
             share = scale * table[g] * table[cells[p, g]]
             expected[g] += share
             expected[cells[p, g]] += share
-    if patterns.gates.size:
-        log_likelihood -= add_vetoed(table, patterns, expected, None)
+    log_likelihood -= add_vetoed(table, patterns, patterns.vetoed, expected, None)
     for i in range(tally.size):
         tally[i] += expected[i]
     return log_likelihood

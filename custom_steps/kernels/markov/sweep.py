@@ -84,8 +84,7 @@ def split_counts(
                 drawn[g] += taken
                 drawn[cells[p, g]] += taken
                 left, g = left - taken, g + 1
-    if patterns.gates.size:
-        add_vetoed(table, patterns, drawn, rng)
+    add_vetoed(table, patterns, patterns.vetoed, drawn, rng)
     for i in range(tally.size):
         tally[i] += drawn[i]
 
