@@ -29,8 +29,30 @@ settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=
 settings.load_profile("seeded")
 
 
+# The first compiles every model's kernels. The other workers meanwhile take what needs few of
+# them, or they would compile the same ones again.
+FIRST = (
+    "tests/contract/test_manners.py",
+    "tests/core",
+    "tests/data",
+    "tests/models/spatial",
+    "tests/models/hierarchical",
+)
+
+
+def is_quick(config):
+    return config.option.markexpr == "not slow"
+
+
+def pytest_configure(config):
+    if is_quick(config):
+        config.option.loadscopereorder = False
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if is_quick(config):
+        items.sort(key=lambda item: [not item.nodeid.startswith(start) for start in FIRST])
     # A file's tests share their fixtures, and so one worker, unless they name another group.
     for item in items:
         if not item.get_closest_marker("xdist_group"):

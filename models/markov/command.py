@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from cyclopts import Parameter
+from cyclopts import CycloptsError, Parameter
 
 from gibbsmith.core.errors import InputError
 from gibbsmith.models.shared.command import (
@@ -187,12 +187,15 @@ class MTDCommand(_SequenceCommand):
     select: bool = False
     per_lag: bool = False
 
+    def files(self) -> tuple[list[Path], dict[str, Path]]:
+        if self.order is None and self.lags is None:
+            raise CycloptsError(msg="Give --order, such as 2, or --lags, such as 1 7.")
+        return super().files()
+
     def build(self, model: Any, table: Any) -> Any:
         from gibbsmith.core.errors import held_warnings
         from gibbsmith.models.markov.order import select_order
 
-        if self.order is None and self.lags is None:
-            raise InputError("Give --order, such as 2, or --lags, such as 1 7.")
         lags = self.lags and [number_or_word(word) for word in split(self.lags)]
         options: dict[str, Any] = self._arguments(table) | {"per_lag": self.per_lag}
         if not self.select:

@@ -32,7 +32,8 @@ def model(name):
 @cache
 def fit(name, method="gibbs"):
     """A short fit, which no test may change."""
-    short = {"tune": 100, "max_treedepth": 5} if method == "nuts" else {}
+    depth = 3 if name == "spatial-near" else 5  # Its gradient is by far the dearest.
+    short = {"tune": 100, "max_treedepth": depth} if method == "nuts" else {}
     if method in ("gibbs", "nuts"):
         short |= {"chains": 2, "cores": 1}
     return model(name).fit(method, draws=200, random_seed=1, progressbar=False, **short)
