@@ -219,11 +219,12 @@ def _credits(paths: list[_Path], log_thetas: Floats) -> Floats:
     return log_softmax(np.column_stack(bounds), axis=1)
 
 
-def bennett(forward: Floats, backward: Floats) -> tuple[float, float]:
+def bennett(forward: Floats, backward: Floats, strata: Ints | None = None) -> tuple[float, float]:
     """The z with Σ expit(forward − z) = Σ expit(z − backward), and its standard error.
 
     These are the log weights of equally many runs. The error is the larger of the runs' own and
     Bennett's asymptotic one. That explodes if the two sets do not overlap, but z lies between them.
+    `strata` numbers groups of forward runs whose sizes were fixed, and so add no error.
     """
     both = np.append(forward, backward)
 
@@ -233,11 +234,15 @@ def bennett(forward: Floats, backward: Floats) -> tuple[float, float]:
     z = brentq(excess, both.min() - 1.0, both.max() + 1.0)
     terms = (softmax(log_expit(forward - z)), softmax(log_expit(z - backward)))
     own = sum(term.var(ddof=1) * term.size for term in terms)
+    strata = np.zeros(forward.size, np.int64) if strata is None else strata
+    between = np.sum(np.bincount(strata, terms[0] - terms[0].mean()) ** 2 / np.bincount(strata))
+    # Some is kept for a small mode, in which a backward run or two might have started and did not.
+    between = max(between - (2.0 / backward.size) ** 2, 0.0)
     overlap = np.sum(expit(both - z) * expit(z - both)) + SMALLEST
     asymptotic = min(
         1.0 / overlap - 2.0 / forward.size, (backward.mean() - forward.mean()) ** 2 / 4
     )
-    return z, math.sqrt(max(own, asymptotic))
+    return z, math.sqrt(max(own, asymptotic) - between)
 
 
 def sweep_cost(patterns: Patterns) -> float:
@@ -292,8 +297,8 @@ def estimate(
         start[:] = np.log(chain[-1])
 
     credits = _credits(paths, starts)
-    origin = (credits + rng.gumbel(size=credits.shape)).argmax(axis=1)
-    backward = (credits - log_shares)[range(total), origin]
+    goal = (credits + rng.gumbel(size=credits.shape)).argmax(axis=1)
+    backward = (credits - log_shares)[range(total), goal]
     for k, path in enumerate(paths):
-        backward[origin == k] += path.backward(starts[origin == k])
-    return Evidence(*bennett(forward, backward), float(np.mean(fits)))
+        backward[goal == k] += path.backward(starts[goal == k])
+    return Evidence(*bennett(forward, backward, origin), float(np.mean(fits)))

@@ -51,10 +51,10 @@ def test_the_evidence_equals_exact_quadrature(case, b):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["two modes", "wide and flat"])
+@pytest.mark.parametrize("case", ["two modes", "a small mode", "wide and flat"])
 def test_the_standard_error_is_honest(case):
-    if case == "two modes":
-        x = reference.song([0, 1], 200, 0.02, seed=0)
+    if "mode" in case:
+        x = reference.song([0, 1], 200, 0.02, seed=0) if "two" in case else [0] + [0, 1] * 100
         model, exact = gs.MTD(x, 2), reference.quadrature(x)[0]
     else:
         # Here forward annealing alone is too low by several of its own standard errors.
