@@ -80,6 +80,7 @@ def test_the_commands_of_the_manual_run(run):
         gs.RobustRegression,
         gs.SpatialGP,
         gs.MTD,
+        gs.MarkovChain,
         gs.DPMixture,
         gs.BrownianMixture,
     }
