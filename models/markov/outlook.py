@@ -46,7 +46,7 @@ def stationary(chain: Chain, idata: Result, over: str, rng: Generator) -> xr.Dat
 def _by_state(chain: Chain, endings: destiny.Endings, values: Floats, ended: Any) -> Floats:
     """The mean over the histories that end in each state, as often as the data hold them."""
     histories = endings.graph.histories
-    counts = np.ones(len(histories))
+    counts: np.ndarray = np.ones(len(histories))
     if chain.order > 1:
         data = count_transitions(chain.sequences, np.arange(1, chain.order + 1), chain.given)
         counts = np.bincount(

@@ -235,7 +235,8 @@ def bennett(forward: Floats, backward: Floats, strata: Ints | None = None) -> tu
     terms = (softmax(log_expit(forward - z)), softmax(log_expit(z - backward)))
     own = sum(term.var(ddof=1) * term.size for term in terms)
     strata = np.zeros(forward.size, np.int64) if strata is None else strata
-    between = np.sum(np.bincount(strata, terms[0] - terms[0].mean()) ** 2 / np.bincount(strata))
+    excesses = np.bincount(strata, terms[0] - terms[0].mean())
+    between = float(np.sum(excesses**2 / np.bincount(strata)))
     # Some is kept for a small mode, in which a backward run or two might have started and did not.
     between = max(between - (2.0 / backward.size) ** 2, 0.0)
     overlap = np.sum(expit(both - z) * expit(z - both)) + SMALLEST
