@@ -17,8 +17,8 @@ from scipy import linalg
 
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.regression.layout import Design
-from gibbsmith.custom_steps.kernels.regression.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
+from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
 from gibbsmith.models.regression import propriety
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.priors import read_priors

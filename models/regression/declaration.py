@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gibbsmith.core.results import model_coordinate
-from gibbsmith.custom_steps.kernels.regression.layout import Design
-from gibbsmith.custom_steps.kernels.regression.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
+from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
 from gibbsmith.models.regression.coordinates import Coordinates
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared.flat import Flat

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.kernels.regression import scales
-from gibbsmith.custom_steps.kernels.regression.layout import Design
+from gibbsmith.custom_steps.kernels.shared.effects import scales
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.models.regression.coordinates import Coordinates, rough_weights
 from gibbsmith.models.regression.steps import Sweeper
 from gibbsmith.models.shared import student

@@ -10,17 +10,10 @@ import pymc as pm
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.regression import (
-    jumps,
-    layout,
-    scales,
-    shifts,
-    sweep,
-    switches,
-    tree,
-)
-from gibbsmith.custom_steps.kernels.regression.layout import Design, Work
-from gibbsmith.custom_steps.kernels.regression.scales import Hyper
+from gibbsmith.custom_steps.kernels.regression import jumps, shifts, sweep, switches
+from gibbsmith.custom_steps.kernels.shared.effects import fitted, layout, scales, tree
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Work
+from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.shared import student
 
@@ -76,7 +69,7 @@ class Sweeper:
 
     def squares(self, state: sweep.Draws) -> Floats:
         """The squared standardised residuals of one draw."""
-        residual = sweep.residuals(self.design, state.coef, self.effects(state))
+        residual = fitted.residuals(self.design, state.coef, self.effects(state))
         return self.design.precision * (residual / state.scales[-1]) ** 2
 
     def advance(
@@ -149,7 +142,7 @@ class EffectsStep(_Conditional):
         own = tree.tree_of(design, self.sweeper.paths, work, p)
         columns, sigma = own.effect[: own.bounds[own.depth]], state.scales[-1]
         mine = np.repeat(np.isin(range(design.factor.size), columns), np.diff(design.starts))
-        residual = sweep.residuals(design, 0 * state.coef, np.where(mine, 0.0, u))
+        residual = fitted.residuals(design, 0 * state.coef, np.where(mine, 0.0, u))
         tree.sum_residuals(design, work.weight, own, residual)
         density: Any = tree.log_marginal(own, state.scales, 0, 1 + state.coef.size)
         # That was at coef = 0, from where the coefficients' conditional leads to theirs.

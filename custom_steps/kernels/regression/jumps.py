@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.regression.scales import Hyper, log_prior
-from gibbsmith.custom_steps.kernels.regression.tree import (
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
+from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper, log_prior
+from gibbsmith.custom_steps.kernels.shared.effects.tree import (
     LEAVES,
     Tree,
     log_marginal,

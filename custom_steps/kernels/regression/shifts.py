@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.regression.layout import Design
-from gibbsmith.custom_steps.kernels.regression.scales import effects_precision
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
+from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
 #: Where more of the rows than this are away from their level's home, the paths mix well alone.

@@ -12,8 +12,18 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression.jumps import Jump, draw_jump
-from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.regression.scales import (
+from gibbsmith.custom_steps.kernels.regression.shifts import Shifts, draw_shifts
+from gibbsmith.custom_steps.kernels.regression.switches import draw_switches
+from gibbsmith.custom_steps.kernels.shared import student
+from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
+from gibbsmith.custom_steps.kernels.shared.effects.fitted import (
+    add_effect,
+    draw_down,
+    residuals,
+    take_trend,
+)
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
+from gibbsmith.custom_steps.kernels.shared.effects.scales import (
     Hyper,
     colour,
     from_free,
@@ -21,22 +31,16 @@ from gibbsmith.custom_steps.kernels.regression.scales import (
     to_free,
     whiten,
 )
-from gibbsmith.custom_steps.kernels.regression.shifts import Shifts, draw_shifts
-from gibbsmith.custom_steps.kernels.regression.switches import draw_switches
-from gibbsmith.custom_steps.kernels.regression.tree import (
+from gibbsmith.custom_steps.kernels.shared.effects.tree import (
     LEAVES,
     RESIDUAL,
     Tree,
-    effect_conditional,
     log_marginal,
-    shift_conditional,
     sum_design,
     sum_residuals,
     tree_of,
 )
-from gibbsmith.custom_steps.kernels.shared import student
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
 
 
 class Draws(NamedTuple):
@@ -47,32 +51,6 @@ class Draws(NamedTuple):
     scales: Floats
     nu: Floats
     lam: Floats
-
-
-@vector_kernel
-def add_effect(design: Design, e: int, u: Floats, sign: float, residual: Floats) -> None:
-    """Add effect e's part of the mean to the residuals, or with `sign` −1 take it away."""
-    level, z, own = design.level[design.factor[e]], design.z[e], u[design.starts[e] :]
-    for i in range(residual.size):
-        residual[i] += sign * z[i] * own[level[i]]
-
-
-@vector_kernel
-def _take_trend(x: Floats, coef: Floats, residual: Floats) -> None:
-    for k in range(coef.size):
-        column, value = x[k], coef[k]
-        for i in range(residual.size):
-            residual[i] -= column[i] * value
-
-
-@kernel
-def residuals(design: Design, coef: Floats, u: Floats) -> Floats:
-    """y less its mean."""
-    residual = design.y.copy()
-    _take_trend(design.x, coef, residual)
-    for e in range(design.factor.size):
-        add_effect(design, e, u, -1.0, residual)
-    return residual
 
 
 @kernel
@@ -148,26 +126,15 @@ def draw_path_effects(
 ) -> None:
     """Draw the coefficients, then a path's effects from the top down, and mend the residuals."""
     coef, u, scales, residual = state
-    log_marginal(tree, scales, LEAVES, 1 + coef.size)
-    shift = np.empty(coef.size)
+    gap = np.empty(coef.size)
     for k in range(coef.size):
-        shift[k] = hyper.mean[k] - coef[k]
-    rows = shift_conditional(tree, scales[-1], hyper.precision, shift)
-    for k in range(coef.size - 1, -1, -1):
-        rest = rows[k, coef.size] + rng.standard_normal()
-        for m in range(k + 1, coef.size):
-            rest -= rows[k, m] * shift[m]
-        shift[k] = rest / rows[k, k]
+        gap[k] = hyper.mean[k] - coef[k]
+    shift = draw_down(tree, scales, hyper.precision, gap, u, rng)
+    for k in range(coef.size):
         coef[k] += shift[k]
-    _take_trend(design.x, shift, residual)
-
-    for t in range(tree.depth - 1, -1, -1):
-        for a in range(tree.bounds[t + 1] - 1, tree.bounds[t] - 1, -1):
-            mean, variance = effect_conditional(tree, t, a, shift, u)
-            for j in range(mean.size):
-                noise = scales[-1] * math.sqrt(variance[j]) * rng.standard_normal()
-                u[tree.place[t, a, j]] = mean[j] + noise
-            add_effect(design, tree.effect[a], u, -1.0, residual)
+    take_trend(design.x, shift, residual)
+    for a in range(tree.bounds[tree.depth] - 1, -1, -1):
+        add_effect(design, tree.effect[a], u, -1.0, residual)
 
 
 @kernel

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.regression.layout import Design
-from gibbsmith.custom_steps.kernels.regression.scales import effects_precision
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
+from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
 #: With more rows than this, a split would seldom part the two sides, and one of them is the larger.

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
-from gibbsmith.custom_steps.kernels.regression import layout, scales, switches, tree
+from gibbsmith.custom_steps.kernels.regression import switches
 from gibbsmith.custom_steps.kernels.shared import student
+from gibbsmith.custom_steps.kernels.shared.effects import layout, scales, tree
 from tests.support import assert_matches
 
 ROWS = np.arange(36)

@@ -8,9 +8,9 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.regression import tree
-from gibbsmith.custom_steps.kernels.regression.layout import Design
-from gibbsmith.custom_steps.kernels.regression.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared.effects import tree
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
+from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
 from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
 
 ROWS = np.arange(12)

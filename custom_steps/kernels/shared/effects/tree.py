@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.regression.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.regression.scales import fill_inverse_root
+from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
+from gibbsmith.custom_steps.kernels.shared.effects.scales import fill_inverse_root
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
 
 # Numba would compile a function anew for each plain whole number that is passed to it.
