@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gibbsmith.custom_steps.base import GibbsStep as GibbsStep
     from gibbsmith.custom_steps.cluster_labels import ClusterLabelStep as ClusterLabelStep
     from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep as DirichletCountStep
+    from gibbsmith.custom_steps.gaussian_effects import GaussianEffectsStep as GaussianEffectsStep
     from gibbsmith.custom_steps.grid_block import GridBlockStep as GridBlockStep
     from gibbsmith.custom_steps.lag_indicators import LagIndicatorStep as LagIndicatorStep
     from gibbsmith.custom_steps.missing_gaussian import MissingGaussianStep as MissingGaussianStep

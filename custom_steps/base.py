@@ -82,7 +82,7 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
         self.names = [rv.name for rv in variables]
         self.vars = [self.model.rvs_to_values[rv] for rv in variables]
         self.rng = np.random.default_rng()
-        self._scales = Scales(self.model)
+        self._scales = self._new_scales()
         for name in self.names:
             self._scales.require_writable(name)
 
@@ -109,8 +109,11 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
         if fingerprint(self.model) != self._checked_against:
             self._check()
 
+    def _new_scales(self) -> Scales:
+        return Scales(self.model)
+
     def _check(self) -> None:
-        self._scales = Scales(self.model)
+        self._scales = self._new_scales()
         try:
             mismatch = find_mismatch(self, points=POINTS, tolerance=TOLERANCE, seed=0)
         except InputError:

@@ -14,6 +14,45 @@ from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
 
 
+class Concentration:
+    """The concentration that some terms of a model give to a Dirichlet variable."""
+
+    def __init__(self, graph: Graph, name: str, terms: Mapping[str, Any], step: str) -> None:
+        self.name, self.refusal = name, f"{step} cannot update {name!r}"
+        if not isinstance(graph.model[name].owner.op, pm.Dirichlet):
+            raise InputError(f"{self.refusal}: it is not Dirichlet.")
+        density = pt.add(*(term.sum() for term in terms.values()), 0.0)
+        gradient = graph.function([pt.grad(density, graph.inputs[name])], checked=False)
+        self.gradients = gradient, gradient.twin()
+        self.others = [key for key in gradient.names if key != name]
+
+    def __call__(self, values: Mapping[str, np.ndarray]) -> Floats:
+        """Solve for e = concentration − 1 in the log density Σ e_i log p_i.
+
+        Along the simplex its gradient in log p is e − p Σe, whatever the model computes off the
+        simplex. Two points give Σe, and then e.
+        """
+        given, shape = {key: values[key] for key in self.others}, values[self.name].shape
+        even = np.full(shape, 1 / shape[-1])
+        tilted = even / 2
+        tilted[..., 0] += 0.5
+        slopes = []
+        for gradient, point in zip(self.gradients, (even, tilted), strict=True):
+            slope = point * gradient(given | {self.name: point})[0]
+            slopes.append(slope - point * slope.sum(axis=-1, keepdims=True))
+        total = (slopes[0] - slopes[1])[..., :1] / (tilted - even)[..., :1]
+        concentration = slopes[0] + even * total + 1
+        if not concentration.min() > 0:
+            raise InputError(
+                f"{self.refusal} in this model: its conditional is not Dirichlet. Leave it to "
+                "another step, such as NUTS."
+            )
+        return concentration
+
+    def log_density(self, values: Mapping[str, np.ndarray]) -> float:
+        return float(np.sum((self(values) - 1) * np.log(values[self.name])))
+
+
 class DirichletCountStep(GibbsStep):
     """Draws Dirichlet variables whose conditional is Dirichlet: the prior plus counts.
 
@@ -45,40 +84,14 @@ class DirichletCountStep(GibbsStep):
     def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
         super().__init__(vars, model=model)
         graph = Graph(self.model)
-        self._gradients = {}
-        for name in self.names:
-            if not isinstance(self.model[name].owner.op, pm.Dirichlet):
-                raise InputError(f"DirichletCountStep cannot update {name!r}: it is not Dirichlet.")
-            density = pt.add(*(term.sum() for term in graph.terms_with([name]).values()), 0.0)
-            self._gradients[name] = graph.function([pt.grad(density, graph.inputs[name])])
+        self._concentrations = {
+            name: Concentration(graph, name, graph.terms_with([name]), type(self).__name__)
+            for name in self.names
+        }
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        return {name: dirichlet_rows(self._concentration(name, values), rng) for name in self.names}
+        pairs = self._concentrations.items()
+        return {name: dirichlet_rows(concentration(values), rng) for name, concentration in pairs}
 
     def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        terms = ((self._concentration(n, values) - 1) * np.log(values[n]) for n in self.names)
-        return float(sum(term.sum() for term in terms))
-
-    def _concentration(self, name: str, values: Mapping[str, np.ndarray]) -> Floats:
-        """Solve for e = concentration − 1 in the log density Σ e_i log p_i.
-
-        Along the simplex its gradient in log p is e − p Σe, whatever the model computes off the
-        simplex. Two points give Σe, and then e.
-        """
-        gradient, shape = self._gradients[name], values[name].shape
-        given = {key: values[key] for key in gradient.names}
-        even = np.full(shape, 1 / shape[-1])
-        tilted = even / 2
-        tilted[..., 0] += 0.5
-        slopes = []
-        for point in (even, tilted):
-            slope = point * gradient(given | {name: point})[0]
-            slopes.append(slope - point * slope.sum(axis=-1, keepdims=True))
-        total = (slopes[0] - slopes[1])[..., :1] / (tilted - even)[..., :1]
-        concentration = slopes[0] + even * total + 1
-        if not (concentration > 0).all():
-            raise InputError(
-                f"DirichletCountStep cannot update {name!r} in this model: its conditional is "
-                "not Dirichlet. Leave it to another step, such as NUTS."
-            )
-        return concentration
+        return sum(own.log_density(values) for own in self._concentrations.values())

@@ -1,5 +1,6 @@
 """A PyMC model's density and expressions as functions of natural-scale values."""
 
+import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,67 +9,51 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.transforms import LogOddsTransform, LogTransform, SimplexTransform
+from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_graph
+from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
-from scipy import special
 
 from gibbsmith.core.compat import without_blas_notice
 from gibbsmith.core.errors import InputError
-
-#: Positive values are stored no smaller than this, so that their logarithms stay finite.
-FLOOR = 1e-300
+from gibbsmith.custom_steps.program import Program, simplified
+from gibbsmith.custom_steps.transforms import TRANSFORMS, Transform, interval
 
 #: For a function that runs only a few times, compiling costs more than it saves.
 _UNCOMPILED = Mode(linker="py", optimizer=None)
 
 
-def _to_log(value: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(value, FLOOR))
-
-
-def _to_log_odds(value: np.ndarray) -> np.ndarray:
-    return special.logit(np.clip(value, FLOOR, np.nextafter(1.0, 0.0)))
-
-
-def _to_simplex(value: np.ndarray) -> np.ndarray:
-    logs = _to_log(value)
-    return logs[..., :-1] - logs.mean(axis=-1, keepdims=True)
-
-
-def _from_simplex(stored: np.ndarray) -> np.ndarray:
-    logs = np.concatenate([stored, -stored.sum(axis=-1, keepdims=True)], axis=-1)
-    weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
-    return weights / weights.sum(axis=-1, keepdims=True)
-
-
-_TRANSFORMS: dict[type, tuple[Any, Any]] = {
-    type(None): (np.asarray, np.asarray),
-    LogTransform: (_to_log, np.exp),
-    LogOddsTransform: (_to_log_odds, special.expit),
-    SimplexTransform: (_to_simplex, _from_simplex),
-}
-
-
 class Function:
-    """Compiled expressions. Called with values by name, it returns a list of arrays."""
+    """Expressions as a function. Called with values by name, it returns a list of arrays."""
 
-    def __init__(self, outputs: Sequence[Any], inputs: Mapping[str, Any], once: bool) -> None:
+    def __init__(
+        self, outputs: Sequence[Any], inputs: Mapping[str, Any], once: bool, checked: bool = True
+    ) -> None:
         used = set(ancestors(outputs))
         self.names = [name for name, variable in inputs.items() if variable in used]
         self.dtypes = [inputs[name].dtype for name in self.names]
+        given = [inputs[name] for name in self.names]
         with without_blas_notice():
-            self.compiled = compile_graph(
-                [inputs[name] for name in self.names],
-                list(outputs),
-                **({"mode": _UNCOMPILED} if once else {}),
-            )
+            if once:
+                self._run = compile_graph(given, list(outputs), mode=_UNCOMPILED)
+                return
+            graph = simplified(outputs, checked)
+            self._run = Program(given, graph)
+            if not self._run.runs:
+                self._run = compile_graph(given, graph.outputs, on_unused_input="ignore")
+
+    def twin(self) -> "Function":
+        """The same function with a memory of its own, for calls that hold some input fixed."""
+        twin = copy.copy(self)
+        if isinstance(self._run, Program):
+            twin._run = copy.copy(self._run)
+        return twin
 
     def __call__(self, values: Mapping[str, Any]) -> list[np.ndarray]:
         pairs = zip(self.names, self.dtypes, strict=True)
-        return self.compiled(*[np.asarray(values[name], dtype=dtype) for name, dtype in pairs])
+        return self._run(*[np.asarray(values[name], dtype=dtype) for name, dtype in pairs])
 
 
 class Graph:
@@ -105,21 +90,41 @@ class Graph:
         """The terms in which any of the named variables appears."""
         return {n: term for n, term in self.terms.items() if self.depends_on(term) & set(names)}
 
-    def function(self, outputs: Sequence[Any], *, once: bool = False) -> Function:
-        """Compile terms or expressions of `inputs`. With `once`, they are only interpreted."""
-        return Function(outputs, self.inputs, once)
+    def function(
+        self, outputs: Sequence[Any], *, once: bool = False, checked: bool = True
+    ) -> Function:
+        """Terms or expressions of `inputs` as a function.
+
+        With `once` PyTensor interprets them as they stand, which the checks rely on. Unless they
+        are `checked`, densities take parameters that are out of range as they come.
+        """
+        return Function(outputs, self.inputs, once, checked)
 
 
 class Scales:
     """Converts between a PyMC point, which holds transformed values, and natural values."""
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, bounded: Collection[str] = ()) -> None:
+        """Only the scalars in `bounded` may be written between bounds: a draw could lie outside."""
         self.model = model
         self.variables = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
         self.transforms = {
-            rv.name: _TRANSFORMS.get(type(model.rvs_to_transforms[rv])) for rv in model.free_RVs
+            rv.name: TRANSFORMS.get(type(model.rvs_to_transforms[rv])) for rv in model.free_RVs
         }
+        for name in bounded:
+            self.transforms[name] = self.transforms[name] or self._interval(model[name])
         self._readers: dict[str, Function] = {}
+
+    def _interval(self, rv: Any) -> Transform | None:
+        """A scalar's transform between fixed bounds, if that is what it has."""
+        transform = self.model.rvs_to_transforms[rv]
+        if not isinstance(transform, IntervalTransform) or rv.ndim:
+            return None
+        pairs = zip(transform.args_fn(*rv.owner.inputs), (-np.inf, np.inf), strict=True)
+        bounds = [pt.as_tensor_variable(end if given is None else given) for given, end in pairs]
+        if any(isinstance(variable, SharedVariable) for variable in ancestors(bounds)):
+            return None
+        return interval(*map(float, Function(bounds, {}, once=True)({})))
 
     def require_writable(self, name: str) -> None:
         """Refuse a variable whose transform has no NumPy counterpart here."""
@@ -133,7 +138,7 @@ class Scales:
         """The natural value of one variable."""
         transform = self.transforms[name]
         if transform is not None:
-            return transform[1](point[self.variables[name].name])
+            return transform.read(point[self.variables[name].name])
         if name not in self._readers:
             natural = self.model.replace_rvs_by_values([self.model[name]])
             stored = {variable.name: variable for variable in self.variables.values()}
@@ -148,7 +153,7 @@ class Scales:
         for name, value in values.items():
             variable, transform = self.variables[name], self.transforms[name]
             assert transform is not None
-            stored = np.array(transform[0](value), dtype=variable.dtype)
+            stored = np.array(transform.store(value), dtype=variable.dtype)
             updated[variable.name] = stored.reshape(np.shape(point[variable.name]))
         return updated
 

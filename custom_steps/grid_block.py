@@ -220,7 +220,7 @@ class GridBlockStep(GibbsStep):
         used = set().union(*map(graph.depends_on, outputs))
         if stray := used & set(self.names) - set(own):
             raise self._refusal(f"{listing(sorted(stray))} must not be in {part}")
-        return graph.function(outputs, once=used <= set(self.names))
+        return graph.function(outputs)
 
     def _axis(self, graph: Graph, name: str) -> range:
         """The values that an index can take."""

@@ -1,5 +1,6 @@
 """The Gibbs step for the Gamma weights that turn Normal errors into Student-t errors."""
 
+import math
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,16 +8,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.graph import Graph
+from gibbsmith.custom_steps.graph import Graph, Scales
+from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 
 # So far apart that the first gives the shape and the second the rate, with no cancellation even
 # for a residual of many million standard deviations.
 SMALL, LARGE = 2.0**-80, 2.0**80
+
+#: The first interval of a slice update, which suits a logarithm.
+WIDTH = 1.0
+
+# The density is PyTensor's, so the update runs uncompiled.
+_slice: Any = draw_slice.py_func  # type: ignore[attr-defined]
 
 
 class StudentTScaleStep(GibbsStep):
@@ -29,8 +38,9 @@ class StudentTScaleStep(GibbsStep):
 
     Parameters
     ----------
-    vars : list of one random variable
-        The weights, of any shape.
+    vars : list of random variables
+        The weights, of any shape. Scalars may follow, such as ν and σ, under any priors. Each
+        is updated by slice sampling with the weights integrated out, before those are drawn.
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
 
@@ -55,14 +65,14 @@ class StudentTScaleStep(GibbsStep):
 
     def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
         super().__init__(vars, model=model)
-        if len(self.names) != 1:
+        if arrays := [name for name in self.names[1:] if self.model[name].ndim]:
             raise InputError(
-                f"StudentTScaleStep updates one variable, but got {len(self.names)}: "
-                f"{listing(self.names)}. Give each a step of its own."
+                f"StudentTScaleStep takes one variable of weights, and after it only scalars such "
+                f"as ν, but got {listing(arrays)}. Give other weights a step of their own."
             )
         graph = Graph(self.model)
         weights, terms = graph.inputs[self.names[0]], graph.terms_with(self.names)
-        self._terms = list(terms)
+        self._terms = list(graph.terms_with(self.names[:1]))
         if not weights.dtype.startswith("float"):
             raise self._refusal()
         density = pt.add(0.0, *(term.sum() for term in terms.values()))
@@ -70,31 +80,75 @@ class StudentTScaleStep(GibbsStep):
             slope = weights * pt.grad(density, weights, disconnected_inputs="ignore")
         except (NotImplementedError, TypeError) as error:
             raise self._refusal() from error
-        self._line = graph.function([slope, density])
+        line = graph.function([slope, density])
+        self._ends = line, line.twin()
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        shape, rate = self._conditional(values)
-        return {self.names[0]: rng.standard_gamma(shape) / rate}
+        given = {name: values[name] for name in {*self._ends[0].names, *self.names}}
+        shape, rate, _ = self._conditional(given)
+        for name in self.names[1:]:
+            given[name] = self._slide(name, given, rng)
+        if self.names[1:]:
+            shape, rate, _ = self._conditional(given)
+        given[self.names[0]] = rng.standard_gamma(shape) / rate
+        return {name: given[name] for name in self.names}
 
     def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        shape, rate = self._conditional(values)
+        if self.names[1:] and not np.isfinite(self._ends[0](values)[1]):
+            return -math.inf
+        shape, rate, constant = self._conditional(values)
         weights = values[self.names[0]]
-        return float(np.sum((shape - 1) * np.log(weights) - rate * weights))
+        density = float(np.sum((shape - 1) * np.log(weights) - rate * weights))
+        return density + constant if self.names[1:] else density
 
-    def _conditional(self, values: Mapping[str, np.ndarray]) -> tuple[Floats, Floats]:
-        """The shape and the rate of each weight."""
+    def _new_scales(self) -> Scales:
+        return Scales(self.model, bounded=self.names[1:])
+
+    def _conditional(self, values: Mapping[str, np.ndarray]) -> tuple[Floats, Floats, float]:
+        """a, b and c in the log density c + Σ (a − 1) log λ − b λ."""
+        found = self._read(values)
+        if found is None:
+            raise self._refusal()
+        return found
+
+    def _read(self, values: Mapping[str, np.ndarray]) -> tuple[Floats, Floats, float] | None:
         name = self.names[0]
         size = np.shape(values[name])
         (low, at_low), (high, at_high) = (
-            self._line(ChainMap({name: np.full(size, level)}, values))  # type: ignore[arg-type]
-            for level in (SMALL, LARGE)
+            end(ChainMap({name: np.full(size, level)}, values))  # type: ignore[arg-type]
+            for end, level in zip(self._ends, (SMALL, LARGE), strict=True)
         )
+        # A bound on the weights has no slope, but leaves no density at one of the two ends.
+        if not np.isfinite(at_low + at_high):
+            return None
         rate = (low - high) / (LARGE - SMALL)
         shape = 1 + low + rate * SMALL
-        # A bound on the weights has no slope, but leaves no density at one of the two ends.
-        if not (np.isfinite(at_low + at_high) and np.all((shape > 0) & (rate > 0))):
-            raise self._refusal()
-        return shape, rate
+        if not (shape.min() > 0 and rate.min() > 0):
+            return None
+        return shape, rate, at_low - math.log(SMALL) * (shape - 1).sum() + SMALL * rate.sum()
+
+    def _slide(self, name: str, given: Values, rng: np.random.Generator) -> np.ndarray:
+        """A slice update of a scalar as it is stored. A whole number k stands for [k, k + 1)."""
+        transform, whole = self._scales.transforms[name], self.model[name].dtype.startswith("int")
+        assert transform is not None
+
+        def natural(stored: float) -> np.ndarray:
+            return np.asarray(math.floor(stored) if whole else transform.read(stored))
+
+        def log_density(stored: float, _: None) -> float:
+            try:
+                found = self._read(given | {name: natural(stored)})
+            except IndexError:
+                found = None
+            if found is None:
+                return -math.inf
+            shape, rate, constant = found
+            integral = special.gammaln(shape) - shape * np.log(rate)
+            return constant + integral.sum() + transform.log_slope(stored)
+
+        start = float(transform.store(given[name])) + (rng.random() if whole else 0.0)
+        with np.errstate(all="ignore"):
+            return natural(_slice(log_density, start, None, 8.0 if whole else WIDTH, rng))
 
     def _refusal(self) -> InputError:
         name = self.names[0]

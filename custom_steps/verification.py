@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from gibbsmith.core.checks import listing
-from gibbsmith.custom_steps.graph import Graph, Natural, Scales
+from gibbsmith.custom_steps.graph import Graph, Natural
 
 Point = Mapping[str, np.ndarray]
 
@@ -59,7 +59,7 @@ def _nudged(value: np.ndarray, spread: float, rng: np.random.Generator) -> np.nd
 class _Prober:
     def __init__(self, step: Step, rng: np.random.Generator) -> None:
         self.step, self.rng = step, rng
-        self.scales, graph = Scales(step.model), Graph(step.model)
+        self.scales, graph = step._new_scales(), Graph(step.model)
         terms = graph.terms_with(step.names)
         self.term_names = list(terms)
         # Every term bounds the support, but only the step's own enter the ratios.

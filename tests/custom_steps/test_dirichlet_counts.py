@@ -8,7 +8,6 @@ from gibbsmith.custom_steps import DirichletCountStep, harness
 from tests.models.markov import reference
 from tests.support import assert_matches
 
-# The step reads a user's model through PyTensor, which takes seconds to compile each one.
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
 COUNTS = np.array([[7, 0, 3], [1, 1, 8]])

@@ -1,17 +1,17 @@
 from itertools import product
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import LagIndicatorStep, harness
 from tests.models.markov import reference
 from tests.support import assert_matches
 
-# The step reads a user's model through PyTensor, which takes seconds to compile each one.
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
 X = [0, 1, 1, 0, 1, 0, 0]
@@ -117,3 +117,75 @@ def test_it_samples_a_users_model_beside_nuts():
     weights = stats.norm.pdf(grid[:, 0], 0, 2) * (tame + wide).prod(axis=1)
     assert_matches(idata.posterior["level"], np.average(grid[:, 0], weights=weights))
     assert_matches(idata.posterior["wild"], np.average(wide / (tame + wide), 0, weights))
+
+
+def test_swept_with_its_dirichlet_variables_it_visits_lag_assignments_in_exact_proportions():
+    declared = gs.MTD(X, 2).pymc_model()
+    step = LagIndicatorStep([declared[name] for name in ("w", "lam", "Q")], model=declared)
+    harness.check_conditional(step)
+    step, rng, seen = cloudpickle.loads(cloudpickle.dumps(step)), np.random.default_rng(0), []
+    values = {"w": np.zeros(5, int), "lam": np.full(2, 0.5), "Q": np.full((2, 2), 0.5)}
+    for _ in range(5000):
+        values = step.draw(values, rng)
+        seen.append(tuple(values["w"]))
+    harness.check_enumeration(seen, reference.assignments(X, 2, 2)[0])
+
+
+def test_swept_variables_follow_other_variables_other_counts_and_shared_indicators():
+    answers, known = np.array([0, 1, 1, 0, 0, 1]), np.array([3, 1])
+    with pm.Model():
+        shift, even = pm.Normal("shift"), pm.Gamma("even", 2, 1)
+        share, yes = pm.Dirichlet("share", even * np.ones(2)), pm.Dirichlet("yes", [[2, 1], [1, 1]])
+        kind = pm.Categorical("kind", share, shape=3)
+        pm.Categorical("answers", yes[kind[GROUP]], observed=answers)
+        pm.Normal("y", shift * kind[GROUP], observed=Y)
+        pm.Multinomial("known", 4, share, observed=known)
+        step = LagIndicatorStep([kind, share, yes])
+    harness.check_conditional(step)
+
+    def log_beta(counts):
+        return np.sum(special.gammaln(counts).sum(axis=-1) - special.gammaln(counts.sum(axis=-1)))
+
+    exact, shares = {}, []
+    for w in product(range(2), repeat=3):
+        counts, kinds = np.array([[2, 1], [1, 1]]), np.array(w)[GROUP]
+        np.add.at(counts, (kinds, answers), 1)
+        sizes = 0.5 + known + np.bincount(w, minlength=2)
+        exact[w] = log_beta(counts) + log_beta(sizes) + stats.norm.logpdf(Y, 0.8 * kinds).sum()
+        shares.append(sizes[0] / sizes.sum())
+    values = {"kind": np.zeros(3, int), "share": np.full(2, 0.5), "yes": np.full((2, 2), 0.5)}
+    rng, given, draws = (
+        np.random.default_rng(0),
+        {"shift": np.array(0.8), "even": np.array(0.5)},
+        [],
+    )
+    for _ in range(3000):
+        draws.append(values := step.draw(values | given, rng))
+    harness.check_enumeration([tuple(draw["kind"]) for draw in draws], exact)
+    mean = special.softmax(list(exact.values())) @ shares
+    assert_matches(np.array([[draw["share"][0] for draw in draws]]), mean)
+
+
+@pytest.mark.parametrize(
+    ("weights", "cause"),
+    [
+        (lambda: pm.Dirichlet("p", np.ones(3)) * 0.9 + 0.1 / 3, "'p' with 'w'.*plain products"),
+        (lambda: pt.special.softmax(pm.Normal("p", shape=3)), "'p': it is not Dirichlet"),
+    ],
+)
+def test_variables_that_are_not_conjugate_are_not_swept(weights, cause):
+    with pm.Model() as model:
+        w = pm.Categorical("w", weights(), shape=6)
+        pm.Normal("y", w, observed=Y)
+        with pytest.raises(gs.InputError, match=cause):
+            LagIndicatorStep([w, model["p"]])
+
+
+def test_a_category_whose_parameter_is_out_of_range_is_ruled_out_for_that_element_alone():
+    with pm.Model():
+        on = pm.Bernoulli("on", 0.5, shape=2, initval=np.ones(2, int))
+        pm.Normal("y", 0, on + np.array([-0.5, 1.0]), observed=[0.1, 0.0])
+        step = LagIndicatorStep([on])
+    rng = np.random.default_rng(0)
+    draws = (tuple(step.draw({"on": np.ones(2, int)}, rng)["on"]) for _ in range(1000))
+    harness.check_enumeration(draws, {(1, 0): np.log(2), (1, 1): 0.0})

@@ -7,7 +7,6 @@ import gibbsmith as gs
 from gibbsmith.custom_steps import MissingGaussianStep, harness
 from tests.support import assert_matches
 
-# The step reads a user's model through PyTensor, which takes seconds to compile each one.
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.both_stacks,

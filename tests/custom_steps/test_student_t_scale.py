@@ -8,11 +8,10 @@ import pytest
 from scipy import special, stats
 
 import gibbsmith as gs
-from gibbsmith.core import results
-from gibbsmith.custom_steps import StudentTScaleStep, harness
+from gibbsmith.core import compat, diagnostics, results
+from gibbsmith.custom_steps import GaussianEffectsStep, StudentTScaleStep, harness
 from tests.support import assert_matches
 
-# The step reads a user's model through PyTensor, which takes seconds to compile each one.
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
 X = np.linspace(-1, 1, 12)
@@ -108,9 +107,9 @@ def test_a_conditional_that_is_not_gamma_is_refused(declare):
             StudentTScaleStep([model["w"]])
 
 
-def test_two_variables_are_refused():
+def test_two_arrays_of_weights_are_refused():
     with pm.Model(), pytest.raises(gs.InputError, match="one variable"):
-        StudentTScaleStep([gamma(), pm.Gamma("v", 2.0, 2.0)])
+        StudentTScaleStep([gamma(), pm.Gamma("v", 2.0, 2.0, shape=12)])
 
 
 def test_with_nuts_it_gives_the_student_t_posterior_found_by_quadrature():
@@ -128,3 +127,82 @@ def test_with_nuts_it_gives_the_student_t_posterior_found_by_quadrature():
     assert_matches(results.chains_of(idata, "slope"), np.sum(mass * b))
     assert_matches(results.chains_of(idata, "noise"), np.sum(mass * s))
     assert_matches(results.chains_of(idata, "w"), np.einsum("ij,ijk", mass, 5 / (4 + z**2)))
+
+
+PRIORS = {
+    "gamma": (lambda: pm.Gamma("nu", 2, 0.1), stats.gamma(2, scale=10)),
+    "uniform": (lambda: pm.Uniform("nu", 2, 30), stats.uniform(2, 28)),
+    "pareto": (lambda: pm.Pareto("nu", 3, 1.5), stats.pareto(3, scale=1.5)),
+    "truncated": (
+        lambda: pm.TruncatedNormal("nu", 5, 4, lower=1),
+        stats.truncnorm(-1, np.inf, 5, 4),
+    ),
+    "untransformed": (
+        lambda: pm.Exponential("nu", 0.2, default_transform=None),
+        stats.expon(scale=5),
+    ),
+    "whole": (lambda: pm.DiscreteUniform("nu", 1, 12), stats.randint(1, 13)),
+}
+
+
+@pytest.mark.parametrize("kind", PRIORS)
+def test_nu_and_the_scale_follow_the_student_t_posterior_under_any_prior(kind):
+    declare, prior = PRIORS[kind]
+    with pm.Model():
+        nu, noise = declare(), pm.HalfNormal("noise", 2)
+        w = pm.Gamma("w", nu / 2, nu / 2, shape=12)
+        pm.Normal("response", 1 + 2 * X, noise / pt.sqrt(w), observed=Y)
+        step = StudentTScaleStep([w, nu, noise])
+        harness.check_conditional(step)
+        options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+        idata = pm.sample(700, tune=20, step=[step], compute_convergence_checks=False, **options)
+    nus = prior.ppf((np.arange(6000) + 0.5) / 6000)[:, None, None]
+    scales = np.linspace(0.02, 5, 100)[:, None]
+    z = (Y - 1 - 2 * X) / scales
+    mass = special.softmax((stats.t.logpdf(z, nus) - np.log(scales) - scales**2 / 96).sum(axis=-1))
+    assert_matches(np.log(results.chains_of(idata, "nu")), mass.sum(axis=1) @ np.log(nus.ravel()))
+    assert_matches(results.chains_of(idata, "noise"), mass.sum(axis=0) @ scales.ravel())
+    assert_matches(
+        results.chains_of(idata, "w")[..., 4], np.sum(mass * ((nus + 1) / (nus + z**2))[..., 4])
+    )
+
+
+def test_nu_may_be_an_expression_that_also_sets_the_scale():
+    with pm.Model():
+        excess = pm.Exponential("excess", 0.2)
+        w = pm.Gamma("w", 1 + excess / 2, 1 + excess / 2, shape=12)
+        pm.Normal("y", 0, pt.sqrt(excess / (2 + excess) / w), observed=np.r_[Y[1:], 1e7])
+        step = StudentTScaleStep([w, excess])
+    harness.check_conditional(step)
+    rng, values, drawn = np.random.default_rng(0), {"w": np.ones(12), "excess": np.array(1.0)}, []
+    for _ in range(1000):
+        values = step.draw(values, rng)
+        drawn.append(values["excess"])
+    grid = np.linspace(0.001, 8, 4000)[:, None]
+    fit = stats.t.logpdf(np.r_[Y[1:], 1e7], 2 + grid, scale=np.sqrt(grid / (2 + grid))).sum(axis=1)
+    assert_matches(np.array([drawn]), special.softmax(fit - 0.2 * grid[:, 0]) @ grid[:, 0])
+
+
+def test_nu_mixes_no_worse_than_the_scale_in_a_regression():
+    rng = np.random.default_rng(0)
+    x, group = rng.normal(size=500), rng.integers(12, size=500)
+    y = 1 + 2 * x + rng.normal(size=12)[group] + rng.standard_t(4, 500)
+    with pm.Model():
+        line, nu = pm.Normal("line", 0, 5, shape=2), pm.Gamma("nu", 2, 0.1)
+        u = pm.Normal("u", 0, pm.HalfNormal("tau", 2), shape=12)
+        w, noise = pm.Gamma("w", nu / 2, nu / 2, shape=500), pm.HalfNormal("noise", 2)
+        pm.Normal("y", line[0] + line[1] * x + u[group], noise / pt.sqrt(w), observed=y)
+        steps = [StudentTScaleStep([w, nu]), GaussianEffectsStep([line, u])]
+        options = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+        idata = pm.sample(step=steps, tune=300, var_names=["nu", "noise"], **options)
+    health = diagnostics.convergence(compat.group(idata, "posterior"))
+    assert health.loc["nu", "r_hat"] <= 1.01
+    assert health.loc["nu", "ess_bulk"] >= health.loc["noise", "ess_bulk"]
+
+
+def test_bounds_that_move_are_refused():
+    with pm.Model():
+        nu = pm.Uniform("nu", 1, 2 + pm.Exponential("top", 0.1))
+        w = pm.Gamma("w", nu / 2, nu / 2, shape=12)
+        with pytest.raises(gs.InputError, match="'nu' is stored as"):
+            StudentTScaleStep([w, nu])

@@ -1,0 +1,151 @@
+"""Finding the sparse matrix of an affine function, from its values alone.
+
+The elements of the argument are split into *sets*, such that no row of the result depends on two
+elements of one set. A factor's effects are a set, and so is each coefficient of a covariate. One
+evaluation then gives a set's slopes in all rows, and a second tells which element each row has.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gibbsmith.core.types import Floats, Ints, Values
+
+#: Time grows with the square of the number of sets, and memory with that number times the rows.
+MAX_SETS = 200
+
+#: The elements of a smaller set are taken one by one.
+SMALLEST_SET = 5
+
+#: How far a value may be from the matrix's, as a share of the size of its row's terms.
+TOLERANCE = 1e-7
+
+Evaluate = Callable[[Floats], Floats]
+
+
+class NotAffine(Exception):
+    """Some `rows` are not affine. With no rows, there are too many sets."""
+
+    def __init__(self, rows: Ints | None = None) -> None:
+        self.rows = rows
+
+
+class Packing:
+    """Several variables as one vector, with each one's longest axis running fastest."""
+
+    def __init__(self, values: Mapping[str, np.ndarray], names: Sequence[str], sort: bool) -> None:
+        self.places: dict[str, Ints] = {}
+        self.bounds = [0]
+        for name in names:
+            shape, start = np.shape(values[name]), self.bounds[-1]
+            axes = np.argsort(shape, kind="stable") if sort else np.arange(len(shape))
+            self.bounds.append(start + math.prod(shape))
+            run = np.arange(start, self.bounds[-1]).reshape([shape[axis] for axis in axes])
+            self.places[name] = run.transpose(np.argsort(axes))
+
+    def pack(self, values: Mapping[str, np.ndarray]) -> Floats:
+        vector = np.empty(self.bounds[-1])
+        for name, places in self.places.items():
+            vector[places] = values[name]
+        return vector
+
+    def unpack(self, vector: Floats) -> Values:
+        return {name: np.asarray(vector[places]) for name, places in self.places.items()}
+
+
+class Affine(NamedTuple):
+    """f(x)[i] = offset[i] + Σ_s slopes[s, i] x[places[s, i]]. `starts` marks the sets in x."""
+
+    offset: Floats
+    slopes: Floats
+    places: Ints
+    starts: Ints
+
+    def terms(self, x: Floats) -> Floats:
+        return self.slopes * x.take(self.places)
+
+    def misses(self, x: Floats, value: Floats, slack: Floats | float = 1e-11) -> Ints:
+        """The rows in which `value` is not f(x)."""
+        terms, finite = self.terms(x), np.isfinite(self.offset)
+        allowed = TOLERANCE * np.abs(terms).sum(axis=0) + 1e-11 * np.abs(self.offset) + slack
+        with np.errstate(invalid="ignore"):
+            near = np.abs(value - self.offset - terms.sum(axis=0)) <= allowed
+        return np.flatnonzero(~np.where(finite, near, value == self.offset))
+
+
+class Reader:
+    """Reads a function at points whose elements lie between `low` and `high`.
+
+    `bounds` marks the variables, which no set straddles.
+    """
+
+    def __init__(self, evaluate: Evaluate, bounds: Sequence[int], low: float, high: float) -> None:
+        self.evaluate, self.bounds, self.high = evaluate, bounds, high
+        self.probe = np.random.default_rng(0).uniform(low, high, bounds[-1])
+        self.offset = evaluate(np.zeros(bounds[-1]))
+
+    def read(self, last: Affine | None) -> Affine:
+        """The function's matrix. It shares `places` with the `last` one if those still serve."""
+        if last is not None and last.offset.shape == self.offset.shape:
+            pairs = zip(last.starts[:-1], last.starts[1:], strict=True)
+            slopes = np.array([self._change(start, stop, 1.0) for start, stop in pairs])
+            found = Affine(self.offset, slopes, last.places, last.starts)
+            if not self._misses(found).size:
+                return found
+        sets: list[Affine] = []
+        for start, end in zip(self.bounds[:-1], self.bounds[1:], strict=True):
+            while start < end:
+                sets.append(self._longest(start, end))
+                start = sets[-1].starts[1]
+                if len(sets) > MAX_SETS:
+                    raise NotAffine
+        slopes = np.concatenate([one.slopes for one in sets])
+        places = np.concatenate([one.places for one in sets])
+        found = Affine(self.offset, slopes, places, np.array([0, *(s.starts[1] for s in sets)]))
+        if (rows := self._misses(found)).size:
+            raise NotAffine(rows)
+        return found
+
+    def _misses(self, found: Affine) -> Ints:
+        # Large slopes get small values, so that they do not hide the others in their row.
+        largest = np.abs(found.slopes).max(axis=1)
+        shrunk = np.repeat(1 / np.maximum(largest, 1.0), np.diff(found.starts))
+        return found.misses(self.probe * shrunk, self.evaluate(self.probe * shrunk))
+
+    def _change(self, start: int, stop: int, shares: Floats | float) -> Floats:
+        x = np.zeros(self.probe.size)
+        x[start:stop] = shares * self.high
+        with np.errstate(invalid="ignore"):
+            change = (self.evaluate(x) - self.offset) / self.high
+        return np.where(np.isfinite(change), change, 0.0)
+
+    def _as_set(self, start: int, stop: int) -> tuple[Affine, Ints]:
+        """Some elements as one set, and the rows in which that fails."""
+        size, slope = stop - start, self._change(start, stop, 1.0)
+        numbered = self._change(start, stop, np.arange(1, size + 1) / size) if size > 1 else slope
+        number = np.divide(size * numbered, slope, out=np.ones(slope.size), where=slope != 0)
+        place = start - 1 + np.rint(number.clip(1, size)).astype(np.int64)
+        found = Affine(self.offset, slope[None], place[None], np.array([start, stop]))
+        x = np.zeros(self.probe.size)
+        x[start:stop] = self.probe[start:stop]
+        return found, found.misses(x, self.evaluate(x))
+
+    def _longest(self, start: int, end: int) -> Affine:
+        """The longest set from `start`, by bisection; or, if that is short, one element."""
+        good, bad = start + SMALLEST_SET, end
+        if good <= end and not (found := self._as_set(start, good))[1].size:
+            trial = end
+            while trial > good:
+                attempt = self._as_set(start, trial)
+                if attempt[1].size:
+                    bad = trial
+                else:
+                    good, found = trial, attempt
+                trial = (good + bad) // 2
+            return found[0]
+        one, rows = self._as_set(start, start + 1)
+        if rows.size:
+            raise NotAffine(rows)
+        return one

@@ -1,0 +1,162 @@
+"""The joint draw of Normal coefficients and group effects."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats, Ints, Values
+from gibbsmith.custom_steps.affine import MAX_SETS, Affine, NotAffine, Packing, Reader
+from gibbsmith.custom_steps.base import GibbsStep, free_variables
+from gibbsmith.custom_steps.gaussian import changed, gaussians
+from gibbsmith.custom_steps.graph import Graph
+from gibbsmith.custom_steps.kernels.shared.effects.least_squares import LeastSquares
+
+#: Slopes are read this far out, where no offset in the data costs them a digit.
+STRIDE = 2.0**64
+
+#: A mean may stray from the linear one by this many standard deviations, as rounding makes it.
+SLACK = 1e-6
+
+
+def _normals(model: pm.Model) -> dict[str, tuple[Any, Any, Any]]:
+    """Each Normal term's errors and their standard deviations, and what sets its spread."""
+    found = {}
+    for rv in model.basic_RVs:
+        if isinstance(rv.owner.op, pm.Normal):
+            mean, sd = rv.owner.op.dist_params(rv.owner)
+            found[rv.name] = rv - mean, sd, sd
+    for terms, value, mean, covariance, missing in gaussians(model):
+        if missing is None:
+            root, unit = pt.linalg.cholesky(covariance), pt.eye(covariance.shape[-1])
+            inverse = pt.linalg.solve_triangular(root, unit, lower=True, b_ndim=2)
+            found[terms[0]] = pt.matmul(inverse, (value - mean)[..., None]), 1.0, covariance
+    return found
+
+
+class GaussianEffectsStep(GibbsStep):
+    """Draws Normal coefficients and group effects together, from their exact conditional.
+
+    Every term in which they appear must be Normal, with a mean that is linear in them. The step
+    finds that linear map, and its factors, from the model itself. Standard deviations may be any
+    expressions of the other variables, such as the weights of `StudentTScaleStep`.
+
+    Parameters
+    ----------
+    vars : list of Normal or MvNormal variables
+        Of any shapes. Give all the coefficients and effects to one step.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+
+    Raises
+    ------
+    InputError
+        If a term is not Normal, or not linear in the variables, or if they set a scale.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     level, spread = pm.Normal("level", 0, 10), pm.HalfNormal("spread", 2)
+    ...     batch = pm.Normal("batch", 0, spread, shape=2)
+    ...     y = pm.Normal("y", level + batch[[0, 0, 1]], 1, observed=[4.1, 3.8, 6.0])
+    ...     step = gs.custom_steps.GaussianEffectsStep([level, batch])
+    >>> step.names
+    ['level', 'batch']
+    """
+
+    name = "gaussian_effects"
+
+    def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
+        model = pm.modelcontext(model)
+        normals = _normals(model)
+        self.names = [rv.name for rv in free_variables(vars, model, "GaussianEffectsStep")]
+        for name in self.names:
+            if name not in normals or model.rvs_to_transforms[model[name]] is not None:
+                raise self._refusal(f"{name!r} is not a plain pm.Normal or pm.MvNormal")
+        super().__init__(vars, model=model)
+        graph = Graph(model)
+        self._terms = list(graph.terms_with(self.names))
+        if others := [name for name in self._terms if name not in normals]:
+            raise self._refusal(
+                f"the term {listing(others)} is not a pm.Normal or a whole pm.MvNormal. Student-t "
+                "errors can be declared as Normal ones with the weights of StudentTScaleStep"
+            )
+        errors, sds, spreads = (
+            graph.express(parts) for parts in zip(*map(normals.get, self._terms), strict=True)
+        )
+        for name, spread in zip(self._terms, spreads, strict=True):
+            if used := graph.depends_on(spread) & set(self.names):
+                raise self._refusal(f"the scale of {name!r} depends on {listing(sorted(used))}")
+        self._errors, self._sds = graph.function(errors), graph.function(sds)
+        self._others = [name for name in self._errors.names if name not in self.names]
+
+    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
+        """Least squares, with fresh noise in every error and every prior, is an exact draw."""
+        now, errors, sd = self._read(values)
+        assert self._solver is not None
+        shift = self._solver.solve(1 / (sd * sd), sd * rng.standard_normal(sd.size) - errors)
+        return self._packing.unpack(now + shift)
+
+    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
+        now, _, sd = self._read(values)
+        assert self._map is not None
+        return -0.5 * float(np.sum(((self._map.offset + self._map.terms(now).sum(0)) / sd) ** 2))
+
+    def _check(self) -> None:
+        self._map: Affine | None = None
+        self._solver: LeastSquares | None = None
+        self._seen: dict[str, np.ndarray] = {}
+        super()._check()
+
+    def _read(self, values: Mapping[str, np.ndarray]) -> tuple[Floats, Floats, Floats]:
+        """The variables as one vector, and every error with its standard deviation."""
+        given = {name: values[name] for name in self._errors.names}
+        parts = self._errors(given)
+        self._ends = np.cumsum([part.size for part in parts])
+        errors, sd = np.concatenate([part.ravel() for part in parts]), np.empty(self._ends[-1])
+        for part, end, own in zip(parts, self._ends, self._sds(values), strict=True):
+            sd[end - part.size : end].reshape(part.shape)[...] = own
+        rows: Ints = np.flatnonzero(~(np.isfinite(errors) & (sd > 0) & (sd < np.inf)))
+        if rows.size:
+            raise FloatingPointError(f"The term {self._holding(rows)} has no finite density.")
+        try:
+            if changed(self._seen, given, self._others) or self._map is None:
+                self._read_map(given)
+            assert self._map is not None
+            now = self._packing.pack(given)
+            if (rows := self._map.misses(now, errors, SLACK * sd)).size:
+                raise NotAffine(rows)
+        except NotAffine as fault:
+            self._map = None
+            raise self._refusal(
+                f"the mean of {self._holding(fault.rows)} is not linear in them"
+                if fault.rows is not None
+                else f"they make more than {MAX_SETS} covariates and factors. An array counts once "
+                "for each element if a record's mean has many of its elements"
+            ) from None
+        return now, errors, sd
+
+    def _read_map(self, given: Values) -> None:
+        def evaluate(vector: Floats) -> Floats:
+            parts = self._errors(given | self._packing.unpack(vector))
+            return np.concatenate([part.ravel() for part in parts])
+
+        self._packing = Packing(given, self.names, sort=True)
+        self._map = Reader(evaluate, self._packing.bounds, -STRIDE, STRIDE).read(self._map)
+        _, slopes, places, starts = self._map
+        if self._solver is not None and self._solver.serves(slopes, places):
+            self._solver.load(slopes)
+        else:
+            self._solver = LeastSquares(slopes, places, starts)
+
+    def _holding(self, rows: Ints) -> str:
+        terms = np.unique(np.searchsorted(self._ends, rows, side="right"))
+        return listing([self._terms[k] for k in terms])
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"GaussianEffectsStep cannot update {listing(self.names)}: {reason}.")
