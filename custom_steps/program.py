@@ -99,9 +99,8 @@ def _operation(node: Any) -> Callable[..., Any] | None:
         return quick
     if type(op) in _REDUCTIONS and node.inputs[0].dtype == node.outputs[0].dtype:
         return partial(_REDUCTIONS[type(op)].reduce, axis=op.axis)
-    return (
-        None if isinstance(getattr(op, "core_op", op), HasInnerGraph) else partial(_perform, node)
-    )
+    loops = isinstance(getattr(op, "core_op", op), HasInnerGraph)
+    return None if loops else partial(_perform, node)
 
 
 def simplified(outputs: Sequence[Any], checked: bool) -> FunctionGraph:

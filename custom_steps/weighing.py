@@ -1,6 +1,7 @@
 """Dirichlet variables that weigh categorical indicators, and so can be swept along with them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,9 @@ class Weighing:
         # Where θ is even, the table cannot tell which indicator a term belongs to.
         uneven = np.exp(-np.random.default_rng(0).random(packing.bounds[-1]))
         size = len(table(packing.unpack(uneven)))
-        self.map: Affine = Reader(evaluate, packing.bounds, 0.0, 1.0).read(last and last.map)
+        self.map: Affine = Reader(evaluate, packing.bounds, 0.0, 1.0).read(
+            last.map if last else None
+        )
         powers = -self.map.slopes.T.round(9)
         if (powers < 0).any():
             raise NotAffine(np.flatnonzero((powers < 0).any(axis=1)))
@@ -69,5 +72,5 @@ def _merged(offset: Floats, powers: Floats, places: Ints) -> tuple[allocation.Ch
     rows = np.column_stack([part.reshape(len(part), -1) for part in (offset, powers, places)])
     keys = np.ascontiguousarray(rows).view(f"V{rows[0].nbytes}").ravel()
     _, first, pattern, counts = np.unique(keys, True, True, True)
-    kept = (np.ascontiguousarray(part[first]) for part in (offset, powers, places))
+    kept: list[Any] = [np.ascontiguousarray(part[first]) for part in (offset, powers, places)]
     return allocation.Choices(counts, *kept), pattern

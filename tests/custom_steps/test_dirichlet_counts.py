@@ -38,7 +38,7 @@ def test_the_conditional_matches_the_joint_density(step):
 @pytest.mark.parametrize("strength", [1e-3, 2.0, 1e6])
 def test_the_concentrations_are_the_prior_plus_the_counts(step, strength):
     values = {"strength": np.array(strength), "shares": np.full((2, 3), 1 / 3)}
-    np.testing.assert_allclose(step._concentration("shares", values), strength + TOTALS, rtol=1e-9)
+    np.testing.assert_allclose(step._concentrations["shares"](values), strength + TOTALS, rtol=1e-9)
 
 
 def test_tiny_concentrations_give_finite_draws_of_the_right_law():

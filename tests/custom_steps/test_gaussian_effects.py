@@ -136,11 +136,25 @@ def missing_responses():
     return [u, pm.modelcontext(None)["y_unobserved"]]
 
 
-def seconds_since_1970_and_prices_in_billions():
+def seconds_since_1970_and_prices_in_millions():
     a, b = pm.Normal("a", 0, 1e10), pm.Normal("b", 0, 10)
     u = pm.Normal("u", 0, scale(), shape=12)
     observe(a + b * (1.7e9 + 1e7 * X) + u[A], 2e6 + Y)
     return [a, b, u]
+
+
+def a_large_known_baseline():
+    u = pm.Normal("u", 0, scale(), shape=12)
+    observe(1e9 + u[A], 1e9 + Y)
+    return [u]
+
+
+def the_neck_of_a_funnel():
+    a = pm.Normal("a", 0, 10)
+    school = pm.Normal("school", a, 1e-4, shape=7)
+    room, v = pm.Normal("room", school[SCHOOL], 1e-5), pm.Normal("v", shape=6)
+    observe(room[A] + v[B])
+    return [a, school, room, v]
 
 
 def dense(step, values):
@@ -195,7 +209,9 @@ def response(step, values, noise):
         latent_labels,
         correlated_errors,
         missing_responses,
-        seconds_since_1970_and_prices_in_billions,
+        seconds_since_1970_and_prices_in_millions,
+        a_large_known_baseline,
+        the_neck_of_a_funnel,
     ],
 )
 def test_a_draw_has_exactly_the_mean_and_covariance_of_the_conditional(declare):
@@ -208,9 +224,8 @@ def test_a_draw_has_exactly_the_mean_and_covariance_of_the_conditional(declare):
         np.testing.assert_allclose(root @ (centre - mean), 0, atol=1e-3)
         # A draw is linear in its noise, so unit vectors give a root of its covariance.
         units = np.eye(step._ends[-1])
-        white = (
-            root @ np.array([response(step, values, lambda _, e=e: e) - centre for e in units]).T
-        )
+        moves = [response(step, values, lambda _, e=e: e) - centre for e in units]
+        white = root @ np.transpose(moves)
         np.testing.assert_allclose(white @ white.T, np.eye(mean.size), atol=1e-3)
 
 
@@ -264,7 +279,7 @@ def test_another_form_is_refused_with_its_cause(term, cause):
     ],
 )
 def test_another_prior_is_refused(prior):
-    with pm.Model(), pytest.raises(gs.InputError, match=r"'u' is not a pm\.Normal"):
+    with pm.Model(), pytest.raises(gs.InputError, match=r"'u' is not a plain pm\.Normal"):
         GaussianEffectsStep([prior()])
 
 
@@ -295,11 +310,8 @@ def test_with_nuts_and_student_weights_it_gives_the_posterior_found_by_quadratur
         pm.Normal("y", u[group], 1.5 / pt.sqrt(w), observed=y)
         steps = [GaussianEffectsStep([a, u]), StudentTScaleStep([w])]
         idata = pm.sample(1500, step=steps, chains=2, cores=2, random_seed=1, progressbar=False)
-    level, spread, effect = (
-        np.linspace(-3, 9, 121),
-        np.linspace(0.05, 4, 80),
-        np.arange(-9, 15, 0.03),
-    )
+    level, spread = np.linspace(-3, 9, 121), np.linspace(0.05, 4, 80)
+    effect = np.arange(-9, 15, 0.03)
     fits = stats.t.pdf(y.reshape(3, 6, 1), 4, effect, 1.5).prod(axis=0)
     density = np.log(stats.norm.pdf(effect, level[:, None, None], spread[:, None]) @ fits.T).sum(-1)
     mass = special.softmax(density - level[:, None] ** 2 / 50 + 3 * np.log(spread) - 4 * spread)

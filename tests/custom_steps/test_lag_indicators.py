@@ -154,11 +154,8 @@ def test_swept_variables_follow_other_variables_other_counts_and_shared_indicato
         exact[w] = log_beta(counts) + log_beta(sizes) + stats.norm.logpdf(Y, 0.8 * kinds).sum()
         shares.append(sizes[0] / sizes.sum())
     values = {"kind": np.zeros(3, int), "share": np.full(2, 0.5), "yes": np.full((2, 2), 0.5)}
-    rng, given, draws = (
-        np.random.default_rng(0),
-        {"shift": np.array(0.8), "even": np.array(0.5)},
-        [],
-    )
+    given = {"shift": np.array(0.8), "even": np.array(0.5)}
+    rng, draws = np.random.default_rng(0), []
     for _ in range(3000):
         draws.append(values := step.draw(values | given, rng))
     harness.check_enumeration([tuple(draw["kind"]) for draw in draws], exact)

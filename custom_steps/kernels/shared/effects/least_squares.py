@@ -53,7 +53,8 @@ class _Path:
 
     def __init__(self, tiers: dict[int, Ints], starts: Ints, rows: int) -> None:
         self.sets, count = list(tiers), len(tiers)
-        level, places, above = np.zeros((count, rows), np.uint32), [], np.zeros(rows, np.int64)
+        level, above = np.zeros((count, rows), np.uint32), np.zeros(rows, np.int64)
+        places: list[Ints] = []
         for t, k in reversed(list(enumerate(tiers))):
             own = np.where(tiers[k] >= 0, starts[k] + tiers[k], starts[-1] + above)
             found, above = np.unique(own, return_inverse=True)
