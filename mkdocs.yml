@@ -60,6 +60,7 @@ nav:
       - Troubleshooting: troubleshooting.md
   - Step methods:
       - Overview: steps/index.md
+      - Gaussian effects: steps/gaussian-effects.md
       - Student-t scales: steps/student-t-scale.md
       - Grid block: steps/grid-block.md
       - Missing Gaussian values: steps/missing-gaussian.md

@@ -21,8 +21,9 @@ APPLICATIONS = (
     "mixture",
     "clusters",
     "brownian",
+    "own_models",
 )
-PAGES = ("performance.md", "many-sites.md")
+PAGES = ("performance.md", "many-sites.md", "steps/index.md")
 SCALES = (1, 10, 100)
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "build" / "benchmarks"
@@ -71,12 +72,17 @@ def main(chosen: list[str]) -> None:
     FIGURES.mkdir(parents=True, exist_ok=True)
     for part in [name for name in page.PARTS if name in chosen] or page.PARTS:
         for application in [name for name in APPLICATIONS if name in chosen] or APPLICATIONS:
-            rows = _measure(import_module(f"benchmarks.{application}"), part)
-            (FIGURES / f"{application}-{part}.json").write_text(json.dumps(rows))
+            rows, skipped = [], len(measure.SKIPPED)
+            with measure.optional(f"the {part} of {application}"):
+                rows = _measure(import_module(f"benchmarks.{application}"), part)
+            if len(measure.SKIPPED) == skipped:
+                (FIGURES / f"{application}-{part}.json").write_text(json.dumps(rows))
             if rows:
                 print(page.PARTS[part](rows), end="\n\n", flush=True)
     files = {part: [FIGURES / f"{a}-{part}.json" for a in APPLICATIONS] for part in page.PARTS}
-    if all(path.exists() for paths in files.values() for path in paths):
+    if measure.SKIPPED:
+        print(*measure.SKIPPED, "So the manual's tables stay as they are.", sep="\n")
+    elif all(path.exists() for paths in files.values() for path in paths):
         figures = {
             part: [row for path in paths for row in json.loads(path.read_text())]
             for part, paths in files.items()

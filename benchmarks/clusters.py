@@ -114,7 +114,7 @@ def races() -> list[measure.Race]:
         f"held-out log density {gap.mean():+.5f} ± {stats.sem(gap):.5f} a row",
         bool(gap.mean() > -2 * stats.sem(gap)),
     )
-    return [race._replace(note=note, our_seconds=ours, their_seconds=theirs)]
+    return [race._replace(note=note)]
 
 
 def returns() -> list[dict[str, Any]]:

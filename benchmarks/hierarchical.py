@@ -1,7 +1,5 @@
 """The robust hierarchical model against JAGS and nutpie, and its growth with the data."""
 
-import time
-import warnings
 from functools import partial
 
 import numpy as np
@@ -52,7 +50,6 @@ def _jags(sea: pd.DataFrame, group: np.ndarray, seed: int) -> measure.Run:
 
 def _non_centred(sea: pd.DataFrame, group: np.ndarray, seed: int) -> measure.Run:
     """The model as a PyMC user would write it, with λ integrated out."""
-    began = time.perf_counter()
     with pm.Model():
         mu, tau = pm.Normal("mu", 20, 10), pm.HalfNormal("tau", 3)
         theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=4))
@@ -70,12 +67,15 @@ def _non_centred(sea: pd.DataFrame, group: np.ndarray, seed: int) -> measure.Run
         posterior = compat.group(pm.sample(DRAWS, random_seed=seed, **options), "posterior")
     seconds = posterior.attrs["sampling_time"]
     draws = {name: posterior[name].to_numpy() for name in NAMES}
-    return measure.Run(draws, seconds, time.perf_counter() - began - seconds)
+    return measure.Run(draws, seconds)
 
 
 def races() -> list[measure.Race]:
     """Needs the sea temperatures: see ``gs.data.load("sst")``."""
-    sea = gs.data.load("sst")
+    try:
+        sea = gs.data.load("sst")
+    except gs.InputError as error:
+        raise measure.Missing('the sea temperatures: gs.data.load("sst", download=True)') from error
     group = pd.factorize(sea["type"], sort=True)[0]
     model = gs.RobustHierarchical(sea, "temp", "type", count="n", priors=PRIORS)
     ours = partial(measure.fit, model, draws=DRAWS)
@@ -94,13 +94,11 @@ def races() -> list[measure.Race]:
             'The change of variables of fit("nuts"), with no funnel, and target_accept=0.9.',
         ),
     ]
-    with warnings.catch_warnings():
-        # A few divergences do not void a race; posteriors that differ do.
-        warnings.filterwarnings("ignore", "NUTS had", gs.FitWarning)
-        return [
-            measure.race(WORK, peer, target, ours, theirs, NAMES, note)
-            for peer, target, theirs, note in peers
-        ]
+    found = []
+    for peer, target, theirs, note in peers:
+        with measure.optional(f"the hierarchical model against {peer}"):
+            found.append(measure.race(WORK, peer, target, ours, theirs, NAMES, note))
+    return found
 
 
 def waits() -> list[measure.Wait]:

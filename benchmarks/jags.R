@@ -27,16 +27,14 @@ data <- read_folder("data")
 inits <- lapply(seq_len(chains), function(chain) {
   c(read_folder("inits"), list(.RNG.name = "base::Mersenne-Twister", .RNG.seed = 100 * seed + chain))
 })
-setup <- system.time(
-  model <- jags.model("model.bug", data, inits, n.chains = chains, n.adapt = 0, quiet = TRUE)
-)[["elapsed"]]
+model <- jags.model("model.bug", data, inits, n.chains = chains, n.adapt = 0, quiet = TRUE)
 seconds <- system.time({
   adapt(model, tune %/% 2, end.adaptation = TRUE, progress.bar = "none")
   update(model, tune - tune %/% 2, progress.bar = "none")
   samples <- jags.samples(model, monitored, draws, progress.bar = "none")
 })[["elapsed"]]
 
-writeBin(c(setup, seconds), "seconds")
+writeBin(seconds, "seconds")
 for (name in monitored) {
   extents <- dim(samples[[name]])
   writeBin(as.double(c(length(extents), extents, samples[[name]])), name)

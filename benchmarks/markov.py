@@ -1,9 +1,6 @@
 """The mixture transition distribution against JAGS, and its growth with the data."""
 
-import os
-import warnings
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -104,27 +101,23 @@ def _by_counts(work: str, sequence: pd.Series) -> measure.Race:
 
 
 def races() -> list[measure.Race]:
-    """Needs ``koeberg_wind.csv`` in the folder that GIBBSMITH_DATA names."""
-    path = Path(os.environ.get("GIBBSMITH_DATA", ".")) / "koeberg_wind.csv"
-    if not path.is_file():
-        raise SystemExit("Set GIBBSMITH_DATA to a folder that holds koeberg_wind.csv.")
-    wind = _by_indicators("MTD order 2, Koeberg wind", 2, pd.read_csv(path)["state"], 2, 14, DRAWS)
+    """Needs JAGS, and for the first race the wind at Koeberg."""
+    found = []
+    with measure.optional("the MTD on Koeberg's wind"):
+        wind = pd.read_csv(measure.outside("koeberg_wind.csv"))["state"]
+        found.append(_by_indicators("MTD order 2, Koeberg wind", 2, wind, 2, 14, DRAWS))
     work = f"MTD order 3, {LONG:,} simulated transitions"
     sequence = gs.MTD.simulate([0.5, 0.3, 0.2], 0.6 * np.eye(4) + 0.1, LONG + 3, random_seed=0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The log-likelihood of", gs.FitWarning)
-        counts = _by_counts(work, sequence)
+    counts = _by_counts(work, sequence)
     short, scale = _by_indicators(work, 100, sequence[: SAMPLE + 3], 3, 3, 1000), LONG / SAMPLE
     extrapolated = short._replace(
         ours=counts.ours,
-        our_seconds=counts.our_seconds,
         theirs=short.theirs / scale,
-        their_seconds=short.their_seconds * scale,
         ratio=counts.ours / short.theirs * scale,
         note=f"Extrapolated: JAGS ran, and was compared, on the first {SAMPLE:,} transitions, "
-        f"and its time is multiplied by {scale:g}. Its compile time is that of the short run.",
+        f"and its time is multiplied by {scale:g}.",
     )
-    return [wind, counts, extrapolated]
+    return [*found, counts, extrapolated]
 
 
 def waits() -> list[measure.Wait]:

@@ -10,7 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,14 +31,10 @@ AGREEMENT = 4.5
 
 
 class Run(NamedTuple):
-    """Draws as chains × draws × … by name, and the seconds they took, tuning included.
-
-    `setup` is a peer's time to compile its model, which is left out of `seconds`.
-    """
+    """Draws as chains × draws × … by name, and their seconds: with tuning, without compiling."""
 
     draws: Mapping[str, np.ndarray]
     seconds: float
-    setup: float = 0.0
 
 
 class Race(NamedTuple):
@@ -52,10 +49,7 @@ class Race(NamedTuple):
     target: float
     agreement: str
     agrees: bool
-    peer_setup: float = 0.0
     note: str = ""
-    our_seconds: float = 0.0
-    their_seconds: float = 0.0
 
 
 class Wait(NamedTuple):
@@ -74,11 +68,36 @@ class Growth(NamedTuple):
     call: str = "model.fit(random_seed=1, cores=1, progressbar=False)"
 
 
+class Missing(Exception):
+    """Data or a program that this machine lacks."""
+
+
+#: What was left out of this run, and why.
+SKIPPED: list[str] = []
+
+
+@contextmanager
+def optional(work: str) -> Iterator[None]:
+    """Skip the block, and say so, if something that it needs is `Missing`."""
+    try:
+        yield
+    except Missing as missing:
+        SKIPPED.append(f"Skipped {work}: it needs {missing}.")
+        print(SKIPPED[-1], end="\n\n", flush=True)
+
+
+def require_r(package: str) -> None:
+    """Raise `Missing` unless R has a package."""
+    command = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(command, capture_output=True).returncode:
+        raise Missing(f"R's package {package} (on Debian, apt install r-cran-{package})")
+
+
 def outside(name: str) -> Path:
     """A data set that is not bundled."""
     path = Path(os.environ.get("GIBBSMITH_DATA", "")) / name
     if not path.is_file():
-        raise SystemExit(f"Set GIBBSMITH_DATA to a folder with {name}: see docs/performance.md.")
+        raise Missing(f"{name}, in the folder that GIBBSMITH_DATA names")
     return path
 
 
@@ -89,7 +108,7 @@ def fit(model: Any, seed: int, method: str = "gibbs", **options: Any) -> Run:
     whole = time.perf_counter() - began
     seconds = posterior.attrs["sampling_time"] if method == "nuts" else whole
     draws = {str(name): values.to_numpy() for name, values in posterior.data_vars.items()}
-    return Run(draws, seconds, whole - seconds)
+    return Run(draws, seconds)
 
 
 def _scalars(run: Run, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -148,10 +167,7 @@ def race(
         target,
         f"within {gap:.1f} SE",
         bool(gap < AGREEMENT),
-        peer_setup=their_runs[0].setup,
-        note=note,
-        our_seconds=float(np.median([run.seconds for run in ours_runs])),
-        their_seconds=float(np.median([run.seconds for run in their_runs])),
+        note,
     )
 
 
@@ -167,8 +183,7 @@ def jags(
     modules: Sequence[str] = (),
 ) -> Run:
     """Run `CHAINS` chains of a JAGS model through rjags. R's own start-up is not counted."""
-    if shutil.which("Rscript") is None:
-        raise SystemExit("The benchmark needs JAGS and rjags: apt install jags r-cran-rjags")
+    require_r("rjags")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "model.bug").write_text(code)
@@ -181,8 +196,8 @@ def jags(
         script = Path(__file__).with_name("jags.R")
         command = ["Rscript", script, folder, CHAINS, draws, tune, seed, *lists]
         subprocess.run([str(part) for part in command], check=True, stdout=subprocess.DEVNULL)
-        setup, seconds = np.fromfile(folder / "seconds")
-        return Run({key: _from_r(np.fromfile(folder / key)) for key in names}, seconds, setup)
+        (seconds,) = np.fromfile(folder / "seconds")
+        return Run({key: _from_r(np.fromfile(folder / key)) for key in names}, seconds)
 
 
 def _from_r(stored: np.ndarray) -> np.ndarray:

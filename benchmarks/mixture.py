@@ -1,7 +1,6 @@
 """The Dirichlet process mixture against JAGS and scikit-learn, and its growth with the data."""
 
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -138,8 +137,6 @@ def _variational_races() -> list[measure.Race]:
             ratio=theirs / ours,
             target=10,
             note=note,
-            our_seconds=ours,
-            their_seconds=theirs,
             **shared,
         ),
     ]
@@ -148,19 +145,12 @@ def _variational_races() -> list[measure.Race]:
 def races() -> list[measure.Race]:
     velocity = gs.data.load("galaxies")["velocity"]
     y = ((velocity - velocity.mean()) / velocity.std()).to_numpy()
-    gibbs = measure.race(
-        "Mixture, galaxies, cluster count",
-        "JAGS",
-        100,
-        partial(measure.fit, gs.DPMixture(y)),
-        partial(_jags, y),
-        ["n_clusters"],
-        f"Stick-breaking, truncated at {COMPONENTS} components.",
-    )
-    with warnings.catch_warnings():
-        # Runs are cut short on purpose, and large fits say what they leave out.
-        warnings.simplefilter("ignore", UserWarning)
-        return [gibbs, *_variational_races()]
+    found, sides = [], (partial(measure.fit, gs.DPMixture(y)), partial(_jags, y))
+    with measure.optional("the mixture against JAGS"):
+        note = f"Stick-breaking, truncated at {COMPONENTS} components."
+        work = "Mixture, galaxies, cluster count"
+        found.append(measure.race(work, "JAGS", 100, *sides, ["n_clusters"], note))
+    return [*found, *_variational_races()]
 
 
 def waits() -> list[measure.Wait]:

@@ -13,6 +13,9 @@ from gibbsmith.models.shared.narrative import number
 
 Rows = Sequence[Mapping[str, Any]]
 
+#: Speeds within this ratio differ by no more than one run does from the next.
+LEVEL = 1.25
+
 COST = ["Time, peak memory", "R-hat, ESS"]
 
 #: Entries of Heaton et al. (2019), as Sainsbury-Dale et al. (2024) quote them.
@@ -55,20 +58,20 @@ def _races(rows: Rows) -> str:
         ),
     )
     notes = "\n".join(f"- *{r['work']}; {r['peer']}.* {r['note']}" for r in rows if r["note"])
-    times = _table(
-        ["Work", "Peer", "Our run", "Peer's compilation", "Peer's run", "Peer's first result"],
-        (
-            [
-                row["work"],
-                row["peer"],
-                *map(_seconds, (row["our_seconds"], row["peer_setup"], row["their_seconds"])),
-                _seconds(row["peer_setup"] + row["their_seconds"]),
-            ]
-            for row in rows
-            if row["their_seconds"]
-        ),
-    )
-    return f"{speeds}\n\n{notes}\n\nThe same runs in seconds:\n\n{times}"
+    return f"{speeds}\n\n{notes}"
+
+
+def _steps(rows: Rows) -> str:
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        ratio = row["ratio"]
+        verdict = f"**Wins, {_round(ratio)}×**" if ratio > 1 else f"Loses, {_round(1 / ratio)}×"
+        verdict = "Level" if 1 / LEVEL < ratio < LEVEL else verdict
+        verdict = verdict if row["agrees"] else "Void: the answers differ"
+        speeds = _round(row["ours"]), row["peer"], _round(row["theirs"])
+        return [f"`{row['note']}`", row["work"], *speeds, verdict]
+
+    headings = ["Step", "Model", "ESS/s", "What to use otherwise", "Its ESS/s", "The step"]
+    return _table(headings, map(cells, rows))
 
 
 def _waits(rows: Rows) -> str:
@@ -156,6 +159,7 @@ PARTS = {
     "fields": _fields,
     "classes": _classes,
     "returns": _returns,
+    "steps": _steps,
 }
 
 

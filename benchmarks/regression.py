@@ -31,7 +31,7 @@ model = gs.RobustRegression(dict(y=y, x=x, a=a, b=b), "y ~ x + (1|a) + (1|b)")
 
 def _non_centred(model: Any, seed: int) -> measure.Run:
     """The same priors as a PyMC user would write them, with centred covariates and no λ."""
-    began, table, space = time.perf_counter(), model._definition.table, model._definition.space
+    table, space = model._definition.table, model._definition.space
     rows, priors, layout = table.rows, space.priors, table.layout
     white = space.whiten(rows.x)
     with pm.Model():
@@ -59,7 +59,7 @@ def _non_centred(model: Any, seed: int) -> measure.Run:
     sd, corr = space.to_sd(space.root(found["spread"], partial_))
     beta = found["coef"] @ space.whiten(np.eye(white.shape[1])).T
     draws = {"beta": beta, "sigma": found["sigma"], "sd": sd, "corr": corr}
-    return measure.Run(draws, seconds, time.perf_counter() - began - seconds)
+    return measure.Run(draws, seconds)
 
 
 def _nutpie(work: str, model: Any, target: int, seeds: tuple[int, ...], note: str) -> measure.Race:
@@ -71,6 +71,7 @@ def _nutpie(work: str, model: Any, target: int, seeds: tuple[int, ...], note: st
 def _lmer() -> list[measure.Race]:
     """From the table to the answer. One fit first loads the kernels, as R has loaded lme4."""
     path = measure.outside("insteval.csv.gz")
+    measure.require_r("lme4")
     command = ["Rscript", str(Path(__file__).with_name("lmer.R")), str(path), RATINGS]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     theirs, *estimates = map(float, printed.split()[:-1])
@@ -96,16 +97,23 @@ def _lmer() -> list[measure.Race]:
 def races() -> list[measure.Race]:
     """Needs lme4, and the three data sets."""
     found = []
+    with measure.optional("the regression against lme4"):
+        found += _lmer()
+    with measure.optional("the regression on InstEval against NUTS"):
+        table = pd.read_csv(measure.outside("insteval.csv.gz"))
+        model = gs.RobustRegression(table, RATINGS, nu=np.inf)
+        note = f"`{RATINGS}`, on 73,421 ratings. One seed.".replace("|", " | ")
+        work = "Regression, InstEval, Normal errors"
+        found.append(_nutpie(work, model, 100, measure.SEEDS[:1], note))
     for name, formula in SMALL.items():
-        for errors, nu in (("Normal", np.inf), ("Student-t", 5)):
-            model = gs.RobustRegression(pd.read_csv(measure.outside(f"{name}.csv")), formula, nu=nu)
-            note = f"`{formula}`.".replace("|", " | ") * (nu == np.inf)
-            work = f"Regression, {name}, {errors} errors"
-            found.append(_nutpie(work, model, 5, measure.SEEDS, note))
-    model = gs.RobustRegression(pd.read_csv(measure.outside("insteval.csv.gz")), RATINGS, nu=np.inf)
-    note = f"`{RATINGS}`, on 73,421 ratings. One seed.".replace("|", " | ")
-    ratings = _nutpie("Regression, InstEval, Normal errors", model, 100, measure.SEEDS[:1], note)
-    return [*_lmer(), ratings, *found]
+        with measure.optional(f"the regression on {name}"):
+            table = pd.read_csv(measure.outside(f"{name}.csv"))
+            for errors, nu in (("Normal", np.inf), ("Student-t", 5)):
+                model = gs.RobustRegression(table, formula, nu=nu)
+                note = f"`{formula}`.".replace("|", " | ") * (nu == np.inf)
+                work = f"Regression, {name}, {errors} errors"
+                found.append(_nutpie(work, model, 5, measure.SEEDS, note))
+    return found
 
 
 def waits() -> list[measure.Wait]:

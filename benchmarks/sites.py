@@ -101,6 +101,7 @@ def _timed(setup: str, call: str) -> Row:
 
 
 def scores() -> list[Row]:
+    satellite()  # Here, so that the lack of it is a skip.
     recover(simulated(SITES, 0), 0)  # Fills the kernel cache.
     calls = {
         "gibbsmith, anisotropic": "ours(*data, True)",

@@ -131,10 +131,8 @@ def _nutpie(
     """NUTS on our own formulation, compiled once. It may be charged a price for each gradient."""
     import nutpie
 
-    began = time.perf_counter()
     model = _colorado(**options)
     compiled = nutpie.compile_pymc_model(model.pymc_model("nuts"))
-    setup = time.perf_counter() - began
 
     def run(seed: int) -> measure.Run:
         began = time.perf_counter()
@@ -150,7 +148,7 @@ def _nutpie(
             ("phi", "gamma2"), model._definition.covariance.grid[1:], strict=True
         ):
             draws[name] = axis[np.sqrt(axis[1:] * axis[:-1]).searchsorted(draws[name])]
-        return measure.Run(draws, seconds, setup)
+        return measure.Run(draws, seconds)
 
     return run
 
