@@ -22,7 +22,6 @@ from scipy import special
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
-    "Cast": np.asarray,
     "Identity": np.asarray,
     "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
     "Second": lambda first, second: np.broadcast_arrays(first, second)[1],
@@ -35,10 +34,15 @@ _REDUCTIONS: dict[type, np.ufunc] = {Sum: np.add, All: np.logical_and, Any_: np.
 
 def _elementwise(node: Any) -> Callable[..., Any] | None:
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
-    path = (getattr(scalar, "nfunc_spec", None) or [""])[0].split(".")
-    library = special if path[0] == "scipy" else np
-    function = _ELEMENTWISE.get(type(scalar).__name__) or getattr(library, path[-1], None)
-    if function is None or len(node.outputs) > 1:
+    kind = type(scalar).__name__
+    if kind == "Cast":
+        return partial(np.asarray, dtype=dtype)
+    path, *counts = getattr(scalar, "nfunc_spec", None) or [""]
+    function = _ELEMENTWISE.get(kind)
+    # NumPy would take one more input for the place of its output.
+    if function is None and counts == [len(node.inputs), 1]:
+        function = getattr(special if "scipy" in path else np, path.split(".")[-1], None)
+    if function is None:
         return None
     if all(given.dtype == dtype for given in node.inputs) or dtype == "bool":
         return function
@@ -132,7 +136,9 @@ class Program:
         self._plans: dict[tuple[int, ...] | None, list[Any]] = {None: self._steps}
         self._current = False
         #: False if the graph has a loop, or an operation that NumPy lacks.
-        self.runs = all(step[0] for step in self._steps)
+        self.runs = all(step[0] for step in self._steps) and all(
+            hasattr(variable, "shape") for variable in self._shared
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, self._graph

@@ -17,6 +17,7 @@ EXPRESSIONS = {
     "truth": pt.switch((x > 0) & pt.all(k < 9) | pt.any(k > 9), k, -x).sum() + (x > 0).sum(),
     "special": pt.gammaln(abs(x)) + pt.sigmoid(x) + pt.softplus(x) + pt.log1mexp(-abs(x)),
     "clip and cast": pt.clip(k, 0, 1) + pt.floor(x).astype("int32") // 2,
+    "cast to truth": pt.cast(x, "bool") * x + pt.cast(k, "bool").sum(),
     "rows": m[k].T[:, None].squeeze(1),
     "cells": m[k, k % 2] + m[:, k % 2].sum(axis=0) + m[m > 0].sum(),
     "repeated rows": pt.grad((m[k] * x[:, None]).sum() + (m[k, 0] ** 2).sum(), m),
