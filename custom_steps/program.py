@@ -115,7 +115,10 @@ def simplified(outputs: Sequence[Any], checked: bool) -> FunctionGraph:
             if isinstance(node.op, CheckParameterValue):
                 graph.replace(node.outputs[0], node.inputs[0])
     rewrites = "local_check_parameter_to_ninf_switch", "local_useless_unbatched_blockwise"
-    return rewrite_graph(graph, include=("canonicalize", "stabilize", *rewrites))
+    # The start of PyTensor's own sequence. Without the shapes, some of its rewrites never end.
+    stages = "merge", "ShapeOpt", "useless", "canonicalize", "stabilize"
+    rewrite_graph(graph, include=(*stages, *rewrites))
+    return FunctionGraph(outputs=graph.outputs, clone=True, copy_inputs=False)
 
 
 class Program:
