@@ -2,7 +2,6 @@
 
 import hashlib
 import threading
-import time
 from functools import cache, cached_property
 from importlib import metadata
 from typing import Any, Generic, Self, TypeVar
@@ -15,7 +14,7 @@ from matplotlib.axes import Axes
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling.parallel import ParallelSamplingError
 
-from gibbsmith.core import compat, encoding, plotting, results
+from gibbsmith.core import compat, encoding, plotting, results, timing
 from gibbsmith.core.checks import listing, one_of, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.parallel import as_seed, generator
@@ -145,23 +144,23 @@ class Model(Generic[D]):
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ``pm.sample`` returns.
         """
-        sampler = self._definition.sampler(one_of(method, self._definition.methods, "method"))
-        effort = sampler.effort
+        one_of(method, self._definition.methods, "method")
         for name, ours in _ELSEWHERE.items():
             if name in options:
                 raise InputError(f"fit has no option {name!r}. Did you mean {ours!r}?")
-        plan = Plan(
-            whole(effort.draws if draws is None else draws, "draws"),
-            whole(effort.tune if tune is None else tune, "tune", minimum=0),
-            whole(effort.chains if chains is None else chains, "chains", maximum=MAX_CHAINS),
-            whole(effort.thin if thin is None else thin, "thin", maximum=MAX_THIN),
-            None if cores is None else whole(cores, "cores"),
-            as_seed(random_seed),
-            progressbar,
-        )
-        plan.require_memory(effort.width)
-        with _ONE_FIT, held_warnings() as notices:
-            began = time.perf_counter()
+        with _ONE_FIT, timing.stopwatch() as watch, held_warnings() as notices:
+            sampler = self._definition.sampler(method)
+            effort = sampler.effort
+            plan = Plan(
+                whole(effort.draws if draws is None else draws, "draws"),
+                whole(effort.tune if tune is None else tune, "tune", minimum=0),
+                whole(effort.chains if chains is None else chains, "chains", maximum=MAX_CHAINS),
+                whole(effort.thin if thin is None else thin, "thin", maximum=MAX_THIN),
+                None if cores is None else whole(cores, "cores"),
+                as_seed(random_seed),
+                progressbar,
+            )
+            plan.require_memory(effort.width)
             # A stream apart from those of the chains, which PyMC spawns from the bare seed.
             rng = np.random.default_rng([plan.seed, 1])
             try:
@@ -175,10 +174,9 @@ class Model(Generic[D]):
             if "sample_stats" in groups and not (method == "gibbs" and self._definition.exact):
                 warn_unless_converged(groups["posterior"], groups["sample_stats"])
             groups = self._complete(groups, method, plan)
-        groups["posterior"].attrs |= {
-            "fit_time": time.perf_counter() - began,
-            "notices": encoding.dumps(notices),
-        }
+        # A sampler whose compilation cannot be measured has said so.
+        attrs = watch.times() | groups["posterior"].attrs
+        groups["posterior"].attrs |= attrs | {"notices": encoding.dumps(notices)}
         for notice in notices:
             warn(notice)
         return compat.make_result(groups)

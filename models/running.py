@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import xarray as xr
 from pymc.backends.ndarray import NDArray
 from threadpoolctl import ThreadpoolController
 
-from gibbsmith.core import compat, results
+from gibbsmith.core import compat, results, timing
 from gibbsmith.core.errors import warn
 from gibbsmith.core.printing import lenient_output
 from gibbsmith.core.threads import available_cores
@@ -55,12 +55,11 @@ class Plan(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Variables as chains × draws × their own axes, with the sampler's statistics and name."""
+    """Variables as chains × draws × their own axes, and the sampler's statistics, name and times."""
 
     draws: Values
     stats: xr.Dataset
-    sampler: str
-    seconds: float
+    attrs: dict[str, Any]
 
 
 class _PointTrace(NDArray):
@@ -115,6 +114,32 @@ class _Interrupt:
                 signal.signal(signal.SIGINT, self.previous)
 
 
+class _Arrivals:
+    """A callback that notes when each chain's first and last draws arrive, and calls `then`."""
+
+    def __init__(self, then: Callable[..., None] | None) -> None:
+        self.then = then
+        self.first: dict[int, float] = {}
+        self.last: dict[int, float] = {}
+
+    def __call__(self, trace: Any, draw: Any) -> None:
+        self.last[draw.chain] = now = time.perf_counter()
+        self.first.setdefault(draw.chain, now)
+        if self.then is not None:
+            self.then(trace=trace, draw=draw)
+
+    def busy(self, cores: int, lead: float) -> float:
+        """How long the chains would have taken in workers that had nothing to load or compile.
+
+        A worker does that before its first draw, whose own work takes `lead` seconds. As in PyMC,
+        a chain starts when a core falls free.
+        """
+        ends = [0.0] * min(cores, len(self.first))
+        for chain, first in sorted(self.first.items()):
+            ends[ends.index(min(ends))] += lead + self.last[chain] - first
+        return max(ends)
+
+
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController()
@@ -125,12 +150,17 @@ def one_blas_thread() -> Any:
     return _blas().limit(limits=1, user_api="blas")
 
 
-def _sample(model: pm.Model, plan: Plan, sampler: str, every: int, **options: Any) -> Sample:
+def _sample(
+    model: pm.Model, plan: Plan, sampler: str, every: int, lead: float, **options: Any
+) -> Sample:
     interrupt, draws = _Interrupt(), plan.draws * every
     sequential = plan.cores == 1 or plan.chains == 1
-    if sequential and options.get("nuts_sampler", "pymc") == "pymc":
-        options.setdefault("callback", interrupt)
+    library = options.get("nuts_sampler", "pymc")
+    arrivals = _Arrivals(options.get("callback", interrupt if sequential else None))
+    if library == "pymc":
+        options["callback"] = arrivals
     defaults = {"quiet": not plan.progressbar, "compute_convergence_checks": False}
+    began = time.perf_counter()
     try:
         with (
             interrupt.watching(),
@@ -156,6 +186,17 @@ def _sample(model: pm.Model, plan: Plan, sampler: str, every: int, **options: An
         raise
     groups = compat.groups_of(result)
     posterior = groups["posterior"]
+    end = max(arrivals.last.values(), default=time.perf_counter())
+    seconds = float(posterior.attrs.get("sampling_time", np.nan))
+    if arrivals.last and not sequential:
+        seconds = min(seconds, arrivals.busy(plan.cores or 1, lead))
+    # Until it samples, PyMC builds and compiles the model's functions.
+    timing.count_compilation(began, end - seconds)
+    attrs = {"sampler": sampler, "sampling_time": seconds}
+    if library in ("pymc", "nutpie") and np.isfinite(seconds):
+        attrs["sampling_time"] = timing.worked(end - seconds, end)
+    else:
+        attrs["compile_time"] = np.nan  # JAX compiles as it samples, unseen.
     stats = groups.get("sample_stats", xr.Dataset())
     chains, kept = posterior.sizes["chain"], posterior.sizes["draw"]
     if (chains, kept) != (plan.chains, draws):
@@ -167,8 +208,7 @@ def _sample(model: pm.Model, plan: Plan, sampler: str, every: int, **options: An
     return Sample(
         {str(name): v.to_numpy()[:, ::every] for name, v in posterior.data_vars.items()},
         stats.drop_vars(["chain", "draw"], errors="ignore"),
-        sampler,
-        float(posterior.attrs.get("sampling_time", np.nan)),
+        attrs,
     )
 
 
@@ -213,7 +253,8 @@ def sample_sweeps(
             plan = plan._replace(progressbar=long)
         cores = min(plan.cores or 1, plan.chains)
         settings = {"step": step, "trace": trace, "initvals": starts, "blas_cores": cores}
-        sample = _sample(model, plan, type(step).__name__, 1, **(settings | dict(options)))
+        lead = seconds * step.batch
+        sample = _sample(model, plan, type(step).__name__, 1, lead, **(settings | dict(options)))
     shape = next(iter(sample.draws.values())).shape[:2]
     sweeps = xr.Variable(("chain", "draw"), np.full(shape, plan.thin))
     return sample._replace(stats=sample.stats.assign(n_sweeps=sweeps))
@@ -227,5 +268,6 @@ def sample_nuts(model: pm.Model, plan: Plan, options: Mapping[str, Any]) -> Samp
     )
     cores = min(plan.cores or 1, plan.chains)
     settings = {"nuts_sampler": "pymc", "blas_cores": cores, **options}
+    name = f"NUTS ({settings['nuts_sampler']})"
     with one_blas_thread():
-        return _sample(model, plan, f"NUTS ({settings['nuts_sampler']})", plan.thin, **settings)
+        return _sample(model, plan, name, plan.thin, 0.0, **settings)

@@ -111,8 +111,7 @@ def _groups(sample: Sample, arrange: Arrange, plan: Plan, rng: Generator) -> Gro
     with one_blas_thread():
         groups = arrange(stats | sample.draws, rng)
     posterior = groups["posterior"]
-    posterior.attrs |= {"sampler": sample.sampler, "sampling_time": sample.seconds}
-    posterior.attrs |= {"tune": plan.tune, "thin": plan.thin}
+    posterior.attrs |= sample.attrs | {"tune": plan.tune, "thin": plan.thin}
     where = {"chain": posterior["chain"], "draw": posterior["draw"]}
     return groups | {"sample_stats": sample.stats.assign_coords(where)}
 

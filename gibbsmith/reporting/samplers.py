@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gibbsmith.core import diagnostics, results
+from gibbsmith.core import diagnostics, results, timing
 from gibbsmith.core.checks import label_index
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Result
+from gibbsmith.models.shared.narrative import number
 from gibbsmith.reporting import trust
 from gibbsmith.reporting.fits import Fit, named_fits
 
@@ -35,8 +36,10 @@ class SamplerComparison:
         difference in those errors, ``z``. Values are medians, or means where a parameter takes
         few values. ``z_spread`` compares the widths likewise.
     samplers : pandas.DataFrame
-        A row for each sampler: ``algorithm``, ``seconds`` of sampling, the smallest
-        ``ess_bulk``, ``ess_per_second``, the largest ``r_hat``, and ``divergences``.
+        A row for each sampler: ``algorithm``; the ``seconds`` of its fit without compilation, the
+        ``compile_seconds``, and the whole wait, ``total_seconds``; the smallest ``ess_bulk``, and
+        ``ess_per_second`` of ``seconds``; the largest ``r_hat``; and ``divergences``. Where a fit
+        has no record of its compilation, ``compile_seconds`` is NaN and ``seconds`` may hold some.
     agree : bool
         Whether all converged, and no difference is beyond Monte Carlo error.
     verdict : str
@@ -95,13 +98,13 @@ def _parameters(fits: Sequence[Fit]) -> pd.DataFrame:
 
 
 def _sampler_row(fit: Fit) -> dict[str, object]:
-    seconds = float(fit.attrs.get("sampling_time", fit.attrs["fit_time"]))
+    costs = timing.costs(fit.attrs)
     ess = fit.convergence["ess_bulk"].min() if fit.is_mcmc else math.nan
     return {
         "algorithm": algorithm(fit),
-        "seconds": seconds,
+        **costs,
         "ess_bulk": ess,
-        "ess_per_second": ess / seconds,
+        "ess_per_second": ess / costs["seconds"],
         "r_hat": fit.convergence["r_hat"].max() if fit.is_mcmc else math.nan,
         "divergences": fit.divergences,
     }
@@ -138,6 +141,29 @@ def _verdict(first: Fit, other: Fit, rows: pd.DataFrame, limit: float) -> tuple[
     )
 
 
+def _speed(samplers: pd.DataFrame, agree: bool) -> list[str]:
+    """Which sampler is the faster, if they found one posterior and were timed alike."""
+    untimed = [f"“{name}”" for name in samplers.index[samplers["compile_seconds"].isna()]]
+    if untimed:
+        return [
+            f"Compilation was not timed for {' or '.join(untimed)}, whose seconds may include it "
+            "and leave out the set-up, so the speeds are not compared."
+        ]
+    ranked = samplers.dropna(subset="ess_per_second").sort_values("ess_per_second", ascending=False)
+    if not agree or len(ranked) < 2:
+        return []
+    ratio = ranked["ess_per_second"].iloc[0] / ranked["ess_per_second"].iloc[1]
+    if ratio < 1.5:
+        return []
+    fast, slow = (f"“{name}”" for name in ranked.index[:2])
+    waits = [number(seconds) for seconds in ranked["total_seconds"]]
+    return [
+        f"With compilation left out of both, {fast} gave {ratio:,.{int(ratio < 10)}f} times as "
+        f"many effective draws a second as {slow}.",
+        f"The whole wait was {waits[0]} s for {fast} and {waits[1]} s for {slow}.",
+    ]
+
+
 def compare_fits(fits: Sequence[Fit]) -> SamplerComparison:
     """`compare_samplers` for fits that are known to be of one model."""
     parameters = _parameters(fits)
@@ -148,14 +174,8 @@ def compare_fits(fits: Sequence[Fit]) -> SamplerComparison:
         _verdict(fits[0], other, parameters[[n == other.name for n in parameters.sampler]], limit)
         for other in fits[1:]
     ]
-    sentences = [sentence for _, sentence in verdicts]
-    speeds = samplers["ess_per_second"].dropna().sort_values(ascending=False)
     agree = all(agrees for agrees, _ in verdicts)
-    if agree and len(speeds) > 1 and speeds.iloc[0] >= 1.5 * speeds.iloc[1]:
-        sentences.append(
-            f"“{speeds.index[0]}” gave {speeds.iloc[0] / speeds.iloc[1]:,.0f} times as many "
-            f"effective draws a second as “{speeds.index[1]}”."
-        )
+    sentences = [sentence for _, sentence in verdicts] + _speed(samplers, agree)
     return SamplerComparison(parameters, samplers, agree, " ".join(sentences))
 
 

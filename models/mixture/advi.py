@@ -5,6 +5,7 @@ The approximation is N(mean, diag(sd²)) on PyMC's unconstrained scale. With x =
     ∂ELBO/∂mean = E ∇log p(x)        ∂ELBO/∂log sd = E[sd ε ∇log p(x)] + 1
 """
 
+import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 
+from gibbsmith.core import timing
 from gibbsmith.core.compat import without_blas_notice
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
@@ -48,11 +50,13 @@ def fit_gaussian(
     Each step uses the antithetic pair ±ε, and moves a mean in multiples of its own sd, so that one
     learning rate serves every coordinate. The answer is the average over the last window.
     """
+    began = time.perf_counter()
     point = {variable.name: np.asarray(mean[variable.name]) for variable in model.value_vars}
     (logp,), flat = join_nonshared_inputs(point, [model.logp()], model.value_vars)
     logp = rewrite_pregrad(logp)
     with without_blas_notice():
         evaluate = compile_graph([flat], [logp, pt.grad(logp, flat)])
+    timing.count_compilation(began, time.perf_counter())
     evaluate.trust_input = True
     state = np.array([np.concatenate([np.ravel(d[key]) for key in point]) for d in (mean, sd)])
     state[1] = np.log(state[1])

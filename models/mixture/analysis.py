@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
-from gibbsmith.core import compat, results
+from gibbsmith.core import compat, results, timing
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.threads import in_threads
@@ -156,7 +156,7 @@ def compare_methods(inputs: Inputs, fits: Mapping[str, Result]) -> pd.DataFrame:
         rows.append(
             {
                 "method": attrs[name]["method"],
-                "seconds": attrs[name]["sampling_time"],
+                **timing.costs(attrs[name]),
                 "density_distance": distances[name][0],
                 "coclustering_agreement": 1 - np.abs(pairs[name] - pairs[reference])[above].mean(),
                 "n_clusters": counts.mean(),

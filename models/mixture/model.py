@@ -213,7 +213,8 @@ class DPMixture(Model[Mixture]):
         Returns
         -------
         pandas.DataFrame
-            For each fit: its ``method`` and ``seconds``; ``density_distance``, the total variation
+            For each fit: its ``method``; ``seconds``, ``compile_seconds`` and ``total_seconds``, as
+            in `compare_samplers`; ``density_distance``, the total variation
             between predictive densities; ``coclustering_agreement``, one less the mean absolute
             difference over pairs of records; the mean and sd of ``n_clusters`` and ``precision``
             (its geometric mean over several variables); ``band_area``, the area of the density's

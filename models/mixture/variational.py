@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gibbsmith.core import timing
 from gibbsmith.core.checks import counted, one_of, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Groups, Values
@@ -71,7 +72,7 @@ def approximate(
     else:
         groups = _by_advi(inputs, ends[0], iterations, plan.draws, rng)
     attrs = groups["posterior"].attrs
-    attrs |= {"sampler": method.upper(), "sampling_time": time.perf_counter() - began}
+    attrs |= {"sampler": method.upper(), "sampling_time": timing.worked(began, time.perf_counter())}
     if not attrs["converged"]:
         warn(
             f"{method.upper()} has not converged within {counted(iterations, 'iteration')}. "

@@ -1,0 +1,83 @@
+"""How long a fit took, with its compilation told apart from its work."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import event
+
+_RUNNING: list["Stopwatch"] = []
+
+
+class Stopwatch(event.Listener):
+    """Notes when any thread of this process compiles. Moments are those of `time.perf_counter`.
+
+    Numba compiles a function, or loads it from a cache, at its first call, wherever that falls. It
+    holds one lock for both, which is watched. `count_compilation` declares any other kind.
+    """
+
+    def __init__(self) -> None:
+        self.began = time.perf_counter()
+        #: Each moment at which compilation starts (1) or ends (-1). Such spans may overlap.
+        self.changes: list[tuple[float, int]] = []
+
+    def on_start(self, event: Any) -> None:
+        self.changes.append((time.perf_counter(), 1))
+
+    def on_end(self, event: Any) -> None:
+        self.changes.append((time.perf_counter(), -1))
+
+    def compiled(self, start: float, end: float) -> float:
+        """The seconds between two moments in which anything was being compiled."""
+        total, depth, last = 0.0, 0, start
+        for moment, change in [*sorted(self.changes), (end, 0)]:
+            now = min(max(moment, start), end)
+            total += now - last if depth else 0.0
+            depth, last = max(depth + change, 0), now
+        return total
+
+    def times(self) -> dict[str, float]:
+        """A fit's attributes, if it ends now."""
+        now = time.perf_counter()
+        return {"fit_time": now - self.began, "compile_time": self.compiled(self.began, now)}
+
+
+@contextmanager
+def stopwatch() -> Iterator[Stopwatch]:
+    """A running stopwatch. Fits take turns, so a second runs only for a fit within a fit."""
+    watch = Stopwatch()
+    _RUNNING.append(watch)
+    try:
+        with event.install_listener("numba:compiler_lock", watch):
+            yield watch
+    finally:
+        _RUNNING.remove(watch)
+
+
+def count_compilation(start: float, end: float) -> None:
+    """Declare the time between two moments to be compilation."""
+    if start < end:
+        for watch in _RUNNING:
+            watch.changes += [(start, 1), (end, -1)]
+
+
+def worked(start: float, end: float) -> float:
+    """The seconds between two moments of a fit, less the compilation among them."""
+    return end - start - _RUNNING[-1].compiled(start, end)
+
+
+def costs(attrs: Mapping[Any, Any]) -> dict[str, float]:
+    """The columns of times for a fit with these attributes, in every table of speeds.
+
+    Without a known ``compile_time``, ``seconds`` is the sampler's own figure, which may hold
+    compilation and lacks the set-up.
+    """
+    whole, compiling = float(attrs["fit_time"]), float(attrs.get("compile_time", math.nan))
+    own = float(attrs.get("sampling_time", whole))
+    return {
+        "seconds": own if math.isnan(compiling) else whole - compiling,
+        "compile_seconds": compiling,
+        "total_seconds": whole,
+    }
