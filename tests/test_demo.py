@@ -19,7 +19,14 @@ def _no_sea_temperatures(tmp_path, monkeypatch):
 
 def test_there_is_an_example_of_each_model():
     kinds = [type(example.model) for example in demo.examples()]
-    assert kinds == [gs.RobustHierarchical, gs.SpatialGP, gs.MTD, gs.DPMixture]
+    assert kinds == [
+        gs.RobustHierarchical,
+        gs.RobustRegression,
+        gs.SpatialGP,
+        gs.MTD,
+        gs.DPMixture,
+        gs.BrownianMixture,
+    ]
 
 
 def test_without_the_sea_temperatures_michelson_stands_in_and_is_named():

@@ -9,6 +9,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import h5netcdf
 import matplotlib
 import matplotlib.image
 import pytest
@@ -125,10 +126,16 @@ def run_installed(site, *arguments, **variables):
 def check_demo(done, folder):
     models = {
         "hierarchical": gs.RobustHierarchical,
+        "regression": gs.RobustRegression,
         "spatial": gs.SpatialGP,
         "mtd": gs.MTD,
         "mixture": gs.DPMixture,
+        "brownian": gs.BrownianMixture,
     }
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 25_000_000
+    for path in folder.glob("*.nc"):
+        with h5netcdf.File(path) as file:
+            assert {"posterior", "log_likelihood", "log_prior", "constant_data"} <= set(file.groups)
     assert done.stderr == ""
     printed = " ".join(done.stdout.split())
     page = (folder / "report.html").read_text(encoding="utf-8")
@@ -141,6 +148,8 @@ def check_demo(done, folder):
         assert matplotlib.image.imread(folder / f"{name}.png").std() > 0.02
     for name, method in [("hierarchical", "nuts"), ("mtd", "nuts"), ("mixture", "cavi")]:
         assert gs.load(folder / f"{name}-{method}.nc")[1].posterior.attrs["method"] == method
+    assert "Do not trust" not in page
+    assert "With compilation left out of both" in page
     assert "Dublin wind, NUTS" in page
     assert "The range has collapsed" in page  # under the paper's covariance
     assert "Galaxies, variational" in page

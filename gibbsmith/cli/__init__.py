@@ -66,7 +66,7 @@ def report(fits: list[Path], /, *, out: Path, title: str | None = None) -> None:
 
 @app.command(name="demo")
 def run_demo(*, out: Path = Path("gibbsmith-demo")) -> None:
-    """Run the paper's four analyses on example data, without the network.
+    """Fit all six models to example data, without the network.
 
     Parameters
     ----------

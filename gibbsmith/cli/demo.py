@@ -1,6 +1,11 @@
-"""The paper's four analyses on example data, as ``gibbsmith demo`` runs them."""
+"""The six models on example data, as ``gibbsmith demo`` runs them.
+
+A saved fit holds a few numbers for each draw and record. So that whole fits stay small, the demo
+takes short stretches of the long data sets, and keeps few draws, many sweeps apart.
+"""
 
 import textwrap
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -17,6 +22,12 @@ from gibbsmith.models import checking
 from gibbsmith.models.base import Model
 from gibbsmith.models.rebuilding import rebuild
 from gibbsmith.models.shared.narrative import Figure, Story
+
+#: The only statement of the demo's time: the manual and the README give none.
+DURATION = (
+    "This takes about four minutes the first time, which compiles the samplers, and about one "
+    "minute after that."
+)
 
 
 class Rival(NamedTuple):
@@ -35,7 +46,12 @@ class Example(NamedTuple):
     title: str
     data: str
     model: Model
-    rival: Rival
+    options: dict[str, Any]
+    rival: Rival | None = None
+
+
+#: Half of a chain is tuning, as by default, and no draw is thinned away: its speed is compared.
+NUTS: dict[str, Any] = {"method": "nuts", "draws": 400, "tune": 400}
 
 
 def hierarchical_example() -> Example:
@@ -51,58 +67,83 @@ def hierarchical_example() -> Example:
         )
         model = gs.RobustHierarchical(gs.data.load("michelson"), "speed", "experiment")
     # With a handful of groups, NUTS needs short steps to avoid divergences.
-    rival = Rival("nuts", "NUTS", model, {"method": "nuts", "target_accept": 0.99})
-    return Example("hierarchical", title, data, model, rival)
+    rival = Rival("nuts", "NUTS", model, NUTS | {"target_accept": 0.99})
+    return Example("hierarchical", title, data, model, {"draws": 250}, rival)
+
+
+def regression_example() -> Example:
+    """A line for each child, with a few measurements that look wrong."""
+    model = gs.RobustRegression(gs.data.load("orthodont"), "distance ~ age * sex + (age | child)")
+    data = "a distance in the skulls of 27 children, at four ages"
+    return Example("regression", "Growing faces", data, model, {"draws": 200, "thin": 16})
 
 
 def spatial_example() -> Example:
     """The extended covariance against the paper's."""
-    rain = gs.data.load("colorado_rain")
+    rain = gs.data.load("colorado_rain").query("year <= 1973")
     declare = partial(gs.SpatialGP, rain, coords=["lon", "lat"], time="year", lonlat=True)
     model = declare("rain ~ elevation", site_noise=True, time_field="independent")
-    rival = Rival("paper", "the paper's covariance", declare("rain ~ elevation + C(year)"), {})
-    data = "16 years of annual totals at 80 stations"
-    return Example("spatial", "Colorado rainfall", data, model, rival)
+    paper = declare("rain ~ elevation + C(year)")
+    rival = Rival("paper", "the paper's covariance", paper, {"draws": 125})
+    data = "six years of annual totals at 80 stations"
+    return Example("spatial", "Colorado rainfall", data, model, {"draws": 200, "thin": 3}, rival)
 
 
 def markov_example() -> Example:
     """Three strengths of wind, which depend on the last three days."""
-    speed = gs.data.load("irish_wind")["speed"].head(730)
+    speed = gs.data.load("irish_wind")["speed"].head(365)
     model = gs.MTD(gs.code_bins(speed, 3, labels=["light", "moderate", "strong"]), 3)
-    rival = Rival("nuts", "NUTS", model, {"method": "nuts", "draws": 500, "tune": 500})
-    return Example("mtd", "Dublin wind", "two years of daily speeds, in three bins", model, rival)
+    data, rival = "a year of daily speeds, in three bins", Rival("nuts", "NUTS", model, NUTS)
+    return Example("mtd", "Dublin wind", data, model, {"draws": 250, "thin": 8}, rival)
 
 
 def mixture_example() -> Example:
     """The galaxies, by Gibbs and by the variational algorithm."""
     model = gs.DPMixture(gs.data.load("galaxies")["velocity"])
-    rival = Rival("cavi", "variational inference", model, {"method": "cavi"})
-    return Example("mixture", "Galaxies", "the velocities of 82 galaxies", model, rival)
+    rival = Rival("cavi", "variational inference", model, {"method": "cavi", "draws": 500})
+    data = "the velocities of 82 galaxies"
+    return Example("mixture", "Galaxies", data, model, {"draws": 200, "thin": 32}, rival)
+
+
+def brownian_example() -> Example:
+    """Regimes of volatility, in a calm year that turns stormy."""
+    model = gs.BrownianMixture(gs.data.load("sp500")[2025:2275], "ret", increments=True)
+    data = "250 daily returns of the S&P 500"
+    return Example("brownian", "Share prices", data, model, {"draws": 200, "thin": 20})
 
 
 def examples() -> list[Example]:
-    """One example for each of the paper's four models."""
-    return [hierarchical_example(), spatial_example(), markov_example(), mixture_example()]
+    """One example for each of the six models."""
+    return [
+        hierarchical_example(),
+        regression_example(),
+        spatial_example(),
+        markov_example(),
+        mixture_example(),
+        brownian_example(),
+    ]
 
 
 def run(folder: Path) -> None:
     """Fit the examples, print their headlines, and write the fits, figures and report."""
-    print("This takes about a minute. The first run takes longer, to compile the samplers.\n")
-    fits = {}
-    for name, title, data, model, rival in examples():
+    print(textwrap.fill(DURATION, 88), end="\n\n")
+    began, fits = time.perf_counter(), {}
+    for name, title, data, model, options, rival in examples():
         print(f"{title} ({type(model).__name__})")
         _show(f"Data: {data}.")
-        idata = fits[f"{title}, Gibbs"] = _fit(model, folder / f"{name}.nc")
+        idata = fits[f"{title}, Gibbs"] = _fit(model, folder / f"{name}.nc", **options)
         story = story_of(idata)
         _show(story.findings[0])
         _save_figure(story.figures[0], folder / f"{name}.png")
-        # A rival's shortcomings belong beside the comparison. The fit records them for the report.
-        with warnings.catch_warnings(action="ignore", category=gs.FitWarning):
-            second = _fit(rival.model, folder / f"{name}-{rival.name}.nc", **rival.options)
-        fits[f"{title}, {rival.title}"] = second
-        _show(f"The report compares this with {rival.title}.")
+        if rival:
+            # Its shortcomings belong beside the comparison. The fit records them for the report.
+            with warnings.catch_warnings(action="ignore", category=gs.FitWarning):
+                second = _fit(rival.model, folder / f"{name}-{rival.name}.nc", **rival.options)
+            fits[f"{title}, {rival.title}"] = second
+            _show(f"The report compares this with {rival.title}.")
         print()
     gs.report(fits, folder / "report.html", title="gibbsmith demo")
+    print(f"That took {time.perf_counter() - began:,.0f} seconds.")
     print(f"The fits and figures are in {folder}. Open {folder / 'report.html'}")
 
 
