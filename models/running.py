@@ -55,7 +55,7 @@ class Plan(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Variables as chains × draws × their own axes, and the sampler's statistics, name and times."""
+    """Variables as chains × draws × their own axes, with statistics and the fit's attributes."""
 
     draws: Values
     stats: xr.Dataset

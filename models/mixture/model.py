@@ -214,11 +214,10 @@ class DPMixture(Model[Mixture]):
         -------
         pandas.DataFrame
             For each fit: its ``method``; ``seconds``, ``compile_seconds`` and ``total_seconds``, as
-            in `compare_samplers`; ``density_distance``, the total variation
-            between predictive densities; ``coclustering_agreement``, one less the mean absolute
-            difference over pairs of records; the mean and sd of ``n_clusters`` and ``precision``
-            (its geometric mean over several variables); ``band_area``, the area of the density's
-            95% band; and ``elbo``.
+            in `compare_samplers`; ``density_distance``, the total variation between predictive
+            densities; ``coclustering_agreement``, one less the mean absolute difference over pairs
+            of records; the mean and sd of ``n_clusters`` and ``precision`` (its geometric mean over
+            several variables); ``band_area``, the area of the density's 95% band; and ``elbo``.
         """
         if not isinstance(fits, dict):
             raise InputError('compare_methods takes a dict, such as {"gibbs": a, "cavi": b}.')

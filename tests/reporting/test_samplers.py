@@ -7,6 +7,7 @@ from gibbsmith.core import compat, results
 from gibbsmith.reporting import trust
 from gibbsmith.reporting.fits import Fit
 from tests.models.toy import Toy
+from tests.support import ROOT
 
 MODEL = Toy(np.random.default_rng(0).normal(size=40), ["a", "b"] * 20)
 CENTRE, SPREAD = MODEL._definition.posterior()
@@ -44,6 +45,32 @@ def test_two_correct_runs_agree_with_the_error_of_a_median(first, second):
     np.testing.assert_allclose(found.parameters["mcse"], expected, rtol=0.45)
     speeds = found.samplers
     np.testing.assert_allclose(speeds["ess_per_second"], speeds["ess_bulk"] / speeds["seconds"])
+
+
+def timed(idata, **times):
+    posterior = compat.group(idata, "posterior").assign_attrs(times)
+    return results.with_groups(idata, posterior=posterior)
+
+
+def test_speed_leaves_out_compilation_but_not_set_up_and_the_wait_is_beside_it(first):
+    ours = timed(first, fit_time=32.0, compile_time=30.0, sampling_time=0.1)
+    theirs = timed(first, fit_time=12.0, compile_time=5.0, sampling_time=7.0)
+    found = gs.compare_samplers({"theirs": theirs, "ours": ours})
+    times = found.samplers[["seconds", "compile_seconds", "total_seconds"]]
+    assert times.to_numpy().tolist() == [[7, 5, 12], [2, 30, 32]]
+    assert "left out of both, “ours” gave 3.5 times as many" in found.verdict
+    assert "The whole wait was 32.0 s for “ours” and 12.0 s for “theirs”." in found.verdict
+
+
+def test_a_fit_saved_without_its_compile_time_keeps_its_times_and_enters_no_race():
+    old = gs.load(ROOT / "tests/reporting/saved/format-1/hierarchical.nc")[1]
+    attrs = old.posterior.attrs
+    found = gs.compare_samplers({"old": old, "new": timed(old, fit_time=1e6, compile_time=1.0)})
+    row = found.samplers.loc["old"]
+    assert (row["seconds"], row["total_seconds"]) == (attrs["sampling_time"], attrs["fit_time"])
+    assert np.isnan(row["compile_seconds"])
+    assert "Compilation was not timed for “old”," in found.verdict
+    assert "times as many" not in found.verdict
 
 
 def test_a_shift_of_a_quarter_of_a_standard_deviation_is_caught(first, second):
