@@ -131,7 +131,7 @@ class Model(Generic[D]):
             Sweeps, or NUTS iterations, for each kept draw.
         cores : int, optional
             Worker processes. By default they are used only where they save time. They never
-            change the draws.
+            change the draws of Gibbs. Through rounding, they may change those of NUTS.
         random_seed : int or numpy.random.Generator, optional
             The seed that was used is recorded in the result's attributes.
         progressbar : bool, optional
@@ -174,9 +174,9 @@ class Model(Generic[D]):
             if "sample_stats" in groups and not (method == "gibbs" and self._definition.exact):
                 warn_unless_converged(groups["posterior"], groups["sample_stats"])
             groups = self._complete(groups, method, plan)
-        # A sampler whose compilation cannot be measured has said so.
+        # A sampler whose compilation cannot be measured has set its own `compile_time`.
         attrs = watch.times() | groups["posterior"].attrs
-        groups["posterior"].attrs |= attrs | {"notices": encoding.dumps(notices)}
+        groups["posterior"].attrs = attrs | {"notices": encoding.dumps(notices)}
         for notice in notices:
             warn(notice)
         return compat.make_result(groups)

@@ -33,7 +33,7 @@ def fit_many(
         As in ``fit``.
     executor : concurrent.futures.Executor, optional
         Where to run the fits, such as a process pool or Dask's ``client.get_executor()``. It
-        does not change the results. By default they run here, in turn.
+        does not change the results, but for rounding in NUTS. By default they run here, in turn.
     random_seed : int or numpy.random.Generator, optional
         Gives each position in `models` its seed.
     **options

@@ -49,7 +49,7 @@ class Sampling:
     thin
         Sweeps for each kept draw.
     cores
-        Worker processes. They never change the draws.
+        Worker processes. They never change Gibbs's draws; rounding may change those of NUTS.
     random_seed
         Makes the fit repeatable.
     progressbar
