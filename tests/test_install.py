@@ -149,7 +149,7 @@ def check_demo(done, folder):
     for name, method in [("hierarchical", "nuts"), ("mtd", "nuts"), ("mixture", "cavi")]:
         assert gs.load(folder / f"{name}-{method}.nc")[1].posterior.attrs["method"] == method
     assert "Do not trust" not in page
-    assert "With compilation left out of both" in page
+    assert ">compile_seconds<" in page
     assert "Dublin wind, NUTS" in page
     assert "The range has collapsed" in page  # under the paper's covariance
     assert "Galaxies, variational" in page

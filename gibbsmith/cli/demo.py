@@ -25,7 +25,7 @@ from gibbsmith.models.shared.narrative import Figure, Story
 
 #: The only statement of the demo's time: the manual and the README give none.
 DURATION = (
-    "This takes about four minutes the first time, which compiles the samplers, and about one "
+    "This takes three to five minutes the first time, which compiles the samplers, and about a "
     "minute after that."
 )
 
@@ -50,8 +50,9 @@ class Example(NamedTuple):
     rival: Rival | None = None
 
 
-#: Half of a chain is tuning, as by default, and no draw is thinned away: its speed is compared.
-NUTS: dict[str, Any] = {"method": "nuts", "draws": 400, "tune": 400}
+def _nuts(model: Model, draws: int, **options: Any) -> Rival:
+    """Its speed is compared, so half of a chain is tuning, as by default, and none is thinned."""
+    return Rival("nuts", "NUTS", model, {"method": "nuts", "draws": draws, "tune": draws} | options)
 
 
 def hierarchical_example() -> Example:
@@ -67,7 +68,7 @@ def hierarchical_example() -> Example:
         )
         model = gs.RobustHierarchical(gs.data.load("michelson"), "speed", "experiment")
     # With a handful of groups, NUTS needs short steps to avoid divergences.
-    rival = Rival("nuts", "NUTS", model, NUTS | {"target_accept": 0.99})
+    rival = _nuts(model, 400, target_accept=0.99)
     return Example("hierarchical", title, data, model, {"draws": 250}, rival)
 
 
@@ -93,7 +94,7 @@ def markov_example() -> Example:
     """Three strengths of wind, which depend on the last three days."""
     speed = gs.data.load("irish_wind")["speed"].head(365)
     model = gs.MTD(gs.code_bins(speed, 3, labels=["light", "moderate", "strong"]), 3)
-    data, rival = "a year of daily speeds, in three bins", Rival("nuts", "NUTS", model, NUTS)
+    data, rival = "a year of daily speeds, in three bins", _nuts(model, 500)
     return Example("mtd", "Dublin wind", data, model, {"draws": 250, "thin": 8}, rival)
 
 
@@ -106,7 +107,7 @@ def mixture_example() -> Example:
 
 
 def brownian_example() -> Example:
-    """Regimes of volatility, in a calm year that turns stormy."""
+    """Regimes of volatility, in a calm year with one storm."""
     model = gs.BrownianMixture(gs.data.load("sp500")[2025:2275], "ret", increments=True)
     data = "250 daily returns of the S&P 500"
     return Example("brownian", "Share prices", data, model, {"draws": 200, "thin": 20})

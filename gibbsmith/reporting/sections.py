@@ -86,11 +86,16 @@ def _samplers(fits: Sequence[Fit]) -> Part:
         f"Differences from “{fits[0].name}”, the largest first. z is in Monte Carlo standard "
         "errors, and z_spread compares the widths."
     )
-    speed = (
-        "Speed and health. total_seconds is the whole wait. Where compile_seconds is given, "
-        "seconds and ess_per_second count all of the fit but that."
-    )
-    tables = [table(speed, found.samplers), table(caption, found.parameters.iloc[order])]
+    speed = found.samplers[["ess_per_second", "seconds", "compile_seconds", "total_seconds"]]
+    tables = [
+        table(
+            "Speed. total_seconds is the whole wait. Where compile_seconds is given, the first two "
+            "columns count all of the fit but that.",
+            speed,
+        ),
+        table("Health", found.samplers.drop(columns=speed.columns)),
+        table(caption, found.parameters.iloc[order]),
+    ]
     compare_methods = getattr(fits[0].model, "compare_methods", None)
     if compare_methods:
         costs = compare_methods({fit.name: fit.idata for fit in fits})
