@@ -86,8 +86,14 @@ def _samplers(fits: Sequence[Fit]) -> Part:
         f"Differences from “{fits[0].name}”, the largest first. z is in Monte Carlo standard "
         "errors, and z_spread compares the widths."
     )
+    speed = found.samplers[["ess_per_second", "seconds", "compile_seconds", "total_seconds"]]
     tables = [
-        table("Speed and health", found.samplers),
+        table(
+            "Speed. total_seconds is the whole wait. Where compile_seconds is given, the first two "
+            "columns count all of the fit but that.",
+            speed,
+        ),
+        table("Health", found.samplers.drop(columns=speed.columns)),
         table(caption, found.parameters.iloc[order]),
     ]
     compare_methods = getattr(fits[0].model, "compare_methods", None)
