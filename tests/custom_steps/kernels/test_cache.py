@@ -21,9 +21,11 @@ USE = "from kernels.caller import outer; print(outer(1), len(outer.stats.cache_h
 @pytest.fixture
 def kernels(tmp_path):
     folder = tmp_path / "kernels"
-    (folder / "shared").mkdir(parents=True)
-    for name in ("__init__.py", "shared/jit.py", "shared/cache.py"):
-        source = (ROOT / "custom_steps" / "kernels" / name).read_text(encoding="utf-8")
+    (folder / "shared" / "compiler").mkdir(parents=True)
+    ours = ROOT / "custom_steps" / "kernels"
+    compiler = [path.relative_to(ours) for path in ours.glob("shared/compiler/*.py")]
+    for name in ("__init__.py", "shared/jit.py", "shared/cache.py", *compiler):
+        source = (ours / name).read_text(encoding="utf-8")
         (folder / name).write_text(source.replace("gibbsmith.custom_steps.", ""), encoding="utf-8")
     (folder / "callee.py").write_text(CALLEE.format(1))
     (folder / "caller.py").write_text(CALLER)
@@ -44,12 +46,22 @@ def test_a_change_in_another_file_and_damage_are_both_noticed(kernels):
     assert [use(kernels), use(kernels)] == [(20, False), (20, True)]
     (kernels / "callee.py").write_text(CALLEE.format(2))
     assert use(kernels) == (30, False)
+    assert use(kernels, "from kernels.callee import inner; inner(1); ") == (30, True)
     outer, inner = sorted((kernels / "__pycache__").iterdir(), reverse=True)
     content = bytearray(outer.read_bytes())
     content[len(content) // 2] ^= 1
     outer.write_bytes(content)
     inner.write_bytes(b"")
-    assert [use(kernels), use(kernels)] == [(30, False), (30, True)]
+    assert use(kernels, "from kernels.callee import inner; assert inner(1) == 3; ") == (30, False)
+    assert use(kernels) == (30, True)
+
+
+@pytest.mark.slow
+def test_a_callee_that_python_calls_later_loads_beside_its_caller(kernels):
+    (kernels / "callee.py").write_text("import numpy as np\n" + CALLEE.format("np.ones(1)"))
+    (kernels / "caller.py").write_text(CALLER.replace("inner(x)", "int(inner(x)[0])"))
+    both = "from kernels.caller import inner, outer; outer(1); assert inner(1)[0] == 2; "
+    assert [use(kernels, both), use(kernels, both)] == [(20, False), (20, True)]
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Numba's pipeline, rearranged to compile a kernel and all that it calls as one program."""
