@@ -63,9 +63,7 @@ class Switching(Variant):
 
     def draw_labels(self, regimes: Regimes, rng: Generator) -> Ints:
         labels = np.empty(self.inputs.steps.span.size, np.int64)
-        switching.draw_labels(
-            self.inputs.steps, regimes, self.inputs.prior, *self._room(), labels, rng
-        )
+        self.sweep(regimes, labels, 0, rng)
         return labels
 
     def log_labels(self, regimes: Regimes, labels: Ints) -> float:

@@ -93,11 +93,16 @@ def run_sweeps(
     count: int,
     rng: np.random.Generator,
 ) -> None:
-    """Update the labels, then the motion, then the switching, `count` times."""
+    """Update the labels, then the motion, then the switching, `count` times.
+
+    A count of 0 draws the labels alone, which spares compiling `draw_labels` for Python too.
+    """
     size = regimes.weight.size
     nobody = np.zeros(size + 1, np.int64)
-    for _ in range(count):
+    for _ in range(max(count, 1)):
         draw_labels(steps, regimes, prior, logs, seen, labels, rng)
+        if count == 0:
+            break
         sums = motion.add_up(steps, labels, size)
         motion.draw_motion(steps, sums, nobody, nobody, regimes, prior, rng)
         draw_switching(steps, labels, regimes, prior, rng)
