@@ -160,7 +160,7 @@ class Model(Generic[D]):
             progressbar,
         )
         plan.require_memory(effort.width)
-        with _ONE_FIT, held_warnings() as notices:
+        with _ONE_FIT, plan.explaining_compilation(), held_warnings() as notices:
             began = time.perf_counter()
             # A stream apart from those of the chains, which PyMC spawns from the bare seed.
             rng = np.random.default_rng([plan.seed, 1])

@@ -1,5 +1,7 @@
 """The one call of ``pm.sample``, for sweep steps and for NUTS."""
 
+import logging
+import multiprocessing
 import signal
 import threading
 import time
@@ -20,6 +22,7 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.printing import lenient_output
 from gibbsmith.core.threads import available_cores
 from gibbsmith.core.types import Values
+from gibbsmith.custom_steps.kernels.shared.jit import before_compiling
 from gibbsmith.custom_steps.sweep import SweepStep
 
 #: A fit that is expected to take longer than this shows a progress bar.
@@ -33,6 +36,8 @@ MAX_CHAINS, MAX_THIN = 10_000, 1_000_000
 
 #: About how many numbers a draw costs beside its variables: statistics, labels and copies.
 OVERHEAD = 50
+
+COMPILING = "Compiling this model's sampler. This happens once; later fits start quickly."
 
 
 class Plan(NamedTuple):
@@ -52,6 +57,15 @@ class Plan(NamedTuple):
         asked = f"draws={self.draws:,}, tune={self.tune:,} and chains={self.chains:,}"
         what = f"A fit with {f'thin={every:,}, ' if every > 1 else ''}{asked}"
         results.require_memory(rows * (width + OVERHEAD), what, "Ask for fewer.")
+
+    def explaining_compilation(self) -> Any:
+        """A context that says once why the fit waits, if it compiles. Workers say nothing."""
+
+        def explain() -> None:
+            if self.progressbar is not False and multiprocessing.parent_process() is None:
+                logging.getLogger("pymc").info(COMPILING)
+
+        return before_compiling(explain)
 
 
 class Sample(NamedTuple):

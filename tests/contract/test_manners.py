@@ -89,6 +89,7 @@ def test_the_progress_bar_shows_and_changes_nothing(name, console):
 
 
 def test_a_short_fit_is_silent(name, console, capfd):
+    fit(name, progressbar=False)  # A fit that has to compile says so.
     fit(name)
     assert "".join([console.getvalue(), *capfd.readouterr()]).strip() == ""
 
