@@ -52,6 +52,8 @@ class BorrowingLower(QuickLower):
     What is returned comes from a ``cast``, and so is counted.
     """
 
+    context: Any
+
     def pre_lower(self) -> None:
         super().pre_lower()
         typemap, models = self.fndesc.typemap, self.context.data_model_manager

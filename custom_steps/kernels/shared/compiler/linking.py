@@ -32,6 +32,8 @@ class Piece(_Library):
 class Program(_Library):
     """A piece, with a private copy of all that it calls."""
 
+    _linking_libraries: list[Any]
+
     def __init__(self, main: Piece) -> None:
         super().__init__(main.codegen, main.name)
         self._main = main

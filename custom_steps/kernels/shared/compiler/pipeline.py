@@ -18,6 +18,7 @@ from numba.core.targetconfig import ConfigStack
 
 from gibbsmith.custom_steps.kernels.shared.compiler.borrowing import BorrowingLower
 from gibbsmith.custom_steps.kernels.shared.compiler.linking import Piece, Program
+from gibbsmith.custom_steps.kernels.shared.compiler.shortcuts import remembering
 
 
 class _Inherited(compiler.Flags):
@@ -95,6 +96,7 @@ class _Pipeline(compiler.CompilerBase):
         state = self.state
         state.flags = _Own(state.flags)
         state.flags.no_compile = True
+        state.typingctx = remembering(state.typingctx)
         # The context is this function's own copy, and its registries have just been loaded.
         state.targetctx.target = _Target
         state.targetctx.load_additional_registries = lambda: None

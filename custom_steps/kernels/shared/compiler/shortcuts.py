@@ -1,6 +1,8 @@
-"""Lowering of the commonest statements, with less work for Numba and for LLVM."""
+"""Typing and lowering of the commonest statements, with less work for Numba and for LLVM."""
 
+import copy
 import operator
+from functools import cache
 from typing import Any
 
 from llvmlite.ir import MDValue
@@ -23,6 +25,32 @@ def is_basic(index: Any) -> bool:
     """Whether indexing an array by this type gives an element or a view, and not a copy."""
     kinds = index if isinstance(index, types.BaseTuple) else [index]
     return all(isinstance(kind, types.Integer | types.SliceType) for kind in kinds)
+
+
+def _is_simple(key: Any, args: Any) -> bool:
+    """Whether this is an operator on numbers, or basic indexing, whose types never change."""
+    if key in (operator.getitem, operator.setitem) and type(args[0]) is types.Array:
+        if not is_basic(args[1]):
+            return False
+        args = args[2:]
+    numbers = all(isinstance(kind, types.Number | types.Boolean) for kind in args)
+    return numbers and getattr(key, "__module__", None) == "_operator"
+
+
+@cache
+def remembering(context: Any) -> Any:
+    """A typing context that searches Numba's overloads only once for each simple operation."""
+    remembered = cache(lambda function, args: context.resolve_function_type(function, args, {}))
+
+    def resolve(function: Any, args: Any, keywords: Any) -> Any:
+        plain = isinstance(function, types.Function) and not keywords
+        if plain and _is_simple(function.typing_key, args):
+            return remembered(function, tuple(args))
+        return context.resolve_function_type(function, args, keywords)
+
+    own = copy.copy(context)
+    own.resolve_function_type = resolve
+    return own
 
 
 class QuickLower(lowering.Lower):
