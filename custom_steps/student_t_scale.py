@@ -25,7 +25,7 @@ SMALL, LARGE = 2.0**-80, 2.0**80
 WIDTH = 1.0
 
 # The density is PyTensor's, so the update runs uncompiled.
-_slice: Any = draw_slice.py_func  # type: ignore[attr-defined]
+_slice: Any = getattr(draw_slice, "py_func", draw_slice)
 
 
 class StudentTScaleStep(GibbsStep):

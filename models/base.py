@@ -23,7 +23,13 @@ from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.models import checking
 from gibbsmith.models.definition import Definition
-from gibbsmith.models.running import MAX_CHAINS, MAX_THIN, Plan, one_blas_thread
+from gibbsmith.models.running import (
+    MAX_CHAINS,
+    MAX_THIN,
+    Plan,
+    explaining_compilation,
+    one_blas_thread,
+)
 from gibbsmith.models.sampling import warn_unless_converged
 
 D = TypeVar("D", bound=Definition)
@@ -148,7 +154,8 @@ class Model(Generic[D]):
         for name, ours in _ELSEWHERE.items():
             if name in options:
                 raise InputError(f"fit has no option {name!r}. Did you mean {ours!r}?")
-        with _ONE_FIT, timing.stopwatch() as watch, held_warnings() as notices:
+        explaining = explaining_compilation(progressbar)
+        with _ONE_FIT, timing.stopwatch() as watch, explaining, held_warnings() as notices:
             sampler = self._definition.sampler(method)
             effort = sampler.effort
             plan = Plan(
