@@ -88,29 +88,30 @@ class LagIndicatorStep(GibbsStep):
         self._owners: Ints = np.zeros(0, dtype=np.int64)
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        name, drawn = self.names[0], {}
+        name, drawn, column = self.names[0], {}, None
         if self._priors:
             weighing = self._weigh(values)
             given = {key: values[key] for key in self._priors}
             drawn = weighing.sweep(given, self._read_priors(values), rng)
-            table = weighing.log_weights(drawn)[:, 1:]
+            table, column = weighing.log_weights(drawn), weighing.pattern[1:]
         else:
             table = self._log_weights(values)[:, 1:]
         top = table.max(axis=0)
         if not np.isfinite(top).all():
             raise FloatingPointError(f"An element of {name!r} has no possible value.")
         cumulative = np.exp(table - top).cumsum(axis=0)
-        chosen = (cumulative[:-1] <= rng.random(top.size) * cumulative[-1]).sum(axis=0)
+        shares = cumulative[:-1] / cumulative[-1]
+        shares = shares if column is None else shares.take(column, axis=1)
+        chosen = (shares <= rng.random(shares.shape[1])).sum(axis=0)
         return {name: chosen.reshape(values[name].shape)} | drawn
 
     def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
         chosen = np.r_[0, np.ravel(values[self.names[0]])]
-        if self._priors:
-            table = self._weigh(values).log_weights(values)
-        else:
-            table = self._log_weights(values)
+        if not self._priors:
+            return float(self._log_weights(values)[chosen, np.arange(chosen.size)].sum())
+        weighing = self._weigh(values)
         rest = sum(prior.log_density(values) for prior in self._priors.values())
-        return float(table[chosen, np.arange(chosen.size)].sum() + rest)
+        return float(weighing.log_weights(values)[chosen, weighing.pattern].sum() + rest)
 
     def _check(self) -> None:
         self._owners = np.zeros(0, dtype=np.int64)

@@ -50,10 +50,10 @@ class Weighing:
         self.choices, self.pattern = _merged(*parts, self.map.places.T.reshape(shape))
 
     def log_weights(self, values: Mapping[str, np.ndarray]) -> Floats:
-        """The table."""
+        """The table, with a column for each `pattern`."""
         _, offset, powers, places = self.choices
         logs = np.log(np.maximum(self.packing.pack(values), SMALLEST))
-        return (offset + (powers * logs[places]).sum(axis=-1)).T.take(self.pattern, axis=1)
+        return (offset + (powers * logs[places]).sum(axis=-1)).T
 
     def sweep(
         self, values: Mapping[str, np.ndarray], prior: Values, rng: np.random.Generator
