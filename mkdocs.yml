@@ -37,6 +37,8 @@ plugins:
             merge_init_into_class: true
             filters: ["!^_"]
 
+extra_css: [tables.css]
+
 nav:
   - Start: index.md
   - Fitting and results: fitting.md
