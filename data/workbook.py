@@ -4,10 +4,18 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
 from xml.etree import ElementTree
 
-from python_calamine import CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+from python_calamine import (
+    CalamineSheet,
+    CalamineWorkbook,
+    CellError,
+    MergedCellsNotSupported,
+    SheetVisibleEnum,
+)
 
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import InputError, warn
@@ -20,9 +28,8 @@ _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _EXTENT = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 
 _CELL = re.compile(rb"<(?:\w+:)?c\b([^>]*)(?<!/)>(.*?)</(?:\w+:)?c>", re.S)
-_ERROR_TYPE = re.compile(rb"""\bt=["']e["']""")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
-_VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
+_VALUE = re.compile(rb"<(?:\w+:)?v>[^<]")
 _PLACE = re.compile(rb"""\br=["'](\w+)""")
 
 
@@ -37,9 +44,8 @@ def read_rows(content: bytes, name: str | None) -> Iterator[Row]:
         if content.startswith(_ZIP):
             _check_size(content)
         sheet = _choose(CalamineWorkbook.from_filelike(io.BytesIO(content)), name)
-        grid = sheet.to_python(skip_empty_area=False)
-        if content.startswith(_ZIP):
-            _warn_of_empty_results(_sheet_xml(content, sheet.name))
+        grid: list[list[Any]] = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+        xml = _sheet_xml(content, sheet.name) if content.startswith(_ZIP) else b""
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:
@@ -49,11 +55,14 @@ def read_rows(content: bytes, name: str | None) -> Iterator[Row]:
             f"This is not a workbook, or it is damaged or has a password ({error}). "
             "Save it again as xlsx or CSV."
         ) from None
+    _warn_of_errors(grid)
+    _warn_of_unsaved_formulas(xml)
     # A label merged down over its group's rows is stored in the top cell alone.
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
-        if left == right and top < len(grid) and left < len(grid[top]):
-            for row in grid[top + 1 : bottom + 1]:
-                row[left] = grid[top][left]
+    with suppress(MergedCellsNotSupported):
+        for (top, left), (bottom, right) in sheet.merged_cell_ranges:
+            if left == right and top < len(grid) and left < len(grid[top]):
+                for row in grid[top + 1 : bottom + 1]:
+                    row[left] = grid[top][left]
     return (Row(n, [_cell(value) for value in row]) for n, row in enumerate(grid, start=1))
 
 
@@ -95,20 +104,33 @@ def _sheet_xml(content: bytes, name: str) -> bytes:
         return archive.read(parts[(target[1:] if target[0] == "/" else f"xl/{target}").lower()])
 
 
-def _warn_of_empty_results(xml: bytes) -> None:
-    """The reader returns error cells, and formulas that were never calculated, as empty."""
-    if not (_ERROR_TYPE.search(xml) or _FORMULA.search(xml)):
-        return
-    errors, unsaved = [], []
-    for cell in _CELL.finditer(xml):
-        value, place = _VALUE.search(cell[2]), _PLACE.search(cell[1])
-        where = place[1].decode() if place else "a cell"
-        if _ERROR_TYPE.search(cell[1]) and value and value[1] != b"#N/A":
-            errors.append(f"{value[1].decode()} in {where}")
-        elif not value and _FORMULA.search(cell[2]) and b'"str"' not in cell[1]:
-            unsaved.append(where)
+def _warn_of_errors(grid: Sequence[Sequence[object]]) -> None:
+    """Name the error cells, except #N/A, which is how a spreadsheet spells a missing value."""
+    errors = [
+        f"{cell.value} in {_letters(column)}{number}"
+        for number, row in enumerate(grid, start=1)
+        for column, cell in enumerate(row)
+        if isinstance(cell, CellError) and cell.value != "#N/A"
+    ]
     if errors:
         warn(f"The sheet's error cells were read as missing: {listing(errors, 5)}.")
+
+
+def _letters(column: int) -> str:
+    """A spreadsheet's name for a column counted from 0."""
+    before, last = divmod(column, 26)
+    return (_letters(before - 1) if before else "") + chr(ord("A") + last)
+
+
+def _warn_of_unsaved_formulas(xml: bytes) -> None:
+    """The reader returns formulas that were never calculated as empty."""
+    if not _FORMULA.search(xml):
+        return
+    unsaved = []
+    for cell in _CELL.finditer(xml):
+        if _FORMULA.search(cell[2]) and not _VALUE.search(cell[2]) and b'"str"' not in cell[1]:
+            place = _PLACE.search(cell[1])
+            unsaved.append(place[1].decode() if place else "a cell")
     if unsaved:
         warn(
             f"The formulas in {listing(unsaved, 5)} have no saved value, and were read as missing. "
@@ -120,10 +142,11 @@ def _choose(book: CalamineWorkbook, name: str | None) -> CalamineSheet:
     if name is not None:
         for known in book.sheet_names:
             if known.strip().casefold() == str(name).strip().casefold():
-                return book.get_sheet_by_name(known)
+                return _sheet(book, known)
         raise InputError(f"There is no sheet {name!r}. The sheets are {book.sheet_names}.")
     visible = (s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible)
-    filled = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.start is not None]
+    sheets = (_sheet(book, known) for known in visible)
+    filled = [sheet for sheet in sheets if sheet.start is not None]
     if not filled:
         raise InputError("The workbook is empty.")
     filled = [sheet for sheet in filled if not _holds_notes(sheet)] or filled
@@ -132,6 +155,13 @@ def _choose(book: CalamineWorkbook, name: str | None) -> CalamineSheet:
             f"Several sheets hold data: {[sheet.name for sheet in filled]}. Name one as sheet."
         )
     return filled[0]
+
+
+def _sheet(book: CalamineWorkbook, name: str) -> CalamineSheet:
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:  # an ods file
+        return book.get_sheet_by_name(name, load_merged_cells=False)
 
 
 def _holds_notes(sheet: CalamineSheet) -> bool:
@@ -143,6 +173,8 @@ def _holds_notes(sheet: CalamineSheet) -> bool:
 
 
 def _cell(value: object) -> Cell:
+    if isinstance(value, CellError):
+        return ""
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):

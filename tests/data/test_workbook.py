@@ -1,4 +1,6 @@
 import datetime
+import io
+import zipfile
 
 import openpyxl
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 import gibbsmith as gs
 from tests.data.forms import saved, workbook
 
-pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning", "error::DeprecationWarning")
 
 ROWS = [["g", "x"], ["a", 1], ["b", 2]]
 
@@ -28,6 +30,22 @@ def test_a_label_merged_down_belongs_to_all_its_rows(read):
         book.active.append(row)
     book.active.merge_cells("A2:A3")
     assert read(saved(book))["g"] == ["a", "a", "b"]
+
+
+@pytest.mark.parametrize("sheet", [None, "one"])
+def test_an_ods_file_is_read(read, sheet):
+    def cell(value):
+        kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+        text = f"<text:p>{value}</text:p>"
+        return f"<table:table-cell office:value-type={kind}>{text}</table:table-cell>"
+
+    rows = "".join(f"<table:table-row>{''.join(map(cell, r))}</table:table-row>" for r in ROWS)
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="one">{rows}</table:table>')
+    assert read(stream.getvalue(), sheet=sheet) == {"g": ["a", "b"], "x": [1, 2]}
 
 
 def test_a_sheet_of_notes_is_passed_over(read):
@@ -77,6 +95,15 @@ def test_error_cells_and_uncalculated_formulas_are_named(read):
     first, second = (str(warning.message) for warning in said)
     assert first.endswith("missing: '#DIV/0! in B4'.")
     assert "'B5' have no saved value" in second
+
+
+@pytest.mark.parametrize("column", ["C", "Z", "AA", "BA"])
+def test_an_error_cell_is_named_as_the_spreadsheet_names_it(read, column):
+    book = openpyxl.Workbook()
+    for row, value in enumerate(["x", 1, "#REF!", 3], start=2):
+        book.active[f"{column}{row}"] = value
+    with pytest.warns(gs.FitWarning, match=f"'#REF! in {column}4'"):
+        assert read(saved(book)) == {"x": [1, None, 3]}
 
 
 def test_damage_at_any_byte_gives_an_input_error_or_the_same_table(read):
