@@ -154,6 +154,7 @@ def test_a_printed_shape_is_refused_under_the_stated_priors(name):
         harness.check_conditional(right)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRINTED)
 def test_a_printed_shape_fails_the_joint_test(name):
     with pytest.raises(AssertionError, match=f"level of {name} "):

@@ -194,6 +194,7 @@ def test_skewed_data_is_told_of_the_other_kernel_and_normal_data_is_not():
     assert "location-scale" in advice.of_kernel(gs.DPMixture(np.exp(y / 1.5))._definition.inputs)
 
 
+@pytest.mark.slow
 def test_the_enzymes_name_the_kernel_that_finds_their_two_modes():
     y = pd.read_csv(outside_data("enzyme.csv"))["activity"]
     with pytest.warns(gs.FitWarning, match='kernel="location-scale"'):

@@ -60,6 +60,7 @@ def test_on_the_sphere_the_angle_is_a_compass_bearing_and_the_ratio_one_of_kilom
     assert_covers(dense.fit(gs.SpatialGP(data, "z ~ 1", ["lat", "lon"], **options)), 120, 4)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_the_anisotropy_is_that_of_a_quadrature():
     data = dense.simulated(sites=12, times=(1, 2), missing=2)
     axis = np.linspace(-4.2, 4.2, 29)

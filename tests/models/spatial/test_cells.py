@@ -146,6 +146,7 @@ def test_each_conditional_is_the_joint(name):
     harness.check_conditional(step, points=3, tolerance=1e-7)
 
 
+@pytest.mark.slow
 def test_known_errors_give_the_posterior_of_a_quadrature():
     model, data = build("errors")
     error, logs = np.median(data.dropna().query("se > 0")["se"] ** 2), np.linspace(-9, 6, 90)

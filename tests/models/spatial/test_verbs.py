@@ -46,6 +46,7 @@ def test_scores_are_the_dense_predictive_densities():
     assert list(score.index) == list("abcdef")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twins", [0, 3])
 def test_a_gap_is_scored_as_without_its_imputed_value_even_when_the_nugget_is_tiny(twins):
     """Other sites say next to nothing here, so every draw of their gaps gives one answer."""
