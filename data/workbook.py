@@ -44,6 +44,8 @@ def read_rows(content: bytes, name: str | None) -> Iterator[Row]:
         if content.startswith(_ZIP):
             _check_size(content)
         sheet = _choose(CalamineWorkbook.from_filelike(io.BytesIO(content)), name)
+        if sheet.end is not None:  # Only xlsx declares its extent in advance.
+            _check_extent(sheet.end[0] + 1, sheet.end[1] + 1)
         grid: list[list[Any]] = sheet.to_python(skip_empty_area=False, preserve_errors=True)
         xml = _sheet_xml(content, sheet.name) if content.startswith(_ZIP) else b""
     except (InputError, KeyboardInterrupt, SystemExit):
@@ -79,11 +81,15 @@ def _check_size(content: bytes) -> None:
                 extent = _EXTENT.search(stream.read(2048))
             if extent:
                 width = sum((c - 64) * 26**i for i, c in enumerate(reversed(extent[1])))
-                if width * int(extent[2]) > MAX_CELLS:
-                    raise InputError(
-                        f"A sheet reaches cell {(extent[1] + extent[2]).decode()}, beyond the "
-                        f"limit of {MAX_CELLS:,} cells. Copy the table to a new workbook."
-                    )
+                _check_extent(int(extent[2]), width)
+
+
+def _check_extent(height: int, width: int) -> None:
+    if height * width > MAX_CELLS:
+        raise InputError(
+            f"A sheet reaches cell {_letters(width - 1)}{height}, beyond the limit of "
+            f"{MAX_CELLS:,} cells. Copy the table to a new workbook."
+        )
 
 
 def _sheet_xml(content: bytes, name: str) -> bytes:

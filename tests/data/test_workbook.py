@@ -32,8 +32,7 @@ def test_a_label_merged_down_belongs_to_all_its_rows(read):
     assert read(saved(book))["g"] == ["a", "a", "b"]
 
 
-@pytest.mark.parametrize("sheet", [None, "one"])
-def test_an_ods_file_is_read(read, sheet):
+def ods():
     def cell(value):
         kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
         text = f"<text:p>{value}</text:p>"
@@ -45,7 +44,18 @@ def test_an_ods_file_is_read(read, sheet):
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
         archive.writestr("content.xml", f'<table:table table:name="one">{rows}</table:table>')
-    assert read(stream.getvalue(), sheet=sheet) == {"g": ["a", "b"], "x": [1, 2]}
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("sheet", [None, "one"])
+def test_an_ods_file_is_read(read, sheet):
+    assert read(ods(), sheet=sheet) == {"g": ["a", "b"], "x": [1, 2]}
+
+
+def test_the_limit_on_cells_holds_for_a_sheet_that_declares_no_extent(read, monkeypatch):
+    monkeypatch.setattr("gibbsmith.data.workbook.MAX_CELLS", 5)
+    with pytest.raises(gs.InputError, match="reaches cell B3"):
+        read(ods())
 
 
 def test_a_sheet_of_notes_is_passed_over(read):
