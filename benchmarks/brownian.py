@@ -75,7 +75,7 @@ def _hmmlearn(model: Any, table: pd.DataFrame, test: pd.DataFrame) -> measure.Ra
         f"package arch gives {' and '.join(others)}. {breaches} days fell below our 1% quantile."
     )
     answers = f"held-out log density {score - peer:+.4f} a day"
-    figures = ours, theirs, theirs / ours, 1, answers, bool(score > peer)
+    figures = ours, theirs, theirs / ours, answers, bool(score > peer)
     return measure.Race("Brownian, S&P 500", "hmmlearn's search", "s", *figures, note=note)
 
 
@@ -94,7 +94,7 @@ def races() -> list[measure.Race]:
         "draws a chain."
     )
     peer = "NUTS (PyMC), labels summed out"
-    nuts = measure.race("Brownian, S&P 500", peer, 30, *sides, names, note, measure.SEEDS[:1])
+    nuts = measure.race("Brownian, S&P 500", peer, *sides, names, note, measure.SEEDS[:1])
     return [nuts, _hmmlearn(model, table, test)]
 
 

@@ -110,7 +110,6 @@ def races() -> list[measure.Race]:
         ours,
         theirs,
         theirs / ours,
-        5,
         f"held-out log density {gap.mean():+.5f} ± {stats.sem(gap):.5f} a row",
         bool(gap.mean() > -2 * stats.sem(gap)),
     )

@@ -80,24 +80,22 @@ def races() -> list[measure.Race]:
     model = gs.RobustHierarchical(sea, "temp", "type", count="n", priors=PRIORS)
     ours = partial(measure.fit, model, draws=DRAWS)
     peers = [
-        ("JAGS", 5, partial(_jags, sea, group), "Non-centred, with the glm module."),
+        ("JAGS", partial(_jags, sea, group), "Non-centred, with the glm module."),
         (
             "NUTS (nutpie), non-centred",
-            15,
             partial(_non_centred, sea, group),
             "The usual formulation, with target_accept=0.9.",
         ),
         (
             "NUTS (nutpie), our formulation",
-            15,
             partial(ours, method="nuts", nuts_sampler="nutpie", target_accept=0.9),
             'The change of variables of fit("nuts"), with no funnel, and target_accept=0.9.',
         ),
     ]
     found = []
-    for peer, target, theirs, note in peers:
+    for peer, theirs, note in peers:
         with measure.optional(f"the hierarchical model against {peer}"):
-            found.append(measure.race(WORK, peer, target, ours, theirs, NAMES, note))
+            found.append(measure.race(WORK, peer, ours, theirs, NAMES, note))
     return found
 
 

@@ -81,12 +81,12 @@ def _jags(code: str, data: dict[str, Any], draws: int, seed: int) -> measure.Run
 
 
 def _by_indicators(
-    work: str, target: float, sequence: pd.Series, order: int, given: int, draws: int
+    work: str, sequence: pd.Series, order: int, given: int, draws: int
 ) -> measure.Race:
     x, past = _windows(sequence, order, given)
     ours = partial(measure.fit, gs.MTD(sequence, order, given=given), draws=draws)
     theirs = partial(_jags, INDICATORS, {"x": x, "past": past}, draws)
-    return measure.race(work, "JAGS, an indicator a transition", target, ours, theirs, NAMES)
+    return measure.race(work, "JAGS, an indicator a transition", ours, theirs, NAMES)
 
 
 def _by_counts(work: str, sequence: pd.Series) -> measure.Race:
@@ -97,7 +97,7 @@ def _by_counts(work: str, sequence: pd.Series) -> measure.Race:
     ours = partial(measure.fit, gs.MTD(sequence, 3), draws=DRAWS)
     theirs = partial(_jags, COUNTS, data, DRAWS)
     note = "JAGS is given the counts of patterns too, so neither cost grows with the series."
-    return measure.race(work, "JAGS, on counts", 100, ours, theirs, NAMES, note)
+    return measure.race(work, "JAGS, on counts", ours, theirs, NAMES, note)
 
 
 def races() -> list[measure.Race]:
@@ -105,11 +105,11 @@ def races() -> list[measure.Race]:
     found = []
     with measure.optional("the MTD on Koeberg's wind"):
         wind = pd.read_csv(measure.outside("koeberg_wind.csv"))["state"]
-        found.append(_by_indicators("MTD order 2, Koeberg wind", 2, wind, 2, 14, DRAWS))
+        found.append(_by_indicators("MTD order 2, Koeberg wind", wind, 2, 14, DRAWS))
     work = f"MTD order 3, {LONG:,} simulated transitions"
     sequence = gs.MTD.simulate([0.5, 0.3, 0.2], 0.6 * np.eye(4) + 0.1, LONG + 3, random_seed=0)
     counts = _by_counts(work, sequence)
-    short, scale = _by_indicators(work, 100, sequence[: SAMPLE + 3], 3, 3, 1000), LONG / SAMPLE
+    short, scale = _by_indicators(work, sequence[: SAMPLE + 3], 3, 3, 1000), LONG / SAMPLE
     extrapolated = short._replace(
         ours=counts.ours,
         theirs=short.theirs / scale,

@@ -46,7 +46,6 @@ class Race(NamedTuple):
     ours: float
     theirs: float
     ratio: float
-    target: float
     agreement: str
     agrees: bool
     note: str = ""
@@ -142,7 +141,6 @@ def _level(runs: Sequence[Run], names: Sequence[str]) -> dict[str, tuple[float, 
 def race(
     work: str,
     peer: str,
-    target: float,
     ours: Callable[[int], Run],
     theirs: Callable[[int], Run],
     names: Sequence[str],
@@ -164,7 +162,6 @@ def race(
         fast,
         slow,
         fast / slow,
-        target,
         f"within {gap:.1f} SE",
         bool(gap < AGREEMENT),
         note,

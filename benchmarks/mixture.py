@@ -125,7 +125,6 @@ def _variational_races() -> list[measure.Race]:
             ours=1e3 * our_step,
             theirs=1e3 * their_step,
             ratio=their_step / our_step,
-            target=5,
             note="The plain algorithm, with a variance for each component.",
             **shared,
         ),
@@ -135,7 +134,6 @@ def _variational_races() -> list[measure.Race]:
             ours=ours,
             theirs=theirs,
             ratio=theirs / ours,
-            target=10,
             note=note,
             **shared,
         ),
@@ -149,7 +147,7 @@ def races() -> list[measure.Race]:
     with measure.optional("the mixture against JAGS"):
         note = f"Stick-breaking, truncated at {COMPONENTS} components."
         work = "Mixture, galaxies, cluster count"
-        found.append(measure.race(work, "JAGS", 100, *sides, ["n_clusters"], note))
+        found.append(measure.race(work, "JAGS", *sides, ["n_clusters"], note))
     return [*found, *_variational_races()]
 
 

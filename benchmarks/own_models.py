@@ -229,7 +229,7 @@ def _race(case: Case) -> measure.Race:
         partial(_run, case.declare, True, names),
         partial(_run, case.declare, False, names, **peer),
     )
-    return measure.race(case.model, case.instead, 1, *sides, names, case.step, (1,))
+    return measure.race(case.model, case.instead, *sides, names, case.step, (1,))
 
 
 def _ready_mixture() -> measure.Race:
@@ -242,7 +242,7 @@ def _ready_mixture() -> measure.Race:
 
     sides = small_steps, partial(measure.fit, model)
     work = "82 galaxies, with no covariate"
-    return measure.race(work, "`gs.DPMixture`", 1, *sides, ["n_clusters"], "ClusterLabelStep", (1,))
+    return measure.race(work, "`gs.DPMixture`", *sides, ["n_clusters"], "ClusterLabelStep", (1,))
 
 
 def steps() -> list[dict[str, Any]]:

@@ -41,24 +41,20 @@ def _seconds(value: float) -> str:
 
 
 def _races(rows: Rows) -> str:
-    speeds = _table(
-        ["Work", "Peer", "Measure", "Ours", "Peer's", "Ratio", "Target", "Answers"],
-        (
-            [
-                row["work"],
-                row["peer"],
-                row["unit"],
-                _round(row["ours"]),
-                _round(row["theirs"]),
-                f"**{_round(row['ratio'])}×**" if row["agrees"] else "void",
-                f"{row['target']:,g}×" + (", missed" if row["ratio"] < row["target"] else ""),
-                row["agreement"] + ("" if row["agrees"] else ": they differ"),
-            ]
-            for row in rows
-        ),
-    )
-    notes = "\n".join(f"- *{r['work']}; {r['peer']}.* {r['note']}" for r in rows if r["note"])
-    return f"{speeds}\n\n{notes}"
+    notes = [row["note"] for row in rows if row["note"]]
+
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        return [
+            row["work"],
+            row["peer"] + (f"<sup>{notes.index(row['note']) + 1}</sup>" if row["note"] else ""),
+            f"{_round(row['ours'])} {row['unit']}",
+            _round(row["theirs"]),
+            f"**{_round(row['ratio'])}×**" if row["agrees"] else "void",
+            row["agreement"] + ("" if row["agrees"] else ": they differ"),
+        ]
+
+    speeds = _table(["Work", "Peer", "Ours", "Peer's", "Ratio", "Answers"], map(cells, rows))
+    return "\n".join([speeds, "", *(f"{k}. {note}" for k, note in enumerate(notes, 1))])
 
 
 def _steps(rows: Rows) -> str:

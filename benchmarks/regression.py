@@ -62,10 +62,10 @@ def _non_centred(model: Any, seed: int) -> measure.Run:
     return measure.Run(draws, seconds)
 
 
-def _nutpie(work: str, model: Any, target: int, seeds: tuple[int, ...], note: str) -> measure.Race:
+def _nutpie(work: str, model: Any, seeds: tuple[int, ...], note: str) -> measure.Race:
     names = ["beta", "sigma", "sd", *["corr"] * len(model._definition.table.layout.pairs)]
     sides = partial(measure.fit, model), partial(_non_centred, model)
-    return measure.race(work, "NUTS (nutpie), non-centred", target, *sides, names, note, seeds)
+    return measure.race(work, "NUTS (nutpie), non-centred", *sides, names, note, seeds)
 
 
 def _lmer() -> list[measure.Race]:
@@ -77,7 +77,7 @@ def _lmer() -> list[measure.Race]:
     theirs, *estimates = map(float, printed.split()[:-1])
     table, races = pd.read_csv(path), []
     gs.RobustRegression(table, RATINGS).fit(draws=10, tune=0, chains=1, progressbar=False)
-    for errors, nu, target in (("Normal", np.inf, 2), ("Student-t", 5, 0.5)):
+    for errors, nu in (("Normal", np.inf), ("Student-t", 5)):
         began = time.perf_counter()
         idata = gs.RobustRegression(table, RATINGS, nu=nu).fit(random_seed=1, **measure.ONE_CORE)
         ours, posterior = time.perf_counter() - began, compat.group(idata, "posterior")
@@ -88,7 +88,7 @@ def _lmer() -> list[measure.Race]:
         answers = f"within {gap:.1f} posterior sd" if nu == np.inf else "another model"
         agrees = bool(gap < 1 and rhat <= diagnostics.GOOD_RHAT and ess >= diagnostics.GOOD_ESS)
         note = f"The default fit, on one core: R-hat {rhat:.3f}, smallest ESS {ess:,.0f}."
-        figures = ours, theirs, theirs / ours, target, answers, agrees
+        figures = ours, theirs, theirs / ours, answers, agrees
         work = f"Regression, InstEval, {errors} errors"
         races.append(measure.Race(work, "lme4's point estimate", "s", *figures, note=note))
     return races
@@ -104,7 +104,7 @@ def races() -> list[measure.Race]:
         model = gs.RobustRegression(table, RATINGS, nu=np.inf)
         note = f"`{RATINGS}`, on 73,421 ratings. One seed.".replace("|", " | ")
         work = "Regression, InstEval, Normal errors"
-        found.append(_nutpie(work, model, 100, measure.SEEDS[:1], note))
+        found.append(_nutpie(work, model, measure.SEEDS[:1], note))
     for name, formula in SMALL.items():
         with measure.optional(f"the regression on {name}"):
             table = pd.read_csv(measure.outside(f"{name}.csv"))
@@ -112,7 +112,7 @@ def races() -> list[measure.Race]:
                 model = gs.RobustRegression(table, formula, nu=nu)
                 note = f"`{formula}`.".replace("|", " | ") * (nu == np.inf)
                 work = f"Regression, {name}, {errors} errors"
-                found.append(_nutpie(work, model, 5, measure.SEEDS, note))
+                found.append(_nutpie(work, model, measure.SEEDS, note))
     return found
 
 

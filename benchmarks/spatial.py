@@ -166,7 +166,6 @@ def races() -> list[measure.Race]:
             measure.race(
                 work,
                 "The paper's dense n × n sampler",
-                100,
                 partial(_ours, COARSE),
                 _dense,
                 NAMES,
@@ -175,7 +174,6 @@ def races() -> list[measure.Race]:
             measure.race(
                 work,
                 "NUTS on a dense PyMC GP (extrapolated)",
-                1000,
                 partial(_ours, {}),
                 _nutpie({}, NAMES, price),
                 NAMES,
@@ -185,7 +183,6 @@ def races() -> list[measure.Race]:
             measure.race(
                 "Spatial, Colorado, site noise and yearly field",
                 "NUTS (nutpie), our formulation",
-                10,
                 partial(_ours, EXTENDED),
                 _nutpie(EXTENDED, names),
                 names,
