@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 # Each test worker keeps to one thread, so that two of them do not fight over two cores.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow test-oldest lint docs lab bench
+.PHONY: demo test test-slow test-oldest lint docs figures lab bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/gibbsmith demo
@@ -38,6 +38,9 @@ lint: $(VENV)/.has-dev
 
 docs: $(VENV)/.has-dev
 	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/.has-test
+	$(BIN)/python docs/examples.py
 
 lab: $(VENV)/.has-notebooks
 	$(BIN)/jupyter lab notebooks

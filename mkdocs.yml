@@ -1,7 +1,10 @@
 site_name: gibbsmith
 site_description: Hand-derived Gibbs samplers as PyMC step methods, with ready Bayesian analyses
 use_directory_urls: false
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/hooks.py]
 
 theme:
   name: material
@@ -14,6 +17,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - attr_list
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
@@ -41,8 +45,7 @@ extra_css: [tables.css]
 
 nav:
   - Start: index.md
-  - Fitting and results: fitting.md
-  - Checking and scoring: workflow.md
+  - Coming from…: coming-from.md
   - Models:
       - Robust regression: regression.md
       - Robust hierarchical: hierarchical.md
@@ -53,13 +56,28 @@ nav:
       - Dirichlet process mixture: mixture.md
       - Mixtures of Brownian motion: brownian.md
   - Working with fits:
+      - Fitting and results: fitting.md
+      - Checking and scoring: workflow.md
       - Comparison and reports: comparison.md
       - Saved fits: saved-fits.md
-      - Data frames and labels: inputs.md
-      - Reading files: files.md
-      - Example data: data.md
       - Command line: command-line.md
       - Troubleshooting: troubleshooting.md
+      - Glossary: glossary.md
+  - Data:
+      - Reading files: files.md
+      - Data frames and labels: inputs.md
+      - Formulas: formulas.md
+      - Example data: data.md
+  - Notebooks:
+      - A five-minute start: notebooks/1_start.md
+      - Growing faces: notebooks/8_regression.md
+      - Sea temperatures: notebooks/2_hierarchical.md
+      - Mapping rainfall: notebooks/3_spatial.md
+      - Chains with a memory: notebooks/4_markov.md
+      - Groups of galaxies: notebooks/5_mixture.md
+      - Calm and storm: notebooks/9_brownian.md
+      - Comparing and reporting: notebooks/7_compare_and_report.md
+      - A model of your own: notebooks/6_your_own_model.md
   - Step methods:
       - Overview: steps/index.md
       - Gaussian effects: steps/gaussian-effects.md

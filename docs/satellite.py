@@ -21,4 +21,4 @@ model.plot_variogram(directions=[15, 60, 105, 150], max_distance=0.3, ax=axes[1,
 model.plot_map(maps, "sd", ax=axes[1, 1])
 for ax, name in zip(axes.flat, ("data", "map", "variogram", "map"), strict=True):
     ax.set_title(f"plot_{name}", loc="left", fontweight="bold", fontsize=11)
-figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)
+figure.savefig(Path(__file__).parent / "figures" / "satellite.png", dpi=90)

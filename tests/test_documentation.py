@@ -10,8 +10,10 @@ import warnings
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import gibbsmith as gs
+from docs import examples
 from tests.support import ROOT, outside_data
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -19,8 +21,8 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 MODULES = [module.name for module in pkgutil.walk_packages(gs.__path__, "gibbsmith.")]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+def code(page):
+    return "".join(block.code for block in examples.blocks(page))
 
 
 def name(path):
@@ -49,21 +51,45 @@ def test_the_examples_in_docstrings_give_what_they_show():
 
 def on_its_stacks(page):
     """The README, and a page that calls ArviZ or PyMC itself, are run on both."""
-    both = page.name == "README.md" or re.search(r"\b(az|pm)\.", "".join(blocks(page)))
+    both = page.name == "README.md" or re.search(r"\b(az|pm)\.", code(page))
     return pytest.param(page, marks=[pytest.mark.both_stacks] if both else [], id=name(page))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [on_its_stacks(page) for page in PAGES if blocks(page)])
+@pytest.mark.parametrize("page", [on_its_stacks(page) for page in PAGES if code(page)])
 def test_the_examples_on_a_page_run_without_a_deprecation(page, monkeypatch):
-    if any('"sst"' in block for block in blocks(page)):
+    if '"sst"' in code(page):
         monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
-    namespace = {"__name__": "example"}
     with warnings.catch_warnings(record=True) as caught:
-        for number, block in enumerate(blocks(page), 1):
-            exec(compile(block, f"{name(page)}, block {number}", "exec"), namespace)
-    ours = [w for w in caught if w.filename.startswith(("docs", "README", str(ROOT / "gibbsmith")))]
+        for block, figure in examples.run(page):
+            figure.canvas.draw()
+            with Image.open(block.picture) as kept:
+                assert kept.size == pytest.approx(figure.get_size_inches() * 100, abs=1)
+    ours = [w for w in caught if w.filename.startswith((str(page), str(ROOT / "gibbsmith")))]
     assert [str(w.message) for w in ours if w.category is not gs.FitWarning] == []
+
+
+def test_each_picture_was_drawn_by_the_code_that_stands_above_it():
+    expected = {b.picture: b.digest for page in PAGES for b in examples.blocks(page) if b.picture}
+    expected[examples.OVERVIEW] = examples.openings()
+    found = {}
+    for path in (ROOT / "docs" / "figures").iterdir():
+        with Image.open(path) as picture:
+            found[path] = picture.info.get("Comment")
+    del found[ROOT / "docs" / "figures" / "satellite.png"]
+    assert found == expected, "Run make figures."
+
+
+@pytest.mark.parametrize("model", examples.MODELS)
+def test_a_models_page_opens_with_a_question_and_a_figure_and_keeps_the_order(model):
+    page = ROOT / "docs" / f"{model}.md"
+    text = page.read_text(encoding="utf-8")
+    assert re.match(r"# .*\n\n\*\*[^*]+\?\*\*", text)
+    first = examples.blocks(page)[0]
+    assert first.picture is not None
+    assert len(first.code.split("\n\n")[-1].splitlines()) == 3
+    order = ["The model", "Priors", "Input", "Reading the output", "The samplers", "Limits"]
+    assert re.findall(r"^## (.*)", text, re.M) == order
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
