@@ -5,6 +5,7 @@ import platform
 import re
 import subprocess
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -99,14 +100,8 @@ def _sizes(row: Mapping[str, Any]) -> list[str]:
     return [f"{_seconds(size['seconds'])}, {number(size['peak'])} MB" for size in row["sizes"]]
 
 
-def _growth(rows: Rows) -> str:
-    headings = ["Work", "Usual size", "1×", "10×", "100×"]
-    return _table(headings, ([row["work"], row["usual"], *_sizes(row)] for row in rows))
-
-
-def _limits(rows: Rows) -> str:
-    headings = ["Work", "Size", "Time, peak memory"]
-    return _table(headings, ([row["work"], row["usual"], *_sizes(row)] for row in rows))
+def _by_size(headings: Sequence[str], rows: Rows) -> str:
+    return _table(["Work", *headings], ([row["work"], row["usual"], *_sizes(row)] for row in rows))
 
 
 def _cost(row: Mapping[str, Any]) -> list[str]:
@@ -149,8 +144,8 @@ def _returns(rows: Rows) -> str:
 PARTS = {
     "races": _races,
     "waits": _waits,
-    "growth": _growth,
-    "limits": _limits,
+    "growth": partial(_by_size, ["Usual size", "1×", "10×", "100×"]),
+    "limits": partial(_by_size, ["Size", "Time, peak memory"]),
     "scores": _scores,
     "fields": _fields,
     "classes": _classes,

@@ -1,13 +1,16 @@
 """Outside data, and comparisons whose tolerance is a multiple of the Monte Carlo error."""
 
 import os
+import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gibbsmith.core.diagnostics import mcse, never_moves
+from gibbsmith.custom_steps import harness
 from gibbsmith.models import checking
+from gibbsmith.models.running import _PointTrace
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -62,6 +65,29 @@ def assert_agree(first, second, *, quantile=None):
     pairs = np.array([estimate(second[(..., *index)], quantile) for index in np.ndindex(shape)])
     expected, error = (column.reshape(shape) for column in pairs.T)
     assert_matches(first, expected, quantile=quantile, error=error)
+
+
+def checked_steps(model, **options):
+    """A model's steps, which update each variable once, by the conditional of the joint density."""
+    declared = model.pymc_model()
+    steps = model.steps(declared)
+    updated = sorted(name for step in steps for name in step.names)
+    assert updated == sorted(rv.name for rv in declared.free_RVs)
+    for step in steps:
+        harness.check_conditional(step, **options)
+    return steps
+
+
+def press_ctrl_c(monkeypatch, when):
+    """Interrupt a fit after the draw at which `when(trace)` holds."""
+    record = _PointTrace.record
+
+    def press(trace, *arguments, **options):
+        record(trace, *arguments, **options)
+        if when(trace):
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(_PointTrace, "record", press)
 
 
 def story_of(model, idata):

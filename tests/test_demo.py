@@ -1,14 +1,11 @@
 """The demo's choices. The whole command is run, from two kinds of install, in test_install.py."""
 
-import signal
-
 import pytest
 
 import gibbsmith as gs
 from gibbsmith.cli import demo
 from gibbsmith.data import sst
-from gibbsmith.models.running import _PointTrace
-from tests.support import outside_data
+from tests.support import outside_data, press_ctrl_c
 
 
 @pytest.fixture(autouse=True)
@@ -44,14 +41,7 @@ def test_the_sea_temperatures_are_used_when_present(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 def test_ctrl_c_ends_the_demo_and_not_just_one_fit(tmp_path, monkeypatch):
-    record = _PointTrace.record
-
-    def press_near_the_end(trace, *arguments, **options):
-        record(trace, *arguments, **options)
-        if trace.draw_idx == trace.draws - 10:
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(_PointTrace, "record", press_near_the_end)
+    press_ctrl_c(monkeypatch, lambda trace: trace.draw_idx == trace.draws - 10)
     with pytest.raises(KeyboardInterrupt):
         demo.run(tmp_path)
     assert list(tmp_path.iterdir()) == []

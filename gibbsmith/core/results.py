@@ -108,6 +108,12 @@ def draws_of(result: Result, name: str, group: str = "posterior") -> np.ndarray:
     return array.reshape(-1, *array.shape[2:])
 
 
+def draw_rows(group: xr.Dataset, name: str) -> np.ndarray:
+    """A variable as a matrix, with a row for each draw of each chain."""
+    array = group[name].transpose("chain", "draw", ...).to_numpy()
+    return array.reshape(array.shape[0] * array.shape[1], -1)
+
+
 def draw_count(result: Result) -> int:
     """The number of draws over all chains."""
     sizes = compat.group(result, "posterior").sizes

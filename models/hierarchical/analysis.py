@@ -36,12 +36,8 @@ class Parameters(NamedTuple):
 
 def parameters(draws: xr.Dataset, nu: float | None) -> Parameters:
     """A posterior or prior group's draws, with its chains joined."""
-
-    def joined(name: str) -> Floats:
-        array = draws[name].transpose("chain", "draw", ...).to_numpy()
-        return array.reshape(array.shape[0] * array.shape[1], -1)
-
-    return Parameters(joined("theta"), joined("sigma_group"), student.degrees(draws, nu))
+    theta, sigma = (results.draw_rows(draws, name) for name in ("theta", "sigma_group"))
+    return Parameters(theta, sigma, student.degrees(draws, nu))
 
 
 def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:

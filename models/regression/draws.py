@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gibbsmith.core import compat, results
+from gibbsmith.core.results import draw_rows
 from gibbsmith.core.types import Floats, Groups, Result, Values
 from gibbsmith.models.regression.coordinates import Coordinates
 from gibbsmith.models.regression.factors import Layout
@@ -69,23 +70,17 @@ def to_groups(table: Table, space: Coordinates, draws: Values) -> Groups:
     }
 
 
-def _joined(group: xr.Dataset, name: str) -> Floats:
-    array = group[name].transpose("chain", "draw", ...).to_numpy()
-    return array.reshape(array.shape[0] * array.shape[1], -1)
-
-
 def read(space: Coordinates, idata: Result) -> Parameters:
     """The inverse of `to_groups`."""
     posterior, layout = compat.group(idata, "posterior"), space.layout
     nu = student.degrees(posterior, space.nu)
     latent = compat.group(idata, "latent") if layout.effects or space.centred else xr.Dataset()
-    fixed = _joined(latent, "beta_centred") if space.centred else _joined(posterior, "beta")
+    fixed = draw_rows(latent, "beta_centred") if space.centred else draw_rows(posterior, "beta")
     none = np.empty((len(nu), 0))
-    sd, effects = (
-        (_joined(posterior, "sd"), _joined(latent, "effects")) if layout.effects else (none, none)
-    )
-    spread, partial = space.from_sd(sd, _joined(posterior, "corr") if len(layout.pairs) else none)
-    sigma = _joined(posterior, "sigma") if space.has_sigma else np.ones_like(nu)
+    sd = draw_rows(posterior, "sd") if layout.effects else none
+    effects = draw_rows(latent, "effects") if layout.effects else none
+    spread, partial = space.from_sd(sd, draw_rows(posterior, "corr") if len(layout.pairs) else none)
+    sigma = draw_rows(posterior, "sigma") if space.has_sigma else np.ones_like(nu)
     root = space.uncentre @ space.root(spread, partial)
     return Parameters(fixed, effects, spread, partial, root, sigma, nu)
 

@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import signal
 import subprocess
 import sys
 import warnings
@@ -13,9 +12,8 @@ import numpy as np
 import pytest
 
 import gibbsmith as gs
-from gibbsmith.models.running import _PointTrace
 from tests.cli.support import LIGHT, QUICK, SHORT
-from tests.support import ROOT, story_of
+from tests.support import ROOT, press_ctrl_c, story_of
 
 pytestmark = pytest.mark.filterwarnings("default::gibbsmith.FitWarning")
 
@@ -38,14 +36,7 @@ def test_warnings_are_plain_lines(built):
 
 
 def test_ctrl_c_saves_the_draws_so_far_and_says_so(run, monkeypatch):
-    record = _PointTrace.record
-
-    def press(trace, *arguments, **options):
-        record(trace, *arguments, **options)
-        if trace.draw_idx == 45:
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(_PointTrace, "record", press)
+    press_ctrl_c(monkeypatch, lambda trace: trace.draw_idx == 45)
     outcome = run(f"{LIGHT} {SHORT} --out fit.nc --report r.html")
     assert outcome.status == 130
     assert outcome.err[0].startswith("warning: Sampling was interrupted")

@@ -10,7 +10,7 @@ import gibbsmith as gs
 from gibbsmith.custom_steps import ClusterLabelStep, harness
 from gibbsmith.custom_steps.graph import Graph
 from tests.models.mixture import exact
-from tests.support import assert_matches
+from tests.support import assert_matches, checked_steps
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
@@ -22,11 +22,7 @@ def mixture(kernel, alpha):
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 def test_each_conditional_matches_the_joint_density(kernel):
     model = mixture(kernel, "estimate")
-    pm_model = model.pymc_model()
-    steps = model.steps(pm_model)
-    assert {name for step in steps for name in step.names} == {rv.name for rv in pm_model.free_RVs}
-    for step in steps:
-        harness.check_conditional(step)
+    checked_steps(model)
 
 
 @pytest.mark.slow

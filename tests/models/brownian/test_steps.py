@@ -13,7 +13,7 @@ from gibbsmith.custom_steps.kernels.brownian import motion, pairs, paths, switch
 from gibbsmith.models.brownian import draws
 from gibbsmith.models.brownian.steps import ChainStep, MotionStep, RegimeLabelStep
 from tests.models.brownian import exact
-from tests.support import assert_matches
+from tests.support import assert_matches, checked_steps
 
 SIZE, ALPHA, C = 3, 1.5, 3.0
 TIMES = [np.array([0, 1, 1.5, 4, 5, 8]), np.array([2, 3, 3.25]), np.array([0, 2.0])]
@@ -265,13 +265,8 @@ def test_the_harness_catches_pair_moves_without_their_hastings_ratio(monkeypatch
 @pytest.mark.parametrize("case", ["short", "tracks"])
 def test_each_conditional_is_that_of_the_declared_model(case, request):
     model = request.getfixturevalue(case)[1]
-    steps = model.steps(declared := model.pymc_model())
+    steps = checked_steps(model)
     assert [type(step) for step in steps] == [RegimeLabelStep, MotionStep, ChainStep]
-    assert sorted(n for step in steps for n in step.names) == sorted(
-        v.name for v in declared.free_RVs
-    )
-    for step in steps:
-        harness.check_conditional(step)
     steps[1].prior = steps[1].prior._replace(spread=1.0)
     steps[2].prior = steps[2].prior._replace(alpha=1.0)
     for step in steps[1:]:

@@ -17,6 +17,7 @@ from gibbsmith.models.hierarchical.steps import (
     PooledVarianceStep,
     small_steps,
 )
+from tests.support import checked_steps
 
 GROUP = np.array([0, 1, 2, 0, 1, 0, 1])
 COUNT = np.array([1.0, 4.0, 2.0, 9.0, 1.0, 1.0, 3.0])
@@ -104,13 +105,7 @@ def by_sweep(hyper, nu):
 )
 def test_each_conditional_has_the_ratios_of_the_joint(nu, priors):
     model = build(nu, priors)
-    pm_model = model.pymc_model()
-    steps = model.steps(pm_model)
-    assert sorted(n for step in steps for n in step.names) == sorted(
-        rv.name for rv in pm_model.free_RVs
-    )
-    for step in steps:
-        harness.check_conditional(step)
+    checked_steps(model)
 
 
 @pytest.mark.slow

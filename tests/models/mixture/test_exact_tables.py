@@ -8,7 +8,7 @@ import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.custom_steps import harness
 from tests.models.mixture import exact_tables as exact
-from tests.support import assert_matches
+from tests.support import assert_matches, checked_steps
 
 both_kernels = pytest.mark.parametrize("kernel", exact.KERNELS)
 HOLE = ((5, 1),)
@@ -79,11 +79,7 @@ def test_a_fit_under_the_default_priors_has_the_exact_posterior(kernel):
 @both_kernels
 def test_each_conditional_of_a_table_matches_the_joint_density(kernel):
     model = gs.DPMixture(exact.table(2, HOLE), kernel=kernel, resolution=[0.1, 0.0])
-    pm_model = model.pymc_model()
-    steps = model.steps(pm_model)
-    assert {name for step in steps for name in step.names} == {rv.name for rv in pm_model.free_RVs}
-    for step in steps:
-        harness.check_conditional(step)
+    checked_steps(model)
 
 
 @both_kernels

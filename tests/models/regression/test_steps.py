@@ -12,6 +12,7 @@ from gibbsmith.custom_steps.kernels.shared.effects import tree
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
 from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
+from tests.support import checked_steps
 
 ROWS = np.arange(12)
 X = np.array([0.3, -1.0, 2.0, 0.5, 1.1, -0.4, 0.0, 1.6, -1.3, 0.9, -0.2, 0.7])
@@ -108,13 +109,7 @@ def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
 )
 def test_each_conditional_has_the_ratios_of_the_joint(terms, options):
     model = gs.RobustRegression(DATA, f"y ~ {terms}", **options)
-    declared = model.pymc_model()
-    steps = model.steps(declared)
-    assert sorted(n for step in steps for n in step.names) == sorted(
-        rv.name for rv in declared.free_RVs
-    )
-    for step in steps:
-        harness.check_conditional(step)
+    checked_steps(model)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from gibbsmith.custom_steps.kernels.spatial.covariance import (
 from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, scales
 from gibbsmith.models.spatial.steps import INDICES, Pooled
 from tests.models.spatial import dense
-from tests.support import assert_matches
+from tests.support import assert_matches, checked_steps
 
 DATA = dense.simulated()
 
@@ -30,11 +30,7 @@ def test_each_conditional_is_the_joint(variant):
     several = {"nu": [0.5, 1.2]} if variant in ("paper", "site+ar1") else {}
     data = dense.simulated(twins=2) if variant != "site+independent" else DATA
     model = dense.small(data, **dense.VARIANTS.get(variant, {}), **several)
-    pm_model = model.pymc_model()
-    steps = model.steps(pm_model)
-    assert {name for step in steps for name in step.names} == {v.name for v in pm_model.free_RVs}
-    for step in steps:
-        harness.check_conditional(step, points=3)
+    checked_steps(model, points=3)
 
 
 def test_an_added_term_is_refused_by_name():
