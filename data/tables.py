@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.checks import flag
+from gibbsmith.core.checks import briefly, flag
 from gibbsmith.core.errors import InputError
 from gibbsmith.data import sources, workbook
 from gibbsmith.data.cells import Source
@@ -93,9 +93,11 @@ def read_numbered(
     """
     name = sources.name_of(path)
     if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+        raise InputError(f"decimal must be '.' or ',', not {briefly(decimal)}.")
     if header is not None and (type(header) is not int or header < 0):
-        raise InputError(f"header must be a row number from 1, or 0 for none, not {header!r}.")
+        raise InputError(
+            f"header must be a row number from 1, or 0 for none, not {briefly(header)}."
+        )
     if dayfirst is not None:
         flag(dayfirst, "dayfirst")
     with _in_file(name):

@@ -81,3 +81,9 @@ def test_the_transition_matrix_is_that_of_markovchain_with_half_a_count_added(na
     ]
     page = names["markovchain"]
     np.testing.assert_allclose(page["model"].transition_matrix(page["idata"]), expected, atol=1e-7)
+
+
+def test_predict_as_scikit_learn_calls_it_names_the_right_call(names):
+    page = names["scikit-learn and mclust"]
+    with pytest.raises(gs.InputError, match="cluster_probabilities"):
+        page["model"].predict(page["idata"], page["X"])

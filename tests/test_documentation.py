@@ -55,8 +55,12 @@ def on_its_stacks(page):
     return pytest.param(page, marks=[pytest.mark.both_stacks] if both else [], id=name(page))
 
 
+# test_coming_from.py runs that page, with the calls in its tables.
+RUN_HERE = [page for page in PAGES if code(page) and page.stem != "coming-from"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [on_its_stacks(page) for page in PAGES if code(page)])
+@pytest.mark.parametrize("page", [on_its_stacks(page) for page in RUN_HERE])
 def test_the_examples_on_a_page_run_without_a_deprecation(page, monkeypatch):
     if '"sst"' in code(page):
         monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))

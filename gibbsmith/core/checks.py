@@ -31,6 +31,12 @@ def _plain(item: Any) -> Any:
     return item.item() if isinstance(item, np.generic) else item
 
 
+def briefly(value: Any) -> str:
+    """A wrong argument, on one short line of a message. A table is named, and not printed."""
+    text = repr(_plain(value))
+    return f"this {type(value).__name__}" if len(text) > 80 or "\n" in text else text
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """A count with its noun: "1 row", "1,200 rows"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
@@ -246,28 +252,30 @@ def finite(value: Any, name: str) -> float:
     """A finite number."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not abs(value) <= sys.float_info.max:
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+        raise InputError(f"{name} must be a finite number, not {briefly(value)}.")
     return float(value)
 
 
 def positive(value: Any, name: str) -> float:
     """A finite number above zero."""
     if finite(value, name) <= 0:
-        raise InputError(f"{name} must be above zero, not {value!r}.")
+        raise InputError(f"{name} must be above zero, not {briefly(value)}.")
     return float(value)
 
 
 def probability(value: Any, name: str) -> float:
     """A number strictly between 0 and 1."""
     if not 0 < finite(value, name) < 1:
-        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {briefly(value)}.")
     return float(value)
 
 
 def whole(value: Any, name: str, minimum: int = 1, maximum: int = 2**63 - 1) -> int:
     """An integer from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        raise InputError(
+            f"{name} must be a whole number of at least {minimum}, not {briefly(value)}."
+        )
     if int(value) > maximum:
         raise InputError(f"{name} can be at most {maximum:,}, not {int(value):,}.")
     return int(value)
@@ -276,14 +284,14 @@ def whole(value: Any, name: str, minimum: int = 1, maximum: int = 2**63 - 1) -> 
 def flag(value: Any, name: str) -> bool:
     """True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
+        raise InputError(f"{name} must be True or False, not {briefly(value)}.")
     return bool(value)
 
 
 def one_of(value: T, options: Collection[Any], name: str) -> T:
     """One of a few named options."""
     if not isinstance(value, Hashable) or value not in options:
-        raise InputError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
+        raise InputError(f"{name} cannot be {briefly(value)}. {suggestion(value, options)}")
     return value
 
 
@@ -293,7 +301,9 @@ def override(defaults: T, priors: Mapping[str, Any] | None) -> T:
         return defaults
     names = [field.name for field in dataclasses.fields(defaults)]  # type: ignore[arg-type]
     if not isinstance(priors, Mapping):
-        raise InputError(f"priors must be a dict with any of {listing(names, 20)}, not {priors!r}.")
+        raise InputError(
+            f"priors must be a dict with any of {listing(names, 20)}, not {briefly(priors)}."
+        )
     for name in priors:
         one_of(name, names, "A key of priors")
     return dataclasses.replace(defaults, **priors)  # type: ignore[type-var]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gibbsmith.core.checks import whole
+from gibbsmith.core.checks import briefly, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.types import Seed
 
@@ -52,7 +52,9 @@ def attempt_all(
     if executor is None:
         outcomes = [_attempt(function, task) for task in tasks]
     elif not callable(getattr(executor, "submit", None)):
-        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not {briefly(executor)}."
+        )
     else:
         for future in [executor.submit(_attempt, function, task) for task in tasks]:
             try:

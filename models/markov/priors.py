@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.checks import one_of, override
+from gibbsmith.core.checks import briefly, one_of, override
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.alignment import by_lag, by_state
@@ -43,11 +43,11 @@ def _concentration(value: Any, shape: tuple[int, ...], name: str) -> Floats:
         array = np.broadcast_to(array.astype(float, casting="same_kind"), shape).copy()
     except (TypeError, ValueError):
         raise InputError(
-            f"priors[{name!r}] must be a number or an array of shape {shape}, not {value!r}."
+            f"priors[{name!r}] must be a number or an array of shape {shape}, not {briefly(value)}."
         ) from None
     if not ((array >= LOWEST) & (array <= HIGHEST)).all():
         raise InputError(
-            f"priors[{name!r}] must lie between {LOWEST:g} and {HIGHEST:g}, not {value!r}."
+            f"priors[{name!r}] must lie between {LOWEST:g} and {HIGHEST:g}, not {briefly(value)}."
         )
     return array
 

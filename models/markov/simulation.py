@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import results
-from gibbsmith.core.checks import label_index, whole
+from gibbsmith.core.checks import briefly, label_index, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Seed
@@ -24,7 +24,9 @@ def _probabilities(values: Any, name: str, ranks: tuple[int, ...]) -> Floats:
     try:
         array = np.array(values, dtype=float, order="C")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of probabilities, not {values!r}.") from None
+        raise InputError(
+            f"{name} must be an array of probabilities, not {briefly(values)}."
+        ) from None
     if array.ndim not in ranks or not array.size:
         allowed = " or ".join(map(str, ranks))
         raise InputError(f"{name} has shape {array.shape}, but its rank must be {allowed}.")

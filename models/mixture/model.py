@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from gibbsmith.core import results
-from gibbsmith.core.checks import probability, whole
+from gibbsmith.core.checks import is_scalar, probability, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
@@ -195,6 +195,11 @@ class DPMixture(Model[Mixture]):
             ``chain`` × ``draw`` × ``new``, and × ``feature`` if there are several.
         """
         definition = self._of(idata)
+        if not is_scalar(size):
+            raise InputError(
+                "predict simulates new values, and size is their number. For the clusters of new "
+                "rows, call cluster_probabilities(idata, rows)."
+            )
         width = whole(size, "size") * definition.inputs.unit.size
         results.require_room(results.draw_count(idata), width)
         values = definition.replicate(idata, generator(random_seed), size)

@@ -16,7 +16,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from gibbsmith.core.checks import column, find_column, has_column
+from gibbsmith.core.checks import briefly, column, find_column, has_column
 from gibbsmith.core.errors import InputError
 from gibbsmith.models.shared import expressions, grouping
 from gibbsmith.models.shared.expressions import FUNCTIONS, not_allowed
@@ -80,7 +80,9 @@ class Parsed:
         apart: Sequence[Hashable] = (),
     ) -> None:
         if not isinstance(formula, str) or formula.count("~") < 1:
-            raise InputError(f'formula must be text such as "rain ~ elevation", not {formula!r}.')
+            raise InputError(
+                f'formula must be text such as "rain ~ elevation", not {briefly(formula)}.'
+            )
         if len(formula) > MAX_LENGTH:
             raise InputError(f"formula is longer than {MAX_LENGTH:,} characters.")
         self._data, self._counting, self.grouped = data, counting, grouped

@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
+from gibbsmith.core.checks import briefly
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
@@ -39,7 +40,9 @@ def read_nu(nu: Any) -> float | None:
     if isinstance(nu, str) and nu == "estimate":
         return None
     if isinstance(nu, bool) or not isinstance(nu, numbers.Real) or not float(nu) > 0:
-        raise InputError(f'nu must be a number above zero, math.inf or "estimate", not {nu!r}.')
+        raise InputError(
+            f'nu must be a number above zero, math.inf or "estimate", not {briefly(nu)}.'
+        )
     return float(nu)
 
 

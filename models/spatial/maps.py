@@ -11,7 +11,15 @@ import xarray as xr
 from matplotlib.path import Path
 from scipy.spatial import ConvexHull, QhullError
 
-from gibbsmith.core.checks import as_frame, as_series, find_column, is_scalar, label_index, whole
+from gibbsmith.core.checks import (
+    as_frame,
+    as_series,
+    briefly,
+    find_column,
+    is_scalar,
+    label_index,
+    whole,
+)
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.running import one_blas_thread
@@ -95,7 +103,7 @@ def predict(
         raise InputError("times= needs a model with time=.")
     labels = list(times) if pd.api.types.is_list_like(times) else [times]
     if not labels or len(set(labels)) < len(labels):
-        raise InputError(f"times must hold different times, not {times!r}.")
+        raise InputError(f"times must hold different times, not {briefly(times)}.")
     layers: list[Floats] = []
     for label in labels:
         if layered or not layers:

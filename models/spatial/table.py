@@ -7,7 +7,15 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from gibbsmith.core import checks, scrutiny
-from gibbsmith.core.checks import as_numbers, column, counted, find_column, has_column, listing
+from gibbsmith.core.checks import (
+    as_numbers,
+    briefly,
+    column,
+    counted,
+    find_column,
+    has_column,
+    listing,
+)
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import embed_lonlat
@@ -49,7 +57,9 @@ class Table:
             data = tidying.with_dates(data, Parsed(formula, data).columns()[0] + timed)
         self.parsed = parsed = Parsed(formula, data, counting=origin != "literal", apart=errors)
         if not isinstance(coords, list | tuple | pd.Index) or len(coords) != 2:
-            raise InputError(f'coords must name two columns, as in ("lon", "lat"), not {coords!r}.')
+            raise InputError(
+                f'coords must name two columns, as in ("lon", "lat"), not {briefly(coords)}.'
+            )
         self.given_coords = [find_column(data, name, "coords") for name in coords]
         if self.given_coords[0] == self.given_coords[1]:
             raise InputError(f"coords names {self.given_coords[0]!r} twice.")

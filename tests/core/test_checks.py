@@ -94,3 +94,19 @@ def test_polars_needs_no_pyarrow(monkeypatch):
 
 def test_a_row_of_several_labels_is_named_without_numpys_types():
     assert checks.listing([(np.int64(2), np.str_("oak"))]) == "(2, 'oak')"
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda table: gs.DPMixture(table).fit(table), "method cannot be this DataFrame. Choose"),
+        (lambda table: gs.DPMixture(table, truncation=table["a"]), "not this Series.$"),
+        (lambda table: gs.RobustRegression(table, table), "not this DataFrame.$"),
+        (lambda table: gs.MTD("abba" * 9, table.to_numpy()), "not this ndarray.$"),
+        (lambda _: gs.MTD("abba" * 9, np.float64(1.5)), r"not 1\.5\.$"),
+    ],
+)
+def test_a_table_in_the_wrong_place_is_named_and_not_printed(call, message):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["a", "b"])
+    with pytest.raises(gs.InputError, match=message):
+        call(table)
