@@ -66,17 +66,29 @@ def _regime(inputs: Inputs, row: pd.Series) -> str:
     )
 
 
+def _headline(inputs: Inputs, table: pd.DataFrame) -> str:
+    calm, wild = (number(value) for value in table["volatility"].iloc[[0, -1]])
+    text = f"The motion of {inputs.name} is best summarised as {counted(len(table), 'regime')}"
+    if len(table) == 1:
+        return f"{text}, with volatility {calm} over one {inputs.unit}."
+    return (
+        f"{text}. Volatility over one {inputs.unit} is {calm} in the calmest, and {wild} in the "
+        f"most volatile, which holds {table['share'].iloc[-1]:.0%} of the "
+        f"{'time' if inputs.switching else 'paths'}."
+    )
+
+
 def _findings(inputs: Inputs, idata: Result, table: pd.DataFrame) -> list[str]:
     low, high = np.quantile(results.draws_of(idata, "n_regimes"), [0.025, 0.975], method="nearest")
     counts = f"{low}" if low == high else f"{low} to {high}"
     findings = [
-        f"The motion of {inputs.name} is best summarised as {counted(len(table), 'regime')}. In "
-        f"95% of the draws, the number that the data can tell apart is {counts}."
+        _headline(inputs, table),
+        f"In 95% of the draws, the number of regimes that the data can tell apart is {counts}.",
     ]
     if not inputs.switching and inputs.walks.lengths.size == 1:
         findings.append("It could not be more: without switching, one path has one regime.")
     if len(table) == 1:
-        return [*findings, f"It {_regime(inputs, table.iloc[0])}."]
+        return [*findings, f"The regime {_regime(inputs, table.iloc[0])}."]
     return [
         *findings,
         f"The calmest {_regime(inputs, table.iloc[0])}.",

@@ -50,9 +50,13 @@ def _group_findings(data: Measurements, draws: Parameters, idata: Result) -> lis
     order = np.argsort(np.median(draws.theta, axis=0))
     low, high = order[0], order[-1]
     scales = np.median(draws.sigma_group, axis=0)
+    least, most = (
+        number(np.median(draws.theta[:, k]), 4 * draws.theta[:, k].std()) for k in (low, high)
+    )
     return [
         f"The overall mean of {data.columns.value} across {counted(len(names), 'group')} is "
-        f"{estimate(results.draws_of(idata, 'mu'))}.",
+        f"{estimate(results.draws_of(idata, 'mu'))}. Their own means run from {least} for "
+        f"{data.columns.group} {names[low]} to {most} for {data.columns.group} {names[high]}.",
         f"The groups' means vary with a standard deviation of "
         f"{estimate(results.draws_of(idata, 'tau'))}. The highest estimate, for "
         f"{data.columns.group} {names[high]}, differs from the lowest, for {names[low]}, by "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import results
-from gibbsmith.core.checks import listing
+from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Result
 from gibbsmith.models.markov import diagrams, outlook, plots, shares
@@ -89,7 +89,9 @@ def _complete(
     )
     if several and model.order:
         draw = partial(diagrams.graph, model.moves(idata), model.frequencies, absorbing)
-        figures.append(Figure("The usual moves between states.", draw, diagrams.GRAPH))
+        graph = Figure("The usual moves between states.", draw, diagrams.GRAPH)
+        # Where sequences end is the headline, and this figure shows the ways there.
+        figures.insert(0 if absorbing.any() else len(figures), graph)
     checks = []
     if several and not model.listed.pairs:
         draw = partial(diagrams.shares, shares.over_time(model, idata, rng))
@@ -124,9 +126,11 @@ def _strongest(model: Chain, idata: Result) -> str:
     matrix = model.mean_matrix(idata)
     learnt = matrix.to_numpy() * (np.count_nonzero(matrix, axis=1) > 1)[:, None]
     i, j = np.unravel_index(learnt.argmax(), matrix.shape)
+    share, state = model.frequencies[j] / model.frequencies.sum(), listing([matrix.columns[j]])
     return (
-        f"from {listing([matrix.index[i]])} to {listing([matrix.columns[j]])}, with probability "
-        f"{number(matrix.iloc[i, j])}"
+        f"from {listing([matrix.index[i]])} to {state}, with probability "
+        f"{number(matrix.iloc[i, j])}. For comparison, {state} is {number(100 * float(share))}% of all "
+        "the values"
     )
 
 
@@ -138,8 +142,8 @@ def of_mtd(model: Chain, idata: Result) -> Story:
         lag = int(lam.mean(axis=0).argmax())
         findings.insert(
             0,
-            f"Of the {model.lags.size} lags, lag {model.lags[lag]} has the most weight: "
-            f"{estimate(lam[:, lag])}. It is the largest in "
+            f"Of the {model.lags.size} lags, the state {counted(int(model.lags[lag]), 'step')} "
+            f"back says most about the next. Its weight is {estimate(lam[:, lag])}, the largest in "
             f"{np.mean(lam.argmax(axis=1) == lag):.0%} of the draws.",
         )
         figures.append(
@@ -157,9 +161,10 @@ def of_chain(model: Chain, seen: int, idata: Result) -> Story:
         possible = f"{m**order:,}" if m**order < 1e9 else f"{m}^{order}"
         rest = "; the others keep their prior, which widens any long-run interval"
         rest = rest if seen < m**order else ""
-        findings = [
-            f"Among the commonest histories, the surest step is {_strongest(model, idata)}."
-        ]
+        among = (
+            "The" if len(model.mean_matrix(idata)) >= seen else "Among the commonest histories, the"
+        )
+        findings = [f"{among} most predictable step is {_strongest(model, idata)}."]
         if not model.rules:
             findings.append(f"The data hold {seen:,} of the {possible} possible histories{rest}.")
     return _complete(model, idata, findings, [], long_run=m**order <= MOST_HISTORIES)

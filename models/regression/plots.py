@@ -95,6 +95,15 @@ def values(table: Table, ax: Axes | None) -> Axes:
     return ax
 
 
+def overall(table: Table, mean: Floats, ax: Axes | None) -> Axes:
+    """The rows by the first factor, across the posterior of their overall `mean`."""
+    ax, (lower, middle, upper) = values(table, ax), np.quantile(mean, [0.025, 0.5, 0.975])
+    ax.axhline(middle, color="black", label="overall mean", zorder=1)
+    ax.axhspan(lower, upper, color=SECOND, alpha=0.35, lw=0, label="95% interval", zorder=0)
+    legend_above(ax)
+    return ax
+
+
 def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
     """The population's mean along a covariate, with its band, among the rows."""
     ax, (mean, _, lower, upper) = axes(ax), line.band.values()

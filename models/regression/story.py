@@ -1,13 +1,17 @@
 """The regression and its fits in words."""
 
 import math
+from collections.abc import Hashable
 from functools import partial
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted, listing
-from gibbsmith.core.types import Result
+from gibbsmith.core.labels import shown
+from gibbsmith.core.types import Floats, Result
 from gibbsmith.models.regression import analysis, plots
 from gibbsmith.models.regression.coordinates import Coordinates
 from gibbsmith.models.regression.draws import Parameters
@@ -17,6 +21,9 @@ from gibbsmith.models.shared.narrative import Description, Figure, Story, estima
 
 #: A report has a sentence for at most so many terms, and a figure for so many effects.
 MOST_TOLD = 6
+
+#: The headline gives a slope for each category of another covariate, if it has at most so many.
+MOST_SLOPES = 3
 
 
 def _half_t(df: float, scale: float) -> str:
@@ -70,6 +77,69 @@ def coefficients(table: Table, idata: Result) -> pd.DataFrame:
     return pd.DataFrame(found, pd.Index(table.trend.terms, name="term"))
 
 
+def _design(table: Table, line: analysis.Line, held: dict[Hashable, Any]) -> Floats:
+    """The design along the line, with the other covariates `held`."""
+    columns = {name: [value] * len(line.places) for name, value in held.items()}
+    return table.trend.design(pd.DataFrame(columns | {line.name: list(line.places)}))
+
+
+def _moderators(table: Table, line: analysis.Line) -> dict[Hashable, pd.Index | None]:
+    """The covariates that change the line's shape, with their categories if they have any."""
+    shape, found = np.diff(_design(table, line, line.held), axis=0), {}
+    for name in line.held:
+        _, x, labels = analysis.along(table, name)
+        others = (x.min(), x.max()) if labels is None else labels
+        designs = (_design(table, line, line.held | {name: value}) for value in others)
+        if not all(_same(np.diff(design, axis=0), shape) for design in designs):
+            found[name] = labels
+    return found
+
+
+def _same(steps: Floats, others: Floats) -> bool:
+    return bool((abs(steps - others) <= 1e-6 * abs(steps).max(axis=0)).all())
+
+
+def _value(value: Any) -> str:
+    return f"{value:,.7g}" if isinstance(value, float) else shown(value)
+
+
+def _headline(table: Table, line: analysis.Line, beta: Floats) -> str:
+    """What the first covariate does to the response. With interactions, no one term says it."""
+    name, moderators = table.trend.name, _moderators(table, line)
+    held = " and ".join(f"{other} is {_value(line.held[other])}" for other in moderators)
+    where = ", other things equal" * bool(line.held)
+    if moderators:
+        where = f" where {held}; the model lets it vary with {' and '.join(map(str, moderators))}"
+    design = _design(table, line, line.held)
+    steps = np.diff(design, axis=0)
+    if isinstance(line.places, pd.Index) or not _same(steps, steps[:1]) or not steps.any():
+        order = np.argsort(line.band["mean"], kind="stable")
+        low, high = order[0], order[-1]
+        least, most = (line.places[k] for k in (low, high))
+        if not isinstance(line.places, pd.Index):
+            least, most = (number(value, np.ptp(line.places)) for value in (least, most))
+        return (
+            f"The mean of {name} is highest where {line.name} is {shown(most)}, and lowest where "
+            f"it is {shown(least)}. The difference is "
+            f"{estimate(beta @ (design[high] - design[low]))}{where}."
+        )
+
+    def slope(held: dict[Hashable, Any]) -> str:
+        ends = _design(table, line, held)
+        return estimate(beta @ (ends[-1] - ends[0]) / np.ptp(line.places))
+
+    start = f"With each unit of {line.name}, {name} changes by"
+    if len(moderators) == 1:
+        [(other, labels)] = moderators.items()
+        if labels is not None and len(labels) <= MOST_SLOPES:
+            *first, last = (
+                f"{slope(line.held | {other: label})} where {other} is {shown(label)}"
+                for label in labels
+            )
+            return f"{start} {', by '.join(first)}, and by {last}."
+    return f"{start} {slope(line.held)}{where}."
+
+
 def _findings(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> list[str]:
     beta, terms, name = results.draws_of(idata, "beta"), table.trend.terms, table.trend.name
     told = [k for k, term in enumerate(terms) if term != "Intercept"]
@@ -77,7 +147,10 @@ def _findings(table: Table, space: Coordinates, draws: Parameters, idata: Result
     findings = [
         f"For {name}, the coefficient of {terms[k]} is {estimate(beta[:, k])}."
         for k in sorted(clearest[:MOST_TOLD])
-    ] or [f"The overall mean of {name} is {estimate(beta[:, 0])}."]
+    ]
+    if not told:
+        pooled = f", pooled from {counted(table.rows.y.size, 'estimate')}" * (not space.has_sigma)
+        findings.append(f"The overall mean of {name} is {estimate(beta[:, 0])}{pooled}.")
     if len(told) > MOST_TOLD:
         findings.append(f"Those are the {MOST_TOLD} of {len(told)} terms whose sign is clearest.")
     for e, effect in enumerate(table.layout.effects[:MOST_TOLD]):
@@ -107,8 +180,13 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
         findings.append(f"The fit leaves out {counted(table.left_out, 'row')} with missing values.")
     if table.trend.covariates:
         line = analysis.line(table, draws, None, 0.95)
-        caption = f"The mean of {table.trend.name} by {line.name}, without group effects."
+        findings.insert(0, _headline(table, line, draws.fixed))
+        without = ", without group effects" * bool(table.factors)
+        caption = f"The mean of {table.trend.name} by {line.name}{without}."
         figures.append(Figure(caption, partial(plots.fit, table, line, weights)))
+    elif table.factors:
+        caption = f"The overall mean of {table.trend.name}, among the rows."
+        figures.append(Figure(caption, partial(plots.overall, table, draws.fixed[:, 0])))
     if len(betas) > 2 or not (figures or table.factors):
         draw = partial(plots.coefficients, betas, table.trend.name)
         figures.append(Figure("The coefficients.", draw, plots.size(len(betas), len(betas))))

@@ -9,6 +9,7 @@ from scipy import optimize
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Result
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
 from gibbsmith.custom_steps.kernels.spatial.grid import site_spacing
@@ -94,12 +95,11 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     half = sample.psi[:, 1] * [halves[nu] for nu in sample.psi[:, 0]]
     spacing = site_spacing(records.places)
     headline = (
-        f"Around its trend, the spatial correlation of {name} halves over a distance of "
-        f"{estimate(half).replace(' (', unit + ' (', 1)}; neighbouring sites are "
-        f"{number(spacing)}{unit} apart."
+        f"Around its trend, the correlation of {name} between places halves over "
+        f"{estimate(half).replace(' (', unit + ' (', 1)}."
     )
     if np.median(half) < spacing / 2:
-        headline += " So a site says little about its neighbours, and maps show mainly the trend."
+        headline += " Sites lie farther apart than that, so maps show mainly the trend."
     variances = {
         words: results.draws_of(idata, key)
         for key, words in _PARTS.items()
@@ -108,7 +108,11 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     total = sum(variances.values())
     shares = [f"{np.mean(values / total):.0%} from {words}" for words, values in variances.items()]
     shares[0] = shares[0].replace("from", "comes from", 1)
-    findings = [headline, f"Of the variance about the trend, {', '.join(shares)}."]
+    findings = [
+        headline,
+        f"Neighbouring sites are {number(spacing)}{unit} apart.",
+        f"Of the variance about the trend, {', '.join(shares)}.",
+    ]
     if records.structure.anisotropy:
         axis = "north" if table.lonlat else f"the {table.coords[1]} axis"
         findings.append(
@@ -139,31 +143,45 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
         {"median": median, "lower": lower, "upper": upper}, pd.Index(table.trend.terms, name="term")
     )
     residuals = Figure("Least-squares residuals of the trend.", partial(plots.residuals, records))
-    figures = _figures(records, predictor, idata)
+    mapped, figures = _map(records, predictor)
+    findings[0] = mapped + findings[0]
+    figures += _figures(records, idata)
     return Story(findings, figures, {"Trend": coefficients}, check_figures=[residuals])
 
 
-def _figures(records: Records, predictor: Predictor, idata: Result) -> list[Figure]:
+def _map(records: Records, predictor: Predictor) -> tuple[str, list[Figure]]:
+    """The start of the headline and the maps that show it, if there can be maps."""
     table = records.table
-    figures = [
-        Figure("The posterior of the range and the nugget.", partial(plots.grid, records, idata))
-    ]
     fill = [name for name in table.trend.covariates if name not in table.where]
     times = [records.time_labels[-1]] if records.timed else None
     try:
         found = maps.predict(predictor, 80, "hull", times, fill, Request())
     except InputError:
         # A covariate that varies within a site has no value between the sites.
-        pass
-    else:
-        filled = f", with {', '.join(map(str, fill))} from the nearest site" if fill else ""
-        dots = " Dots are the sites." * (len(records.places) <= plots.MOST_DOTS)
-        for position, (quantity, words) in enumerate(
-            (("mean", "mean"), ("sd", "standard deviation"))
-        ):
-            caption = f"The predictive {words} of {table.trend.name}{filled}.{dots}"
-            draw = partial(plots.one_map, records, found, quantity, None)
-            figures.insert(position, Figure(caption, draw, plots.MAP_SIZE))
+        return "", []
+    filled = f", with {', '.join(map(str, fill))} from the nearest site" if fill else ""
+    dots = " Dots are the sites." * (len(records.places) <= plots.MOST_DOTS)
+    figures = [
+        Figure(
+            f"The predictive {words} of {table.trend.name}{filled}.{dots}",
+            partial(plots.one_map, records, found, quantity, None),
+            plots.MAP_SIZE,
+        )
+        for quantity, words in (("mean", "mean"), ("sd", "standard deviation"))
+    ]
+    low, high = float(found["mean"].min()), float(found["mean"].max())
+    when = f" for {table.time} {shown(times[0])}" if times else ""
+    return (
+        f"On the map{when}, predicted {table.trend.name} runs from {number(low, high - low)} to "
+        f"{number(high, high - low)}. ",
+        figures,
+    )
+
+
+def _figures(records: Records, idata: Result) -> list[Figure]:
+    figures = [
+        Figure("The posterior of the range and the nugget.", partial(plots.grid, records, idata))
+    ]
     try:
         directions = read_directions(4 if records.structure.anisotropy else None)
         found = variogram(records, 15, None, np.array([0.5, 1.5, 2.5, 3.5]), directions)

@@ -11,6 +11,7 @@ from gibbsmith.core import results
 from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models import validation
 from gibbsmith.models.regression import definition
+from gibbsmith.models.shared.narrative import estimate
 from tests.support import assert_matches, story_of
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -182,9 +183,29 @@ def test_figures_of_intervals_show_their_tables(teeth_fit):
     assert named.startswith(str(model.outliers(idata).index[0]))
 
 
-@pytest.mark.parametrize("right", ["1", "(1 | child)", "0 + sex", "age + (age || child)"])
-def test_every_shape_of_model_has_a_story_whose_figures_draw(teeth_fit, right):
+@pytest.mark.parametrize(
+    ("right", "words"),
+    [
+        ("1", "The overall mean"),
+        ("(1 | child)", "The overall mean"),
+        ("0 + sex", "highest where sex is male, and lowest where it is female"),
+        ("age + (age || child)", "With each unit of age, distance changes by 0.6"),
+    ],
+)
+def test_every_shape_of_model_has_a_story_whose_figures_draw(teeth_fit, right, words):
     model = gs.RobustRegression(teeth_fit[0], f"distance ~ {right}")
     story = story_of(model, model.fit(draws=200, random_seed=1))
     assert "distance" in story.findings[0]
+    assert words in story.findings[0]
     assert all(figure.draw(Figure().subplots()).has_data() for figure in story.figures)
+
+
+def test_the_headline_of_an_interaction_gives_each_slope(teeth_fit):
+    model = gs.RobustRegression(teeth_fit[0], "distance ~ age * sex")
+    idata = model.fit(draws=200, random_seed=1)
+    beta = idata.posterior["beta"]
+    female = beta.sel(term="age")
+    male = female + beta.sel(term="age:sex[T.male]")
+    headline = story_of(model, idata).findings[0]
+    assert f"{estimate(female)} where sex is female" in headline
+    assert f"{estimate(male)} where sex is male" in headline
