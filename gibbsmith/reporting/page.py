@@ -14,6 +14,7 @@ from gibbsmith.core.types import Result
 from gibbsmith.models.rebuilding import require_fit
 from gibbsmith.reporting import sections
 from gibbsmith.reporting.fits import Fit, named_fits
+from gibbsmith.reporting.outline import outline
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("gibbsmith.reporting", "."),
@@ -43,9 +44,11 @@ class Report:
         return f"<gibbsmith report{f' in {self.path}' if self.path else ''}>"
 
     def _repr_html_(self) -> str:
-        # A frame keeps the page's styles and the notebook's apart.
+        # A frame keeps the page's styles and the notebook's apart. Without a base of its own,
+        # its links would resolve against the notebook's address, and lead away from the report.
+        page = self.html.replace("<head>", '<head><base href="about:srcdoc">', 1)
         return (
-            f'<iframe srcdoc="{escape(self.html)}" sandbox title="Report" '
+            f'<iframe srcdoc="{escape(page)}" sandbox title="Report" '
             'style="width:100%;height:720px;border:1px solid #ccc"></iframe>'
         )
 
@@ -58,8 +61,9 @@ def report(
 ) -> Report:
     """Write the findings, figures, checks and comparisons of some fits as one HTML file.
 
-    Fits of one model are compared as samplers, and different models of the same data are
-    ranked. The page needs no network and holds no script.
+    The page opens with each model's main finding and a table of contents. Fits of one model are
+    compared as samplers, and different models of the same data are ranked. The page needs no
+    network and holds no script.
 
     Parameters
     ----------
@@ -94,11 +98,11 @@ def report(
     versions: dict[str, list[str]] = {}
     for fit in named:
         versions.setdefault(fit.attrs["versions"], []).append(str(fit.name))
+    rankings = sections.rankings([model.source for model in models])
     html = _TEMPLATES.get_template("page.html").render(
         title=str(title),
-        models=models,
-        named=not alone,
-        rankings=sections.rankings([model.source for model in models]),
+        outline=outline(models, rankings, named=not alone),
+        rankings=rankings,
         provenance=sections.provenance(named),
         versions=versions,
     )

@@ -6,6 +6,7 @@ import math
 import numbers
 import re
 import warnings
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -13,13 +14,23 @@ import matplotlib.figure
 import matplotlib.style
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import Collection, QuadMesh
 from matplotlib.lines import Line2D
 
-from gibbsmith.core.plotting import plain
+from gibbsmith.core.plotting import SIZE, plain
 from gibbsmith.models.shared.narrative import Figure, number
 
 MOST_ROWS, MOST_COLUMNS = 40, 24
+
+#: A printed page holds a table of so many characters across, counting two between columns.
+MOST_CHARACTERS = 110
+
+#: A longer word than this is broken in a table, so that one label cannot fill the page.
+LONGEST_WORD = 28
+
+#: A figure of the usual width is drawn in so many inches if it can be, for larger text on a phone.
+NARROW = 6.2
 
 #: An artist with more points than this is drawn as pixels, to keep the file small.
 MOST_POINTS = 1500
@@ -38,6 +49,32 @@ class Table(NamedTuple):
     keys: int
     numeric: list[bool]
     note: str
+
+    def blocks(self) -> list[list[int]]:
+        """The columns, in runs that each fit a printed page and begin with the keys."""
+        widths = [
+            2 + min(max(map(len, " ".join(column).split()), default=0), LONGEST_WORD)
+            for column in zip(self.headings, *self.rows, strict=True)
+        ]
+        keys = list(range(self.keys))
+        blocks = [keys.copy()]
+        # An estimate stays with the two ends of its interval.
+        groups: list[list[int]] = []
+        for k in range(self.keys, len(widths)):
+            if groups and len(groups[-1]) < 3 and self.headings[k].endswith(("lower", "upper")):
+                groups[-1].append(k)
+            else:
+                groups.append([k])
+        for group in groups:
+            if blocks[-1] != keys and sum(widths[k] for k in blocks[-1] + group) > MOST_CHARACTERS:
+                blocks.append(keys.copy())
+            blocks[-1] += group
+        return blocks
+
+    @staticmethod
+    def must_break(cell: str) -> bool:
+        """Whether a cell holds a word that is too long to keep whole."""
+        return any(len(word) > LONGEST_WORD for word in cell.split())
 
 
 class Image(NamedTuple):
@@ -115,17 +152,46 @@ def _is_dense(artist: Any) -> bool:
     return vertices + np.size(artist.get_offsets()) // 2 > MOST_POINTS
 
 
+def _compact(svg: str) -> str:
+    """Without indentation, and with outlines to a hundredth of a point."""
+    svg = re.sub(r" ?\n *", "\n", svg)
+    return re.sub('<path d="[^"]*"', lambda path: re.sub(r"(\.\d\d)\d+", r"\1", path[0]), svg)
+
+
+def _is_crowded(canvas: mpl.figure.Figure) -> bool:
+    """Whether upright labels touch, or nearly, along some x axis."""
+    renderer = FigureCanvasAgg(canvas).get_renderer()
+    for ax in canvas.axes:
+        labels = [t for t in ax.get_xticklabels() if t.get_text() and t.get_rotation() % 90 == 0]
+        boxes = [label.get_window_extent(renderer).padded(3) for label in labels]
+        if any(left.overlaps(right) for left, right in pairwise(boxes)):
+            return True
+    return False
+
+
+def _drawn(figure: Figure, width: float) -> tuple[mpl.figure.Figure, str]:
+    canvas = mpl.figure.Figure(figsize=(width, figure.size[1]), layout="constrained")
+    figure.draw(plain(canvas.add_subplot()))
+    for artist in canvas.findobj(_is_dense):
+        artist.set_rasterized(True)
+    text, blank = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    # The picture's edges follow its contents, so that a long label is never cut off.
+    canvas.savefig(
+        text, format="svg", dpi=150, metadata=blank, bbox_inches="tight", pad_inches=0.04
+    )
+    return canvas, text.getvalue()
+
+
 def image(figure: Figure) -> Image:
     """Draw a figure as SVG, whatever Matplotlib settings the user has."""
+    width = figure.size[0]
+    narrowed = NARROW < width <= SIZE[0]
     with mpl.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        canvas = mpl.figure.Figure(figsize=figure.size, layout="constrained")
-        figure.draw(plain(canvas.add_subplot()))
-        for artist in canvas.findobj(_is_dense):
-            artist.set_rasterized(True)
-        text = io.StringIO()
-        blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        canvas.savefig(text, format="svg", dpi=150, metadata=blank)
-    svg = _NOT_XML.sub("\N{REPLACEMENT CHARACTER}", text.getvalue()).encode(errors="replace")
+        canvas, text = _drawn(figure, NARROW if narrowed else width)
+        if narrowed and _is_crowded(canvas):
+            _, text = _drawn(figure, width)
+    svg = _NOT_XML.sub("\N{REPLACEMENT CHARACTER}", _compact(text)).encode(errors="replace")
     address = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-    return Image(figure.caption, address, round(96 * figure.size[0]))
+    points = float(text.partition(' width="')[2].partition("pt")[0])
+    return Image(figure.caption, address, round(points * 96 / 72))

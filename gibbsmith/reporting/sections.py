@@ -11,6 +11,7 @@ from gibbsmith.core import diagnostics
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, literal
 from gibbsmith.models import checking
+from gibbsmith.models.shared.marks import short
 from gibbsmith.models.shared.narrative import Description, Figure
 from gibbsmith.reporting import comparison, samplers, trust
 from gibbsmith.reporting.fits import Fit, why_incomparable
@@ -18,6 +19,9 @@ from gibbsmith.reporting.rendering import MOST_ROWS, Image, Table, image, table
 
 #: The most draws of one chain in a trace plot.
 TRACE_POINTS = 500
+
+#: How the last finding of `checking.story` begins, if the model fails its check.
+_FAILED_CHECK = "The model fails its predictive check"
 
 
 class Part(NamedTuple):
@@ -37,10 +41,14 @@ class Convergence(NamedTuple):
 
 
 class ModelSection(NamedTuple):
-    """One model. Its results are those of `source`, the most trustworthy of its fits."""
+    """One model. Its results are those of `source`, the most trustworthy of its fits.
+
+    `doubts` qualify the findings even of a fit that has converged.
+    """
 
     source: Fit
     description: Description
+    doubts: Sequence[str]
     notices: Sequence[str]
     results: Part
     checks: Part
@@ -48,12 +56,20 @@ class ModelSection(NamedTuple):
     samplers: Part
 
 
+class Ranking(NamedTuple):
+    """A ranking of `size` models, verdict first; or, with a size of 0, why there is none."""
+
+    detail: Part
+    size: int = 0
+    alerts: Sequence[trust.Trust] = ()
+
+
 def _draw_trace(fit: Fit, label: str, ax: Any) -> None:
     draws = next(draws for name, draws in diagnostics.scalars(fit.posterior) if name == label)
     shown = np.arange(0, draws.shape[1], -(-draws.shape[1] // TRACE_POINTS))
     for k, chain in enumerate(draws):
         ax.plot(shown, chain[shown], color=PALETTE[k % len(PALETTE)], linewidth=0.5, alpha=0.7)
-    ax.set(xlabel="draw", ylabel=literal(label))
+    ax.set(xlabel="draw", ylabel=short(label, 22))
 
 
 def _convergence(fit: Fit) -> Convergence:
@@ -76,15 +92,19 @@ def _convergence(fit: Fit) -> Convergence:
     return Convergence(str(fit.name), trust.judge(fit), detail)
 
 
-def _samplers(fits: Sequence[Fit]) -> Part:
+def _samplers(fits: Sequence[Fit]) -> tuple[Part, list[str]]:
+    """The comparison, and a doubt if samplers that should agree do not."""
     fits = [fit for fit in fits if fit.posterior.sizes["draw"] >= diagnostics.FEWEST_DRAWS]
     if len(fits) < 2:
-        return Part()
+        return Part(), []
     found = samplers.compare_fits(fits)
     order = np.argsort(-found.parameters["z"].abs().to_numpy(), kind="stable")
+    differences, whose = found.parameters.iloc[order], ""
+    if len(fits) == 2:
+        differences, whose = differences.drop(columns="sampler"), f" of “{fits[1].name}”"
     caption = (
-        f"Differences from “{fits[0].name}”, the largest first. z is in Monte Carlo standard "
-        "errors, and z_spread compares the widths."
+        f"Differences{whose} from “{fits[0].name}”, the largest first. z is in Monte Carlo "
+        "standard errors, and z_spread compares the widths."
     )
     speed = found.samplers[["ess_per_second", "seconds", "compile_seconds", "total_seconds"]]
     tables = [
@@ -94,13 +114,14 @@ def _samplers(fits: Sequence[Fit]) -> Part:
             speed,
         ),
         table("Health", found.samplers.drop(columns=speed.columns)),
-        table(caption, found.parameters.iloc[order]),
+        table(caption, differences),
     ]
     compare_methods = getattr(fits[0].model, "compare_methods", None)
     if compare_methods:
         costs = compare_methods({fit.name: fit.idata for fit in fits})
         tables.append(table("What each method says about the data", costs.T))
-    return Part([found.verdict], (), tables)
+    sound = all(fit.is_mcmc and trust.judge(fit).level != trust.BAD for fit in fits)
+    return Part([found.verdict], (), tables), [found.verdict] if sound and not found.agree else []
 
 
 def model_section(fits: Sequence[Fit]) -> ModelSection:
@@ -109,15 +130,18 @@ def model_section(fits: Sequence[Fit]) -> ModelSection:
     with held_warnings() as notices:
         story = checking.story(source.definition, source.idata)
         tables = [table(caption, frame) for caption, frame in story.tables.items()]
-        results = Part(story.findings, [image(figure) for figure in story.figures], tables)
+        failed = [text for text in story.findings[1:] if text.startswith(_FAILED_CHECK)]
+        findings = [text for text in story.findings if text not in failed]
+        results = Part(findings, [image(figure) for figure in story.figures], tables)
         checks = Part(story.checks, [image(figure) for figure in story.check_figures])
-        compared = _samplers([source, *(fit for fit in fits if fit is not source)])
+        compared, doubts = _samplers([source, *(fit for fit in fits if fit is not source)])
     notices[:0] = source.notices
     for fit in fits:
         notices += [f"“{fit.name}”: {text}" for text in fit.notices if text not in source.notices]
     return ModelSection(
         source,
         source.definition.describe(),
+        failed + doubts,
         list(dict.fromkeys(notices)),
         results,
         checks,
@@ -135,15 +159,16 @@ def _draw_ranking(ranking: pd.DataFrame, ax: Any) -> None:
     ax.set(xlabel="elpd relative to the best model", ylim=(len(ranking) - 0.5, -0.5))
 
 
-def _ranking(fits: Sequence[Fit]) -> Part:
+def _ranking(fits: Sequence[Fit]) -> Ranking:
     try:
         with held_warnings() as notices:
             ranking = comparison.loo_table(fits)
     except InputError as error:
-        return Part([f"The models could not be ranked. {error}"])
-    verdict = comparison.verdict(ranking)
+        return Ranking(Part([f"The models could not be ranked. {error}"]))
+    verdict, alerts = comparison.verdict(ranking), []
     if any(trust.judge(fit).level == trust.BAD for fit in fits):
-        verdict += " Some of these fits are not to be trusted, and so neither is the ranking."
+        doubt = "Some of these fits are not to be trusted, and so neither is the ranking."
+        alerts.append(trust.Trust(trust.BAD, doubt))
     if not all(fit.is_mcmc for fit in fits):
         verdict += " LOO flatters a variational fit, so confirm this by refitting."
     figure = Figure(
@@ -155,12 +180,11 @@ def _ranking(fits: Sequence[Fit]) -> Part:
         "Leave-one-out prediction. elpd is the summed log density of held-out records: higher is "
         "better. weight is the model's share in the best blend."
     )
-    return Part(
-        [verdict, *notices], [image(figure)], [table(caption, ranking.drop(columns="method"))]
-    )
+    tables = [table(caption, ranking.drop(columns="method"))]
+    return Ranking(Part([verdict, *notices], [image(figure)], tables), len(fits), alerts)
 
 
-def rankings(fits: Sequence[Fit]) -> list[Part]:
+def rankings(fits: Sequence[Fit]) -> list[Ranking]:
     """A ranking for each set of models that score the same records.
 
     Where models of one kind cannot be ranked, the reader is told why.
@@ -176,7 +200,7 @@ def rankings(fits: Sequence[Fit]) -> list[Part]:
     for k, (fit, *_) in enumerate(groups):
         earlier = [g[0] for g in groups[:k] if g[0].attrs["model"] == fit.attrs["model"]]
         if earlier:
-            parts.append(Part([f"Not ranked: {why_incomparable(earlier[0], fit)}"]))
+            parts.append(Ranking(Part([f"Not ranked: {why_incomparable(earlier[0], fit)}"])))
     return parts
 
 

@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 import gibbsmith as gs
-from gibbsmith.reporting import rendering
+from gibbsmith.models.shared.narrative import Figure
+from gibbsmith.reporting import rendering, sections, trust
 from tests.models.toy import Toy
 from tests.support import unavailable
 
@@ -21,16 +22,26 @@ AWKWARD = ["<script>", "$x_1$", "_hidden", '"><img src=x>&{{7*7}}', "日本"]
 NAME = "</title><b>$a$"
 
 # Runs in a page of our own, which holds the report in a frame of the width under test.
-PROBE = """<!DOCTYPE html><meta charset="utf-8"><pre id="found"></pre>
-<iframe style="width:{width}px;height:800px;border:0" srcdoc="{page}" onload="
+PROBE = """<pre></pre>
+<iframe style="width:{width}px;height:640px;border:0" srcdoc="{page}" onload="
   const page = this.contentDocument, root = page.documentElement;
-  document.getElementById('found').textContent = JSON.stringify({{
+  const bottom = (query) => page.querySelector(query)?.getBoundingClientRect().bottom;
+  const found = {{
+    headline: bottom('.headline'), figure: bottom('#findings img'),
     text: page.body.innerText, title: page.title,
     overflow: root.scrollWidth - root.clientWidth,
     active: page.querySelectorAll('script, b, link, iframe, img:not([src^=data])').length,
     images: [...page.images].map(image => image.naturalWidth),
     requests: this.contentWindow.performance.getEntriesByType('resource').length,
-  }});"></iframe>"""
+  }};
+  const links = [...page.querySelectorAll('a')];
+  found.lost = links.filter(link => {{
+    link.click();
+    const top = page.querySelector(link.getAttribute('href')).getBoundingClientRect().top;
+    return !(top >= 0 && top < 640);
+  }}).length;
+  found.address = this.contentWindow.location.href;
+  this.previousElementSibling.textContent = JSON.stringify(found);"></iframe>"""
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +62,11 @@ def fits():
 @pytest.fixture(scope="module")
 def report(fits, tmp_path_factory):
     return gs.report(fits, tmp_path_factory.mktemp("report") / "r.html", title=NAME)
+
+
+@pytest.fixture(scope="module")
+def toy():
+    return Toy([1.0, 2.0, 3.0]).fit(random_seed=1)
 
 
 @pytest.fixture
@@ -79,11 +95,36 @@ def figure_texts(page):
         yield ["".join(node.itertext()).strip("\u200b") for node in root.findall(".//{*}text")]
 
 
+def opening(page):
+    return page[page.index("<body>") : page.index("<nav")]
+
+
+def inline_page(report):
+    return html.unescape(
+        re.fullmatch(r'<iframe srcdoc="([^"]*)" sandbox .*', report._repr_html_())[1]
+    )
+
+
+def probed(chromium, folder, *frames):
+    """What `PROBE` finds in each frame, which is a report and a width."""
+    page = '<!DOCTYPE html><meta charset="utf-8">' + "".join(
+        PROBE.format(width=width, page=html.escape(inline_page(report))) for report, width in frames
+    )
+    (folder / "probe.html").write_text(page, encoding="utf-8")
+    dom = chromium("--dump-dom", (folder / "probe.html").as_uri())
+    return [json.loads(html.unescape(text)) for text in re.findall("<pre>(.*?)</pre>", dom, re.S)]
+
+
 def test_the_findings_come_first_and_all_parts_follow(report):
-    parts = ["Findings", "Priors", "Convergence", "Results", "Predictive checks"]
-    parts += ["The algorithms compared", "The models compared", "Versions and seeds"]
-    places = [report.html.index(f">{part}<") for part in parts]
-    assert places == sorted(places)
+    parts = ["findings", "contents", "model-1", "model-1-results", "model-1-checks"]
+    parts += ["model-1-algorithms", "model-1-convergence", "model-1-definition"]
+    parts += ["model-2", "model-2-results", "model-2-checks"]
+    parts += ["model-2-convergence", "model-2-definition", "comparison", "versions"]
+    assert re.findall(r'<\w+ id="([^"]*)"', report.html) == parts
+    contents = report.html[report.html.index("<nav") : report.html.index("</nav>")]
+    assert re.findall('href="#([^"]*)"', contents) == parts[2:]
+    assert set(re.findall('href="#?([^"]*)"', report.html)) <= set(parts)
+    assert html.escape(NAME) in contents
     assert report.path.read_text(encoding="utf-8") == report.html
     assert "987654321" in report.html
     assert f"gibbsmith {gs.__version__}" in report.html
@@ -92,7 +133,22 @@ def test_the_findings_come_first_and_all_parts_follow(report):
 
 def test_the_findings_are_computed_from_the_result(fits, report):
     mean = float(fits["normal"].posterior["mu"].median())
-    assert f" {mean:.0f} (95% interval" in report.html.split('id="model-1"')[0]
+    assert f" {mean:.0f} (95% interval" in opening(report.html)
+
+
+def test_the_ranking_of_all_the_models_leads_their_headlines(report):
+    verdict, *others = re.findall('class="headline">([^<]*)', report.html)
+    assert "in elpd" in verdict
+    assert [text.startswith("The overall mean") for text in others] == [True, True]
+
+
+def test_one_model_opens_with_its_figure_which_the_file_holds_once(toy):
+    page = gs.report(toy).html
+    [address] = re.findall('src="([^"]*)"', opening(page))
+    assert page.count(address) == page.count("The first group is all.") == 1
+    assert "The first group is all." in opening(page)
+    ids = re.findall(r'<\w+ id="([^"]*)"', page)
+    assert re.findall('href="#([^"]*)"', page) == ids[3:]
 
 
 def test_labels_appear_as_typed_in_figures(report):
@@ -101,40 +157,52 @@ def test_labels_appear_as_typed_in_figures(report):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [360, 1280])
-def test_chromium_shows_labels_as_typed_with_no_network_and_no_overflow(
-    report, chromium, tmp_path, width
+def test_chromium_shows_the_finding_first_with_working_links_and_labels_as_typed(
+    fits, report, chromium, tmp_path
 ):
-    probe = tmp_path / "probe.html"
-    probe.write_text(PROBE.format(width=width, page=html.escape(report.html)), encoding="utf-8")
-    dom = chromium("--dump-dom", probe.as_uri())
-    found = json.loads(html.unescape(re.search('<pre id="found">(.*?)</pre>', dom, re.S)[1]))
-    assert found["title"] == NAME
-    for label in AWKWARD:
-        assert f"theta[{label}]" in found["text"]
-    assert (found["active"], found["requests"], found["overflow"]) == (0, 0, 0)
-    assert len(found["images"]) > 10
-    assert min(found["images"]) > 300
+    frames = (report, 360), (report, 1280), (gs.report(fits["normal"], title=NAME), 360)
+    phone, desk, alone = probed(chromium, tmp_path, *frames)
+    for found in (phone, desk, alone):
+        assert found["title"] == NAME
+        for label in AWKWARD:
+            assert f"theta[{label}]" in found["text"]
+        assert (found["active"], found["requests"], found["overflow"]) == (0, 0, 0)
+        assert min(found["images"]) > 300
+        assert found["headline"] < 640
+        assert found["lost"] == 0
+        assert found["address"].startswith("about:srcdoc#")
+    assert len(phone["images"]) > 10
+    assert alone["headline"] < alone["figure"] < 640
 
 
 @pytest.mark.slow
-def test_chromium_prints_each_model_on_its_own_pages(report, chromium, tmp_path):
+def test_chromium_prints_the_report(report, chromium, tmp_path):
     chromium(f"--print-to-pdf={tmp_path / 'r.pdf'}", report.path.as_uri())
     assert len(re.findall(rb"/Type /Page\b", (tmp_path / "r.pdf").read_bytes())) >= 3
 
 
 def test_jupyter_gets_the_whole_page_in_a_frame(report):
-    inline = report._repr_html_()
-    assert (
-        html.unescape(re.fullmatch(r'<iframe srcdoc="([^"]*)" sandbox .*', inline)[1])
-        == report.html
-    )
+    before, after = inline_page(report).split('<base href="about:srcdoc">')
+    assert before.endswith("<head>")
+    assert before + after == report.html
 
 
-def test_an_untrustworthy_fit_is_announced_among_the_findings():
+def test_an_untrustworthy_fit_is_announced_before_its_finding():
     idata = Toy([1.0, 2.0, 3.0]).fit(draws=3, random_seed=1)
-    findings = gs.report(idata).html.split('id="model-1"')[0]
-    assert "Do not trust this fit" in findings
+    top = opening(gs.report(idata).html)
+    assert top.index("Do not trust this fit") < top.index('class="headline"')
+
+
+def test_an_untrustworthy_ranking_is_announced_before_its_verdict(fits, monkeypatch):
+    monkeypatch.setattr(trust, "judge", lambda fit: trust.Trust(trust.BAD, "No."))
+    monkeypatch.setattr(sections, "image", lambda figure: rendering.Image("", "", 1))
+    top = opening(gs.report(fits).html)
+    assert top.index("neither is the ranking") < top.index("in elpd")
+
+
+def test_a_failed_check_is_announced_before_the_finding():
+    top = opening(gs.report(Toy(np.linspace(-4, 4, 200)).fit(random_seed=1)).html)
+    assert top.index("fails its predictive check") < top.index('class="headline"')
 
 
 def test_models_of_different_data_are_not_ranked_and_the_reader_is_told():
@@ -148,20 +216,35 @@ def test_rows_left_out_are_reported():
     data = pd.DataFrame({"y": [1, 2, None, 4, 3, 7.0], "g": list("aaabbb")})
     with pytest.warns(gs.FitWarning, match="Left out 1 of 6"):
         model = gs.RobustHierarchical(data, "y", "g")
-    assert "leaves out 1 row" in gs.report(model.fit(random_seed=1)).html.split('id="model-1"')[0]
+    assert "leaves out 1 row" in gs.report(model.fit(random_seed=1)).html
 
 
-def test_a_report_does_not_depend_on_the_users_matplotlib_style():
-    idata = Toy([1.0, 2.0, 3.0]).fit(random_seed=1)
+def test_a_report_does_not_depend_on_the_users_matplotlib_style(toy):
     with mpl.rc_context({"axes.facecolor": "black", "text.usetex": True}):
-        styled = gs.report(idata).html
-    assert styled == gs.report(idata).html
+        styled = gs.report(toy).html
+    assert styled == gs.report(toy).html
 
 
 def test_a_long_table_says_that_it_was_cut():
     table = rendering.table("Many", pd.DataFrame({"a": np.arange(1000.0)}))
     assert len(table.rows) == 40
     assert table.note == "The first 40 of 1,000 rows are shown."
+
+
+def test_a_wide_table_is_split_between_its_estimates():
+    names = [f"quantity_{k}{end}" for k in range(3) for end in ("", "_lower", "_upper")]
+    table = rendering.table("Wide", pd.DataFrame(1.0, ["row"], names))
+    assert table.blocks() == [[0, 1, 2, 3, 4, 5, 6], [0, 7, 8, 9]]
+
+
+def test_a_figure_is_narrowed_unless_its_labels_would_touch():
+    def width(count):
+        def draw(ax):
+            ax.set(xticks=range(count), xticklabels=["label"] * count, yticks=[])
+
+        return rendering.image(Figure("", draw)).width
+
+    assert width(3) <= 96 * rendering.NARROW < width(24)
 
 
 def test_digits_follow_the_uncertainty_not_the_size():
