@@ -1,9 +1,8 @@
 """The verbs of every model, written once on its `Definition`."""
 
-import hashlib
 import threading
-from functools import cache, cached_property
-from importlib import metadata
+from collections.abc import Sequence
+from functools import cached_property, wraps
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -16,7 +15,7 @@ from pymc.sampling.parallel import ParallelSamplingError
 
 from gibbsmith.core import compat, encoding, plotting, results, timing
 from gibbsmith.core.checks import listing, one_of, whole
-from gibbsmith.core.errors import InputError, held_warnings, warn
+from gibbsmith.core.errors import InputError, held_warnings, overhear, warn
 from gibbsmith.core.parallel import as_seed, generator
 from gibbsmith.core.types import Groups, Result, Seed
 from gibbsmith.custom_steps.base import GibbsStep
@@ -41,17 +40,23 @@ _ONE_FIT = threading.RLock()
 _ELSEWHERE = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
 
 
-@cache
-def _versions() -> str:
-    names = ("gibbsmith", "pymc", "pytensor", "arviz", "numpy", "numba")
-    return ", ".join(f"{name} {metadata.version(name)}" for name in names)
-
-
 class Model(Generic[D]):
     """An immutable model. A subclass names its `_kind`, and its constructor builds one."""
 
     _kind: type[D]
     _definition: D
+    #: The constructor's warnings. The tidy table of a saved fit would not give them again.
+    _notices: Sequence[str] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if build := vars(cls).get("__init__"):
+
+            @wraps(build)
+            def remembering(self: Any, /, *arguments: Any, **options: Any) -> None:
+                vars(self)["_notices"] = overhear(build, self, *arguments, **options)[1]
+
+            cls.__init__ = remembering  # type: ignore[method-assign, assignment]
 
     def pymc_model(self, method: str = "gibbs") -> pm.Model:
         """Declare the model afresh in PyMC, in the form that `method` fits.
@@ -183,7 +188,7 @@ class Model(Generic[D]):
             groups = self._complete(groups, method, plan)
         # A sampler whose compilation cannot be measured has set its own `compile_time`.
         attrs = watch.times() | groups["posterior"].attrs
-        groups["posterior"].attrs = attrs | {"notices": encoding.dumps(notices)}
+        groups["posterior"].attrs = attrs | {"notices": encoding.dumps([*self._notices, *notices])}
         for notice in notices:
             warn(notice)
         return compat.make_result(groups)
@@ -362,7 +367,7 @@ class Model(Generic[D]):
             "fingerprint": self._fingerprint,
             "method": method,
             "random_seed": plan.seed,
-            "versions": _versions(),
+            "versions": compat.versions(),
         }
         observed = self._definition.observed.values
         groups["observed_data"] = observed.to_dataset().copy(deep=True)
@@ -388,9 +393,4 @@ class Model(Generic[D]):
 
     @cached_property
     def _fingerprint(self) -> str:
-        table, settings = self._encoded
-        digest = hashlib.sha256(f"{type(self).__name__}{settings}".encode())
-        for variable in table.data_vars.values():
-            digest.update(str(variable.attrs.get("labels")).encode())
-            digest.update(np.ascontiguousarray(variable.to_numpy()).data)
-        return digest.hexdigest()
+        return encoding.fingerprint(type(self).__name__, *self._encoded)

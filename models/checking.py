@@ -40,7 +40,11 @@ def story(definition: Definition, idata: Result) -> Story:
     """A model's own story, with its data and the predictive checks."""
     own, (found, values) = definition.story(idata), checks(definition, idata)
     observed, first = definition.observed, found[0]
-    failure = f"The model fails its predictive check: it misjudges {first.subject}."
+    remedy = "another scale, such as a logarithm" if observed.states is None else "more lags"
+    failure = (
+        f"The model fails its predictive check: it misjudges {first.subject}. See by how much in "
+        f"the check's figure, and if that matters, try {remedy}, or another model."
+    )
     coverage = [predictive.coverage(observed, values)] if observed.states is None else []
     return replace(
         own,

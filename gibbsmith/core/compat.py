@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import arviz as az
@@ -122,3 +124,11 @@ def tail_ess(draws: Floats) -> float:
 def mcse(draws: Floats, method: str, **options: float) -> float:
     """ArviZ's Monte Carlo standard error for chains × draws, which 0.x may wrap in an array."""
     return float(np.asarray(az.mcse(draws, method=method, **options)).item())
+
+
+@cache
+def versions() -> str:
+    """The versions in use, as a fit records them."""
+    names = ("gibbsmith", "pymc", "pytensor", "arviz", "numpy", "numba")
+    # The metadata of an editable install keeps the version that it was installed at.
+    return ", ".join(f"{name} {import_module(name).__version__}" for name in names)

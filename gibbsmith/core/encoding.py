@@ -3,6 +3,7 @@
 import datetime as dt
 import decimal
 import fractions
+import hashlib
 import json
 import re
 import uuid
@@ -142,3 +143,12 @@ def decode_table(stored: xr.Dataset) -> pd.DataFrame:
     if "input_index" in stored:
         table.index = pd.Index(_decode_column(stored["input_index"]), tupleize_cols=False)
     return table
+
+
+def fingerprint(model: str, table: xr.Dataset, settings: str) -> str:
+    """A digest of a model's class, encoded table and encoded settings."""
+    digest = hashlib.sha256(f"{model}{settings}".encode())
+    for variable in table.data_vars.values():
+        digest.update(str(variable.attrs.get("labels")).encode())
+        digest.update(np.ascontiguousarray(variable.to_numpy()).data)
+    return digest.hexdigest()

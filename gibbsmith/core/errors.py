@@ -2,9 +2,12 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
@@ -38,3 +41,13 @@ def held_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _held.reset(token)
+
+
+def overhear(function: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, list[str]]:
+    """A call's result and its warnings, which are also issued, even if it fails."""
+    try:
+        with held_warnings() as messages:
+            return function(*arguments, **options), messages
+    finally:
+        for message in messages:
+            warn(message)

@@ -18,6 +18,9 @@ from gibbsmith.reporting.scoring import Score, clock, cross_validate, leave_one_
 #: Below this difference in elpd, its standard error is no guide.
 SMALL_DIFFERENCE = 4.0
 
+#: Below this, a lead and its error are rounding.
+NO_DIFFERENCE = 1e-6
+
 
 def compare(
     fits: Mapping[Hashable, Result],
@@ -127,6 +130,8 @@ def verdict(table: pd.DataFrame) -> str:
     """What a table from `compare` says, in a sentence or two."""
     best, second = (f"“{name}”" for name in table.index[:2])
     gap, error = table["elpd_diff"].iloc[1], table["dse"].iloc[1]
+    if max(gap, error) < NO_DIFFERENCE:
+        return f"{best} and {second} predict held-out records alike: they may be one model."
     margin = f"{number(gap)} in elpd, with standard error {number(error)}"
     if not gap > 2 * error:
         sentence = f"Held-out prediction does not separate {best} from {second}: the first leads by"

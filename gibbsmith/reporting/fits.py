@@ -63,6 +63,11 @@ class Fit:
     def is_mcmc(self) -> bool:
         return self.attrs["method"] in ("gibbs", "nuts")
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the draws are independent, and from the posterior itself."""
+        return self.attrs["method"] == "gibbs" and self.definition.exact
+
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """Quantiles of each scalar, with R-hat and ESS unless the fit is variational."""

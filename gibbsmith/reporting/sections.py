@@ -50,6 +50,7 @@ class ModelSection(NamedTuple):
     description: Description
     doubts: Sequence[str]
     notices: Sequence[str]
+    row_numbers: str
     results: Part
     checks: Part
     convergence: Sequence[Convergence]
@@ -75,7 +76,7 @@ def _draw_trace(fit: Fit, label: str, ax: Any) -> None:
 def _convergence(fit: Fit) -> Convergence:
     rows, images, sentences = fit.convergence, [], []
     caption = "Posterior medians and 95% intervals"
-    if fit.is_mcmc and rows["ess_bulk"].notna().any():
+    if fit.is_mcmc and not fit.is_exact and rows["ess_bulk"].notna().any():
         label = rows["ess_bulk"].idxmin()
         figure = Figure(
             f"The chains of {label}, the parameter with the fewest effective draws. They should "
@@ -84,10 +85,10 @@ def _convergence(fit: Fit) -> Convergence:
             (7.0, 2.2),
         )
         images.append(image(figure))
-        if rows["ess_bulk"].isna().any():
-            sentences.append("A parameter without diagnostics has the same value in every draw.")
         if len(rows) > MOST_ROWS:
             rows, caption = rows.sort_values("ess_bulk"), f"{caption}, the slowest to mix first"
+    if fit.is_mcmc and 0 < rows["ess_bulk"].count() < len(rows):
+        sentences.append("A parameter without diagnostics has the same value in every draw.")
     detail = Part(sentences, images, [table(caption, rows)])
     return Convergence(str(fit.name), trust.judge(fit), detail)
 
@@ -124,6 +125,19 @@ def _samplers(fits: Sequence[Fit]) -> tuple[Part, list[str]]:
     return Part([found.verdict], (), tables), [found.verdict] if sound and not found.agree else []
 
 
+def _row_numbers(fit: Fit) -> str:
+    """How to find a record that is named by a number."""
+    observed = fit.definition.observed.values
+    if fit.of_states or observed[observed.dims[0]].dtype.kind not in "iu":
+        return ""
+    if "file" in fit.attrs:
+        return f"Unless the data label them, rows are numbered as “{fit.attrs['file']}” shows them."
+    return (
+        "Row numbers are the labels of the table that was fitted. If those are a data frame's "
+        "own, which count from 0, a spreadsheet with one row of headings shows each 2 higher."
+    )
+
+
 def model_section(fits: Sequence[Fit]) -> ModelSection:
     """The section for the fits of one model."""
     source = min(fits, key=lambda fit: (trust.judge(fit).level == trust.BAD, not fit.is_mcmc))
@@ -143,6 +157,7 @@ def model_section(fits: Sequence[Fit]) -> ModelSection:
         source.definition.describe(),
         failed + doubts,
         list(dict.fromkeys(notices)),
+        _row_numbers(source),
         results,
         checks,
         [_convergence(fit) for fit in fits],
@@ -184,10 +199,15 @@ def _ranking(fits: Sequence[Fit]) -> Ranking:
     return Ranking(Part([verdict, *notices], [image(figure)], tables), len(fits), alerts)
 
 
+def _alike(first: Fit, second: Fit) -> bool:
+    names = {fit.definition.observed.name for fit in (first, second)}
+    return len(names) == 1 or first.attrs["model"] == second.attrs["model"]
+
+
 def rankings(fits: Sequence[Fit]) -> list[Ranking]:
     """A ranking for each set of models that score the same records.
 
-    Where models of one kind cannot be ranked, the reader is told why.
+    Where models of one kind, or of one variable, cannot be ranked, the reader is told why.
     """
     groups: list[list[Fit]] = []
     for fit in fits:
@@ -198,7 +218,7 @@ def rankings(fits: Sequence[Fit]) -> list[Ranking]:
             group.append(fit)
     parts = [_ranking(group) for group in groups if len(group) > 1]
     for k, (fit, *_) in enumerate(groups):
-        earlier = [g[0] for g in groups[:k] if g[0].attrs["model"] == fit.attrs["model"]]
+        earlier = [g[0] for g in groups[:k] if _alike(g[0], fit)]
         if earlier:
             parts.append(Ranking(Part([f"Not ranked: {why_incomparable(earlier[0], fit)}"])))
     return parts

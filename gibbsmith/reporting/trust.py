@@ -45,7 +45,7 @@ def judge(fit: Fit) -> Trust:
     if not fit.is_mcmc:
         return _variational(fit)
     chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
-    if fit.attrs["method"] == "gibbs" and fit.definition.exact:
+    if fit.is_exact:
         return _independent(chains * draws)
     if draws < FEWEST_DRAWS:
         return Trust(BAD, f"Do not trust this fit: it has only {counted(draws, 'draw')} a chain.")

@@ -111,10 +111,14 @@ def _tables(grouping: Grouping, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
             groups[name] = _in_words(table, name)
     order = np.argsort(grouping.certainty, kind="stable")[: (grouping.certainty < SURE).sum()]
     if order.size:
-        odds = grouping.probabilities().iloc[order].round(2)
-        odds = odds.loc[:, odds.max() >= 0.05].rename(columns="P({})".format)
+        odds = grouping.probabilities().iloc[order]
+        odds = odds.loc[:, odds.max() >= 0.05].rename(columns="P({})".format).map("{:.2f}".format)
         odds.insert(0, "cluster", grouping.partition.to_numpy()[order])
-        tables["The records in most doubt"] = odds.rename_axis(index="record", columns=None)
+        caption = (
+            "The records in most doubt. Clusters come from the best partition of all the records, "
+            "so a record's own need not be its likeliest."
+        )
+        tables[caption] = odds.rename_axis(index="record", columns=None)
     return tables
 
 

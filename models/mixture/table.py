@@ -17,7 +17,6 @@ from gibbsmith.core.checks import (
     listing,
 )
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.types import Floats
 
 MOST_COLUMNS = 50
 
@@ -47,24 +46,27 @@ def _as_table(y: Any, what: str) -> pd.DataFrame | None:
     return y if isinstance(y, pd.DataFrame) and y.shape[1] > 1 else None
 
 
-def _numbers(values: pd.Series) -> Floats:
-    name = listing([values.name])
-    if values.dtype.kind not in "biuf":
-        texts = [v for v in values.dropna().iloc[:1000] if isinstance(v, str)]
-        words = texts and pd.to_numeric(pd.Series(texts), errors="coerce").isna().all()
-        words = words and len(texts) > values.iloc[:1000].count() / 2 and len(set(texts)) > 1
-        if words or isinstance(values.dtype, pd.CategoricalDtype):
-            raise InputError(
-                f"Column {name} holds labels, such as {listing(values.dropna().iloc[:1])}, and a "
-                f"mixture takes only measurements. Leave it out, as with .drop(columns=[{name}])."
-            )
-    return as_numbers(values, f"Column {name}")
+def _holds_labels(values: pd.Series) -> bool:
+    if values.dtype.kind in "biuf":
+        return False
+    texts = [v for v in values.dropna().iloc[:1000] if isinstance(v, str)]
+    words = texts and pd.to_numeric(pd.Series(texts), errors="coerce").isna().all()
+    words = words and len(texts) > values.iloc[:1000].count() / 2 and len(set(texts)) > 1
+    return bool(words) or isinstance(values.dtype, pd.CategoricalDtype)
 
 
 def _as_floats(frame: pd.DataFrame) -> pd.DataFrame:
+    columns = [own for _, own in frame.items()]
+    if words := [own for own in columns if _holds_labels(own)]:
+        names = listing([own.name for own in words], len(words))
+        subject, them = ("Columns {} hold", "them") if words[1:] else ("Column {} holds", "it")
+        raise InputError(
+            f"{subject.format(names)} labels, such as {listing(words[0].dropna().iloc[:1])}, and a "
+            f"mixture takes only measurements. Leave {them} out, as with .drop(columns=[{names}])."
+        )
     values = np.empty(frame.shape)
-    for j in range(frame.shape[1]):
-        values[:, j] = _numbers(frame.iloc[:, j])
+    for j, own in enumerate(columns):
+        values[:, j] = as_numbers(own, f"Column {listing([own.name])}")
     labels = frame.index.to_flat_index(), frame.columns.to_flat_index()
     return pd.DataFrame(values, *labels, copy=False)
 

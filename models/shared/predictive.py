@@ -85,7 +85,8 @@ class Check(NamedTuple):
         return (
             f"The fit {'misjudges' if self.failed else 'passes its check of'} {self.subject}: "
             f"{self.p_value:.1%} of {len(self.rows) - 1} replicates are as unusual as the data, "
-            f"which lie outside their central 95% at {self.band()[2].sum()} of "
+            f"and it takes {1 / self.among:.2g}% to pass. "
+            f"The data lie outside the replicates' central 95% at {self.band()[2].sum()} of "
             f"{counted(len(self.places), self.noun)}."
         )
 

@@ -168,3 +168,8 @@ def test_the_verdict_also_says_where_the_evidence_points():
     assert "“b” has the highest log evidence, 9.5 above “a”" in comparison.verdict(
         pd.DataFrame(columns, ["a", "b"])
     )
+
+
+def test_rounding_is_no_lead():
+    table = pd.DataFrame({"elpd_diff": [0, 4e-14], "dse": [0, 1e-14], "high_k": 0}, ["a", "b"])
+    assert "“a” and “b” predict held-out records alike" in comparison.verdict(table)

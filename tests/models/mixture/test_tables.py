@@ -37,6 +37,7 @@ def adjusted_rand(first, second):
 @pytest.mark.parametrize(
     ("y", "cause"),
     [
+        (gs.data.load("orthodont"), r"drop\(columns=\['child', 'sex'\]"),
         (gs.data.load("iris"), r"'species' holds labels.*drop\(columns"),
         (IRIS.assign(site=3), "'site' is constant"),
         (IRIS.assign(mm=10 * IRIS[FIRST] + 1), f"'mm' is a duplicate, in some unit, of '{FIRST}'"),
@@ -147,7 +148,10 @@ def test_the_pairs_plot_and_the_report_mark_the_doubtful_records():
     marked = sorted(rings.get_offsets().tolist())
     assert marked == sorted(IRIS.loc[doubtful, [FIRST, SECOND]].to_numpy().tolist())
     assert len(model.plot_clusters(idata).collections[-1].get_offsets()) == 6 * doubtful.sum()
-    listed = story_of(model, idata).tables["The records in most doubt"]
+    caption, listed = story_of(model, idata).tables.popitem()
+    assert caption.startswith("The records in most doubt")
+    odds = model.cluster_probabilities(idata).loc[listed.index, 1]
+    assert listed["P(1)"].tolist() == [f"{p:.2f}" for p in odds]
     assert set(listed.index) == set(IRIS.index[doubtful])
 
 
