@@ -111,6 +111,14 @@ def _say(kind: str, message: object) -> None:
     print(f"{kind}: {line.replace('math.inf', 'inf')}", file=sys.stderr)
 
 
+def _unparsed(error: CycloptsError, words: Sequence[str]) -> str:
+    """Cyclopts words an option that is absent as one that lacks its value."""
+    found = re.search(r"(--[\w-]+)\W* requires an argument", str(error))
+    if found and found[1] not in words:
+        return f"This command needs {found[1]}. See --help."
+    return str(error)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -122,9 +130,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("ignore", FutureWarning)
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            app(_file_first(sys.argv[1:] if arguments is None else arguments))
+            app(words := _file_first(sys.argv[1:] if arguments is None else arguments))
         except CycloptsError as error:
-            _say("error", error)
+            _say("error", _unparsed(error, words))
             return 2
         except gs.InputError as error:
             _say("error", error)

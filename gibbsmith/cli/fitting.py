@@ -13,10 +13,10 @@ from cyclopts import App, Parameter
 
 import gibbsmith as gs
 from gibbsmith.cli.options import Output, Reading, Sampling, check_output, same_file
-from gibbsmith.core.errors import warn
+from gibbsmith.core.errors import overhear, warn
 from gibbsmith.core.files import replacing
 from gibbsmith.core.lazy import registered_models
-from gibbsmith.models.shared.command import Command, given
+from gibbsmith.models.shared.command import Command, Predicting, given
 
 _SAMPLING, _READING = Sampling(), Reading()
 
@@ -31,7 +31,7 @@ def add_commands(fit: App) -> None:
 
 def _command(model: str, options: Any) -> Any:
     def run(
-        file: Annotated[Path, Parameter(help="A CSV, TSV, whitespace-separated or xlsx file.")],
+        file: Annotated[Path, Parameter(help="A text table, or an xlsx, xls or ods workbook.")],
         /,
         *,
         command: Annotated[options, Parameter(name="*")],
@@ -43,11 +43,17 @@ def _command(model: str, options: Any) -> Any:
         page = output.report and output.report.expanduser()
         further, sheets = command.files()
         _check({"--out": out, **({"--report": page} if page else {}), **sheets}, [file, *further])
-        table, *others = (_read(path, reading, command) for path in (file, *further))
-        built = command.build(getattr(gs, model), table)
-        idata = _fit(built, command.method, sampling, out, page)
+
+        def prepare() -> tuple[Any, list[Any]]:
+            table = _read(file, reading, command)
+            others = [_read(path, reading, command, table) for path in further]
+            return command.build(getattr(gs, model), table), others
+
+        (built, others), notices = overhear(prepare)
+        idata = _fit(built, command.method, sampling)
+        _keep(idata, file, notices, out, page)
         for option, path in sheets.items():
-            _write(command.table(option, built, idata, others), path)
+            _write(command.table(option, built, idata, others), path, reading.id)
         _print(built, idata, command.printed)
 
     # Cyclopts wants a default just where every option has one.
@@ -67,8 +73,11 @@ def _check(outputs: dict[str, Path], inputs: list[Path]) -> None:
             raise gs.InputError(f"{first} and {second} both name {path}. Give each its own file.")
 
 
-def _read(file: Path, reading: Reading, command: Command) -> Any:
-    """The table, with each row labelled as the user will look for it in the file."""
+def _read(file: Path, reading: Reading, command: Command, fitted: Any = None) -> Any:
+    """The table, with each row labelled as the user will look for it in the file.
+
+    A further file comes with the `fitted` table.
+    """
     from gibbsmith.core.checks import has_column
     from gibbsmith.data.columns import Uses
     from gibbsmith.data.tables import read_numbered
@@ -80,10 +89,14 @@ def _read(file: Path, reading: Reading, command: Command) -> Any:
         return exact | {c for c in names if any(has_column(names[[c]], name) for name in loose)}
 
     def choose(names: Any) -> Uses:
-        numbers, labels = (meant(names, asked) for asked in command.columns(names))
+        # Rows to predict lack the response.
+        predicted = fitted is not None and isinstance(command, Predicting)
+        used, labelling = command.columns(fitted[:0] if predicted else names)
+        numbers, labels = meant(names, used), meant(names, [*labelling, reading.id])
         return Uses(numbers | labels, labels - numbers)
 
     options: dict[str, Any] = asdict(reading) | {"text": reading.text or ()}
+    del options["id"]
     table, rows = read_numbered(file, **options, choose=choose)
     after_blank = rows[1:][rows[1:] > rows[:-1] + 1]
     if command.ordered and len(after_blank):
@@ -91,15 +104,37 @@ def _read(file: Path, reading: Reading, command: Command) -> Any:
             f"The sequence runs on across the blank row above row {after_blank[0]}, and any "
             "others. To mark a gap, write a row whose state is NA."
         )
+    if reading.id is not None and (fitted is None or has_column(table, reading.id)):
+        return table.set_axis(_ids(table.set_axis(rows), reading.id))
     has_row_names = table.index.dtype.kind != "i"
     return table if has_row_names else table.set_axis(rows)
 
 
-def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | None) -> Any:
-    from gibbsmith.cli.demo import stop_if_interrupted
+def _ids(table: Any, name: str) -> Any:
+    from gibbsmith.core.checks import column, listing
 
+    ids = column(table, name, "--id")
+    if (bad := ids.isna() | ids.duplicated()).any():
+        raise gs.InputError(
+            f"--id needs a label of its own for each row, but {ids.name!r} is empty or repeated "
+            f"in row {listing(ids.index[bad])}."
+        )
+    return ids.array
+
+
+def _fit(model: Any, method: str, sampling: Sampling) -> Any:
     quiet = {} if sys.stdout.isatty() else {"progressbar": False}
-    idata = model.fit(method, **(quiet | given(sampling)))
+    return model.fit(method, **(quiet | given(sampling)))
+
+
+def _keep(idata: Any, file: Path, notices: list[str], out: Path, page: Path | None) -> None:
+    """Save the fit with its file's name and warnings, which any report then repeats."""
+    from gibbsmith.cli.demo import stop_if_interrupted
+    from gibbsmith.core import encoding
+
+    attrs = idata["posterior"].attrs
+    notices = list(dict.fromkeys(notices + encoding.loads(attrs["notices"])))
+    attrs.update(notices=encoding.dumps(notices), file=file.name.encode(errors="replace").decode())
     gs.save(idata, out)
     print(f"Wrote {out}")
     stop_if_interrupted(idata)
@@ -109,13 +144,14 @@ def _fit(model: Any, method: str, sampling: Sampling, out: Path, page: Path | No
     return idata
 
 
-def _write(table: Any, path: Path) -> None:
+def _write(table: Any, path: Path, ids: str | None) -> None:
     """An apostrophe keeps a spreadsheet from running a row's name as a formula."""
     names = [
         f"'{k}" if isinstance(k, str) and k[:1] in tuple("=+-@\t\r") else k for k in table.index
     ]
+    label = table.index.name or ("row" if ids is None else "id")
     with replacing(path) as draft:
-        table.set_axis(names).to_csv(draft, index_label=table.index.name or "row", compression=None)
+        table.set_axis(names).to_csv(draft, index_label=label, compression=None)
     print(f"Wrote {path}")
 
 

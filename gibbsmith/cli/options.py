@@ -71,7 +71,7 @@ class Sampling:
 @Parameter(name="*", group=Group("Reading the file", sort_key=3))
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """The arguments of `gs.read_table`.
+    """The arguments of `gs.read_table`, and the rows' labels.
 
     Parameters
     ----------
@@ -87,6 +87,8 @@ class Reading:
         Columns to keep as written.
     dayfirst
         Whether 03/04/2024 is 3 April, when no date in the file shows that.
+    id
+        A column whose values label the rows in all results, in place of their numbers.
     """
 
     sheet: str | None = None
@@ -95,6 +97,7 @@ class Reading:
     encoding: str | None = None
     text: Words = None
     dayfirst: Annotated[bool | None, Parameter(negative="--no-dayfirst")] = None
+    id: str | None = None
 
 
 def same_file(first: Path, second: Path) -> bool:

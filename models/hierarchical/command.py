@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gibbsmith.models.shared.command import Command, Method, Words, given, number_or_word
+from gibbsmith.models.shared.command import Method, Predicting, Words, given, number_or_word
 
 
 @dataclass(frozen=True, kw_only=True)
-class RobustHierarchicalCommand(Command):
+class RobustHierarchicalCommand(Predicting):
     """Estimate group means that outliers cannot drag (gs.RobustHierarchical).
 
     Parameters

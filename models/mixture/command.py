@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from gibbsmith.core.errors import InputError
 from gibbsmith.models.shared.command import (
     Command,
     Whole,
@@ -63,8 +64,12 @@ class DPMixtureCommand(Command):
     predictions: Path | None = None
 
     def _values(self, table: Any) -> Any:
-        from gibbsmith.core.checks import has_column
+        from gibbsmith.core.checks import has_column, listing
 
+        if not self.y and len(table.columns) > 1:
+            raise InputError(
+                f"Name one or more columns of measurements with --y, from {listing(table, 20)}."
+            )
         names = self.y if self.y and has_column(table, self.y[0]) else named(table, self.y)
         return table[[pick(table, name, "--y").name for name in names or [None]]]
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gibbsmith.models.shared.command import Command, Method, Words, given, number_or_word
+from gibbsmith.models.shared.command import Method, Predicting, Words, given, number_or_word
 
 
 @dataclass(frozen=True, kw_only=True)
-class RobustRegressionCommand(Command):
+class RobustRegressionCommand(Predicting):
     """Fit a regression with group effects that outliers cannot drag (gs.RobustRegression).
 
     Parameters

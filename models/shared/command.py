@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from cyclopts import Parameter, Token
+from cyclopts import Group, Parameter, Token
 
 from gibbsmith.core.errors import InputError
 
@@ -26,6 +26,7 @@ def _whole(_: type, tokens: Sequence[Token]) -> int:
 
 WHOLE = Parameter(converter=_whole)
 SEVERAL = Parameter(consume_multiple=True, json_list=False)
+PREDICTIONS = Parameter(group=Group("Predictions", sort_key=1))
 Words = Annotated[list[str] | None, SEVERAL]
 Numbers = Annotated[list[float] | None, SEVERAL]
 Whole = Annotated[int | None, WHOLE]
@@ -58,6 +59,35 @@ class Command(ABC):
     def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> "pd.DataFrame":
         """What one of those options writes, given the tables of the further files."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predicting(Command):
+    """The options of a model that predicts rows of a table.
+
+    Parameters
+    ----------
+    new
+        A file of new rows, for --predictions.
+    predictions
+        A CSV file for each new row's mean, sd and 95% interval.
+    """
+
+    new: Annotated[Path | None, PREDICTIONS] = None
+    predictions: Annotated[Path | None, PREDICTIONS] = None
+
+    def files(self) -> tuple[list[Path], dict[str, Path]]:
+        return paired_files(self, "predictions")
+
+    def of_predict(self) -> dict[str, Any]:
+        """Further arguments of the model's ``predict``."""
+        return {}
+
+    def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> "pd.DataFrame":
+        seed = int(idata["posterior"].attrs["random_seed"])
+        found = model.predict(idata, others[0], random_seed=seed, **self.of_predict())
+        by_row = found[[name for name in found.data_vars if found[name].ndim == 1]]
+        return by_row.to_dataframe().set_axis(others[0].index)
 
 
 def given(options: Any, *names: str) -> dict[str, Any]:

@@ -1,13 +1,23 @@
 """``gibbsmith fit spatial``."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from gibbsmith.models.shared.command import SEVERAL, Command, Method, Numbers, given, split
+from gibbsmith.core.errors import InputError
+from gibbsmith.models.shared.command import (
+    PREDICTIONS,
+    SEVERAL,
+    Method,
+    Numbers,
+    Predicting,
+    given,
+    split,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpatialGPCommand(Command):
+class SpatialGPCommand(Predicting):
     """Fit a trend and a Matérn field to values at places (gs.SpatialGP).
 
     Parameters
@@ -36,6 +46,10 @@ class SpatialGPCommand(Command):
         Learn a direction in which the correlation reaches further.
     se
         The column of known standard errors.
+    threshold
+        Add to --predictions the chance of exceeding this value.
+    back_transform
+        For a response such as log(zinc): give --predictions, and --threshold, in measured units.
     method
         The sampler, gibbs by default.
     """
@@ -54,7 +68,17 @@ class SpatialGPCommand(Command):
     neighbors: int | None = None
     anisotropy: bool = False
     se: str | None = None
+    threshold: Annotated[float | None, PREDICTIONS] = None
+    back_transform: Annotated[bool, PREDICTIONS] = False
     method: Method = "gibbs"
+
+    def files(self) -> tuple[list[Path], dict[str, Path]]:
+        if self.new is None and (self.threshold is not None or self.back_transform):
+            raise InputError("--threshold and --back-transform go with --new and --predictions.")
+        return super().files()
+
+    def of_predict(self) -> dict[str, Any]:
+        return given(self, "threshold", "back_transform")
 
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
         from gibbsmith.models.shared.formula import Parsed

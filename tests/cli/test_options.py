@@ -172,7 +172,7 @@ def test_states_that_look_like_options_can_be_joined_by_commas(built):
         ("fit mtd light.csv --order 2.5", 2, "--order.*whole number"),
         ("fit mtd light.csv", 2, "--order"),
         ("fit mixture absent.csv", 1, "absent.csv.*cannot be opened"),
-        ("fit mixture light.csv", 1, "--y: one of 'experiment', 'run', 'speed'"),
+        ("fit mixture light.csv", 1, "--y, from 'experiment', 'run', 'speed'"),
         ("fit mixture light.csv --y sped", 1, "Did you mean 'speed'"),
         ("fit mixture galaxies.csv --draws 0", 1, "draws must be"),
         ("fit mixture galaxies.csv --alpha -1", 1, "alpha"),
