@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from cyclopts import CycloptsError, Parameter
 
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.models.shared.command import (
     Command,
     Method,
@@ -20,6 +20,9 @@ from gibbsmith.models.shared.command import (
     pick,
     split,
 )
+
+#: With --select, an order that is less probable than this is not a clear choice.
+CLEAR_CHOICE = 0.75
 
 _SHARED = """
     sequence
@@ -100,12 +103,14 @@ class _SequenceCommand(Command):
 
     def _sequences(self, table: Any) -> Any:
         from gibbsmith.core.chronology import by_date
+        from gibbsmith.data.stacks import find_stack, warn_of_stack
         from gibbsmith.models.markov.tables import sequences
 
         columns, keys = self._state_columns(table), self._keys(table)
         if self.time is None and len(columns) == 1:
             values = by_date(table.drop(columns=keys), table[columns[0]])
             if not keys:
+                warn_of_stack(find_stack(table.drop(columns=columns)), "sequence", "by")
                 # A gap turns whole numbers into floats, and state 1 would become 1.0.
                 return values.convert_dtypes(convert_string=False)
             return sequences(table.set_axis(values.index), columns, by=keys)
@@ -203,6 +208,11 @@ class MTDCommand(_SequenceCommand):
         weighed = select_order(max_order=self.order, lags=lags, random_seed=0, **options)
         print(weighed.round(2).to_string(), end="\n\n")
         order, priors = weighed["probability"].idxmax(), options.get("priors")
+        if (chances := weighed["probability"].nlargest(2))[order] < CLEAR_CHOICE:
+            warn(
+                f"The data do not settle the order. Order {order} was fitted, with probability "
+                f"{chances[order]:.2f}, but order {chances.index[1]} has {chances.iloc[1]:.2f}."
+            )
         lags = weighed.index[weighed.index <= order]
         if isinstance(priors, dict) and isinstance(priors.get("lam"), list | tuple):
             options["priors"] = priors | {"lam": priors["lam"][: len(lags)]}

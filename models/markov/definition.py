@@ -13,6 +13,7 @@ from scipy import sparse
 from gibbsmith.core import compat, results
 from gibbsmith.core.checks import counted, label_index, listing, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
+from gibbsmith.core.labels import shown
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.definition import Definition, Replicate
@@ -20,6 +21,7 @@ from gibbsmith.models.markov import analysis, plots
 from gibbsmith.models.markov.inputs import GAP, Reading, Sequences, read_history, read_sequences
 from gibbsmith.models.markov.patterns import Transitions, count_transitions
 from gibbsmith.models.markov.rules import Rules
+from gibbsmith.models.markov.timing import Timing, step_in_words
 from gibbsmith.models.shared.narrative import Description, Figure
 from gibbsmith.models.shared.predictive import Observed
 
@@ -45,6 +47,8 @@ class Chain(Definition):
         self.lags, self.order = lags, int(lags.max(initial=0))
         self.given = self.order if given is None else whole(given, "given", minimum=self.order)
         self.listed, log = reading
+        #: The warnings of `sequences`, which the user has had, and which a report repeats.
+        self.notices = () if log is None else log.notices
         self.sequences, self.states = self.listed, self.listed.states
         self.rules = Rules(absorbing, forbidden, self.states)
         self.rules.require_latest(lags)
@@ -121,10 +125,11 @@ class Chain(Definition):
         return None
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        codes, lengths, states, name, weights, calendar, pairs, reach = self.listed
+        codes, lengths, states, name, weights, calendar, pairs, reach, timing, ranked = self.listed
         layout = {"lengths": lengths, "states": list(states), "name": name}
         layout |= {} if weights is None else {"weights": weights}
-        optional = {"calendar": list(calendar), "pairs": pairs, "reach": reach}
+        optional: dict[str, Any] = {"calendar": list(calendar), "pairs": pairs, "reach": reach}
+        optional |= {"timing": timing and timing._asdict(), "ranked": ranked}
         layout |= {key: value for key, value in optional.items() if value}
         return pd.DataFrame({"code": codes}), layout | self.settings()
 
@@ -140,8 +145,10 @@ class Chain(Definition):
             tuple(rest.pop("calendar", ())),
             rest.pop("pairs", False),
             rest.pop("reach", 0.0),
+            Timing(**rest.pop("timing")) if "timing" in rest else None,
+            rest.pop("ranked", False),
         )
-        return cls.quietly(sequences, rest)
+        return cls((sequences, None), **rest)
 
     @classmethod
     def quietly(cls, sequences: Sequences, settings: dict[str, Any]) -> Self:
@@ -254,13 +261,20 @@ class Chain(Definition):
                 f"The data do not end with {counted(self.order, 'state')} in a row, so there is "
                 "nothing to forecast from. Pass the states to start from as history=."
             )
-        start = np.append(self.rules.require_history(start), np.zeros(steps)).astype(np.int16)
-        paths = np.tile(start, (count, 1))
+        start = self.rules.require_history(start)
+        if history is None and self.rules.absorbing[start[-1:]].any():
+            warn(
+                "The forecast starts where the data end, in the absorbing state "
+                f"{listing(self.states[start[-1:]])}, and so stays there. Pass the states to start "
+                "from as history=."
+            )
+        names = ["…"] * (start.size > 3) + [shown(state) for state in self.states[start[-3:]]]
+        paths = np.tile(np.append(start, np.zeros(steps)).astype(np.int16), (count, 1))
         probability = self._forecast(idata, paths, rng)
         labels = np.asarray(self.states)
         return xr.Dataset(
             {
-                "probability": (("step", "state"), probability),
+                "probability": (("step", "state"), probability, {"history": " → ".join(names)}),
                 "paths": (("path", "step"), labels[paths[:, self.order :]]),
             },
             {"step": np.arange(1, steps + 1), "state": ("state", labels), "path": np.arange(count)},
@@ -270,6 +284,16 @@ class Chain(Definition):
         """Gelfand and Ghosh's terms."""
         predictive = self.predictive(idata, self.data.histories)
         return analysis.gelfand_ghosh(predictive, self.data, self.parameter_count)
+
+    def loss_criterion(self, idata: Result) -> dict[str, float]:
+        """The loss by which models are compared, or NaN if the alphabet would decide it."""
+        loss = np.nan if self.listed.alphabetical else self.predictive_loss(idata)["Dinf"]
+        return {"predictive_loss": float(loss)}
+
+    @property
+    def step(self) -> str:
+        """What a step is, in words."""
+        return step_in_words(self.listed.timing, self.listed.reach > 0)
 
     def moves(self, idata: Result) -> pd.DataFrame:
         """The mean law of the state after each state, over the histories that the data hold."""
@@ -328,6 +352,7 @@ class Chain(Definition):
             f"{counted(self.data.counts.size, 'distinct pattern')}, given the first "
             f"{self.given} of each unbroken stretch",
         ]
+        lines += [f"a step is {self.step}"] if self.listed.timing else []
         draw = partial(plots.series, self.listed, None)
         figure = Figure("The sequence of states.", draw, plots.tall(len(self.states)))
         if self.listed.pairs:

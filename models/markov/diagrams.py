@@ -63,7 +63,7 @@ def _number_arrows(ax: Axes, arrows: Ints, chances: Floats, centres: Any, radius
     a, b, t = centres[arrows[:, :1]], centres[arrows[:, 1:]], np.linspace(0.1, 0.9, 33)
     curves = a + (b - a) * (t - 2j * BEND * t * (1 - t))
     free = np.abs(curves[..., None] - centres).min(axis=2) > radius + 0.14
-    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.5}
+    box = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round,pad=0.25"}
     for k in np.argsort(-chances, kind="stable"):
         others = np.delete(curves, k, axis=0).ravel()
         room = np.abs(curves[k, :, None] - others).min(axis=1, initial=0.15) - 0.02 * abs(t - 0.45)

@@ -1,12 +1,15 @@
 """The analyses that the MTD and the full chain both offer."""
 
+from copy import copy
+from functools import cached_property
 from typing import Any, TypeVar
 
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gibbsmith.core.checks import whole
+from gibbsmith.core.checks import listing, whole
+from gibbsmith.core.errors import warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
@@ -25,6 +28,18 @@ C = TypeVar("C", bound=Chain)
 
 class SequenceModel(Model[C]):
     """A model of the next state given the last few."""
+
+    @property
+    def _notices(self) -> list[str]:  # type: ignore[override]
+        """Those of `sequences` come before the constructor's own."""
+        return [*self._definition.notices, *vars(self).get("_notices", ())]
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Without what only words a report, so that a model owns fits that were saved without."""
+        bare = copy(self._definition)
+        bare.listed = bare.listed._replace(timing=None, ranked=False)
+        return super(SequenceModel, self._holding(bare))._fingerprint
 
     def transition_matrix(self, idata: Result) -> pd.DataFrame:
         """Tabulate the posterior mean probability of each next state after each history.
@@ -126,7 +141,8 @@ class SequenceModel(Model[C]):
         steps : int
             How far ahead.
         history : list, optional
-            The states to start from, oldest first. By default, the end of the last sequence.
+            The states to start from, oldest first. By default, the end of the last sequence, with
+            a warning if that is an absorbing state.
         random_seed : int or numpy.random.Generator, optional
 
         Returns
@@ -147,7 +163,8 @@ class SequenceModel(Model[C]):
     def predictive_loss(self, idata: Result) -> pd.Series:
         """Compute Gelfand and Ghosh's posterior predictive loss; lower is better.
 
-        The states are valued 1 to m in their order, so it suits states that have one.
+        The states are valued 1 to m in their order, so it suits states that have one. It warns if
+        there are more than two, and only the alphabet has ordered them.
 
         Parameters
         ----------
@@ -165,7 +182,15 @@ class SequenceModel(Model[C]):
         >>> model.predictive_loss(model.fit(random_seed=1)).to_dict()
         {'P': 1.0, 'G': 1.0, 'D1': 1.5, 'Dinf': 2.0, 'parameters': 1.0}
         """
-        return self._of(idata).predictive_loss(idata)
+        chain = self._of(idata)
+        if chain.listed.alphabetical:
+            warn(
+                f"The predictive loss values the states {listing(chain.states)} as 1 to "
+                f"{len(chain.states)}, in the order of the alphabet, and another order gives "
+                "another loss. List them in their own order in states=. If they have none, use "
+                "log_evidence() or gs.compare."
+            )
+        return chain.predictive_loss(idata)
 
     def plot_stationary(
         self,

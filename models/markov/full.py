@@ -136,8 +136,8 @@ class FullChain(Chain):
         return story.of_chain(self, int(np.count_nonzero(self._totals)), idata)
 
     def criteria(self, idata: Result) -> dict[str, float]:
-        value, loss = self.row_evidence().sum(), self.predictive_loss(idata)["Dinf"]
-        return {"log_evidence": value, "log_evidence_se": 0.0, "predictive_loss": float(loss)}
+        value = self.row_evidence().sum()
+        return {"log_evidence": value, "log_evidence_se": 0.0} | self.loss_criterion(idata)
 
     def mean_matrix(self, idata: Result) -> pd.DataFrame:
         histories = self.histories[np.sort(np.argsort(-self._totals, kind="stable")[:27])]

@@ -12,6 +12,7 @@ from gibbsmith.core.checks import as_series, counted, label_index, listing
 from gibbsmith.core.chronology import in_time_order
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.foreign import is_grouped
+from gibbsmith.data.stacks import find_stack
 from gibbsmith.models.markov import lookalikes
 from gibbsmith.models.markov.log import Log, joined, steps_within
 from gibbsmith.models.markov.tables import grouped
@@ -94,6 +95,11 @@ def gather(sequence: Any) -> Log:
         return _several(list(series), names, keys)
     if isinstance(first, tuple) and any(map(_is_sequence, first)):
         raise InputError("sequence holds pairs of a name and a sequence. Pass dict(sequence).")
+    if (stack := find_stack(pd.DataFrame(index=series.index))) and stack.labels:
+        warn(
+            f"All rows were read as one sequence, but {stack.column!r} in the index looks like the "
+            f"id of {stack.labels:,}. If it is, pass sequence.groupby(level={stack.column!r})."
+        )
     series = in_time_order(series, "sequence")
     return Log(series, np.array([len(series)]), series.index)
 

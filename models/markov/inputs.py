@@ -14,6 +14,7 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov import lookalikes, tallies
 from gibbsmith.models.markov.gathering import gather, timed_series
 from gibbsmith.models.markov.log import Log, steps_within
+from gibbsmith.models.markov.timing import Timing, timing_of
 
 GAP = -1
 MAX_STATES = 1000
@@ -34,7 +35,8 @@ class Sequences(NamedTuple):
 
     Each occurred `weights` times. `calendar` names the steps, where all share their times. `pairs`
     says that they stand for a table of counts, and were never seen as sequences. Where the times
-    were regular, `reach` is the longest between neighbours.
+    were regular, `reach` is the longest between neighbours. `ranked` says that the user gave the
+    states an order, where that is also the alphabet's.
     """
 
     codes: Ints
@@ -45,6 +47,15 @@ class Sequences(NamedTuple):
     calendar: tuple[str, ...] = ()
     pairs: bool = False
     reach: float = 0.0
+    timing: Timing | None = None
+    ranked: bool = False
+
+    @property
+    def alphabetical(self) -> bool:
+        """Whether more than two states owe their order to the alphabet alone."""
+        texts = all(isinstance(state, str) for state in self.states)
+        several = texts and len(self.states) > 2 and not self.ranked
+        return several and self.states.is_monotonic_increasing
 
     @property
     def starts(self) -> Ints:
@@ -69,7 +80,8 @@ class Sequences(NamedTuple):
         """Everything from one position up to another."""
         ends = np.cumsum(self.lengths)
         lengths = np.diff(np.r_[start, ends[(start < ends) & (ends < stop)], stop])
-        return self._replace(codes=self.codes[start:stop], lengths=lengths, calendar=())
+        codes = self.codes[start:stop]
+        return self._replace(codes=codes, lengths=lengths, calendar=(), timing=None)
 
     def take(self, which: Ints, lengths: Ints | None = None) -> "Sequences":
         """These sequences, unweighted. Given other `lengths`, each is cut or stays as it ends."""
@@ -148,11 +160,12 @@ def read_sequences(sequence: Any, states: Any = None, weights: Any = None) -> tu
 
 def read_counts(counts: Any, states: Any) -> tuple[Sequences, Log]:
     """The same for a table of transitions."""
+    declared = states is not None
     log, weights, states = tallies.read_counts(
         counts, None if states is None else declared_states(states)
     )
     sequences, log = _coded(counts, log, states, weights)
-    return sequences._replace(pairs=True), log
+    return sequences._replace(pairs=True, timing=None, ranked=declared and sequences.ranked), log
 
 
 def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[Sequences, Log]:
@@ -167,6 +180,7 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
     codes, labels = factorize(joined, "sequence")
     if labels.empty:
         raise InputError("Every value of sequence is missing.")
+    ranked = states is not None or bool(getattr(joined.dtype, "ordered", False))
     if states is not None:
         states = declared_states(states)
     elif isinstance(joined.dtype, pd.CategoricalDtype):
@@ -190,7 +204,8 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
     coded[places] = _positions(labels, states, "sequence")[codes]
     lengths = np.diff(np.append(places[log.starts], coded.size))
     reach = log.reach if log.regular else 0.0
-    return Sequences(coded, lengths, states, name, weights, log.calendar, reach=reach), log
+    found = Sequences(coded, lengths, states, name, weights, log.calendar, reach=reach)
+    return found._replace(timing=timing_of(log), ranked=ranked and found.alphabetical), log
 
 
 def read_history(history: Any, states: pd.Index, order: int) -> Ints:

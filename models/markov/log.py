@@ -31,7 +31,8 @@ class Log:
     value, and `calendar` names the steps, if they fall at the same times in all sequences.
     Weights are matched to the sequences by their `keys`, of which the first that fits is used, or
     else by position if they are `listed` in the user's own order. `reach` is the longest time
-    between neighbours, and `regular` says that a longer one would have been a gap.
+    between neighbours, and `regular` says that a longer one would have been a gap. `clock` has
+    the times as dates or numbers, and `notices` the warnings that reading a table gave.
     """
 
     values: pd.Series
@@ -44,6 +45,8 @@ class Log:
     calendar: tuple[str, ...] = ()
     reach: float = 0.0
     regular: bool = False
+    clock: pd.Index | None = None
+    notices: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return self.lengths.size
@@ -82,6 +85,7 @@ class Log:
             names=None if self.names is None else self.names[kept],
             keys=tuple(key[kept] for key in self.keys),
             skipped=None if self.skipped is None else self.skipped[rows],
+            clock=None if self.clock is None else self.clock[rows],
         )
 
     def labels(self, places: Ints) -> pd.Index:

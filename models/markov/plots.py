@@ -26,9 +26,8 @@ from gibbsmith.core.plotting import (
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.analysis import free_parameters
 from gibbsmith.models.markov.inputs import GAP, Sequences
+from gibbsmith.models.markov.timing import MOST_STEPS
 
-#: A longer series is drawn from its end only, since its steps would merge.
-MOST_STEPS = 500
 MOST_LABELS = 30
 FEWEST_STRIPES, MOST_STRIPES = 10, 50
 
@@ -89,9 +88,10 @@ def series(sequences: Sequences, index: pd.Index | None, ax: Axes | None) -> Axe
         index = index.to_timestamp()
     usable = index is not None and len(index) == size and index.dtype.kind in "iufM"
     if index is None or not usable or not index.is_monotonic_increasing:
-        index = pd.RangeIndex(size)
+        timing = sequences.timing
+        index = timing.axis() if timing and timing.last else pd.RangeIndex(size)
     first = max(size - MOST_STEPS, 0)
-    x, codes = index[first:].to_numpy(), sequences.codes[first:]
+    x, codes = index[first - size :].to_numpy(), sequences.codes[first:]
     starts = np.cumsum(sequences.lengths[:-1], dtype=int) - first
     starts = starts[starts > 0]
     y = np.insert(np.where(codes == GAP, np.nan, codes), starts, np.nan)
@@ -197,7 +197,8 @@ def forecast(probability: xr.DataArray, name: str, ax: Axes | None) -> Axes:
         style: dict[str, Any] = {"color": colours[k], "label": literal(state)}
         ax.bar(probability["step"], values[:, k], bottom=floors[:, k], **style)
     _whole_numbers(ax, len(values))
-    ax.set(xlabel="steps ahead", ylabel="probability", ylim=(0, 1))
+    start = f", after {history}" if (history := probability.attrs["history"]) else ""
+    ax.set(xlabel=literal(f"steps ahead{start}"), ylabel="probability", ylim=(0, 1))
     _legend_beside(ax, name, ax.containers[: -m - 1 : -1])
     return ax
 

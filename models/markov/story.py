@@ -19,6 +19,11 @@ STEPS_AHEAD = 12
 #: A report skips a stationary law that needs more than this many histories, to stay quick.
 MOST_HISTORIES = 256
 
+LOSS = (
+    "Posterior predictive loss, with the states valued 1, 2, … in their order; lower is better. "
+    "P is how vague the predictions are, G how far they miss, D1 is P + G/2, and Dinf is P + G"
+)
+
 
 def _endings(model: Chain, idata: Result, findings: list[str]) -> dict[str, pd.DataFrame]:
     """Say where sequences end from the commonest start, and tabulate it for every state."""
@@ -42,14 +47,18 @@ def _endings(model: Chain, idata: Result, findings: list[str]) -> dict[str, pd.D
         f"{listing([ends[k]])} with probability {told(own.isel(end=k), 'probability')}"
         for k in likeliest
     )
-    where = ", or in ".join(chances) if len(ends) > 1 or np.isinf(own["steps"]) else listing(ends)
-    wait = f"The expected number of steps to an ending is {told(own, 'steps')}."
-    findings.insert(
-        0,
-        f"From {listing([model.states[start]])}, a sequence ends in {where}. "
-        + (wait if np.isfinite(own["steps"]) else "It may also never end."),
-    )
-    return {"Where sequences end, and after how many steps": outlook.table(found)[live]}
+    origin, table = f"From {listing([model.states[start]])},", outlook.table(found)[live]
+    where = f"{origin} a sequence ends in {', or in '.join(chances)}."
+    wait = f"{told(own, 'steps')}. A step is {model.step}."
+    if np.isinf(own["steps"]):
+        findings.insert(0, f"{where} It may also never end.")
+    elif len(ends) > 1:
+        findings.insert(0, f"{where} The expected number of steps to an ending is {wait}")
+    else:
+        findings.insert(0, f"{origin} the expected number of steps to {listing(ends)} is {wait}")
+    if len(ends) == 1 and np.isfinite(table["steps"]).all():
+        return {f"The expected steps to {listing(ends)}": table.filter(regex="^steps")}
+    return {"Where sequences end, and after how many steps": table}
 
 
 def _long_run(
@@ -118,7 +127,8 @@ def _complete(
             "assume that sequences go on from there, as the prior has it; absorbing= would end "
             "them there."
         )
-    tables["Posterior predictive loss"] = model.predictive_loss(idata).to_frame("value").T
+    if not model.listed.alphabetical:
+        tables[LOSS] = model.predictive_loss(idata).to_frame("value").T
     return Story(findings, figures, tables, check_figures=checks)
 
 
@@ -129,8 +139,8 @@ def _strongest(model: Chain, idata: Result) -> str:
     share, state = model.frequencies[j] / model.frequencies.sum(), listing([matrix.columns[j]])
     return (
         f"from {listing([matrix.index[i]])} to {state}, with probability "
-        f"{number(matrix.iloc[i, j])}. For comparison, {state} is {number(100 * float(share))}% of all "
-        "the values"
+        f"{number(matrix.iloc[i, j])}. For comparison, {state} is "
+        f"{number(100 * float(share))}% of all the values"
     )
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from gibbsmith.core import checks, chronology, encoding, labels, periods, scrutiny
 from gibbsmith.core.checks import counted, listing
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.errors import InputError, overhear, warn
 from gibbsmith.core.missing import MISSING, STRINGIFIED
 from gibbsmith.core.types import Ints
+from gibbsmith.data.stacks import find_stack, warn_of_stack
 from gibbsmith.models.markov import times
 from gibbsmith.models.markov.log import Log, joined, steps_within
 from gibbsmith.models.shared import records
@@ -50,7 +51,11 @@ def sequences(table: Any, state: Any, *, by: Any = None, time: Hashable | None =
       7: a, b, c
       9: b, a
     """
-    table = checks.as_frame(table, "table")
+    log, notices = overhear(_read, checks.as_frame(table, "table"), state, by, time)
+    return replace(log, notices=tuple(notices))
+
+
+def _read(table: pd.DataFrame, state: Any, by: Any, time: Hashable | None) -> Log:
     states = checks.find_columns(table, state, "state")
     keys = [] if by is None else checks.find_columns(table, by, "by")
     time = None if time is None else checks.find_column(table, time, "time")
@@ -128,8 +133,10 @@ def _named(log: Log, ids: Ints, names: pd.Index | None) -> Log:
 def _long(table: pd.DataFrame, state: Hashable, keys: list[Hashable], time: Hashable | None) -> Log:
     values = checks.column(table, state, "state")
     ids, names = _ids(table, keys) if keys else (np.zeros(len(table), np.int64), None)
+    others = table.drop(columns=[state, *keys])
+    warn_of_stack(stack := None if keys else find_stack(others, time), "sequence", "by")
     if time is None:
-        return grouped(values, ids, names, table.drop(columns=[state, *keys]))
+        return grouped(values, ids, names, None if stack else others)
     written, what = pd.Index(table[time], tupleize_cols=False), f"Column {time!r}"
     blank = written.isna() | (written.dtype.kind == "O" and written.isin(MISSING | STRINGIFIED))
     if (lost := blank & (ids >= 0) & values.notna().to_numpy()).any():
@@ -148,7 +155,7 @@ def _long(table: pd.DataFrame, state: Hashable, keys: list[Hashable], time: Hash
     within = np.diff(ids[rows]) == 0
     tied = within & (np.diff(periods.ticks(clock)) == 0)
     if tied.any():
-        others_too = "" if keys else " If the table holds several sequences, pass by=."
+        others_too = "" if keys or stack else " If the table holds several sequences, pass by=."
         warn(
             f"{what} is tied {counted(int(tied.sum()), 'time')}, first "
             f"{log.where(int(tied.argmax()) + 1)}. Tied rows keep the order that they have in the "
@@ -181,6 +188,9 @@ def _warn_of_unused(columns: list[pd.Series], ids: Ints) -> None:
 def _timed(log: Log, clock: pd.Index, skipped: Ints | None) -> Log:
     """The log with its gaps, and the longest step that is none."""
     joins = steps_within(log.lengths)[1:] > 0
+    # A clock that only counts quarters, or categories, is in no unit of the user's.
+    if clock.dtype.kind in "mM" or (log.times.dtype.kind in "iuf" and clock.equals(log.times)):
+        log = replace(log, clock=clock.rename(log.times.name))
     if skipped is None:
         return replace(log, reach=times.longest(clock, joins))
     reach = times.longest(clock, joins & (skipped[1:] == 0))

@@ -196,8 +196,8 @@ class Votes(Chain):
         return story.of_mtd(self, idata)
 
     def criteria(self, idata: Result) -> dict[str, float]:
-        (value, error, _), loss = self.evidence(1.0, 0), self.predictive_loss(idata)["Dinf"]
-        return {"log_evidence": value, "log_evidence_se": error, "predictive_loss": float(loss)}
+        value, error, _ = self.evidence(1.0, 0)
+        return {"log_evidence": value, "log_evidence_se": error} | self.loss_criterion(idata)
 
     def mean_matrix(self, idata: Result) -> pd.DataFrame:
         mean = self._parameters(idata)[1].mean(axis=0).reshape(-1, len(self.states))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import gibbsmith as gs
+from gibbsmith.core.errors import held_warnings
 from tests.models.labels import MATHS, SCRIPT, Example
 
 
@@ -18,11 +19,14 @@ def sequence():
 
 
 def analyses(model, idata):
+    # These states have no order but the alphabet's.
+    with held_warnings():
+        loss = model.predictive_loss(idata)
     return {
         "forecast": model.forecast(idata, 3, random_seed=1),
         "stationary": model.stationary(idata, random_seed=1),
         "transition_matrix": model.transition_matrix(idata),
-        "predictive_loss": model.predictive_loss(idata),
+        "predictive_loss": loss,
     }
 
 

@@ -30,7 +30,8 @@ def test_a_weighted_fit_is_the_fit_of_the_expanded_data_in_every_respect(kind, t
     for group in ("posterior", "log_likelihood", "observed_data"):
         assert compat.group(weighted, group).equals(compat.group(expanded, group))
     assert repr(models[0]) == repr(models[1])
-    assert models[0].predictive_loss(weighted).equals(models[1].predictive_loss(expanded))
+    with pytest.warns(gs.FitWarning, match="alphabet"):
+        assert models[0].predictive_loss(weighted).equals(models[1].predictive_loss(expanded))
     gs.save(weighted, tmp_path / "fit.nc")
     assert patterns(gs.load(tmp_path / "fit.nc")[0]) == patterns(models[1])
 
