@@ -81,13 +81,16 @@ def _warn_of_leaps(inputs: Inputs, rows: Continued, first: int) -> None:
 def continued(inputs: Inputs, new_data: Any) -> Continued:
     """New rows, after those fitted rows of their paths that came before them."""
     columns, increments = inputs.columns, inputs.increments
-    new = reading.read(checks.as_frame(new_data, "new_data"), columns, new=True)[0]
+    given = reading.as_table(new_data, columns.value, "new_data")
+    new = reading.read(given, columns, increments, new=True)[0]
     codes, names = paths_of(inputs.table)
     own: Ints = np.zeros(len(new), np.int64)
     if columns.path:
         own, others = Known(names, "new_data").extend(new["path"], "path")
         new["path"] = checks.label_index([*names, *others])[own]
     old = inputs.table[_before(inputs.table, codes, new, own)]
+    if all(reading.days_of(part) is not None for part in (old, new) if len(part)):
+        old, new = (part.assign(day=reading.days_of(part)) for part in (old, new))
     bridges = [_bridges(inputs, old, new)] if increments and "time" in new and len(old) else []
     table = pd.concat([part for part in (old, *bridges, new) if len(part)])
     walks, first = (

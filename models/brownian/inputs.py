@@ -68,6 +68,11 @@ class Inputs:
             return "step"
         return f"unit of {shown(self.columns.time)}" if self.columns.origin is None else "day"
 
+    def lasting(self, amount: str) -> str:
+        """A length of time, with its unit."""
+        noun, *rest = self.unit.split(" ", 1)
+        return " ".join([amount, noun + "s" * (amount != "1"), *rest])
+
     @property
     def labels(self) -> pd.Index:
         """The row at which each step ends."""
@@ -164,9 +169,9 @@ def tidied(
     data: Any, value: Any, time: Any, path: Any, se: Any, increments: bool
 ) -> tuple[pd.DataFrame, Columns, Zeros | None]:
     """The tidy table without its constant paths, and how its zero changes are to be read."""
-    frame = checks.as_frame(data)
+    frame = reading.as_table(data, value, "data")
     columns = reading.find_columns(frame, value, time, path, se)
-    table, columns = reading.read(frame, columns, new=False)
+    table, columns = reading.read(frame, columns, increments, new=False)
     walks = walks_of(table, columns, increments)
     _require_motion(walks, columns, increments)
     if len(walks.steps.noise):
@@ -194,6 +199,11 @@ def read_inputs(
 ) -> Inputs:
     """The inputs of a tidy table, with a warning for all in it that is doubtful."""
     alpha = checks.positive(alpha, "alpha")
+    if checks.is_scalar(truncation) and truncation == 1:
+        raise InputError(
+            "truncation must be at least 2. For a constant volatility, as a baseline, leave it out "
+            "and pass switching=False, which keeps each path in one regime."
+        )
     truncation = checks.whole(truncation, "truncation", 2, MOST_REGIMES)
     walks, name = walks_of(table, columns, increments), _name(columns)
     if switching and len(walks.steps.noise):

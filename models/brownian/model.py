@@ -26,12 +26,13 @@ class BrownianMixture(Model[Brownian]):
 
     Parameters
     ----------
-    data : DataFrame or dict
+    data : DataFrame or dict; or one column, as a Series, array or list
         A row for each record, earliest first within a path. A missing value is a missed record.
     value : column name, or two or three
-        Positions or log prices.
+        Positions or log prices. It may be left out if `data` is one column.
     time : column name, optional
-        Numbers, or dates, for which the unit is a day. Without it, rows are one unit apart.
+        Numbers, or dates, for which the unit is a day. Without it, rows are one unit apart, and
+        any dates only label the figures.
     path : column name or names, optional
         What tells paths apart. All paths share the regimes.
     increments : bool
@@ -62,7 +63,7 @@ class BrownianMixture(Model[Brownian]):
     def __init__(
         self,
         data: Any,
-        value: Names,
+        value: Names | None = None,
         *,
         time: Hashable | None = None,
         path: Names | None = None,

@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gibbsmith.core import plotting, results
-from gibbsmith.core.labels import shown
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, literal
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.brownian import analysis, draws, regimes
 from gibbsmith.models.brownian.continuing import Continued
+from gibbsmith.models.brownian.dates import dates_at, on_path
 from gibbsmith.models.brownian.inputs import Inputs
 from gibbsmith.models.brownian.variants import Variant
 from gibbsmith.models.brownian.walks import Walks, values_of
@@ -26,14 +26,16 @@ MOST_PATHS = 300
 FAN = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 
-def _clock(inputs: Inputs, time: Floats, ax: Axes) -> Floats:
-    """Times as the numbers of an x axis, which is labelled to suit."""
-    ax.set_xlabel("step" if inputs.columns.time is None else literal(inputs.columns.time))
-    if inputs.columns.origin is None:
+def _clock(inputs: Inputs, table: Any, path: Any, time: Floats, ax: Axes) -> Floats:
+    """Times on paths of a tidy table as the numbers of an x axis, which is labelled to suit."""
+    own = dates_at(table, path, time)
+    name = "step" if own is None else "date"
+    ax.set_xlabel(name if inputs.columns.time is None else literal(inputs.columns.time))
+    if inputs.columns.origin is None and own is None:
         return time
     ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    return dates.date2num(inputs.times(time))
+    return dates.date2num(inputs.times(time) if own is None else own)
 
 
 def _ends(inputs: Inputs, table: Any, walks: Walks) -> Floats:
@@ -60,7 +62,8 @@ def _draw_paths(inputs: Inputs, path: Any, colours: Any, ax: Axes) -> None:
         which = inputs.find_path(walks, path)
     points = [ends - walks.steps.change, ends]
     if inputs.dimensions == 1:
-        times = [_clock(inputs, t, ax) for t in (walks.time - walks.steps.span, walks.time)]
+        both = walks.time - walks.steps.span, walks.time
+        times = [_clock(inputs, inputs.table, walks.path, time, ax) for time in both]
         points = [np.vstack(pair) for pair in zip(times, points, strict=True)]
         ax.set_ylabel(_value_label(inputs, 0))
     else:
@@ -110,16 +113,15 @@ def volatility(variant: Variant, idata: Result, path: Any, prob: float, ax: Axes
     inputs = variant.inputs
     which, ax = inputs.find_path(inputs.walks, path), plotting.axes(ax)
     found = analysis.volatility(variant, idata, prob).isel(obs=which)
-    x, steps = _clock(inputs, inputs.walks.time[which], ax), inputs.steps
+    walks, steps = inputs.walks, inputs.steps
+    x = _clock(inputs, inputs.table, walks.path[which], walks.time[which], ax)
     sizes = np.sqrt(np.mean(steps.change**2, axis=0) / steps.span)[which]
     ax.plot(x, sizes, ".", color=MUTED, ms=2, alpha=0.5, label="size of a step", rasterized=True)
     band: dict[str, Any] = {"color": PALETTE[5], "alpha": 0.5, "lw": 0, "zorder": 2}
     ax.fill_between(x, found["lower"], found["upper"], label=f"{100 * prob:g}% band", **band)
     ax.plot(x, found["mean"], color=MAIN, lw=1, label="mean")
     ax.set(ylabel=_volatility_label(inputs), ylim=(0, None))
-    if inputs.columns.path:
-        label = inputs.walks.names[inputs.walks.path[which[0]]]
-        ax.set_xlabel(f"{ax.get_xlabel()}, on path {literal(shown(label))}")
+    ax.set_xlabel(ax.get_xlabel() + literal(on_path(inputs, walks, which[0])))
     plotting.legend_above(ax)
     return ax
 
@@ -157,11 +159,13 @@ def fan(inputs: Inputs, rows: Continued, ahead: xr.Dataset, ax: Axes | None) -> 
     time, ends = rows.walks.time[recent], _ends(inputs, rows.table, rows.walks)[0, recent]
     values = ahead["quantiles"].to_numpy().reshape(len(FAN), steps, -1)[..., 0]
     values = np.insert(values + ends[-1] * inputs.increments, 0, ends[-1], axis=1)
-    x = _clock(inputs, time[-1] + inputs.gap * np.arange(steps + 1), ax)
+    path = rows.walks.path[recent[-1]]
+    x = _clock(inputs, rows.table, path, time[-1] + inputs.gap * np.arange(steps + 1), ax)
     for k, colour in enumerate(("#D6ECF9", "#9FD1F1", PALETTE[5])):
         ax.fill_between(x, values[k], values[-1 - k], color=colour, label=f"{1 - 2 * FAN[k]:.0%}")
     ax.plot(x, values[3], color=MAIN)
-    ax.plot(_clock(inputs, time, ax), ends, color="black", lw=1)
+    ax.plot(_clock(inputs, rows.table, path, time, ax), ends, color="black", lw=1)
+    ax.set_xlabel(ax.get_xlabel() + literal(on_path(inputs, rows.walks, recent[-1])))
     ax.set_ylabel(_value_label(inputs, 0))
     plotting.legend_above(ax)
     return ax

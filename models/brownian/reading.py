@@ -1,10 +1,12 @@
 """From a user's table to a tidy one, for the fitted rows and for new ones.
 
 A tidy table keeps the rows' labels. Its columns are ``value_0``, … and, where they were given,
-``path``, ``time`` as numbers, and ``se_0``, ….
+``path``, ``time`` as numbers, and ``se_0``, …. Without a time, ``day`` has any dates that the
+labels do not, as days since 1970.
 """
 
 import numbers
+import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -17,10 +19,17 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import shown
 from gibbsmith.core.missing import MISSING
 from gibbsmith.core.types import Floats
+from gibbsmith.data.stacks import Stack, find_stack, warn_of_stack
+from gibbsmith.models.brownian.walks import paths_of
 from gibbsmith.models.shared import records
 
 MOST_COORDINATES = 3
 DAY = pd.Timedelta(days=1)
+
+#: The name of a lone column that has none.
+UNNAMED = "value"
+
+_LOGARITHM = re.compile(r"(?:np\.)?(?:log\d*|ln)(?:\s*\([`'\" ]*(.*?)[`'\" ]*\)|[ _.](.*))", re.I)
 
 
 class Columns(NamedTuple):
@@ -33,9 +42,43 @@ class Columns(NamedTuple):
     origin: pd.Timestamp | None = None
 
 
+def as_table(data: Any, value: Any, what: str) -> pd.DataFrame:
+    """A table, or one column as a table. If that has no name, it is the one that `value` names."""
+    listed = isinstance(data, list | tuple) and all(map(checks.is_scalar, data))
+    flat = len(getattr(data, "shape", ())) == 1
+    if not (listed or flat) or getattr(getattr(data, "dtype", None), "names", None):
+        return checks.as_frame(data, what)
+    series, name = (
+        checks.as_series(data, what),
+        value[0] if isinstance(value, list) and value else value,
+    )
+    if series.name not in (None, "") and name != UNNAMED:
+        name = series.name
+    return checks.as_frame(series.to_frame(UNNAMED if name is None else name), what)
+
+
+def find_values(data: pd.DataFrame, value: Any) -> list[Hashable]:
+    """The columns of values. The nearest name to a logarithm would be that of the raw prices."""
+    if value is None:
+        if data.shape[1] > 1:
+            raise InputError(f"Name the column of values: one of {listing(data.columns, 20)}.")
+        return list(data.columns)
+    for name in value if isinstance(value, list) else [value]:
+        found = _LOGARITHM.fullmatch(name.strip()) if isinstance(name, str) else None
+        # A slip in the name of a logarithm that is there needs only the usual suggestion.
+        logged = any(_LOGARITHM.fullmatch(str(own)) for own in data.columns)
+        if found and not checks.has_column(data, name) and not logged:
+            raise InputError(
+                f"value: there is no column {name!r}, and value takes no formula. For the "
+                f"logarithm of {found[1] or found[2]!r}, add a column with np.log; or on the "
+                "command line, name the prices and add --log."
+            )
+    return checks.find_columns(data, value, "value")
+
+
 def find_columns(data: pd.DataFrame, value: Any, time: Any, path: Any, se: Any) -> Columns:
     """The columns that the constructor's arguments mean."""
-    values = checks.find_columns(data, value, "value")
+    values = find_values(data, value)
     if not 1 <= len(values) <= MOST_COORDINATES:
         raise InputError(
             f"value must name one to three columns, the coordinates of one motion, not "
@@ -75,6 +118,7 @@ def _dates(values: pd.Series, paths: Any, packed: bool) -> pd.Index | None:
     twice = index if len(index) > 1 else index.repeat(2)
     readings = [t[: len(index)] for t in chronology.as_times(twice) if t.dtype.kind == "M"]
     rising = [times for times in readings if (_gaps(times, paths) > 0 * DAY).all()]
+    rising = rising or [times for times in readings if _runs_one_way(times, paths)]
     if len(rising) > 1:
         raise InputError(
             f"In {values.name!r}, {values.iloc[0]!r} may have its day or its month first. "
@@ -85,6 +129,17 @@ def _dates(values: pd.Series, paths: Any, packed: bool) -> pd.Index | None:
 
 def _gaps(times: pd.Index, paths: Any) -> pd.Series:
     return pd.Series(times).groupby(paths).diff().dropna()
+
+
+def _backwards(times: Any, paths: Any) -> np.ndarray:
+    """Which rows are on a path whose times fall, and never rise."""
+    gaps = pd.Series(times).groupby(paths).diff().to_numpy()
+    return ((np.bincount(paths, gaps < 0) > 0) & (np.bincount(paths, gaps > 0) == 0))[paths]
+
+
+def _runs_one_way(dates: pd.Index, paths: Any) -> bool:
+    ticks = np.where(_backwards(dates.asi8, paths), -dates.asi8, dates.asi8)
+    return bool((_gaps(pd.Index(ticks), paths) > 0).all())
 
 
 def _times(values: pd.Series, paths: Any, columns: Columns, new: bool) -> tuple[Floats, Columns]:
@@ -112,50 +167,83 @@ def _times(values: pd.Series, paths: Any, columns: Columns, new: bool) -> tuple[
     return np.asarray((dates - origin) / DAY, float), columns._replace(origin=origin)
 
 
-def _require_order(table: pd.DataFrame, paths: Any, written: pd.Series) -> None:
-    gaps = table["time"].groupby(paths).diff().to_numpy()
+def _in_order(
+    table: pd.DataFrame, paths: Any, written: pd.Series, stack: Stack | None
+) -> tuple[pd.DataFrame, bool]:
+    """The table with any path turned round that ran wholly backwards, and whether one did."""
+    backwards = _backwards(times := table["time"].to_numpy(), paths)
+    gaps = pd.Series(np.where(backwards, -times, times)).groupby(paths).diff().to_numpy()
     for k in np.flatnonzero(gaps <= 0)[:1]:
         within = f" of path {shown(table['path'].iloc[k])}" if "path" in table else ""
         where = f"at {shown(written.iloc[k])}, in row {listing([table.index[k]])}{within}"
         others = "" if within else " If the table holds several paths, name their column in path=."
+        others = f" {stack.advice('path', 'path')}" if stack else others
         if gaps[k] == 0:
             raise InputError(
                 f"The time {written.name!r} is repeated {where}. A path has one value at a time: "
                 f"keep one of the rows, or average them.{others}"
             )
-        raise InputError(
-            f"The time {written.name!r} goes backwards {where}. Sort the rows, earliest first, "
-            f"with .sort_values({written.name!r}).{others}"
-        )
+        sort = "" if stack else " Sort the rows by it, earliest first."
+        raise InputError(f"The time {written.name!r} goes backwards {where}.{sort}{others}")
+    if not backwards.any():
+        return table, False
+    turned = pd.unique(table["path"][backwards]) if "path" in table else []
+    which = f"each such path ({listing(turned, 3)})" if len(turned) else "the table"
+    warn(
+        f"The time {written.name!r} runs backwards, so {which} was read from its last row to its "
+        "first."
+    )
+    return table.iloc[np.lexsort((times, paths))], True
 
 
-def _earliest_first(
-    data: pd.DataFrame, value: list[Hashable], path: list[Hashable]
-) -> pd.DataFrame:
-    """Prices often come newest first, which only their unused dates can show."""
+def _earliest_first(data: pd.DataFrame, value: list[Hashable], path: list[Hashable]) -> pd.Series:
+    """The rows' positions, by their dates. Prices often come newest first."""
     rows = pd.Series(np.arange(len(data)), data.index, name=value[0])
     if not chronology.as_times(data.index):
         dated = chronology.by_date(data.drop(columns=[*value, *path]), rows)
         if any(times.dtype.kind == "M" for times in chronology.as_times(dated.index)):
             rows = dated
     if not path:
-        return data.iloc[chronology.in_time_order(rows, repr(rows.name), gaps=False).to_numpy()]
+        return chronology.in_time_order(rows, repr(rows.name), gaps=False)
     paths = scrutiny.row_codes(data[name] for name in path)
     readings = [times for times in chronology.as_times(rows.index) if times.dtype.kind == "M"]
     if not readings or any((_gaps(times, paths) >= 0 * DAY).all() for times in readings):
-        return data
+        return rows
     warn(f"The dates of {rows.name!r} go backwards within a path, so it was sorted by them.")
-    return data.iloc[np.lexsort((readings[0].asi8, paths))]
+    return rows.iloc[np.lexsort((readings[0].asi8, paths))]
 
 
-def read(data: pd.DataFrame, columns: Columns, *, new: bool) -> tuple[pd.DataFrame, Columns]:
+def _days(labels: pd.Index, paths: Any) -> Floats | None:
+    """Labels as days since 1970, if in just one reading they are dates that rise on each path."""
+    readings = [times for times in chronology.as_times(labels) if times.dtype.kind == "M"]
+    rising = [times for times in readings if (_gaps(times, paths) > 0 * DAY).all()]
+    if len(rising) != 1:
+        return None
+    return np.asarray((rising[0].tz_localize(None) - pd.Timestamp(0)) / DAY, float)
+
+
+def days_of(table: pd.DataFrame) -> Floats | None:
+    """The dates of a tidy table that has no time, as days since 1970. They only label its rows."""
+    if "time" in table:
+        return None
+    days = (
+        table["day"].to_numpy(float) if "day" in table else _days(table.index, paths_of(table)[0])
+    )
+    return None if days is None or np.isnan(days).any() else days
+
+
+def read(
+    data: pd.DataFrame, columns: Columns, increments: bool, *, new: bool
+) -> tuple[pd.DataFrame, Columns]:
     """The tidy table, and the columns with their origin of time."""
     data, what = scrutiny.without_summaries(data), "new_data" if new else "data"
+    value, path = (
+        checks.find_columns(data, names, what) for names in (columns.value, columns.path)
+    )
+    stack = None if path or new else find_stack(data.drop(columns=value), columns.time)
     if columns.time is None:
-        value, path = (
-            checks.find_columns(data, names, what) for names in (columns.value, columns.path)
-        )
-        data = _earliest_first(data, value, path)
+        rows = _earliest_first(data, value, path)
+        data, turned = data.iloc[rows.to_numpy()], not rows.is_monotonic_increasing
     table = pd.DataFrame(index=records.row_labels(data.index))
     for c, name in enumerate(columns.value):
         table[f"value_{c}"] = as_numbers(column(data, name, what), f"Column {name!r}")
@@ -198,5 +286,13 @@ def read(data: pd.DataFrame, columns: Columns, *, new: bool) -> tuple[pd.DataFra
         paths = checks.factorize(table["path"], "path")[0]
     if columns.time is not None:
         table["time"], columns = _times(keys[-1], paths, columns, new)
-        _require_order(table, paths, keys[-1])
+        table, turned = _in_order(table, paths, keys[-1], stack)
+    elif days_of(table) is None and (days := _days(rows.index[placed], paths)) is not None:
+        table["day"] = days
+    if turned and increments:
+        warn(
+            "Each change was taken to lead up to its own date. If the changes were computed before "
+            "the rows were in order, their signs are wrong: sort first, and compute them again."
+        )
+    warn_of_stack(stack, "path", "path")
     return table, columns

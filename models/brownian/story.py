@@ -8,7 +8,7 @@ import pandas as pd
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
 from gibbsmith.core.types import Result
-from gibbsmith.models.brownian import analysis, forecasting, notices, plots, regimes
+from gibbsmith.models.brownian import analysis, dates, forecasting, notices, plots, regimes
 from gibbsmith.models.brownian.continuing import whole_path
 from gibbsmith.models.brownian.inputs import Inputs
 from gibbsmith.models.brownian.variants import Variant
@@ -39,11 +39,14 @@ def describe(inputs: Inputs) -> Description:
         ]
     else:
         equations += ["a path's one regime ~ β"]
-    gaps = number(span.min()) + f" to {number(span.max())}" * bool(np.ptp(span) > 1e-6 * span.min())
+    ends = dict.fromkeys(f"{float(f'{gap:.3g}'):,g}" for gap in (span.min(), span.max()))
+    pace = f"a change spans {inputs.lasting(' to '.join(ends))}"
+    if inputs.columns.time is None:
+        pace = "a step is from one row to the next" + f", and {pace}" * (list(ends) != ["1"])
     data = [
         f"{counted(span.size, 'change')} in {inputs.name}, on "
         f"{counted(inputs.walks.lengths.size, 'path')}",
-        f"a change spans {gaps}, where 1 is one {inputs.unit}",
+        pace,
     ]
     if missing := int(inputs.table["value_0"].isna().sum()):
         data.append(f"{counted(missing, 'record')} missing")
@@ -60,7 +63,7 @@ def _regime(inputs: Inputs, row: pd.Series) -> str:
         return text
     if not inputs.switching:
         return f"{text}, and holds {row['share']:.0%} of the paths"
-    lasts = f" A stay in it lasts about {number(row['duration'])}, in the same unit of time"
+    lasts = f" A stay in it lasts about {inputs.lasting(number(row['duration']))}"
     return f"{text}, and holds {row['share']:.0%} of the time" + f".{lasts}" * bool(
         np.isfinite(row["duration"])
     )
@@ -78,11 +81,50 @@ def _headline(inputs: Inputs, table: pd.DataFrame) -> str:
     )
 
 
-def _findings(inputs: Inputs, idata: Result, table: pd.DataFrame) -> list[str]:
+def _spells(variant: Variant, idata: Result, count: int) -> list[str]:
+    """The longest stays in the calmest and the most volatile regime, by `analysis.partition`."""
+    inputs = variant.inputs
+    if count == 1 or not inputs.switching:
+        return []
+    labels = analysis.partition(variant, idata).to_numpy()
+    starts = np.flatnonzero(np.r_[True, (np.diff(labels) != 0) | ~inputs.walks.follows])
+    sizes = np.diff(starts, append=labels.size)
+    times = np.add.reduceat(inputs.watched(inputs.steps.span), starts)
+    sentences = []
+    for regime, name in ((0, "calmest"), (count - 1, "most volatile")):
+        if (own := labels[starts] == regime).any():
+            k = np.argmax(times * own)
+            when = dates.stretch(inputs, starts[k], starts[k] + sizes[k] - 1)
+            sentences.append(
+                f"The longest spell in the {name} regime ran {when} ({counted(sizes[k], 'step')})."
+            )
+    return [" ".join(sentences)] if sentences else []
+
+
+def _units(inputs: Inputs) -> str:
+    text = f"Volatility is the standard deviation of a change, in the units of {inputs.name}"
+    if all(str(name).startswith("log(") for name in inputs.columns.value):
+        return f"{text}. In a natural logarithm, 0.01 is a move of about 1%."
+    return f"{text}."
+
+
+def _compact(table: pd.DataFrame) -> pd.DataFrame:
+    """Each quantity in one column, with its interval."""
+    columns = {}
+    for name in table.columns[::3]:
+        rows = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
+        columns[name] = ["{} ({} to {})".format(*(number(v, r[2] - r[1]) for v in r)) for r in rows]
+    return pd.DataFrame(columns, table.index)
+
+
+def _findings(variant: Variant, idata: Result, table: pd.DataFrame) -> list[str]:
+    inputs = variant.inputs
     low, high = np.quantile(results.draws_of(idata, "n_regimes"), [0.025, 0.975], method="nearest")
     counts = f"{low}" if low == high else f"{low} to {high}"
     findings = [
         _headline(inputs, table),
+        *_spells(variant, idata, len(table)),
+        _units(inputs),
         f"In 95% of the draws, the number of regimes that the data can tell apart is {counts}.",
     ]
     if not inputs.switching and inputs.walks.lengths.size == 1:
@@ -141,5 +183,5 @@ def tell(variant: Variant, idata: Result) -> Story:
             Figure(f"The next {HORIZON} steps.", partial(plots.fan, inputs, rows, ahead)),
             spread,
         ]
-    tables = {"The regimes, with 95% intervals": table}
-    return Story(_findings(inputs, idata, table), figures, tables, _independence(variant, idata))
+    tables = {"The regimes, with 95% intervals": _compact(table)}
+    return Story(_findings(variant, idata, table), figures, tables, _independence(variant, idata))

@@ -6,6 +6,7 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
+from gibbsmith.models.brownian.continuing import continued
 from tests.support import restored
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -85,7 +86,12 @@ def test_prices_that_come_newest_first_are_turned_round(dated):
     ("data", "options", "cause"),
     [
         ({"t": [0, 1, 1, 2, 3], "x": X}, {"time": "t"}, "repeated at 1, in row 2.*path="),
-        ({"t": DAYS[::-1], "x": X}, {"time": "t"}, "backwards at 2024-04-02, in row 1"),
+        ({"t": DAYS[[0, 2, 1, 3, 4]], "x": X}, {"time": "t"}, "backwards at 2024-03-29, in row 2"),
+        ({"t": [4, 3, 3, 2, 1], "x": X}, {"time": "t"}, "repeated at 3, in row 2"),
+        ({"x": X}, {"truncation": 1}, "constant volatility.*switching=False"),
+        ({"x": X}, {"value": "log(`x`)"}, "logarithm of 'x'.*np.log.*--log"),
+        ({"x": X}, {"value": "log_x"}, "logarithm of 'x'"),
+        ({"x": X, "y": X}, {"value": None}, "one of 'x', 'y'"),
         ({"t": [0, 0, 2, 1, 1], "x": X, "p": list("ababa")}, {"time": "t", "path": "p"}, "path a"),
         ({"t": [0, 1, None, 3, 4], "x": X}, {"time": "t"}, "Row 2 has a value but no 't'"),
         ({"p": ["a", "a", None, "a", "a"], "x": X}, {"path": "p"}, "no 'p'"),
@@ -165,6 +171,52 @@ def test_wrong_units_and_raw_prices_are_noticed():
     assert "'y' are larger" in noticed(table.assign(y=2 * table["y"]), ["x", "y"])[1]
     assert "Is se in the unit" in noticed(table, se=30, switching=False)[1]
     assert "fit its logarithm" in noticed(np.exp(table[["x"]]))[1]
+
+
+@pytest.mark.parametrize("name", ["Close ($)", "adj_close", "SharePrice", "MSFT in €"])
+def test_a_price_in_a_narrow_range_is_known_by_its_name(name):
+    prices = np.exp(4 + 0.02 * RETURNS[:250].cumsum())
+    assert "np.log" in noticed({name: prices}, name)[1]
+    assert "np.log" in noticed({name: (prices / 5).round(2)}, name)[1]
+    for own, values in {name: np.log(prices), f"log {name}": prices, "x": prices}.items():
+        assert noticed({own: values}, own)[1] == ""
+
+
+@pytest.mark.parametrize("times", [DAYS, DAYS.strftime("%d/%m/%Y"), [10, 11, 14, 15, 27]])
+@pytest.mark.parametrize("increments", [False, True])
+def test_a_named_time_that_runs_backwards_is_turned_round(times, increments):
+    table = pd.DataFrame({"t": times, "x": X})
+    inputs, said = noticed(table[::-1], time="t", increments=increments)
+    pd.testing.assert_frame_equal(inputs.table, noticed(table, time="t")[0].table)
+    assert "runs backwards" in said
+    assert ("their signs" in said) == increments
+    two = pd.concat([table.assign(p="a"), table[::-1].assign(p="b")])
+    inputs, said = noticed(two, time="t", path="p")
+    assert "each such path ('b')" in said
+    np.testing.assert_allclose(inputs.steps.change[0], np.tile(np.diff(X), 2))
+
+
+def test_new_rows_may_come_newest_first(short):
+    _, model, idata = short
+    new = pd.DataFrame({"t": [9, 10, 12], "x": [-2, -1.5, -3]})
+    with pytest.warns(gs.FitWarning, match="runs backwards"):
+        assert model.score(idata, new[::-1]).equals(model.score(idata, new))
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.Series, lambda x: pd.DataFrame({"x": x})])
+def test_one_column_needs_no_name(form):
+    inputs = noticed(form(X), None)[0]
+    np.testing.assert_allclose(inputs.steps.change[0], np.diff(X))
+    rows = continued(inputs, np.array([3.1, 2.1]))
+    np.testing.assert_allclose(rows.walks.steps.change[0, rows.new], [2, -1])
+
+
+def test_paths_that_are_stacked_without_a_name_are_noticed():
+    table = gs.BrownianMixture.simulate([1], 5, paths=3, random_seed=1)
+    assert "pass path='path'" in noticed(table)[1]
+    assert "'time' starts again" in noticed(table[["time", "x"]])[1]
+    with pytest.raises(gs.InputError, match="id of 3 paths"):
+        steps_of(table, time="time")
 
 
 def test_returns_and_prices_are_not_taken_for_each_other():
