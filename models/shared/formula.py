@@ -97,19 +97,20 @@ class Parsed:
         self.groups: list[grouping.GroupTerm] = []
         #: Whether `counting` makes a difference.
         self.counts = False
+        if (problem := self._problem(formula)) is None:
+            del self._data
+            return
+        if (corrected := _with_backticks(formula, data)) == formula:
+            raise InputError(problem)
+        advice = (
+            "formula: a column's name goes in backticks if it is more than one plain word. Write: "
+            f"{corrected}"
+        )
         try:
-            self._read(formula)
+            Parsed(corrected, data, counting, grouped, apart)
         except InputError as error:
-            raise InputError(f"{error}{self._backticks(formula)}") from None
-        except (SyntaxError, ValueError, FormulaicError, RecursionError, MemoryError) as error:
-            reason = (
-                self.typed(self.named(str(error).splitlines()[0])) if str(error) else "too deep"
-            )
-            reason = reason.removesuffix(" (<unknown>, line 1)").rstrip(".")
-            raise InputError(
-                f"formula {formula!r} cannot be read: {reason}.{self._backticks(formula)}"
-            ) from None
-        del self._data
+            advice = problem if str(error) == problem else f"{advice}\nAlso, {error}"
+        raise InputError(advice)
 
     def used(self, text: str) -> dict[str, Variable]:
         """The variables in the response or in the trend, by alias."""
@@ -167,6 +168,18 @@ class Parsed:
     def truth(self, name: str) -> bool | None:
         """The value of TRUE or FALSE."""
         return _TRUTH.get(self._word(name))
+
+    def _problem(self, formula: str) -> str | None:
+        """Read the formula, and say what is wrong with it, if anything."""
+        try:
+            self._read(formula)
+        except InputError as error:
+            return str(error)
+        except (SyntaxError, ValueError, FormulaicError, RecursionError, MemoryError) as error:
+            reason = self.typed(self.named((str(error) or "too deep").splitlines()[0]))
+            reason = reason.removesuffix(" (<unknown>, line 1)").rstrip(".")
+            return f"formula {formula!r} cannot be read: {reason}."
+        return None
 
     def _read(self, formula: str) -> None:
         text = " ".join(_PIECE.sub(self._piece, formula).split())
@@ -227,15 +240,6 @@ class Parsed:
 
     def _is_column(self, name: str) -> bool:
         return has_column(self._data, self._word(name))
-
-    def _backticks(self, formula: str) -> str:
-        """Advice for a name that was typed bare, but cannot be."""
-        for name in map(str, self._data.columns):
-            if name in formula and f"`{name}`" not in formula:
-                bare = _PIECE.fullmatch(name)
-                if name.strip() and not (bare and bare["word"] == name) and len(name) > 1:
-                    return f" A name such as {name!r} goes in backticks: `{name}`."
-        return ""
 
     def _without_dot(self, tokens: list[str]) -> list[str]:
         """R's dot stands for all other columns, but for those that are subtracted."""
@@ -315,6 +319,16 @@ class Parsed:
         alias = known.get(variable, f"{'vq'[variable.categorical]}{len(known)}_")
         self.variables[alias] = variable
         return alias
+
+
+def _with_backticks(formula: str, data: pd.DataFrame) -> str:
+    """The formula with backticks around each column's name that is bare, but cannot be."""
+    names = [str(name).strip() for name in data.columns]
+    odd = [n for n in names if len(n) > 1 and not re.fullmatch(rf"(?![0-9.]+$){_LETTER}+|.*`.*", n)]
+    spelt = [r"\s*".join(map(re.escape, n.split())) for n in sorted(odd, key=len, reverse=True)]
+    bare = rf"(?<!{_LETTER})(?P<name>{'|'.join(spelt) or '(?!)'})(?!{_LETTER})"
+    either = re.compile(rf"""{bare}|`[^`]*`|"[^"]*"|'[^']*'""", re.IGNORECASE)
+    return either.sub(lambda found: f"`{found[0]}`" if found["name"] else found[0], formula)
 
 
 def _no_operator(token: str) -> InputError:

@@ -248,3 +248,19 @@ def test_a_cubic_in_utm_metres_is_the_cubic_in_local_metres(side, tmp_path):
 def test_centring_is_not_used_where_it_would_move_a_threshold():
     with pytest.raises(gs.InputError, match=r"collinear.*center\(\) or poly"):
         build("z ~ x + x^2 + x^3 + pmax(x - 500000.5, 0)", DATA.assign(x=X + 500_000))
+
+
+@pytest.mark.parametrize(
+    ("formula", "ending"),
+    [
+        ("log(Height (m)) ~ soil type", "Write: log(`Height (m)`) ~ `soil type`"),
+        ("height(m) ~ `soil type`", "Write: `height(m)` ~ `soil type`"),
+        ("z ~ I(Soil type == 'soil type')", "Write: z ~ I(`Soil type` == 'soil type')"),
+        ("z ~ soil type + yaer", "`soil type` + yaer\nAlso, formula: there is no column 'yaer'. "
+         "Did you mean 'year'?"),
+    ],
+)  # fmt: skip
+def test_names_that_need_backticks_get_the_corrected_formula_and_no_more(formula, ending):
+    with pytest.raises(gs.InputError, match=r"^formula: a column's name goes in back") as caught:
+        build(formula, DATA.rename(columns={"soil": "soil type"}))
+    assert str(caught.value).endswith(ending)

@@ -170,5 +170,5 @@ def test_common_slips_are_pointed_out():
         model.predict(idata, place, threshold=46)
     with pytest.raises(gs.InputError, match="without fill='elevation'"):
         model.predict_map(idata)
-    with pytest.raises(gs.InputError, match=r"backticks: `dist \(m\)`"):
+    with pytest.raises(gs.InputError, match=r"backticks.*: rain ~ `dist \(m\)`$"):
         gs.SpatialGP(data.assign(**{"dist (m)": 1.0}), "rain ~ dist (m)", ("lon", "lat"))
