@@ -121,7 +121,8 @@ class Hierarchy(Definition):
         if not isinstance(new_data, Units):
             frame = inputs.tidied(new_data, columns, "new_data")
             new = inputs.read_measurements(frame, columns, to_fit=False)
-            group, _ = locate(pd.Series(new.groups, name=columns.group), self.data.groups)
+            labels = pd.Series(new.groups, name=columns.group).to_frame()
+            group, _ = locate(labels, columns.group, self.data.groups)
             units = new.units._replace(group=group[new.units.group])
             index = new.labels if columns.unit is None else new.unit_index
         return pd.Series(prediction.score(units, self.parameters(idata), idata, self.priors), index)

@@ -89,7 +89,7 @@ def predict(
     """The predictive distribution of each new row."""
     frame = checks.as_frame(new_data, "new_data")
     results.require_room(len(draws.nu), len(frame))
-    group, unseen = locate(checks.column(frame, data.columns.group, "new_data"), data.groups)
+    group, unseen = locate(frame, data.columns.group, data.groups)
     count = _new_counts(frame, data)
     means = np.r_[draws.theta.mean(axis=0), np.full(unseen, results.draws_of(idata, "mu").mean())]
     draws = with_new_groups(draws, idata, unseen, priors, rng)

@@ -54,7 +54,7 @@ class Factor(NamedTuple):
     def locate(self, frame: pd.DataFrame) -> Ints:
         """Each row's position among the fitted levels, and then the new ones."""
         codes = [
-            np.r_[fitted, locate(checks.column(frame, name, "new_data"), known)[0]]
+            np.r_[fitted, locate(frame, name, known)[0]]
             for name, known, fitted in zip(self.columns, self.known, self.keys.T, strict=True)
         ]
         return pd.factorize(_combined(codes)[0])[0][self.size :]

@@ -1,5 +1,7 @@
 """Predicting rows that belong to known groups, or to new ones."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,8 +14,17 @@ from gibbsmith.core.types import Floats, Ints, Result
 KINDS = ("observation", "signal")
 
 
-def locate(labels: pd.Series, known: pd.Index) -> tuple[Ints, int]:
-    """Each label's position among the known groups and then the new ones, and how many are new."""
+def locate(frame: pd.DataFrame, name: Hashable, known: pd.Index) -> tuple[Ints, int]:
+    """Each row's position among the known groups and then the new ones, and how many are new."""
+    try:
+        name = checks.find_column(frame, name, "new_data")
+    except InputError as error:
+        hint = (
+            f" To predict for a new, average {name}, add that column with a label that the fit "
+            'has not met, such as "new".'
+        )
+        raise InputError(f"{error}{hint * ('there is no column' in str(error))}") from None
+    labels = checks.column(frame, name, "new_data")
     what = f"The group column {labels.name!r} of new_data"
     positions, new = Known(known, what).extend(labels, "group")
     if (positions < 0).any():

@@ -102,7 +102,7 @@ def test_a_new_group_has_wider_intervals(labs_fit):
         ({"lab": ["a", "nan"]}, "no 'lab' in row 1"),
         ({"lab": ["a"], "n": [0]}, "at least 1"),
         ({"lab": ["a"], "n": [np.nan]}, "no 'n' in row 0"),
-        ({"site": ["a"]}, "no column 'lab'"),
+        ({"site": ["a"]}, "no column 'lab'.*new, average lab"),
         ({"lab": ["a"] * 20_000}, "too many to hold"),
     ],
 )
