@@ -10,8 +10,6 @@ from gibbsmith.models.hierarchical.inputs import Measurements
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, MOST_TICKS, selection, short
 
-_GROUP_COLOURS = [colour for colour in PALETTE[:-1] if colour != ALERT]
-
 
 def _group_axis(ax: Axes, data: Measurements, places: Floats, groups: Ints) -> None:
     marks.label_axis(ax, data.groups[groups], places)
@@ -22,10 +20,11 @@ def _scatter_units(
     ax: Axes, data: Measurements, shown: Ints, x: Floats, y: Floats, flagged: Ints
 ) -> None:
     """Units coloured by group, if the groups are few, with the flagged ones ringed and named."""
-    if len(data.groups) <= len(_GROUP_COLOURS):
+    if len(data.groups) <= len(marks.GROUP_COLOURS):
         for j, label in enumerate(data.groups):
             own = shown[data.units.group[shown] == j]
-            ax.scatter(x[own], y[own], 18, _GROUP_COLOURS[j], alpha=0.8, lw=0, label=short(label))
+            colour = marks.GROUP_COLOURS[j]
+            ax.scatter(x[own], y[own], 18, colour, alpha=0.8, lw=0, label=short(label))
         ax.legend(title=short(data.columns.group), **marks.BESIDE)
     else:
         ax.scatter(x[shown], y[shown], 14, MAIN, alpha=0.5, lw=0)
@@ -92,9 +91,9 @@ def residuals(
     """Each unit's residual against its predicted value. Normal errors have no `weights`."""
     ax = axes(ax)
     predicted, residual = table["predicted"].to_numpy(), table["residual"].to_numpy()
-    marks.residual_axes(ax, data.columns.value)
+    x = marks.residual_axes(ax, data.columns.value, predicted, residual)
     shown = selection(ax, np.abs(residual), MOST_POINTS)
-    _scatter_units(ax, data, shown, predicted, residual, marks.flagged(weights))
+    _scatter_units(ax, data, shown, x, residual, marks.flagged(weights))
     return ax
 
 
@@ -112,4 +111,8 @@ def shrinkage(data: Measurements, estimates: pd.DataFrame, mu: float, ax: Axes |
     ax.set_xlim(-0.6, len(groups) - 0.4)
     ax.set_ylabel(literal(data.columns.value))
     ax.legend(**marks.BESIDE)
+    if not few:
+        theta = estimates["theta"].to_numpy()
+        extremes = np.argsort(theta)[[-1, 0, -2, 1, -3, 2]]
+        marks.name_points(ax, data.groups, groups, groups.astype(float), theta, extremes)
     return ax

@@ -8,11 +8,11 @@ import pandas as pd
 
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression import prediction
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.shared import outliers
+from gibbsmith.models.shared import marks, outliers
 
 #: The points of a fitted line.
 POINTS = 101
@@ -59,14 +59,20 @@ def weights(table: Table, draws: Parameters, threshold: float, prob: float) -> p
 
 
 class Line(NamedTuple):
-    """The fixed part along one covariate, and the rows moved to where the others are held."""
+    """The fixed part along one covariate, and the rows moved to where the others are held.
+
+    It has a band for each of the `kinds` of a category `by` that changes its shape, or else one.
+    """
 
     name: Hashable
     places: Any  #: numbers, or an Index of categories
-    band: dict[str, Floats]
+    bands: list[dict[str, Floats]]
     x: Floats  #: each row's number, or the position of its category
     y: Floats
-    held: dict[Hashable, Any]
+    held: dict[Hashable, Any]  #: `by` is among them, though the rows keep their own
+    by: Hashable | None
+    kinds: list[Any]
+    kind: Ints  #: each row's band
 
 
 def along(table: Table, name: Hashable | None) -> tuple[Hashable, Floats, pd.Index | None]:
@@ -82,24 +88,68 @@ def along(table: Table, name: Hashable | None) -> tuple[Hashable, Floats, pd.Ind
     return name, codes.astype(float), labels
 
 
-def _typical(table: Table, name: Hashable) -> Any:
-    """A value that occurs: the median, or the commonest category."""
+def _held(table: Table, name: Hashable) -> dict[Hashable, Any]:
+    """A value that occurs of each other covariate: the median, or the reference category."""
+    others = (along(table, other) for other in table.trend.covariates if other != name)
+    return {
+        other: np.quantile(x, 0.5, method="lower") if labels is None else labels[0]
+        for other, x, labels in others
+    }
+
+
+def _places(table: Table, name: Hashable) -> Any:
     _, x, labels = along(table, name)
-    if labels is None:
-        return np.quantile(x, 0.5, method="lower")
-    return labels[np.bincount(x.astype(int)).argmax()]
+    return np.linspace(x.min(), x.max(), POINTS) if labels is None else labels
+
+
+def design(table: Table, name: Hashable, places: Any, held: dict[Hashable, Any]) -> Floats:
+    """The design at these places of one covariate, with the others `held`."""
+    columns = {other: [value] * len(places) for other, value in held.items()}
+    return table.trend.design(pd.DataFrame(columns | {name: list(places)}))
+
+
+def same(steps: Floats, others: Floats) -> bool:
+    """Whether two designs' steps from place to place differ only by rounding."""
+    return bool((abs(steps - others) <= 1e-6 * abs(steps).max(axis=0)).all())
+
+
+def moderates(table: Table, other: Hashable, name: Hashable) -> bool:
+    """Whether the `other` covariate changes the shape of the line along `name`."""
+    places, held, (_, x, labels) = _places(table, name), _held(table, name), along(table, other)
+    values = (x.min(), x.max()) if labels is None else labels
+    shape = np.diff(design(table, name, places, held), axis=0)
+    designs = (design(table, name, places, held | {other: value}) for value in values)
+    return not all(same(np.diff(each, axis=0), shape) for each in designs)
+
+
+def _is_few(table: Table, name: Hashable) -> bool:
+    """Whether a covariate is categories that can each have a colour."""
+    labels = along(table, name)[2]
+    return labels is not None and len(labels) <= len(marks.GROUP_COLOURS)
+
+
+def _first(table: Table) -> Hashable:
+    """The first covariate; or, if that is a few categories, the number whose slope they change."""
+    first, trend = along(table, None)[0], table.trend
+    numbers = [name for name in trend.covariates if not trend.is_categorical(name)]
+    if not _is_few(table, first):
+        return first
+    return next((name for name in numbers if moderates(table, first, name)), first)
 
 
 def line(table: Table, draws: Parameters, name: Hashable | None, prob: float) -> Line:
     """The population's mean along a covariate, with the others at typical values."""
-    name, x, labels = along(table, name)
-    held = {other: _typical(table, other) for other in table.trend.covariates if other != name}
-    places = np.linspace(x.min(), x.max(), POINTS) if labels is None else labels
-
-    def design(values: Any) -> Floats:
-        columns = {other: [value] * len(values) for other, value in held.items()}
-        return table.trend.design(pd.DataFrame(columns | {name: list(values)}))
-
-    band = intervals(draws.fixed @ design(places).T, prob)
-    moved = (design(table.fitted[name]) - table.rows.x) @ draws.fixed.mean(axis=0)
-    return Line(name, places, band, x, table.rows.y + moved, held)
+    name, x, _ = along(table, _first(table) if name is None else name)
+    held, places = _held(table, name), _places(table, name)
+    by = next((o for o in held if _is_few(table, o) and moderates(table, o, name)), None)
+    kind: Ints = np.zeros(x.size, dtype=np.int64)
+    kinds, settings = [], [held]
+    if by is not None:
+        kind, labels = checks.factorize(table.fitted[by], "x")
+        kinds, settings = list(labels), [held | {by: label} for label in labels]
+    bands, y, beta = [], table.rows.y.copy(), draws.fixed.mean(axis=0)
+    for k, setting in enumerate(settings):
+        bands.append(intervals(draws.fixed @ design(table, name, places, setting).T, prob))
+        own = kind == k
+        y[own] += (design(table, name, table.fitted[name][own], setting) - table.rows.x[own]) @ beta
+    return Line(name, places, bands, x, y, held, by, kinds, kind)

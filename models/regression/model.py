@@ -152,7 +152,7 @@ class RobustRegression(Model[Regression]):
     def plot_coefficients(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the mean and 95% interval of each coefficient but the intercept."""
         table = self._of(idata).table
-        return plots.coefficients(story.coefficients(table, idata), table.trend.name, ax)
+        return plots.coefficients(story.coefficients(table, idata), table.trend, ax)
 
     def plot_effects(
         self,
@@ -162,7 +162,10 @@ class RobustRegression(Model[Regression]):
         term: str | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot each level's effect with its 95% interval, for one `term`: by default the first."""
+        """Plot each level's effect with its 95% interval, for one `term`: by default the first.
+
+        Of more than 40 levels, the 8 highest and the 8 lowest are named.
+        """
         effects = self.effects(idata, factor)
         terms = list(effects["term"].unique())
         return plots.effects(effects, checks.one_of(term or terms[0], terms, "term"), ax)
@@ -170,8 +173,10 @@ class RobustRegression(Model[Regression]):
     def plot_fit(self, idata: Result, x: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
         """Plot the fitted line with its 95% band among the rows, and name the outliers.
 
-        The line is the fixed part along the covariate `x`, by default the first. Other covariates
-        are held at their medians or commonest categories, and the rows are moved to match.
+        The line is the fixed part along the covariate `x`. If that interacts with a category of up
+        to six levels, each level has a line. Other covariates are held at their medians or
+        reference categories, and the rows are moved to match. By default `x` is the first
+        covariate; in ``diet * week``, where a category changes a slope, it is the number.
         """
         table, draws = self._read(idata)
         return plots.fit(table, analysis.line(table, draws, x, 0.95), _weights(table, draws), ax)

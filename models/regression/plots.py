@@ -1,13 +1,13 @@
 """The regression's figures. Each draws a table that the analyses have computed."""
 
 import textwrap
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gibbsmith.core import results
 from gibbsmith.core.plotting import MAIN, MUTED, SECOND, axes, bin_edges, legend_above, literal
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression import analysis
@@ -15,34 +15,53 @@ from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, selection, short
 from gibbsmith.models.shared.narrative import number
+from gibbsmith.models.shared.trend import Trend
 
-#: A figure of effects names every level up to so many, and past that a few.
-MOST_NAMED = 40
+#: A figure of effects names every level up to so many, and past that so many at each end.
+MOST_NAMED, ENDS = 40, 8
 
 
 def size(rows: int, most: int = MOST_NAMED) -> tuple[float, float]:
     """The size of a figure of so many intervals, which are all named if there are at `most`."""
-    return 7.0, max(1.2 + 0.19 * rows, 1.8) if rows <= most else 5.0
+    return 7.0, max(1.2 + 0.19 * (rows if rows <= most else 3 * ENDS), 1.8)
 
 
-def _forest(ax: Axes, table: pd.DataFrame, named: bool, title: Any) -> None:
-    """Intervals from the top down. Unless all are `named`, some evenly spaced ones are."""
-    places = np.arange(len(table))
+def _forest(ax: Axes, table: pd.DataFrame, unnamed: int, title: Any) -> None:
+    """Intervals from the top down. Any `unnamed` ones are squeezed between the named ends."""
+    places, named = np.arange(len(table), dtype=float), np.ones(len(table), dtype=bool)
+    if unnamed:
+        named[ENDS:-ENDS] = False
+        places[~named] = np.linspace(ENDS, 2 * ENDS - 1, len(table) - 2 * ENDS)
+        places[-ENDS:] = np.arange(2 * ENDS, 3 * ENDS)
     ax.axvline(0, color=MUTED, ls="--", lw=1)
-    ax.hlines(places, table["lower"], table["upper"], MAIN, lw=1.8 if named else 0.6)
-    ax.scatter(table["mean"], places, 30 if named else 5, MAIN if named else "black", zorder=3)
-    ticks = places if named else results.spaced(len(table), 12)
-    ax.set_yticks(ticks, [short(label, 36) for label in table.index[ticks]])
-    margin = 0.6 if named else 0.02 * len(table)
-    ax.set(ylim=(places[-1] + margin, -margin), ylabel=literal(title))
+    ax.hlines(places, table["lower"], table["upper"], MAIN, lw=np.where(named, 1.8, 0.5))
+    colours = np.where(named, MAIN, "black").tolist()
+    ax.scatter(table["mean"], places, np.where(named, 30, 3), colours, zorder=3)
+    ax.set_yticks(places[named], [short(label, 36) for label in table.index[named]])
+    if unnamed:
+        ax.set_yticks([1.5 * ENDS - 0.5], [f"{unnamed:,} more"], minor=True, color=MUTED)
+        ax.tick_params(axis="y", which="minor", length=0)
+    ax.set(ylim=(places[-1] + 0.6, -0.6), ylabel=literal(title))
 
 
-def coefficients(table: pd.DataFrame, response: str, ax: Axes | None) -> Axes:
+def _footnote(ax: Axes, start: str, values: dict[Hashable, Any]) -> None:
+    """Values of covariates, under the label of the x axis."""
+    each = [
+        f"{short(name, 36)} = {number(value) if isinstance(value, float) else short(value)}"
+        for name, value in values.items()
+    ]
+    if each:
+        text = textwrap.shorten(f"{start} {', '.join(each)}", 80, placeholder=" …")
+        ax.set_xlabel(f"{ax.get_xlabel()}\n({text})")
+
+
+def coefficients(table: pd.DataFrame, trend: Trend, ax: Axes | None) -> Axes:
     """Each term's coefficient. An intercept, which would dwarf them, is shown only alone."""
     table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
     ax = axes(ax, size(len(table), len(table)))
-    _forest(ax, table, True, "")
-    ax.set_xlabel(f"coefficient for {literal(response)}: mean and 95% interval")
+    _forest(ax, table, 0, "")
+    ax.set_xlabel(f"coefficient for {literal(trend.name)}: mean and 95% interval")
+    _footnote(ax, "against", trend.references)
     return ax
 
 
@@ -50,21 +69,40 @@ def effects(table: pd.DataFrame, term: str, ax: Axes | None) -> Axes:
     """One term's effect in each level, the highest first."""
     table = table[table["term"].to_numpy() == term].sort_values("mean", ascending=False)
     ax = axes(ax, size(len(table)))
-    shown = selection(ax, table["mean"].abs().to_numpy(), MOST_INTERVALS, "levels")
-    _forest(ax, table.iloc[shown], len(table) <= MOST_NAMED, table.index.name)
+    outwards = np.abs(np.linspace(-1, 1, len(table)))
+    shown = selection(ax, outwards, MOST_INTERVALS, "levels")
+    unnamed = (len(table) - 2 * ENDS) * (len(table) > MOST_NAMED)
+    _forest(ax, table.iloc[shown], unnamed, table.index.name)
     ax.set_xlabel(f"effect on {literal(term)}: mean and 95% interval")
     return ax
 
 
+def _lane(kind: Any, kinds: int) -> Any:
+    """How far to the side of a label each of so many kinds lies."""
+    return 0.7 * (kind - (kinds - 1) / 2) / kinds
+
+
 def _scatter(
-    ax: Axes, table: Table, x: Floats, y: Floats, labels: pd.Index | None, name: Any
+    ax: Axes,
+    table: Table,
+    x: Floats,
+    y: Floats,
+    labels: pd.Index | None,
+    name: Any,
+    kind: Ints | None = None,
+    kinds: int = 1,
 ) -> tuple[Ints, Floats]:
-    """The rows along an axis of numbers or of `labels`. Returns those shown, and their places."""
+    """The rows along an axis of numbers or of `labels`. Returns those shown, and their places.
+
+    Each `kind` of row has a colour, and a lane of its own within a label.
+    """
+    kind = np.zeros(x.size, dtype=np.int64) if kind is None else kind
     shown = selection(ax, np.abs(y - np.median(y)), MOST_POINTS, "rows")
     if labels is None and set(x) <= {0, 1}:
         ax.set_xticks([0, 1])
     if (labels is not None and len(labels) < x.size) or set(x) <= {0, 1}:
-        x = x + (0.1 if labels is None else 0.5) * ((0.618 * np.arange(x.size)) % 1 - 0.5)
+        jitter = (0.618 * np.arange(x.size)) % 1 - 0.5
+        x = x + (0.1 * jitter if labels is None else _lane(kind, kinds) + 0.5 * jitter / kinds)
     if labels is not None:
         marks.label_axis(ax, labels, np.arange(len(labels), dtype=float))
     if table.se is not None and shown.size <= MOST_INTERVALS:
@@ -73,7 +111,8 @@ def _scatter(
             x[shown], y[shown] - reach, y[shown] + reach, MUTED, lw=0.7, zorder=1, label="± 1.96 se"
         )
     area, alpha = (24, 0.8) if shown.size <= 50 else (14, 0.55 if shown.size < 1000 else 0.25)
-    ax.scatter(x[shown], y[shown], area, MAIN, alpha=alpha, lw=0, zorder=2)
+    colours = np.array(marks.GROUP_COLOURS)[kind[shown]].tolist() if kinds > 1 else MAIN
+    ax.scatter(x[shown], y[shown], area, colours, alpha=alpha, lw=0, zorder=2)
     ax.set(xlabel=literal(name), ylabel=literal(table.trend.name))
     return shown, x
 
@@ -106,27 +145,30 @@ def overall(table: Table, mean: Floats, ax: Axes | None) -> Axes:
 
 def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
     """The population's mean along a covariate, with its band, among the rows."""
-    ax, (mean, _, lower, upper) = axes(ax), line.band.values()
+    ax, count = axes(ax), len(line.bands)
     labels = line.places if isinstance(line.places, pd.Index) else None
-    shown, x = _scatter(ax, table, line.x, line.y, labels, line.name)
-    if labels is None:
-        ax.fill_between(
-            line.places, lower, upper, color=SECOND, alpha=0.35, lw=0, label="95% band", zorder=0
-        )
-        ax.plot(line.places, mean, color="black", label="mean")
-    else:
-        places = np.arange(len(labels))
-        ax.vlines(places, lower, upper, SECOND, lw=5, label="95% interval")
-        ax.scatter(places, mean, 30, "black", zorder=3, label="mean")
+    shown, x = _scatter(ax, table, line.x, line.y, labels, line.name, line.kind, count)
+    for k, band in enumerate(line.bands):
+        mean, _, lower, upper = band.values()
+        ink, tint, name = "black", SECOND, "mean"
+        spread = "95% band" if labels is None else "95% interval"
+        if line.kinds:
+            ink = tint = marks.GROUP_COLOURS[k]
+            name, spread = short(line.kinds[k]), ""
+        if labels is None:
+            alpha = 0.2 if line.kinds else 0.35
+            ax.fill_between(
+                line.places, lower, upper, color=tint, alpha=alpha, lw=0, label=spread, zorder=0
+            )
+            ax.plot(line.places, mean, color=ink, label=name)
+        else:
+            places = np.arange(len(labels)) + _lane(k, count)
+            ax.vlines(places, lower, upper, tint, lw=5, label=spread)
+            ax.scatter(places, mean, 30, ink, edgecolors="black", zorder=3, label=name)
     marks.ring(ax, table.labels, shown, x, line.y, marks.flagged(weights))
-    if line.held:
-        held = [
-            f"{short(name)} = {number(value) if isinstance(value, float) else short(value)}"
-            for name, value in line.held.items()
-        ]
-        text = textwrap.shorten(f"rows adjusted to {', '.join(held)}", 80, placeholder=" …")
-        ax.set_xlabel(f"{literal(line.name)}\n({text})")
-    ax.legend(**marks.BESIDE)
+    _footnote(ax, "rows adjusted to", {k: v for k, v in line.held.items() if k != line.by})
+    title = short(line.by) if line.kinds else None
+    ax.legend(title=title, alignment="left", **marks.BESIDE)
     return ax
 
 
@@ -136,8 +178,8 @@ def residuals(
     """Each row's residual against its fitted value. Normal errors have no `weights`."""
     ax, mean = axes(ax), fitted["fitted"].to_numpy()
     residual = table.rows.y - mean
-    marks.residual_axes(ax, table.trend.name)
+    x = marks.residual_axes(ax, table.trend.name, mean, residual)
     shown = selection(ax, np.abs(residual), MOST_POINTS, "rows")
-    ax.scatter(mean[shown], residual[shown], 14, MAIN, alpha=0.5, lw=0)
-    marks.ring(ax, table.labels, shown, mean, residual, marks.flagged(weights))
+    ax.scatter(x[shown], residual[shown], 14, MAIN, alpha=0.5, lw=0)
+    marks.ring(ax, table.labels, shown, x, residual, marks.flagged(weights))
     return ax

@@ -18,12 +18,16 @@ from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import outliers, student
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.trend import reference_lines
 
 #: A report has a sentence for at most so many terms, and a figure for so many effects.
 MOST_TOLD = 6
 
 #: The headline gives a slope for each category of another covariate, if it has at most so many.
 MOST_SLOPES = 3
+
+#: The table of outliers has so many rows, and at most so many of the user's columns.
+MOST_ROWS, MOST_COLUMNS = 10, 8
 
 
 def _half_t(df: float, scale: float) -> str:
@@ -63,6 +67,7 @@ def describe(table: Table, space: Coordinates) -> Description:
     sizes = [
         f"y: {table.trend.name}, in {counted(table.rows.y.size, 'row')}{known}",
         f"{counted(len(table.trend.terms), 'term')}: {listing(table.trend.terms)}",
+        *reference_lines(table.trend, *table.layout.terms),
         *(f"{counted(f.size, 'level')} of {f.name}: {listing(f.labels, 4)}" for f in table.factors),
     ]
     if table.left_out:
@@ -77,43 +82,22 @@ def coefficients(table: Table, idata: Result) -> pd.DataFrame:
     return pd.DataFrame(found, pd.Index(table.trend.terms, name="term"))
 
 
-def _design(table: Table, line: analysis.Line, held: dict[Hashable, Any]) -> Floats:
-    """The design along the line, with the other covariates `held`."""
-    columns = {name: [value] * len(line.places) for name, value in held.items()}
-    return table.trend.design(pd.DataFrame(columns | {line.name: list(line.places)}))
-
-
-def _moderators(table: Table, line: analysis.Line) -> dict[Hashable, pd.Index | None]:
-    """The covariates that change the line's shape, with their categories if they have any."""
-    shape, found = np.diff(_design(table, line, line.held), axis=0), {}
-    for name in line.held:
-        _, x, labels = analysis.along(table, name)
-        others = (x.min(), x.max()) if labels is None else labels
-        designs = (_design(table, line, line.held | {name: value}) for value in others)
-        if not all(_same(np.diff(design, axis=0), shape) for design in designs):
-            found[name] = labels
-    return found
-
-
-def _same(steps: Floats, others: Floats) -> bool:
-    return bool((abs(steps - others) <= 1e-6 * abs(steps).max(axis=0)).all())
-
-
 def _value(value: Any) -> str:
     return f"{value:,.7g}" if isinstance(value, float) else shown(value)
 
 
 def _headline(table: Table, line: analysis.Line, beta: Floats) -> str:
-    """What the first covariate does to the response. With interactions, no one term says it."""
-    name, moderators = table.trend.name, _moderators(table, line)
+    """What the line's covariate does to the response. With interactions, no one term says it."""
+    name, along = table.trend.name, partial(analysis.design, table, line.name, line.places)
+    moderators = [other for other in line.held if analysis.moderates(table, other, line.name)]
     held = " and ".join(f"{other} is {_value(line.held[other])}" for other in moderators)
     where = ", other things equal" * bool(line.held)
     if moderators:
         where = f" where {held}; the model lets it vary with {' and '.join(map(str, moderators))}"
-    design = _design(table, line, line.held)
+    design = along(line.held)
     steps = np.diff(design, axis=0)
-    if isinstance(line.places, pd.Index) or not _same(steps, steps[:1]) or not steps.any():
-        order = np.argsort(line.band["mean"], kind="stable")
+    if isinstance(line.places, pd.Index) or not analysis.same(steps, steps[:1]) or not steps.any():
+        order = np.argsort(design @ beta.mean(axis=0), kind="stable")
         low, high = order[0], order[-1]
         least, most = (line.places[k] for k in (low, high))
         if not isinstance(line.places, pd.Index):
@@ -125,36 +109,61 @@ def _headline(table: Table, line: analysis.Line, beta: Floats) -> str:
         )
 
     def slope(held: dict[Hashable, Any]) -> str:
-        ends = _design(table, line, held)
+        ends = along(held)
         return estimate(beta @ (ends[-1] - ends[0]) / np.ptp(line.places))
 
     start = f"With each unit of {line.name}, {name} changes by"
-    if len(moderators) == 1:
-        [(other, labels)] = moderators.items()
-        if labels is not None and len(labels) <= MOST_SLOPES:
-            *first, last = (
-                f"{slope(line.held | {other: label})} where {other} is {shown(label)}"
-                for label in labels
-            )
-            return f"{start} {', by '.join(first)}, and by {last}."
+    if moderators == [line.by] and len(line.kinds) <= MOST_SLOPES:
+        *first, last = (
+            f"{slope(line.held | {line.by: label})} where {line.by} is {shown(label)}"
+            for label in line.kinds
+        )
+        return f"{start} {', by '.join(first)}, and by {last}."
     return f"{start} {slope(line.held)}{where}."
+
+
+def _told_effects(table: Table) -> dict[int, str]:
+    """By position, the effects that get a sentence and a figure, with their terms in words."""
+    spoken = [terms.spoken for terms in table.layout.terms]
+    found = [
+        (e, spoken[effect.part][effect.term])
+        for e, effect in enumerate(table.layout.effects)
+        if effect.term in spoken[effect.part]
+    ]
+    return dict(found[:MOST_TOLD])
+
+
+def _lowest(table: Table, ranked: pd.DataFrame) -> pd.DataFrame:
+    """The first rows of a table of weights, after the factors and covariates that identify them."""
+    worst = ranked.head(MOST_ROWS)
+    rows = table.fitted.iloc[table.labels.get_indexer(worst.index)]
+    names = [*(name for factor in table.factors for name in factor.columns), *table.covariates]
+    own = {
+        f"{name}{' (data)' * (name in [*worst, worst.index.name])}": [
+            f"{value:.10g}" if isinstance(value, float) else shown(value) for value in rows[name]
+        ]
+        for name in list(dict.fromkeys(names))[:MOST_COLUMNS]
+    }
+    return worst.assign(**own)[[*own, *worst]]
 
 
 def _findings(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> list[str]:
     beta, terms, name = results.draws_of(idata, "beta"), table.trend.terms, table.trend.name
-    told = [k for k, term in enumerate(terms) if term != "Intercept"]
+    spoken = table.trend.spoken
+    told = [k for k, term in enumerate(terms) if term != "Intercept" and term in spoken]
     clearest = sorted(told, key=lambda k: -abs(beta[:, k].mean()) / (beta[:, k].std() or 1))
     findings = [
-        f"For {name}, the coefficient of {terms[k]} is {estimate(beta[:, k])}."
+        f"For {name}, the coefficient of {spoken[terms[k]]} is {estimate(beta[:, k])}."
         for k in sorted(clearest[:MOST_TOLD])
     ]
-    if not told:
+    if terms == ["Intercept"]:
         pooled = f", pooled from {counted(table.rows.y.size, 'estimate')}" * (not space.has_sigma)
         findings.append(f"The overall mean of {name} is {estimate(beta[:, 0])}{pooled}.")
     if len(told) > MOST_TOLD:
         findings.append(f"Those are the {MOST_TOLD} of {len(told)} terms whose sign is clearest.")
-    for e, effect in enumerate(table.layout.effects[:MOST_TOLD]):
-        what = "intercept" if effect.term == "Intercept" else f"coefficient of {effect.term}"
+    for e, words in _told_effects(table).items():
+        effect = table.layout.effects[e]
+        what = "intercept" if effect.term == "Intercept" else f"coefficient of {words}"
         findings.append(
             f"From one {table.factors[effect.factor].name} to another, the {what} varies with a "
             f"standard deviation of {estimate(results.draws_of(idata, 'sd')[:, e])}."
@@ -175,27 +184,33 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
         ranked = weights.sort_values("mean", kind="stable")
         findings.append(outliers.finding(ranked, "row"))
         caption = "The rows with the lowest weights. The mean, median and interval are of λ."
-        tables[caption] = ranked.head(10)
+        tables[caption] = _lowest(table, ranked)
     if table.left_out:
         findings.append(f"The fit leaves out {counted(table.left_out, 'row')} with missing values.")
     if table.trend.covariates:
-        line = analysis.line(table, draws, None, 0.95)
-        findings.insert(0, _headline(table, line, draws.fixed))
+        first = analysis.line(table, draws, None, 0.95)
+        curved = [name for name in table.trend.curved if name != first.name][:MOST_TOLD]
+        lines = [first, *(analysis.line(table, draws, name, 0.95) for name in curved)]
+        findings[:0] = [_headline(table, line, draws.fixed) for line in lines]
         without = ", without group effects" * bool(table.factors)
-        caption = f"The mean of {table.trend.name} by {line.name}{without}."
-        figures.append(Figure(caption, partial(plots.fit, table, line, weights)))
+        for line in lines:
+            each = f" and {line.by}, with 95% intervals" * bool(line.kinds)
+            caption = f"The mean of {table.trend.name} by {line.name}{each}{without}."
+            figures.append(Figure(caption, partial(plots.fit, table, line, weights)))
     elif table.factors:
         caption = f"The overall mean of {table.trend.name}, among the rows."
         figures.append(Figure(caption, partial(plots.overall, table, draws.fixed[:, 0])))
-    if len(betas) > 2 or not (figures or table.factors):
-        draw = partial(plots.coefficients, betas, table.trend.name)
-        figures.append(Figure("The coefficients.", draw, plots.size(len(betas), len(betas))))
-    told = table.layout.effects[:MOST_TOLD]
+    alone = betas[betas.index.isin(list(table.trend.spoken))]
+    if len(alone) > 2 or not (figures or table.factors):
+        draw = partial(plots.coefficients, alone, table.trend)
+        but = ", but for those of curves" * (len(alone) < len(betas))
+        figures.append(Figure(f"The coefficients{but}.", draw, plots.size(len(alone), len(alone))))
+    told = {table.layout.effects[e]: words for e, words in _told_effects(table).items()}
     found = {k: analysis.effects(table, draws, k, 0.95) for k in {e.factor for e in told}}
-    for effect in told:
+    for effect, words in told.items():
         factor = table.factors[effect.factor]
         draw = partial(plots.effects, found[effect.factor], effect.term)
-        caption = f"How far each {factor.name} departs from the population, in {effect.term}."
+        caption = f"How far each {factor.name} departs from the population, in {words}."
         figures.append(Figure(caption, draw, plots.size(factor.size)))
     residuals = partial(plots.residuals, table, analysis.fitted(table, draws), weights)
-    return Story(findings, figures, tables, (), [Figure("Residuals by prediction.", residuals)])
+    return Story(findings, figures, tables, (), [Figure("The residuals.", residuals)])

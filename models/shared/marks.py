@@ -7,11 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gibbsmith.core import labels
-from gibbsmith.core.plotting import ALERT, MUTED, literal
+from gibbsmith.core.plotting import ALERT, MUTED, PALETTE, literal
 from gibbsmith.core.types import Floats, Ints
 
 #: Beyond these, a figure shows a selection and says so.
 MOST_POINTS, MOST_INTERVALS, MOST_NAMES, MOST_TICKS = 5000, 300, 8, 25
+
+#: The colours of a few groups. None is that of the rings.
+GROUP_COLOURS = [colour for colour in PALETTE[:-1] if colour != ALERT]
+
+#: In points: a ring's radius, and the width and height of a small letter.
+RING, LETTER = 4.5, (5.8, 10.0)
 
 #: Puts a legend beside the axes.
 BESIDE: dict[str, Any] = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
@@ -43,34 +49,58 @@ def label_axis(ax: Axes, names: pd.Index, places: Floats) -> None:
     ax.set_xticks(places[::every], texts, **(slant if crowded else {}))
 
 
-def _name_points(ax: Axes, labels: pd.Index, x: Floats, y: Floats) -> None:
-    """Name the first few points, in one label where they lie too close to be named apart.
+def name_points(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, odd: Ints) -> None:
+    """Name the first few `odd` points, each where it hides least, with a line to its point.
 
-    A label that would cover an earlier one is left out.
+    Points that coincide share a label. A label that would cover an earlier one is left out.
     """
     ax.autoscale_view()
-    places = ax.transLimits.transform(np.c_[x, y][:MOST_NAMES]) if len(x) else np.empty((0, 2))
+    # The layout comes later, and a legend beside the axes may then narrow them.
+    room = np.multiply(ax.bbox.size, (0.85, 0.95)) * 72 / ax.figure.dpi
+    places = ax.transLimits.transform(np.c_[x, y]) * room
     clusters: dict[int, list[str]] = {}
-    for k, place in enumerate(places):
-        near = (c for c in clusters if (np.abs(place - places[c]) < (0.12, 0.05)).all())
-        clusters.setdefault(next(near, k), []).append(short(labels[k]))
-    taken: list[tuple[float, float, float]] = []
-    for k, names in clusters.items():
-        (left, height), width = places[k], 0.02 * len("; ".join(names)) + 0.02
-        side = -1 if left > 0.75 else 1
-        left -= width * (side < 0)
-        if any(a < left + width and left < b and abs(height - c) < 0.05 for a, b, c in taken):
+    for k in odd[:MOST_NAMES]:
+        near = (c for c in clusters if np.hypot(*(places[k] - places[c])) < RING)
+        clusters.setdefault(next(near, k), []).append(short(names[k]))
+    turns = np.radians([0, 180, 30, 150, -30, -150, 60, 120, -60, -120])
+    reach = np.repeat([12, 20, 30, 45, 65], turns.size)
+    offsets = reach[:, None] * np.tile(np.c_[np.cos(turns), np.sin(turns)], (5, 1))
+    taken = np.empty((0, 2))
+    for k, texts in clusters.items():
+        text = "; ".join(texts)
+        half = np.array([LETTER[0] * len(text), LETTER[1]]) / 2
+        centres = places[k] + offsets + np.sign(offsets) * (half[0], 0)
+        lines = places[k] + np.linspace(0.15, 1, 12)[:, None, None] * offsets
+        others = np.r_[places[odd[odd != k][:MOST_INTERVALS]], taken]
+        blocked = (_covered(centres, half + 4, taken) > 0) | (
+            (centres < half) | (centres > room - half)
+        ).any(axis=1)
+        cost = reach / 20 + _covered(centres, half + 2, places[shown])
+        cost += 10 * _covered(centres, half + RING, others)
+        cost += sum(_covered(along, RING, others) for along in lines)
+        if blocked.all():
             continue
-        taken.append((left, left + width, height))
+        best = np.where(blocked, np.inf, cost).argmin()
+        letters = centres[best] + np.linspace(-1, 1, len(text) + 1)[:, None] * (half[0], 0)
+        taken = np.r_[taken, letters + np.array([0, 2]), letters - (0, 2), lines[:, best]]
+        left = offsets[best, 0] > 0
+        line = {"arrowstyle": "-", "color": "0.25", "lw": 0.6, "shrinkA": 0, "shrinkB": RING}
         ax.annotate(
-            "; ".join(names),
+            text,
             (x[k], y[k]),
-            xytext=(9 * side, -2),
+            xytext=tuple(offsets[best]),
             textcoords="offset points",
-            ha="left" if side > 0 else "right",
+            ha="left" if left else "right",
             va="center",
             fontsize="small",
+            bbox={"pad": 1, "facecolor": "none", "lw": 0},
+            arrowprops=line | {"relpos": (0 if left else 1, 0.5)},
         )
+
+
+def _covered(centres: Floats, half: Floats | float, points: Floats) -> Ints:
+    """How many of the points lie in each box."""
+    return (np.abs(centres[:, None] - points) < half).all(axis=2).sum(axis=1)
 
 
 def flagged(weights: pd.DataFrame | None) -> Ints:
@@ -84,11 +114,25 @@ def ring(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, odd: Ints
     """Ring the `odd` records among those shown, and name the first of them."""
     ringed = odd[np.isin(odd, shown)]
     ax.scatter(x[ringed], y[ringed], 80, facecolors="none", edgecolors=ALERT)
-    _name_points(ax, names[ringed], x[ringed], y[ringed])
+    name_points(ax, names, shown, x, y, ringed)
 
 
-def residual_axes(ax: Axes, name: Any) -> None:
-    """The zero line and the labels of a plot of residuals against predictions."""
+def distinct(fitted: Floats, residual: Floats) -> Ints:
+    """Each fitted value's rank among the distinct ones. Those apart only by rounding are one."""
+    order = np.argsort(fitted)
+    rounding = 1e-9 * (np.ptp(fitted) + np.ptp(residual)) + 1e-14 * np.abs(fitted).max()
+    return np.r_[0, np.cumsum(np.diff(fitted[order]) > rounding)][np.argsort(order)]
+
+
+def residual_axes(ax: Axes, name: Any, predicted: Floats, residual: Floats) -> Floats:
+    """The zero line and the labels of a plot of residuals, and each one's place across it.
+
+    That is its prediction, or else its turn in the table, if all have the same prediction.
+    """
     ax.axhline(0, color=MUTED, lw=1)
     ax.margins(x=0.1)
     ax.set(xlabel=f"predicted {literal(name)}", ylabel=f"observed − predicted {literal(name)}")
+    if distinct(predicted, residual).any():
+        return predicted
+    ax.set_xlabel("rows, in the table's order (all have the same prediction)")
+    return np.arange(predicted.size, dtype=float)

@@ -13,7 +13,7 @@ from formulaic.errors import FormulaicError
 from gibbsmith.core.checks import as_numbers, column, factorize, listing
 from gibbsmith.core.chronology import as_dates, as_days, holds_dates
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.labels import Known, meaning
+from gibbsmith.core.labels import Known, meaning, shown
 from gibbsmith.core.types import Floats
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.expressions import CONTEXT
@@ -21,6 +21,10 @@ from gibbsmith.models.shared.formula import MAX_TERMS, Parsed, Variable
 from gibbsmith.models.shared.records import complete
 
 _UNKNOWN = "no fitted record has. The fit knows"
+
+#: In formulaic's names of terms: a category that is set against the first, and a curve's basis.
+_CONTRAST = re.compile(r"\[T\.(q\d+_)(\d+)\]")
+_BASIS = re.compile(r"\b(?:bs|poly)\(")
 
 
 class Terms:
@@ -59,6 +63,31 @@ class Terms:
             has = f"{parsed.named(text)!r} has" if parsed.grouped else "it has"
             raise InputError(f"{part} needs 1 to {MAX_TERMS} terms; {has} {len(self.terms)}.")
         self._centres: dict[str, float] = {}
+
+    @property
+    def references(self) -> dict[Hashable, Any]:
+        """By column, the category against which the terms measure the others."""
+        aliases = [
+            alias for name in self._spec.column_names for alias, _ in _CONTRAST.findall(name)
+        ]
+        return {self._variables[alias].column: self._levels[alias][0] for alias in aliases}
+
+    @property
+    def spoken(self) -> dict[str, str]:
+        """The terms that mean something alone, as a curve's basis does not, each in words."""
+        worded = (
+            self._parsed.named(_CONTRAST.sub(r" (\1\2 against \g<1>0)", name), self._levels)
+            for name in self._spec.column_names
+        )
+        each = zip(self.terms, worded, self._spec.column_names, strict=True)
+        return {term: words for term, words, name in each if not _BASIS.search(name)}
+
+    @property
+    def curved(self) -> list[Hashable]:
+        """The columns that enter through a spline or a polynomial's basis."""
+        parts = [factor.expr for term in self._spec.terms for factor in term.factors]
+        used = self._parsed.used(" ".join(filter(_BASIS.search, parts)))
+        return list(dict.fromkeys(variable.column for variable in used.values()))
 
     def design(self, data: pd.DataFrame) -> Floats:
         """The terms for any rows."""
@@ -161,6 +190,12 @@ class Trend(Terms):
 
     def _apply(self, frame: pd.DataFrame) -> Floats:
         return self._evaluate(self._spec, frame, frame.index).to_numpy(dtype=float)
+
+
+def reference_lines(*parts: Terms) -> list[str]:
+    """The lines of a printed model that name its reference categories."""
+    found = {name: label for part in parts for name, label in part.references.items()}
+    return [f"the reference category of {name} is {shown(label)}" for name, label in found.items()]
 
 
 def _numbers(data: pd.DataFrame, variable: Variable) -> Floats:

@@ -69,6 +69,9 @@ def test_many_units_are_drawn_as_a_selection_that_keeps_the_outlier():
     assert "of 6,000 units" in ax.get_title("left")
     assert points(ax)[:, 1].max() == 50.0
     assert model.plot_outliers(idata).texts[0].get_text() == "1234"
+    theta = idata.posterior["theta"].median(["chain", "draw"]).to_numpy()
+    named = {text.get_text() for text in model.plot_shrinkage(idata).texts}
+    assert {str(theta.argmin()), str(theta.argmax())} <= named
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models import validation
-from gibbsmith.models.regression import definition
+from gibbsmith.models.regression import definition, plots
+from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.narrative import estimate
 from tests.support import assert_matches, story_of
 
@@ -110,7 +111,7 @@ def test_a_combination_is_new_unless_it_was_fitted():
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        ({"age": [9], "sex": "male"}, "no column 'child'"),
+        ({"age": [9], "sex": "male"}, "no column 'child'.*new, average child"),
         ({"age": [9], "sex": "male", "child": None}, "any other label for a new one"),
         ({"age": [9, "NA"], "sex": "male", "child": "x"}, "no 'age' in row 1"),
         ({"age": [9], "sex": "mle", "child": "x"}, "Did you mean 'male'"),
@@ -157,17 +158,62 @@ def test_a_large_fit_keeps_less_without_a_warning_and_still_answers(teeth_fit, m
     assert {*model.outliers(idata).index[:2]} == {*model.outliers(whole).index[:2]}
 
 
-def test_the_fitted_line_is_the_fixed_part_at_typical_values(teeth_fit):
+def test_each_category_of_an_interaction_has_its_line_among_unmoved_rows(teeth_fit):
     table, model, idata = teeth_fit
     ax = model.plot_fit(idata, ax=Figure().subplots())
-    x, y = ax.lines[0].get_data()
-    rows = pd.DataFrame({"age": x, "sex": "male"})
-    np.testing.assert_allclose(y, signal(idata, rows, known=False).mean(axis=0))
-    assert ax.get_xlabel() == "age\n(rows adjusted to sex = male)"
-    boys = ax.collections[0].get_offsets()[table["sex"] == "male", 1]
-    np.testing.assert_allclose(boys, table.query("sex == 'male'")["distance"])
+    assert [line.get_label() for line in ax.lines] == ["female", "male"]
+    for line in ax.lines:
+        rows = pd.DataFrame({"age": line.get_xdata(), "sex": line.get_label()})
+        np.testing.assert_allclose(line.get_ydata(), signal(idata, rows, known=False).mean(axis=0))
+    assert ax.get_xlabel() == "age"
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), table[["age", "distance"]])
     by_sex = model.plot_fit(idata, "sex", ax=Figure().subplots())
     assert [label.get_text() for label in by_sex.get_xticklabels()] == ["female", "male"]
+
+
+def test_a_curve_has_one_sentence_and_its_rows_are_moved_to_the_reference(teeth_fit):
+    table = teeth_fit[0].rename(columns={"age": "mean"})
+    model = gs.RobustRegression(table, "distance ~ sex + bs(mean, df=3)")
+    idata = model.fit(draws=200, random_seed=1)
+    story = model._of(idata).story(idata)
+    assert "highest where mean is 14" in story.findings[1]
+    assert "bs(" not in "".join(story.findings)
+    ax = story.figures[1].draw(Figure().subplots())
+    assert ax.get_xlabel() == "mean\n(rows adjusted to sex = female)"
+    moved = (table["sex"] == "male") * draws_of(idata, "beta")[:, 1].mean()
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], table["distance"] - moved)
+    assert list([*story.tables.values()][1])[:3] == ["sex", "mean (data)", "value"]
+
+
+def test_the_story_names_the_reference_and_identifies_the_outliers(teeth_fit):
+    table, model, idata = teeth_fit
+    story = model._of(idata).story(idata)
+    assert "coefficient of sex (male against female) is" in story.findings[2]
+    assert "the reference category of sex is female" in str(model)
+    assert "reference" not in str(gs.RobustRegression(table, "distance ~ 0 + sex"))
+    worst, own = [*story.tables.values()][1], ["child", "age", "sex"]
+    assert worst[own].to_numpy().tolist() == table.loc[worst.index, own].astype(str).values.tolist()
+
+
+def test_of_many_levels_the_extreme_ones_are_named():
+    mean = np.r_[np.arange(990.0), -np.arange(10.0) / 100 - 0.01]
+    table = pd.DataFrame({"term": "x", "mean": mean, "lower": mean - 1, "upper": mean + 1})
+    ax = plots.effects(table, "x", Figure().subplots())
+    named = [int(label.get_text()) for label in ax.get_yticklabels()]
+    assert named == [*range(989, 981, -1), *range(992, 1000)]
+    assert ax.get_yticklabels(minor=True)[0].get_text() == "984 more"
+
+
+def test_names_of_outliers_cover_no_ring_and_point_at_their_own():
+    x, y = np.r_[np.arange(5) / 25 + 0.4, 0, 1], np.r_[np.full(5, 0.5), 0, 1]
+    ax = Figure().subplots()
+    marks.ring(ax, pd.RangeIndex(1000, 1007), np.arange(7), x, y, np.arange(7))
+    ax.figure.draw_without_rendering()
+    assert [(t.get_text(), t.xy) for t in ax.texts] == [(f"100{k}", (x[k], y[k])) for k in range(7)]
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    for box in boxes:
+        assert box.count_overlaps(boxes) == 1
+        assert not box.padded(4).count_contains(ax.transData.transform(np.c_[x, y]))
 
 
 def test_figures_of_intervals_show_their_tables(teeth_fit):
@@ -189,6 +235,7 @@ def test_figures_of_intervals_show_their_tables(teeth_fit):
         ("1", "The overall mean"),
         ("(1 | child)", "The overall mean"),
         ("0 + sex", "highest where sex is male, and lowest where it is female"),
+        ("sex * age", "With each unit of age"),
         ("age + (age || child)", "With each unit of age, distance changes by 0.6"),
     ],
 )
