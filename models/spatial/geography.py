@@ -1,4 +1,4 @@
-"""Longitudes and latitudes: which column is which, and one place written in two ways."""
+"""Coordinates: which column is which, their unit, and one place written in two ways."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -17,6 +17,15 @@ _AXES = {
     "x": ("x", "east", "easting", "e", "länge", "laenge", "lengte"),
     "y": ("y", "north", "northing", "n", "breite", "breedte"),
 }
+
+_UNITS = "km|m|cm|mm|[µμ]m|nm|ft|mi|miles|feet|metres|meters"
+_LENGTH = re.compile(rf"[(\[\s_./]({_UNITS})\s*[)\]]?$")
+
+
+def distance_unit(names: Sequence[Hashable], lonlat: bool) -> str | None:
+    """The unit of distances: km on the globe, or the length that ends both coordinates' names."""
+    units = {found and found[1] for found in (_LENGTH.search(str(name).strip()) for name in names)}
+    return "km" if lonlat else units.pop() if len(units) == 1 else None
 
 
 def axis_named(name: Hashable) -> str | None:

@@ -7,19 +7,24 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 
 from gibbsmith.core import plotting
 from gibbsmith.core.checks import listing, one_of
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
-from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, literal
-from gibbsmith.core.types import Floats, Result
+from gibbsmith.core.plotting import ALERT, MAIN, PALETTE, literal
+from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.custom_steps.kernels.spatial.block import cell_edges
 from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
+from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
+from gibbsmith.models.shared import marks
 from gibbsmith.models.spatial import draws
+from gibbsmith.models.spatial.geography import distance_unit
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.maps import on_map
-from gibbsmith.models.spatial.variogram import curve
+from gibbsmith.models.spatial.variogram import curve, implied
 
 MAP_SIZE = (5.6, 4.8)
 COLOURS = {"sd": "YlOrBr", "exceedance": "PuBu"}
@@ -50,49 +55,98 @@ def data(records: Records, ax: Axes | None) -> Axes:
 
 
 def residuals(records: Records, ax: Axes | None) -> Axes:
-    """Least-squares residuals against fitted values, with their means in ten classes."""
+    """Least-squares residuals against fitted values, with their means in up to ten classes."""
     ax = plotting.axes(ax)
-    residual = records.columns[:, -1] * records.scale
-    fitted = records.response - residual
-    ax.scatter(fitted, residual, 9, c=MAIN, alpha=0.4, linewidths=0, rasterized=True)
-    classes = np.array_split(np.argsort(fitted), min(10, max(fitted.size // 5, 1)))
-    ax.plot(*np.array([[fitted[k].mean(), residual[k].mean()] for k in classes]).T, color=ALERT)
-    ax.axhline(0, color=MUTED, linewidth=0.8)
-    ax.set(xlabel=f"fitted {literal(records.table.trend.name)}", ylabel="residual")
+    residual, fitted = (
+        records.columns[:, -1] * records.scale,
+        records.offset(records.columns[:, :-1]),
+    )
+    x = marks.residual_axes(ax, records.table.trend.name, fitted, residual)
+    ax.scatter(x, residual, 9, c=MAIN, alpha=0.4, linewidths=0, rasterized=True)
+    rank = marks.distinct(fitted, residual)
+    # With a term for each fitted value, as for categories, every mean is zero.
+    if rank.max() >= len(records.terms):
+        means = [[x[k].mean(), residual[k].mean()] for k in _classes(rank)]
+        ax.plot(*np.array(means).T, ".-", color=ALERT, label="local mean")
+        ax.legend(frameon=False, loc="upper left", fontsize="small")
     ax.set_title(literal(records.table.formula), fontsize="small", wrap=True)
     return ax
 
 
-def variogram(records: Records, found: xr.Dataset, ax: Axes | None) -> Axes:
-    """The empirical variogram and its fitted curves, or else a line for each direction."""
+def _classes(rank: Ints) -> list[Ints]:
+    """The records in order, in classes of a tenth or more, which keep ties together."""
+    size, cuts = max(rank.size // 10, 5), [0]
+    for end in np.bincount(rank).cumsum():
+        if cuts[-1] + size <= end <= rank.size - size:
+            cuts.append(int(end))
+    return np.split(np.argsort(rank), cuts[1:])
+
+
+def variogram(
+    records: Records, found: xr.Dataset, ax: Axes | None, sample: Draws | None = None
+) -> Axes:
+    """The empirical variogram, whole or by direction, with the curves of a fit's `sample`.
+
+    Without one, it has its least-squares curves, or else a line through each direction's points.
+    """
     ax = plotting.axes(ax)
+    nearest, farthest = found["distance"].to_numpy()[[0, -1]]
+    distance = np.linspace(0, farthest * 1.03, 200)
+    if sample is not None and is_stretched(found):
+        distance = np.geomspace(nearest / 2, farthest * 1.1, 200)
+        ax.set_xscale("log")
+        _plain_ticks(ax.xaxis, distance)
     if "direction" in found.dims:
         for k, angle in enumerate(found["direction"].to_numpy()):
             part = found.isel(direction=k).dropna("distance", subset=["directional"])
-            style: Any = {
-                "color": PALETTE[k % len(PALETTE)],
-                "marker": "osD^"[k % 4],
-                "markersize": 4,
-            }
+            colour = PALETTE[k % len(PALETTE)]
+            style: Any = {"color": colour, "marker": "osD^"[k % 4], "markersize": 4}
+            if sample is not None:
+                style["linestyle"] = "none"
+                curves = implied(records, sample, distance, angle)
+                ax.plot(distance, np.median(curves, axis=0), color=colour)
             ax.plot(part["directional_distance"], part["directional"], label=f"{angle:g}°", **style)
     else:
-        _curves(found, ax)
-    ax.set(xlabel=f"distance{_unit(records)}", xlim=(0, None), ylim=(0, None))
+        sizes = 12 + 50 * found["pairs"] / found["pairs"].max()
+        ax.scatter(
+            found["distance"], found["semivariance"], sizes, c="black", zorder=3, label="residuals"
+        )
+        if sample is None:
+            _curves(found, distance, ax)
+        else:
+            curves = implied(records, sample, distance)
+            lower, middle, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
+            ax.plot(distance, middle, color=MAIN, label="fitted model")
+            ax.fill_between(distance, lower, upper, color=MAIN, alpha=0.2, lw=0, label="95% band")
+    ax.set(xlabel=f"distance{_unit(records)}", xlim=(distance[0], None), ylim=(0, None))
     ax.set_ylabel(f"semivariance of {literal(records.table.trend.name)}")
-    ax.legend(frameon=False, loc="lower center", ncols=3 + ("direction" in found.dims))
+    where: Any = "lower center" if sample is None else "lower right"
+    ax.legend(frameon=False, loc=where, ncols=3 + ("direction" in found.dims))
     return ax
 
 
-def _curves(found: xr.Dataset, ax: Axes) -> None:
-    sizes = 12 + 50 * found["pairs"] / found["pairs"].max()
-    ax.scatter(
-        found["distance"], found["semivariance"], sizes, c="black", zorder=3, label="residuals"
-    )
-    distance = np.linspace(0, float(found["distance"].max()) * 1.03, 200)
+def is_stretched(found: xr.Dataset) -> bool:
+    """Whether a variogram's nearest classes are so close that they need a logarithmic axis."""
+    nearest, second, farthest = found["distance"].to_numpy()[[0, 1, -1]]
+    return bool(nearest > 0 and second < farthest / 30)
+
+
+def _curves(found: xr.Dataset, distance: Floats, ax: Axes) -> None:
     for k, nu in enumerate(found["nu"].to_numpy()):
         values = [float(found[name][k]) for name in ("sigma2", "phi", "tau2")]
         colour, dashes = PALETTE[k % len(PALETTE)], ("-", "--", "-.", ":")[k % 4]
         ax.plot(distance, curve(distance, nu, *values), dashes, color=colour, label=f"ν = {nu:g}")
+
+
+def _plain_ticks(axis: Axis, bounds: Floats) -> None:
+    """Round numbers on a logarithmic axis."""
+    decades = np.log10(bounds[-1] / bounds[0])
+    if decades < 0.8:
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    elif decades < 3:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
@@ -108,13 +162,7 @@ def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
     ax.set(xscale="log", yscale="log")
     ax.set(xlabel=f"range φ{_unit(records)}", ylabel="nugget ratio γ²")
     for axis, bounds in zip((ax.xaxis, ax.yaxis), edges, strict=True):
-        decades = np.log10(bounds[-1] / bounds[0])
-        if decades < 0.8:
-            axis.set_major_locator(ticker.MaxNLocator(6))
-        elif decades < 3:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        axis.set_minor_locator(ticker.NullLocator())
+        _plain_ticks(axis, bounds)
     spacing = site_spacing(records.places)
     if edges[0][0] < spacing < edges[0][-1]:
         ax.axvline(spacing, color=ALERT, linestyle="--", linewidth=1, label="site spacing")
@@ -270,6 +318,10 @@ def _frame(records: Records, ax: Axes) -> None:
     table = records.table
     ax.set(xlabel=literal(table.coords[0]), ylabel=literal(table.coords[1]))
     ax.set_aspect(_aspect(records))
+    figure = ax.figure
+    if isinstance(figure, Figure) and len(figure.axes) == 1 and figure.get_constrained_layout():
+        # Beside axes of a fixed shape, the plain constrained layout can cut off the labels.
+        figure.set_layout_engine("compressed")
     ax.spines[:].set_visible(True)
     ax.locator_params(nbins=5)
     if table.lonlat:
@@ -288,4 +340,5 @@ def _colour_bar(ax: Axes, colours: Any, label: str, width: float = 0.04) -> None
 
 
 def _unit(records: Records) -> str:
-    return " (km)" if records.table.lonlat else ""
+    unit = distance_unit(records.table.coords, records.table.lonlat)
+    return f" ({unit})" if unit else ""

@@ -15,8 +15,10 @@ from gibbsmith.custom_steps.kernels.spatial.correlation import matern
 from gibbsmith.custom_steps.kernels.spatial.grid import site_spacing
 from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD, STRETCH_SD
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.trend import reference_lines
 from gibbsmith.models.spatial import draws, maps, plots
 from gibbsmith.models.spatial.analysis import Predictor, Request
+from gibbsmith.models.spatial.geography import distance_unit
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.variogram import read_directions, variogram
 
@@ -58,12 +60,13 @@ def describe(records: Records) -> Description:
     sizes = f"{counted(records.rows.size, 'record')} at {counted(len(records.places), 'site')}"
     if table.time is not None:
         sizes += f" and {counted(len(records.time_labels), 'time')}"
-    unit = "km" if table.lonlat else "the unit of the coordinates"
+    unit = distance_unit(table.coords, table.lonlat) or "the unit of the coordinates"
     return Description(
         "Spatial Gaussian process",
         [
             f"{table.trend.name} = {' + '.join(parts)} + ε",
             f"trend = Dβ, with terms {', '.join(table.trend.terms)}",
+            *reference_lines(table.trend),
             *equations,
             f"ε ~ N(0, τ²{f' + {table.se}²' * bool(error)}),  τ² = γ²σ²",
         ],
@@ -87,7 +90,9 @@ def _on_grid(symbol: str, axis: Floats | None) -> str:
 def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     """The findings, figures and checks of a report."""
     table, sample = records.table, draws.read(records, idata)
-    name, unit = table.trend.name, " km" if table.lonlat else ""
+    name, known = table.trend.name, distance_unit(table.coords, table.lonlat)
+    unit = f" {known}" if known else ""
+    in_units = "" if known else f", in the units of {table.coords[0]} and {table.coords[1]}"
     halves = {
         nu: optimize.brentq(lambda u, nu=nu: matern(np.array([u]), 1.0, nu)[0] - 0.5, 0.0, 50.0)
         for nu in records.structure.nu
@@ -96,7 +101,7 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     spacing = site_spacing(records.places)
     headline = (
         f"Around its trend, the correlation of {name} between places halves over "
-        f"{estimate(half).replace(' (', unit + ' (', 1)}."
+        f"{estimate(half).replace(' (', unit + ' (', 1)}{in_units}."
     )
     if np.median(half) < spacing / 2:
         headline += " Sites lie farther apart than that, so maps show mainly the trend."
@@ -110,7 +115,7 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     shares[0] = shares[0].replace("from", "comes from", 1)
     findings = [
         headline,
-        f"Neighbouring sites are {number(spacing)}{unit} apart.",
+        f"Neighbouring sites are {number(spacing)}{unit} apart{', in those units' * (not known)}.",
         f"Of the variance about the trend, {', '.join(shares)}.",
     ]
     if records.structure.anisotropy:
@@ -131,10 +136,11 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
         findings.append(f"The smoothness ν has posterior probabilities {', '.join(odds)}.")
     beta = results.draws_of(idata, "beta")
     median, lower, upper = np.quantile(beta, [0.5, 0.025, 0.975], axis=0)
+    spoken = table.trend.spoken
     clear = [
-        f"{term}, {estimate(beta[:, k])}"
+        f"{spoken[term]}, {estimate(beta[:, k])}"
         for k, term in enumerate(table.trend.terms)
-        if term != "Intercept" and lower[k] * upper[k] > 0
+        if term != "Intercept" and term in spoken and lower[k] * upper[k] > 0
     ]
     if clear:
         more = f"; and {len(clear) - 4} more" if len(clear) > 4 else ""
@@ -184,9 +190,18 @@ def _figures(records: Records, idata: Result) -> list[Figure]:
     ]
     try:
         directions = read_directions(4 if records.structure.anisotropy else None)
-        found = variogram(records, 15, None, np.array([0.5, 1.5, 2.5, 3.5]), directions)
+        found = variogram(records, 15, None, records.structure.nu[:1], directions, close=True)
     except InputError:
         return figures
-    how = "with least-squares Matérn curves" if directions is None else "by direction"
-    caption = f"The variogram of the trend's residuals, {how}."
-    return [*figures, Figure(caption, partial(plots.variogram, records, found))]
+    start = "the noise" + " plus the sites' quirks" * records.structure.site_noise
+    start += " plus the known errors" * (records.table.se is not None)
+    fields = "both fields" if records.structure.time_field else "the field"
+    caption = (
+        f"The variogram of the trend's residuals{' by direction' * (directions is not None)}"
+        f"{', on a logarithmic axis of distance' * plots.is_stretched(found)}. The fitted model's "
+        f"curve starts at {start} and rises by the variance of {fields}. It comes from the "
+        "likelihood of all the records, so it need not pass through the points, least of all the "
+        "distant ones."
+    )
+    draw = partial(plots.variogram, records, found, sample=draws.read(records, idata))
+    return [*figures, Figure(caption, draw)]

@@ -1,4 +1,4 @@
-"""The empirical variogram of the trend's residuals, and Matérn curves fitted to it."""
+"""The empirical variogram of the trend's residuals, Matérn curves fitted to it, and a fit's own."""
 
 from typing import Any
 
@@ -12,6 +12,8 @@ from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
+from gibbsmith.custom_steps.kernels.spatial.parameters import STRETCH, Psi, from_stretch
+from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
 from gibbsmith.models.spatial.choice import EXACT_SITES
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.panels import occurrence
@@ -20,6 +22,12 @@ from gibbsmith.models.spatial.panels import occurrence
 PAIRS = 2_000_000
 
 MAX_DIRECTIONS = 36
+
+#: The fitted model's variogram rests on so many draws.
+CURVES = 400
+
+#: The nearest class is halved while each half keeps so many pairs of sites, up to so many times.
+FEWEST_PAIRS, MOST_HALVINGS = 20, 6
 
 
 def read_directions(given: Any) -> Floats | None:
@@ -44,15 +52,23 @@ def variogram(
     max_distance: float | None,
     nu: Floats,
     directions: Floats | None = None,
+    close: bool = False,
 ) -> xr.Dataset:
-    """Half the mean squared difference between residuals of one time, by distance."""
+    """Half the mean squared difference between residuals of one time, by distance.
+
+    The classes are equally wide. With `close`, the nearest is divided as its pairs allow.
+    """
     first, second, reach = _pairs(records.places, max_distance)
     counts, halves = _differences(records, first, second)
     distances = np.linalg.norm(records.places[first] - records.places[second], axis=1)
+    edges = np.linspace(0.0, reach, bins + 1)
+    if close:
+        fewest = FEWEST_PAIRS * (1 if directions is None else directions.size)
+        edges = _divided(edges, distances[counts > 0], fewest)
 
     def classes(chosen: Any) -> list[Floats]:
         return [
-            np.histogram(distances[chosen], bins, (0.0, reach), weights=weights[chosen])[0]
+            np.histogram(distances[chosen], edges, weights=weights[chosen])[0]
             for weights in (counts, halves, counts * distances)
         ]
 
@@ -97,6 +113,15 @@ def variogram(
     ).assign_coords(direction=directions)
 
 
+def _divided(edges: Floats, distances: Floats, fewest: int) -> Floats:
+    """The edges of classes, with more of them inside the first."""
+    near = distances[distances < edges[1]]
+    for cut in edges[1] / 2.0 ** np.arange(1, MOST_HALVINGS + 1):
+        if fewest <= np.sum(near < cut) <= near.size - fewest:
+            edges, near = np.insert(edges, 1, cut), near[near < cut]
+    return edges
+
+
 def _pairs(places: Floats, max_distance: float | None) -> tuple[Ints, Ints, float]:
     """The pairs of sites that are in reach of each other, and that reach."""
     order = np.random.default_rng(0).permutation(len(places))
@@ -137,6 +162,20 @@ def _bearings(records: Records, first: Ints, second: Ints) -> Floats:
 def curve(distance: Floats, nu: float, sigma2: float, phi: float, tau2: float) -> Floats:
     """τ² + σ² (1 − R(distance))."""
     return tau2 + sigma2 * (1 - matern(distance, phi, nu))
+
+
+def implied(records: Records, sample: Draws, distance: Floats, direction: float = 0.0) -> Floats:
+    """Draws × distances of the fitted model's semivariance, for two sites at one time."""
+    errors = records.covariance.measured.errors
+    known, curves = 0.0 if errors is None else float(errors.mean()), []
+    for k in results.spaced(len(sample.psi), CURVES):
+        psi, sigma2 = Psi(*sample.psi[k]), sample.sigma2[k]
+        angle, ratio = from_stretch(*(getattr(psi, name) for name in STRETCH))
+        turn = np.radians(direction - angle)
+        apart = distance * np.sqrt(np.cos(turn) ** 2 / ratio + np.sin(turn) ** 2 * ratio)
+        fields, noise = sigma2 * (1 + psi.omega), sigma2 * (psi.gamma2 + psi.kappa) + known
+        curves.append(curve(apart, psi.nu, fields, psi.phi, noise))
+    return np.array(curves) * records.scale**2
 
 
 def _fit(distance: Floats, values: Floats, pairs: Floats, nu: float) -> list[float]:

@@ -2,10 +2,14 @@ import io
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import gibbsmith as gs
+from gibbsmith.core.results import draws_of
+from gibbsmith.models.spatial import draws, plots, variogram
+from gibbsmith.models.spatial.geography import distance_unit
 from tests.models.spatial import dense
 from tests.support import story_of
 
@@ -103,3 +107,66 @@ def test_a_cell_on_a_site_does_not_take_its_site_noise():
     found = model.predict_map(idata, grid, times=1)["sd"]
     assert np.ptp(found.to_numpy()) < 1e-4
     assert model.predict(idata, DATA[:1])["sd"] < found.min()
+
+
+@pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+def test_the_story_resolves_close_pairs_and_names_its_unit_and_reference():
+    rng = np.random.default_rng(0)
+    places = np.repeat(rng.random((25, 2)), 4, axis=0) + rng.normal(0, 0.003, (100, 2))
+    coords = ["x (km)", "y (km)"]
+    data = pd.DataFrame(places, columns=coords).assign(rock=["a", "b"] * 50)
+    data["z"] = np.repeat(rng.normal(size=25), 4) + rng.normal(0, 0.3, 100) + np.arange(100) % 2
+    model = gs.SpatialGP(data, "z ~ rock", coords, ranges=[0.02], nuggets=[0.1])
+    idata = dense.fit(model, draws=50)
+    told = model._of(idata).story(idata)
+    assert " km (95% interval" in told.findings[0]
+    assert "rock (b against a)" in told.findings[-1]
+    assert "the reference category of rock is a" in str(model)
+    ax = told.figures[-1].draw(Figure().subplots())
+    assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "distance (km)")
+    assert ax.collections[0].get_offsets()[1, 0] < model.variogram()["distance"][0] * 1.5 < 0.02
+    distance, height = ax.lines[0].get_data()
+    sigma2 = np.median(draws_of(idata, "sigma2"))
+    np.testing.assert_allclose(height, sigma2 * (1.1 - dense.matern(distance, 0.02, 2.5)))
+
+
+def test_the_fitted_variogram_is_that_of_the_dense_covariance(extended):
+    records = extended[0]._definition.records
+    sample = draws.read(records, extended[1])
+    psi = np.array([[1.5, 0.3, 0.2, 0.4, 0.8, 0.0, 0.5, -0.7, 0.0]])
+    sample = sample._replace(psi=psi, sigma2=np.array([records.scale**-2]))
+    pair = pd.DataFrame({"x": [0, 0.2 * np.sin(np.pi / 6)], "y": [0, 0.2 * np.cos(np.pi / 6)]})
+    full = dense.full(pair.assign(t=1), *psi[0, :8])
+    found = variogram.implied(records, sample, np.array([0.2]), 30.0)
+    assert found[0, 0] == pytest.approx(full[0, 0] - full[0, 1])
+
+
+def test_a_unit_is_read_only_where_both_coordinates_have_it(mapped):
+    names = ["x_m", "y_m"], ["E [ft]", "N [ft]"], ["x (m)", "y (km)"], ["x (UTM)", "y (UTM)"]
+    assert [distance_unit(pair, False) for pair in names] == ["m", "ft", None, None]
+    definition = mapped[0]._of(mapped[1])
+    assert "in the units of x and y" in definition.story(mapped[1]).findings[0]
+
+
+def test_the_line_among_residuals_keeps_equal_fitted_values_together():
+    data = dense.simulated(sites=15, missing=0)
+
+    def drawn(right):
+        return gs.SpatialGP(data, f"z ~ {right}", ("x", "y")).plot_residuals(ax=Figure().subplots())
+
+    fitted = np.polyval(np.polyfit(data["t"], data["z"], 1), data["t"])
+    means = (data["z"] - fitted).groupby(fitted).mean()
+    np.testing.assert_allclose(drawn("t").lines[1].get_data(), [means.index, means])
+    assert len(drawn("C(t)").lines) == 1
+    np.testing.assert_array_equal(drawn("1").collections[0].get_offsets()[:, 0], np.arange(60))
+
+
+def test_a_map_that_nearly_fills_its_figure_keeps_its_labels():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        data = {"x": rng.random(20) * 1050, "y": rng.random(20) * 1000, "z": rng.normal(size=20)}
+    figure = gs.SpatialGP(data, "z ~ 1", ("x", "y")).plot_data().figure
+    figure.draw_without_rendering()
+    box = figure.get_tightbbox()
+    assert (box.min >= 0).all()
+    assert (box.max <= plots.MAP_SIZE).all()
