@@ -112,7 +112,7 @@ def _compact(table: pd.DataFrame) -> pd.DataFrame:
     """Each quantity in one column, with its interval."""
     columns = {}
     for name in table.columns[::3]:
-        rows = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
+        rows = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().tolist()
         columns[name] = ["{} ({} to {})".format(*(number(v, r[2] - r[1]) for v in r)) for r in rows]
     return pd.DataFrame(columns, table.index)
 
