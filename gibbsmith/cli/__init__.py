@@ -32,9 +32,16 @@ add_commands(fit)
 _PYTHON_OPTION = re.compile(
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
     r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept|dayfirst"
-    r"|absorbing|forbidden|weights|by|lags)"
+    r"|absorbing|forbidden|weights|by|lags|path|se|increments)"
     r"=(?:True\b|(?=\.$)|(?=([\w'\"])))"
 )
+_SWITCHES = {
+    "dayfirst=False": "--no-dayfirst",
+    "switching=False": "--no-switching",
+    "switching=True": "switching",
+    "though increments=False": "though --increments is not given",
+    "pass increments=False": "leave out --increments",
+}
 _ENDINGS = re.compile(r"absorbing=\[(.*?)\](?=\.$)")
 _RESOLUTIONS = re.compile(r"resolution=\{(.*)\}")
 
@@ -104,7 +111,9 @@ def _file_first(arguments: Sequence[str]) -> list[str]:
 
 def _say(kind: str, message: object) -> None:
     """Print one line, in which advice such as ``decimal=','`` is spelt for the shell."""
-    line = " ".join(str(message).split()).replace("dayfirst=False", "--no-dayfirst")
+    line = " ".join(str(message).split())
+    for python, shell in _SWITCHES.items():
+        line = line.replace(python, shell)
     line = _RESOLUTIONS.sub(lambda found: "--resolution " + _as_pairs(found[1]), line)
     line = _ENDINGS.sub(lambda found: "--absorbing " + found[1].replace(", ", " "), line)
     line = _PYTHON_OPTION.sub(_as_flag, line)

@@ -195,7 +195,7 @@ def _ranking(fits: Sequence[Fit]) -> Ranking:
         "Leave-one-out prediction. elpd is the summed log density of held-out records: higher is "
         "better. weight is the model's share in the best blend."
     )
-    tables = [table(caption, ranking.drop(columns="method"))]
+    tables = [table(caption, ranking.drop(columns="method").dropna(axis=1, how="all"))]
     return Ranking(Part([verdict, *notices], [image(figure)], tables), len(fits), alerts)
 
 

@@ -18,8 +18,8 @@ from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import shown
 from gibbsmith.core.missing import MISSING
+from gibbsmith.core.stacks import Stack, find_stack, warn_of_stack
 from gibbsmith.core.types import Floats
-from gibbsmith.data.stacks import Stack, find_stack, warn_of_stack
 from gibbsmith.models.brownian.walks import paths_of
 from gibbsmith.models.shared import records
 

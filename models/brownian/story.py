@@ -12,7 +12,7 @@ from gibbsmith.models.brownian import analysis, dates, forecasting, notices, plo
 from gibbsmith.models.brownian.continuing import whole_path
 from gibbsmith.models.brownian.inputs import Inputs
 from gibbsmith.models.brownian.variants import Variant
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
 
 #: The steps that a report forecasts.
 HORIZON = 20
@@ -110,11 +110,7 @@ def _units(inputs: Inputs) -> str:
 
 def _compact(table: pd.DataFrame) -> pd.DataFrame:
     """Each quantity in one column, with its interval."""
-    columns = {}
-    for name in table.columns[::3]:
-        rows = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().tolist()
-        columns[name] = ["{} ({} to {})".format(*(number(v, r[2] - r[1]) for v in r)) for r in rows]
-    return pd.DataFrame(columns, table.index)
+    return pd.DataFrame({name: in_words(table, name) for name in table.columns[::3]}, table.index)
 
 
 def _findings(variant: Variant, idata: Result, table: pd.DataFrame) -> list[str]:

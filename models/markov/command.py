@@ -103,7 +103,7 @@ class _SequenceCommand(Command):
 
     def _sequences(self, table: Any) -> Any:
         from gibbsmith.core.chronology import by_date
-        from gibbsmith.data.stacks import find_stack, warn_of_stack
+        from gibbsmith.core.stacks import find_stack, warn_of_stack
         from gibbsmith.models.markov.tables import sequences
 
         columns, keys = self._state_columns(table), self._keys(table)

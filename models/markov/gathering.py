@@ -12,7 +12,7 @@ from gibbsmith.core.checks import as_series, counted, label_index, listing
 from gibbsmith.core.chronology import in_time_order
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.foreign import is_grouped
-from gibbsmith.data.stacks import find_stack
+from gibbsmith.core.stacks import find_stack
 from gibbsmith.models.markov import lookalikes
 from gibbsmith.models.markov.log import Log, joined, steps_within
 from gibbsmith.models.markov.tables import grouped

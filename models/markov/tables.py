@@ -11,8 +11,8 @@ from gibbsmith.core import checks, chronology, encoding, labels, periods, scruti
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, overhear, warn
 from gibbsmith.core.missing import MISSING, STRINGIFIED
+from gibbsmith.core.stacks import find_stack, warn_of_stack
 from gibbsmith.core.types import Ints
-from gibbsmith.data.stacks import find_stack, warn_of_stack
 from gibbsmith.models.markov import times
 from gibbsmith.models.markov.log import Log, joined, steps_within
 from gibbsmith.models.shared import records

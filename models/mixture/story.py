@@ -11,7 +11,7 @@ from gibbsmith.core.types import Result
 from gibbsmith.models.mixture import advice, pairs, plots
 from gibbsmith.models.mixture.clusters import SURE, Grouping
 from gibbsmith.models.mixture.inputs import Inputs
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
 
 #: The findings call the records in a smaller cluster strays, and not a group.
 FEWEST_IN_A_GROUP = 3
@@ -89,26 +89,20 @@ def _findings(grouping: Grouping, table: pd.DataFrame) -> list[str]:
     return findings
 
 
-def _in_words(table: pd.DataFrame, name: str, suffix: str = "") -> list[str]:
-    """A quantity of `Grouping.table`, with its interval."""
-    rows = table[[f"{name}{end}{suffix}" for end in ("", "_lower", "_upper")]].to_numpy()
-    return ["{} ({} to {})".format(*(number(v, row[2] - row[1]) for v in row)) for row in rows]
-
-
 def _tables(grouping: Grouping, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     inputs, labels = grouping.inputs, grouping.inputs.records.columns
-    groups = table[["records"]].assign(share=_in_words(table, "share"))
+    groups = table[["records"]].assign(share=in_words(table, "share"))
     tables = {"The groups, with 95% intervals": groups}
     for name, words in (("centre", "centres"), ("spread", "standard deviations")):
         if inputs.several:
-            cells = [_in_words(table, name, f"[{label}]") for label in labels]
+            cells = [in_words(table, name, f"[{label}]") for label in labels]
             own = pd.DataFrame(dict(zip(inputs.names, cells, strict=True)), table.index)
             # The longer side runs down the page.
             wide = own.shape[1] > max(len(own), 4)
             own = own.T.rename(columns="cluster {}".format).rename_axis("variable") if wide else own
             tables[f"The groups' {words}"] = own.rename_axis(columns=None)
         else:
-            groups[name] = _in_words(table, name)
+            groups[name] = in_words(table, name)
     order = np.argsort(grouping.certainty, kind="stable")[: (grouping.certainty < SURE).sum()]
     if order.size:
         odds = grouping.probabilities().iloc[order]

@@ -33,6 +33,12 @@ def estimate(draws: Any) -> str:
     return f"{middle} (95% interval {low} to {high})"
 
 
+def in_words(table: pd.DataFrame, name: str, suffix: str = "") -> list[str]:
+    """A column with its ``_lower`` and ``_upper`` ones, as cells such as "4.2 (3.9 to 4.6)"."""
+    rows = table[[f"{name}{end}{suffix}" for end in ("", "_lower", "_upper")]].to_numpy()
+    return ["{} ({} to {})".format(*(number(v, row[2] - row[1]) for v in row)) for row in rows]
+
+
 @dataclass(frozen=True)
 class Figure:
     """A figure for a report. ``draw(ax)`` draws it on the given axes, without pyplot."""

@@ -1,5 +1,6 @@
 """Predictions for a second file, rows named by --id, and the warnings that a saved fit keeps."""
 
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -72,3 +73,15 @@ def test_the_saved_fit_keeps_every_warning_and_the_name_of_its_file(run):
     assert len(outcome.err) >= 2
     assert [f"warning: {notice}" for notice in fit.notices] == outcome.err
     assert fit.attrs["file"] == "light.csv"
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [("", "pass --increments."), ("--increments --se 0.1", "Pass --no-switching, or")],
+)
+def test_advice_on_prices_is_spelt_for_the_shell(run, monkeypatch, options, advice):
+    gs.data.load("sp500")[:200].to_csv("returns.csv", index=False)
+    monkeypatch.setattr(
+        gs.BrownianMixture, "fit", lambda *_, **__: signal.raise_signal(signal.SIGINT)
+    )
+    assert advice in run(f"fit brownian returns.csv --value ret {options} --out fit.nc").err[0]
