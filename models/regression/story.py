@@ -191,7 +191,11 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
         first = analysis.line(table, draws, None, 0.95)
         curved = [name for name in table.trend.curved if name != first.name][:MOST_TOLD]
         lines = [first, *(analysis.line(table, draws, name, 0.95) for name in curved)]
-        findings[:0] = [_headline(table, line, draws.fixed) for line in lines]
+        headlines = [_headline(table, line, draws.fixed) for line in lines]
+        # A plain slope is the headline itself.
+        slope = f"For {table.trend.name}, the coefficient of {first.name} is "
+        again = [text for text in findings if text.removeprefix(slope)[:-1] in headlines[0]]
+        findings = headlines + [text for text in findings if text not in again]
         without = ", without group effects" * bool(table.factors)
         for line in lines:
             each = f" and {line.by}, with 95% intervals" * bool(line.kinds)

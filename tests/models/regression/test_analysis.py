@@ -188,7 +188,8 @@ def test_a_curve_has_one_sentence_and_its_rows_are_moved_to_the_reference(teeth_
 def test_the_story_names_the_reference_and_identifies_the_outliers(teeth_fit):
     table, model, idata = teeth_fit
     story = model._of(idata).story(idata)
-    assert "coefficient of sex (male against female) is" in story.findings[2]
+    assert "coefficient of sex (male against female) is" in story.findings[1]
+    assert not any("For distance, the coefficient of age is" in text for text in story.findings)
     assert "the reference category of sex is female" in str(model)
     assert "reference" not in str(gs.RobustRegression(table, "distance ~ 0 + sex"))
     worst, own = [*story.tables.values()][1], ["child", "age", "sex"]
