@@ -14,6 +14,9 @@ from gibbsmith.models.running import _PointTrace
 
 ROOT = Path(__file__).resolve().parents[1]
 
+#: Read once, since some tests hide the variable from the library.
+OUTSIDE = Path(os.environ.get("GIBBSMITH_DATA") or ROOT.parent / "shared" / "data")
+
 #: A correct sampler misses by this many standard errors in about one comparison in 150,000.
 STANDARD_ERRORS = 4.5
 
@@ -27,11 +30,10 @@ def unavailable(reason):
 
 def outside_data(name):
     """The path of a data file that is not ours to bundle. Without their folder the test skips."""
-    folder = Path(os.environ.get("GIBBSMITH_DATA") or ROOT.parent / "shared" / "data")
-    if not folder.is_dir():
+    if not OUTSIDE.is_dir():
         pytest.skip("It needs data that is not bundled: set GIBBSMITH_DATA to its folder")
-    assert (folder / name).is_file(), f"{folder} lacks {name}"
-    return folder / name
+    assert (OUTSIDE / name).is_file(), f"{OUTSIDE} lacks {name}"
+    return OUTSIDE / name
 
 
 def estimate(draws, quantile=None):
