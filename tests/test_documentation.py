@@ -75,7 +75,7 @@ def test_the_examples_on_a_page_run_without_a_deprecation(page, monkeypatch):
 
 def test_each_picture_was_drawn_by_the_code_that_stands_above_it():
     expected = {b.picture: b.digest for page in PAGES for b in examples.blocks(page) if b.picture}
-    expected[examples.OVERVIEW] = examples.openings()
+    expected.setdefault(examples.OVERVIEW, examples.openings())
     found = {}
     for path in (ROOT / "docs" / "figures").iterdir():
         with Image.open(path) as picture:
