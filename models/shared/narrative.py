@@ -35,7 +35,7 @@ def estimate(draws: Any) -> str:
 
 def in_words(table: pd.DataFrame, name: str, suffix: str = "") -> list[str]:
     """A column with its ``_lower`` and ``_upper`` ones, as cells such as "4.2 (3.9 to 4.6)"."""
-    rows = table[[f"{name}{end}{suffix}" for end in ("", "_lower", "_upper")]].to_numpy()
+    rows = table[[f"{name}{end}{suffix}" for end in ("", "_lower", "_upper")]].to_numpy().tolist()
     return ["{} ({} to {})".format(*(number(v, row[2] - row[1]) for v in row)) for row in rows]
 
 
