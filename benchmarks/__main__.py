@@ -1,6 +1,7 @@
 """``python -m benchmarks [application …]`` measures, and rewrites the manual's tables.
 
 Each application's figures are kept in ``build/benchmarks``, so that one can be measured again.
+``python -m benchmarks calibration`` runs the calibration study instead.
 """
 
 import json
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import measure, page
+from benchmarks.calibration import command as calibration
 
 APPLICATIONS = (
     "hierarchical",
@@ -65,11 +67,13 @@ def _measure(module: Any, part: str) -> list[dict[str, Any]]:
 
 
 def main(chosen: list[str]) -> None:
+    FIGURES.mkdir(parents=True, exist_ok=True)
+    if chosen[:1] == ["calibration"]:
+        return calibration.main(chosen[1:], FIGURES, ROOT / "docs" / "correctness.md")
     unknown = set(chosen) - {*APPLICATIONS, *page.PARTS}
     if unknown:
-        raise SystemExit(f"Choose from {', '.join((*APPLICATIONS, *page.PARTS))}.")
+        raise SystemExit(f"Choose from {', '.join((*APPLICATIONS, *page.PARTS))}, or calibration.")
     warnings.simplefilter("ignore")
-    FIGURES.mkdir(parents=True, exist_ok=True)
     for part in [name for name in page.PARTS if name in chosen] or page.PARTS:
         for application in [name for name in APPLICATIONS if name in chosen] or APPLICATIONS:
             rows, skipped = [], len(measure.SKIPPED)

@@ -26,7 +26,7 @@ PUBLISHED = [
 ]
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [headings, ["---"] * len(headings), *rows]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
@@ -54,7 +54,7 @@ def _races(rows: Rows) -> str:
             row["agreement"] + ("" if row["agrees"] else ": they differ"),
         ]
 
-    speeds = _table(["Work", "Peer", "Ours", "Peer's", "Ratio", "Answers"], map(cells, rows))
+    speeds = table(["Work", "Peer", "Ours", "Peer's", "Ratio", "Answers"], map(cells, rows))
     return "\n".join([speeds, "", *(f"{k}. {note}" for k, note in enumerate(notes, 1))])
 
 
@@ -68,7 +68,7 @@ def _steps(rows: Rows) -> str:
         return [f"`{row['note']}`", row["work"], *speeds, verdict]
 
     headings = ["Step", "Model", "ESS/s", "What to use otherwise", "Its ESS/s", "The step"]
-    return _table(headings, map(cells, rows))
+    return table(headings, map(cells, rows))
 
 
 def _waits(rows: Rows) -> str:
@@ -81,7 +81,7 @@ def _waits(rows: Rows) -> str:
 
     first = ["First ever: Gibbs", "NUTS", "Ratio"]
     later = ["Later: Gibbs", "NUTS", "Ratio"]
-    return _table(
+    return table(
         ["Work", *first, *later, "R-hat, ESS: Gibbs", "NUTS"],
         (
             [
@@ -101,7 +101,7 @@ def _sizes(row: Mapping[str, Any]) -> list[str]:
 
 
 def _by_size(headings: Sequence[str], rows: Rows) -> str:
-    return _table(["Work", *headings], ([row["work"], row["usual"], *_sizes(row)] for row in rows))
+    return table(["Work", *headings], ([row["work"], row["usual"], *_sizes(row)] for row in rows))
 
 
 def _cost(row: Mapping[str, Any]) -> list[str]:
@@ -117,12 +117,12 @@ def _scores(rows: Rows) -> str:
         return [row["method"], *errors, f"{row['coverage']:.1%}", *_cost(row)]
 
     headings = ["Method", "MAE", "RMSE", "CRPS", "In the 95% interval", *COST]
-    return _table(headings, [*map(cells, rows), *PUBLISHED])
+    return table(headings, [*map(cells, rows), *PUBLISHED])
 
 
 def _fields(rows: Rows) -> str:
     headings = ["Sites", "Angle, 95% interval", "Ratio, 95% interval", *COST]
-    return _table(headings, ([r["sites"], r["angle"], r["ratio"], *_cost(r)] for r in rows))
+    return table(headings, ([r["sites"], r["angle"], r["ratio"], *_cost(r)] for r in rows))
 
 
 def _classes(rows: Rows) -> str:
@@ -131,14 +131,14 @@ def _classes(rows: Rows) -> str:
         return [row["data"], row["method"], *figures, _seconds(row["seconds"])]
 
     headings = ["Data", "Method", "Index", "mclust's", "Between seeds", "Held out", "Time"]
-    return _table(headings, map(cells, rows))
+    return table(headings, map(cells, rows))
 
 
 def _returns(rows: Rows) -> str:
     cells = (
         [r["kernel"], _seconds(r["seconds"]), f"{r['r_hat']:.3f}", _round(r["ess"])] for r in rows
     )
-    return _table(["Kernel", "Time", "R-hat", "ESS"], cells)
+    return table(["Kernel", "Time", "R-hat", "ESS"], cells)
 
 
 PARTS = {
@@ -168,9 +168,14 @@ def _machine() -> str:
 
 
 def rewrite(paths: Sequence[Path], figures: Mapping[str, Rows]) -> None:
-    """Put each new table into the page that has its markers."""
+    """Write the tables of speed, and the machine that measured them."""
+    tables = {part: PARTS[part](rows) for part, rows in figures.items()}
+    replace(paths, {"machine": _machine()} | tables)
+
+
+def replace(paths: Sequence[Path], blocks: Mapping[str, str]) -> None:
+    """Put each new block into the page that has its markers."""
     texts = {path: path.read_text(encoding="utf-8") for path in paths}
-    blocks = {"machine": _machine()} | {part: PARTS[part](rows) for part, rows in figures.items()}
     for name, block in blocks.items():
         start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
         ((path, text),) = ((path, text) for path, text in texts.items() if start in text)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.calibration import study
 from gibbsmith.core.diagnostics import mcse, never_moves
 from gibbsmith.custom_steps import harness
 from gibbsmith.models import checking
@@ -100,3 +101,12 @@ def story_of(model, idata):
 def restored(kind, table, settings):
     """A model as a saved fit brings it back."""
     return kind._holding(kind._kind.restore(table, settings))
+
+
+def assert_covers(truth, replicates):
+    """The first replicates of a truth in the calibration study do not refute a coverage of 92%."""
+    for cell in study.measure(truth, replicates):
+        # At that coverage, the error is largest if a replicate's intervals all miss together.
+        error = min(cell.error, np.sqrt(0.92 * 0.08 / cell.replicates))
+        allowed = 0.92 - STANDARD_ERRORS * error
+        assert cell.coverage >= allowed, f"{cell.quantity}: {cell.coverage:.0%} ± {cell.error:.1%}"
