@@ -32,11 +32,12 @@ add_commands(fit)
 _PYTHON_OPTION = re.compile(
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
     r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept|dayfirst"
-    r"|absorbing|forbidden|weights|by|lags|path|se|increments)"
+    r"|absorbing|forbidden|weights|by|lags|path|se|increments|log)"
     r"=(?:True\b|(?=\.$)|(?=([\w'\"])))"
 )
 _SWITCHES = {
     "dayfirst=False": "--no-dayfirst",
+    "log=False": "--no-log",
     "switching=False": "--no-switching",
     "switching=True": "switching",
     "though increments=False": "though --increments is not given",

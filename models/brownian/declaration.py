@@ -24,7 +24,7 @@ def _new_model(inputs: Inputs) -> pm.Model:
     model = pm.Model(model=None)
     model.add_coord("obs", length=inputs.steps.span.size)
     model.add_coord("path", length=inputs.walks.lengths.size)
-    model.add_coord("coordinate", results.model_coordinate(inputs.columns.value))
+    model.add_coord("coordinate", results.model_coordinate(inputs.columns.fitted))
     for dim in ("regime", "to_regime"):
         model.add_coord(dim, range(inputs.truncation))
     return model

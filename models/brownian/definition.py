@@ -48,7 +48,7 @@ class Brownian(Definition):
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         inputs = self.inputs
         return inputs.table, {
-            "columns": inputs.columns._asdict(),
+            "columns": {k: v for k, v in inputs.columns._asdict().items() if k != "log" or v},
             "zeros": inputs.zeros and inputs.zeros._asdict(),
             "increments": inputs.increments,
             "switching": inputs.switching,
@@ -62,6 +62,9 @@ class Brownian(Definition):
         zeros = settings["zeros"] and Zeros(**settings["zeros"])
         own: dict[str, Any] = {"columns": Columns(**settings["columns"]), "zeros": zeros}
         return cls(read_inputs(table, **settings | own))
+
+    def axes(self) -> dict[str, Any]:
+        return {"coordinate": self.inputs.coordinates}
 
     def declare(self, method: str) -> pm.Model:
         return (declaration.labelled if method == "gibbs" else declaration.non_centred)(self.inputs)

@@ -15,7 +15,7 @@ from gibbsmith.core.labels import Known, shown
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.brownian import motion
 from gibbsmith.custom_steps.kernels.brownian.layout import Prior, Steps
-from gibbsmith.models.brownian import notices, reading
+from gibbsmith.models.brownian import logarithm, notices, reading
 from gibbsmith.models.brownian.priors import Priors, choose_priors
 from gibbsmith.models.brownian.reading import Columns
 from gibbsmith.models.brownian.walks import Walks, Zeros, make_walks, paths_of, values_of
@@ -88,7 +88,7 @@ class Inputs:
 
     @property
     def coordinates(self) -> np.ndarray:
-        return checks.label_index(self.columns.value).to_numpy()
+        return checks.label_index(self.columns.fitted).to_numpy()
 
     @cached_property
     def gap(self) -> float:
@@ -131,7 +131,7 @@ class Inputs:
 
 
 def _name(columns: Columns) -> str:
-    return ", ".join(map(shown, columns.value))
+    return ", ".join(map(shown, columns.fitted))
 
 
 def walks_of(table: pd.DataFrame, columns: Columns, increments: bool, *rest: Any) -> Walks:
@@ -166,16 +166,24 @@ def _require_motion(walks: Walks, columns: Columns, increments: bool) -> None:
 
 
 def tidied(
-    data: Any, value: Any, time: Any, path: Any, se: Any, increments: bool
+    data: Any, value: Any, time: Any, path: Any, se: Any, increments: bool, log: bool | None
 ) -> tuple[pd.DataFrame, Columns, Zeros | None]:
     """The tidy table without its constant paths, and how its zero changes are to be read."""
     frame = reading.as_table(data, value, "data")
-    columns = reading.find_columns(frame, value, time, path, se)
+    if log and increments:
+        raise InputError(
+            "log=True is for prices, and increments=True for their changes. Give only one."
+        )
+    columns = reading.find_columns(frame, value, time, path, se)._replace(log=bool(log))
     table, columns = reading.read(frame, columns, increments, new=False)
     walks = walks_of(table, columns, increments)
     _require_motion(walks, columns, increments)
     if len(walks.steps.noise):
         return table, columns, None
+    undecided = log is None and not increments and len(columns.value) == 1
+    if undecided and logarithm.needs_logarithm(walks, values_of(table)[0], _name(columns)):
+        table, columns = table.assign(value_0=np.log(table["value_0"])), columns._replace(log=True)
+        walks = walks_of(table, columns, increments)
     moves = np.bincount(walks.path, walks.steps.change.any(axis=0))
     if (still := np.flatnonzero((moves == 0) & (np.bincount(walks.path) >= CONSTANT))).size:
         warn(
@@ -226,8 +234,6 @@ def read_inputs(
         notices.warn_of_form(walks, increments, name)
         if columns.time is not None:
             notices.warn_of_closures(walks)
-        if len(columns.value) == 1 and not increments:
-            notices.warn_of_raw_prices(walks, values_of(table)[0, walks.row], name)
     notices.warn_of_units(walks, columns.value)
     chosen = choose_priors(priors, walks, switching)
     return Inputs(table, columns, increments, zeros, walks, switching, alpha, truncation, chosen)

@@ -29,7 +29,7 @@ class BrownianMixture(Model[Brownian]):
     data : DataFrame or dict; or one column, as a Series, array or list
         A row for each record, earliest first within a path. A missing value is a missed record.
     value : column name, or two or three
-        Positions or log prices. It may be left out if `data` is one column.
+        Positions or prices. It may be left out if `data` is one column.
     time : column name, optional
         Numbers, or dates, for which the unit is a day. Without it, rows are one unit apart, and
         any dates only label the figures.
@@ -37,6 +37,9 @@ class BrownianMixture(Model[Brownian]):
         What tells paths apart. All paths share the regimes.
     increments : bool
         Whether `value` holds the changes since the row before, such as returns.
+    log : bool, optional
+        Whether to fit the logarithm of `value`, as a price needs. Results, `se` and `priors` are
+        then of the logarithm. By default the likelihood decides, or else you are asked.
     switching : bool
         Whether a path moves between regimes, or keeps one.
     se : float, or a column name for each of `value`, optional
@@ -68,6 +71,7 @@ class BrownianMixture(Model[Brownian]):
         time: Hashable | None = None,
         path: Names | None = None,
         increments: bool = False,
+        log: bool | None = None,
         switching: bool = True,
         se: float | Names | None = None,
         alpha: float = 1.0,
@@ -75,7 +79,8 @@ class BrownianMixture(Model[Brownian]):
         priors: Mapping[str, float] | None = None,
     ) -> None:
         increments, switching = flag(increments, "increments"), flag(switching, "switching")
-        tidy = tidied(data, value, time, path, se, increments)
+        log = None if log is None else flag(log, "log")
+        tidy = tidied(data, value, time, path, se, increments, log)
         inputs = read_inputs(*tidy, increments, switching, alpha, truncation, priors)
         self._definition = Brownian(inputs)
 

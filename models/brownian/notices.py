@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -17,13 +16,6 @@ SHORTEST_RUN, FEW_ZEROS = 3, 0.01
 
 #: A notice about the shape of the data needs so many steps.
 FEWEST = 30
-
-#: No price has a logarithm above this.
-LARGEST_LOG = 20
-
-_PRICE = re.compile(r"[$€£¥]|(?<![a-z])(?:price|close|closing|open|bid|ask|usd|eur|gbp)s?(?![a-z])")
-_LOGARITHM = re.compile(r"(?<![a-z])(?:log|ln)")
-_TAKE_LOG = "If it is a price, fit its logarithm: from np.log, or on the command line with --log."
 
 
 def _sizes(walks: Walks) -> Floats:
@@ -106,31 +98,6 @@ def warn_of_form(walks: Walks, increments: bool, name: str) -> None:
             f"{name} looks like returns or other changes, though increments=False: each of its "
             f"steps tends to undo the last (correlation {correlation:.2f}). If so, pass "
             "increments=True. If they are positions with large errors, pass se=."
-        )
-
-
-def warn_of_raw_prices(walks: Walks, level: Floats, name: str) -> None:
-    """Name positive values whose steps grow in proportion to them, or that are named as a price.
-
-    Steps show it only over a wide range of levels. Within less, the logarithm still matters.
-    """
-    sizes, low, high = _sizes(walks) / np.sqrt(walks.steps.span), level.min(), level.max()
-    if level.size < FEWEST or low <= 0:
-        return
-    x, y = np.log(level[sizes > 0]), np.log(sizes[sizes > 0])
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
-    named = _PRICE.search(words) and not _LOGARITHM.search(words)
-    in_cents = np.allclose(level, level.round(2), rtol=0, atol=1e-6)
-    if level.size >= 5 * FEWEST and 3 * low < high and np.std(y - x) < 0.95 * np.std(y):
-        warn(
-            f"The steps of {name} grow in proportion to its level, so its regimes will follow "
-            f"that level. {_TAKE_LOG}"
-        )
-    elif named and (high > LARGEST_LOG or in_cents) and high > 1.1 * low:
-        warn(
-            f"{name} looks like a price, and not its logarithm. It runs from {low:g} to {high:g}, "
-            f"so the same move in percent counts {high / low:,.1f} times as much at its highest as "
-            f"at its lowest. {_TAKE_LOG}"
         )
 
 

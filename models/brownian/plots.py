@@ -47,7 +47,7 @@ def _ends(inputs: Inputs, table: Any, walks: Walks) -> Floats:
 
 
 def _value_label(inputs: Inputs, c: int) -> str:
-    name = literal(inputs.columns.value[c])
+    name = literal(inputs.columns.fitted[c])
     return f"running sum of {name}" if inputs.increments else name
 
 

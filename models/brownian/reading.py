@@ -33,13 +33,19 @@ _LOGARITHM = re.compile(r"(?:np\.)?(?:log\d*|ln)(?:\s*\([`'\" ]*(.*?)[`'\" ]*\)|
 
 
 class Columns(NamedTuple):
-    """The user's columns. Dates count the days from `origin`."""
+    """The user's columns. Dates count the days from `origin`. With `log`, values are logged."""
 
     value: list[Hashable]
     time: Hashable | None
     path: list[Hashable]
     se: list[Hashable] | float | None
     origin: pd.Timestamp | None = None
+    log: bool = False
+
+    @property
+    def fitted(self) -> list[Hashable]:
+        """What results call the coordinates."""
+        return [f"log({name})" for name in self.value] if self.log else self.value
 
 
 def as_table(data: Any, value: Any, what: str) -> pd.DataFrame:
@@ -70,8 +76,7 @@ def find_values(data: pd.DataFrame, value: Any) -> list[Hashable]:
         if found and not checks.has_column(data, name) and not logged:
             raise InputError(
                 f"value: there is no column {name!r}, and value takes no formula. For the "
-                f"logarithm of {found[1] or found[2]!r}, add a column with np.log; or on the "
-                "command line, name the prices and add --log."
+                f"logarithm of {found[1] or found[2]!r}, name that column and pass log=True."
             )
     return checks.find_columns(data, value, "value")
 
@@ -232,6 +237,15 @@ def days_of(table: pd.DataFrame) -> Floats | None:
     return None if days is None or np.isnan(days).any() else days
 
 
+def _logarithm(values: pd.Series, name: Hashable) -> pd.Series:
+    if (bad := values <= 0).any():
+        raise InputError(
+            f"A logarithm needs values above zero, but {name!r} is {listing(values[bad], 3)} in "
+            f"row {listing(values.index[bad], 3)}. If a value is missing, leave it empty."
+        )
+    return np.log(values)
+
+
 def read(
     data: pd.DataFrame, columns: Columns, increments: bool, *, new: bool
 ) -> tuple[pd.DataFrame, Columns]:
@@ -248,6 +262,8 @@ def read(
     for c, name in enumerate(columns.value):
         table[f"value_{c}"] = as_numbers(column(data, name, what), f"Column {name!r}")
         scrutiny.warn_of_sentinel(table[f"value_{c}"].to_numpy(), f"Column {name!r}")
+        if columns.log:
+            table[f"value_{c}"] = _logarithm(table[f"value_{c}"], name)
     known = table.notna().all(axis=1).to_numpy()
     if (partial := ~known & table.notna().any(axis=1).to_numpy()).any():
         warn(

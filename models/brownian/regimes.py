@@ -96,7 +96,7 @@ def table(inputs: Inputs, idata: Result, prob: float) -> pd.DataFrame:
         "share": total if inputs.switching else _totals(groups, latent["weight"], size),
         "volatility": np.sqrt(average(latent["volatility"] ** 2)),
     }
-    for c, name in enumerate(inputs.columns.value):
+    for c, name in enumerate(inputs.columns.fitted):
         column = f"drift[{shown(name)}]" if inputs.dimensions > 1 else "drift"
         found[column] = average(latent["drift"][..., c])
     if inputs.switching:

@@ -103,7 +103,7 @@ def _spells(variant: Variant, idata: Result, count: int) -> list[str]:
 
 def _units(inputs: Inputs) -> str:
     text = f"Volatility is the standard deviation of a change, in the units of {inputs.name}"
-    if all(str(name).startswith("log(") for name in inputs.columns.value):
+    if all(str(name).startswith("log(") for name in inputs.columns.fitted):
         return f"{text}. In a natural logarithm, 0.01 is a move of about 1%."
     return f"{text}."
 

@@ -31,9 +31,14 @@ def test_log_fits_the_logarithm_of_prices_that_come_newest_first(built, time):
 
 
 def test_log_is_advised_and_refused(built, run):
-    assert "--log" in built(BROWNIAN)[1][-1]
+    prices = np.exp(np.linspace(3, 4, 60) + np.random.default_rng(1).normal(0, 0.03, 60).cumsum())
+    pd.DataFrame({"x": prices.round(2)}).to_csv("short.csv", index=False)
+    asked = refusal(run("fit brownian short.csv --value x --out f.nc"))
+    assert "pass --log to" in asked
+    assert asked.endswith("pass --no-log.")
+    assert "59 changes in x" in repr(built("fit brownian short.csv --value x --no-log")[0])
     assert "only one" in refusal(run(f"{BROWNIAN} --log --increments --out f.nc"))
-    assert "in row 2" in refusal(run("fit brownian prices.csv --value gain --log --out f.nc"))
+    assert "above zero" in run("fit brownian prices.csv --value gain --log --out f.nc").err[-1]
 
 
 @pytest.mark.parametrize("command", ["chain", "mtd --order 1"])

@@ -89,7 +89,7 @@ def test_prices_that_come_newest_first_are_turned_round(dated):
         ({"t": DAYS[[0, 2, 1, 3, 4]], "x": X}, {"time": "t"}, "backwards at 2024-03-29, in row 2"),
         ({"t": [4, 3, 3, 2, 1], "x": X}, {"time": "t"}, "repeated at 3, in row 2"),
         ({"x": X}, {"truncation": 1}, "constant volatility.*switching=False"),
-        ({"x": X}, {"value": "log(`x`)"}, "logarithm of 'x'.*np.log.*--log"),
+        ({"x": X}, {"value": "log(`x`)"}, "logarithm of 'x'.*log=True"),
         ({"x": X}, {"value": "log_x"}, "logarithm of 'x'"),
         ({"x": X, "y": X}, {"value": None}, "one of 'x', 'y'"),
         ({"t": [0, 0, 2, 1, 1], "x": X, "p": list("ababa")}, {"time": "t", "path": "p"}, "path a"),
@@ -165,21 +165,11 @@ def test_coarse_rounding_is_no_closed_market(volatility):
     assert "zero" not in said
 
 
-def test_wrong_units_and_raw_prices_are_noticed():
+def test_wrong_units_are_noticed():
     table = gs.BrownianMixture.simulate([0.05], 1000, drift=0.002, dimensions=2, random_seed=1)
     assert noticed(table, ["x", "y"])[1] == noticed(table.assign(x=table["x"] + 1.5))[1] == ""
     assert "'y' are larger" in noticed(table.assign(y=2 * table["y"]), ["x", "y"])[1]
     assert "Is se in the unit" in noticed(table, se=30, switching=False)[1]
-    assert "fit its logarithm" in noticed(np.exp(table[["x"]]))[1]
-
-
-@pytest.mark.parametrize("name", ["Close ($)", "adj_close", "SharePrice", "MSFT in €"])
-def test_a_price_in_a_narrow_range_is_known_by_its_name(name):
-    prices = np.exp(4 + 0.02 * RETURNS[:250].cumsum())
-    assert "np.log" in noticed({name: prices}, name)[1]
-    assert "np.log" in noticed({name: (prices / 5).round(2)}, name)[1]
-    for own, values in {name: np.log(prices), f"log {name}": prices, "x": prices}.items():
-        assert noticed({own: values}, own)[1] == ""
 
 
 @pytest.mark.parametrize("times", [DAYS, DAYS.strftime("%d/%m/%Y"), [10, 11, 14, 15, 27]])
