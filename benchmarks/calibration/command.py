@@ -23,16 +23,18 @@ def _mean(cells: Sequence[Cell]) -> float:
     return float(np.mean([cell.coverage for cell in cells]))
 
 
+def _text(cell: Cell) -> str:
+    coverage = f"**{100 * cell.coverage:.0f}** ± {100 * cell.error:.0f}"
+    return f"{coverage} ({float(f'{cell.width:.2g}'):,g}; {cell.excess:.1f}×)"
+
+
 def _table(model: str, cells: Sequence[Cell]) -> str:
     """A row for each truth, and a column for each quantity."""
     quantities = list(dict.fromkeys(cell.quantity for cell in cells))
     rows = []
     for truth in dict.fromkeys(cell.truth for cell in cells):
         own = {cell.quantity: cell for cell in cells if cell.truth == truth}
-        texts = {
-            name: f"**{100 * c.coverage:.0f}** ± {100 * c.error:.0f}; {c.width:.2g}, {c.excess:.1f}×"
-            for name, c in own.items()
-        }
+        texts = {name: _text(cell) for name, cell in own.items()}
         replicates = str(max(cell.replicates for cell in own.values()))
         rows.append([truth, replicates, *(texts.get(name, "–") for name in quantities)])
     lowest = min(cell.coverage for cell in cells)
