@@ -79,9 +79,11 @@ def _guess_code_page(content: bytes, row: int) -> str:
         except UnicodeDecodeError:
             continue
         line = _unix_lines(text).split("\n", row)[row - 1]
+        quote = f": row {row} is then {line[:80]!r}"
         warn(
-            f"The file is not UTF-8, and was read as {name}: row {row} is then {line[:80]!r}. "
-            "If that is misspelt, give the code page as encoding."
+            f"The file is not UTF-8, and was read as {name}{quote}. If labels are misspelt, give "
+            "the code page as encoding.",
+            private=quote,
         )
         return text
     raise InputError(f"Row {row} is not UTF-8. Give the file's code page as encoding.")

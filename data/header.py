@@ -144,9 +144,11 @@ def _is_phrase(row: Row) -> bool:
 def _warn_of_title(title: Row, header: Row) -> None:
     if any(word.endswith(":") for word in _words(title)):
         return  # "Source: ..." leaves no doubt
+    quote = f" ({_show(title)})"
     warn(
-        f"Row {title.number} ({_show(title)}) was taken for a title, and row {header.number} "
-        f"({_show(header)}) for the column's name. Give the name's row as header to settle it."
+        f"Row {title.number}{quote} was taken for a title, and row {header.number} "
+        f"({_show(header)}) for the column's name. Give the name's row as header to settle it.",
+        private=quote,
     )
 
 

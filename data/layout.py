@@ -49,7 +49,8 @@ def find_table(rows: Iterator[Row], header: int | None, *, short_header: bool) -
         del body[0]
     elif header and body and is_bare_units(body[0], numeric_columns(body[1:]), strict=False):
         units = ", ".join(as_text(cell) for cell in body[0].cells if cell != "")
-        warn(f"Row {body.pop(0).number} ({units[:50]!r}) was left out as a row of units.")
+        quote = f" ({units[:50]!r})"
+        warn(f"Row {body.pop(0).number}{quote} was left out as a row of units.", private=quote)
     if not body:
         raise InputError(f"There is no data below the header in row {header}.")
     if header:
@@ -98,9 +99,8 @@ def _gather(rows: Iterable[Row], names: list[str]) -> tuple[list[list[Cell]], "a
             numbers.append(number)
         notes.clear()
     if notes:
-        warn(
-            f"Row {notes[0].number} ({notes[0].cells[0]!r}) was left out as a note below the table."
-        )
+        quote = f" ({notes[0].cells[0]!r})"
+        warn(f"Row {notes[0].number}{quote} was left out as a note below the table.", private=quote)
     return [flat[j::width] for j in range(width)], numbers
 
 

@@ -1,7 +1,8 @@
 """The verbs of every model, written once on its `Definition`."""
 
+import inspect
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
 from typing import Any, Generic, Self, TypeVar
 
@@ -15,12 +16,12 @@ from pymc.sampling.parallel import ParallelSamplingError
 
 from gibbsmith.core import compat, encoding, plotting, results, timing
 from gibbsmith.core.checks import listing, one_of, whole
-from gibbsmith.core.errors import InputError, held_warnings, overhear, warn
+from gibbsmith.core.errors import InputError, held_warnings, overhear, shareable, warn
 from gibbsmith.core.parallel import as_seed, generator
 from gibbsmith.core.types import Groups, Result, Seed
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.models import checking
+from gibbsmith.models import alignment, checking, guard
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.running import (
     MAX_CHAINS,
@@ -40,6 +41,30 @@ _ONE_FIT = threading.RLock()
 _ELSEWHERE = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
 
 
+def _by_label(analysis: Callable[..., Any]) -> Callable[..., Any]:
+    """An analysis that is handed its result, or each of a dict of them, in the fitted order."""
+
+    @wraps(analysis)
+    def aligned(self: Any, /, idata: Any, *arguments: Any, **options: Any) -> Any:
+        if isinstance(idata, dict):
+            idata = {k: alignment.as_fitted(self._of(fit), fit) for k, fit in idata.items()}
+        else:
+            idata = alignment.as_fitted(self._of(idata), idata)
+        return analysis(self, idata, *arguments, **options)
+
+    return aligned
+
+
+def _reading_by_label(model: Any) -> Any:
+    """The class, with `_by_label` around each public method that starts with ``idata``."""
+    for name, method in list(vars(model).items()):
+        public = inspect.isfunction(method) and not name.startswith("_")
+        if public and list(inspect.signature(method).parameters)[1:2] == ["idata"]:
+            setattr(model, name, _by_label(method))
+    return model
+
+
+@_reading_by_label
 class Model(Generic[D]):
     """An immutable model. A subclass names its `_kind`, and its constructor builds one."""
 
@@ -50,6 +75,7 @@ class Model(Generic[D]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        _reading_by_label(cls)
         if build := vars(cls).get("__init__"):
 
             @wraps(build)
@@ -61,9 +87,8 @@ class Model(Generic[D]):
     def pymc_model(self, method: str = "gibbs") -> pm.Model:
         """Declare the model afresh in PyMC, in the form that `method` fits.
 
-        A result of `fit` is not a trace of this model. Given the two together,
-        ``pm.sample_posterior_predictive`` silently draws what the result lacks from the prior, and
-        is wrong. Use `to_pymc`, or `posterior_predictive`.
+        A result of `fit` is not a trace of this model, so ``pm.sample_posterior_predictive``
+        refuses the two together. Use `to_pymc`, or `posterior_predictive`.
 
         Parameters
         ----------
@@ -75,7 +100,8 @@ class Model(Generic[D]):
         pymc.Model
             A model whose log density is the true joint density.
         """
-        return self._definition.declare(one_of(method, self._definition.methods, "method"))
+        method = one_of(method, self._definition.methods, "method")
+        return guard.guarded(self._definition.declare(method))
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
         """Build one step for each conditional, for ``pm.sample(step=...)``.
@@ -188,7 +214,8 @@ class Model(Generic[D]):
             groups = self._complete(groups, method, plan)
         # A sampler whose compilation cannot be measured has set its own `compile_time`.
         attrs = watch.times() | groups["posterior"].attrs
-        groups["posterior"].attrs = attrs | {"notices": encoding.dumps([*self._notices, *notices])}
+        kept = shareable([*self._notices, *notices])
+        groups["posterior"].attrs = attrs | {"notices": encoding.dumps(kept)}
         for notice in notices:
             warn(notice)
         return compat.make_result(groups)
@@ -345,10 +372,7 @@ class Model(Generic[D]):
 
     def _of(self, idata: Result) -> D:
         """The definition, unless the result is of another. Every analysis starts with this."""
-        posterior = compat.group(idata, "posterior")
-        if not {"chain", "draw"} <= set(posterior.dims):
-            raise InputError("This result has lost a dimension. Select with lists: chain=[0].")
-        if posterior.attrs.get("fingerprint") != self._fingerprint:
+        if compat.group(idata, "posterior").attrs.get("fingerprint") != self._fingerprint:
             raise InputError(
                 "This result does not come from this model: its data or settings differ. "
                 "Pass what this model's fit() returned."
@@ -368,10 +392,11 @@ class Model(Generic[D]):
             "method": method,
             "random_seed": plan.seed,
             "versions": compat.versions(),
+            "shapes": alignment.shapes(groups),
         }
         observed = self._definition.observed.values
         groups["observed_data"] = observed.to_dataset().copy(deep=True)
-        constants = table.copy(deep=True)
+        constants = guard.marked(table.copy(deep=True))
         groups["constant_data"] = constants.assign(groups.get("constant_data", xr.Dataset()))
         result = compat.make_result(groups)
         groups["log_prior"] = checking.log_prior(self._definition, result)

@@ -93,6 +93,10 @@ class Definition(ABC):
     def story(self, idata: Result) -> Story:
         """The findings, tables and figures of a report. It must be reproducible."""
 
+    def axes(self) -> dict[str, Any]:
+        """The labels of a result's axes, but for that of the records and those numbered from 0."""
+        return {}
+
     def for_checks(self) -> tuple[Observed, Replicate]:
         """The records that the predictive checks judge, and what replicates them."""
         return self.observed, self.replicate

@@ -13,7 +13,7 @@ from cyclopts import App, Parameter
 
 import gibbsmith as gs
 from gibbsmith.cli.options import Output, Reading, Sampling, check_output, same_file
-from gibbsmith.core.errors import overhear, warn
+from gibbsmith.core.errors import overhear, shareable, warn
 from gibbsmith.core.files import replacing
 from gibbsmith.core.lazy import registered_models
 from gibbsmith.models.shared.command import Command, Predicting, given
@@ -133,7 +133,7 @@ def _keep(idata: Any, file: Path, notices: list[str], out: Path, page: Path | No
     from gibbsmith.core import encoding
 
     attrs = idata["posterior"].attrs
-    notices = list(dict.fromkeys(notices + encoding.loads(attrs["notices"])))
+    notices = shareable(notices + encoding.loads(attrs["notices"]))
     attrs.update(notices=encoding.dumps(notices), file=file.name.encode(errors="replace").decode())
     gs.save(idata, out)
     print(f"Wrote {out}")

@@ -98,6 +98,8 @@ def _encode_column(values: pd.Series) -> xr.Variable:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return xr.Variable(ROW, values.to_numpy(copy=True), attrs)
     if isinstance(values.dtype, pd.CategoricalDtype):
+        # A categorical remembers the labels of rows that were filtered out.
+        values = values.cat.remove_unused_categories()
         codes, labels = values.cat.codes.to_numpy(copy=True), values.cat.categories
         attrs["kind"] = "ordered" if values.cat.ordered else "categorical"
     else:

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -20,8 +20,26 @@ class FitWarning(UserWarning):
     """Something that the reader of a result must know: rows left out, chains that disagree."""
 
 
-def warn(message: str) -> None:
-    """Issue a `FitWarning` that points at the caller's own line, outside the library."""
+class _Quoting(str):
+    """A message that quotes data which a model may not use. `kept` is the message without them."""
+
+    kept: str
+
+
+def shareable(messages: Iterable[str]) -> list[str]:
+    """Each of these warnings once, in the words that a fit or a report may keep."""
+    return list(dict.fromkeys(getattr(message, "kept", message) for message in messages))
+
+
+def warn(message: str, private: str = "") -> None:
+    """Issue a `FitWarning` that points at the caller's own line, outside the library.
+
+    `private` is the part of the message that quotes anything from outside the model's own rows
+    and columns. The user sees it, but it is kept in no fit or report.
+    """
+    if private:
+        message = _Quoting(message)
+        message.kept = message.replace(private, "")
     held = _held.get()
     if held is not None:
         held.append(message)

@@ -119,15 +119,14 @@ def summary_rows(
     if len(found) < 2 and not any(k in last and _formula(labels[k], _STATISTICS) for k in found):
         for k in (found or doubted)[:1]:
             reason = "may sum up" if k in found else "does not add up"
-            warn(
-                f"Row {rows[k]} is labelled {labels[k]!r} but {reason} the rest. It is "
-                "kept as data."
-            )
+            quote = f" is labelled {labels[k]!r} but"
+            warn(f"Row {rows[k]}{quote} {reason} the rest. It is kept as data.", private=quote)
         return []
     found = sorted({*found, *(k for k in lone if doubted and k >= doubted[0])})
     which, names = ", ".join(str(rows[k]) for k in found[:8]), listing(labels[k] for k in found)
+    quote = f" ({names})"
     if len(found) == 1:
-        warn(f"Row {which} ({names}) sums up the rows above it, and was left out.")
+        warn(f"Row {which}{quote} sums up the rows above it, and was left out.", private=quote)
     else:
-        warn(f"Rows {which} ({names}) sum up the rows above them, and were left out.")
+        warn(f"Rows {which}{quote} sum up the rows above them, and were left out.", private=quote)
     return found

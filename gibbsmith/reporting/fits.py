@@ -11,8 +11,9 @@ import xarray as xr
 
 from gibbsmith.core import compat, diagnostics, encoding
 from gibbsmith.core.checks import counted, listing
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.errors import InputError, shareable
 from gibbsmith.core.types import Result
+from gibbsmith.models.alignment import as_fitted
 from gibbsmith.models.base import Model
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.rebuilding import Rebuilt, rebuild, require_fit
@@ -23,7 +24,12 @@ class Fit:
     """A result under the user's name for it."""
 
     name: Hashable
-    idata: Result
+    given: Result
+
+    @cached_property
+    def idata(self) -> Result:
+        """The result in the order in which it was fitted."""
+        return as_fitted(self.definition, self.given)
 
     @cached_property
     def posterior(self) -> xr.Dataset:
@@ -31,11 +37,11 @@ class Fit:
 
     @property
     def attrs(self) -> dict[Hashable, Any]:
-        return self.posterior.attrs
+        return compat.group(self.given, "posterior").attrs
 
     @cached_property
     def _rebuilt(self) -> Rebuilt:
-        return rebuild(self.idata)
+        return rebuild(self.given)
 
     @property
     def model(self) -> Model:
@@ -53,7 +59,7 @@ class Fit:
     @property
     def notices(self) -> list[str]:
         """The warnings that building the model and fitting it gave."""
-        return list(dict.fromkeys(self._rebuilt.notices + encoding.loads(self.attrs["notices"])))
+        return shareable(self._rebuilt.notices + encoding.loads(self.attrs["notices"]))
 
     @cached_property
     def records(self) -> pd.Series:

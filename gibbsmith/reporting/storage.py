@@ -13,7 +13,7 @@ from gibbsmith.core import compat, results
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.files import as_path, replacing
 from gibbsmith.core.types import Result
-from gibbsmith.models import checking
+from gibbsmith.models import alignment, checking, guard
 from gibbsmith.models.base import Model
 from gibbsmith.models.rebuilding import rebuild, require_fit
 from gibbsmith.reporting import netcdf
@@ -138,8 +138,12 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
         ) from error
     for notice in definition.misread:
         warn(f"{file}: {notice}")
+    groups = compat.groups_of(idata)
+    idata = results.with_groups(idata, constant_data=guard.marked(groups["constant_data"]))
+    idata["posterior"].attrs.setdefault("shapes", alignment.shapes(groups))
     if "log_prior" not in compat.group_names(idata):
         # It follows from the draws, unless their owner has taken some of those out.
         with suppress(KeyError, InputError):
-            idata = results.with_groups(idata, log_prior=checking.log_prior(definition, idata))
+            terms = checking.log_prior(definition, alignment.as_fitted(definition, idata))
+            idata = results.with_groups(idata, log_prior=terms)
     return model, idata

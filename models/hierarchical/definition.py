@@ -63,6 +63,7 @@ class Hierarchy(Definition):
         return self.data.table, columns | {
             "nu": self.nu or "estimate",
             "priors": self._saved_priors,
+            **({"left_out": self.data.left_out} if self.data.left_out else {}),
         }
 
     @classmethod
@@ -70,7 +71,13 @@ class Hierarchy(Definition):
         columns = inputs.Columns(*(settings[role] for role in inputs.ROLES))
         # The user saw these warnings when the model was first built.
         with held_warnings():
-            return cls(table, columns, settings["nu"], settings["priors"])
+            restored = cls(table, columns, settings["nu"], settings["priors"])
+        left_out = restored.data.left_out + settings.get("left_out", 0)
+        restored.data = dataclasses.replace(restored.data, left_out=left_out)
+        return restored
+
+    def axes(self) -> dict[str, Any]:
+        return {"group": self.data.groups}
 
     def declare(self, method: str) -> pm.Model:
         return declare(self.data, self.priors, self.nu, method)

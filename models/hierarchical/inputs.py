@@ -140,10 +140,9 @@ def read_measurements(frame: pd.DataFrame, names: Columns, *, to_fit: bool = Tru
     if not kept.all():
         gaps = [found[role].name for role, where in missing.items() if where.any()]
         lost = codes["group"][1].delete(present)
-        warn(
-            f"Left out {np.sum(~kept):,} of {len(kept):,} rows, for a missing {listing(gaps)}."
-            + (f" No row is left of group {listing(lost)}." if len(lost) else "")
-        )
+        quote = f" No row is left of group {listing(lost)}." if len(lost) else ""
+        rows = f"{np.sum(~kept):,} of {len(kept):,} rows"
+        warn(f"Left out {rows}, for a missing {listing(gaps)}.{quote}", private=quote)
 
     units = Units(y[kept], counts[kept], position.astype(np.int64))
     if "unit" in found:
@@ -152,7 +151,10 @@ def read_measurements(frame: pd.DataFrame, names: Columns, *, to_fit: bool = Tru
         labels = (row_labels(frame.index) if to_fit else frame.index)[kept]
     if to_fit:
         require_variation(units.y, columns.value, "unit")
-    return Measurements(units, labels, groups, columns, _table(found), int(np.sum(~kept)))
+    table = _table(found)
+    if not kept.all():
+        table = table.set_axis(row_labels(frame.index))[kept]
+    return Measurements(units, labels, groups, columns, table, int(np.sum(~kept)))
 
 
 def _table(found: dict[str, pd.Series]) -> pd.DataFrame:

@@ -79,6 +79,9 @@ class FullChain(Chain):
         own = {"order": self.order, "given": self.given, "priors": asdict(self.priors)}
         return own | self.rules.settings()
 
+    def axes(self) -> dict[str, Any]:
+        return {"history": self._names(self.kept), "to_state": self.states}
+
     def declare(self, method: str) -> pm.Model:
         """The rows that are not kept are integrated out."""
         counts, others = (
@@ -215,8 +218,7 @@ class FullChain(Chain):
         return {"posterior": self._named(self._entries.unpack(draws))}
 
     def _named(self, P: Floats) -> xr.Dataset:
-        coords = {"history": self._names(self.kept), "to_state": self.states}
-        return results.draws_dataset({"P": (["history", "to_state"], P)}, coords)
+        return results.draws_dataset({"P": (["history", "to_state"], P)}, self.axes())
 
     def _names(self, rows: Ints) -> list[str]:
         return history_names(self.histories[rows], self.states)

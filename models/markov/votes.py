@@ -137,6 +137,9 @@ class Votes(Chain):
         chosen = {"lags": self.lags} if self.lags.size < self.order else {}
         return own | self.rules.settings() | chosen
 
+    def axes(self) -> dict[str, Any]:
+        return {"lag": self.lags, "from_state": self.states, "to_state": self.states}
+
     def declare(self, method: str) -> pm.Model:
         return declaration.mtd(self, self.priors.lam, self.entries, self.matrices, method)
 
@@ -277,7 +280,7 @@ class Votes(Chain):
         lam = draws.get("lam", np.ones((*Q.shape[:2], 1)))
         posterior = results.draws_dataset(
             {"lam": (["lag"], lam), "Q": (self.matrices.dims, Q)},
-            {"lag": self.lags, "from_state": states, "to_state": states},
+            self.axes(),
         )
         unused = ~np.isin(np.arange(len(states)), self.data.histories) & ~self.rules.certain
         flags = xr.Dataset({"prior_only": ("from_state", unused)}, posterior["from_state"].coords)

@@ -83,6 +83,9 @@ class Mixture(Definition):
             y = table["y"].rename(settings["name"])
         return cls(read_inputs(y, alpha, kernel, truncation, priors, settings.get("resolution")))
 
+    def axes(self) -> dict[str, Any]:
+        return self.inputs.coords
+
     def declare(self, method: str) -> pm.Model:
         return declaration.BY_METHOD[method](self.inputs)
 

@@ -68,14 +68,21 @@ class Regression(Definition):
         # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
         table, priors = self.table, dataclasses.asdict(self.space.priors)
         nu = self.space.nu or "estimate"
-        return table.data, {"formula": table.formula, "se": table.se, "nu": nu, "priors": priors}
+        settings = {"formula": table.formula, "se": table.se, "nu": nu, "priors": priors}
+        if table.left_out:
+            return table.fitted.set_axis(table.labels), settings | {"left_out": table.left_out}
+        return table.data, settings
 
     @classmethod
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
         # The user saw these warnings when the model was first built.
         with held_warnings():
             data = Table(table, settings["formula"], settings["se"])
+            data.left_out += settings.get("left_out", 0)
             return cls(data, settings["nu"], settings["priors"])
+
+    def axes(self) -> dict[str, Any]:
+        return draws.axes(self.table)
 
     def declare(self, method: str) -> pm.Model:
         return declare(self.table, self.space, self._arrays.design, lam=method == "gibbs")

@@ -40,6 +40,14 @@ def _transform(layout: Layout, matrices: Floats, values: Floats) -> None:
             values[run, span] = product.reshape(len(block), -1)
 
 
+def axes(table: Table) -> dict[str, np.ndarray]:
+    """The labels of the coefficients, the effects, their pairs and their values."""
+    layout = table.layout
+    coords = {"term": table.trend.terms, "effect": layout.names, "pair": layout.pair_names}
+    coords |= {"level": layout.value_names}
+    return {name: np.array(texts, dtype=object) for name, texts in coords.items()}
+
+
 def to_groups(table: Table, space: Coordinates, draws: Values) -> Groups:
     """``posterior`` and ``latent``, from chains × draws × …. It overwrites ``raw``."""
     layout, fixed = table.layout, space.to_design(draws["coef"])
@@ -59,12 +67,9 @@ def to_groups(table: Table, space: Coordinates, draws: Values) -> Groups:
         variables["nu"] = [], draws["nu"]
     if "lam" in draws:
         latent["lam"] = ["obs"], draws["lam"]
-    coords = {"term": table.trend.terms, "effect": layout.names, "pair": layout.pair_names}
-    coords |= {"level": layout.value_names}
-    labels = {name: np.array(texts, dtype=object) for name, texts in coords.items()}
     groups = {"posterior": variables, "latent": latent}
     return {
-        name: results.draws_dataset(found, labels | {"obs": table.labels})
+        name: results.draws_dataset(found, axes(table) | {"obs": table.labels})
         for name, found in groups.items()
         if found
     }

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gibbsmith.core import checks, scrutiny
 from gibbsmith.core.checks import as_numbers, column, counted, listing
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.missing import MISSING, STRINGIFIED
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression.factors import Factor, Layout
@@ -37,8 +37,8 @@ def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:
     parsed = _parse(formula, whole, se)
     numbers, labels = parsed.columns()
     numbers += [] if se is None else [checks.find_column(whole, se, "se")]
-    used = [column(whole, name, "data") for name in whole.columns if name in [*numbers, *labels]]
-    table = pd.concat(used, axis=1).copy()
+    table = parsed.select(whole, numbers)
+    table = table[[name for name in whole.columns if name in table.columns]]
     try:
         response = as_numbers(table[numbers[0]], f"The response {numbers[0]!r}")
     except InputError as error:
@@ -64,13 +64,7 @@ class Table:
         parsed = _parse(formula, data, se)
         responses = [v.column for v in parsed.used(parsed.response).values()]
         self._numbers = [*parsed.columns()[0], self.se]
-        # A column that is only subtracted from a dot is not needed.
-        parts = [
-            parsed.response,
-            parsed.trend,
-            *(" ".join([g.terms, *g.factor]) for g in parsed.groups),
-        ]
-        used = [self.se, *(variable.column for variable in parsed.used(" ".join(parts)).values())]
+        used = [*self._numbers, *parsed.columns()[1]]
         self._needed = [name for name in data.columns if name in used]
         usable = records.complete(data, self._needed)
         self.trend = trend = Trend(parsed, data, usable)
@@ -79,10 +73,8 @@ class Table:
         self.left_out = len(data) - len(fitted)
         if self.left_out:
             gaps, lost = [name for name in self._needed if data[name].hasnans], data.index[~usable]
-            warn(
-                f"Left out {self.left_out:,} of {counted(len(data), 'row')}, for a missing "
-                f"{listing(gaps)}: row {listing(lost, 5)}."
-            )
+            rows = f"{self.left_out:,} of {counted(len(data), 'row')}"
+            records.warn_of_left_out(f"{rows}, for a missing {listing(gaps)}", lost, 5)
         self.layout, level = Layout.of(parsed, fitted)
         if len(responses) == 1 and responses[0] in self.covariates:
             raise InputError(f"formula has {listing(responses)} on both sides of its ~.")

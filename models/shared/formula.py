@@ -8,7 +8,7 @@ import ast
 import math
 import re
 from collections.abc import Hashable, Sequence
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -117,11 +117,27 @@ class Parsed:
         return {a: self.variables[a] for a in _ALIAS.findall(text) if a in self.variables}
 
     def columns(self) -> tuple[list[Hashable], list[Hashable]]:
-        """The columns that are used as numbers, and as labels."""
-        used = self.variables.values()
+        """The columns that are used as numbers, and as labels: not those merely subtracted."""
+        sides = [self.trend, *(group.terms for group in self.groups)]
+        parts = [factor.expr for side in sides for term in Formula(side) for factor in term.factors]
+        parts += [self.response, *(alias for group in self.groups for alias in group.factor)]
+        found = self.used(" ".join(parts))
+        used = [variable for alias, variable in self.variables.items() if alias in found]
         return [v.column for v in used if not v.categorical], [
             v.column for v in used if v.categorical
         ]
+
+    def select(self, data: pd.DataFrame, others: Sequence[Hashable]) -> pd.DataFrame:
+        """A copy of the formula's columns and some `others`, for a model to keep.
+
+        A column that is merely subtracted, as in ``y ~ . - name``, keeps its name and no value.
+        """
+        used = [*chain(*self.columns()), *others]
+        names = dict.fromkeys([*(v.column for v in self.variables.values()), *others])
+        table = pd.concat([column(data, name, "data") for name in names], axis=1).copy()
+        for name in (name for name in names if name not in used):
+            table[name] = 0.0
+        return table
 
     def named(self, text: str, levels: dict[str, pd.Index] | None = None) -> str:
         """Text with the user's names for the aliases of columns and of their categories."""

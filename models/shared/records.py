@@ -47,8 +47,14 @@ def scorable(data: pd.DataFrame, response: Floats, names: Sequence[Hashable]) ->
         raise InputError("Every row of new_data has a missing entry, so none can be scored.")
     if not kept.all():
         lost = data.index[~kept]
-        warn(f"Left out {counted(len(lost), 'row')} with a missing entry: row {listing(lost)}.")
+        warn_of_left_out(f"{counted(len(lost), 'row')} with a missing entry", lost)
     return kept
+
+
+def warn_of_left_out(what: str, rows: pd.Index, most: int = 8) -> None:
+    """Name rows that are not used. A fit keeps their numbers, but no other labels of theirs."""
+    where = f": row {listing(rows, most)}"
+    warn(f"Left out {what}{where}.", private="" if rows.dtype.kind in "iu" else where)
 
 
 def row_labels(index: pd.Index) -> pd.Index:

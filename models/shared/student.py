@@ -17,10 +17,14 @@ import xarray as xr
 from scipy import special
 
 from gibbsmith.core.checks import briefly
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.shared import student as kernels
+from gibbsmith.models.shared.narrative import number
+
+#: The mean differs from the centre if it is so many standard errors away, and so many scales.
+CLEARLY, SIZEABLY = 3.0, 0.1
 
 #: The kernel's formula, run by NumPy, which needs no compiling.
 lam_conditional = getattr(kernels.lam_conditional, "py_func", kernels.lam_conditional)
@@ -134,3 +138,35 @@ def draw_weights(z2: Floats, nu: Floats, rng: np.random.Generator) -> Floats:
     """λ for each draw of a sampler that integrated it out."""
     shape, rate = lam_conditional(z2, nu)
     return rng.standard_gamma(shape, rate.shape) / rate
+
+
+def centre_word(nu: Floats) -> str:
+    """What the location of the errors' distribution estimates, given a column of ν.
+
+    Under Normal errors it is the mean, whatever their real shape. A Student-t discounts the longer
+    tail of a skewed response, so its location is nearer to the median.
+    """
+    return "mean" if is_normal(nu) else "typical value"
+
+
+def warn_of_skew(residual: Floats, scale: Any, nu: float, name: str) -> None:
+    """Say so if the mean of the response lies clearly to one side of the fitted centres.
+
+    The mean of the standardised residuals z estimates the gap. Its standard error comes from the
+    difference of two influence functions: z for a mean, and ψ(z) / E ψ′ for the Student-t's centre,
+    with ψ(z) = z / (ν + z²). One outlier, however far, makes a gap of only one standard error.
+    """
+    z = residual / scale
+    slope = np.mean((nu - z**2) / (nu + z**2) ** 2)
+    if z.size < 2 or slope <= 0:
+        return
+    error = np.std(z - z / (nu + z**2) / slope, ddof=1) / math.sqrt(z.size)
+    # A gap within the centre's own interval, of about 2 / √n scales, misleads nobody.
+    if abs(z.mean()) > max(CLEARLY * error, SIZEABLY, 2 / math.sqrt(z.size)):
+        gap = float(residual.mean())
+        warn(
+            f"{name} is skewed: on average it lies {number(abs(gap))} "
+            f"{'above' if gap > 0 else 'below'} the fit, since Student-t errors discount its "
+            "longer tail. So the estimates are of typical values, and not of means. For means or "
+            "totals, pass nu=math.inf."
+        )

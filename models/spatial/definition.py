@@ -88,6 +88,9 @@ class Spatial(Definition):
                 )
             )
 
+    def axes(self) -> dict[str, Any]:
+        return {"term": self.records.terms}
+
     def declare(self, method: str) -> pm.Model:
         declare = declaration.declare_gibbs if method == "gibbs" else declaration.declare_nuts
         return declare(self.records, self.covariance.grid)

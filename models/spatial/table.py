@@ -16,11 +16,11 @@ from gibbsmith.core.checks import (
     has_column,
     listing,
 )
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import embed_lonlat
 from gibbsmith.models.shared.formula import Parsed
-from gibbsmith.models.shared.records import tidy_columns
+from gibbsmith.models.shared.records import tidy_columns, warn_of_left_out
 from gibbsmith.models.shared.trend import Trend
 from gibbsmith.models.spatial import geography, tidying
 
@@ -79,10 +79,7 @@ class Table:
             if found and origin == "literal"
         ]
         self.where = [*self.coords, *([] if self.time is None else [self.time])]
-        names = dict.fromkeys(
-            [*(v.column for v in parsed.variables.values()), *self.where, *errors]
-        )
-        self.data = pd.concat([column(data, name, "data") for name in names], axis=1).copy()
+        self.data = parsed.select(data, [*self.where, *errors])
         if origin == "user":
             numbers, labels = parsed.columns()
             tidy_columns(self.data, labels + self.where[2:], numbers + self.where[:2] + errors)
@@ -102,10 +99,13 @@ class Table:
         lost[self.trend.rows] = False
         if lost.any():
             empty = self.data.columns[self.data[lost].isna().any()]
-            warn(
-                f"Left out {counted(int(lost.sum()), 'record')} with no {listing(empty)}: "
-                f"row {listing(data.index[lost])}."
-            )
+            records = counted(int(lost.sum()), "record")
+            warn_of_left_out(f"{records} with no {listing(empty)}", data.index[lost])
+        if origin == "user" and lost.any():
+            self.data = self.data.set_axis(self.labels)[~lost]
+            self.labels, self.placed = self.data.index, self.placed[~lost]
+            with held_warnings():
+                self.trend = Trend(parsed, self.data, self.placed)
         fitted = self.data.iloc[self.trend.rows]
         if [v.column for v in parsed.used(parsed.response).values()] == errors:
             raise InputError(f"se names {self.se!r}, which is the response.")

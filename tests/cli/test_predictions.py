@@ -71,7 +71,9 @@ def test_the_saved_fit_keeps_every_warning_and_the_name_of_its_file(run):
     outcome = run(f"{LIGHT} {SHORT}")
     fit = Fit("fit", gs.load("fit.nc")[1])
     assert len(outcome.err) >= 2
-    assert [f"warning: {notice}" for notice in fit.notices] == outcome.err
+    assert [f"warning: {notice}" for notice in fit.notices] == [
+        line.replace(" ('Total')", "") for line in outcome.err
+    ]
     assert fit.attrs["file"] == "light.csv"
 
 

@@ -59,6 +59,9 @@ class Means(Definition):
     def restore(cls, table, settings):
         return cls(table, **settings)
 
+    def axes(self):
+        return {"group": self.labels}
+
     def declare(self, method):
         with pm.Model(model=None, coords={"group": results.model_coordinate(self.labels)}) as model:
             model.add_coord("obs", range(len(self.y)))

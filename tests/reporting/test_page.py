@@ -227,7 +227,7 @@ def test_the_warnings_of_tidying_a_table_are_issued_once_and_reported():
     (warning,) = caught
     assert warning.filename == __file__
     page = html.unescape(gs.report(idata).html)
-    assert page.count(str(warning.message)) == 1
+    assert page.count(str(warning.message).replace(" ('Total')", "")) == 1
     assert "a data frame's own, which count from 0" in page
 
 
