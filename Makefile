@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 # Each test worker keeps to one thread, so that two of them do not fight over two cores.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow test-oldest lint docs figures lab bench
+.PHONY: demo test test-slow test-oldest test-all lint docs figures lab bench
 
 demo: $(VENV)/.has-test
 	$(BIN)/gibbsmith demo
@@ -18,6 +18,10 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-dev
 	$(PYTEST) -m "slow and $(SLOW)"
+
+# The check before a release: all that CI runs, the notebooks, and the oldest dependencies.
+test-all:
+	bash .ci/run all
 
 # The quick tests with every dependency at its lower bound. It needs Python 3.11.
 test-oldest: .venv-oldest/.has-oldest

@@ -128,6 +128,7 @@ def test_a_notebook_is_committed_small_with_clean_outputs(path):
 
 
 @pytest.mark.slow
+@pytest.mark.notebook
 @pytest.mark.parametrize(
     "path", [pytest.param(p, marks=pytest.mark.xdist_group(p.stem)) for p in NOTEBOOKS], ids=name
 )
