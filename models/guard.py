@@ -7,6 +7,8 @@ get one more, whose label in the model refuses to be compared. No variable uses 
 so a trace from ``pm.sample`` lacks it, and passes.
 """
 
+from datetime import datetime
+
 import pymc as pm
 import xarray as xr
 
@@ -15,7 +17,9 @@ from gibbsmith.core.errors import InputError
 _COORDINATE, _LABEL = "made_by", "gibbsmith"
 
 
-class _Refusal:
+class _Refusal(datetime):
+    """A date, since NumPy leaves that an object, and samplers such as nutpie accept it."""
+
     def __eq__(self, other: object) -> bool:
         if isinstance(other, str) and other == _LABEL:
             raise InputError(
@@ -23,15 +27,14 @@ class _Refusal:
                 "that it lacks from their priors. Use model.posterior_predictive(idata), or pass "
                 "PyMC the model and the trace from model.to_pymc(idata)."
             )
-        return isinstance(other, _Refusal)
+        return super().__eq__(other)
 
-    def __hash__(self) -> int:
-        return hash(_LABEL)
+    __hash__ = datetime.__hash__
 
 
 def guarded(model: pm.Model) -> pm.Model:
     """The model, which from now on refuses a `marked` result."""
-    model.add_coord(_COORDINATE, [_Refusal()])
+    model.add_coord(_COORDINATE, [_Refusal(1970, 1, 1)])
     return model
 
 

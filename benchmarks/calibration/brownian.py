@@ -34,11 +34,23 @@ def _simulate(
     idata = _fit(model, rng)
     band, posterior = model.volatility(idata), idata["posterior"]
     each = np.array(volatility)[table["regime"][band["obs"].to_numpy()]]
-    return {
-        "volatility of a step": Intervals(each, band["mean"], band["lower"], band["upper"]),
-        "overall volatility": from_draws(np.sqrt(np.mean(each**2)), posterior["volatility"]),
-        "drift": from_draws(drift, posterior["drift"].isel(coordinate=0, missing_dims="ignore")),
+    # Each regime that occurred is read from the row of the table whose volatility is nearest.
+    regimes, seen = model.regimes(idata), np.unique(table["regime"])
+    true = np.array(volatility)[seen]
+    rows = regimes.iloc[np.abs(np.log(regimes["volatility"].to_numpy() / true[:, None])).argmin(1)]
+
+    def of_regimes(truth: Any, name: str) -> Intervals:
+        return Intervals(truth, *(rows[name + end] for end in ("", "_lower", "_upper")))
+
+    found = {
+        "Step's volatility": Intervals(each, band["mean"], band["lower"], band["upper"]),
+        "Regime's volatility": of_regimes(true, "volatility"),
+        "Drift": from_draws(drift, posterior["drift"].isel(coordinate=0, missing_dims="ignore")),
     }
+    if "duration" in options and len(regimes) > 1:
+        stay = np.broadcast_to(options["duration"], len(volatility))[seen]
+        found["Log duration"] = Intervals(*map(np.log, of_regimes(stay, "duration")))
+    return found
 
 
 TRACKS = {"dimensions": 2, "gap": 0.01}

@@ -79,7 +79,8 @@ class Table:
             if found and origin == "literal"
         ]
         self.where = [*self.coords, *([] if self.time is None else [self.time])]
-        self.data = parsed.select(data, [*self.where, *errors])
+        whole = [] if origin == "user" else list(data.columns)
+        self.data = parsed.select(data, [*self.where, *errors, *whole])
         if origin == "user":
             numbers, labels = parsed.columns()
             tidy_columns(self.data, labels + self.where[2:], numbers + self.where[:2] + errors)
