@@ -17,7 +17,7 @@ class RobustRegressionCommand(Predicting):
     se
         The column of known standard errors, as in a meta-analysis.
     nu
-        Degrees of freedom: a number (5 by default), inf or estimate.
+        Degrees of freedom: a number, inf or estimate. By default 5, or inf with --se.
     priors
         NAME=VALUE pairs.
     method

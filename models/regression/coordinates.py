@@ -3,8 +3,8 @@
 - ``coef``: the fixed part, on orthonormal terms, measured from a rough fit in units of its
   residuals. The axes are those along which the prior is independent.
 - ``spread`` and ``partial``: the effects' standard deviations, and their partial correlations as
-  (1 + ρ)/2. Slopes that are correlated with an intercept are centred, so that it is the effect at
-  the covariates' means, and neither the priors nor the mixing depend on their origin.
+  (1 + ρ)/2. Correlated effects are centred (see `centring`), so that neither the priors nor the
+  mixing depend on the covariates' origins.
 - ``raw``: the effects, as independent standard Normal values.
 """
 
@@ -19,7 +19,7 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
-from gibbsmith.models.regression import propriety
+from gibbsmith.models.regression import centring, propriety
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.priors import read_priors
 from gibbsmith.models.shared import basis
@@ -27,24 +27,39 @@ from gibbsmith.models.shared.records import MAD_TO_SD
 
 ROUGH_ITERATIONS = 12
 
+#: A rough scale is at most so many times smaller than a residual that cannot be discounted.
+LEAST_SCALE = 20
+
+#: Centring that shrinks a column so many times costs its covariances half their digits.
+CANCELLING = 1e4
+
 
 def rough_weights(residual: Floats, scale: float) -> Floats:
     """Weights that discount what lies several scales away."""
     return 1 / (1 + (residual / (2.5 * scale)) ** 2)
 
 
-def _rough_fit(white: Floats, y: Floats, robust: bool) -> tuple[Floats, float]:
-    """Coefficients by least squares, reweighted if `robust`, and the scale of their residuals."""
-    coef, residual = white.T @ y / y.size, y - np.median(y)
+def _typical(residual: Floats, nu: float) -> float:
+    """The scale of residuals by their median size, unless most of them are next to nothing.
+
+    Student-t errors discount at most 1/(ν + 1) of the rows, so the others bound their scale.
+    """
+    size = np.abs(residual)
+    bound = np.quantile(size, nu / (nu + 1), method="higher") / LEAST_SCALE
+    return float(max(MAD_TO_SD * np.median(size), bound))
+
+
+def _rough_fit(white: Floats, y: Floats, nu: float) -> tuple[Floats, float]:
+    """Coefficients by least squares, reweighted if ν is finite, and their residuals' scale."""
+    coef, residual, robust = white.T @ y / y.size, y - np.median(y), nu < math.inf
     for _ in range(ROUGH_ITERATIONS if robust else 0):
         if not residual.any():
             break
-        weights = rough_weights(residual, MAD_TO_SD * np.median(np.abs(residual[residual != 0])))
-        weighted = white.T * weights
+        weighted = white.T * rough_weights(residual, _typical(residual[residual != 0], nu))
         coef = np.asarray(np.linalg.lstsq(weighted @ white, weighted @ y)[0], float)
         residual = y - white @ coef
     residual = np.abs(y - white @ coef)
-    typical = MAD_TO_SD * np.median(residual) if robust else 0.0
+    typical = _typical(residual, nu) if robust else 0.0
     return coef, float(typical if typical > 1e-12 * np.median(np.abs(y)) else residual.std())
 
 
@@ -57,15 +72,19 @@ class Coordinates:
         self._root = basis.orthonormalise(rows.x, table.trend.terms, "fixed part", 1)
         white = self.whiten(rows.x)
         propriety.require_identified(table, nu, white)
-        self._shift, self.unit = _rough_fit(white, rows.y, nu != math.inf)
+        self._shift, self.unit = _rough_fit(white, rows.y, nu or 5.0)
         if not self.has_sigma:
             self.unit = max(self.unit, float(rows.se.min()))
         elif self.unit <= 1e-13 * np.median(np.abs(rows.y)):
             raise InputError(f"The fixed part fits {table.trend.name} exactly, so nothing is left.")
+        self.priors = read_priors(priors, table, white, nu != math.inf)
         #: Takes centred effects to the user's.
-        self.uncentre = self._centring(rows.z)
-        self.reach = np.sqrt(np.mean((rows.z @ self.uncentre) ** 2, axis=0))
-        self.priors = read_priors(priors, table, self.reach, white)
+        self.uncentre = centring.uncentring(self.layout, rows.z, self.priors.sd_centred)
+        self.reach = centring.root_mean_square(rows.z @ self.uncentre)
+        #: Whether the user's sd and corr cancel too far to give back those of the centred effects.
+        self.cancels = bool(self.priors.sd_centred) and bool(
+            (centring.root_mean_square(rows.z) > CANCELLING * self.reach).any()
+        )
         self._axes, self._mean, self._precision = self._coef_prior(table.trend.terms, white)
 
     def whiten(self, x: Floats) -> Floats:
@@ -156,18 +175,6 @@ class Coordinates:
             if f in earlier:
                 matrix -= matrix[:, :, f, None] * matrix[:, None, f] / matrix[:, f, f, None, None]
         return spread, np.clip((1 + rho) / 2, 1e-15, 1 - 1e-15)
-
-    def _centring(self, z: Floats) -> Floats:
-        matrix, effects = np.eye(z.shape[1]), self.layout.effects
-        for e, effect in enumerate(effects):
-            if e > effect.first and effects[effect.first].term == "Intercept":
-                matrix[effect.first, e] = -z[:, e].mean()
-                if abs(z[:, e].mean()) > propriety.WIDEST_RATIO * z[:, e].std():
-                    raise InputError(
-                        f"{effect.term!r} lies too far from zero for an intercept there to be "
-                        f"computed. Write center({effect.term}), or subtract a typical value."
-                    )
-        return matrix
 
     def _coef_prior(self, terms: list[str], white: Floats) -> tuple[Floats, Floats, Floats]:
         """Axes along which the prior is independent, and its means and precisions on them."""

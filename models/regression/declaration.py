@@ -42,14 +42,15 @@ def declare(table: Table, space: Coordinates, design: Design, lam: bool) -> pm.M
             pm.Deterministic("sd", sd, dims="effect")
             if pairs:
                 pm.Deterministic("corr", corr, dims="pair")
-            for e, effect in enumerate(layout.effects):
-                u = sum(
-                    (root[e, f] if pairs else spread[e]) * raw[slice(*design.starts[f : f + 2])]
-                    for f in range(effect.first, e + 1)
-                )
+            for k, (own, span) in enumerate(layout.spans()):
                 # PyTensor would inspect a NumPy index element by element.
-                own = u[pt.constant(table.rows.level[:, effect.factor])]  # type: ignore[index]
-                mean += own if effect.term == "Intercept" else own * pt.constant(design.z[e])
+                level, z = pt.constant(table.rows.level[:, k]), design.z[own]
+                if len(z) == 1:
+                    u = (spread[own.start] * raw[span])[level]
+                    mean += u if (z == 1).all() else u * pt.constant(z[0])
+                else:
+                    u = root[own, own] @ raw[span].reshape((len(z), -1))
+                    mean += (u.T[level] * pt.constant(z.T)).sum(axis=1)
 
         if space.has_sigma:
             scale = _half_t("sigma", priors.sigma_df, priors.sigma_scale)

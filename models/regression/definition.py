@@ -14,11 +14,11 @@ from numpy.random import Generator
 from scipy import stats
 
 from gibbsmith.core import checks, compat, results
-from gibbsmith.core.errors import InputError, held_warnings, warn
+from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.definition import Definition
-from gibbsmith.models.regression import draws, prediction, propriety, starts, story
+from gibbsmith.models.regression import draws, notices, prediction, propriety, starts, story
 from gibbsmith.models.regression.coordinates import Coordinates
 from gibbsmith.models.regression.declaration import declare
 from gibbsmith.models.regression.inputs import Rows, Table
@@ -36,9 +36,6 @@ MOST_SWEEPS = 2
 
 #: By default a chain keeps about so many values of the effects, in no fewer draws than this.
 VALUES_IN_A_CHAIN, FEWEST_DRAWS = 10_000_000, 200
-
-#: Above this plain R-hat, on enough draws, chains hold an effect in different modes.
-STUCK_RHAT, ENOUGH_DRAWS = 1.2, 100
 
 
 class HeldOut(NamedTuple):
@@ -67,6 +64,7 @@ class Regression(Definition):
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
         table, priors = self.table, dataclasses.asdict(self.space.priors)
+        priors = {name: value for name, value in priors.items() if value or name != "sd_centred"}
         nu = self.space.nu or "estimate"
         return table.data, {"formula": table.formula, "se": table.se, "nu": nu, "priors": priors}
 
@@ -95,6 +93,7 @@ class Regression(Definition):
             return Nuts(Effort(count, width=2 * values), self._arrange, model, 0.95, start)
         most = MOST_SWEEPS * (4 if sweeper.jump.rows.size and "lam" in sweeper.names else 1)
         thin = int(np.clip(ROWS_IN_A_DRAW // self.table.rows.y.size, 1, most))
+        thin *= 4 if propriety.nearly_improper(self.table, self.space.nu) else 1
         effort = Effort(count, count // 5, max(thin, round(math.sqrt(1000 / count))), width=values)
 
         def step(pm_model: pm.Model, thin: int) -> RegressionSweep:
@@ -187,7 +186,9 @@ class Regression(Definition):
         return {name: prior for name, prior in priors.items() if name in self._arrays.names}
 
     def _start(self, sweeper: Sweeper, method: str, chain: int, rng: Generator) -> Values:
-        values = starts.start(sweeper, self.space, rng)
+        if chain == 0:
+            sweeper.modes = starts.find_modes(sweeper, self.table, self.space, rng)
+        values = starts.start(sweeper, self.space, chain, rng)
         return {k: v for k, v in values.items() if method == "gibbs" or k != "lam"}
 
     def _arrange(self, found: Values, rng: Generator) -> Groups:
@@ -199,7 +200,10 @@ class Regression(Definition):
             raise FloatingPointError("The errors' scale is lost in rounding.")
         groups, rows = draws.to_groups(table, space, found), table.rows
         if "raw" in found:
-            _warn_of_stuck(groups["latent"]["effects"])
+            notices.warn_of_stuck(groups["latent"]["effects"])
+        notices.warn_of_missed_slopes(
+            table, space, lambda: self.parameters(compat.make_result(groups))
+        )
         posterior = groups["posterior"]
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * rows.y.size
         if space.nu != math.inf and "lam" not in found and size <= results.BUDGET:
@@ -211,18 +215,3 @@ class Regression(Definition):
                 lam=results.by_draw(posterior, lam, "obs", table.labels, "lam")
             )
         return groups
-
-
-def _warn_of_stuck(effects: xr.DataArray) -> None:
-    """Name effects on which the chains disagree. They are too many for the usual R-hat."""
-    chains = effects.to_numpy()
-    if len(chains) < 2 or chains.shape[1] < ENOUGH_DRAWS:
-        return
-    within = np.mean([chain.var(axis=0) for chain in chains], axis=0)
-    stuck = chains.mean(axis=1).var(axis=0, ddof=1) > (STUCK_RHAT**2 - 1) * within
-    if stuck.any():
-        warn(
-            f"The chains disagree about {checks.listing(effects['level'].to_numpy()[stuck], 5)}, "
-            "so do not trust those effects. Look for rows there that contradict each other, or "
-            "raise thin."
-        )

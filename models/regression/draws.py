@@ -51,6 +51,9 @@ def to_groups(table: Table, space: Coordinates, draws: Values) -> Groups:
         root = space.root(draws["spread"], draws.get("partial"))
         sd, corr = space.to_sd(root)
         variables |= {"sd": (["effect"], sd)} | ({"corr": (["pair"], corr)} if corr.size else {})
+        if space.cancels:
+            latent |= {"sd_centred": (["effect"], draws["spread"])}
+            latent |= {"partial_centred": (["pair"], draws["partial"])}
         effects = np.require(draws["raw"], requirements="W")
         for chain, values in enumerate(effects):
             _transform(layout, space.uncentre @ root[chain], values)
@@ -79,7 +82,11 @@ def read(space: Coordinates, idata: Result) -> Parameters:
     none = np.empty((len(nu), 0))
     sd = draw_rows(posterior, "sd") if layout.effects else none
     effects = draw_rows(latent, "effects") if layout.effects else none
-    spread, partial = space.from_sd(sd, draw_rows(posterior, "corr") if len(layout.pairs) else none)
+    corr = draw_rows(posterior, "corr") if len(layout.pairs) else none
+    if space.cancels:
+        spread, partial = draw_rows(latent, "sd_centred"), draw_rows(latent, "partial_centred")
+    else:
+        spread, partial = space.from_sd(sd, corr)
     sigma = draw_rows(posterior, "sigma") if space.has_sigma else np.ones_like(nu)
     root = space.uncentre @ space.root(spread, partial)
     return Parameters(fixed, effects, spread, partial, root, sigma, nu)

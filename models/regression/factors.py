@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -60,6 +61,18 @@ class Factor(NamedTuple):
         return pd.factorize(_combined(codes)[0])[0][self.size :]
 
 
+class GroupTerms(Terms):
+    """The part of a group term before its bar."""
+
+    def sources(self) -> list[tuple[str, frozenset[Hashable]]]:
+        """For each column, the formula's term that made it, and that term's covariates."""
+        found = []
+        for term, columns in self._spec.term_indices.items():
+            used = self._parsed.used(" ".join(factor.expr for factor in term.factors))
+            found += [(str(term), frozenset(v.column for v in used.values()))] * len(columns)
+        return found
+
+
 class Effect(NamedTuple):
     """A term that varies by a factor. It is correlated with the effects from `first` to itself."""
 
@@ -74,7 +87,7 @@ class Layout:
     """The effects, factor by factor. The values of all lie in one vector, effect by effect."""
 
     factors: list[Factor]
-    terms: list[Terms]
+    terms: list[GroupTerms]
     effects: list[Effect]
 
     @classmethod
@@ -91,7 +104,7 @@ class Layout:
             keys = np.column_stack([codes[first] for codes, _ in found])
             layout.factors.append(Factor(columns, [labels for _, labels in found], keys))
             for group in groups:
-                start, terms = len(layout.effects), Terms(parsed, group.terms, fitted)
+                start, terms = len(layout.effects), GroupTerms(parsed, group.terms, fitted)
                 for e, term in enumerate(terms.terms, start):
                     effect = Effect(term, k, len(layout.terms), start if group.correlated else e)
                     layout.effects.append(effect)
@@ -110,6 +123,20 @@ class Layout:
         """The correlated pairs of effects, the later one first."""
         pairs = [(e, f) for e, effect in enumerate(self.effects) for f in range(effect.first, e)]
         return np.array(pairs, dtype=np.int64).reshape(-1, 2)
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        """Where effect f is marginal to effect e of the same factor, at [f, e].
+
+        A change of origin mixes an effect with its margins: x with the intercept, x:w with x and w,
+        and x² with x.
+        """
+        sources = [source for terms in self.terms for source in terms.sources()]
+        found = np.zeros((len(sources),) * 2, dtype=bool)
+        for (f, (lower, some)), (e, (term, more)) in permutations(enumerate(sources), 2):
+            within = some < more or (some == more and lower != term and f < e)
+            found[f, e] = within and self.effects[f].factor == self.effects[e].factor
+        return found
 
     @property
     def pair_names(self) -> list[str]:

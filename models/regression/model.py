@@ -1,5 +1,6 @@
 """The robust regression as users meet it."""
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -32,15 +33,17 @@ class RobustRegression(Model[Regression]):
         Rows with a missing entry are left out, with a warning.
     formula : str
         In lme4's syntax: ``"y ~ x + (1 + x | g) + (1 | a/b)"``. Group terms are optional.
-    nu : float or "estimate"
-        The errors' degrees of freedom. ``math.inf`` gives Normal errors.
+    nu : float or "estimate", optional
+        The errors' degrees of freedom. ``math.inf`` gives Normal errors. By default it is 5, or
+        with `se` infinite, so that a standard error is a standard deviation.
     se : column name, optional
-        Known standard errors, which take the place of σ, as in a meta-analysis.
+        Known standard errors, which take the place of σ, as in a meta-analysis. With a finite
+        `nu` they are the scales of the Student-t errors.
     priors : dict, optional
         By default, proper priors scaled to the data. A dict replaces any of ``beta_mean`` and
         ``beta_sd`` (a number, or a dict by term), ``sd_scale`` (a number, or a dict by effect),
-        ``sd_df``, ``sigma_scale``, ``sigma_df``, ``corr_eta``, ``fit_mean``, ``fit_sd``,
-        ``nu_shape`` and ``nu_rate``.
+        ``sd_centred``, ``sd_df``, ``sigma_scale``, ``sigma_df``, ``corr_eta``, ``fit_mean``,
+        ``fit_sd``, ``nu_shape`` and ``nu_rate``.
 
     Examples
     --------
@@ -58,10 +61,12 @@ class RobustRegression(Model[Regression]):
         data: Any,
         formula: str,
         *,
-        nu: float | str = 5,
+        nu: float | str | None = None,
         se: Hashable | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
+        if nu is None:
+            nu = 5 if se is None else math.inf
         self._definition = Regression(Table(tidied(data, formula, se), formula, se), nu, priors)
 
     def effects(

@@ -12,6 +12,7 @@ import pandas as pd
 from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
+from gibbsmith.models.regression import centring, leverage
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared.basis import ROUNDING
 
@@ -23,6 +24,7 @@ class Priors:
     The terms in `beta_sd` have β ~ N(beta_mean, beta_sd²), which is flat if that is infinite. The
     others have their marginal of Zellner's N(β₀, fit_sd² n (XᵀX)⁻¹), where Xβ₀ is as near to
     `fit_mean` as it can be. Standard deviations are half-t, and correlation matrices LKJ.
+    They are those of the centred effects, for a correlated intercept and for those in `sd_centred`.
     """
 
     fit_mean: float
@@ -36,6 +38,7 @@ class Priors:
     corr_eta: float = 1.0
     nu_shape: float = 2.0
     nu_rate: float = 0.1
+    sd_centred: dict[str, bool] = dataclasses.field(default_factory=dict)
 
     @property
     def proper(self) -> bool:
@@ -45,6 +48,12 @@ class Priors:
 def _positive_or_infinite(value: Any, name: str) -> float:
     infinite = isinstance(value, float) and value == math.inf
     return math.inf if infinite else checks.positive(value, name)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {checks.briefly(value)}.")
+    return bool(value)
 
 
 def _by_name(given: Any, names: list[str], key: str, check: Callable[[Any, str], float]) -> Any:
@@ -57,15 +66,30 @@ def _by_name(given: Any, names: list[str], key: str, check: Callable[[Any, str],
     }
 
 
+def _effect_priors(given: Priors, table: Table, scale: float, robust: bool) -> dict[str, Any]:
+    """`sd_scale` and `sd_centred`. An effect with the user's own scale is taken as written."""
+    layout, z, names = table.layout, table.rows.z, table.layout.names
+    own = _by_name(given.sd_scale, names, "sd_scale", checks.positive)
+    centred = {name: name not in own for name in names}
+    centred |= _by_name(given.sd_centred, names, "sd_centred", _flag)
+    uncentre = centring.uncentring(layout, z, centred)
+    reach = centring.net_reach(layout, leverage.tamed(z) if robust else z, uncentre, centred)
+    marginal = zip(names, layout.effects, centring.correlated_margins(layout), strict=True)
+    moved = [name for name, effect, row in marginal if row.any() and effect.term != "Intercept"]
+    return {
+        "sd_scale": dict(zip(names, (scale / reach).tolist(), strict=True)) | own,
+        "sd_centred": {name: True for name in moved if centred[name]},
+    }
+
+
 def read_priors(
-    priors: Mapping[str, Any] | None, table: Table, reach: Floats, white: Floats
+    priors: Mapping[str, Any] | None, table: Table, white: Floats, robust: bool
 ) -> Priors:
     """The defaults for these data, with the named constants replaced.
 
-    `reach` is how far each effect moves the mean, for each unit of its own. `white` is the
-    fixed part's orthonormal terms.
+    `white` is the fixed part's orthonormal terms, and `robust` whether rows may be discounted.
     """
-    y, terms, effects = table.rows.y, table.trend.terms, table.layout.names
+    y, terms = table.rows.y, table.trend.terms
     se, centre = table.rows.se, float(np.median(y))
     known = 0.0 if table.se is None else float(np.median(se))
     # What the fixed part cannot fit of a constant is left to the effects and the errors.
@@ -76,12 +100,13 @@ def read_priors(
     bulk = np.clip(y, *np.quantile(y, [0.1, 0.9]))
     variance = np.cov(bulk if np.ptp(bulk) else y, aweights=weights, ddof=0)
     spread, width = math.hypot(math.sqrt(variance), known), 10 * math.hypot(y.std(), known)
-    scales = dict(zip(effects, (2.5 * spread / reach).tolist(), strict=True))
-    given = checks.override(Priors(centre, width, {}, {}, scales, 2.5 * spread), priors)
+    # A line that ignores a wild covariate passes far from its row, which the prior must allow.
+    width *= float(leverage.stretch(table.rows.x).max()) if robust else 1.0
+    given = checks.override(Priors(centre, width, {}, {}, {}, 2.5 * spread), priors)
     checked: dict[str, Any] = {
         "beta_mean": _by_name(given.beta_mean, terms, "beta_mean", checks.finite),
         "beta_sd": _by_name(given.beta_sd, terms, "beta_sd", _positive_or_infinite),
-        "sd_scale": scales | _by_name(given.sd_scale, effects, "sd_scale", checks.positive),
+        **_effect_priors(given, table, 2.5 * spread, robust),
     }
     rules = {"fit_mean": checks.finite} | dict.fromkeys(
         ("sd_df", "sigma_df"), _positive_or_infinite

@@ -61,6 +61,14 @@ def _check_response(table: Table, nu: float | None) -> None:
         warn(f"{cause} If nu falls near 1, all others count as outliers: fix nu at a number.")
 
 
+def nearly_improper(table: Table, nu: float | None) -> bool:
+    """Whether equal values come within a tenth of ν/(ν + 1) of the rows, where σ mixes slowly."""
+    if table.se is not None or not nu:
+        return False
+    share = np.unique(table.rows.y, return_counts=True)[1].max() / table.rows.y.size
+    return bool(share > 0.9 / (1 + 1 / nu))
+
+
 def _check_factor(table: Table, k: int, white: Floats) -> None:
     factor, rows, level = table.factors[k], table.rows, table.rows.level[:, k]
     name = factor.name

@@ -1,100 +1,169 @@
-"""Where chains start.
+"""The search for a posterior's separate modes, and where chains start.
 
-Some data have a second explanation, in which the effects vary widely: a level's rows are all far
-out, or a slope within levels is far from that between them. Chains seldom cross from one to the
-other, so each tries both, and keeps one by its rough mass.
+Some data have two explanations, between which Gibbs moves do not cross. A factor's effects may be
+narrow or wide: when a level's rows are all far out, when a slope within levels is far from that
+between them, or when uncorrelated slopes must be offset by intercepts at a distant origin. And a
+row with a wild covariate may be followed or discounted. So a short trial runs from each of those.
 """
 
+import copy
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
-from scipy import special
 
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.kernels.shared.effects import scales
+from gibbsmith.custom_steps.kernels.regression.sweep import Draws
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
+from gibbsmith.models.regression import centring, leverage
 from gibbsmith.models.regression.coordinates import Coordinates, rough_weights
+from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.modes import Mode
 from gibbsmith.models.regression.steps import Sweeper
-from gibbsmith.models.shared import student
 
-#: There are two if a third of some level's rows lie beyond this many scales,
+#: Rows or effects beyond so many scales of the rough fit's residuals may make a second mode.
 DISTANT = 5.0
 
-#: or if the slopes within levels leave less than this share of the squares that the rough fit does.
-BETTER = 0.5
+#: A trial descends by so many stochastic EM steps, runs so many sweeps, and then keeps as many.
+EM_STEPS, TRIAL_SWEEPS = 4, 8
 
-#: A trial is so many draws of two sweeps, of which the later half are judged.
-TRIAL_DRAWS = 10
+#: Trials that end apart go on for so many draws, or as many as hold about so many values.
+MOST_DRAWS, MOST_VALUES = 200, 2_000_000
 
+#: Two trials are apart if a mean differs by more than so many times the sum of its two
+#: standard errors, as they would be for independent draws.
+APART = 6.0
 
-def _within(design: Design) -> Floats | None:
-    """Coefficients that fit within some factor's levels far better than the rough fit, if any."""
-    best, found = BETTER, None
-    for level in design.level:
-        sizes = np.bincount(level)
-        y, *x = (v - (np.bincount(level, v) / sizes)[level] for v in (design.y, *design.x))
-        if design.y.size - sizes.size > 2 * len(x) and y.any():
-            # The terms are orthonormal, so this ridge holds only those that no level sees vary.
-            terms, ridge = np.array(x), 1e-10 * design.x[0] @ design.x[0] * np.eye(len(x))
-            coef = np.linalg.solve(terms @ terms.T + ridge, terms @ y)
-            if (share := np.sum((y - coef @ terms) ** 2) / (y @ y)) < best:
-                best, found = share, coef
-    return found
+#: A mode is dropped if its log mass is this far below the best, which allows for a rough estimate.
+#: Chains start in each of those that are plausible, so that R-hat tells if they fail to cross.
+NEGLIGIBLE, PLAUSIBLE = 20.0, 3.0
 
 
-def _dispersed(
-    sweeper: Sweeper, space: Coordinates, wide: Floats | None, rng: np.random.Generator
-) -> Values:
-    """A start about the rough fit, or one with wide effects at the coefficients `wide`."""
-    design, scale = sweeper.design, space.unit
-    if wide is not None:
-        scale = max(scale, float(np.mean((design.y - wide @ design.x) ** 2)) ** 0.5)
+def _dispersed(sweeper: Sweeper, space: Coordinates, rng: np.random.Generator) -> Values:
+    """A start about the rough fit."""
+    design = sweeper.design
     values = {
-        "coef": rng.normal(0, 0.5 / len(design.x) ** 0.5, len(design.x)) if wide is None else wide,
-        "spread": scale / space.reach * rng.lognormal(-0.5, 0.5, space.reach.size),
+        "coef": rng.normal(0, 0.5 / len(design.x) ** 0.5, len(design.x)),
+        "spread": space.unit / space.reach * rng.lognormal(-0.5, 0.5, space.reach.size),
         "partial": rng.uniform(0.25, 0.75, design.pairs[-1]),
         "raw": np.zeros(design.starts[-1]),
         "sigma": np.array(space.unit * rng.lognormal(0, 0.5)),
         "nu": np.array(rng.uniform(3, 15)),
-        "lam": rough_weights(design.y, scale) if wide is None else np.ones(design.y.size),
+        "lam": rough_weights(design.y, space.unit),
     }
     return {name: values[name] for name in sweeper.names}
 
 
-def _log_mass(sweeper: Sweeper, values: Values) -> float:
-    """A draw's log density without λ, and the entropy of its effects taken one by one."""
-    design, hyper, state = sweeper.design, sweeper.hyper, sweeper.state(values)
-    z2, nu, sigma = sweeper.squares(state), state.nu.reshape(1, 1), state.scales[-1]
-    mass = student.log_density(z2[None], nu).sum() - z2.size * math.log(sigma)
-    priors = zip(state.scales, hyper.shape, hyper.scale, strict=True)
-    mass += sum(scales.log_prior(*prior) for prior in priors if prior[2] >= 0)
-    weight = design.precision * (state.lam if state.lam.size else 1.0) / sigma**2
-    for e, z in enumerate(design.z):
-        precision = np.bincount(design.level[design.factor[e]], weight * z**2)
-        mass -= 0.5 * np.log1p(state.scales[e] ** 2 * precision).sum()
-    return float(mass - 0.5 * state.raw @ state.raw)
+def _within(design: Design, level: np.ndarray, weight: Floats) -> Floats:
+    """The coefficients that fit best within a factor's levels."""
+    totals, root = np.bincount(level, weight), np.sqrt(weight)
+    y, *x = (
+        root * (v - (np.bincount(level, weight * v) / totals)[level]) for v in (design.y, *design.x)
+    )
+    # The terms are orthonormal, so this ridge holds only those that no level sees vary.
+    terms, ridge = np.array(x), 1e-10 * design.x[0] @ design.x[0] * np.eye(len(x))
+    return np.asarray(np.linalg.solve(terms @ terms.T + ridge, terms @ y), float)
 
 
-def start(sweeper: Sweeper, space: Coordinates, rng: np.random.Generator) -> Values:
+def _candidates(
+    sweeper: Sweeper, table: Table, space: Coordinates, odd: np.ndarray, rng: np.random.Generator
+) -> Iterator[Values]:
+    """Starts with no factor wide, with each, and with all; then the same without the far rows."""
+    design, count, (distant, far) = sweeper.design, len(table.factors), odd
+    every = dict.fromkeys(table.layout.names, True)
+    reach = centring.net_reach(table.layout, table.rows.z, space.uncentre, every)
+    for kept in [np.ones(far.size), *[np.where(far, 1e-30, 1.0)] * bool(far.any())]:
+        for wide in [[], *([k] for k in range(count)), *[list(range(count))] * (count > 1)]:
+            values = _dispersed(sweeper, space, rng)
+            values["partial"] = np.full(design.pairs[-1], 0.5)
+            values["lam"] = kept * (1.0 if wide else rough_weights(design.y, space.unit))
+            for k in wide:
+                values["coef"], own = _within(design, design.level[k], kept), design.factor == k
+                square = np.average((design.y - values["coef"] @ design.x) ** 2, weights=kept)
+                values["spread"][own] = 3 * max(space.unit, math.sqrt(square)) / reach[own]
+            # The first start has effects about as wide as the residuals already.
+            wider = wide and (values["spread"] * space.reach).max() > DISTANT * space.unit
+            if not wide or wider or distant.any():
+                yield values
+
+
+def _run(sweeper: Sweeper, values: Values, count: int, rng: np.random.Generator) -> list[Draws]:
+    found = sweeper.advance(values, count, 1, rng)
+    return [sweeper.state({name: found[name][k] for name in found}) for k in range(count)]
+
+
+def _trial(sweeper: Sweeper, values: Values, rng: np.random.Generator) -> list[Draws]:
+    """Draws from the mode that is nearest to a start.
+
+    A slice step from far out could land in any mode. So at first each sd only takes the root mean
+    square of its effects, which moves it steadily uphill.
+    """
+    held, starts = copy.copy(sweeper), sweeper.design.starts
+    held.hyper = sweeper.hyper._replace(scale=sweeper.hyper.scale.copy())
+    held.hyper.scale[:-1] = math.nan
+    for _ in range(EM_STEPS if "raw" in sweeper.names else 0):
+        values = {name: draws[0] for name, draws in held.advance(values, 1, 2, rng).items()}
+        size = np.sqrt(np.add.reduceat(values["raw"] ** 2, starts[:-1]) / np.diff(starts))
+        values["spread"] *= size
+        values["raw"] /= np.repeat(size, np.diff(starts))
+    return _run(sweeper, values, 2 * TRIAL_SWEEPS, rng)[TRIAL_SWEEPS:]
+
+
+def _distinct(sweeper: Sweeper, trials: list[list[Draws]], odd: np.ndarray) -> list[list[Draws]]:
+    """The trials that are apart from all earlier ones.
+
+    That is in a scale, a coefficient, or the weights of the rows that are `odd` in y or in x.
+    """
+
+    def features(state: Draws) -> Floats:
+        weights = [np.log(state.lam[rows]).sum() for rows in odd if rows.any()]
+        return np.r_[sweeper.posterior.free(state), state.coef, weights]
+
+    found: list[tuple[list[Draws], Floats, Floats]] = []
+    for draws in trials:
+        values = np.array([features(state) for state in draws])
+        mean, error = values.mean(axis=0), values.std(axis=0, ddof=1) / math.sqrt(len(draws))
+        if all((np.abs(mean - m) > APART * (error + e)).any() for _, m, e in found):
+            found.append((draws, mean, error))
+    return [draws for draws, _, _ in found]
+
+
+def find_modes(
+    sweeper: Sweeper, table: Table, space: Coordinates, rng: np.random.Generator
+) -> list[Mode]:
+    """The modes that matter, the heaviest first; or none, if all trials end in one."""
+    distant = np.abs(sweeper.design.y) > DISTANT * space.unit
+    far = leverage.far_out(np.hstack([table.rows.x, table.rows.z])).any(axis=1)
+    odd = np.array([distant, far]) & (sweeper.nu != math.inf)
+    first, *others = _candidates(sweeper, table, space, odd, rng)
+    if not others:
+        return []
+    trials = [_trial(sweeper, first, rng)]
+    count = int(np.clip(MOST_VALUES // sum(map(np.size, trials[0][0])), TRIAL_SWEEPS, MOST_DRAWS))
+    # Effects as wide as a wild outlier can leave no digits for the errors.
+    for values in others:
+        with suppress(FloatingPointError):
+            trials = _distinct(sweeper, [*trials, _trial(sweeper, values, rng)], odd)
+    if len(trials) == 1:
+        return []
+    longer, found = [], []
+    for draws in trials:
+        with suppress(FloatingPointError):
+            draws = _run(sweeper, sweeper.named(draws[-1]), count + count // 4, rng)
+            longer.append(draws[-count:])
+    for draws in _distinct(sweeper, longer, odd):
+        with suppress(FloatingPointError):
+            found.append(sweeper.posterior.describe(draws, rng))
+    found.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in found if mode.log_mass > found[0].log_mass - NEGLIGIBLE]
+
+
+def start(sweeper: Sweeper, space: Coordinates, chain: int, rng: np.random.Generator) -> Values:
     """A value of every free variable of the Gibbs model."""
-    far = np.abs(sweeper.design.y) > DISTANT * space.unit
-    doubt = any((np.bincount(level, 3.0 * far - 1) >= 0).any() for level in sweeper.design.level)
-    within = _within(sweeper.design)
-    if within is None and (sweeper.nu == math.inf or not doubt):
-        return _dispersed(sweeper, space, None, rng)
-    ends: list[Values] = []
-    masses = []
-    for wide in (None, np.zeros(len(sweeper.design.x)) if within is None else within):
-        values, found = _dispersed(sweeper, space, wide, rng), []
-        try:
-            for draw in range(TRIAL_DRAWS):
-                values = {k: v[0] for k, v in sweeper.advance(values, 1, 2, rng).items()}
-                found += [_log_mass(sweeper, values)] if 2 * draw >= TRIAL_DRAWS else []
-        except FloatingPointError:
-            # Effects as wide as a wild outlier can leave no digits for the errors.
-            if wide is None:
-                raise
-            return ends[0]
-        ends.append(values)
-        masses.append(np.mean(found))
-    return ends[int(rng.random() < special.expit(masses[1] - masses[0]))]
+    if not sweeper.modes:
+        return _dispersed(sweeper, space, rng)
+    best = sweeper.modes[0].log_mass
+    plausible = [mode for mode in sweeper.modes if mode.log_mass > best - PLAUSIBLE]
+    draws = plausible[chain % len(plausible)].draws
+    return sweeper.named(draws[chain % len(draws)])

@@ -15,6 +15,7 @@ from gibbsmith.custom_steps.kernels.shared.effects import fitted, layout, scales
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Work
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
 from gibbsmith.custom_steps.sweep import SweepStep
+from gibbsmith.models.regression import modes
 from gibbsmith.models.shared import student
 
 Point = Mapping[str, np.ndarray]
@@ -43,6 +44,8 @@ class Sweeper:
         self.switches = switches.find_switches(design)
         has = {"spread": design.factor.size, "partial": design.pairs[-1], "raw": design.factor.size}
         has |= {"sigma": hyper.scale[-1] > 0, "nu": nu is None, "lam": nu != math.inf}
+        #: The posterior's separate modes, the heaviest first, if a search has found several.
+        self.modes: list[modes.Mode] = []
         #: The model's free variables.
         self.names = ["coef", *(name for name, present in has.items() if present)]
 
@@ -61,6 +64,13 @@ class Sweeper:
             _vector(own, "coef"), _vector(own, "raw"), every, nu, _vector(own, "lam")
         )
 
+    def named(self, draws: sweep.Draws) -> Values:
+        """The inverse of `state`, for one draw or many."""
+        size, every = self.design.factor.size, draws.scales
+        found = draws._asdict() | {"sigma": every[..., -1]}
+        found |= {"spread": every[..., :size], "partial": every[..., size:-1]}
+        return {name: found[name] for name in self.names}
+
     def effects(self, state: sweep.Draws) -> Floats:
         """The centred effects of one draw."""
         u = state.raw.copy()
@@ -76,7 +86,7 @@ class Sweeper:
         self, values: Point, count: int, thin: int, rng: np.random.Generator, weigh: bool = True
     ) -> Values:
         """The next draws. Without `weigh`, ν and λ stay as they are."""
-        start, size = self.state(values), self.design.factor.size
+        start = self.state(values)
         draws = sweep.Draws(*(np.empty((count + 1, *array.shape)) for array in start))
         for rows, first in zip(draws, start, strict=True):
             rows[0] = first
@@ -90,9 +100,18 @@ class Sweeper:
             self.work,
         )
         sweep.run_sweeps(*given, thin, draws, weigh, rng)
-        found = draws._asdict() | {"sigma": draws.scales[:, -1]}
-        found |= {"spread": draws.scales[:, :size], "partial": draws.scales[:, size:-1]}
-        return {name: found[name][1:] for name in self.names}
+        return {name: found[1:] for name, found in self.named(draws).items()}
+
+    def cross(self, values: Point, rng: np.random.Generator) -> Values:
+        """The values after a Metropolis move between two of the `modes`."""
+        a, b = rng.permutation(len(self.modes))[:2]
+        posterior, state = self.posterior, self.state(values)
+        return self.named(posterior.cross(state, self.modes[a], self.modes[b], rng))
+
+    @property
+    def posterior(self) -> modes.Posterior:
+        """The density with λ integrated out."""
+        return modes.Posterior(self.design, self.paths, self.hyper, self.work)
 
 
 class _Conditional(GibbsStep):
@@ -173,9 +192,17 @@ class RegressionSweep(SweepStep):
     """Whole sweeps of the regression."""
 
     def __init__(self, *, model: pm.Model, thin: int, sweeper: Sweeper) -> None:
-        work = sweeper.design.y.size + int(sweeper.design.starts[-1])
+        design = sweeper.design
+        products = int(np.sum(np.bincount(design.factor) ** 2))
+        work = (design.y.size + int(design.starts[-1])) * max(1, products // 4)
         super().__init__(model=model, thin=thin, work=work)
         self.sweeper = sweeper
 
     def advance(self, values: Point, count: int, rng: np.random.Generator) -> Values:
-        return self.sweeper.advance(values, count, self.thin, rng)
+        sweeper, draws = self.sweeper, []
+        if len(sweeper.modes) < 2:
+            return sweeper.advance(values, count, self.thin, rng)
+        for _ in range(count):
+            draws.append(sweeper.advance(sweeper.cross(values, rng), 1, self.thin, rng))
+            values = {name: found[0] for name, found in draws[-1].items()}
+        return {name: np.concatenate([draw[name] for draw in draws]) for name in sweeper.names}

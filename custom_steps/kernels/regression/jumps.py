@@ -14,10 +14,8 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper, log_prior
 from gibbsmith.custom_steps.kernels.shared.effects.tree import (
-    LEAVES,
     Tree,
-    log_marginal,
-    shift_conditional,
+    log_evidence,
     sum_design,
     sum_residuals,
 )
@@ -119,8 +117,5 @@ def draw_jump(
             density += 0.5 * math.log(lam[i]) - math.log(1.0 - chance + chance * math.exp(odds))
         sum_design(design, paths, work)
         sum_residuals(design, work.weight, tree, residual)
-        density += log_marginal(tree, scales, LEAVES, 1 + coef.size)
-        rows = shift_conditional(tree, scales[-1], hyper.precision, gap)
-        for k in range(coef.size):
-            density += 0.5 * rows[k, coef.size] ** 2 - math.log(rows[k, k])
+        density += log_evidence(tree, scales, hyper.precision, gap)
         ratio = density - ratio

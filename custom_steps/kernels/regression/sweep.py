@@ -2,7 +2,8 @@
 
 For each path, with its effects integrated out: σ and its own scales, any jump, and the
 coefficients. Its effects follow, given those. Last come any shifts between nearly nested factors;
-any switches and ν, with the weights λ integrated out; and the weights.
+any switches and ν, with the weights λ integrated out; and the weights. A factor of many effects
+has its covariance updated by rows beforehand, and only a few of its scales with the path.
 """
 
 import math
@@ -11,6 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.regression.covariance_rows import (
+    MOST_COLLAPSED,
+    draw_covariance_rows,
+)
 from gibbsmith.custom_steps.kernels.regression.jumps import Jump, draw_jump
 from gibbsmith.custom_steps.kernels.regression.shifts import Shifts, draw_shifts
 from gibbsmith.custom_steps.kernels.regression.switches import draw_switches
@@ -28,6 +33,7 @@ from gibbsmith.custom_steps.kernels.shared.effects.scales import (
     colour,
     from_free,
     log_prior,
+    slice_width,
     to_free,
     whiten,
 )
@@ -35,6 +41,7 @@ from gibbsmith.custom_steps.kernels.shared.effects.tree import (
     LEAVES,
     RESIDUAL,
     Tree,
+    log_evidence,
     log_marginal,
     sum_design,
     sum_residuals,
@@ -75,14 +82,21 @@ def draw_scales(
 ) -> None:
     """Move a span of the scales, which act from `tier` up, together by a slice step."""
     first, rows = span[0], np.empty((span[1] + 1 - span[0], 3))
+    if math.isnan(hyper.scale[first]):
+        return
     for k in range(len(rows)):
         rows[k, 1], rows[k, 2] = hyper.shape[first + k], hyper.scale[first + k]
         rows[k, 0] = to_free(scales[first + k], rows[k, 2])
-    count = tree.rows if first == scales.size - 1 else tree.nodes[tier]
-    width = (0.2 + 4.0 / math.sqrt(count)) * (1.0 if rows[0, 2] > 0.0 else 3.0)
+    width = slice_width(tree.rows if first == scales.size - 1 else tree.nodes[tier], rows[0, 2])
     step = draw_slice(log_scale_density, 0.0, (tree, scales, first, tier, rows), width, rng)
     for k in range(len(rows)):
         scales[first + k] = from_free(rows[k, 0] + step, rows[k, 2])
+
+
+@kernel
+def _ends_term(pairs: Ints, e: int) -> bool:
+    """Whether no later effect is correlated with effect e."""
+    return e + 2 == pairs.size or pairs[e + 2] == pairs[e + 1]
 
 
 @inlined
@@ -97,23 +111,34 @@ def draw_path_scales(
     """Put a path's effects back into the residuals, and update σ and its scales without them."""
     _, u, scales, residual = state
     columns, pairs = tree.effect[: tree.bounds[tree.depth]], design.pairs
+    for t in range(tree.depth):
+        if tree.bounds[t + 1] - tree.bounds[t] > MOST_COLLAPSED:
+            for e in columns[tree.bounds[t] : tree.bounds[t + 1]]:
+                if _ends_term(pairs, e) and hyper.scale[e] > 0.0:
+                    earlier = pairs[e + 1] - pairs[e]
+                    draw_covariance_rows(
+                        design, hyper, weight, state, e - earlier, earlier + 1, rng
+                    )
     for e in columns:
         add_effect(design, e, u, 1.0, residual)
     sum_residuals(design, weight, tree, residual)
 
-    if hyper.scale[-1] > 0.0:
-        draw_scales(tree, hyper, scales, (scales.size - 1, scales.size - 1), LEAVES, rng)
+    draw_scales(tree, hyper, scales, (scales.size - 1, scales.size - 1), LEAVES, rng)
     for t in range(tree.depth):
         if t:
             log_marginal(tree, scales, t - 1, RESIDUAL)
+        size = tree.bounds[t + 1] - tree.bounds[t]
+        few = size <= MOST_COLLAPSED
         for e in columns[tree.bounds[t] : tree.bounds[t + 1]]:
-            draw_scales(tree, hyper, scales, (e, e), t, rng)
+            if few or size * rng.random() < 1.0:
+                draw_scales(tree, hyper, scales, (e, e), t, rng)
             # Under a high correlation the data fix a term's ratios of scales, but not their size.
             earlier = pairs[e + 1] - pairs[e]
-            if earlier and (e + 2 == pairs.size or pairs[e + 2] == pairs[e + 1]):
+            if earlier and _ends_term(pairs, e) and (few or size * rng.random() < earlier + 1):
                 draw_scales(tree, hyper, scales, (e - earlier, e), t, rng)
-            for k in range(design.factor.size + pairs[e], design.factor.size + pairs[e + 1]):
-                draw_scales(tree, hyper, scales, (k, k), t, rng)
+            if few:
+                for k in range(design.factor.size + pairs[e], design.factor.size + pairs[e + 1]):
+                    draw_scales(tree, hyper, scales, (k, k), t, rng)
 
 
 @inlined
@@ -135,6 +160,32 @@ def draw_path_effects(
     take_trend(design.x, shift, residual)
     for a in range(tree.bounds[tree.depth] - 1, -1, -1):
         add_effect(design, tree.effect[a], u, -1.0, residual)
+
+
+@kernel
+def collapse_path(
+    design: Design,
+    paths: Paths,
+    hyper: Hyper,
+    work: Work,
+    p: int,
+    state: tuple[Floats, Floats, Floats, Floats],
+    redraw: bool,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Integrate out the coefficients and path p's effects under `work.weight`, and `redraw` them.
+
+    Returns their `log_evidence`, and log |I + ZΣZᵀW/σ²|. Only a redraw mends the residuals.
+    """
+    (coef, u, scales, residual), tree = state, tree_of(design, paths, work, p)
+    for e in tree.effect[: tree.bounds[tree.depth]]:
+        add_effect(design, e, u, 1.0, residual)
+    sum_design(design, paths, work)
+    sum_residuals(design, work.weight, tree, residual)
+    evidence = log_evidence(tree, scales, hyper.precision, hyper.mean - coef)
+    if redraw:
+        draw_path_effects(design, hyper, tree, state, rng)
+    return evidence, tree.logs[tree.depth]
 
 
 @kernel

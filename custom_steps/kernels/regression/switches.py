@@ -1,9 +1,10 @@
-"""A Metropolis move for a small level whose rows disagree, as when one of a pair is mislabelled.
+"""A Metropolis move for a level whose rows disagree, as when two subjects share a label.
 
 Where effects are far wider than errors, the level's effects can follow either side, and Gibbs
-moves keep to one. A *switch* splits the rows at random, and moves the effects by the difference of
-their conditional means given each part. That does not depend on the effects, and the opposite split
-undoes it, so it is symmetric. The weights λ are integrated out, and must be drawn next.
+moves keep to one. A *switch* splits the rows at random, or a few of them if they are many, and
+moves the effects by the difference of their conditional means given each part. That does not depend
+on the effects, and the opposite split undoes it, so it is symmetric. The weights λ are integrated
+out, and must be drawn next.
 """
 
 import math
@@ -15,22 +16,24 @@ from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
-#: With more rows than this, a split would seldom part the two sides, and one of them is the larger.
+#: A split of more rows than this would seldom part the two sides, so some are picked to be split.
 MOST_ROWS = 8
 
 #: Effects that are narrower than this many errors cannot reach a distant row.
 WIDE = 2.0
 
+#: A switch that moves the picked rows by fewer errors than this is not worth a pass over the rest.
+FAR = 4.0
+
 
 def find_switches(design: Design) -> Ints:
-    """For each small level: its factor's first effect, how many effects and rows, and the rows."""
-    found = [np.empty((0, 3 + MOST_ROWS), dtype=np.int64)]
+    """Each factor's rows, level by level: its first effect, how many effects and rows, the row."""
+    found = [np.empty((0, 4), dtype=np.int64)]
     for k, level in enumerate(design.level):
         sizes, own = np.bincount(level), np.flatnonzero(design.factor == k)
-        small = np.flatnonzero((sizes > 1) & (sizes <= MOST_ROWS))
-        places = (sizes.cumsum() - sizes)[small, None] + np.arange(MOST_ROWS)
-        rows = np.argsort(level, kind="stable").take(places, mode="clip")
-        found.append(np.c_[np.tile([own[0], own.size], (small.size, 1)), sizes[small], rows])
+        rows = np.argsort(level, kind="stable")
+        rows = rows[sizes[level[rows]] > 1]
+        found.append(np.c_[np.tile([own[0], own.size], (rows.size, 1)), sizes[level[rows]], rows])
     return np.vstack(found)
 
 
@@ -49,6 +52,15 @@ def _solve(system: Floats, size: int) -> None:
 
 
 @kernel
+def _change(z: Floats, first: int, size: int, delta: Floats, i: int) -> float:
+    """How far a switch moves the mean of row i."""
+    change = 0.0
+    for a in range(size):
+        change += z[first + a, i] * delta[a]
+    return change
+
+
+@kernel
 def draw_switches(
     design: Design,
     switches: Ints,
@@ -56,16 +68,20 @@ def draw_switches(
     nu: float,
     rng: np.random.Generator,
 ) -> None:
-    """Try one switch in each small level."""
+    """Try one switch in each level."""
     (_, u, scales, residual), z, most = state, design.z, design.factor.size
     prior, inverse = effects_precision(scales, design.pairs), scales[-1] ** -2.0
     parts, own, delta = np.empty((2, most, most + 1)), np.empty(most), np.empty(most)
-    moved = np.empty(MOST_ROWS)
-    for row in range(len(switches)):
-        first, size, count = switches[row, 0], switches[row, 1], switches[row, 2]
-        level, reach = design.level[design.factor[first], switches[row, 3]], 0.0
+    picked, stop = np.empty(MOST_ROWS, dtype=np.int64), 0
+    while stop < len(switches):
+        start, first, size, total = stop, switches[stop, 0], switches[stop, 1], switches[stop, 2]
+        stop += total
+        count = total if total <= MOST_ROWS else min(2 * size, MOST_ROWS)
+        level, reach = design.level[design.factor[first], switches[start, 3]], 0.0
         for k in range(count):
-            i = switches[row, 3 + k]
+            i = picked[k] = switches[
+                start + (k if count == total else int(rng.random() * total)), 3
+            ]
             for e in range(first, first + size):
                 reach += design.precision[i] * inverse * (scales[e] * z[e, i]) ** 2
         if reach < WIDE**2 * count:
@@ -77,7 +93,7 @@ def draw_switches(
                 parts[0, a, b] = parts[1, a, b] = prior[first + a, first + b]
         split = 1 + int(rng.random() * (2**count - 2))
         for k in range(count):
-            i, side = switches[row, 3 + k], (split >> k) & 1
+            i, side = picked[k], (split >> k) & 1
             for a in range(size):
                 weighted = design.precision[i] * inverse * z[first + a, i]
                 parts[side, a, -1] += weighted * residual[i]
@@ -89,19 +105,25 @@ def draw_switches(
         for a in range(size):
             delta[a] = parts[0, a, -1] - parts[1, a, -1]
 
+        if count < total:
+            reach = 0.0
+            for i in picked[:count]:
+                reach += design.precision[i] * inverse * _change(z, first, size, delta, i) ** 2
+            if reach < FAR**2 * count:
+                continue
+
         ratio = 0.0
         for a in range(size):
             for b in range(size):
                 ratio -= delta[a] * prior[first + a, first + b] * (own[b] + 0.5 * delta[b])
-        for k in range(count):
-            i = switches[row, 3 + k]
-            moved[k], precision = residual[i], design.precision[i] * inverse
-            for a in range(size):
-                moved[k] -= z[first + a, i] * delta[a]
-            tails = (nu + precision * moved[k] ** 2) / (nu + precision * residual[i] ** 2)
+        for k in range(start, stop):
+            i = switches[k, 3]
+            moved = residual[i] - _change(z, first, size, delta, i)
+            precision = design.precision[i] * inverse
+            tails = (nu + precision * moved**2) / (nu + precision * residual[i] ** 2)
             ratio -= 0.5 * (nu + 1.0) * math.log(tails)
         if ratio > -rng.standard_exponential():
             for a in range(size):
                 u[design.starts[first + a] + level] += delta[a]
-            for k in range(count):
-                residual[switches[row, 3 + k]] = moved[k]
+            for k in range(start, stop):
+                residual[switches[k, 3]] -= _change(z, first, size, delta, switches[k, 3])

@@ -124,6 +124,7 @@ def test_standard_errors_cannot_be_the_response_or_lost_in_rounding():
         ({"beta_mean": 1}, "Give a beta_sd too"),
         ({"sd_scale": {"a": 1}}, r"Intercept\|a"),
         ({"sd_scale": np.inf}, "finite"),
+        ({"sd_centred": "no"}, "True or False"),
         ({"corr_eta": 0.5}, "at least 1"),
         ("paper", "must be a dict"),
     ],

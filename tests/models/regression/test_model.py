@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import special, stats
 
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import chains_of, draws_of
+from gibbsmith.models.regression import notices
 from tests.support import assert_agree, assert_matches, outside_data, story_of
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -159,7 +161,7 @@ def test_posteriors_sit_where_the_published_estimates_do(name, formula, publishe
     # A posterior allows for the unknown scales too, so it is the wider.
     ratio = draws_of(idata, "beta").std(axis=0) / errors
     assert ((ratio > 0.95) & (ratio < 1.5)).all()
-    converged(gs.RobustRegression(table, formula, **options))
+    converged(gs.RobustRegression(table, formula, nu=5, **options))
 
 
 @pytest.mark.slow
@@ -204,7 +206,7 @@ def test_a_distant_study_is_an_outlier_as_often_as_quadrature_says(distant):
     y = np.r_[distant, 0.1, 0.9, -0.4, 0.5, -0.8, 0.3, 0.0, 1.1, -0.2, 0.4]
     se, priors = np.resize([0.15, 0.3, 0.5], y.size), {"beta_sd": 10, "sd_scale": 5, "sd_df": 1}
     table = {"y": y, "se": se, "study": range(y.size)}
-    idata = converged(gs.RobustRegression(table, "y ~ (1 | study)", se="se", priors=priors))
+    idata = converged(gs.RobustRegression(table, "y ~ (1 | study)", se="se", nu=5, priors=priors))
     mu, tau = 0.2 + np.sinh(np.linspace(-4, 4, 100)) / 2, np.exp(np.arange(-6, 4, 0.08))[:, None]
     joint = np.log(tau / (25 + tau**2) * np.hypot(1, 2 * (mu - 0.2))) - mu**2 / 200
     lam = np.exp(np.arange(-18, 3, 0.4))[:, None, None]
@@ -230,12 +232,30 @@ def test_a_pair_of_rows_that_disagree_is_followed_on_both_sides():
     assert diagnostics.bulk_ess(1.0 * first) > diagnostics.GOOD_ESS
 
 
+def test_a_large_level_follows_its_larger_part_or_both_halves():
+    rng, g = np.random.default_rng(0), np.arange(800) // 20
+    y = rng.normal(0, 100, 40)[g] + rng.normal(size=800)
+    half = rng.normal(size=10)
+    y[:20], y[20:40] = (
+        np.repeat([0, 150], [8, 12]) + rng.normal(size=20),
+        [*half + 100, *half - 100],
+    )
+    idata = converged(gs.RobustRegression({"y": y, "g": g}, "y ~ (1 | g)"))
+    mu, sd = chains_of(idata, "beta")[..., 0], chains_of(idata, "sd")[..., 0]
+    means = mu[..., None] + chains_of(idata, "effects", "latent")[..., :2]
+    assert (means[..., 0] > 140).all()
+    odds = stats.norm.logpdf(half.mean() + 100, mu, sd) - stats.norm.logpdf(
+        half.mean() - 100, mu, sd
+    )
+    assert_matches((means[..., 1] > 0) - special.expit(odds), 0.0)
+
+
 def test_effects_that_stay_in_different_modes_are_named():
-    rng, g = np.random.default_rng(0), np.arange(400) // 10
-    y = rng.normal(0, 100, 40)[g] + rng.normal(size=400)
-    y[:100] = np.resize([100, -100], 100) + rng.normal(size=100)
-    with pytest.warns(gs.FitWarning, match=r"chains disagree about 'Intercept\|g\[\d\]'"):
-        gs.RobustRegression({"y": y, "g": g}, "y ~ (1 | g)").fit(random_seed=1)
+    draws = np.random.default_rng(0).normal(size=(4, 200, 2))
+    draws[0, :, 1] += 5
+    effects = xr.DataArray(draws, {"level": ["a", "b"]}, ["chain", "draw", "level"])
+    with pytest.warns(gs.FitWarning, match="chains disagree about 'b', so"):
+        notices.warn_of_stuck(effects)
 
 
 def test_a_study_of_no_precision_leaves_the_prior_of_the_sd_alone():

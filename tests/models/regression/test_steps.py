@@ -5,12 +5,14 @@ import math
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.shared.effects import tree
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
+from gibbsmith.models.regression.modes import Mode, Posterior
 from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
 from tests.support import checked_steps
 
@@ -37,7 +39,7 @@ NEARLY = DESIGN._replace(level=np.array([LEVEL[0], np.roll(LEVEL[1], 1), LEVEL[2
 ALONE = DESIGN._replace(level=np.array([*LEVEL[:2], np.where(ROWS == 7, 2, ROWS % 2)], np.uint32))
 
 
-def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
+def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None, modes=()):
     """The generative model, written from its equations with no help from the library."""
     hyper = hyper._replace(nu_shape=0.0 if nu else hyper.nu_shape)
     sweeper = Sweeper(design, hyper, nu, 1.0)
@@ -45,6 +47,7 @@ def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
     assert len(sweeper.shifts.rows) == 4 * (design is NEARLY)
     assert len(sweeper.switches) >= 8
     sweeper.shifts = spoil(sweeper.shifts) if spoil else sweeper.shifts
+    sweeper.modes = list(modes)
 
     def prior(rng):
         df = nu or rng.gamma(6.0)
@@ -79,6 +82,8 @@ def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
 
     def update(p, y, rng):
         sweeper.design = design._replace(y=y)
+        if modes:
+            return p | sweeper.cross(p | sweeper.cross(p, rng), rng)
         if small:
             for kind, names in ((EffectsStep, sweeper.names[:5]), (WeightsStep, ())):
                 step = object.__new__(kind)
@@ -102,6 +107,7 @@ def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None):
                 ("x + (x + w | a) + (x || b)", {"nu": np.inf, "priors": {"corr_eta": 2}}),
                 ("w + (1 | a/row)", {"se": "se", "priors": {"sd_df": np.inf}}),
                 ("(1 | a) + (1 | c) + (1 | a:c)", {"nu": 2.3, "priors": {"beta_sd": 0.5}}),
+                ("x + (x * w | a) + (0 + I(x^2) | a)", {}),
                 ("x * w", {"priors": {"beta_sd": {"x": np.inf, "w": 2}, "sigma_df": 1}}),
             ]
         ),
@@ -129,6 +135,72 @@ def test_shifts_preserve_the_joint_distribution_unless_they_overlook_the_rows_th
 @pytest.mark.slow
 def test_jumps_preserve_the_joint_distribution():
     check_joint(None, design=ALONE)
+
+
+@pytest.mark.slow
+def test_crossings_preserve_the_joint_distribution_unless_they_lack_their_jacobian(monkeypatch):
+    """The move must be exact whatever the modes' descriptions are."""
+    centre = np.log([0.7, 0.4, 1.3, 0.5, 1.0, 0.6, 5.5])
+    modes = [
+        Mode(centre, np.full(7, 0.8), ONES, []),
+        Mode(centre + 0.15, np.full(7, 1.0), 0.9 + np.cos(ROWS) / 4, []),
+    ]
+    check_joint(None, modes=modes)
+    monkeypatch.setattr(Posterior, "_log_jacobian", lambda *_: 0.0)
+    with pytest.raises(AssertionError, match="does not preserve"):
+        check_joint(None, modes=modes)
+
+
+def check_many_effects(betas):
+    """Five correlated effects under LKJ(1.5), drawn as the correlations of a Wishart matrix."""
+    z, level = np.array([ONES, X, DATA["w"], np.sin(ROWS), X * (ROWS > 2)]), LEVEL[:1]
+    (later, earlier), scale = np.tril_indices(5, -1), np.array([1.0, 0.5, 2.0, 0.3, 1.0])
+    places = np.zeros(5, dtype=np.int64), 4 * np.arange(6), np.array([0, 0, 1, 3, 6, 10])
+    design = Design(DATA["y"], ONES, ONES[None], z, level, *places)
+    shapes, scales = (
+        np.r_[[math.inf] * 5, betas[earlier], math.inf],
+        np.r_[scale, [0] * 10, math.nan],
+    )
+    sweeper = Sweeper(design, Hyper(np.zeros(1), np.ones(1), shapes, scales, 0.0, 1.0), 4.0, 1.0)
+
+    def prior(rng):
+        root = np.linalg.cholesky(stats.wishart.rvs(7, np.eye(5), random_state=rng))
+        left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
+        return {
+            "coef": rng.normal(size=1),
+            "spread": scale * np.abs(rng.normal(size=5)),
+            "partial": (1 + root[later, earlier] / left[later, earlier]) / 2,
+            "raw": rng.normal(size=20),
+            "lam": rng.gamma(2, 0.5, 12),
+        }
+
+    def moments(p):
+        rho = np.eye(5)
+        rho[later, earlier] = 2 * p["partial"] - 1
+        left = np.cumprod(np.c_[np.ones(5), np.sqrt(1 - rho[:, :-1] ** 2)], axis=1)
+        u = (p["spread"][:, None] * rho * left) @ p["raw"].reshape(5, 4)
+        return p["coef"] + np.sum(z * u[:, level[0]], axis=0), p["lam"] ** -0.5
+
+    def statistics(p, y):
+        mean, sd = moments(p)
+        named = {f"{k}{j}": v for k in ("spread", "partial") for j, v in enumerate(p[k])}
+        density = -np.sum(np.log(sd) + ((y - mean) / sd) ** 2 / 2)
+        return named | {"log_likelihood": density, "effects": p["raw"] @ p["raw"]}
+
+    def update(p, y, rng):
+        sweeper.design = design._replace(y=y)
+        return {name: draws[-1] for name, draws in sweeper.advance(p, 1, 3, rng).items()}
+
+    harness.check_joint(
+        prior, lambda p, rng: rng.normal(*moments(p)), update, statistics, replicates=1500
+    )
+
+
+@pytest.mark.slow
+def test_updates_by_rows_preserve_the_joint_distribution_unless_their_prior_depends_on_the_order():
+    check_many_effects(np.array([3.0, 2.5, 2.0, 1.5]))
+    with pytest.raises(AssertionError, match="partial"):
+        check_many_effects(np.full(4, 1.5))
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ class Hyper(NamedTuple):
     mean: Floats
     precision: Floats  #: zero where the prior is flat
     shape: Floats  #: a half-t's degrees of freedom, or both parameters of a Beta
-    scale: Floats  #: a half-t's scale; zero for a Beta; NaN for a σ that is fixed at 1
+    scale: Floats  #: a half-t's scale; zero for a Beta; NaN for one that is held fixed
     nu_shape: float  #: zero where ν is fixed
     nu_rate: float
 
@@ -44,6 +44,12 @@ def log_prior(value: float, shape: float, scale: float) -> float:
     square = (value / scale) ** 2
     deviance = square if shape == math.inf else (shape + 1.0) * math.log1p(square / shape)
     return math.log(value) - 0.5 * deviance
+
+
+@kernel
+def slice_width(count: int, scale: float) -> float:
+    """A slice's first width on the free axis, for a scale on which `count` values bear."""
+    return (0.2 + 4.0 / math.sqrt(count)) * (1.0 if scale > 0.0 else 3.0)
 
 
 @kernel

@@ -205,6 +205,17 @@ def shift_conditional(tree: Tree, sigma: float, precision: Floats, gap: Floats) 
 
 
 @kernel
+def log_evidence(tree: Tree, scales: Floats, precision: Floats, gap: Floats) -> float:
+    """`log_marginal` with the coefficients integrated out too; see `shift_conditional`."""
+    density = log_marginal(tree, scales, LEAVES, 1 + gap.size)
+    rows = shift_conditional(tree, scales[-1], precision, gap)
+    for k in range(gap.size):
+        density += 0.5 * (rows[k, gap.size] ** 2 - precision[k] * gap[k] ** 2)
+        density -= math.log(rows[k, k])
+    return density
+
+
+@kernel
 def effect_conditional(tree: Tree, t: int, a: int, shift: Floats, u: Floats) -> tuple:
     """Means, and variances over σ², of column a at tier t, given δ and the later columns."""
     solved, count, r = tree.solved[t, a], tree.nodes[t], tree.sums.shape[1]

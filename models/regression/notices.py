@@ -1,0 +1,78 @@
+"""Warnings after a fit: of chains that disagree, and of slopes that the model could not follow."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import warn
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.models.regression import leverage, prediction
+from gibbsmith.models.regression.coordinates import Coordinates
+from gibbsmith.models.regression.draws import Parameters
+from gibbsmith.models.regression.inputs import Table
+
+#: Above this plain R-hat, on enough draws, chains hold an effect in different modes.
+STUCK_RHAT, ENOUGH_DRAWS = 1.2, 100
+
+#: An effect's origin is distant if its column's root mean square is so many times its sd.
+DISTANT = 3.0
+
+#: Residuals have a slope if errors alone would give one as clear with less than this chance.
+CHANCE = 1e-3
+
+
+def warn_of_stuck(effects: xr.DataArray) -> None:
+    """Name effects on which the chains disagree. They are too many for the usual R-hat."""
+    chains = effects.to_numpy()
+    if len(chains) < 2 or chains.shape[1] < ENOUGH_DRAWS:
+        return
+    within = np.mean([chain.var(axis=0) for chain in chains], axis=0)
+    stuck = chains.mean(axis=1).var(axis=0, ddof=1) > (STUCK_RHAT**2 - 1) * within
+    if stuck.any():
+        warn(
+            f"The chains disagree about {listing(effects['level'].to_numpy()[stuck], 5)}, so do "
+            "not trust those effects. Look for rows there that contradict each other, or raise "
+            "thin."
+        )
+
+
+def _sloped(score: Floats, x: Floats, level: Ints) -> bool:
+    """Whether the errors' scores have slopes in x within levels, by Rao's χ² test."""
+    x = x - (np.bincount(level, x) / np.bincount(level))[level]
+    variance = np.bincount(level, x**2) * np.mean(score**2)
+    seen = variance > 1e-12 * variance.max()
+    statistic = np.sum(np.bincount(level, score * x)[seen] ** 2 / variance[seen])
+    return bool(special.chdtrc(seen.sum(), statistic) < CHANCE)
+
+
+def warn_of_missed_slopes(table: Table, space: Coordinates, read: Callable[[], Parameters]) -> None:
+    """Name a slope that most rows show, but that a wild covariate or a distant origin overrules."""
+    rows, layout = table.rows, table.layout
+    wild = np.flatnonzero(leverage.stretch(rows.x) > 1)
+    spread = (rows.z @ space.uncentre).std(axis=0)
+    distant = np.flatnonzero((spread > 0) & (space.reach > DISTANT * spread))
+    if not (wild.size or distant.size):
+        return
+    draws = read()
+    z = (rows.y - prediction.expected(layout, rows, draws)) / rows.se / draws.sigma.mean()
+    score, far = z / (1 + z**2 / draws.nu.mean()), leverage.far_out(rows.x)
+    for k in wild:
+        bulk = ~far[:, k]
+        if _sloped(score[bulk], rows.x[bulk, k], np.zeros(bulk.sum(), dtype=np.int64)):
+            warn(
+                f"The coefficient of {table.trend.terms[k]!r} follows row "
+                f"{listing(table.labels[far[:, k]], 3)}, far out in that term, against the slope "
+                "of the other rows. Correct or remove what is a mistake, or try a logarithm."
+            )
+            break
+    for e in distant:
+        effect = layout.effects[e]
+        if _sloped(score, rows.z[:, e], rows.level[:, effect.factor]):
+            warn(
+                f"The slopes of {effect.term!r} vary more than sd[{layout.names[e]}] says. The "
+                f"formula makes them independent of the values where {effect.term!r} is zero, far "
+                "from the data. Correlate them with an intercept by a single bar, or use center()."
+            )
