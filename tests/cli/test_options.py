@@ -89,6 +89,10 @@ def test_every_python_argument_is_an_option_of_the_same_name(run, command, funct
             ),
         ),
         (
+            "fit regression light.csv --formula 'speed ~ (1 | experiment)' --se run",
+            lambda: gs.RobustRegression(SPEEDS, "speed ~ (1 | experiment)", se="run", nu=np.inf),
+        ),
+        (
             "fit brownian light.csv --value speed --time run --path experiment --no-switching "
             "--se 20 --truncation 5 --priors volatility=50",
             lambda: gs.BrownianMixture(

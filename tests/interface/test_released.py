@@ -20,6 +20,7 @@ every_release = pytest.mark.parametrize("release", RELEASES)
 
 #: Defaults that are now written otherwise. A test below shows that each means what it did.
 RESPELT = {"gibbsmith.DPMixture": {"kernel KEYWORD_ONLY 'location'": "kernel KEYWORD_ONLY None"}}
+RESPELT["gibbsmith.RobustRegression"] = {"nu KEYWORD_ONLY 5": "nu KEYWORD_ONLY None"}
 
 
 def breaks(old, new):
@@ -57,6 +58,10 @@ def test_a_mixture_of_one_variable_has_the_papers_kernel_by_default():
     y = gs.data.load("galaxies")["velocity"]
     models = gs.DPMixture(y), gs.DPMixture(y.to_frame()), gs.DPMixture(y, kernel="location")
     assert len({model.fit("cavi", random_seed=1).posterior.attrs["elbo"] for model in models}) == 1
+
+
+def test_a_regression_without_standard_errors_has_five_degrees_of_freedom():
+    assert "ν = 5" in repr(gs.RobustRegression(gs.data.load("orthodont"), "distance ~ age"))
 
 
 @every_release
