@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 import gibbsmith as gs
@@ -34,22 +35,24 @@ def _simulate(
     idata = _fit(model, rng)
     band, posterior = model.volatility(idata), idata["posterior"]
     each = np.array(volatility)[table["regime"][band["obs"].to_numpy()]]
-    # Each regime that occurred is read from the row of the table whose volatility is nearest.
-    regimes, seen = model.regimes(idata), np.unique(table["regime"])
-    true = np.array(volatility)[seen]
-    rows = regimes.iloc[np.abs(np.log(regimes["volatility"].to_numpy() / true[:, None])).argmin(1)]
+    # A true regime belongs to the row of the nearest volatility. Where the data cannot tell two
+    # apart, they share a row, whose truth is the volatility of all their steps.
+    regimes = model.regimes(idata)
+    row = np.abs(np.log(regimes["volatility"].to_numpy() / each[:, None])).argmin(axis=1)
+    pooled = pd.Series(each**2).groupby(row).mean() ** 0.5
 
-    def of_regimes(truth: Any, name: str) -> Intervals:
-        return Intervals(truth, *(rows[name + end] for end in ("", "_lower", "_upper")))
+    def of_rows(truth: pd.Series, name: str) -> Intervals:
+        ends = (regimes[name + end].iloc[truth.index] for end in ("", "_lower", "_upper"))
+        return Intervals(truth, *ends)
 
     found = {
-        "Step's volatility": Intervals(each, band["mean"], band["lower"], band["upper"]),
-        "Regime's volatility": of_regimes(true, "volatility"),
-        "Drift": from_draws(drift, posterior["drift"].isel(coordinate=0, missing_dims="ignore")),
+        "step's volatility": Intervals(each, band["mean"], band["lower"], band["upper"]),
+        "regime's volatility": of_rows(pooled, "volatility"),
+        "drift": from_draws(drift, posterior["drift"].isel(coordinate=0, missing_dims="ignore")),
     }
-    if "duration" in options and len(regimes) > 1:
-        stay = np.broadcast_to(options["duration"], len(volatility))[seen]
-        found["Log duration"] = Intervals(*map(np.log, of_regimes(stay, "duration")))
+    if "duration" in options and len(pooled) == len(volatility):
+        stays = pd.Series(np.broadcast_to(options["duration"], len(pooled)), pooled.index)
+        found["log duration"] = Intervals(*map(np.log, of_rows(stays, "duration")))
     return found
 
 

@@ -37,7 +37,11 @@ def _variance(inputs: Inputs) -> Any:
 
 
 def _drift_sd(inputs: Inputs) -> Any:
-    return pm.HalfNormal("drift_sd", np.float64(inputs.prior.drift_scale))
+    """A χ variable of one degree of freedom is half-Normal, and one of two is Weibull."""
+    scale = np.float64(inputs.prior.drift_scale)
+    if inputs.prior.drift_df == 1:
+        return pm.HalfNormal("drift_sd", scale)
+    return pm.Weibull("drift_sd", np.float64(2), np.sqrt(2) * scale)
 
 
 def _rate(inputs: Inputs) -> Any:

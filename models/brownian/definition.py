@@ -61,6 +61,7 @@ class Brownian(Definition):
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
         zeros = settings["zeros"] and Zeros(**settings["zeros"])
         own: dict[str, Any] = {"columns": Columns(**settings["columns"]), "zeros": zeros}
+        own["priors"] = {"drift_df": 1} | settings["priors"]
         return cls(read_inputs(table, **settings | own))
 
     def axes(self) -> dict[str, Any]:
@@ -111,7 +112,7 @@ class Brownian(Definition):
         prior, values = self.inputs.prior, draws.latent_of(idata)
         terms = {
             "log_scale": stats.logistic.logpdf(values["log_scale"], prior.centre, prior.spread),
-            "drift_sd": stats.halfnorm.logpdf(values["drift_sd"], 0, prior.drift_scale),
+            "drift_sd": stats.chi.logpdf(values["drift_sd"], prior.drift_df, 0, prior.drift_scale),
         }
         if self.inputs.switching:
             scale = 1 / prior.rate_rate

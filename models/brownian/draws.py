@@ -66,7 +66,7 @@ def latent_of(idata: Result, most: int | None = None) -> Values:
 def from_prior(inputs: Inputs, count: int, rng: Generator) -> Values:
     """So many draws of the parameters."""
     prior, size = inputs.prior, inputs.truncation
-    drift_sd = np.abs(rng.normal(0, prior.drift_scale, count))
+    drift_sd = prior.drift_scale * np.sqrt(rng.chisquare(prior.drift_df, count))
     values = {
         "log_scale": rng.logistic(prior.centre, prior.spread, (count, size)),
         "drift": drift_sd[:, None, None] * rng.normal(size=(count, size, inputs.dimensions)),

@@ -49,9 +49,9 @@ class BrownianMixture(Model[Brownian]):
     truncation : int
         The most regimes, up to 100.
     priors : dict, optional
-        Any of ``volatility``, ``volatility_spread``, ``min_volatility`` and ``drift_scale``; with
-        switching also ``rate_shape``, ``rate_rate`` and ``concentration``. They are in the units
-        of the data, with which the defaults scale.
+        Any of ``volatility``, ``volatility_spread``, ``min_volatility``, ``drift_scale`` and
+        ``drift_df``; with switching also ``rate_shape``, ``rate_rate`` and ``concentration``. They
+        are in the units of the data, with which the defaults scale.
 
     Examples
     --------

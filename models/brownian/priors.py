@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gibbsmith.core.checks import listing, override, positive
+from gibbsmith.core.checks import listing, one_of, override, positive
 from gibbsmith.core.errors import InputError
 from gibbsmith.custom_steps.kernels.brownian.layout import Prior
 from gibbsmith.models.brownian import notices
@@ -31,6 +31,7 @@ class Priors:
     volatility_spread: float = 0.5
     rate_shape: float = 0.5
     concentration: float = 10.0
+    drift_df: float = 2.0
 
     def in_use(self, switching: bool) -> dict[str, float]:
         """The fields that the model reads."""
@@ -39,7 +40,7 @@ class Priors:
     def for_kernels(self, alpha: float) -> Prior:
         motion = self.min_volatility, math.log(self.volatility), self.volatility_spread
         switching = self.rate_shape, self.rate_rate, self.concentration
-        return Prior(alpha, *motion, self.drift_scale, *switching)
+        return Prior(alpha, *motion, self.drift_scale, self.drift_df, *switching)
 
 
 def choose_priors(given: Mapping[str, Any] | None, walks: Walks, switching: bool) -> Priors:
@@ -50,9 +51,10 @@ def choose_priors(given: Mapping[str, Any] | None, walks: Walks, switching: bool
     typical = MAD_TO_SD * float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
     floor = 0.0 if len(walks.steps.noise) else notices.least_volatility(walks)
     speed = math.sqrt(np.sum(change**2 / span) / len(change) / span.sum())
-    defaults = Priors(typical, max(floor, QUIETEST * typical), speed, 20 * float(np.median(span)))
+    defaults = Priors(typical, max(floor, QUIETEST * typical), speed, 5 * float(np.median(span)))
     priors = override(defaults, given)
     used = priors.in_use(switching)
     if idle := [name for name in given or () if name not in used]:
         raise InputError(f"priors sets {listing(idle)}, which only switching=True uses.")
+    one_of(priors.drift_df, (1, 2), "priors['drift_df']")
     return replace(priors, **{k: positive(v, f"priors[{k!r}]") for k, v in used.items()})

@@ -68,7 +68,7 @@ class MotionStep(_Step):
             given = self.steps, sums[k], own, tau, self.prior, A[k], B[k]
             total += motion.log_scale_density(value, given)
         A, B = A.ravel(), B.ravel()
-        total += motion.log_drift_sd_density(math.log(tau), (A, B, self.prior.drift_scale))
+        total += motion.log_drift_sd_density(math.log(tau), (A, B, self.prior))
         total -= math.log(tau) + motion.log_drift_gain(A, B, tau)
         mean, sd = motion.drift_conditional(A, B, tau)
         return total + stats.norm.logpdf(regimes.drift.ravel(), mean, sd).sum()

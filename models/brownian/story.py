@@ -25,7 +25,8 @@ def describe(inputs: Inputs) -> Description:
     lines = [
         f"σₖ² = {number(priors.min_volatility)}² + sₖ², "
         f"log sₖ ~ Logistic(log {number(priors.volatility)}, {priors.volatility_spread:g})",
-        f"μₖ ~ N(0, τ²), τ ~ HalfNormal({number(priors.drift_scale)})",
+        f"μₖ ~ N(0, τ²), τ ~ {'HalfNormal' if priors.drift_df == 1 else 'Rayleigh'}"
+        f"({number(priors.drift_scale)})",
         f"β ~ Dirichlet(α/K, …, α/K), α = {inputs.alpha:g}, K = {size}",
     ]
     if inputs.switching:

@@ -25,7 +25,7 @@ class Steps(NamedTuple):
 class Prior(NamedTuple):
     """With K regimes, σ_k² = floor² + exp(2 l_k):
 
-    l_k ~ Logistic(centre, spread)      μ_k ~ N(0, τ²)          τ ~ HalfNormal(drift_scale)
+    l_k ~ Logistic(centre, spread)      μ_k ~ N(0, τ²)          τ ~ drift_scale χ(drift_df)
     β ~ Dir(α/K, …, α/K)                π_k ~ Dir(c β)          ρ_k ~ G(rate_shape, rate_rate)
     """
 
@@ -34,6 +34,7 @@ class Prior(NamedTuple):
     centre: float
     spread: float
     drift_scale: float
+    drift_df: float
     rate_shape: float
     rate_rate: float
     concentration: float  #: c

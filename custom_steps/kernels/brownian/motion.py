@@ -123,8 +123,9 @@ def log_scale_density(log_scale: float, given: Any) -> float:
 @kernel
 def log_drift_sd_density(log_sd: float, given: Any) -> float:
     """log p(log τ | the changes, labels, σ) + a constant, with all drifts integrated out."""
-    A, B, scale = given
-    return log_sd - 0.5 * (math.exp(log_sd) / scale) ** 2 + log_drift_gain(A, B, math.exp(log_sd))
+    A, B, prior = given
+    sd = math.exp(log_sd)
+    return prior.drift_df * log_sd - 0.5 * (sd / prior.drift_scale) ** 2 + log_drift_gain(A, B, sd)
 
 
 @kernel
@@ -160,7 +161,7 @@ def draw_motion(
             regimes.log_scale[k] = value
         else:
             regimes.log_scale[k] = rng.logistic(prior.centre, prior.spread)
-    start, data = math.log(regimes.drift_sd[0]), (A, B, prior.drift_scale)
+    start, data = math.log(regimes.drift_sd[0]), (A, B, prior)
     regimes.drift_sd[0] = math.exp(draw_slice(log_drift_sd_density, start, data, 2.0, rng))
     for j in range(size * d):
         mean, sd = drift_conditional(A[j], B[j], regimes.drift_sd[0])

@@ -182,7 +182,7 @@ def test_the_prior_predictive_follows_the_priors():
     priors = {"volatility": 2.0, "volatility_spread": 1e-6, "drift_scale": 0.5}
     model = gs.BrownianMixture({"x": [0, 1, 3.0], "t": [0, 1, 5]}, "x", time="t", priors=priors)
     changes = model.prior_predictive(4000, random_seed=1)["prior_predictive"]["change"].to_numpy()
-    assert_matches(changes**2, [4 + 0.25, 4 * 4 + 0.25 * 16])
+    assert_matches(changes**2, [4 + 2 * 0.25, 4 * 4 + 2 * 0.25 * 16])
 
 
 def test_the_default_fit_forecasts_the_sp500_better_than_any_finite_hidden_markov_model():

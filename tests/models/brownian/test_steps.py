@@ -50,7 +50,7 @@ def check_joint(switches, noisy=False, move=sweep, replicates=3000):
         return np.hypot(0.2, np.exp(values["log_scale"]))
 
     def prior(rng):
-        tau, weight = abs(rng.normal(0, 0.7)), rng.dirichlet([ALPHA / SIZE] * SIZE)
+        tau, weight = rng.rayleigh(0.7), rng.dirichlet([ALPHA / SIZE] * SIZE)
         values = {"drift_sd": tau, "drift": rng.normal(0, tau, (SIZE, 2)), "weight": weight}
         values["log_scale"] = rng.logistic(np.log(0.8), 0.4, SIZE)
         labels = list(rng.choice(SIZE, 3, p=weight))
