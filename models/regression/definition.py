@@ -208,13 +208,15 @@ class Regression(Definition):
         groups, rows = draws.to_groups(table, space, found), table.rows
         if "raw" in found:
             notices.warn_of_stuck(groups["latent"]["effects"])
-        notices.warn_of_missed_slopes(
-            table, space, lambda: self.parameters(compat.make_result(groups))
-        )
+        parameters = self.parameters(compat.make_result(groups))
+        notices.warn_of_missed_slopes(table, space, parameters)
+        if space.nu != math.inf:
+            residual = rows.y - prediction.expected(table.layout, rows, parameters)
+            scale, nu = rows.se * parameters.sigma.mean(), float(np.median(parameters.nu))
+            student.warn_of_skew(residual, scale, nu, table.trend.name)
         posterior = groups["posterior"]
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * rows.y.size
         if space.nu != math.inf and "lam" not in found and size <= results.BUDGET:
-            parameters = self.parameters(compat.make_result(groups))
             z2 = prediction.squares(table.layout, rows, parameters)
             lam = student.draw_weights(z2, parameters.nu, rng)
             latent = groups.get("latent", xr.Dataset())

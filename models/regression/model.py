@@ -134,7 +134,7 @@ class RobustRegression(Model[Regression]):
             The covariates and the factors; and ``se``, to predict an observation by a model that
             has it. A label that the model has not met is a new level, whose rows share effects.
         kind : {"observation", "signal"}
-            A row's value, or its mean without the error.
+            A row's value, or its centre, without the error.
         prob : float
             The probability of the central interval.
         random_seed : int or numpy.random.Generator, optional
@@ -184,7 +184,8 @@ class RobustRegression(Model[Regression]):
         covariate; in ``diet * week``, where a category changes a slope, it is the number.
         """
         table, draws = self._read(idata)
-        return plots.fit(table, analysis.line(table, draws, x, 0.95), _weights(table, draws), ax)
+        line, centre = analysis.line(table, draws, x, 0.95), student.centre_word(draws.nu)
+        return plots.fit(table, line, centre, _weights(table, draws), ax)
 
     def plot_residuals(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot each row's residual against its fitted value, and name the outliers."""

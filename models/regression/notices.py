@@ -1,7 +1,5 @@
 """Warnings after a fit: of chains that disagree, and of slopes that the model could not follow."""
 
-from collections.abc import Callable
-
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -48,7 +46,7 @@ def _sloped(score: Floats, x: Floats, level: Ints) -> bool:
     return bool(special.chdtrc(seen.sum(), statistic) < CHANCE)
 
 
-def warn_of_missed_slopes(table: Table, space: Coordinates, read: Callable[[], Parameters]) -> None:
+def warn_of_missed_slopes(table: Table, space: Coordinates, draws: Parameters) -> None:
     """Name a slope that most rows show, but that a wild covariate or a distant origin overrules."""
     rows, layout = table.rows, table.layout
     wild = np.flatnonzero(leverage.stretch(rows.x) > 1)
@@ -56,7 +54,6 @@ def warn_of_missed_slopes(table: Table, space: Coordinates, read: Callable[[], P
     distant = np.flatnonzero((spread > 0) & (space.reach > DISTANT * spread))
     if not (wild.size or distant.size):
         return
-    draws = read()
     z = (rows.y - prediction.expected(layout, rows, draws)) / rows.se / draws.sigma.mean()
     score, far = z / (1 + z**2 / draws.nu.mean()), leverage.far_out(rows.x)
     for k in wild:

@@ -134,23 +134,23 @@ def values(table: Table, ax: Axes | None) -> Axes:
     return ax
 
 
-def overall(table: Table, mean: Floats, ax: Axes | None) -> Axes:
-    """The rows by the first factor, across the posterior of their overall `mean`."""
-    ax, (lower, middle, upper) = values(table, ax), np.quantile(mean, [0.025, 0.5, 0.975])
-    ax.axhline(middle, color="black", label="overall mean", zorder=1)
+def overall(table: Table, draws: Floats, centre: str, ax: Axes | None) -> Axes:
+    """The rows by the first factor, across the draws of their overall `centre`."""
+    ax, (lower, middle, upper) = values(table, ax), np.quantile(draws, [0.025, 0.5, 0.975])
+    ax.axhline(middle, color="black", label=f"overall {centre}", zorder=1)
     ax.axhspan(lower, upper, color=SECOND, alpha=0.35, lw=0, label="95% interval", zorder=0)
     legend_above(ax)
     return ax
 
 
-def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
-    """The population's mean along a covariate, with its band, among the rows."""
+def fit(table: Table, line: analysis.Line, centre: str, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
+    """The population's `centre` along a covariate, with its band, among the rows."""
     ax, count = axes(ax), len(line.bands)
     labels = line.places if isinstance(line.places, pd.Index) else None
     shown, x = _scatter(ax, table, line.x, line.y, labels, line.name, line.kind, count)
     for k, band in enumerate(line.bands):
         mean, _, lower, upper = band.values()
-        ink, tint, name = "black", SECOND, "mean"
+        ink, tint, name = "black", SECOND, centre
         spread = "95% band" if labels is None else "95% interval"
         if line.kinds:
             ink = tint = marks.GROUP_COLOURS[k]

@@ -86,7 +86,7 @@ def _value(value: Any) -> str:
     return f"{value:,.7g}" if isinstance(value, float) else shown(value)
 
 
-def _headline(table: Table, line: analysis.Line, beta: Floats) -> str:
+def _headline(table: Table, line: analysis.Line, beta: Floats, centre: str) -> str:
     """What the line's covariate does to the response. With interactions, no one term says it."""
     name, along = table.trend.name, partial(analysis.design, table, line.name, line.places)
     moderators = [other for other in line.held if analysis.moderates(table, other, line.name)]
@@ -103,8 +103,8 @@ def _headline(table: Table, line: analysis.Line, beta: Floats) -> str:
         if not isinstance(line.places, pd.Index):
             least, most = (number(value, np.ptp(line.places)) for value in (least, most))
         return (
-            f"The mean of {name} is highest where {line.name} is {shown(most)}, and lowest where "
-            f"it is {shown(least)}. The difference is "
+            f"The {centre} of {name} is highest where {line.name} is {shown(most)}, and lowest "
+            f"where it is {shown(least)}. The difference is "
             f"{estimate(beta @ (design[high] - design[low]))}{where}."
         )
 
@@ -158,7 +158,8 @@ def _findings(table: Table, space: Coordinates, draws: Parameters, idata: Result
     ]
     if terms == ["Intercept"]:
         pooled = f", pooled from {counted(table.rows.y.size, 'estimate')}" * (not space.has_sigma)
-        findings.append(f"The overall mean of {name} is {estimate(beta[:, 0])}{pooled}.")
+        centre = student.centre_word(draws.nu)
+        findings.append(f"The overall {centre} of {name} is {estimate(beta[:, 0])}{pooled}.")
     if len(told) > MOST_TOLD:
         findings.append(f"Those are the {MOST_TOLD} of {len(told)} terms whose sign is clearest.")
     for e, words in _told_effects(table).items():
@@ -179,6 +180,7 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
     """The findings, tables, figures and checks of a fit."""
     findings, betas = _findings(table, space, draws, idata), coefficients(table, idata)
     tables, figures, weights = {"Coefficients": betas}, [], None
+    centre = student.centre_word(draws.nu)
     if not student.is_normal(draws.nu):
         weights = analysis.weights(table, draws, outliers.THRESHOLD, 0.95)
         ranked = weights.sort_values("mean", kind="stable")
@@ -191,7 +193,7 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
         first = analysis.line(table, draws, None, 0.95)
         curved = [name for name in table.trend.curved if name != first.name][:MOST_TOLD]
         lines = [first, *(analysis.line(table, draws, name, 0.95) for name in curved)]
-        headlines = [_headline(table, line, draws.fixed) for line in lines]
+        headlines = [_headline(table, line, draws.fixed, centre) for line in lines]
         # A plain slope is the headline itself.
         slope = f"For {table.trend.name}, the coefficient of {first.name} is "
         again = [text for text in findings if text.removeprefix(slope)[:-1] in headlines[0]]
@@ -199,11 +201,11 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
         without = ", without group effects" * bool(table.factors)
         for line in lines:
             each = f" and {line.by}, with 95% intervals" * bool(line.kinds)
-            caption = f"The mean of {table.trend.name} by {line.name}{each}{without}."
-            figures.append(Figure(caption, partial(plots.fit, table, line, weights)))
+            caption = f"The {centre} of {table.trend.name} by {line.name}{each}{without}."
+            figures.append(Figure(caption, partial(plots.fit, table, line, centre, weights)))
     elif table.factors:
-        caption = f"The overall mean of {table.trend.name}, among the rows."
-        figures.append(Figure(caption, partial(plots.overall, table, draws.fixed[:, 0])))
+        caption = f"The overall {centre} of {table.trend.name}, among the rows."
+        figures.append(Figure(caption, partial(plots.overall, table, draws.fixed[:, 0], centre)))
     alone = betas[betas.index.isin(list(table.trend.spoken))]
     if len(alone) > 2 or not (figures or table.factors):
         draw = partial(plots.coefficients, alone, table.trend)
