@@ -11,7 +11,7 @@ from benchmarks import measure
 from gibbsmith.core import compat
 
 NAMES = ["theta", "sigma_group", "mu", "tau", "sigma"]
-PRIORS = {"mu_mean": 20.0, "mu_sd": 10.0, "tau_scale": 3.0, "sigma2_rate": 2.0}
+PRIORS = {"mu_mean": 20.0, "mu_sd": 10.0, "tau_scale": 3.0, "alpha": 2.0, "sigma2_rate": 2.0}
 DRAWS = 20_000 // measure.CHAINS
 WORK = "Hierarchical, sea temperatures, 20,000 draws"
 

@@ -29,6 +29,11 @@ class Parameters(NamedTuple):
     def normal(self) -> bool:
         return student.is_normal(self.nu)
 
+    @property
+    def sd_group(self) -> Floats:
+        """The standard deviation of one record, with outliers discounted."""
+        return self.sigma_group * sd_per_scale(self.nu)
+
     def spaced(self, units: int) -> "Parameters":
         """Evenly spaced draws: all of them, unless there are very many units."""
         return Parameters(*(array[outliers.spaced(len(self.nu), units)] for array in self))
@@ -38,6 +43,19 @@ def parameters(draws: xr.Dataset, nu: float | None) -> Parameters:
     """A posterior or prior group's draws, with its chains joined."""
     theta, sigma = (results.draw_rows(draws, name) for name in ("theta", "sigma_group"))
     return Parameters(theta, sigma, student.degrees(draws, nu))
+
+
+def sd_per_scale(nu: Floats) -> Floats:
+    """The standard deviation of Normal errors over the scale s that a t_ν fit to them finds.
+
+    It makes the scale consistent for the standard deviation, as 1.4826 does the median absolute
+    deviation: 1.168 at ν = 5. With a = νs², the likelihood equation is
+    ν/(ν + 1) = E[a/(a + Z²)] = √(πa/2) erfcx(√(a/2)), which is tabulated in a.
+    """
+    a = np.geomspace(1e-12, 1e5, 4000)
+    share = np.sqrt(np.pi * a / 2) * special.erfcx(np.sqrt(a / 2))
+    df = share / (1 - share)
+    return np.exp(np.interp(np.log(nu), np.log(df), 0.5 * np.log(df / a), right=0.0))
 
 
 def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:
@@ -123,7 +141,9 @@ def group_summary(data: Measurements) -> pd.DataFrame:
 
 
 def group_estimates(data: Measurements, draws: Parameters, prob: float) -> pd.DataFrame:
-    """Each group's raw mean, beside the posterior median and interval of θ and median of σ_j."""
+    """Each group's raw mean, beside the posterior median and interval of θ, and the medians of σ_j
+    and of the standard deviation that it stands for.
+    """
     y, _, group = data.units
     theta, lower, upper = np.quantile(draws.theta, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
     columns = {
@@ -132,5 +152,6 @@ def group_estimates(data: Measurements, draws: Parameters, prob: float) -> pd.Da
         "lower": lower,
         "upper": upper,
         "sigma_group": np.median(draws.sigma_group, axis=0),
+        "sd_group": np.median(draws.sd_group, axis=0),
     }
     return pd.DataFrame(columns, data.groups.rename(data.columns.group))

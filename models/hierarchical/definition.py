@@ -13,7 +13,6 @@ from numpy.random import Generator
 from scipy import stats
 
 from gibbsmith.core import compat, results
-from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import held_warnings, warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
@@ -21,7 +20,7 @@ from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.hierarchical import analysis, inputs, prediction, propriety, starts, story
 from gibbsmith.models.hierarchical.declaration import declare
-from gibbsmith.models.hierarchical.priors import read_priors
+from gibbsmith.models.hierarchical.priors import LearnedPriors, read_priors
 from gibbsmith.models.hierarchical.steps import HierarchicalSweep, small_steps
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
@@ -32,6 +31,9 @@ from gibbsmith.models.shared.student import read_nu
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 UNITS_IN_A_DRAW = 10_000
 MOST_SWEEPS = 4
+
+#: Beyond this ν, errors are too nearly Normal to discount a wild value.
+ROBUST_NU = 10
 
 
 class Hierarchy(Definition):
@@ -44,11 +46,14 @@ class Hierarchy(Definition):
 
     def __init__(self, table: pd.DataFrame, columns: inputs.Columns, nu: Any, priors: Any) -> None:
         self.nu = read_nu(nu)
-        self.data = data = inputs.read_measurements(table, columns)
-        self.priors = read_priors(priors, data.spread)
+        data = inputs.read_measurements(table, columns)
+        self.data = data = dataclasses.replace(data, robust=(self.nu or 0) <= ROBUST_NU)
+        self.priors = read_priors(priors, data)
         # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
         self._saved_priors = priors if isinstance(priors, str) else dataclasses.asdict(self.priors)
-        self._given = data.units, self.priors.hyper(len(data.groups)), self.nu
+        self._given = data.units, self.priors.hyper(data), self.nu, self.priors.scales(data)
+        #: The variables that only some models have.
+        self._optional = ["omega"] * isinstance(self.priors, LearnedPriors) + ["nu"] * (not self.nu)
         values = xr.DataArray(data.units.y, {"obs": ("obs", np.asarray(data.labels))}, "obs", "y")
         self.observed = Observed(values, str(data.columns.value))
         propriety.require_proper(data, self.priors, self.nu)
@@ -89,7 +94,7 @@ class Hierarchy(Definition):
         return self.declare("centred"), self._variables(idata)
 
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Floats]:
-        values = prediction.draw_prior(self.priors, len(self.data.groups), count, rng)
+        values = prediction.draw_prior(self.priors, self.data, count, rng)
         prior = self._named({name: array[None] for name, array in values.items()})
         return prior, self.replicate(compat.make_result({"posterior": prior}), rng)
 
@@ -100,11 +105,17 @@ class Hierarchy(Definition):
             terms["mu"] = stats.norm.logpdf(x["mu"], priors.mu_mean, priors.mu_sd)
         if priors.tau_scale < math.inf:
             terms["tau"] = stats.halfnorm.logpdf(x["tau"], 0, priors.tau_scale)
-        terms["sigma2"] = stats.gamma.logpdf(
-            x["sigma2"], priors.sigma2_shape, 0, 1 / priors.sigma2_rate
-        )
-        if priors.printed:
-            terms["sigma2"] -= len(self.data.groups) * priors.alpha * np.log(x["sigma2"])
+        if isinstance(priors, LearnedPriors):
+            terms["sigma2"] = stats.lognorm.logpdf(
+                x["sigma2"], 2 * priors.log_sigma_sd, 0, priors.sigma_median**2
+            )
+            terms["omega"] = stats.expon.logpdf(x["omega"], 0, priors.omega_mean)
+        else:
+            terms["sigma2"] = stats.gamma.logpdf(
+                x["sigma2"], priors.sigma2_shape, 0, 1 / priors.sigma2_rate
+            )
+            if priors.printed:
+                terms["sigma2"] -= len(self.data.groups) * priors.alpha * np.log(x["sigma2"])
         if self.nu is None:
             terms["nu"] = stats.gamma.logpdf(x["nu"], priors.nu_shape, 0, 1 / priors.nu_rate)
         return terms
@@ -125,7 +136,8 @@ class Hierarchy(Definition):
             group, _ = locate(labels, columns.group, self.data.groups)
             units = new.units._replace(group=group[new.units.group])
             index = new.labels if columns.unit is None else new.unit_index
-        return pd.Series(prediction.score(units, self.parameters(idata), idata, self.priors), index)
+        scores = prediction.score(self.data, units, self.parameters(idata), idata, self.priors)
+        return pd.Series(scores, index)
 
     def split(self, fold: Ints) -> tuple[Self, Units] | None:
         y, count, group = self.data.units
@@ -143,19 +155,20 @@ class Hierarchy(Definition):
         return story.describe(self.data, self.priors, self.nu)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.data, self.nu, idata)
+        return story.tell(self.data, self.priors, self.nu, idata)
 
     def parameters(self, idata: Result) -> analysis.Parameters:
         """All that the units depend on."""
         return analysis.parameters(compat.group(idata, "posterior"), self.nu)
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> HierarchicalSweep:
-        units, hyper, nu = self._given
-        return HierarchicalSweep(model=pm_model, thin=thin, units=units, hyper=hyper, nu=nu)
+        units, hyper, nu, scales = self._given
+        return HierarchicalSweep(
+            model=pm_model, thin=thin, units=units, hyper=hyper, nu=nu, scale_prior=scales
+        )
 
     def _start(self, chain: int, rng: Generator) -> Values:
-        rough = starts.rough_posterior(self.data, self.priors, self.nu)
-        return starts.dispersed_start(self.data, rough, self.nu, rng)
+        return starts.dispersed_start(self.data, self.priors, self.nu, rng)
 
     def _named(self, draws: Values) -> xr.Dataset:
         """The parameters that people read, with the scales as standard deviations."""
@@ -166,26 +179,21 @@ class Hierarchy(Definition):
             "tau": ([], draws["tau"]),
             "sigma": ([], np.sqrt(draws["sigma2"])),
         }
-        if self.nu is None:
-            variables["nu"] = ([], draws["nu"])
+        variables |= {name: ([], draws[name]) for name in self._optional}
+        if isinstance(self.priors, LearnedPriors):
+            ratio = analysis.sd_per_scale(np.asarray(self.nu or draws["nu"]))[..., None]
+            variables["sd_group"] = (["group"], ratio * variables["sigma_group"][1])
         return results.draws_dataset(variables, {"group": self.data.groups})
 
     def _variables(self, idata: Result) -> Values:
         """The inverse of `_named`, with the chains joined."""
-        names = ["theta", "sigma_group", "mu", "tau", "sigma", *([] if self.nu else ["nu"])]
+        names = ["theta", "sigma_group", "mu", "tau", "sigma", *self._optional]
         draws = {name: results.draws_of(idata, name) for name in names}
         return draws | {"sigma2": draws["sigma"] ** 2, "sigma2_group": draws["sigma_group"] ** 2}
 
     def _arrange(self, method: str, draws: Values, rng: Generator) -> Groups:
         posterior = self._named(draws)
-        if self.nu is None and draws["nu"].min() < propriety.LOWEST_NU:
-            collapsing = propriety.collapsing_groups(self.data, self.priors, draws["nu"].min())
-            if collapsing.size:
-                warn(
-                    f"nu fell to {draws['nu'].min():.2g}, where the equal values in group "
-                    f"{listing(self.data.groups[collapsing])} make the posterior improper. "
-                    "Do not trust this fit: fix nu at a number."
-                )
+        propriety.warn_of_ties(self.data, self.priors, draws)
         if self.nu == math.inf:
             return {"posterior": posterior}
         if "lam" in draws:

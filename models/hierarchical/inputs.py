@@ -14,6 +14,7 @@ from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
+from gibbsmith.models.hierarchical.survey import Survey, survey
 from gibbsmith.models.shared.records import MAD_TO_SD, require_variation, row_labels
 
 ROLES = ("value", "group", "count", "unit")
@@ -47,6 +48,7 @@ class Measurements:
     columns: Columns
     table: pd.DataFrame
     left_out: int
+    robust: bool = True  #: whether the errors' tails are heavy enough to hold a wild value
 
     @cached_property
     def spread(self) -> Spread:
@@ -59,6 +61,10 @@ class Measurements:
         record = MAD_TO_SD * float(np.median((distance * np.sqrt(count))[apart]))
         unit = MAD_TO_SD * float(np.median(distance[apart]))
         return Spread(medians, record, unit, math.hypot(unit, medians.std(ddof=1)))
+
+    @cached_property
+    def survey(self) -> Survey:
+        return survey(self.units, self.robust)
 
     @property
     def unit_index(self) -> pd.Index:

@@ -22,7 +22,8 @@ class RobustHierarchical(Model[Hierarchy]):
     """Group means with partial pooling, and Student-t errors that discount outliers.
 
     Unit i of group j has the value y_i = θ_j + σ_j t_ν / √n_i, the mean of n_i records. The group
-    means are θ_j ~ N(μ, τ²), and the group scales σ_j are pooled towards a common σ.
+    means are θ_j ~ N(μ, τ²), and the group scales σ_j are pooled towards a common σ as far as the
+    data show them to be alike: log σ_j ~ t₂(log σ, ω), with σ and ω learned.
 
     Parameters
     ----------
@@ -39,8 +40,10 @@ class RobustHierarchical(Model[Hierarchy]):
         The errors' degrees of freedom. ``math.inf`` gives Normal errors.
     priors : dict, "paper" or "paper-stated", optional
         By default, proper priors scaled to the data. A dict replaces any of ``mu_mean``,
-        ``mu_sd``, ``tau_scale``, ``alpha``, ``sigma2_shape``, ``sigma2_rate``, ``nu_shape`` and
-        ``nu_rate``. ``"paper"`` is what the paper's printed updates sample, and
+        ``mu_sd``, ``tau_scale``, ``sigma_median``, ``log_sigma_sd``, ``omega_mean``, ``nu_shape``
+        and ``nu_rate``. Any of ``alpha``, ``sigma2_shape`` and ``sigma2_rate`` selects the paper's
+        inverse Gamma prior for the σ_j², whose spread is fixed.
+        ``"paper"`` is what the paper's printed updates sample, and
         ``"paper-stated"`` what its text states; both suit only values on a scale near 1.
 
     Examples

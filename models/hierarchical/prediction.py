@@ -10,12 +10,16 @@ from scipy import special
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result, Values
+from gibbsmith.custom_steps.kernels.hierarchical.scales import TAILS
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 from gibbsmith.models.hierarchical.analysis import Parameters, log_likelihood
 from gibbsmith.models.hierarchical.inputs import Measurements, read_counts
-from gibbsmith.models.hierarchical.priors import Priors
+from gibbsmith.models.hierarchical.priors import LearnedPriors, Priors
 from gibbsmith.models.shared import student
 from gibbsmith.models.shared.prediction import locate, summary
+
+#: A ratio of variances beyond e to this power would overflow.
+LARGEST_LOG = 200.0
 
 
 def simulate(draws: Parameters, group: Ints, count: Floats, rng: np.random.Generator) -> Floats:
@@ -28,15 +32,19 @@ def simulate(draws: Parameters, group: Ints, count: Floats, rng: np.random.Gener
 
 
 def _draw_groups(
-    mu: Floats, tau: Floats, sigma2: Floats, groups: int, priors: Priors, rng: np.random.Generator
+    population: Values, apart: Floats, priors: Priors, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """θ and σ_j² of groups that have no data, as draws × groups."""
-    shape = (mu.size, groups)
-    theta = rng.normal(mu[:, None], tau[:, None], shape)
-    return theta, priors.alpha * sigma2[:, None] / rng.standard_gamma(priors.group_shape, shape)
+    mu, tau, sigma2 = (population[name][:, None] for name in ("mu", "tau", "sigma2"))
+    shape = (mu.size, apart.size)
+    theta = rng.normal(mu, np.hypot(tau, np.sqrt(apart)), shape)
+    if isinstance(priors, LearnedPriors):
+        logs = 2 * population["omega"][:, None] * rng.standard_t(TAILS, shape)
+        return theta, sigma2 * np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG))
+    return theta, priors.alpha * sigma2 / rng.standard_gamma(priors.group_shape, shape)
 
 
-def draw_prior(priors: Priors, groups: int, draws: int, rng: np.random.Generator) -> Values:
+def draw_prior(priors: Priors, data: Measurements, draws: int, rng: np.random.Generator) -> Values:
     """Draws of the Gibbs model's variables, but for λ, from proper priors."""
     if not priors.proper:
         raise InputError(
@@ -45,19 +53,35 @@ def draw_prior(priors: Priors, groups: int, draws: int, rng: np.random.Generator
         )
     mu = rng.normal(priors.mu_mean, priors.mu_sd, draws)
     tau = np.abs(rng.normal(0.0, priors.tau_scale, draws))
-    sigma2 = rng.standard_gamma(priors.sigma2_shape, draws) / priors.sigma2_rate
-    nu = rng.standard_gamma(priors.nu_shape, draws) / priors.nu_rate
-    theta, variances = _draw_groups(mu, tau, sigma2, groups, priors, rng)
-    by_group = {"theta": theta, "sigma2_group": variances}
-    return {"mu": mu, "tau": tau, "sigma2": sigma2, "nu": nu, **by_group}
+    values = {"mu": mu, "tau": tau}
+    if isinstance(priors, LearnedPriors):
+        values["sigma2"] = priors.sigma_median**2 * rng.lognormal(0, 2 * priors.log_sigma_sd, draws)
+        values["omega"] = rng.exponential(priors.omega_mean, draws)
+    else:
+        values["sigma2"] = rng.standard_gamma(priors.sigma2_shape, draws) / priors.sigma2_rate
+    values["nu"] = rng.standard_gamma(priors.nu_shape, draws) / priors.nu_rate
+    theta, variances = _draw_groups(values, priors.hyper(data).apart, priors, rng)
+    return values | {"theta": theta, "sigma2_group": variances}
 
 
 def with_new_groups(
-    draws: Parameters, idata: Result, groups: int, priors: Priors, rng: np.random.Generator
+    data: Measurements,
+    draws: Parameters,
+    idata: Result,
+    groups: int,
+    priors: Priors,
+    rng: np.random.Generator,
 ) -> Parameters:
-    """The draws with more groups after the known ones, from the population of groups."""
-    mu, tau, sigma = (results.draws_of(idata, name) for name in ("mu", "tau", "sigma"))
-    theta, variances = _draw_groups(mu, tau, sigma**2, groups, priors, rng)
+    """The draws with more groups after the known ones, from the population of groups.
+
+    A learned scale has the ceiling of a group of one, without which it would have no variance.
+    """
+    learned = isinstance(priors, LearnedPriors)
+    names = ["mu", "tau", "sigma", *(["omega"] if learned else [])]
+    x = {name: results.draws_of(idata, name) for name in names}
+    theta, variances = _draw_groups(x | {"sigma2": x["sigma"] ** 2}, np.zeros(groups), priors, rng)
+    if learned:
+        variances = np.clip(variances, data.survey.lowest.min() ** 2, data.survey.widest**2)
     return Parameters(
         np.hstack([draws.theta, theta]), np.hstack([draws.sigma_group, variances**0.5]), draws.nu
     )
@@ -92,18 +116,20 @@ def predict(
     group, unseen = locate(frame, data.columns.group, data.groups)
     count = _new_counts(frame, data)
     means = np.r_[draws.theta.mean(axis=0), np.full(unseen, results.draws_of(idata, "mu").mean())]
-    draws = with_new_groups(draws, idata, unseen, priors, rng)
+    draws = with_new_groups(data, draws, idata, unseen, priors, rng)
     values = draws.theta[:, group] if kind == "signal" else simulate(draws, group, count, rng)
     return summary(idata, frame.index, means[group], values, group >= len(data.groups), prob)
 
 
-def score(units: Units, draws: Parameters, idata: Result, priors: Priors) -> Floats:
+def score(
+    data: Measurements, units: Units, draws: Parameters, idata: Result, priors: Priors
+) -> Floats:
     """The log predictive density of each unit. A group beyond the fitted ones is new.
 
     A new group's mean is integrated out, and its scale is drawn.
     """
     known = draws.theta.shape[1]
-    draws = with_new_groups(draws, idata, 1, priors, np.random.default_rng(0))
+    draws = with_new_groups(data, draws, idata, 1, priors, np.random.default_rng(0))
     mu, tau = (results.draws_of(idata, name)[:, None] for name in ("mu", "tau"))
     total = np.empty(units.y.size)
     for run in results.pieces(units.y.size, len(mu)):

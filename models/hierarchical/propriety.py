@@ -1,5 +1,7 @@
 """Whether the posterior exists. A sampler would return draws even where it does not.
 
+The default prior keeps each σ_j above a floor. The rest concerns the inverse Gamma prior.
+
 Let σ² = s → 0. A group can keep its own variance, or let it shrink with s. If it shrinks, with
 θ_j on a value that k of its N units share, the likelihood is of order s^(e/2), where
 e = ν(N − k) − (k − 1). Against keeping it, that changes the power of s by e/2 − A, with A the shape
@@ -12,20 +14,25 @@ import math
 import numpy as np
 
 from gibbsmith.core.checks import counted, listing
-from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Floats, Ints
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.models.hierarchical.inputs import Measurements
-from gibbsmith.models.hierarchical.priors import Priors
+from gibbsmith.models.hierarchical.priors import LearnedPriors, Priors
 
 #: An estimated ν is taken to stay above this. A fit whose draws do not is checked again.
 LOWEST_NU = 1.0
 
+#: A scale whose median is within this factor of its floor is held up by it.
+NEAR_FLOOR = 1.4
+
 
 def collapsing_groups(data: Measurements, priors: Priors, nu: float) -> Ints:
     """The groups whose variance has infinite posterior mass at zero; none, if it is proper."""
+    if isinstance(priors, LearnedPriors):
+        return np.empty(0, dtype=np.int64)
     y, _, group = data.units
     sizes = np.bincount(group)
-    hyper = priors.hyper(sizes.size)
+    hyper = priors.hyper(data)
     value = np.unique(y, return_inverse=True)[1]
     pairs, ties = np.unique(value * sizes.size + group, return_counts=True)
     pair_value, pair_group = np.divmod(pairs, sizes.size)
@@ -57,9 +64,31 @@ def require_proper(data: Measurements, priors: Priors, nu: float | None) -> None
         )
     collapsing = collapsing_groups(data, priors, nu or LOWEST_NU)
     if collapsing.size:
-        remedy = "use the default priors" if priors.printed else "give the values more digits"
         raise InputError(
             f"The posterior is improper: group {listing(data.groups[collapsing])} has too few "
             f"different values of {data.columns.value!r} to keep its scale above zero. Leave it "
-            f"out, {remedy}, or, if only some of its values are equal, fix nu at a larger number."
+            "out, use the default priors, or, if only some of its values are equal, fix nu at a "
+            "larger number."
         )
+
+
+def warn_of_ties(data: Measurements, priors: Priors, draws: Values) -> None:
+    """Say if equal values have drawn a scale down to its floor, or ν to where none exists."""
+    if isinstance(priors, LearnedPriors):
+        scales = np.sqrt(np.median(draws["sigma2_group"], axis=(0, 1)))
+        if (held := scales < NEAR_FLOOR * data.survey.lowest).any():
+            warn(
+                f"So many values of {data.columns.value!r} are equal in group "
+                f"{listing(data.groups[held])} that they do not show its scale, which rests on a "
+                "lower limit. Its theta lies near the repeated value, and the interval does not "
+                "allow for rounding, a stuck instrument or a heap of zeros. If the values were "
+                "rounded, give them more digits; if zeros mean 'none', fit the other values alone."
+            )
+    elif "nu" in draws and (least := draws["nu"].min()) < LOWEST_NU:
+        collapsing = collapsing_groups(data, priors, least)
+        if collapsing.size:
+            warn(
+                f"nu fell to {least:.2g}, where the equal values in group "
+                f"{listing(data.groups[collapsing])} make the posterior improper. "
+                "Do not trust this fit: fix nu at a number."
+            )

@@ -1,4 +1,4 @@
-"""The robust hierarchical model's steps: four small ones, and the sweep that does all four."""
+"""The robust hierarchical model's steps: small ones, and the sweep that does them all."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,9 @@ import pymc as pm
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
+from gibbsmith.custom_steps.kernels.hierarchical import scales
 from gibbsmith.custom_steps.kernels.hierarchical import sweep as kernels
+from gibbsmith.custom_steps.kernels.hierarchical.scales import Evidence, ScalePrior
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Hyper, Sums, Units
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.shared import student
@@ -26,10 +28,17 @@ class _Conditional(GibbsStep):
     """A step that knows the data and the priors. `nu` is None where it is a variable."""
 
     def __init__(
-        self, vars: Sequence[Any], units: Units, hyper: Hyper, nu: float | None, *, model: pm.Model
+        self,
+        vars: Sequence[Any],
+        units: Units,
+        hyper: Hyper,
+        nu: float | None,
+        scale_prior: ScalePrior | None = None,
+        *,
+        model: pm.Model,
     ) -> None:
         super().__init__(vars, model=model)
-        self.units, self.hyper, self.nu = units, hyper, nu
+        self.units, self.hyper, self.nu, self.scale_prior = units, hyper, nu, scale_prior
 
     def sums(self, values: Point) -> Sums:
         lam = np.ones_like(self.units.y) if self.nu == math.inf else _vector(values["lam"])
@@ -62,7 +71,7 @@ class MeansStep(_Conditional):
         mean, precision = kernels.mu_conditional(tau, variances, sums, self.hyper)
         density += 0.5 * (math.log(precision) - precision * (mu - mean) ** 2) - math.log(tau)
         for j, theta in enumerate(values["theta"]):
-            mean, variance = kernels.theta_conditional(j, mu, tau, variances, sums)
+            mean, variance = kernels.theta_conditional(j, mu, tau, variances, sums, self.hyper)
             density -= 0.5 * (math.log(variance) + (theta - mean) ** 2 / variance)
         return density
 
@@ -99,17 +108,49 @@ class PooledVarianceStep(_Conditional):
         return (shape - 1) * math.log(sigma2) - rate * sigma2
 
 
-def small_steps(model: pm.Model, units: Units, hyper: Hyper, nu: float | None) -> list[GibbsStep]:
+class ScalesStep(_Conditional):
+    """Updates ``sigma2_group``, and the ``sigma2`` and ``omega`` of their population, given θ."""
+
+    scale_prior: ScalePrior
+
+    def evidence(self, values: Point) -> Evidence:
+        size, weight, mean, scatter = self.sums(values)
+        none = np.zeros_like(size)
+        return Evidence(size, scatter + weight * (mean - values["theta"]) ** 2, none, none, none)
+
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        variances = _vector(values["sigma2_group"])
+        given = float(values["sigma2"]), float(values["omega"]), self.evidence(values)
+        sigma2, omega = scales.draw_scales(variances, *given, self.scale_prior, rng)
+        return {"sigma2_group": variances, "sigma2": sigma2, "omega": omega}
+
+    def log_conditional(self, values: Point) -> float:
+        centre, omega = 0.5 * math.log(values["sigma2"]), float(values["omega"])
+        given = centre, omega, self.evidence(values), self.scale_prior
+        # Each −2 log σ is the Jacobian from a log-scale to its variance.
+        density = scales.log_population_prior(centre, omega, self.scale_prior) - 2 * centre
+        for j, x in enumerate(0.5 * np.log(values["sigma2_group"])):
+            density += scales.log_scale_density(x, (j, *given)) - math.log(omega) - 2 * x
+        return density
+
+
+def small_steps(
+    model: pm.Model,
+    units: Units,
+    hyper: Hyper,
+    nu: float | None,
+    scale_prior: ScalePrior | None = None,
+) -> list[GibbsStep]:
     """One step for each block, in the order of a sweep."""
-    blocks: list[tuple[type[_Conditional], list[str]]] = [
-        (MeansStep, ["tau", "mu", "theta"]),
-        (GroupVariancesStep, ["sigma2_group"]),
-        (PooledVarianceStep, ["sigma2"]),
-    ]
+    blocks: list[tuple[type[_Conditional], list[str]]] = [(MeansStep, ["tau", "mu", "theta"])]
+    if scale_prior is None:
+        blocks += [(GroupVariancesStep, ["sigma2_group"]), (PooledVarianceStep, ["sigma2"])]
+    else:
+        blocks += [(ScalesStep, ["sigma2_group", "sigma2", "omega"])]
     if nu != math.inf:
         blocks.insert(0, (WeightsStep, ["lam"] if nu else ["nu", "lam"]))
     return [
-        step([model[name] for name in names], units, hyper, nu, model=model)
+        step([model[name] for name in names], units, hyper, nu, scale_prior, model=model)
         for step, names in blocks
     ]
 
@@ -118,19 +159,26 @@ class HierarchicalSweep(SweepStep):
     """Whole sweeps of the robust hierarchical model. `nu` is None where it is a variable."""
 
     def __init__(
-        self, *, model: pm.Model, thin: int, units: Units, hyper: Hyper, nu: float | None
+        self,
+        *,
+        model: pm.Model,
+        thin: int,
+        units: Units,
+        hyper: Hyper,
+        nu: float | None,
+        scale_prior: ScalePrior | None = None,
     ) -> None:
         super().__init__(model=model, thin=thin, work=units.y.size)
-        self.units, self.hyper, self.nu = units, hyper, nu
+        self.units, self.hyper, self.nu, self.scale_prior = units, hyper, nu, scale_prior
         self.sums = kernels.group_sums(units, np.ones_like(units.y))
 
     def advance(self, values: Point, count: int, rng: np.random.Generator) -> Values:
-        start: Values = {"nu": self.nu, "lam": np.empty(0), **values}
+        start: Values = {"nu": self.nu, "omega": math.nan, "lam": np.empty(0), **values}
         draws = kernels.Draws(
             *(np.empty((count + 1, *np.shape(start[name]))) for name in kernels.Draws._fields)
         )
-        for name in ("theta", "sigma2_group", "mu", "tau", "sigma2", "nu"):
+        for name in ("theta", "sigma2_group", "mu", "tau", "sigma2", "omega", "nu"):
             getattr(draws, name)[0] = start[name]
-        nu_prior = self.hyper if self.nu is None else None
-        kernels.run_sweeps(self.units, self.hyper, nu_prior, self.thin, draws, self.sums, rng)
+        priors = self.hyper, self.hyper if self.nu is None else None, self.scale_prior
+        kernels.run_sweeps(self.units, *priors, self.thin, draws, self.sums, rng)
         return {name: array[1:] for name, array in draws._asdict().items()}

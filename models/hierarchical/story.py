@@ -8,12 +8,27 @@ import numpy as np
 from gibbsmith.core import compat, results
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.types import Result
+from gibbsmith.custom_steps.kernels.hierarchical.scales import TAILS
 from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.analysis import Parameters
 from gibbsmith.models.hierarchical.inputs import Measurements
-from gibbsmith.models.hierarchical.priors import Priors
+from gibbsmith.models.hierarchical.priors import LearnedPriors, Priors
 from gibbsmith.models.shared import outliers, student
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+
+
+def _scale_priors(priors: Priors, groups: int) -> list[str]:
+    if isinstance(priors, LearnedPriors):
+        return [
+            f"log σⱼ ~ StudentT({TAILS:g}, log σ, ω), within limits set by the group's values",
+            f"log σ ~ N(log {number(priors.sigma_median)}, {priors.log_sigma_sd:g}²)",
+            f"ω ~ Exponential(mean {priors.omega_mean:g})",
+        ]
+    factor = f" × (σ²)^−{groups * priors.alpha:g}, as in the paper's updates" * priors.printed
+    return [
+        f"σⱼ² ~ InverseGamma({priors.group_shape:g}, {priors.alpha:g} σ²)",
+        f"σ² ~ Gamma({priors.sigma2_shape:g}, rate {priors.sigma2_rate:.3g}){factor}",
+    ]
 
 
 def describe(data: Measurements, priors: Priors, nu: float | None) -> Description:
@@ -27,12 +42,9 @@ def describe(data: Measurements, priors: Priors, nu: float | None) -> Descriptio
         "τ ~ flat"
         if priors.tau_scale == math.inf
         else f"τ ~ HalfNormal({number(priors.tau_scale)})",
-        f"σⱼ² ~ InverseGamma({priors.group_shape:g}, {priors.alpha:g} σ²)",
-        f"σ² ~ Gamma({priors.sigma2_shape:g}, rate {priors.sigma2_rate:.3g})",
+        *_scale_priors(priors, len(data.groups)),
+        *of_nu,
     ]
-    if priors.printed:
-        lines[-1] += f" × (σ²)^−{len(data.groups) * priors.alpha:g}, as in the paper's updates"
-    lines += of_nu
     sizes = [
         f"y: {data.columns.value}, for {counted(data.units.y.size, 'unit')} with "
         f"{counted(int(data.units.records.sum()), 'record')}",
@@ -42,6 +54,11 @@ def describe(data: Measurements, priors: Priors, nu: float | None) -> Descriptio
         sizes.append(f"{counted(data.left_out, 'row')} with missing values left out")
     figure = Figure("The units' values, with area by record count.", partial(plots.values, data))
     equations = [*errors, "θⱼ ~ N(μ, τ²)"]
+    if (apart := priors.hyper(data).apart > 0).any():
+        equations.append(
+            f"θⱼ ~ N(μ, τ² + aⱼ²)   for group {listing(data.groups[apart])}, which stands apart "
+            "from the rest, at the distance aⱼ"
+        )
     return Description("Robust hierarchical model", equations, lines, sizes, figure)
 
 
@@ -49,7 +66,8 @@ def _group_findings(data: Measurements, draws: Parameters, idata: Result) -> lis
     names = list(data.groups)
     order = np.argsort(np.median(draws.theta, axis=0))
     low, high = order[0], order[-1]
-    scales = np.median(draws.sigma_group, axis=0)
+    sd = draws.sd_group
+    steady, noisy = np.argsort(np.median(sd, axis=0))[[0, -1]]
     least, most = (
         number(np.median(draws.theta[:, k]), 4 * draws.theta[:, k].std()) for k in (low, high)
     )
@@ -61,17 +79,24 @@ def _group_findings(data: Measurements, draws: Parameters, idata: Result) -> lis
         f"{estimate(results.draws_of(idata, 'tau'))}. The highest estimate, for "
         f"{data.columns.group} {names[high]}, differs from the lowest, for {names[low]}, by "
         f"{estimate(draws.theta[:, high] - draws.theta[:, low])}.",
-        f"The scale of one record runs from {number(scales.min())} in {data.columns.group} "
-        f"{names[scales.argmin()]} to {number(scales.max())} in {names[scales.argmax()]}.",
+        f"The standard deviation of one record{'' if draws.normal else ', discounting outliers,'} "
+        f"runs from {estimate(sd[:, steady])} in {data.columns.group} {names[steady]} to "
+        f"{estimate(sd[:, noisy])} in {names[noisy]}.",
     ]
 
 
-def tell(data: Measurements, nu: float | None, idata: Result) -> Story:
+def tell(data: Measurements, priors: Priors, nu: float | None, idata: Result) -> Story:
     """The findings, tables, figures and checks of a fit."""
     draws = analysis.parameters(compat.group(idata, "posterior"), nu)
     estimates = analysis.group_estimates(data, draws, 0.95)
     mu = float(compat.group(idata, "posterior")["mu"].median())
     findings = _group_findings(data, draws, idata)
+    if (apart := priors.hyper(data).apart > 0).any():
+        findings.append(
+            f"The values of {data.columns.group} {listing(data.groups[apart])} agree with each "
+            "other, but lie far from the other groups'. They are taken as they stand, and the "
+            "overall figure and the spread between groups describe the others."
+        )
     tables = {"The data by group": analysis.group_summary(data), "Group estimates": estimates}
     figures = [
         Figure("Group means, raw and estimated.", partial(plots.shrinkage, data, estimates, mu)),

@@ -1,10 +1,12 @@
 """The conditionals of the robust hierarchical model, and the sweep that chains them.
 
     y_i | λ_i ~ N(θ_j, σ_j² / (n_i λ_i))     λ_i ~ G(ν/2, ν/2)       j the group of unit i
-    θ_j ~ N(μ, τ²)                           σ_j² ~ IG(A, ασ²)       σ² ~ G(a, b)
+    θ_j ~ N(μ, τ² + a_j²)                    σ_j² ~ IG(A, ασ²)       σ² ~ G(a, b)
     μ ~ N(m, s²)                             τ ~ HalfNormal(t)       ν ~ G(c, d)
 
-Gamma distributions take a rate. An infinite s or t is a flat prior.
+Gamma distributions take a rate. An infinite s or t is a flat prior. Given a `ScalePrior`, the σ_j²
+and σ² have that prior instead. a_j is zero but for a group that stands apart, and the formulas
+below write τ² for τ² + a_j².
 """
 
 import math
@@ -13,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.hierarchical.scales import Evidence, ScalePrior, draw_scales
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 from gibbsmith.custom_steps.kernels.shared.student import draw_lam, draw_nu
@@ -44,6 +47,7 @@ class Hyper(NamedTuple):
     pooled_rate: float  #: b
     nu_shape: float  #: c
     nu_rate: float  #: d
+    apart: Floats  #: a_j²
 
 
 class Sums(NamedTuple):
@@ -63,6 +67,7 @@ class Draws(NamedTuple):
     mu: Floats
     tau: Floats
     sigma2: Floats
+    omega: Floats
     nu: Floats
     lam: Floats
 
@@ -109,7 +114,7 @@ def mu_conditional(tau: float, sigma2_group: Floats, sums: Sums, hyper: Hyper) -
     precision = hyper.mu_precision
     total = hyper.mu_precision * hyper.mu_mean
     for j in range(sigma2_group.size):
-        weight = 1.0 / (tau * tau + sigma2_group[j] / sums.weight[j])
+        weight = 1.0 / (tau * tau + hyper.apart[j] + sigma2_group[j] / sums.weight[j])
         precision += weight
         total += weight * sums.mean[j]
     return total / precision, precision
@@ -127,20 +132,23 @@ def log_tau_density(log_tau: float, given: tuple[Floats, Sums, Hyper]) -> float:
     deviance = hyper.tau_precision * tau * tau + math.log(precision)
     deviance += hyper.mu_precision * (mu - hyper.mu_mean) ** 2
     for j in range(sigma2_group.size):
-        variance = tau * tau + sigma2_group[j] / sums.weight[j]
+        variance = tau * tau + hyper.apart[j] + sigma2_group[j] / sums.weight[j]
         deviance += math.log(variance) + (sums.mean[j] - mu) ** 2 / variance
     return log_tau - 0.5 * deviance
 
 
 @kernel
-def theta_conditional(j: int, mu: float, tau: float, sigma2_group: Floats, sums: Sums) -> tuple:
+def theta_conditional(
+    j: int, mu: float, tau: float, sigma2_group: Floats, sums: Sums, hyper: Hyper
+) -> tuple:
     """Mean and variance of θ_j | μ, τ, λ, σ_j² ~ N(B μ + (1 − B) ȳ_j, B τ²).
 
     The shrinkage is B = (σ_j²/W_j) / (τ² + σ_j²/W_j).
     """
     noise = sigma2_group[j] / sums.weight[j]
-    shrinkage = noise / (tau * tau + noise)
-    return sums.mean[j] + shrinkage * (mu - sums.mean[j]), shrinkage * tau * tau
+    shrinkage = noise / (tau * tau + hyper.apart[j] + noise)
+    variance = shrinkage * tau * tau + shrinkage * hyper.apart[j]
+    return sums.mean[j] + shrinkage * (mu - sums.mean[j]), variance
 
 
 @kernel
@@ -166,10 +174,10 @@ def draw_means(
     mean, precision = mu_conditional(new_tau, sigma2_group, sums, hyper)
     new_mu = mean + rng.standard_normal() / math.sqrt(precision)
     for j in range(theta.size):
-        mean, variance = theta_conditional(j, mu, tau, sigma2_group, sums)
+        mean, variance = theta_conditional(j, mu, tau, sigma2_group, sums, hyper)
         score = RELAXATION * (theta[j] - mean) / math.sqrt(variance)
         score += math.sqrt(1.0 - RELAXATION * RELAXATION) * rng.standard_normal()
-        mean, variance = theta_conditional(j, new_mu, new_tau, sigma2_group, sums)
+        mean, variance = theta_conditional(j, new_mu, new_tau, sigma2_group, sums, hyper)
         theta[j] = mean + math.sqrt(variance) * score
     return new_tau, new_mu
 
@@ -229,10 +237,41 @@ def draw_pooled_variance(sigma2_group: Floats, hyper: Hyper, rng: np.random.Gene
 
 
 @kernel
+def draw_learned_scales(
+    state: tuple[float, float, float, float],
+    theta: Floats,
+    sigma2_group: Floats,
+    sums: Sums,
+    hyper: Hyper,
+    prior: ScalePrior,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """From the `state` (μ, τ, σ², ω), update the σ_j², σ² and ω with θ integrated out.
+
+    So a small group's scale is not held by its own θ_j. Each θ_j then moves so as to keep its
+    score under `theta_conditional`. Returns (σ², ω); changes `theta` and `sigma2_group`.
+    """
+    mu, tau, sigma2, omega = state
+    freedom, gap, between = np.empty(theta.size), np.empty(theta.size), np.empty(theta.size)
+    for j in range(theta.size):
+        freedom[j], gap[j] = sums.size[j] - 1.0, sums.mean[j] - mu
+        between[j] = tau * tau + hyper.apart[j]
+        mean, variance = theta_conditional(j, mu, tau, sigma2_group, sums, hyper)
+        theta[j] = (theta[j] - mean) / math.sqrt(variance)
+    evidence = Evidence(freedom, sums.scatter, sums.weight, gap, between)
+    sigma2, omega = draw_scales(sigma2_group, sigma2, omega, evidence, prior, rng)
+    for j in range(theta.size):
+        mean, variance = theta_conditional(j, mu, tau, sigma2_group, sums, hyper)
+        theta[j] = mean + math.sqrt(variance) * theta[j]
+    return sigma2, omega
+
+
+@kernel
 def run_sweeps(
     units: Units,
     hyper: Hyper,
     nu_prior: Hyper | None,
+    scale_prior: ScalePrior | None,
     thin: int,
     draws: Draws,
     sums: Sums,
@@ -245,6 +284,7 @@ def run_sweeps(
     """
     theta, sigma2_group = draws.theta[0].copy(), draws.sigma2_group[0].copy()
     mu, tau, sigma2, nu = draws.mu[0], draws.tau[0], draws.sigma2[0], draws.nu[0]
+    omega = draws.omega[0]
     for row in range(1, draws.mu.size):
         lam = draws.lam[row]
         for _ in range(thin):
@@ -255,8 +295,14 @@ def run_sweeps(
                 draw_lam(lam, nu, lam, rng)
                 update_sums(units, lam, sums)
             tau, mu = draw_means(tau, mu, theta, sigma2_group, sums, hyper, rng)
-            draw_group_variances(theta, sigma2, sums, hyper, sigma2_group, rng)
-            sigma2 = draw_pooled_variance(sigma2_group, hyper, rng)
+            if scale_prior is None:
+                draw_group_variances(theta, sigma2, sums, hyper, sigma2_group, rng)
+                sigma2 = draw_pooled_variance(sigma2_group, hyper, rng)
+            else:
+                sigma2, omega = draw_learned_scales(
+                    (mu, tau, sigma2, omega), theta, sigma2_group, sums, hyper, scale_prior, rng
+                )
         for j in range(theta.size):
             draws.theta[row, j], draws.sigma2_group[row, j] = theta[j], sigma2_group[j]
         draws.mu[row], draws.tau[row], draws.sigma2[row], draws.nu[row] = mu, tau, sigma2, nu
+        draws.omega[row] = omega

@@ -7,7 +7,7 @@ from scipy import stats
 from gibbsmith.custom_steps.kernels.hierarchical import sweep as kernels
 from gibbsmith.custom_steps.kernels.shared import student
 
-HYPER = kernels.Hyper(1.0, 1 / 3.0**2, 1 / 2.0**2, 2.0, 3.0, 11.0, 2.0, 2.0, 0.1)
+HYPER = kernels.Hyper(1.0, 1 / 3.0**2, 1 / 2.0**2, 2.0, 3.0, 11.0, 2.0, 2.0, 0.1, np.zeros(3))
 VARIANCES = np.array([0.5, 2.0, 1.3])
 
 
@@ -26,14 +26,15 @@ def dense_covariance(units, lam, tau):
     return tau**2 * same_group + np.diag(VARIANCES[units.group] / (units.records * lam))
 
 
-def test_collapsed_density_of_tau_is_the_dense_gaussian_marginal():
+@pytest.mark.parametrize("apart", [0.0, 25.0])
+def test_collapsed_density_of_tau_is_the_dense_gaussian_marginal(apart):
     units, lam, sums = problem()
-    gaps = []
+    gaps, hyper, second = [], HYPER._replace(apart=np.array([0, apart, 0])), units.group == 1
     for tau in (1e-6, 0.1, 1.0, 7.0):
-        covariance = dense_covariance(units, lam, tau) + 3.0**2
+        covariance = dense_covariance(units, lam, tau) + 3.0**2 + apart * np.outer(second, second)
         dense = stats.multivariate_normal(np.ones(8), covariance).logpdf(units.y)
         dense += stats.halfnorm(scale=2.0).logpdf(tau)
-        ours = kernels.log_tau_density(np.log(tau), (VARIANCES, sums, HYPER))
+        ours = kernels.log_tau_density(np.log(tau), (VARIANCES, sums, hyper))
         gaps.append(ours - dense - np.log(tau))
     assert np.ptp(gaps) < 1e-10
 

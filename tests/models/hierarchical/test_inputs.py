@@ -105,6 +105,7 @@ def test_a_count_that_is_no_count_is_refused_with_its_row(labs, count):
         *[({}, {"nu": nu}, "nu must be") for nu in (0, -1, math.nan, True, None, "free")],
         ({}, {"priors": "papers"}, "Did you mean 'paper'"),
         ({}, {"priors": {"tau": 1}}, "A key of priors"),
+        ({}, {"priors": {"alpha": 2, "omega_mean": 1}}, "keys of only one"),
         ({}, {"priors": {"tau_scale": 0}}, "tau_scale must be above zero"),
         ({}, {"priors": {"alpha": math.inf}}, "alpha must be a finite"),
     ],

@@ -74,12 +74,16 @@ def test_the_default_fit_converges_and_suits_arviz(name, request):
 
 @pytest.mark.parametrize(("scale", "origin"), [(1e-9, 0.0), (1e12, 0.0), (1.8, 1e6)])
 def test_a_change_of_unit_or_origin_only_rescales_the_draws(labs_fit, scale, origin):
-    table, _, idata = labs_fit
-    moved = table.assign(value=origin + scale * table["value"])
-    other = gs.RobustHierarchical(moved, "value", "lab", count="n").fit(random_seed=1)
-    for name in NAMES:
-        back = (chains_of(other, name) - origin * (name in ("theta", "mu"))) / scale
-        np.testing.assert_allclose(back, chains_of(idata, name), rtol=1e-5, atol=1e-6)
+    tables = labs_fit[0], labs_fit[0].assign(value=lambda t: origin + scale * t["value"])
+    # The moves of learned scales magnify rounding errors, so their chains part after a while.
+    for priors, effort in (({"alpha": 2}, {}), (None, {"tune": 5, "draws": 20})):
+        models = (
+            gs.RobustHierarchical(t, "value", "lab", count="n", priors=priors) for t in tables
+        )
+        idata, other = (model.fit(random_seed=1, **effort) for model in models)
+        for name in NAMES:
+            back = (chains_of(other, name) - origin * (name in ("theta", "mu"))) / scale
+            np.testing.assert_allclose(back, chains_of(idata, name), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("nu", [2.5, "estimate", math.inf])
@@ -126,12 +130,12 @@ def test_an_outlier_a_million_deviations_away_acts_like_one_at_a_thousand(labs):
     assert others.min() < np.median(draws_of(fits[1], "theta")[:, 1]) < others.max()
 
 
-def with_distant_group(values, ordinary):
+def with_distant_group(values, ordinary, priors=None):
     """Simulated groups of eight with τ = 1, and one more group that has the given values."""
     rng = np.random.default_rng(0)
     y = np.repeat(rng.normal(size=ordinary), 8) + rng.normal(size=8 * ordinary)
     group = np.r_[np.arange(y.size) // 8, [ordinary] * len(values)]
-    return gs.RobustHierarchical({"y": np.r_[y, values], "g": group}, "y", "g")
+    return gs.RobustHierarchical({"y": np.r_[y, values], "g": group}, "y", "g", priors=priors)
 
 
 @pytest.mark.slow
@@ -150,8 +154,12 @@ def with_distant_group(values, ordinary):
 def test_a_distant_group_gets_the_explanation_with_the_greater_mass(values, ordinary, stray):
     # At a distance D among J groups, a large τ has mass D^−J. Stray errors have D^−(p + 2), with
     # p = ν + 1 for one value and 2(α + 1) + N for N; the 2 is from the priors of μ and τ.
-    tau = np.median(chains_of(with_distant_group(values, ordinary).fit(random_seed=1), "tau"), 1)
-    assert (tau < 10).all() if stray else (tau > 1e4).all()
+    # The default prior sets agreeing values apart instead, which leaves τ as small.
+    for priors in ({"alpha": 2}, None):
+        idata = with_distant_group(values, ordinary, priors).fit(random_seed=1)
+        tau = np.median(chains_of(idata, "tau"), 1)
+        stray |= priors is None and len(values) == 3
+        assert (tau < 10).all() if stray else (tau > 1e4).all()
 
 
 @pytest.mark.slow
@@ -192,7 +200,9 @@ def test_nu_is_estimated_from_the_tails(df, lowest, highest):
 def test_ties_that_pull_nu_towards_zero_are_not_fitted_in_silence():
     rng = np.random.default_rng(0)
     y = np.where(np.arange(400) < 190, 0.0, rng.standard_cauchy(400))
-    model = gs.RobustHierarchical({"y": y, "g": np.arange(400) % 2}, "y", "g", nu="estimate")
+    model = gs.RobustHierarchical(
+        {"y": y, "g": np.arange(400) % 2}, "y", "g", nu="estimate", priors={"alpha": 2}
+    )
     with pytest.raises((gs.InputError, gs.FitWarning), match="fix nu"):
         model.fit(random_seed=1)
 
@@ -236,7 +246,11 @@ def far_apart(labs):
 
 
 def stray_group(labs):
-    return with_distant_group([1e6], 12)
+    return with_distant_group([1e6], 12, {"alpha": 2})
+
+
+def group_apart(labs):
+    return with_distant_group([29.5, 30.0, 30.8], 12)
 
 
 def flat_priors(labs):
@@ -248,7 +262,9 @@ def normal_errors(labs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", [awkward, far_apart, stray_group, flat_priors, normal_errors])
+@pytest.mark.parametrize(
+    "build", [awkward, far_apart, stray_group, group_apart, flat_priors, normal_errors]
+)
 def test_gibbs_and_nuts_agree(labs, build):
     model = build(labs)
     gibbs, nuts = model.fit(random_seed=1), model.fit("nuts", chains=2, random_seed=1, **QUIET)

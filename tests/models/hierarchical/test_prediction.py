@@ -39,6 +39,16 @@ def test_prior_predictive_draws_follow_the_priors(labs):
     assert follows(stats.t.cdf(z, nu), stats.uniform)
 
 
+def test_prior_predictive_scales_follow_the_learned_prior(labs):
+    priors = {"sigma_median": 3, "log_sigma_sd": 0.7, "omega_mean": 0.2}
+    model = gs.RobustHierarchical(labs, "value", "lab", priors=priors)
+    result = model.prior_predictive(4000, random_seed=1)
+    sigma, omega = (draws_of(result, name, "prior")[:, None] for name in ("sigma", "omega"))
+    assert follows(sigma, stats.lognorm(0.7, scale=3))
+    assert follows(omega, stats.expon(scale=0.2))
+    assert follows(np.log(draws_of(result, "sigma_group", "prior") / sigma) / omega, stats.t(2))
+
+
 def test_a_prior_that_overflows_is_pointed_out(labs):
     model = gs.RobustHierarchical(labs, "value", "lab", nu="estimate", priors={"nu_shape": 0.05})
     with pytest.warns(gs.FitWarning, match="simulated values are infinite"):
@@ -84,7 +94,10 @@ def test_rows_of_one_new_group_share_a_scale_from_the_population(labs_fit):
     rows = model.predict(idata, {"lab": ["x", "x"]}, random_seed=1)["draws"].to_numpy()
     gap = (rows[..., 0] - rows[..., 1]) / chains_of(idata, "sigma")
     rng = np.random.default_rng(2)
-    direct = np.sqrt(2 / rng.gamma(3, size=50_000)) * np.subtract(*rng.standard_t(5, (2, 50_000)))
+    omega = rng.choice(draws_of(idata, "omega"), 50_000)
+    direct = np.exp(np.minimum(omega * rng.standard_t(2, 50_000), 50)) * np.subtract(
+        *rng.standard_t(5, (2, 50_000))
+    )
     assert stats.ks_2samp(np.abs(gap).ravel(), np.abs(direct)).pvalue > 1e-4
 
 

@@ -9,11 +9,12 @@ from scipy import special
 import gibbsmith as gs
 
 VARIED = [0.5, 1.1, -0.8, 0.2, 0.9]
+INVERSE_GAMMA = {"alpha": 2}
 
 
-def build(*groups, **options):
+def build(*groups, priors=INVERSE_GAMMA, **options):
     data = {"y": np.concatenate(groups), "g": np.repeat(range(len(groups)), list(map(len, groups)))}
-    return gs.RobustHierarchical(data, "y", "g", **options)
+    return gs.RobustHierarchical(data, "y", "g", priors=priors, **options)
 
 
 @pytest.mark.parametrize("priors", ["paper", "paper-stated"])

@@ -37,11 +37,13 @@ def test_a_new_group_has_the_integrated_density_however_far_groups_lie_apart(spr
     score = model.score(idata, {"g": ["new", "new", "other"], "y": y, "n": count})
     # Given σ_j² and λ the unit is Normal about μ. These two are drawn many times for each draw.
     mu, tau, sigma = (draws_of(idata, name)[:, None, None] for name in ("mu", "tau", "sigma"))
-    noise = 2 * sigma**2 / rng.gamma(3, size=(4000, 50, 1)) / count
+    logs = draws_of(idata, "omega")[:, None, None] * rng.standard_t(2, (4000, 50, 1))
+    scale = np.minimum(sigma * np.exp(np.clip(logs, -25, 25)), model._definition.data.survey.widest)
+    noise = scale**2 / count
     noise /= 1 if nu == np.inf else rng.gamma(nu / 2, 2 / nu, (4000, 50, 1))
     exact = stats.norm.pdf(y, mu, np.sqrt(tau**2 + noise)).mean(axis=(0, 1))
     # A draw's estimate is at most twice the wider density's peak, which bounds its variance.
-    peak = 2 * np.mean(np.minimum(0.4 / tau, 0.4 * np.sqrt(count * 3 / 2) / sigma), axis=(0, 1))
+    peak = 2 * np.mean(np.minimum(0.4 / tau, 0.4 * np.sqrt(count) / scale), axis=(0, 1))
     assert (np.abs(np.exp(score) - exact) < STANDARD_ERRORS * np.sqrt(peak * exact / 4000)).all()
 
 

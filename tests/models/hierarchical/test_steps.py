@@ -9,13 +9,13 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
+from gibbsmith.custom_steps.kernels.hierarchical.scales import ScalePrior
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Hyper, Units
 from gibbsmith.custom_steps.sweep import remove_transforms
 from gibbsmith.models.hierarchical.steps import (
     GroupVariancesStep,
     HierarchicalSweep,
     PooledVarianceStep,
-    small_steps,
 )
 from tests.support import checked_steps
 
@@ -32,7 +32,8 @@ PRIORS = {
     "nu_shape": 6.0,
     "nu_rate": 1.0,
 }
-STATED = Hyper(1.0, 1 / 2.0**2, 1 / 1.5**2, 2.0, 3.0, 3.0 + 3 * 3.0, 2.0, 6.0, 1.0)
+STATED = Hyper(1.0, 1 / 2.0**2, 1 / 1.5**2, 2.0, 3.0, 3.0 + 3 * 3.0, 2.0, 6.0, 1.0, np.zeros(3))
+LEARNED = ScalePrior(0.3, 0.5, 0.6, np.array([-0.2, -4.0, -4.0]), np.array([4.0, 4.0, 1.0]))
 
 # The paper prints α + N_j/2 for the shape of σ_j², and a for the shape of σ².
 PRINTED = {
@@ -46,18 +47,26 @@ def build(nu=5, priors=PRIORS):
     return gs.RobustHierarchical(data, "y", "g", count="n", nu=nu or "estimate", priors=priors)
 
 
-def check_joint(update, nu):
+def check_joint(update, nu, learned=False, apart=0.0):
     """The generative model, written from its equations with no help from the library."""
+
+    def scales(rng):
+        while learned:
+            centre, omega = rng.normal(0.3, 0.5), rng.exponential(0.6)
+            x = centre + omega * rng.standard_t(2, 3)
+            if np.all((x > LEARNED.lowest) & (x < LEARNED.highest)):
+                return {"sigma2": np.exp(2 * centre), "omega": omega, "sigma2_group": np.exp(2 * x)}
+        sigma2 = rng.gamma(3.0, 1 / 2.0)
+        return {"sigma2": sigma2, "sigma2_group": 2.0 * sigma2 / rng.gamma(3.0, size=3)}
 
     def prior(rng):
         mu, tau = rng.normal(1.0, 2.0), abs(rng.normal(0.0, 1.5))
-        sigma2, df = rng.gamma(3.0, 1 / 2.0), nu or rng.gamma(6.0, 1.0)
+        df = nu or rng.gamma(6.0, 1.0)
         return {
             "mu": mu,
             "tau": tau,
-            "theta": rng.normal(mu, tau, 3),
-            "sigma2": sigma2,
-            "sigma2_group": 2.0 * sigma2 / rng.gamma(3.0, size=3),
+            "theta": rng.normal(mu, np.sqrt(tau**2 + apart), 3),
+            **scales(rng),
             "nu": df,
             "lam": np.ones(7) if df == math.inf else rng.gamma(df / 2, 2 / df, 7),
         }
@@ -85,13 +94,18 @@ def check_joint(update, nu):
     )
 
 
-def by_sweep(hyper, nu):
-    model = remove_transforms(build(nu).pymc_model())
+def by_sweep(hyper, nu, scale_prior=None):
+    model = remove_transforms(build(nu, None if scale_prior else PRIORS).pymc_model())
     names = [rv.name for rv in model.free_RVs]
 
     def update(p, y, rng):
         step = HierarchicalSweep(
-            model=model, thin=2, units=Units(y, COUNT, GROUP), hyper=hyper, nu=nu
+            model=model,
+            thin=2,
+            units=Units(y, COUNT, GROUP),
+            hyper=hyper,
+            nu=nu,
+            scale_prior=scale_prior,
         )
         draws = step.advance({name: p[name] for name in names}, 2, rng)
         return p | {name: draws[name][-1] for name in names}
@@ -124,16 +138,33 @@ def test_the_sweep_preserves_the_joint_distribution(nu):
 
 
 @pytest.mark.slow
-def test_the_small_steps_preserve_the_joint_distribution():
-    steps = small_steps(build(None).pymc_model(), Units(Y, COUNT, GROUP), STATED, None)
+@pytest.mark.parametrize("nu", [5.0, None, math.inf])
+def test_the_sweep_preserves_the_joint_distribution_with_learned_scales(nu):
+    apart = np.array([0.0, 0.0, 4.0])
+    check_joint(by_sweep(STATED._replace(apart=apart), nu, LEARNED), nu, True, apart)
+
+
+@pytest.mark.slow
+def test_a_wrong_prior_of_the_spread_of_the_scales_is_caught():
+    with pytest.raises(AssertionError, match="omega"):
+        check_joint(by_sweep(STATED, 5.0, LEARNED._replace(omega_mean=1.2)), 5.0, True)
+    with pytest.raises(gs.InputError, match="cannot update 'omega'"):
+        build(priors=None).steps(build(priors={"omega_mean": 1.2}).pymc_model())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learned", [False, True])
+def test_the_small_steps_preserve_the_joint_distribution(learned):
+    model = build(None, None if learned else PRIORS)
+    steps = model.steps(model.pymc_model())
 
     def update(p, y, rng):
         for step in steps:
-            step.units = Units(y, COUNT, GROUP)
+            step.units, step.hyper, step.scale_prior = Units(y, COUNT, GROUP), STATED, LEARNED
             p = p | step.draw(p, rng)
         return p
 
-    check_joint(update, None)
+    check_joint(update, None, learned)
 
 
 @pytest.mark.slow
