@@ -18,9 +18,6 @@ from gibbsmith.models.hierarchical.priors import LearnedPriors, Priors
 from gibbsmith.models.shared import student
 from gibbsmith.models.shared.prediction import locate, summary
 
-#: A ratio of variances beyond e to this power would overflow.
-LARGEST_LOG = 200.0
-
 
 def simulate(draws: Parameters, group: Ints, count: Floats, rng: np.random.Generator) -> Floats:
     """New units' values, each with a new λ, as draws × units."""
@@ -32,15 +29,19 @@ def simulate(draws: Parameters, group: Ints, count: Floats, rng: np.random.Gener
 
 
 def _draw_groups(
-    population: Values, apart: Floats, priors: Priors, rng: np.random.Generator
+    data: Measurements, population: Values, apart: Floats, priors: Priors, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """θ and σ_j² of groups that have no data, as draws × groups."""
+    """θ and σ_j² of groups that have no data, as draws × groups.
+
+    A learned scale is held to the widest limits of any group, or else it would have no variance.
+    """
     mu, tau, sigma2 = (population[name][:, None] for name in ("mu", "tau", "sigma2"))
     shape = (mu.size, apart.size)
     theta = rng.normal(mu, np.hypot(tau, np.sqrt(apart)), shape)
     if isinstance(priors, LearnedPriors):
-        logs = 2 * population["omega"][:, None] * rng.standard_t(TAILS, shape)
-        return theta, sigma2 * np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG))
+        logs = np.log(sigma2) + 2 * population["omega"][:, None] * rng.standard_t(TAILS, shape)
+        limits = 2 * np.log([data.survey.lowest.min(), data.survey.widest])
+        return theta, np.exp(np.clip(logs, *limits))
     return theta, priors.alpha * sigma2 / rng.standard_gamma(priors.group_shape, shape)
 
 
@@ -60,7 +61,7 @@ def draw_prior(priors: Priors, data: Measurements, draws: int, rng: np.random.Ge
     else:
         values["sigma2"] = rng.standard_gamma(priors.sigma2_shape, draws) / priors.sigma2_rate
     values["nu"] = rng.standard_gamma(priors.nu_shape, draws) / priors.nu_rate
-    theta, variances = _draw_groups(values, priors.hyper(data).apart, priors, rng)
+    theta, variances = _draw_groups(data, values, priors.hyper(data).apart, priors, rng)
     return values | {"theta": theta, "sigma2_group": variances}
 
 
@@ -72,16 +73,11 @@ def with_new_groups(
     priors: Priors,
     rng: np.random.Generator,
 ) -> Parameters:
-    """The draws with more groups after the known ones, from the population of groups.
-
-    A learned scale has the ceiling of a group of one, without which it would have no variance.
-    """
-    learned = isinstance(priors, LearnedPriors)
-    names = ["mu", "tau", "sigma", *(["omega"] if learned else [])]
+    """The draws with more groups after the known ones, from the population of groups."""
+    names = ["mu", "tau", "sigma", *(["omega"] if isinstance(priors, LearnedPriors) else [])]
     x = {name: results.draws_of(idata, name) for name in names}
-    theta, variances = _draw_groups(x | {"sigma2": x["sigma"] ** 2}, np.zeros(groups), priors, rng)
-    if learned:
-        variances = np.clip(variances, data.survey.lowest.min() ** 2, data.survey.widest**2)
+    x["sigma2"] = x["sigma"] ** 2
+    theta, variances = _draw_groups(data, x, np.zeros(groups), priors, rng)
     return Parameters(
         np.hstack([draws.theta, theta]), np.hstack([draws.sigma_group, variances**0.5]), draws.nu
     )
