@@ -6,7 +6,7 @@ what unlimited data would give, which for t₅ errors is to say that ``sigma_gro
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.random import Generator
@@ -22,6 +22,7 @@ MU = 50.0
 NEW_UNITS = 40
 
 
+@cache
 def _discounted_sd(df: float) -> float:
     """The scale of a t₅ fit to t errors with `df` degrees, over that of a fit to Normal ones."""
 
@@ -69,7 +70,7 @@ def _simulate(
 
 
 def _truth(name: str, *design: object, **options: object) -> Truth:
-    return Truth(name, partial(_simulate, *design, **options), 200 if "judged" in options else 100)
+    return Truth(name, partial(_simulate, *design, **options))
 
 
 FIRST = slice(1)
