@@ -8,7 +8,7 @@ from gibbsmith.models.shared.command import Method, Predicting, Words, given, nu
 
 @dataclass(frozen=True, kw_only=True)
 class RobustHierarchicalCommand(Predicting):
-    """Estimate group means that outliers cannot drag (gs.RobustHierarchical).
+    """Estimate group centres that outliers cannot drag (gs.RobustHierarchical).
 
     Parameters
     ----------

@@ -26,7 +26,7 @@ from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.prediction import locate
 from gibbsmith.models.shared.predictive import Observed
-from gibbsmith.models.shared.student import read_nu
+from gibbsmith.models.shared.student import read_nu, warn_of_skew
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 UNITS_IN_A_DRAW = 10_000
@@ -203,10 +203,14 @@ class Hierarchy(Definition):
         propriety.warn_of_ties(self.data, self.priors, draws)
         if self.nu == math.inf:
             return {"posterior": posterior}
+        parameters = analysis.parameters(posterior, self.nu)
+        y, count, group = self.data.units
+        theta, sigma, nu = (np.median(values, axis=0) for values in parameters)
+        scale = sigma[group] / np.sqrt(count)
+        warn_of_skew(y - theta[group], scale, nu.item(), self.observed.name)
         if "lam" in draws:
             lam = draws["lam"]
         elif method == "nuts" and draws["mu"].size * self.data.units.y.size <= results.BUDGET:
-            parameters = analysis.parameters(posterior, self.nu)
             lam = analysis.draw_weights(self.data.units, parameters, rng)
         else:
             warn(

@@ -19,10 +19,10 @@ from gibbsmith.models.shared.prediction import KINDS
 
 
 class RobustHierarchical(Model[Hierarchy]):
-    """Group means with partial pooling, and Student-t errors that discount outliers.
+    """Group centres with partial pooling, and Student-t errors that discount outliers.
 
     Unit i of group j has the value y_i = θ_j + σ_j t_ν / √n_i, the mean of n_i records. The group
-    means are θ_j ~ N(μ, τ²), and the group scales σ_j are pooled towards a common σ as far as the
+    centres are θ_j ~ N(μ, τ²), and the group scales σ_j are pooled towards a common σ as far as the
     data show them to be alike: log σ_j ~ t₂(log σ, ω), with σ and ω learned.
 
     Parameters
@@ -140,7 +140,7 @@ class RobustHierarchical(Model[Hierarchy]):
             A label that the model has not met is a new group, whose rows share one θ and σ_j.
             Another spelling of a fitted label, such as ``"1"`` for 1, is that group.
         kind : {"observation", "signal"}
-            A unit's value, or the mean θ of its group.
+            A unit's value, or the centre θ of its group.
         prob : float
             The probability of the central interval.
         random_seed : int or numpy.random.Generator, optional

@@ -103,7 +103,7 @@ def shrinkage(data: Measurements, estimates: pd.DataFrame, mu: float, ax: Axes |
     groups = np.arange(len(estimates))
     few = len(groups) <= MOST_TICKS
     size, width = (36, 1.8) if few else (6, 0.5)
-    ax.axhline(mu, color=MUTED, ls="--", lw=1, label="overall mean μ")
+    ax.axhline(mu, color=MUTED, ls="--", lw=1, label="overall centre μ")
     ax.scatter(groups - 0.15, estimates["raw_mean"], size, SECOND, marker="s", label="raw mean")
     ax.vlines(groups, estimates["lower"], estimates["upper"], MAIN, lw=width)
     ax.scatter(groups, estimates["theta"], size, MAIN, label="θ, 95% interval")

@@ -71,11 +71,12 @@ def _group_findings(data: Measurements, draws: Parameters, idata: Result) -> lis
     least, most = (
         number(np.median(draws.theta[:, k]), 4 * draws.theta[:, k].std()) for k in (low, high)
     )
+    centre = student.centre_word(draws.nu)
     return [
-        f"The overall mean of {data.columns.value} across {counted(len(names), 'group')} is "
-        f"{estimate(results.draws_of(idata, 'mu'))}. Their own means run from {least} for "
+        f"The overall {centre} of {data.columns.value} across {counted(len(names), 'group')} is "
+        f"{estimate(results.draws_of(idata, 'mu'))}. Their own {centre}s run from {least} for "
         f"{data.columns.group} {names[low]} to {most} for {data.columns.group} {names[high]}.",
-        f"The groups' means vary with a standard deviation of "
+        f"The groups' {centre}s vary with a standard deviation of "
         f"{estimate(results.draws_of(idata, 'tau'))}. The highest estimate, for "
         f"{data.columns.group} {names[high]}, differs from the lowest, for {names[low]}, by "
         f"{estimate(draws.theta[:, high] - draws.theta[:, low])}.",
@@ -99,7 +100,10 @@ def tell(data: Measurements, priors: Priors, nu: float | None, idata: Result) ->
         )
     tables = {"The data by group": analysis.group_summary(data), "Group estimates": estimates}
     figures = [
-        Figure("Group means, raw and estimated.", partial(plots.shrinkage, data, estimates, mu)),
+        Figure(
+            f"Each group's raw mean, and its estimated {student.centre_word(draws.nu)}.",
+            partial(plots.shrinkage, data, estimates, mu),
+        ),
     ]
     weights = None
     if not draws.normal:

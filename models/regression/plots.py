@@ -143,7 +143,9 @@ def overall(table: Table, draws: Floats, centre: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def fit(table: Table, line: analysis.Line, centre: str, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
+def fit(
+    table: Table, line: analysis.Line, centre: str, weights: pd.DataFrame | None, ax: Axes | None
+) -> Axes:
     """The population's `centre` along a covariate, with its band, among the rows."""
     ax, count = axes(ax), len(line.bands)
     labels = line.places if isinstance(line.places, pd.Index) else None

@@ -163,7 +163,7 @@ def warn_of_skew(residual: Floats, scale: Any, nu: float, name: str) -> None:
     error = np.std(z - z / (nu + z**2) / slope, ddof=1) / math.sqrt(z.size)
     # A gap within the centre's own interval, of about 2 / √n scales, misleads nobody.
     if abs(z.mean()) > max(CLEARLY * error, SIZEABLY, 2 / math.sqrt(z.size)):
-        gap = float(residual.mean())
+        gap = float(z.mean() * np.mean(scale))
         warn(
             f"{name} is skewed: on average it lies {number(abs(gap))} "
             f"{'above' if gap > 0 else 'below'} the fit, since Student-t errors discount its "

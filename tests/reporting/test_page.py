@@ -139,7 +139,7 @@ def test_the_findings_are_computed_from_the_result(fits, report):
 def test_the_ranking_of_all_the_models_leads_their_headlines(report):
     verdict, *others = re.findall('class="headline">([^<]*)', report.html)
     assert "in elpd" in verdict
-    assert [text.startswith("The overall mean") for text in others] == [True, True]
+    assert [text.startswith("The overall typical value") for text in others] == [True, True]
 
 
 def test_one_model_opens_with_its_figure_which_the_file_holds_once(toy):

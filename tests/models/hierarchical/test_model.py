@@ -57,10 +57,11 @@ def test_every_sweep_is_worth_a_good_part_of_a_draw(sea, priors, worth):
 
 
 @pytest.mark.filterwarnings("error::gibbsmith.FitWarning", "error::RuntimeWarning")
-@pytest.mark.parametrize("name", ["sea", "michelson", "michelson, nu estimated"])
+@pytest.mark.parametrize("name", ["sea", "sea, alpha", "michelson", "michelson, nu estimated"])
 def test_the_default_fit_converges_and_suits_arviz(name, request):
-    if name == "sea":
-        model = gs.RobustHierarchical(request.getfixturevalue("sea"), "temp", "type", count="n")
+    if name.startswith("sea"):
+        sea, priors = request.getfixturevalue("sea"), None if name == "sea" else {"alpha": 2}
+        model = gs.RobustHierarchical(sea, "temp", "type", count="n", priors=priors)
     else:
         nu = 5 if name == "michelson" else "estimate"
         model = gs.RobustHierarchical(gs.data.load("michelson"), "speed", "experiment", nu=nu)

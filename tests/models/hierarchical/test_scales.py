@@ -105,7 +105,10 @@ def test_ties_by_chance_are_pooled_in_silence():
 def test_a_heap_of_zeros_collapses_nothing_and_is_named(groups, size, nu):
     rng = np.random.default_rng(0)
     y = (rng.random((groups, size)) > 0.75) * rng.gamma(2, 50, (groups, size))
-    with pytest.warns(gs.FitWarning, match="are equal in group"):
+    with (
+        pytest.warns(gs.FitWarning, match="skewed"),
+        pytest.warns(gs.FitWarning, match="are equal in group"),
+    ):
         idata = build(*y, nu=nu).fit(random_seed=1)
     assert interval(idata, "sigma_group").min() > y.std() / 10
 

@@ -233,8 +233,8 @@ def test_figures_of_intervals_show_their_tables(teeth_fit):
 @pytest.mark.parametrize(
     ("right", "words"),
     [
-        ("1", "The overall mean"),
-        ("(1 | child)", "The overall mean"),
+        ("1", "The overall typical value"),
+        ("(1 | child)", "The overall typical value"),
         ("0 + sex", "highest where sex is male, and lowest where it is female"),
         ("sex * age", "With each unit of age"),
         ("age + (age || child)", "With each unit of age, distance changes by 0.6"),

@@ -130,7 +130,8 @@ def test_a_wild_covariate_is_discounted_as_often_as_quadrature_says():
 def test_many_equal_values_give_the_scale_of_quadrature(equal, value):
     y = value + np.r_[np.zeros(equal), np.random.default_rng(0).lognormal(3, 0.7, 200 - equal)]
     priors = {"beta_sd": math.inf, "sigma_scale": 50, "sigma_df": math.inf}
-    idata = gs.RobustRegression({"y": y}, "y ~ 1", priors=priors).fit(random_seed=1)
+    with pytest.warns(gs.FitWarning, match="skewed"):
+        idata = gs.RobustRegression({"y": y}, "y ~ 1", priors=priors).fit(random_seed=1)
     sigma, t = np.geomspace(0.01, 40, 150)[:, None], np.linspace(-0.6, 1, 100)
     # The grid of centres is value + σt.
     z = (y[:, None, None] - value) / sigma - t
