@@ -14,16 +14,12 @@ ROWS = ["stick", "rest", "mean", "spread", "shape", "rate", "alpha_shape", "alph
 
 def parameters(inputs: Inputs, q: mean_field.Approximation) -> xr.DataArray:
     """Parameters × components. What all components share is equal in every column."""
-    stick, rest, spread, shape, *others = q.parts.T
     upper = np.outer(q.upper, np.ones(len(q.parts)))
-    if not inputs.several:
-        rows = stick, rest, others[0], spread, shape, others[1], *upper[:2]
-        return xr.DataArray(np.array(rows), {"parameter": ROWS}, ("parameter", "component"))
     d = inputs.unit.size
-    places = [f"[{j},{m}]" for j in range(d) for m in range(j + 1)]
+    places = [f"[{j},{m}]" * inputs.several for j in range(d) for m in range(j + 1)]
     names = [
         *("stick", "rest", "spread", "shape"),
-        *(f"mean[{j}]" for j in range(d)),
+        *("mean" + f"[{j}]" * inputs.several for j in range(d)),
         *(f"rate{place}" for place in places),
         *("alpha_shape", "alpha_rate", "kappa_shape", "kappa_rate"),
         *("mean_shape", "counted", "tilt", "typical_shape"),
@@ -31,7 +27,10 @@ def parameters(inputs: Inputs, q: mean_field.Approximation) -> xr.DataArray:
         "retired",
     ]
     values = np.vstack([q.parts.T, upper, np.isinf(q.terms[:, 0])])
-    return xr.DataArray(values, {"parameter": names}, ("parameter", "component"))
+    table = xr.DataArray(values, {"parameter": names}, ("parameter", "component"))
+    if inputs.several:
+        return table
+    return table.sel(parameter=ROWS + names[len(ROWS) :] * inputs.prior.learns)
 
 
 def label_terms(inputs: Inputs, q: xr.DataArray) -> Floats:
@@ -41,4 +40,6 @@ def label_terms(inputs: Inputs, q: xr.DataArray) -> Floats:
     wobble = spread * (shape / rate if inputs.kernel.shared else 1)
     level = (special.digamma(shape) - np.log(rate) - LOG_2PI - wobble) / 2
     level += np.r_[taken, 0] + np.r_[0, passed.cumsum()]
+    if inputs.prior.learns:
+        level[q.sel(parameter="retired").to_numpy() > 0] = -np.inf
     return np.ascontiguousarray(np.dstack([level, mean, np.sqrt(shape / rate)]))

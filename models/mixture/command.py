@@ -30,13 +30,14 @@ class DPMixtureCommand(Command):
     alpha
         The concentration: a number (1 by default) or estimate.
     kernel
-        One covariance for all clusters (location, the default for one column), or one for each.
+        One covariance for all clusters (location), or one for each (the default).
     truncation
         The most components that the methods other than gibbs use, 20 by default.
     priors
-        NAME=VALUE pairs.
+        NAME=VALUE pairs, or paper for the paper's model of one column.
     resolution
-        The unit of rounding: one number, one for each column, or COLUMN=UNIT pairs.
+        The unit of rounding: one number, one for each column, or COLUMN=UNIT pairs. By default
+        it is read from the ties; 0 makes the values exact.
     method
         The algorithm, gibbs by default.
     clusters

@@ -13,15 +13,14 @@ from numpy.random import Generator
 from scipy import stats
 
 from gibbsmith.core import results
-from gibbsmith.core.errors import held_warnings, warn
-from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
+from gibbsmith.core.errors import held_warnings
+from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.cluster_labels import ClusterLabelStep
 from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.custom_steps.kernels.shared.clusters import row_width
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.mixture import (
-    advice,
     analysis,
     declaration,
     draws,
@@ -45,7 +44,7 @@ MIXTURE_COPIES = 3
 #: With more columns than this, a draw is so large that a quarter as many are kept.
 MANY_COLUMNS = 20
 
-#: A table is swept up to four times for each draw, as long as that visits no more rows than this.
+#: A table, or a learned prior, gets up to four sweeps a draw, which visit no more rows than this.
 ROWS_A_DRAW = 6000
 
 
@@ -81,7 +80,7 @@ class Mixture(Definition):
             y = table.set_axis(pd.Index(settings["columns"], tupleize_cols=False), axis=1)
         else:
             y = table["y"].rename(settings["name"])
-        return cls(read_inputs(y, alpha, kernel, truncation, priors, settings.get("resolution")))
+        return cls(read_inputs(y, alpha, kernel, truncation, priors, settings.get("resolution", 0)))
 
     def declare(self, method: str) -> pm.Model:
         return declaration.BY_METHOD[method](self.inputs)
@@ -97,11 +96,12 @@ class Mixture(Definition):
         effort = Effort(1000 // fewer, width=width)
         if method == "gibbs":
             thin = 1 if inputs.count > steps.MANY_RECORDS else 8
-            if inputs.several:
+            if inputs.several or inputs.prior.learns:
                 thin = int(np.clip(ROWS_A_DRAW // inputs.count, 1, 4))
             effort = effort._replace(tune=200, thin=thin)
             sweeps = self._swept, self._sweep, partial(steps.start, inputs)
-            return Sweeps(effort, self._arrange, *sweeps, "label", ("missing", "rounding"))
+            arrange = partial(draws.from_clusters, inputs)
+            return Sweeps(effort, arrange, *sweeps, "label", ("missing", "rounding"))
         if method == "nuts":
             arrange = partial(draws.from_sticks, inputs)
             return Nuts(effort, arrange, partial(self.declare, method), 0.9)
@@ -152,7 +152,8 @@ class Mixture(Definition):
                 / mixtures.root[..., 0]
             )
             terms = {"location": stats.norm.logpdf(values["location"], inputs.mean, sd)}
-        own = kernel.own({name: draws[..., None, None] for name, draws in values.items()})
+        axes = (..., None, None) if inputs.several else (..., None)
+        own = kernel.own({name: draws[axes] for name, draws in values.items()})
         return terms | {v.name: v.law().logpdf(values[v.name]) for v in (*own, *inputs.sampled)}
 
     def log_likelihood(self, idata: Result) -> Floats:
@@ -188,8 +189,3 @@ class Mixture(Definition):
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> MixtureSweep:
         return MixtureSweep(model=pm_model, thin=thin, inputs=self.inputs)
-
-    def _arrange(self, values: Values, rng: Generator) -> Groups:
-        if self.inputs.default_kernel and (doubt := advice.of_kernel(self.inputs)):
-            warn(doubt)
-        return draws.from_clusters(self.inputs, values, rng)

@@ -82,7 +82,7 @@ def pack(
     sd, correlation = _split(components.covariances(mixtures.root), prior.size)
     shares = sizes / sizes.sum(axis=1, keepdims=True)
     precision = (shares[..., None] / sd[:, : sizes.shape[1]] ** 2).sum(axis=1)
-    warn_of_spikes(inputs.records, inputs.resolution, inputs.unit / np.median(precision, 0) ** 0.5)
+    warn_of_spikes(inputs.records, inputs.resolution, shares, sd[:, : sizes.shape[1]] * inputs.unit)
     posterior: dict[str, Any] = {
         "n_clusters": ([], np.count_nonzero(sizes, axis=1) if n_clusters is None else n_clusters),
         "precision": (each, precision / inputs.unit**2),
@@ -103,7 +103,8 @@ def pack(
     if prior.typical_shape:
         sd, correlation = _split(clusters.matrices(tops) / tops[:, [clusters.SHAPE]], prior.size)
         latent["typical_scale"] = each, inputs.unit * sd
-        latent["typical_correlation"] = ["pair"], correlation
+        if inputs.several:
+            latent["typical_correlation"] = ["pair"], correlation
     if labels is None:
         warn(
             f"The cluster labels of {inputs.count:,} records in {len(tops):,} draws are too "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import label_index, listing, one_of, positive, whole
-from gibbsmith.core.errors import warn
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, cells_of, some_cells
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
@@ -23,7 +23,9 @@ from gibbsmith.models.mixture.variants import KERNELS, Kernel
 LARGEST_TRUNCATION = 1000
 
 #: A standard deviation this many times the width of the central 80% is set by a few far values.
-STRETCHED = 2.0
+#: The first spoils a fixed prior. A learned one follows the other values down to the second, where
+#: it meets the kernels' `LEAST_VARIANCE`.
+STRETCHED = 2.0, 1e4
 
 
 class Points(NamedTuple):
@@ -44,8 +46,6 @@ class Inputs:
     resolution: Floats
     idle: list[str]
     kernel: Kernel
-    #: Whether the user left the choice of kernel to us.
-    default_kernel: bool
     alpha: float
     truncation: int
 
@@ -135,7 +135,7 @@ def read_inputs(
     alpha: Any,
     kernel: str | None,
     truncation: int,
-    given: Mapping[str, Any] | None,
+    given: Mapping[str, Any] | str | None,
     resolution: Any = None,
 ) -> Inputs:
     """Check the arguments of `DPMixture`."""
@@ -144,30 +144,34 @@ def read_inputs(
     columns, d = records.columns, records.shape[1]
     known = (records.iloc[:, j].dropna().to_numpy() for j in range(d))
     mean, unit = np.transpose([(values.mean(), values.std(ddof=1)) for values in known])
-    default = "location-scale" if d > 1 else "location"
+    paper = isinstance(given, str) and bool(one_of(given, ["paper"], "priors"))
+    if paper and d > 1:
+        raise InputError(f"priors='paper' is for one column, and y has {d}. Leave it out.")
+    given = None if isinstance(given, str) else given
+    # Only the paper's kernel has an `sd`.
+    loose = paper or (d == 1 and isinstance(given, Mapping) and "sd" in given)
+    default = "location" if loose else "location-scale"
     variant = KERNELS[one_of(default if kernel is None else kernel, KERNELS, "kernel")]
     estimate = isinstance(alpha, str) and bool(one_of(alpha, ["estimate"], "alpha"))
     alpha = math.nan if estimate else positive(alpha, "alpha")
     whole(truncation, "truncation", minimum=2, maximum=LARGEST_TRUNCATION)
     idle = ["kappa" if variant.is_loose(d) else "sd"]
     idle += [] if estimate else ["alpha_shape", "alpha_rate"]
-    priors = choose_priors(given, columns, mean, unit, idle, variant.shared)
-    if priors.precision_rate and "precision_rate" not in (given or ()):
-        _warn_of_far_values(records, unit)
+    priors = choose_priors(given, paper, columns, mean, unit, idle, variant.shared)
+    if "precision_rate" not in (given or ()):
+        _warn_of_far_values(records, unit, STRETCHED[priors.precision_rate is None])
     if priors.precision_rate and d > 1:
         # In these units the rate is one number.
         unit = 4 * np.sqrt(priors.precision_rate)
-    width = read_resolution(resolution, columns)
-    return Inputs(
-        records, width, idle, variant(priors, unit), kernel is None, alpha, int(truncation)
-    )
+    width = read_resolution(0 if paper and resolution is None else resolution, records)
+    return Inputs(records, width, idle, variant(priors, unit), alpha, int(truncation))
 
 
-def _warn_of_far_values(records: pd.DataFrame, unit: Floats) -> None:
+def _warn_of_far_values(records: pd.DataFrame, unit: Floats, stretched: float) -> None:
     for j, sd in enumerate(unit):
         own = records.iloc[:, j].dropna()
         values = own.to_numpy()
-        if 0 < STRETCHED * np.ptp(np.quantile(values, [0.1, 0.9], method="nearest")) < sd:
+        if 0 < stretched * np.ptp(np.quantile(values, [0.1, 0.9], method="nearest")) < sd:
             far = np.abs(values - np.median(values)).argmax()
             what = f"column {listing([own.name])}" if unit.size > 1 else "y"
             warn(

@@ -39,16 +39,17 @@ class DPMixture(Model[Mixture]):
     alpha : float or "estimate"
         The concentration. Larger values favour more clusters.
     kernel : {"location", "location-scale"}, optional
-        Whether the clusters share one covariance, or each has its own. The first is the default
-        for one variable, and the second for several.
+        Whether the clusters share one covariance, or each has its own, which is the default.
     truncation : int
         The number of components under NUTS, CAVI and ADVI. Gibbs needs no limit.
-    priors : dict, optional
+    priors : dict or "paper", optional
         Any of ``mean``, ``sd`` (one variable under the location kernel), ``kappa`` (otherwise),
         ``precision_shape``, ``precision_rate``, ``alpha_shape`` and ``alpha_rate``, in the units
-        of `y`. The defaults scale with the data.
+        of `y`. By default the clusters' widths and distances are learned. ``"paper"`` gives the
+        paper's constants for one variable. It, or an ``sd``, makes ``"location"`` the default.
     resolution : float, or list or dict by column, optional
-        The unit to which the values were rounded. Each then stands for an interval so wide.
+        The unit to which the values were rounded. Each then stands for an interval so wide. By
+        default it is read from the ties, except under ``priors="paper"``. Zero makes values exact.
 
     Examples
     --------
@@ -73,11 +74,12 @@ class DPMixture(Model[Mixture]):
         alpha: float | str = 1.0,
         kernel: str | None = None,
         truncation: int = 20,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | str | None = None,
         resolution: Any = None,
     ) -> None:
         inputs = read_inputs(tidied(y), alpha, kernel, truncation, priors, resolution)
-        warn_of_finer_values(inputs.records, inputs.resolution)
+        if resolution is not None:
+            warn_of_finer_values(inputs.records, inputs.resolution)
         self._definition = Mixture(inputs)
 
     def density(self, idata: Result, x: Any = None, *, prob: float = 0.95) -> xr.Dataset:

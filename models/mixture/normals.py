@@ -57,6 +57,14 @@ def observe(
     values = {**values, **{variable.name: variable.declare() for variable in kernel.own(values)}}
     root = kernel.precision.root(values) * np.sqrt(kernel.variance)
     log_det = pt.log(values["precision"] * np.float64(kernel.variance)) / 2
+    if kernel.prior.typical_shape:
+        typical = _typical_root(kernel, values)[0]
+        if d == 1:
+            root /= typical
+        else:
+            inverse = pt.linalg.solve_triangular(typical, np.eye(d), lower=True)
+            root = (root[:, :, None, :] * inverse).sum(axis=-1)
+        log_det -= pt.log(values["typical"]) / 2
     if d == 1:
         sd = pt.sqrt(kernel.ratio(values)) / root[..., 0, 0]
         if natural:
@@ -68,12 +76,6 @@ def observe(
     else:
         offset = pm.Normal("offset", dims=("component", "feature"))
         pull, log_det = offset * pt.sqrt(kernel.ratio(values)), log_det.sum(axis=-1)
-    if kernel.prior.typical_shape:
-        inverse = pt.linalg.solve_triangular(
-            _typical_root(kernel, values)[0], np.eye(d), lower=True
-        )
-        root = (root[:, :, None, :] * inverse).sum(axis=-1)
-        log_det -= pt.log(values["typical"]).sum() / 2
     pm.CustomDist(
         "y",
         log_weight,
@@ -123,10 +125,10 @@ def to_mixtures(inputs: Inputs, weight: Floats, values: Values) -> Mixtures:
     kernel, d = inputs.kernel, inputs.unit.size
     root = kernel.precision.root(values) * np.sqrt(kernel.variance)
     root = np.broadcast_to(root[:, None] if kernel.shared else root, (*weight.shape, d, d))
-    if d == 1:
-        return Mixtures(weight, values["offset"][..., None], root[..., 0])
     if kernel.prior.typical_shape:
         root = root @ np.linalg.inv(_typical_root(kernel, values)).swapaxes(-1, -2)
+    if d == 1:
+        return Mixtures(weight, values["offset"][..., None], root[..., 0])
     pull = values["offset"] * np.sqrt(kernel.ratio(values))[..., None, None]
     location = np.linalg.solve(root, pull[..., None])[..., 0]
     return Mixtures(weight, location, tri.packed(tri.root_of_rows(root)))

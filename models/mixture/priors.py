@@ -27,7 +27,7 @@ class Priors:
     """Λ ~ W(precision_shape, diag precision_rate) and α ~ G(alpha_shape, alpha_rate).
 
     A cluster's location is N(mean, sd²) under the paper's kernel, and else N(mean, (kappa Λ)⁻¹).
-    For several variables `mean` and `precision_rate` are lists, and what is None is learned.
+    For several variables `mean` and `precision_rate` are lists. What is None is learned.
     """
 
     mean: Any
@@ -64,6 +64,7 @@ def by_column(
 
 def choose_priors(
     given: Mapping[str, Any] | None,
+    paper: bool,
     columns: pd.Index,
     mean: Floats,
     sd: Floats,
@@ -72,14 +73,16 @@ def choose_priors(
 ) -> Priors:
     """The defaults for data of these means and standard deviations, with the user's changes.
 
-    For one variable they are the paper's.
+    The `paper`'s are constants, for one variable, and go with its kernel too.
     """
     d, first = columns.size, float(sd[0])
-    defaults = Priors(float(mean[0]), first * (7 / 8) ** 0.5, first**2 / 16)
-    if d > 1:
-        fixed = shared or (isinstance(given, Mapping) and "precision_rate" in given)
-        rate, shape = (sd**2 / 16, d / 2 + 1) if fixed else (None, None)
-        defaults = Priors(mean, None, rate, shape, None)
+    centre, variance = (mean, sd**2) if d > 1 else (float(mean[0]), first**2)
+    if paper or (shared and d == 1):
+        defaults = Priors(centre, first * (7 / 8) ** 0.5, variance / 16)
+    elif shared or (isinstance(given, Mapping) and "precision_rate" in given):
+        defaults = Priors(centre, None, variance / 16, d / 2 + 1, None)
+    else:
+        defaults = Priors(centre, None, None, None, None)
     priors = override(defaults, given)
     if unused := [name for name in given or () if name in idle]:
         raise InputError(

@@ -11,24 +11,53 @@ from gibbsmith.core.types import Floats
 from gibbsmith.models.mixture.priors import by_column
 
 
-def read_resolution(resolution: Any, columns: pd.Index) -> Floats:
-    """Each column's unit, which is zero where its values are exact."""
+#: One column is taken as rounded if this share of its values repeat others, and at least so many.
+#: Each repeat rewards a cluster for shrinking onto it, and five make the posterior improper.
+REPEATS, FEWEST_REPEATS = 0.05, 5
+
+#: In a table the other columns hold a cluster open. A column is taken as rounded only if two of its
+#: values are equal with this probability, as in a Normal rounded to a third of its sd.
+CHANCE_OF_A_TIE = 0.1
+
+#: Gaps within this factor of one another are the same step: thirds are written 0.33 and 0.34.
+SAME_GAP = 1.1
+
+#: A spike is a cluster whose sd is below this share of a step. So large a share of records may lie
+#: in spikes without a warning.
+SPIKE, IN_SPIKES = 1 / 3, 0.1
+
+
+def read_resolution(resolution: Any, records: pd.DataFrame) -> Floats:
+    """Each column's unit, which is zero where its values are exact. None reads it from the ties."""
+    columns = records.columns
+    if resolution is None:
+        return np.array([step_of(own.to_numpy(), columns.size == 1) for _, own in records.items()])
 
     def check(value: Any, name: str) -> float:
-        exact = value is None or (columns.size > 1 and np.isscalar(value) and value == 0)
+        exact = value is None or (np.isscalar(value) and value == 0)
         return 0.0 if exact else positive(value, name)
 
     return by_column(resolution, columns, np.zeros(columns.size), check, "resolution")
 
 
-def step_of(values: Floats) -> float:
-    """The usual gap between tied values, to six digits; zero if ties are rare."""
+def step_of(values: Floats, alone: bool = True) -> float:
+    """The commonest gap between distinct values, or zero if ties are too rare to draw clusters.
+
+    Of gaps that are equally common it is the least, which blurs the values least. A column that is
+    not `alone` needs more ties.
+    """
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if distinct.size >= counts.sum() / 2 and counts.max() < max(5, counts.sum() / 20):
+    n = counts.sum()
+    if n - distinct.size < max(FEWEST_REPEATS, REPEATS * n):
         return 0.0
-    # Each gap counts as often as the rarer of its two ends, so that sparse tails count little.
-    gaps = np.repeat(np.diff(distinct), np.minimum(counts[1:], counts[:-1]))
-    return float(f"{np.quantile(gaps, 0.5, method='lower'):.6g}")
+    if not alone and counts @ (counts - 1) < CHANCE_OF_A_TIE * n * (n - 1.0):
+        return 0.0
+    gaps = np.sort(np.diff(distinct))
+    # Values that differ only by floating-point error are equal.
+    gaps = gaps[gaps > min(1e-12 * np.abs(distinct).max(), gaps[-1] / 2)]
+    ends = np.searchsorted(gaps, SAME_GAP * gaps)
+    first = np.argmax(ends - np.arange(gaps.size))
+    return float(f"{np.median(gaps[first : ends[first]]):.6g}")
 
 
 def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
@@ -44,23 +73,31 @@ def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
             )
 
 
-def warn_of_spikes(records: pd.DataFrame, width: Floats, sd: Floats) -> None:
-    """Name the columns in which the clusters' typical `sd` has shrunk onto tied values."""
-    steps = {
-        j: step
-        for j in np.flatnonzero(width == 0)
-        if sd[j] < (step := step_of(records.iloc[:, j].to_numpy())) / 3
-    }
-    if not steps:
+def warn_of_spikes(records: pd.DataFrame, width: Floats, shares: Floats, sd: Floats) -> None:
+    """Name the columns in which clusters have shrunk onto tied values.
+
+    `shares` of the records are draws × components, and `sd` has a last axis for the columns.
+    """
+    steps = {j: own or step_of(records.iloc[:, j].to_numpy()) for j, own in enumerate(width)}
+    held = {j: (shares * (sd[..., j] < SPIKE * step)).sum(axis=1) for j, step in steps.items()}
+    spiked = [j for j in steps if np.median(held[j]) > IN_SPIKES]
+    if not spiked:
         return
-    first = next(iter(steps))
+    first, own = spiked[0], records.iloc[:, spiked[0]]
     what, advice = "y", f"{steps[first]:g}"
     if width.size > 1:
-        what, units = f"Column {listing(records.columns[[first]])}", dict(enumerate(width)) | steps
-        pairs = (f"{listing(records.columns[[j]])}: {unit:g}" for j, unit in units.items() if unit)
-        advice = f"{{{', '.join(pairs)}}}"
-    warn(
-        f"{what} takes only {records.iloc[:, first].nunique():,} distinct values, and the clusters "
-        "are narrower than the gaps between them: the density has spikes at tied values. If the "
-        f"values are rounded, pass resolution={advice}."
-    )
+        what, units = f"Column {listing([own.name])}", [j for j in steps if width[j] or j in spiked]
+        advice = ", ".join(f"{listing(records.columns[[j]])}: {steps[j]:g}" for j in units)
+        advice = f"{{{advice}}}"
+    if not width[first]:
+        warn(
+            f"{what} takes only {own.nunique():,} distinct values, and the clusters are narrower "
+            "than the gaps between them: the density has spikes at tied values. If the values are "
+            f"rounded, pass resolution={advice}."
+        )
+    else:
+        warn(
+            f"{what} has clusters that lie within one step of rounding, {width[first]:g}: the "
+            "density has spikes at tied values. The data do not tell the spread of those clusters "
+            "or the height of the spikes. If the rounding is coarser, pass it as resolution."
+        )

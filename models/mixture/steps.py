@@ -163,12 +163,11 @@ class MixtureSweep(SweepStep):
             self.glides = OUTER_GLIDES + prior.shared
         exact = self.glides and cells is None
         self.points = stand_ins(inputs.points.y, np.ones(n), GLIDE_POINTS) if exact else None
-        learned = bool(prior.kappa_shape or prior.typical_shape)
         holes = cells is not None and bool(cells.missing.any())
-        self.moves = Moves(prior.shared and many, learned, many or holes, cells is not None)
+        self.moves = Moves(prior.shared and many, prior.learns, many or holes, cells is not None)
         self.passes = max(PASSES // d**2, 1) if many else int(any(self.moves))
         self.base_passes = min(n // RECORDS_A_BASE_PASS, MOST_BASE_PASSES)
-        self.base_passes *= many and prior.excess > 0
+        self.base_passes *= n > MANY_RECORDS and prior.excess > 0
         super().__init__(
             model=model, thin=thin, work=n * d**2 * (1 + 4 * self.glides + self.passes * many)
         )

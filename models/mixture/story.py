@@ -8,7 +8,7 @@ import pandas as pd
 from gibbsmith.core import compat, results
 from gibbsmith.core.checks import counted
 from gibbsmith.core.types import Result
-from gibbsmith.models.mixture import advice, pairs, plots
+from gibbsmith.models.mixture import pairs, plots
 from gibbsmith.models.mixture.clusters import SURE, Grouping
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
@@ -77,13 +77,11 @@ def _findings(grouping: Grouping, table: pd.DataFrame) -> list[str]:
             f"There is doubt about {counted(doubtful, 'record')}, whose own group has a "
             f"probability below {SURE:g}."
         )
-    if not inputs.several:
+    if inputs.kernel.shared and not inputs.several:
         width = estimate(results.draws_of(idata, "precision") ** -0.5)
-        findings.append(f"The {inputs.kernel.width} within a cluster is {width}.")
+        findings.append(f"The standard deviation within a cluster is {width}.")
     if inputs.estimate_alpha:
         findings.append(f"The concentration α is {estimate(results.draws_of(idata, 'alpha'))}.")
-    if doubt := advice.of_kernel(inputs):
-        findings.append(doubt)
     if "elbo" in attrs:
         findings.append(f"The ELBO is {attrs['elbo']:,.2f}. Gibbs tends to find more clusters.")
     return findings

@@ -1,7 +1,8 @@
 """The mixture's kernels: what the clusters share, and what each has of its own.
 
 The compiled kernels see records that are centred on the prior mean and divided by `unit`. So do the
-PyMC variables of several columns; one column's ``precision`` is in the user's units.
+PyMC variables of several columns; one column's ``precision`` is in the user's units, unless S is
+learned.
 """
 
 from abc import ABC, abstractmethod
@@ -25,14 +26,12 @@ class Kernel(ABC):
 
     name: ClassVar[str]
     shared: ClassVar[bool]
-    #: What a report calls the clusters' width.
-    width: ClassVar[str]
 
     def __init__(self, priors: Priors, unit: Floats) -> None:
         self.priors, self.unit, self.size = priors, unit, unit.size
         self.precision = Wishart("precision", self.size)
         #: The variance, in the units of the PyMC variables, that is 1 to the compiled kernels.
-        self.variance = float(unit[0] ** 2) if self.size == 1 else 1.0
+        self.variance = float(unit[0] ** 2) if self.size == 1 and priors.precision_rate else 1.0
 
     @classmethod
     def is_loose(cls, size: int) -> bool:
@@ -104,7 +103,7 @@ class Kernel(ABC):
         given, learned = self.priors, ["κ ~ Gamma({:g}, rate {:g})".format(*KAPPA)]
         kappa = (f"{given.kappa:g}", []) if given.kappa else ("κ", learned)
         if not given.precision_rate:
-            return "Λ", "", *kappa
+            return "φ" if self.size == 1 else "Λ", "", *kappa
         rate = ", ".join(map(number, np.ravel(given.precision_rate)))
         if self.size == 1:
             return "φ", f"Gamma({given.precision_shape:g}, rate {rate})", *kappa
@@ -118,7 +117,7 @@ class Kernel(ABC):
 class Location(Kernel):
     """The paper's: all clusters have one precision."""
 
-    name, shared, width = "location", True, "standard deviation"
+    name, shared = "location", True
 
     def sampled(self) -> list[Variable]:
         shared = self.precision.variables(self.prior.shape, self.prior.rate * self.variance)
@@ -144,7 +143,7 @@ class Location(Kernel):
 class LocationScale(Kernel):
     """Each cluster has its own precision, in proportion to which its location is known."""
 
-    name, shared, width = "location-scale", False, "typical standard deviation"
+    name, shared = "location-scale", False
 
     @property
     def typical(self) -> Wishart:
@@ -179,10 +178,11 @@ class LocationScale(Kernel):
         (symbol, law, kappa, more), prior = self._symbols(), self.prior
         if prior.typical_shape:
             a = "a" if prior.excess else f"{prior.shape:g}"
-            law = f"Wishart(shape {a}, rate {a} S)"
-            more.append(
-                f"S ~ Wishart(shape {prior.typical_shape:g}, mean {WITHIN:g} diag(variances))"
-            )
+            family, mean_of_s = "Wishart", f"{WITHIN:g} diag(variances)"
+            if self.size == 1:
+                family, mean_of_s = "Gamma", f"{number(self.unit[0] * WITHIN**0.5)}²"
+            law = f"{family}(shape {a}, rate {a} S)"
+            more.append(f"S ~ {family}(shape {prior.typical_shape:g}, mean {mean_of_s})")
         if prior.excess:
             more.append(f"a − {(self.size + 1) / 2:g} ~ LogNormal(log {self.size}, {EXCESS_SD:g}²)")
         spread = self._inverse(f"{kappa} {symbol}")

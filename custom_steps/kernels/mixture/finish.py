@@ -13,6 +13,13 @@ NEWTON_STEPS, LEAP_COST, PLAIN_RUN = 40, 5, 40
 ROUNDING = 1e-13
 #: A fit of several variables has converged when a cycle gains less than this for each record.
 SETTLED = 1e-7
+#: What an iteration reads of a learned base measure.
+LEARNED = (
+    mean_field.KAPPA_RATE,
+    mean_field.MEAN_SHAPE,
+    mean_field.TYPICAL_SHAPE,
+    mean_field.TYPICAL_RATE,
+)
 
 
 def leap(coarse: Problem, best: Optimum, reach: float) -> Optimum:
@@ -25,20 +32,22 @@ def leap(coarse: Problem, best: Optimum, reach: float) -> Optimum:
     error = np.empty_like(best.sums)
     mean_field.summarise(coarse.y, coarse.weights, coarse.cells, best.q.terms, error)
     correction, active = best.sums - error, np.flatnonzero(best.sums[:, COUNT] > 1e-3)
+    # Besides the sums, an iteration reads only the rate of a shared φ, and these.
+    read = [mean_field.ALPHA_RATE, *LEARNED * coarse.prior.learns]
+    first = 3 * active.size
 
     def flat(state: Optimum) -> Floats:
-        # Besides the sums, an iteration reads only the rates of a shared φ and of α.
-        rates = state.q.parts[0, -1], state.q.upper[mean_field.ALPHA_RATE]
-        return np.concatenate([state.sums[active].T.ravel(), rates])
+        return np.r_[state.sums[active].T.ravel(), state.q.parts[0, -1], state.q.upper[read]]
 
     def run(state: Optimum, x: Floats, iterations: int) -> Optimum:
         q, sums = state.q.copy(), state.sums.copy()
-        sums[active] = x[:-2].reshape(3, -1).T
-        q.parts[:, -1], q.upper[mean_field.ALPHA_RATE] = x[-2:]
+        sums[active] = x[:first].reshape(3, -1).T
+        q.parts[:, -1], q.upper[read] = x[first], x[first + 1 :]
         return coarse.climb(q, sums, iterations, tolerance=TOLERANCE / 4, correction=correction)
 
     def bound(state: Optimum) -> float:
-        (level, mean, root), (count, total, squares) = state.q.terms.T, correction.T
+        living = np.isfinite(state.q.terms[:, 0])
+        (level, mean, root), (count, total, squares) = state.q.terms[living].T, correction[living].T
         scatter = squares - mean * (2 * total - mean * count)
         return state.elbo + level @ count - root**2 @ scatter / 2
 
@@ -47,13 +56,13 @@ def leap(coarse: Problem, best: Optimum, reach: float) -> Optimum:
         x = flat(best)
         if best.converged or not (best.sums[active, COUNT] > 0).all():
             break
-        nudges = 1e-7 * np.concatenate([np.tile(x[: active.size], 3), x[-2:]])
+        nudges = 1e-7 * np.concatenate([np.tile(x[: active.size], 3), x[first:]])
         changes = [flat(run(best, x + h, 1)) - flat(run(best, x - h, 1)) for h in np.diag(nudges)]
         slope, residual = np.transpose(changes) / (2 * nudges), flat(run(best, x, 1)) - x
         floor = bound(best) - ROUNDING * abs(best.elbo)
         while stride > 1:
             ahead = x + np.linalg.solve((1 + 1 / stride) * np.eye(x.size) - slope, residual)
-            if (ahead[: active.size] > 0).all() and (ahead[-2:] > 0).all():
+            if (ahead[: active.size] > 0).all() and (ahead[first:] > 0).all():
                 trial = run(best, ahead, 10)
                 if bound(trial) >= floor:
                     best, stride = trial, min(8 * stride, reach)

@@ -16,7 +16,7 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture import blocked
 from gibbsmith.custom_steps.kernels.mixture.variational import summarise
 from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
-from gibbsmith.custom_steps.kernels.shared.clusters import Prior
+from gibbsmith.custom_steps.kernels.shared.clusters import MATRIX, RATIO, SHAPE, Prior
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 
 WEIGHT, PLACE, PRECISION = range(3)
@@ -30,8 +30,9 @@ SLACK = 0.5
 
 
 class Given(NamedTuple):
-    """What is held: each cluster's anchor's value, its t, and the tether; and room to work."""
+    """What is held: `top`; each cluster's anchor's value, its t and its tether; and room to work."""
 
+    top: Floats
     anchor: Floats
     toll: Floats
     tether: Floats
@@ -55,12 +56,15 @@ def log_target(
     It writes its gradient to `slope`. A shared φ has its whole gradient in every column.
     """
     set_terms(x, given)
+    spread, shape, rate = prior.spread, prior.shape, prior.rate
+    if not prior.shared:
+        spread, shape, rate = given.top[RATIO], given.top[SHAPE], given.top[MATRIX]
     total, pooled = summarise(y, weights, None, given.terms, given.sums), 0.0
     for k in range(x.shape[1]):
         u, z, v, anchor = x[WEIGHT, k], x[PLACE, k], x[PRECISION, k], given.anchor[k]
         w, precision, sums = math.exp(u), math.exp(v), given.sums[k]
         n, first, second = sums[0] + 1.0, sums[1] + anchor, sums[2] + anchor * anchor
-        pull, off = (1.0 if prior.shared else precision) / prior.spread, u - given.tether[WEIGHT, k]
+        pull, off = (1.0 if prior.shared else precision) / spread, u - given.tether[WEIGHT, k]
         total += (
             u - w - 0.5 * ((off / SLACK) ** 2 - v + precision * (anchor - z) ** 2 + pull * z * z)
         )
@@ -69,8 +73,8 @@ def log_target(
         own = 0.5 * (n - precision * (second - z * (2.0 * first - n * z)))
         if k == 0 or not prior.shared:
             off = v - given.tether[PRECISION, k]
-            total += prior.shape * v - prior.rate * precision - 0.5 * (off / SLACK) ** 2
-            own += prior.shape - prior.rate * precision - off / SLACK**2
+            total += shape * v - rate * precision - 0.5 * (off / SLACK) ** 2
+            own += shape - rate * precision - off / SLACK**2
         if not prior.shared:
             total, own = total + 0.5 * v, own + 0.5 * (1.0 - pull * z * z)
         slope[PRECISION, k], pooled = own, pooled + own
@@ -108,7 +112,7 @@ def glide(
     sums, terms, work = np.empty((count, 3)), np.empty((count, 3)), np.empty(3)
     start, x, mass = np.empty((3, count)), np.empty((3, count)), np.empty((3, count))
     slope, momentum, tether = np.empty((3, count)), np.empty((3, count)), np.empty((3, count))
-    given = Given(np.empty(count), np.empty(count), tether, terms, sums)
+    given = Given(top, np.empty(count), np.empty(count), tether, terms, sums)
     anchors, ones = np.empty(count, np.int32), np.empty(n)
     few, shares = np.empty((weights.size + count, 1)), np.empty(weights.size + count)
     clusters.tabulate(y, labels, sums)
@@ -127,7 +131,7 @@ def glide(
         size = math.exp(tether[WEIGHT, k]) + 1.0 / SLACK**2
         mass[WEIGHT, k] = size
         mass[PLACE, k] = size * math.exp(tether[PRECISION, 0 if prior.shared else k])
-        mass[PRECISION, k] = 0.5 * (n if prior.shared else size) + prior.shape + 1.0 / SLACK**2
+        mass[PRECISION, k] = 0.5 * (n if prior.shared else size) + top[SHAPE] + 1.0 / SLACK**2
         for row in range(3):
             x[row, k], momentum[row, k] = start[row, k], mass[row, k] ** 0.5 * rng.standard_normal()
         if prior.shared:

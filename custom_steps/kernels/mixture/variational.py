@@ -10,8 +10,8 @@ The mean starts at MEAN, and the rate follows it. The vector `upper` holds q(α)
 Gammas; E a; the COUNTED and the TILT of q(a), which is `shape_weights`; and q(S), a Wishart.
 
 The label probabilities ϖ are never stored: `summarise` reduces them to sums. An `alpha` of NaN is
-estimated. For several variables, a component that holds no record is *retired*: its ϖ is zero, and
-its parameters follow their prior given κ, a and S, so that it costs neither time nor bound.
+estimated. Except in the paper's algorithm, a component that holds no record is *retired*: its ϖ is
+zero, and its parameters follow their prior given κ, a and S, so that it costs neither time nor bound.
 """
 
 import math
@@ -39,7 +39,7 @@ STICK, REST, SPREAD, SHAPE, MEAN = range(5)
 ALPHA_SHAPE, ALPHA_RATE, KAPPA_SHAPE, KAPPA_RATE, MEAN_SHAPE, COUNTED, TILT = range(7)
 TYPICAL_SHAPE, TYPICAL_RATE = 7, 8
 
-#: A component of several variables retires when it expects fewer records than this.
+#: A component retires when it expects fewer records than this.
 RETIRED = 1e-10
 #: A learned S and the components pull on each other, and are updated so many times in a pass.
 ROUNDS = 3
@@ -77,6 +77,12 @@ def shape_grid(prior: Prior) -> Floats:
         a = (prior.size + 1) / 2 + prior.excess * np.exp(prior.excess_sd * z)
         mass = stats.norm.logpdf(z) + np.log(step)
     return np.array([a, mass, a * prior.size * np.log(a) - special.multigammaln(a, prior.size)])
+
+
+@part
+def retires(prior: Prior) -> bool:
+    """Whether empty components retire. If they stayed, they would hold a learned prior in place."""
+    return prior.size > 1 or prior.kappa_shape + prior.excess + prior.typical_shape > 0.0
 
 
 @part
@@ -156,7 +162,7 @@ def update_base(q: Approximation, sums: Floats, prior: Prior, grid: Floats, work
     total = shifts = logs = log_mean = 0.0
     living, counted, one = 0, 0, wide(1)
     for k in range(parts.shape[0]):
-        if d > 1 and sums[k, COUNT] == 0.0:
+        if retires(prior) and sums[k, COUNT] == 0.0:
             terms[k, 0] = -math.inf
             continue
         shape, spread, term = parts[k, SHAPE], parts[k, SPREAD], terms[k]
@@ -369,7 +375,7 @@ def ascend(
                 for p in range(sums.shape[1]):
                     sums[k, p] = found[alive, p] + correction[k, p]
                 alive += 1
-            if not sums[k, COUNT] > (RETIRED if d > 1 else 0.0):
+            if not sums[k, COUNT] > (RETIRED if retires(prior) else 0.0):
                 tri.clear(sums[k])
             change = max(change, largest_change(parts[k], before[k]))
         if change < tolerance:

@@ -57,6 +57,11 @@ class Prior(NamedTuple):
     typical_shape: float = 0.0
     typical_rate: float = 0.0
 
+    @property
+    def learns(self) -> bool:
+        """Whether any of κ, a and S is learned."""
+        return bool(self.kappa_shape or self.excess or self.typical_shape)
+
 
 class Table(NamedTuple):
     """The sums, and what the predictive densities need.
