@@ -25,6 +25,10 @@ SURE = 0.8
 #: The more records, the less the draws differ. Memberships average no fewer draws than this.
 FEWEST_DRAWS = 20
 
+#: The prior has set a cluster's spread if the whole interval is above this multiple of its records'
+#: own sd. That sd counts only for so many records, which belong with so high a mean probability.
+WIDENED, FEWEST_RECORDS, DISTINCT = 1.25, 10, 0.95
+
 
 def _positions(inputs: Inputs, subset: Any) -> Ints:
     n = inputs.count
@@ -176,3 +180,20 @@ class Grouping:
             names = (f"{name}{end}{suffix}" for end in ("", "_lower", "_upper"))
             table |= dict(zip(names, rows, strict=True))
         return pd.DataFrame(table).rename_axis("cluster")
+
+    def widened(self, table: pd.DataFrame) -> str | None:
+        """A sentence on the first cluster of a `table` that the model makes wider than it is."""
+        inputs, groups = self.inputs, self.partition.to_numpy()
+        records = inputs.records.groupby(groups)
+        own, lower = records.std().to_numpy(), table.filter(regex="^spread_lower").to_numpy()
+        wide = (lower > WIDENED * own) & (own > inputs.resolution / 2)
+        for k, j in np.argwhere(wide & (records.count().to_numpy() >= FEWEST_RECORDS)):
+            if self.certainty[groups == k].mean() > DISTINCT:
+                advice = "Fit that cluster's records by themselves."
+                if inputs.priors.precision_rate:
+                    advice = "The default kernel and priors, with no precision_rate, learn it."
+                return (
+                    f"The prior sets the spread of {inputs.names[j]} in cluster {k}, whose records "
+                    f"have a standard deviation of only {own[k, j]:.3g}. {advice}"
+                )
+        return None

@@ -186,7 +186,7 @@ def tops_of(inputs: Inputs, idata: Result) -> Floats:
     every = np.arange(kernel.size)
     alpha = values.get("alpha", np.full(results.draw_count(idata), inputs.alpha))
     if kernel.prior.excess:
-        values["excess"] = values["precision_shape"] - (kernel.size + 1) / 2
+        values["excess"] = values["precision_shape"] - kernel.prior.least_shape
     if kernel.prior.typical_shape:
         typical = tri.symmetric(_joined(inputs, idata, "typical_", slice(None), every))
         root = tri.root_of_matrix(typical) * np.sqrt(kernel.shape(values))[..., None, None]

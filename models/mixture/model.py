@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import is_scalar, probability, whole
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
@@ -153,7 +153,11 @@ class DPMixture(Model[Mixture]):
             as in ``share_lower`` and ``share_upper``. With several variables, the names of the
             last two end in the column's, as in ``centre[mass]`` and ``centre_lower[mass]``.
         """
-        return clusters.Grouping(self._of(idata).inputs, idata).table(probability(prob, "prob"))
+        grouping = clusters.Grouping(self._of(idata).inputs, idata)
+        table = grouping.table(probability(prob, "prob"))
+        if doubt := grouping.widened(table if prob == 0.95 else grouping.table(0.95)):
+            warn(doubt)
+        return table
 
     def cluster_count(self, idata: Result) -> pd.Series:
         """Give the posterior probability of each number of clusters that hold a record."""

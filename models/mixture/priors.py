@@ -11,15 +11,26 @@ from gibbsmith.core.checks import counted, find_column, finite, listing, overrid
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
 
-#: The Gamma prior of a learned κ. At its mean, clusters lie two of their own sds from the centre.
-KAPPA = 1.0, 4.0
+#: The prior mean of a learned κ. At it, clusters lie two of their own sds from the centre.
+KAPPA = 0.25
 
 #: The prior mean of a learned S, as a share of each column's variance. Much less would favour
 #: cutting one Normal into narrow parts. The prior is flat near zero, and so allows tight clusters.
 WITHIN = 0.5
 
-#: The prior sd of log(a − (d+1)/2), around log d: from unlike clusters to all but equal ones.
+#: The prior sd of log(a − its least value), around log d: from unlike clusters to all but equal ones.
 EXCESS_SD = 1.5
+
+
+def learned_shapes(d: int) -> tuple[float, float]:
+    """The shape of κ's Gamma prior; and that of S's Wishart, which is also the least value of a.
+
+    A table's are the least that keep the densities finite at zero. But κ and S follow the tightest
+    cluster, and widen it by about a degree of freedom for each ½ of these shapes and of each
+    cluster's a. One variable's clusters often differ a hundredfold in width, so its shapes are ½.
+    Below that, a new cluster's values would have heavier tails than a Cauchy's.
+    """
+    return (1.0, (d + 1) / 2) if d > 1 else (0.5, 0.5)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,12 @@ from gibbsmith.models.mixture.priors import by_column
 
 
 #: One column is taken as rounded if this share of its values repeat others, and at least so many.
-#: Each repeat rewards a cluster for shrinking onto it, and five make the posterior improper.
-REPEATS, FEWEST_REPEATS = 0.05, 5
+#: Each repeat rewards a cluster for shrinking onto it, and three make the posterior improper.
+REPEATS, FEWEST_REPEATS = 0.05, 3
+
+#: So it is if one value occurs so often. That is a *heap* if it is also so many times as common as
+#: the values beside it, as when some people round their answers to the nearest five.
+HEAP, HEAP_RATIO = 5, 2.5
 
 #: In a table the other columns hold a cluster open. A column is taken as rounded only if two of its
 #: values are equal with this probability, as in a Normal rounded to a third of its sd.
@@ -40,24 +44,38 @@ def read_resolution(resolution: Any, records: pd.DataFrame) -> Floats:
     return by_column(resolution, columns, np.zeros(columns.size), check, "resolution")
 
 
-def step_of(values: Floats, alone: bool = True) -> float:
-    """The commonest gap between distinct values, or zero if ties are too rare to draw clusters.
+def _commonest(gaps: Floats) -> tuple[float, int]:
+    """The commonest gap, to six digits, and its count. Of equals, the least: it blurs least."""
+    gaps = np.sort(gaps)
+    counts = np.searchsorted(gaps, SAME_GAP * gaps) - np.arange(gaps.size)
+    first = counts.argmax()
+    return float(f"{np.median(gaps[first:][: counts[first]]):.6g}"), counts[first]
 
-    Of gaps that are equally common it is the least, which blurs the values least. A column that is
-    not `alone` needs more ties.
+
+def step_of(values: Floats, alone: bool = True) -> float:
+    """The unit of rounding that the ties show, or zero if they are too rare to draw clusters.
+
+    It is the commonest gap between distinct values, or between evenly spaced heaps that have other
+    values between them. A column that is not `alone` needs more ties.
     """
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    n = counts.sum()
-    if n - distinct.size < max(FEWEST_REPEATS, REPEATS * n):
+    ordered = np.sort(values[~np.isnan(values)])
+    # Values that differ only by floating-point error are equal.
+    error = min(1e-14 * np.abs(ordered).max(), np.diff(ordered).max() / 2)
+    starts, n = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > error), ordered.size
+    distinct, counts = ordered[starts], np.diff(starts, append=n)
+    if n - distinct.size < max(FEWEST_REPEATS, REPEATS * n) and counts.max() < HEAP:
         return 0.0
     if not alone and counts @ (counts - 1) < CHANCE_OF_A_TIE * n * (n - 1.0):
         return 0.0
-    gaps = np.sort(np.diff(distinct))
-    # Values that differ only by floating-point error are equal.
-    gaps = gaps[gaps > min(1e-12 * np.abs(distinct).max(), gaps[-1] / 2)]
-    ends = np.searchsorted(gaps, SAME_GAP * gaps)
-    first = np.argmax(ends - np.arange(gaps.size))
-    return float(f"{np.median(gaps[first : ends[first]]):.6g}")
+    gaps, beside = np.diff(distinct), np.maximum(np.r_[counts[1:], 0], np.r_[0, counts[:-1]])
+    heaps = np.flatnonzero((counts >= HEAP) & (counts >= HEAP_RATIO * beside))
+    if heaps.size > 2 and counts[heaps].sum() > IN_SPIKES * n:
+        step, count = _commonest(np.diff(distinct[heaps]))
+        between = gaps[heaps[0] : heaps[-1]]
+        filled = between[between <= step / 2].sum() > between.sum() / 2
+        if filled and count >= max(2, heaps.size / 2):
+            return step
+    return _commonest(gaps)[0]
 
 
 def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:

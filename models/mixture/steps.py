@@ -13,7 +13,7 @@ from scipy.cluster.vq import vq
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.cluster_labels import Clustering, State
-from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes
+from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes, run_rounds
 from gibbsmith.custom_steps.kernels.mixture.glide import glide
 from gibbsmith.custom_steps.kernels.mixture.problem import stand_ins
 from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
@@ -167,12 +167,21 @@ class MixtureSweep(SweepStep):
         self.moves = Moves(prior.shared and many, prior.learns, many or holes, cells is not None)
         self.passes = max(PASSES // d**2, 1) if many else int(any(self.moves))
         self.base_passes = min(n // RECORDS_A_BASE_PASS, MOST_BASE_PASSES)
-        self.base_passes *= n > MANY_RECORDS and prior.excess > 0
+        self.base_passes *= prior.excess > 0
         super().__init__(
             model=model, thin=thin, work=n * d**2 * (1 + 4 * self.glides + self.passes * many)
         )
 
-    def _sweep(self, state: State, rng: np.random.Generator) -> None:
+    def _sweeps(self, state: State, rng: np.random.Generator) -> None:
+        """Those from one draw to the next."""
+        if self.inputs.count <= MANY_RECORDS:
+            settings = self.plan, self.moves, self.passes, self.thin
+            run_rounds(*state, *settings, *self.inputs.points, rng)
+        else:
+            for _ in range(self.thin):
+                self._large_sweep(state, rng)
+
+    def _large_sweep(self, state: State, rng: np.random.Generator) -> None:
         cluster_moves.run_sweeps(*state, self.plan, 1, 1, rng)
         if self.passes:
             run_passes(*state, self.moves, self.passes, *self.inputs.points, rng)
@@ -203,8 +212,7 @@ class MixtureSweep(SweepStep):
         else:
             rows = []
             for _ in range(count):
-                for _ in range(self.thin):
-                    self._sweep(state, rng)
+                self._sweeps(state, rng)
                 rows.append((state.labels.copy(), top.copy(), cells and y - recorded, state.sums()))
             labels, tops, shifts, sums = zip(*rows, strict=True)
             drawn = {"label": np.array(labels)} | cell_values(inputs, np.array(shifts), rng)

@@ -82,6 +82,8 @@ def _findings(grouping: Grouping, table: pd.DataFrame) -> list[str]:
         findings.append(f"The standard deviation within a cluster is {width}.")
     if inputs.estimate_alpha:
         findings.append(f"The concentration α is {estimate(results.draws_of(idata, 'alpha'))}.")
+    if doubt := grouping.widened(table):
+        findings.append(doubt)
     if "elbo" in attrs:
         findings.append(f"The ELBO is {attrs['elbo']:,.2f}. Gibbs tends to find more clusters.")
     return findings

@@ -16,7 +16,7 @@ from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.shared import clusters
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
-from gibbsmith.models.mixture.priors import EXCESS_SD, KAPPA, WITHIN, Priors
+from gibbsmith.models.mixture.priors import EXCESS_SD, KAPPA, WITHIN, Priors, learned_shapes
 from gibbsmith.models.mixture.variables import Variable, Wishart
 from gibbsmith.models.shared.narrative import number
 
@@ -42,25 +42,25 @@ class Kernel(ABC):
     def prior(self) -> Prior:
         """What is learned starts at its prior's centre."""
         given, d = self.priors, self.size
-        least = (d + 1) / 2
-        shape, spread = given.precision_shape or least + d, 1 / (given.kappa or KAPPA[0] / KAPPA[1])
+        kappa_shape, least = learned_shapes(d)
+        shape, spread = given.precision_shape or least + d, 1 / (given.kappa or KAPPA)
         if self.is_loose(d):
             spread = (given.sd or 0) ** 2 / self.variance
         rate = (
             np.ravel(given.precision_rate)[0] / self.unit[0] ** 2 if given.precision_rate else shape
         )
         learned = (
-            *((0.0, 0.0) if given.kappa else KAPPA),
+            *((0.0, 0.0) if given.kappa else (kappa_shape, kappa_shape / KAPPA)),
             *((0.0, 0.0) if given.precision_shape else (float(d), EXCESS_SD)),
-            # The fewest whole degrees of freedom that make S's density finite.
             *((0.0, 0.0) if given.precision_rate else (least, least / WITHIN)),
         )
         alpha = given.alpha_shape, given.alpha_rate
-        return Prior(self.shared, spread, shape, float(rate), *alpha, d, *learned)
+        return Prior(self.shared, spread, shape, float(rate), *alpha, d, *learned, least)
 
     def sampled(self) -> list[Variable]:
         """The variables that the Gibbs sampler does not integrate out, other than α."""
-        return [Variable("kappa", "Gamma", *KAPPA)] if self.prior.kappa_shape else []
+        kappa = Variable("kappa", "Gamma", self.prior.kappa_shape, self.prior.kappa_rate)
+        return [kappa] if self.prior.kappa_shape else []
 
     def ratio(self, values: Mapping[str, Any]) -> Any:
         """The variance of a location over that within its cluster."""
@@ -70,7 +70,7 @@ class Kernel(ABC):
 
     def shape(self, values: Mapping[str, Any]) -> Any:
         """The a of each cluster's Wishart."""
-        least = (self.size + 1) / 2
+        least = self.prior.least_shape
         return least + values["excess"] if self.prior.excess else np.float64(self.prior.shape)
 
     @abstractmethod
@@ -87,7 +87,7 @@ class Kernel(ABC):
         return {
             "alpha": tops[..., clusters.ALPHA],
             "kappa": 1 / tops[..., clusters.RATIO],
-            "excess": tops[..., clusters.SHAPE] - (self.size + 1) / 2,
+            "excess": tops[..., clusters.SHAPE] - self.prior.least_shape,
         }
 
     @abstractmethod
@@ -100,7 +100,8 @@ class Kernel(ABC):
 
     def _symbols(self) -> tuple[str, str, str, list[str]]:
         """The precision, its fixed prior, κ, and the prior of a learned κ, as text."""
-        given, learned = self.priors, ["κ ~ Gamma({:g}, rate {:g})".format(*KAPPA)]
+        given, prior = self.priors, self.prior
+        learned = [f"κ ~ Gamma({prior.kappa_shape:g}, rate {prior.kappa_rate:g})"]
         kappa = (f"{given.kappa:g}", []) if given.kappa else ("κ", learned)
         if not given.precision_rate:
             return "φ" if self.size == 1 else "Λ", "", *kappa
@@ -184,7 +185,7 @@ class LocationScale(Kernel):
             law = f"{family}(shape {a}, rate {a} S)"
             more.append(f"S ~ {family}(shape {prior.typical_shape:g}, mean {mean_of_s})")
         if prior.excess:
-            more.append(f"a − {(self.size + 1) / 2:g} ~ LogNormal(log {self.size}, {EXCESS_SD:g}²)")
+            more.append(f"a − {prior.least_shape:g} ~ LogNormal(log {self.size}, {EXCESS_SD:g}²)")
         spread = self._inverse(f"{kappa} {symbol}")
         base = f"G₀: {symbol} ~ {law}, θ | {symbol} ~ Normal({mean}, {spread})"
         within = self._inverse(f"{symbol}ᵢ")

@@ -65,11 +65,11 @@ def draw_components(
 
 @part
 def log_shape_density(log_excess: float, given: Any) -> float:
-    """p(log(a − (d+1)/2) | labels, y, κ, S). It leaves a, and B = a S, in `top`."""
+    """p(log(a − its least value) | labels, y, κ, S). It leaves a, and B = a S, in `top`."""
     sums, top, prior, work = given
     if abs(log_excess) > LOG_EXCESS_LIMIT:
         return -math.inf
-    shape = 0.5 * (prior.size + 1) + math.exp(log_excess)
+    shape = prior.least_shape + math.exp(log_excess)
     tri.scale(matrix_of(top), shape / top[SHAPE])
     top[LOG_DET] += prior.size * math.log(shape / top[SHAPE])
     top[SHAPE] = shape
@@ -192,7 +192,7 @@ def run_passes(
         if moves.precision:
             cluster_moves.draw_shared(sums, top, prior, work[0], rng)
         if moves.base and prior.excess:
-            start, given = math.log(top[SHAPE] - 0.5 * (d + 1)), (sums, top, prior, work[0])
+            start, given = math.log(top[SHAPE] - prior.least_shape), (sums, top, prior, work[0])
             start = min(max(start, -LOG_EXCESS_LIMIT), LOG_EXCESS_LIMIT)
             log_shape_density(draw_slice(log_shape_density, start, given, 1.0, rng), given)
         draw_components(sums, top, prior, terms, work[0], rng)
@@ -211,3 +211,23 @@ def run_passes(
             if moves.cells:
                 draw_all_cells(y, recorded, labels, terms, cells, rng)
     cluster_moves.renumber(labels, rows, anchors)
+
+
+@kernel
+def run_rounds(
+    y: Floats,
+    labels: Ints,
+    top: Floats,
+    prior: Prior,
+    plan: cluster_moves.Plan,
+    moves: Moves,
+    passes: int,
+    rounds: int,
+    recorded: Floats,
+    cells: Cells | None,
+    rng: np.random.Generator,
+) -> None:
+    """Alternate a collapsed sweep with `run_passes`. On small data a call costs more than either."""
+    for _ in range(rounds):
+        cluster_moves.run_sweeps(y, labels, top, prior, plan, wide(1), wide(1), rng)
+        run_passes(y, labels, top, prior, moves, passes, recorded, cells, rng)

@@ -43,7 +43,7 @@ TYPICAL_SHAPE, TYPICAL_RATE = 7, 8
 RETIRED = 1e-10
 #: A learned S and the components pull on each other, and are updated so many times in a pass.
 ROUNDS = 3
-#: The quadrature over log(a − (d+1)/2): its points, and its reach in prior standard deviations.
+#: The quadrature over log(a − its least value): its points, and its reach in prior sds.
 SHAPE_POINTS, SHAPE_REACH = 751, 5.0
 
 
@@ -74,7 +74,7 @@ def shape_grid(prior: Prior) -> Floats:
     a, mass = np.array([prior.shape]), np.zeros(1)
     if prior.excess:
         z, step = np.linspace(-SHAPE_REACH, SHAPE_REACH, SHAPE_POINTS, retstep=True)
-        a = (prior.size + 1) / 2 + prior.excess * np.exp(prior.excess_sd * z)
+        a = prior.least_shape + prior.excess * np.exp(prior.excess_sd * z)
         mass = stats.norm.logpdf(z) + np.log(step)
     return np.array([a, mass, a * prior.size * np.log(a) - special.multigammaln(a, prior.size)])
 

@@ -39,7 +39,7 @@ class Prior(NamedTuple):
     Each of three more is learned if its first field is not zero:
 
         κ ~ G(kappa_shape, kappa_rate)
-        log(a − (d+1)/2) ~ N(log excess, excess_sd²)
+        log(a − least_shape) ~ N(log excess, excess_sd²)
         B = a S, with S ~ W(typical_shape, typical_rate I), so that S⁻¹ is the mean of Λ
     """
 
@@ -56,6 +56,7 @@ class Prior(NamedTuple):
     excess_sd: float = 0.0
     typical_shape: float = 0.0
     typical_rate: float = 0.0
+    least_shape: float = 0.0
 
     @property
     def learns(self) -> bool:
