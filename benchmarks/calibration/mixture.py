@@ -76,7 +76,9 @@ TRUTHS = [
     _truth("One Normal, 100", 100, 100, [1.0], [170], [8]),
     _truth("Two small groups, 30", 100, 30, [0.6, 0.4], [0, 9], [1, 1.5]),
     _truth("Overlapping, 270", 80, 270, [0.35, 0.65], [55, 78], [5, 6.5]),
-    _truth("Four groups, 1,000", 40, 1000, [0.5, 0.3, 0.15, 0.05], [0, 7, 12, 25], [1.5, 0.8, 0.5, 2]),
+    _truth(
+        "Four groups, 1,000", 40, 1000, [0.5, 0.3, 0.15, 0.05], [0, 7, 12, 25], [1.5, 0.8, 0.5, 2]
+    ),
     Truth("Skewed, 200", skewed, 40),
     _truth(
         "Two columns, tight and wide, 200",

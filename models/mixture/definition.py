@@ -44,8 +44,12 @@ MIXTURE_COPIES = 3
 #: With more columns than this, a draw is so large that a quarter as many are kept.
 MANY_COLUMNS = 20
 
-#: A table, or a learned prior, gets up to four sweeps a draw, which visit no more rows than this.
+#: A table is swept up to four times for each draw, as long as that visits no more rows than this.
 ROWS_A_DRAW = 6000
+
+#: One variable gets twice the sweeps under a fixed prior, where they are cheap; and if it is rounded
+#: to more than this share of its sd, since true values and narrow clusters then hold each other back.
+COARSE = 1 / 3
 
 
 class Mixture(Definition):
@@ -95,10 +99,7 @@ class Mixture(Definition):
         width, fewer = MIXTURE_COPIES * inputs.truncation * row_width(d), 4 ** (d > MANY_COLUMNS)
         effort = Effort(1000 // fewer, width=width)
         if method == "gibbs":
-            thin = 1 if inputs.count > steps.MANY_RECORDS else 8
-            if inputs.several or inputs.prior.learns:
-                thin = int(np.clip(ROWS_A_DRAW // inputs.count, 1, 4))
-            effort = effort._replace(tune=200, thin=thin)
+            effort = effort._replace(tune=200, thin=self._thin())
             sweeps = self._swept, self._sweep, partial(steps.start, inputs)
             arrange = partial(draws.from_clusters, inputs)
             return Sweeps(effort, arrange, *sweeps, "label", ("missing", "rounding"))
@@ -179,6 +180,16 @@ class Mixture(Definition):
 
     def story(self, idata: Result) -> Story:
         return story.tell(self.inputs, idata)
+
+    def _thin(self) -> int:
+        inputs = self.inputs
+        thin = int(np.clip(ROWS_A_DRAW // inputs.count, 1, 4))
+        if inputs.several:
+            return thin
+        if inputs.count > steps.MANY_RECORDS:
+            return 1
+        coarse = inputs.resolution[0] > COARSE * inputs.unit[0]
+        return thin if inputs.prior.learns and not coarse else 2 * thin
 
     def _swept(self) -> pm.Model:
         with self.declare("gibbs") as model:

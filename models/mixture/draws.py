@@ -81,8 +81,9 @@ def pack(
     prior, each = inputs.prior, ["feature"]
     sd, correlation = _split(components.covariances(mixtures.root), prior.size)
     shares = sizes / sizes.sum(axis=1, keepdims=True)
-    precision = (shares[..., None] / sd[:, : sizes.shape[1]] ** 2).sum(axis=1)
-    warn_of_spikes(inputs.records, inputs.resolution, shares, sd[:, : sizes.shape[1]] * inputs.unit)
+    used = sd[:, : sizes.shape[1]]
+    precision = (shares[..., None] / used**2).sum(axis=1)
+    warn_of_spikes(inputs.records, inputs.resolution, inputs.inferred, shares, used * inputs.unit)
     posterior: dict[str, Any] = {
         "n_clusters": ([], np.count_nonzero(sizes, axis=1) if n_clusters is None else n_clusters),
         "precision": (each, precision / inputs.unit**2),

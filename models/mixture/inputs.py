@@ -16,7 +16,7 @@ from gibbsmith.custom_steps.kernels.mixture.cells import Cells, cells_of, some_c
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 from gibbsmith.models.mixture import table
 from gibbsmith.models.mixture.priors import Priors, choose_priors
-from gibbsmith.models.mixture.rounding import read_resolution
+from gibbsmith.models.mixture.rounding import infer_resolution, read_resolution
 from gibbsmith.models.mixture.variables import Variable
 from gibbsmith.models.mixture.variants import KERNELS, Kernel
 
@@ -25,7 +25,7 @@ LARGEST_TRUNCATION = 1000
 #: A standard deviation this many times the width of the central 80% is set by a few far values.
 #: The first spoils a fixed prior. A learned one follows the other values down to the second, where
 #: it meets the kernels' `LEAST_VARIANCE`.
-STRETCHED = 2.0, 1e4
+STRETCHED = 2.0, 1e5
 
 
 class Points(NamedTuple):
@@ -44,6 +44,8 @@ class Inputs:
 
     records: pd.DataFrame
     resolution: Floats
+    #: Whether `resolution` was read from the ties.
+    inferred: bool
     idle: list[str]
     kernel: Kernel
     alpha: float
@@ -163,8 +165,9 @@ def read_inputs(
     if priors.precision_rate and d > 1:
         # In these units the rate is one number.
         unit = 4 * np.sqrt(priors.precision_rate)
-    width = read_resolution(0 if paper and resolution is None else resolution, records)
-    return Inputs(records, width, idle, variant(priors, unit), alpha, int(truncation))
+    inferred = resolution is None and not paper
+    width = infer_resolution(records) if inferred else read_resolution(resolution, columns)
+    return Inputs(records, width, inferred, idle, variant(priors, unit), alpha, int(truncation))
 
 
 def _warn_of_far_values(records: pd.DataFrame, unit: Floats, stretched: float) -> None:

@@ -56,7 +56,7 @@ class DPMixture(Model[Mixture]):
     >>> model = gs.DPMixture(gs.data.load("galaxies")["velocity"])
     >>> idata = model.fit("cavi", random_seed=1)
     >>> int(model.cluster_count(idata).idxmax())
-    6
+    3
     >>> list(model.density(idata, [10_000, 20_000]))
     ['mean', 'lower', 'upper']
     >>> model = gs.DPMixture(gs.data.load("iris").drop(columns="species"))
@@ -78,7 +78,7 @@ class DPMixture(Model[Mixture]):
         resolution: Any = None,
     ) -> None:
         inputs = read_inputs(tidied(y), alpha, kernel, truncation, priors, resolution)
-        if resolution is not None:
+        if not inputs.inferred:
             warn_of_finer_values(inputs.records, inputs.resolution)
         self._definition = Mixture(inputs)
 

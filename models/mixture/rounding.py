@@ -31,11 +31,8 @@ SAME_GAP = 1.1
 SPIKE, IN_SPIKES = 1 / 3, 0.1
 
 
-def read_resolution(resolution: Any, records: pd.DataFrame) -> Floats:
-    """Each column's unit, which is zero where its values are exact. None reads it from the ties."""
-    columns = records.columns
-    if resolution is None:
-        return np.array([step_of(own.to_numpy(), columns.size == 1) for _, own in records.items()])
+def read_resolution(resolution: Any, columns: pd.Index) -> Floats:
+    """Each column's unit, which is zero where its values are exact."""
 
     def check(value: Any, name: str) -> float:
         exact = value is None or (np.isscalar(value) and value == 0)
@@ -78,6 +75,11 @@ def step_of(values: Floats, alone: bool = True) -> float:
     return _commonest(gaps)[0]
 
 
+def infer_resolution(records: pd.DataFrame) -> Floats:
+    """Each column's `step_of`."""
+    return np.array([step_of(own.to_numpy(), records.shape[1] == 1) for _, own in records.items()])
+
+
 def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
     """Name a resolution that the values contradict."""
     for j in np.flatnonzero(width):
@@ -91,14 +93,16 @@ def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
             )
 
 
-def warn_of_spikes(records: pd.DataFrame, width: Floats, shares: Floats, sd: Floats) -> None:
-    """Name the columns in which clusters have shrunk onto tied values.
+def warn_of_spikes(
+    records: pd.DataFrame, width: Floats, inferred: bool, shares: Floats, sd: Floats
+) -> None:
+    """Name the columns in which clusters have shrunk onto tied values, unless the user gave a unit.
 
     `shares` of the records are draws × components, and `sd` has a last axis for the columns.
     """
     steps = {j: own or step_of(records.iloc[:, j].to_numpy()) for j, own in enumerate(width)}
     held = {j: (shares * (sd[..., j] < SPIKE * step)).sum(axis=1) for j, step in steps.items()}
-    spiked = [j for j in steps if np.median(held[j]) > IN_SPIKES]
+    spiked = [j for j in steps if np.median(held[j]) > IN_SPIKES and (inferred or not width[j])]
     if not spiked:
         return
     first, own = spiked[0], records.iloc[:, spiked[0]]
