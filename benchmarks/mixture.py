@@ -76,7 +76,7 @@ def _sklearn(y: np.ndarray, seed: int, iterations: int) -> Any:
 
 
 def _cavi(y: np.ndarray, seed: int, **options: int) -> tuple[gs.DPMixture, Any]:
-    model = gs.DPMixture(y, kernel="location-scale", truncation=COMPONENTS)
+    model = gs.DPMixture(y, kernel="location-scale", priors="paper", truncation=COMPONENTS)
     return model, model.fit("cavi", random_seed=seed, **options)
 
 
@@ -143,7 +143,7 @@ def _variational_races() -> list[measure.Race]:
 def races() -> list[measure.Race]:
     velocity = gs.data.load("galaxies")["velocity"]
     y = ((velocity - velocity.mean()) / velocity.std()).to_numpy()
-    found, sides = [], (partial(measure.fit, gs.DPMixture(y)), partial(_jags, y))
+    found, sides = [], (partial(measure.fit, gs.DPMixture(y, priors="paper")), partial(_jags, y))
     with measure.optional("the mixture against JAGS"):
         note = f"Stick-breaking, truncated at {COMPONENTS} components."
         work = "Mixture, galaxies, cluster count"

@@ -47,8 +47,8 @@ MANY_COLUMNS = 20
 #: A table is swept up to four times for each draw, as long as that visits no more rows than this.
 ROWS_A_DRAW = 6000
 
-#: One variable gets twice the sweeps under a fixed prior, where they are cheap; and if it is rounded
-#: to more than this share of its sd, since true values and narrow clusters then hold each other back.
+#: One variable gets twice the sweeps under a fixed prior, where they are cheap. So it does if it is
+#: rounded to more than this share of its sd: true values and narrow clusters hold each other back.
 COARSE = 1 / 3
 
 

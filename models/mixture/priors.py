@@ -18,7 +18,7 @@ KAPPA = 0.25
 #: cutting one Normal into narrow parts. The prior is flat near zero, and so allows tight clusters.
 WITHIN = 0.5
 
-#: The prior sd of log(a − its least value), around log d: from unlike clusters to all but equal ones.
+#: The prior sd of log(a − its least value), around log d: from unlike clusters to nearly equal.
 EXCESS_SD = 1.5
 
 

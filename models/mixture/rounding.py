@@ -10,7 +10,6 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats
 from gibbsmith.models.mixture.priors import by_column
 
-
 #: One column is taken as rounded if this share of its values repeat others, and at least so many.
 #: Each repeat rewards a cluster for shrinking onto it, and three make the posterior improper.
 REPEATS, FEWEST_REPEATS = 0.05, 3

@@ -18,7 +18,9 @@ SHAPE = {"excess": 2.0, "excess_sd": 0.9}
 TYPICAL = {"typical_shape": 2.5, "typical_rate": 4.0}
 PRIORS = {
     "location": clusters.Prior(True, 1.0, 2.6, 0.6, size=D, **KAPPA),
-    "location-scale": clusters.Prior(False, 1.0, 2.6, 0.6, size=D, **KAPPA, **SHAPE, **TYPICAL),
+    "location-scale": clusters.Prior(
+        False, 1.0, 2.6, 0.6, size=D, least_shape=(D + 1) / 2, **KAPPA, **SHAPE, **TYPICAL
+    ),
 }
 CELLS = cells_of(np.arange(N * D).reshape(N, D) == 3, np.zeros(D))
 

@@ -21,7 +21,8 @@ def glides(kernel, spread_factor=1.0):
     """Draws of the labels and of a shared precision, and the share of moves accepted."""
     shared, rng = kernel == "location", np.random.default_rng(1)
     spread = spread_factor * (exact.SD**2 if shared else 1 / exact.KAPPA)
-    prior = clusters.Prior(shared, spread, exact.SHAPE, exact.RATE)
+    # Clusters of their own widths have their base measure in `top`, where it may be learned.
+    prior = clusters.Prior(shared, *((spread, exact.SHAPE, exact.RATE) if shared else (0.1,)))
     root = np.sqrt([[1.0 if shared else exact.RATE]])
     labels = np.array([0, 0, 1, 1, 1], np.int32)
     top = clusters.tops(exact.ALPHA, spread, exact.SHAPE, root)

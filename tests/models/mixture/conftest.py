@@ -27,7 +27,7 @@ def tiny():
 @pytest.fixture(scope="session")
 def galaxies():
     velocity = gs.data.load("galaxies")["velocity"]
-    return gs.DPMixture((velocity - velocity.mean()) / velocity.std())
+    return gs.DPMixture((velocity - velocity.mean()) / velocity.std(), priors="paper")
 
 
 @pytest.fixture(scope="session")

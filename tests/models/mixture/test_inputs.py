@@ -34,7 +34,9 @@ def test_bad_data_is_refused_with_its_cause(y, cause):
         ({"kernel": "location_scale"}, "Did you mean 'location-scale'"),
         ({"truncation": 1}, "at least 2"),
         ({"truncation": 10**6}, "at most"),
-        ({"priors": {"kappa": 1.0}}, "does not use"),
+        ({"kernel": "location", "priors": {"kappa": 1.0}}, "does not use"),
+        ({"kernel": "location-scale", "priors": {"sd": 1.0}}, "does not use"),
+        ({"priors": "papers"}, "Did you mean 'paper'"),
         ({"priors": {"alpha_rate": 1.0}}, "does not use"),
         ({"priors": {"sd": -1}}, "above zero"),
         ({"priors": {"precision_shap": 1}}, "precision_shape"),
@@ -45,9 +47,23 @@ def test_bad_settings_are_refused_with_their_cause(settings, cause):
         gs.DPMixture(Y, **settings)
 
 
-def test_the_default_priors_are_the_papers_on_standardised_data(galaxies):
+def test_the_papers_priors_on_standardised_data(galaxies):
     expected = {"mean": 0, "sd": (7 / 8) ** 0.5, "precision_shape": 1.5, "precision_rate": 1 / 16}
     assert galaxies._definition.arguments()[1]["priors"] == pytest.approx(expected)
+
+
+def test_the_papers_kernel_comes_with_its_priors_or_with_an_sd():
+    def settings(**given):
+        return gs.DPMixture(Y, **given)._definition.arguments()[1]
+
+    paper = settings(priors="paper")
+    assert (paper["kernel"], paper["alpha"]) == ("location", 1)
+    assert settings(kernel="location") == settings(priors={"sd": paper["priors"]["sd"]}) == paper
+    assert settings() == settings(kernel="location-scale")
+    assert list(settings()["priors"]) == ["mean"]
+    assert settings(kernel="location-scale", priors="paper")["priors"]["kappa"] == 0.01
+    with pytest.raises(gs.InputError, match="for one column"):
+        gs.DPMixture(gs.data.load("iris").iloc[:, :2], priors="paper")
 
 
 def test_a_model_keeps_its_own_copy_of_the_data():

@@ -102,7 +102,7 @@ def test_galaxies_give_the_reference_values(galaxies, gibbs):
     np.testing.assert_allclose([found["lower"], found["upper"]], band)
 
 
-def test_the_default_fit_converges_and_holds_only_label_free_quantities(gibbs):
+def test_the_papers_fit_converges_and_holds_only_label_free_quantities(gibbs):
     table = diagnostics.convergence(compat.group(gibbs, "posterior"))
     assert list(table.index) == ["n_clusters", "precision"]
     assert (table["r_hat"] < diagnostics.GOOD_RHAT).all()
@@ -130,7 +130,7 @@ def test_chains_from_one_cluster_and_from_5000_agree(monkeypatch):
         {"label": labels.astype(np.int32), "precision": 1 / y.var()}
         for labels in (np.zeros(y.size), np.arange(y.size))
     ]
-    idata = gs.DPMixture(y).fit(chains=2, draws=6000, initvals=starts, **QUIET)
+    idata = gs.DPMixture(y, priors="paper").fit(chains=2, draws=6000, initvals=starts, **QUIET)
     for draws in (idata.posterior["n_clusters"], idata.posterior["precision"]):
         assert_agree(draws[0], draws[1])
     curves = densities(idata, [-3, 1, 6])
@@ -169,14 +169,14 @@ def test_labels_above_the_budget_are_dropped_and_nothing_else_changes(tiny, monk
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape", "ignore:invalid value:RuntimeWarning")
-@pytest.mark.filterwarnings("ignore:y takes only")
+@pytest.mark.filterwarnings("ignore:.*spikes at tied values")
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 @pytest.mark.parametrize("method", ["gibbs", "cavi"])
 @pytest.mark.parametrize("y", [[0.0, 1.0], [1, 1, 1, 2, 2, 3.5]], ids=["two", "ties"])
 def test_two_points_and_ties_work_with_arviz_and_every_analysis(y, method, kernel):
     model = gs.DPMixture(y, kernel=kernel)
     idata = model.fit(method, draws=300, **QUIET)
-    assert len(az.summary(idata)) == 2
+    assert len(az.summary(idata)) == (2 if kernel == "location" else 4)
     assert np.isfinite(az.loo(idata).se)
     assert (model.density(idata, y)["lower"] > 0).all()
     assert model.partition(idata).size == len(y)
@@ -187,7 +187,7 @@ def test_two_points_and_ties_work_with_arviz_and_every_analysis(y, method, kerne
 def test_a_far_outlier_gets_its_own_cluster_and_a_notice(method):
     y = np.r_[np.random.default_rng(1).normal(size=60), 1e6]
     with pytest.warns(gs.FitWarning, match=r"1e\+06 in row 60"):
-        model = gs.DPMixture(y)
+        model = gs.DPMixture(y, priors="paper")
     idata = model.fit(method, draws=200, **QUIET)
     assert model.partition(idata).tolist() == [0] * 60 + [1]
     assert np.isfinite(idata.log_likelihood["y"]).all()
@@ -199,10 +199,10 @@ def test_with_the_prior_that_the_notice_suggests_detail_survives_a_far_outlier()
     assert model.partition(model.fit(draws=200, **QUIET)).tolist() == [0] * 30 + [1] * 30 + [2]
 
 
-def test_coarse_rounding_is_reported():
+def test_coarse_rounding_is_reported_under_the_papers_model():
     y = np.repeat([1, 2, 3, 4], [50, 80, 80, 50])
     with pytest.warns(gs.FitWarning, match="only 4 distinct values"):
-        gs.DPMixture(y).fit("cavi", random_seed=1)
+        gs.DPMixture(y, priors="paper").fit("cavi", random_seed=1)
 
 
 @pytest.mark.slow
@@ -213,7 +213,7 @@ def test_coarse_rounding_is_reported():
 )
 def test_real_bimodal_data_has_two_modes(file, name, modes, valley, method):
     y = pd.read_csv(outside_data(f"{file}.csv"))[name]
-    model = gs.DPMixture(y, kernel="location-scale")
+    model = gs.DPMixture(y)
     idata = model.fit(method, draws=150, **QUIET)
     assert model.density(idata, modes)["lower"].min() > model.density(idata, valley)["upper"].item()
     assert story_of(model, idata).checks[0].startswith("The fit passes")

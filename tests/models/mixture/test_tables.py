@@ -11,7 +11,7 @@ from scipy import special, stats
 import gibbsmith as gs
 from gibbsmith.core import diagnostics
 from gibbsmith.custom_steps.kernels.mixture.terms import log_density
-from gibbsmith.models.mixture import advice, draws
+from gibbsmith.models.mixture import draws
 from tests.support import STANDARD_ERRORS, outside_data, story_of
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
@@ -167,12 +167,13 @@ def test_one_multivariate_normal_is_one_cluster(method, n, d):
 
 @pytest.mark.parametrize("method", [pytest.param("gibbs", marks=pytest.mark.slow), "cavi"])
 @both_kernels
-def test_the_warning_names_the_resolution_that_recovers_a_rounded_normal(method, kernel):
+def test_a_rounded_normal_is_recovered_unless_it_is_called_exact(method, kernel):
     y = 0.5 * np.round(stats.norm.ppf(np.arange(0.5, 400) / 400, 3.1, 0.4) / 0.5)
     with pytest.warns(gs.FitWarning) as caught:
-        short(gs.DPMixture(y, kernel=kernel), method)
+        short(gs.DPMixture(y, kernel=kernel, resolution=0), method)
     assert any(str(w.message).endswith("pass resolution=0.5.") for w in caught)
-    model = gs.DPMixture(y, kernel=kernel, resolution=0.5)
+    model = gs.DPMixture(y, kernel=kernel)
+    assert repr(model) == repr(gs.DPMixture(y, kernel=kernel, resolution=0.5))
     new = model.predict(idata := short(model, method, 1000), 20, random_seed=1).to_numpy()
     assert set(np.unique(new % 0.5)) == {0.0}
     x = np.linspace(2, 4.2, 45)
@@ -185,27 +186,17 @@ def test_the_warning_names_a_tables_rounded_column_in_words_that_can_be_pasted()
     rng = np.random.default_rng(1)
     y = pd.DataFrame({"it's": rng.normal(size=300), "score": rng.normal(0, 0.7, 300).round()})
     with pytest.warns(gs.FitWarning, match="spikes") as caught:
-        short(gs.DPMixture(y), "cavi")
+        short(gs.DPMixture(y, resolution=0), "cavi")
     resolution = ast.literal_eval(re.search("resolution=(.*)[.]", str(caught[0].message))[1])
     assert resolution == {"score": 1}
-    model = gs.DPMixture(y, resolution=resolution)
+    model = gs.DPMixture(y)
+    assert repr(model) == repr(gs.DPMixture(y, resolution=resolution))
     assert model.partition(short(model, "cavi")).nunique() == 1
 
 
-def test_skewed_data_is_told_of_the_other_kernel_and_normal_data_is_not():
-    y = stats.norm.ppf(np.arange(0.5, 300) / 300)
-    assert advice.of_kernel(gs.DPMixture(np.r_[y, y + 5])._definition.inputs) is None
-    assert "location-scale" in advice.of_kernel(gs.DPMixture(np.exp(y / 1.5))._definition.inputs)
-
-
 @pytest.mark.slow
-def test_the_enzymes_name_the_kernel_that_finds_their_two_modes():
-    y = pd.read_csv(outside_data("enzyme.csv"))["activity"]
-    with pytest.warns(gs.FitWarning, match='kernel="location-scale"'):
-        short(gs.DPMixture(y))
-    chosen = gs.DPMixture(y, kernel="location")
-    assert 'kernel="location-scale"' in " ".join(story_of(chosen, short(chosen)).findings)
-    model = gs.DPMixture(y, kernel="location-scale")
+def test_the_enzymes_have_two_modes():
+    model = gs.DPMixture(pd.read_csv(outside_data("enzyme.csv"))["activity"])
     curve = model.density(short(model))["mean"].to_numpy()
     assert np.sum((np.diff(np.sign(np.diff(curve))) < 0) & (curve[1:-1] > curve.max() / 30)) == 2
 

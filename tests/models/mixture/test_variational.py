@@ -106,8 +106,9 @@ def test_a_variational_fit_has_one_chain_and_no_r_hat(galaxies, cavi):
 
 def test_a_binding_truncation_and_an_unfinished_fit_are_reported(galaxies):
     for settings in ({"truncation": 3}, {"alpha": 200}):
+        model = gs.DPMixture(galaxies._definition.inputs.records, priors="paper", **settings)
         with pytest.warns(gs.FitWarning, match="truncation binds"):
-            gs.DPMixture(galaxies._definition.inputs.records, **settings).fit("cavi", random_seed=1)
+            model.fit("cavi", random_seed=1)
     with pytest.warns(gs.FitWarning, match="not converged within 2 iterations"):
         unfinished = galaxies.fit("cavi", initial_clusters=5, max_iterations=2, random_seed=1)
     assert not unfinished.posterior.attrs["converged"]
