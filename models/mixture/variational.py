@@ -46,13 +46,13 @@ def approximate(
     }
     whole(settings.get("restarts", 1), "restarts", maximum=MAX_RESTARTS)
     whole(settings.get("max_iterations", 1), "max_iterations", maximum=MAX_ITERATIONS)
-    # An iteration is a pass over the records, so large data gets fewer.
-    passes = int(np.clip(1e8 / inputs.count, 300, 50_000))
-    iterations = settings.get("max_iterations", passes if method == "cavi" else ADVI_ITERATIONS)
     (y, cells), weights = inputs.points, np.ones(inputs.count)
     problem = Problem(y, weights, cells, inputs.prior, inputs.alpha, inputs.truncation)
     if cells and not inputs.several:
         problem = problem.distinct()
+    # An iteration is a pass over the points, so large data gets fewer.
+    passes = int(np.clip(1e8 / len(problem.y), 300, 50_000))
+    iterations = settings.get("max_iterations", passes if method == "cavi" else ADVI_ITERATIONS)
     began = time.perf_counter()
     if "initial_clusters" in settings:
         clusters, most = settings["initial_clusters"], min(inputs.truncation, len(problem.y))

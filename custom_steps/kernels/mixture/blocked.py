@@ -227,7 +227,7 @@ def run_rounds(
     cells: Cells | None,
     rng: np.random.Generator,
 ) -> None:
-    """Alternate a collapsed sweep with `run_passes`. On small data a call costs more than either."""
+    """Alternate a collapsed sweep with `run_passes`. On small data a call costs as much."""
     for _ in range(rounds):
         cluster_moves.run_sweeps(y, labels, top, prior, plan, wide(1), wide(1), rng)
         run_passes(y, labels, top, prior, moves, passes, recorded, cells, rng)

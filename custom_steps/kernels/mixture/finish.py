@@ -77,16 +77,19 @@ def by_leaps(problem: Problem, coarse: Problem, best: Optimum, iterations: int) 
     """Climb on the records themselves until the stopping rule is met.
 
     A `leap` between passes is kept only if the records' own ELBO rises. The fixed point is that
-    of the plain algorithm.
+    of the plain algorithm. A learned 1/κ can be too large to settle to `TOLERANCE`, so the climb
+    then ends too when the ELBO has stopped rising.
     """
     trace, reach = best.trace, 1e9
     while coarse is not problem and iterations > 2 * LEAP_COST and not best.converged:
-        ahead = leap(coarse, best, reach)
+        ahead, before = leap(coarse, best, reach), best.elbo
         landed = problem.climb(ahead.q, ahead.sums, 1)
         if not landed.elbo >= best.elbo - ROUNDING * abs(best.elbo):
             landed, reach = best, max(reach**0.5, 2.0)
         best = problem.climb(landed.q, landed.sums, 1 if landed is not best else LEAP_COST)
         trace, iterations = np.r_[trace, best.trace], iterations - LEAP_COST
+        if problem.prior.learns and best.elbo - before < SETTLED + ROUNDING * abs(before):
+            best = best._replace(converged=True)
     if not best.converged:
         best = problem.climb(best.q, best.sums, iterations)
         trace = np.r_[trace, best.trace]
@@ -94,7 +97,7 @@ def by_leaps(problem: Problem, coarse: Problem, best: Optimum, iterations: int) 
 
 
 def by_extrapolation(problem: Problem, best: Optimum, iterations: int) -> Optimum:
-    """The same for several variables, whose sums are too many for a Jacobian.
+    """The same for several variables, whose sums are too many for a Jacobian, or for few points.
 
     Two plain iterations give a slope and a bend, and the sums go on along that curve (Varadhan and
     Roland, 2008). The result is kept only if the ELBO rises.

@@ -30,7 +30,7 @@ SLACK = 0.5
 
 
 class Given(NamedTuple):
-    """What is held: `top`; each cluster's anchor's value, its t and its tether; and room to work."""
+    """What is held: `top`; each cluster's anchor value, t and tether; and room to work."""
 
     top: Floats
     anchor: Floats

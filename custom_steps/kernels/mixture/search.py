@@ -151,6 +151,6 @@ def search(
             trace = np.r_[first.trace[first.trace < end.elbo], end.elbo]
             ends[k] = end._replace(trace=trace, converged=False)
     ends.sort(key=lambda end: -end.elbo)
-    if several:
+    if several or (problem.prior.learns and coarse is problem):
         return [finish.by_extrapolation(problem, ends[0], iterations), *ends[1:]]
     return [finish.by_leaps(problem, coarse, ends[0], iterations), *ends[1:]]

@@ -11,7 +11,7 @@ Gammas; E a; the COUNTED and the TILT of q(a), which is `shape_weights`; and q(S
 
 The label probabilities ϖ are never stored: `summarise` reduces them to sums. An `alpha` of NaN is
 estimated. Except in the paper's algorithm, a component that holds no record is *retired*: its ϖ is
-zero, and its parameters follow their prior given κ, a and S, so that it costs neither time nor bound.
+zero, and its parameters follow their prior given κ, a and S, so it costs neither time nor bound.
 """
 
 import math
