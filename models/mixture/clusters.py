@@ -25,9 +25,12 @@ SURE = 0.8
 #: The more records, the less the draws differ. Memberships average no fewer draws than this.
 FEWEST_DRAWS = 20
 
-#: The prior has set a cluster's spread if the whole interval is above this multiple of its records'
-#: own sd. That sd counts only for so many records, which belong with so high a mean probability.
-WIDENED, FEWEST_RECORDS, DISTINCT = 1.25, 10, 0.95
+#: The prior has set a cluster's spread if the whole interval is above a multiple of its records'
+#: own sd: the first for one variable, and the second for a table, whose covariances need pooling.
+WIDENED = 1.25, 2.5
+
+#: That sd counts only for so many records, which belong with so high a mean probability.
+FEWEST_RECORDS, DISTINCT = 10, 0.95
 
 
 def _positions(inputs: Inputs, subset: Any) -> Ints:
@@ -186,7 +189,7 @@ class Grouping:
         inputs, groups = self.inputs, self.partition.to_numpy()
         records = inputs.records.groupby(groups)
         own, lower = records.std().to_numpy(), table.filter(regex="^spread_lower").to_numpy()
-        wide = (lower > WIDENED * own) & (own > inputs.resolution / 2)
+        wide = (lower > WIDENED[inputs.several] * own) & (own > inputs.resolution / 2)
         for k, j in np.argwhere(wide & (records.count().to_numpy() >= FEWEST_RECORDS)):
             if self.certainty[groups == k].mean() > DISTINCT:
                 advice = "Fit that cluster's records by themselves."
