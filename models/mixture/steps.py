@@ -36,8 +36,8 @@ RECORDS_A_BASE_PASS, MOST_BASE_PASSES = 200, 16
 
 #: Values so many sds out either make a cluster or stretch one, and the posterior has a mode for
 #: each. There are then more glides, each after so many split-merges among the √n furthest out. A
-#: shared variance is the slower to mix, and gets one more.
-FAR_OUT, OUTER_GLIDES, OUTER_MOVES = 5.0, 4, 40
+#: shared variance is the slower to mix, and gets the second number.
+FAR_OUT, OUTER_GLIDES, OUTER_MOVES = 5.0, (3, 5), 40
 
 
 def shift_of(inputs: Inputs, values: Mapping[str, np.ndarray]) -> Floats:
@@ -160,7 +160,7 @@ class MixtureSweep(SweepStep):
         if self.glides and distance.max() > FAR_OUT:
             outer = np.argsort(-distance)[: math.isqrt(n)].copy()
             self.outer_plan = Plan(precision=prior.shared, outer_moves=OUTER_MOVES, outer=outer)
-            self.glides = OUTER_GLIDES + prior.shared
+            self.glides = OUTER_GLIDES[prior.shared]
         exact = self.glides and cells is None
         self.points = stand_ins(inputs.points.y, np.ones(n), GLIDE_POINTS) if exact else None
         holes = cells is not None and bool(cells.missing.any())
