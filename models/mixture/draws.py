@@ -81,8 +81,9 @@ def pack(
     prior, each = inputs.prior, ["feature"]
     sd, correlation = _split(components.covariances(mixtures.root), prior.size)
     shares = sizes / sizes.sum(axis=1, keepdims=True)
-    precision = (shares[..., None] / sd[:, : sizes.shape[1]] ** 2).sum(axis=1)
-    warn_of_spikes(inputs.records, inputs.resolution, inputs.unit / np.median(precision, 0) ** 0.5)
+    used = sd[:, : sizes.shape[1]]
+    precision = (shares[..., None] / used**2).sum(axis=1)
+    warn_of_spikes(inputs.records, inputs.resolution, inputs.inferred, shares, used * inputs.unit)
     posterior: dict[str, Any] = {
         "n_clusters": ([], np.count_nonzero(sizes, axis=1) if n_clusters is None else n_clusters),
         "precision": (each, precision / inputs.unit**2),
@@ -103,7 +104,8 @@ def pack(
     if prior.typical_shape:
         sd, correlation = _split(clusters.matrices(tops) / tops[:, [clusters.SHAPE]], prior.size)
         latent["typical_scale"] = each, inputs.unit * sd
-        latent["typical_correlation"] = ["pair"], correlation
+        if inputs.several:
+            latent["typical_correlation"] = ["pair"], correlation
     if labels is None:
         warn(
             f"The cluster labels of {inputs.count:,} records in {len(tops):,} draws are too "
@@ -185,7 +187,7 @@ def tops_of(inputs: Inputs, idata: Result) -> Floats:
     every = np.arange(kernel.size)
     alpha = values.get("alpha", np.full(results.draw_count(idata), inputs.alpha))
     if kernel.prior.excess:
-        values["excess"] = values["precision_shape"] - (kernel.size + 1) / 2
+        values["excess"] = values["precision_shape"] - kernel.prior.least_shape
     if kernel.prior.typical_shape:
         typical = tri.symmetric(_joined(inputs, idata, "typical_", slice(None), every))
         root = tri.root_of_matrix(typical) * np.sqrt(kernel.shape(values))[..., None, None]

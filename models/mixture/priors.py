@@ -11,15 +11,26 @@ from gibbsmith.core.checks import counted, find_column, finite, listing, overrid
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
 
-#: The Gamma prior of a learned κ. At its mean, clusters lie two of their own sds from the centre.
-KAPPA = 1.0, 4.0
+#: The prior mean of a learned κ. At it, clusters lie two of their own sds from the centre.
+KAPPA = 0.25
 
 #: The prior mean of a learned S, as a share of each column's variance. Much less would favour
 #: cutting one Normal into narrow parts. The prior is flat near zero, and so allows tight clusters.
 WITHIN = 0.5
 
-#: The prior sd of log(a − (d+1)/2), around log d: from unlike clusters to all but equal ones.
+#: The prior sd of log(a − its least value), around log d: from unlike clusters to nearly equal.
 EXCESS_SD = 1.5
+
+
+def learned_shapes(d: int) -> tuple[float, float]:
+    """The shape of κ's Gamma prior; and that of S's Wishart, which is also the least value of a.
+
+    A table's are the least that keep the densities finite at zero. But κ and S follow the tightest
+    cluster, and widen it by about a degree of freedom for each ½ of these shapes and of each
+    cluster's a. One variable's clusters often differ a hundredfold in width, so its shapes are ½.
+    Below that, a new cluster's values would have heavier tails than a Cauchy's.
+    """
+    return (1.0, (d + 1) / 2) if d > 1 else (0.5, 0.5)
 
 
 @dataclass(frozen=True)
@@ -27,7 +38,7 @@ class Priors:
     """Λ ~ W(precision_shape, diag precision_rate) and α ~ G(alpha_shape, alpha_rate).
 
     A cluster's location is N(mean, sd²) under the paper's kernel, and else N(mean, (kappa Λ)⁻¹).
-    For several variables `mean` and `precision_rate` are lists, and what is None is learned.
+    For several variables `mean` and `precision_rate` are lists. What is None is learned.
     """
 
     mean: Any
@@ -64,6 +75,7 @@ def by_column(
 
 def choose_priors(
     given: Mapping[str, Any] | None,
+    paper: bool,
     columns: pd.Index,
     mean: Floats,
     sd: Floats,
@@ -72,14 +84,16 @@ def choose_priors(
 ) -> Priors:
     """The defaults for data of these means and standard deviations, with the user's changes.
 
-    For one variable they are the paper's.
+    The `paper`'s are constants, for one variable, and go with its kernel too.
     """
     d, first = columns.size, float(sd[0])
-    defaults = Priors(float(mean[0]), first * (7 / 8) ** 0.5, first**2 / 16)
-    if d > 1:
-        fixed = shared or (isinstance(given, Mapping) and "precision_rate" in given)
-        rate, shape = (sd**2 / 16, d / 2 + 1) if fixed else (None, None)
-        defaults = Priors(mean, None, rate, shape, None)
+    centre, variance = (mean, sd**2) if d > 1 else (float(mean[0]), first**2)
+    if paper or (shared and d == 1):
+        defaults = Priors(centre, first * (7 / 8) ** 0.5, variance / 16)
+    elif shared or (isinstance(given, Mapping) and "precision_rate" in given):
+        defaults = Priors(centre, None, variance / 16, d / 2 + 1, None)
+    else:
+        defaults = Priors(centre, None, None, None, None)
     priors = override(defaults, given)
     if unused := [name for name in given or () if name in idle]:
         raise InputError(

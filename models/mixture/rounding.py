@@ -10,25 +10,73 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats
 from gibbsmith.models.mixture.priors import by_column
 
+#: One column is taken as rounded if this share of its values repeat others, and at least so many.
+#: Each repeat rewards a cluster for shrinking onto it, and three make the posterior improper.
+REPEATS, FEWEST_REPEATS = 0.05, 3
+
+#: So it is if one value occurs so often. That is a *heap* if it is also so many times as common as
+#: the values beside it, as when some people round their answers to the nearest five.
+HEAP, HEAP_RATIO = 5, 2.5
+
+#: In a table the other columns hold a cluster open. A column is taken as rounded only if two of its
+#: values are equal with this probability, as in a Normal rounded to a third of its sd.
+CHANCE_OF_A_TIE = 0.1
+
+#: Gaps within this factor of one another are the same step: thirds are written 0.33 and 0.34.
+SAME_GAP = 1.1
+
+#: A spike is a cluster whose sd is below this share of a step. So large a share of records may lie
+#: in spikes without a warning.
+SPIKE, IN_SPIKES = 1 / 3, 0.1
+
 
 def read_resolution(resolution: Any, columns: pd.Index) -> Floats:
     """Each column's unit, which is zero where its values are exact."""
 
     def check(value: Any, name: str) -> float:
-        exact = value is None or (columns.size > 1 and np.isscalar(value) and value == 0)
+        exact = value is None or (np.isscalar(value) and value == 0)
         return 0.0 if exact else positive(value, name)
 
     return by_column(resolution, columns, np.zeros(columns.size), check, "resolution")
 
 
-def step_of(values: Floats) -> float:
-    """The usual gap between tied values, to six digits; zero if ties are rare."""
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if distinct.size >= counts.sum() / 2 and counts.max() < max(5, counts.sum() / 20):
+def _commonest(gaps: Floats) -> tuple[float, int]:
+    """The commonest gap, to six digits, and its count. Of equals, the least: it blurs least."""
+    gaps = np.sort(gaps)
+    counts = np.searchsorted(gaps, SAME_GAP * gaps) - np.arange(gaps.size)
+    first = counts.argmax()
+    return float(f"{np.median(gaps[first:][: counts[first]]):.6g}"), counts[first]
+
+
+def step_of(values: Floats, alone: bool = True) -> float:
+    """The unit of rounding that the ties show, or zero if they are too rare to draw clusters.
+
+    It is the commonest gap between distinct values, or between evenly spaced heaps that have other
+    values between them. A column that is not `alone` needs more ties.
+    """
+    ordered = np.sort(values[~np.isnan(values)])
+    # Values that differ only by floating-point error are equal.
+    error = min(1e-14 * np.abs(ordered).max(), np.diff(ordered).max() / 2)
+    starts, n = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > error), ordered.size
+    distinct, counts = ordered[starts], np.diff(starts, append=n)
+    if n - distinct.size < max(FEWEST_REPEATS, REPEATS * n) and counts.max() < HEAP:
         return 0.0
-    # Each gap counts as often as the rarer of its two ends, so that sparse tails count little.
-    gaps = np.repeat(np.diff(distinct), np.minimum(counts[1:], counts[:-1]))
-    return float(f"{np.quantile(gaps, 0.5, method='lower'):.6g}")
+    if not alone and counts @ (counts - 1) < CHANCE_OF_A_TIE * n * (n - 1.0):
+        return 0.0
+    gaps, beside = np.diff(distinct), np.maximum(np.r_[counts[1:], 0], np.r_[0, counts[:-1]])
+    heaps = np.flatnonzero((counts >= HEAP) & (counts >= HEAP_RATIO * beside))
+    if heaps.size > 2 and counts[heaps].sum() > IN_SPIKES * n:
+        step, count = _commonest(np.diff(distinct[heaps]))
+        between = gaps[heaps[0] : heaps[-1]]
+        filled = between[between <= step / 2].sum() > between.sum() / 2
+        if filled and count >= max(2, heaps.size / 2):
+            return step
+    return _commonest(gaps)[0]
+
+
+def infer_resolution(records: pd.DataFrame) -> Floats:
+    """Each column's `step_of`."""
+    return np.array([step_of(own.to_numpy(), records.shape[1] == 1) for _, own in records.items()])
 
 
 def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
@@ -44,23 +92,33 @@ def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
             )
 
 
-def warn_of_spikes(records: pd.DataFrame, width: Floats, sd: Floats) -> None:
-    """Name the columns in which the clusters' typical `sd` has shrunk onto tied values."""
-    steps = {
-        j: step
-        for j in np.flatnonzero(width == 0)
-        if sd[j] < (step := step_of(records.iloc[:, j].to_numpy())) / 3
-    }
-    if not steps:
+def warn_of_spikes(
+    records: pd.DataFrame, width: Floats, inferred: bool, shares: Floats, sd: Floats
+) -> None:
+    """Name the columns in which clusters have shrunk onto tied values, unless the user gave a unit.
+
+    `shares` of the records are draws × components, and `sd` has a last axis for the columns.
+    """
+    steps = {j: own or step_of(records.iloc[:, j].to_numpy()) for j, own in enumerate(width)}
+    held = {j: (shares * (sd[..., j] < SPIKE * step)).sum(axis=1) for j, step in steps.items()}
+    spiked = [j for j in steps if np.median(held[j]) > IN_SPIKES and (inferred or not width[j])]
+    if not spiked:
         return
-    first = next(iter(steps))
+    first, own = spiked[0], records.iloc[:, spiked[0]]
     what, advice = "y", f"{steps[first]:g}"
     if width.size > 1:
-        what, units = f"Column {listing(records.columns[[first]])}", dict(enumerate(width)) | steps
-        pairs = (f"{listing(records.columns[[j]])}: {unit:g}" for j, unit in units.items() if unit)
-        advice = f"{{{', '.join(pairs)}}}"
-    warn(
-        f"{what} takes only {records.iloc[:, first].nunique():,} distinct values, and the clusters "
-        "are narrower than the gaps between them: the density has spikes at tied values. If the "
-        f"values are rounded, pass resolution={advice}."
-    )
+        what, units = f"Column {listing([own.name])}", [j for j in steps if width[j] or j in spiked]
+        advice = ", ".join(f"{listing(records.columns[[j]])}: {steps[j]:g}" for j in units)
+        advice = f"{{{advice}}}"
+    if not width[first]:
+        warn(
+            f"{what} takes only {own.nunique():,} distinct values, and the clusters are narrower "
+            "than the gaps between them: the density has spikes at tied values. If the values are "
+            f"rounded, pass resolution={advice}."
+        )
+    else:
+        warn(
+            f"{what} has clusters that lie within one step of rounding, {width[first]:g}: the "
+            "density has spikes at tied values. The data do not tell the spread of those clusters "
+            "or the height of the spikes. If the rounding is coarser, pass it as resolution."
+        )

@@ -13,7 +13,7 @@ from scipy.cluster.vq import vq
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.cluster_labels import Clustering, State
-from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes
+from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes, run_rounds
 from gibbsmith.custom_steps.kernels.mixture.glide import glide
 from gibbsmith.custom_steps.kernels.mixture.problem import stand_ins
 from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
@@ -36,8 +36,8 @@ RECORDS_A_BASE_PASS, MOST_BASE_PASSES = 200, 16
 
 #: Values so many sds out either make a cluster or stretch one, and the posterior has a mode for
 #: each. There are then more glides, each after so many split-merges among the √n furthest out. A
-#: shared variance is the slower to mix, and gets one more.
-FAR_OUT, OUTER_GLIDES, OUTER_MOVES = 5.0, 4, 40
+#: shared variance is the slower to mix, and gets the second number.
+FAR_OUT, OUTER_GLIDES, OUTER_MOVES = 5.0, (3, 5), 40
 
 
 def shift_of(inputs: Inputs, values: Mapping[str, np.ndarray]) -> Floats:
@@ -160,20 +160,28 @@ class MixtureSweep(SweepStep):
         if self.glides and distance.max() > FAR_OUT:
             outer = np.argsort(-distance)[: math.isqrt(n)].copy()
             self.outer_plan = Plan(precision=prior.shared, outer_moves=OUTER_MOVES, outer=outer)
-            self.glides = OUTER_GLIDES + prior.shared
+            self.glides = OUTER_GLIDES[prior.shared]
         exact = self.glides and cells is None
         self.points = stand_ins(inputs.points.y, np.ones(n), GLIDE_POINTS) if exact else None
-        learned = bool(prior.kappa_shape or prior.typical_shape)
         holes = cells is not None and bool(cells.missing.any())
-        self.moves = Moves(prior.shared and many, learned, many or holes, cells is not None)
+        self.moves = Moves(prior.shared and many, prior.learns, many or holes, cells is not None)
         self.passes = max(PASSES // d**2, 1) if many else int(any(self.moves))
         self.base_passes = min(n // RECORDS_A_BASE_PASS, MOST_BASE_PASSES)
-        self.base_passes *= many and prior.excess > 0
+        self.base_passes *= prior.excess > 0
         super().__init__(
             model=model, thin=thin, work=n * d**2 * (1 + 4 * self.glides + self.passes * many)
         )
 
-    def _sweep(self, state: State, rng: np.random.Generator) -> None:
+    def _sweeps(self, state: State, rng: np.random.Generator) -> None:
+        """Those from one draw to the next."""
+        if self.inputs.count <= MANY_RECORDS:
+            settings = self.plan, self.moves, self.passes, self.thin
+            run_rounds(*state, *settings, *self.inputs.points, rng)
+        else:
+            for _ in range(self.thin):
+                self._large_sweep(state, rng)
+
+    def _large_sweep(self, state: State, rng: np.random.Generator) -> None:
         cluster_moves.run_sweeps(*state, self.plan, 1, 1, rng)
         if self.passes:
             run_passes(*state, self.moves, self.passes, *self.inputs.points, rng)
@@ -204,8 +212,7 @@ class MixtureSweep(SweepStep):
         else:
             rows = []
             for _ in range(count):
-                for _ in range(self.thin):
-                    self._sweep(state, rng)
+                self._sweeps(state, rng)
                 rows.append((state.labels.copy(), top.copy(), cells and y - recorded, state.sums()))
             labels, tops, shifts, sums = zip(*rows, strict=True)
             drawn = {"label": np.array(labels)} | cell_values(inputs, np.array(shifts), rng)
