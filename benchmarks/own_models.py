@@ -233,7 +233,7 @@ def _race(case: Case) -> measure.Race:
 
 
 def _ready_mixture() -> measure.Race:
-    model = gs.DPMixture(gs.data.load("galaxies")["velocity"])
+    model = gs.DPMixture(gs.data.load("galaxies")["velocity"], priors="paper")
 
     def small_steps(seed: int) -> measure.Run:
         with model.pymc_model() as declared:

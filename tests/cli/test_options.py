@@ -145,6 +145,14 @@ def test_every_python_argument_is_an_option_of_the_same_name(run, command, funct
             ),
         ),
         (
+            "fit mixture light.csv --y speed --priors paper",
+            lambda: gs.DPMixture(SPEEDS["speed"], priors="paper"),
+        ),
+        (
+            "fit mixture light.csv --y speed --resolution 0",
+            lambda: gs.DPMixture(SPEEDS["speed"], resolution=0),
+        ),
+        (
             "fit mixture light.csv --y speed --alpha estimate --kernel location-scale "
             "--truncation 9",
             lambda: gs.DPMixture(

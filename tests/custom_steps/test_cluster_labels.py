@@ -61,7 +61,7 @@ def test_an_unknown_term_or_a_changed_prior_is_refused_by_name():
         with pytest.raises(gs.InputError, match="penalty"):
             ClusterLabelStep([edited["label"]])
     with pytest.raises(gs.InputError, match="'precision'"):
-        model.steps(gs.DPMixture(exact.Y).pymc_model())
+        model.steps(gs.DPMixture(exact.Y, priors="paper").pymc_model())
     with pm.Model(), pytest.raises(gs.InputError, match="declare returns"):
         ClusterLabelStep([pm.Categorical("k", [0.5, 0.5], shape=3)])
 

@@ -18,7 +18,7 @@ RELEASES = {
 every_release = pytest.mark.parametrize("release", RELEASES)
 
 
-#: Defaults that are now written otherwise. A test below shows that each means what it did.
+#: Defaults that have changed. A test below shows how to get what each gave.
 RESPELT = {"gibbsmith.DPMixture": {"kernel KEYWORD_ONLY 'location'": "kernel KEYWORD_ONLY None"}}
 RESPELT["gibbsmith.RobustRegression"] = {"nu KEYWORD_ONLY 5": "nu KEYWORD_ONLY None"}
 
@@ -54,10 +54,14 @@ def test_a_parameter_may_gain_a_default_but_not_lose_one():
     assert breaks(optional, needed)
 
 
-def test_a_mixture_of_one_variable_has_the_papers_kernel_by_default():
-    y = gs.data.load("galaxies")["velocity"]
-    models = gs.DPMixture(y), gs.DPMixture(y.to_frame()), gs.DPMixture(y, kernel="location")
-    assert len({model.fit("cavi", random_seed=1).posterior.attrs["elbo"] for model in models}) == 1
+def test_the_papers_priors_give_the_released_mixture_of_one_variable():
+    _, idata = gs.load(next(path for path in FILES if path.stem == "mixture"))
+    y = examples.model("mixture")._definition.inputs.records
+    for settings in ({"priors": "paper"}, {"kernel": "location"}):
+        model = gs.DPMixture(y, alpha="estimate", **settings)
+        assert model.log_likelihood(idata).shape == idata["log_likelihood"]["y"].shape
+    with pytest.raises(gs.InputError, match="does not come from this model"):
+        gs.DPMixture(y, alpha="estimate").log_likelihood(idata)
 
 
 def test_a_regression_without_standard_errors_has_five_degrees_of_freedom():
