@@ -50,8 +50,11 @@ model = gs.SpatialGP(data, "z ~ x + y + year", ("x", "y"), time="year", **option
 
 
 def _colorado(**options: Any) -> gs.SpatialGP:
+    """With the paper's priors, so that every sampler in a race has the same single ν."""
     rain = gs.data.load("colorado_rain")
-    return gs.SpatialGP(rain, TREND, ("lon", "lat"), time="year", lonlat=True, **options)
+    return gs.SpatialGP(
+        rain, TREND, ("lon", "lat"), time="year", lonlat=True, priors="paper", **options
+    )
 
 
 def _ours(options: dict[str, Any], seed: int) -> measure.Run:

@@ -11,6 +11,7 @@ from gibbsmith.models.shared.command import (
     Method,
     Numbers,
     Predicting,
+    Words,
     given,
     split,
 )
@@ -31,7 +32,7 @@ class SpatialGPCommand(Predicting):
     lonlat
         The coordinates are longitude and latitude in degrees; distances are then in km.
     nu
-        The smoothness (2.5 by default), or several values to put a prior on.
+        The smoothness, or several values to put a prior on: 0.5 1.5 2.5 by default.
     ranges
         The grid of ranges. By default it comes from the data.
     nuggets
@@ -46,6 +47,8 @@ class SpatialGPCommand(Predicting):
         Learn a direction in which the correlation reaches further.
     se
         The column of known standard errors.
+    priors
+        paper, for a smoothness of 2.5 and priors that are flat in log range and log nugget.
     threshold
         Add to --predictions the chance of exceeding this value.
     back_transform
@@ -68,6 +71,7 @@ class SpatialGPCommand(Predicting):
     neighbors: int | None = None
     anisotropy: bool = False
     se: str | None = None
+    priors: Words = None
     threshold: Annotated[float | None, PREDICTIONS] = None
     back_transform: Annotated[bool, PREDICTIONS] = False
     method: Method = "gibbs"
@@ -89,5 +93,5 @@ class SpatialGPCommand(Predicting):
 
     def build(self, model: Any, table: Any) -> Any:
         options = ("time", "lonlat", "nu", "ranges", "nuggets", "site_noise", "time_field")
-        chosen = given(self, *options, "neighbors", "anisotropy", "se")
+        chosen = given(self, *options, "neighbors", "anisotropy", "se", "priors")
         return model(table, self.formula, split(self.coords), **chosen)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
 from gibbsmith.core.results import model_coordinate
 from gibbsmith.core.types import Floats
@@ -70,16 +71,14 @@ def _parameters(records: Records, grid: Grid, on_grid: bool) -> tuple[Any, Any, 
         pt.exp(Flat("log_sigma2")),
     )
     nu_index, psi = pm.DiscreteUniform("nu_index", 0, grid.nu.size - 1), {}
-    if grid.nu.size > 1:
+    if records.structure.nu.size > 1:
         pm.Deterministic("nu", pt.constant(grid.nu)[nu_index])
-    for name, axis, given in zip(
-        Grid._fields[1:], grid[1:], records.structure.axes[1:], strict=True
-    ):
+    for name, shares in prior_shares(records, grid).items():
         if on_grid:
-            index = pm.DiscreteUniform(f"{name}_index", 0, axis.size - 1)
-            psi[name] = pm.Deterministic(name, pt.constant(axis)[index])
+            index = pm.Categorical(f"{name}_index", shares)
+            psi[name] = pm.Deterministic(name, pt.constant(getattr(grid, name))[index])
         else:
-            psi[name] = _continuous(name, axis, given is None)
+            psi[name] = _continuous(name, getattr(grid, name), shares)
     for name in records.structure.free:
         if name == "rho":
             psi[name] = pm.Uniform(name, _least_rho(records), 1.0, default_transform=None)
@@ -100,8 +99,8 @@ def declare_nuts(records: Records, grid: Grid) -> pm.Model:
     with _model(records) as model:
         trend = Flat("trend", dims="term")
         psi = {
-            "phi": _continuous("phi", grid.phi, structure.ranges is None),
-            "gamma2": _continuous("gamma2", grid.gamma2, structure.nuggets is None),
+            name: _continuous(name, getattr(grid, name), shares)
+            for name, shares in prior_shares(records, grid).items()
         }
         sigma2 = pt.exp(Flat("log_tau2")) / psi["gamma2"]
         for name in structure.free:
@@ -119,6 +118,12 @@ def declare_nuts(records: Records, grid: Grid) -> pm.Model:
         if grid.nu.size > 1:
             pm.Deterministic("nu_log_weight", by_nu)
     return model
+
+
+def prior_shares(records: Records, grid: Grid) -> dict[str, Floats]:
+    """The prior probability of each range, and of each nugget ratio."""
+    logs = records.structure.taper.log_densities(np.log(grid.phi), np.log(grid.gamma2))
+    return dict(zip(Grid._fields[1:], map(special.softmax, logs), strict=True))
 
 
 def _least_rho(records: Records) -> float:
@@ -155,13 +160,16 @@ def _derive(records: Records, trend: Any, sigma2: Any, psi: dict[str, Any]) -> N
         pm.Potential("sigma2_prior", -pt.log1p(np.float64(error) / sigma2))
 
 
-def _continuous(name: str, axis: Floats, log_spaced: bool) -> Any:
-    """A parameter that spreads each grid point's prior over the cell around it."""
+def _continuous(name: str, axis: Floats, shares: Floats) -> Any:
+    """A parameter that spreads each grid point's prior over the cell around it.
+
+    Its position is its prior distribution function, and so uniform.
+    """
     if axis.size == 1:
         return pm.Deterministic(name, pt.constant(axis[0], dtype="float64"))
     edges = cell_edges(axis)
     share = pm.Uniform(f"{name}_position", 0.0, 1.0)
-    if log_spaced:
+    if np.ptp(shares) == 0 and np.ptp(np.diff(edges)) < 1e-9:
         return pm.Deterministic(name, pt.exp(edges[0] + share * (edges[-1] - edges[0])))
-    passed = pt.clip(share * axis.size - np.arange(axis.size), 0.0, 1.0)
+    passed = pt.clip((share - (shares.cumsum() - shares)) / shares, 0.0, 1.0)
     return pm.Deterministic(name, pt.exp(edges[0] + pt.sum(passed * np.diff(edges))))

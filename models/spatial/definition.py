@@ -1,5 +1,6 @@
 """How the spatial model is sampled, scored and saved."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -49,12 +50,13 @@ class Spatial(Definition):
             "neighbors": structure.neighbors,
         }
         later |= {"se": table.se, "interpreted": table.interpreted or None}
+        later["tapered"] = any(structure.taper) or None
         return table.data, {
             "formula": table.formula,
             "coords": table.given_coords,
             "time": table.time,
             "lonlat": table.lonlat,
-            "nu": structure.nu,
+            "nu": structure.smoothness,
             "ranges": structure.ranges,
             "nuggets": structure.nuggets,
             "site_noise": structure.site_noise,
@@ -76,6 +78,7 @@ class Spatial(Definition):
         )
         settings = {"anisotropy": False, "neighbors": None} | settings
         structure = read_structure(*(settings[key] for key in covariance))
+        structure = replace(structure, paper=not settings.get("tapered"))
         formula, coords, time, lonlat = (
             settings[k] for k in ("formula", "coords", "time", "lonlat")
         )
@@ -119,10 +122,13 @@ class Spatial(Definition):
             given = *sample.at(layout, k), sample.trend[k], sample.sigma2[k]
             fields[k], sites[k] = pointwise.draw_white(*given, rng)
         values = dict(zip(Psi._fields, sample.psi.T, strict=True))
+        shares = declaration.prior_shares(self.records, self.covariance.grid)
         for name, axis in self.covariance.grid._asdict().items():
             edges, logs = cell_edges(axis), np.log(values[name])
             values[f"{name}_index"] = edges[1:-1].searchsorted(logs)
-            values[f"{name}_position"] = np.interp(logs, edges, np.linspace(0, 1, edges.size))
+            if name in shares:
+                passed = np.append(0.0, shares[name].cumsum())
+                values[f"{name}_position"] = np.interp(logs, edges, passed / passed[-1])
         values |= {"trend": sample.trend, "log_sigma2": np.log(sample.sigma2)}
         on_grid = idata["posterior"].attrs["method"] == "gibbs"
         model = declaration.declare_fields(self.records, self.covariance.grid, on_grid)
@@ -142,9 +148,11 @@ class Spatial(Definition):
         if structure.anisotropy:
             logs = np.log(results.draws_of(idata, "ratio"))
             terms["ratio"] = stats.norm.logpdf(logs, 0, STRETCH_SD)
-        for name, given in (("phi", structure.ranges), ("gamma2", structure.nuggets)):
+        on_grid = {name: np.log(results.draws_of(idata, name)) for name in ("phi", "gamma2")}
+        tapers = structure.taper.log_densities(*on_grid.values())
+        for name, given, taper in zip(on_grid, structure.axes[1:], tapers, strict=True):
             if given is None:
-                terms[name] = -np.log(results.draws_of(idata, name))
+                terms[name] = taper - on_grid[name]
         for name in (name for name in structure.free if name in declaration.VARIANCES):
             ratio = results.draws_of(idata, declaration.VARIANCES[name]) / sigma2
             terms[name] = stats.norm.logpdf(np.log(ratio), 0, LOG_RATIO_SD)

@@ -11,6 +11,7 @@ from gibbsmith.models.spatial.choice import EXACT_SITES
 from gibbsmith.models.spatial.declaration import VARIANCES
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import warn_about_grid
+from gibbsmith.models.spatial.residuals import warn_of_shared_times
 from gibbsmith.models.spatial.steps import INDICES
 
 
@@ -36,13 +37,14 @@ def arrange(records: Records, method: str, sampled: Values, rng: np.random.Gener
             f"depends on {structure.neighbors} neighbours. Pass neighbors= to choose their number."
         )
     warn_about_grid(structure, grid, records.places, nu, phi, gamma2)
+    warn_of_shared_times(records)
     scalars = {"sigma2": sigma2, "phi": phi, "gamma2": gamma2, "tau2": sigma2 * gamma2}
     for name in (name for name in structure.free if name not in STRETCH):
         scalars[VARIANCES.get(name, name)] = sampled[name] * (sigma2 if name in VARIANCES else 1)
     if structure.anisotropy:
         angle, ratio = from_stretch(*(sampled[name] for name in STRETCH))
         scalars |= {"angle": in_one_piece(angle) if _straddles(angle) else angle, "ratio": ratio}
-    if grid.nu.size > 1:
+    if structure.nu.size > 1:
         scalars["nu"] = nu
     posterior = results.draws_dataset(
         {"beta": (["term"], records.to_beta(trend))} | {k: ([], v) for k, v in scalars.items()},

@@ -12,7 +12,13 @@ from numpy.random import Generator
 from gibbsmith.core import results
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.spatial.blend import fit_blend
-from gibbsmith.custom_steps.kernels.spatial.block import Coordinates, Independent, Jumps
+from gibbsmith.custom_steps.kernels.spatial.block import (
+    HOPELESS,
+    Coordinates,
+    Independent,
+    Jumps,
+    log_masses,
+)
 from gibbsmith.custom_steps.kernels.spatial.cells import Cells
 from gibbsmith.custom_steps.kernels.spatial.correlation import stretched
 from gibbsmith.custom_steps.kernels.spatial.direct import Direct, DirectKriging
@@ -22,7 +28,7 @@ from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
 from gibbsmith.custom_steps.kernels.spatial.near_kriging import NearKriging
 from gibbsmith.custom_steps.kernels.spatial.ordering import Surroundings
 from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
-from gibbsmith.custom_steps.kernels.spatial.pilot import fit_proposals
+from gibbsmith.custom_steps.kernels.spatial.pilot import fit_jumps
 from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
 from gibbsmith.custom_steps.kernels.spatial.summit import find_summit
 from gibbsmith.custom_steps.kernels.spatial.vecchia import Neighbours
@@ -78,12 +84,12 @@ class Integrated(Moving):
                 return guide
         each = coordinates.by_smoothness()
         if gridded:
-            guesses = fit_proposals(self.layout, coordinates)
+            proposals = fit_jumps(self.layout, coordinates).proposals
         else:
-            guesses = [find_summit(self.layout, one) for one in each]
-        return Independent(
-            [fit_blend(self.layout, *pair) for pair in zip(each, guesses, strict=True)]
-        )
+            proposals = [find_summit(self.layout, one) for one in each]
+        for k in np.flatnonzero(log_masses(self.layout, coordinates, proposals) > -HOPELESS):
+            proposals[k] = fit_blend(self.layout, each[k], proposals[k])
+        return Independent(proposals, log_masses(self.layout, coordinates, proposals))
 
     @property
     def work(self) -> int:

@@ -14,7 +14,7 @@ from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.shared.records import complete
-from gibbsmith.models.spatial import analysis, maps, plots, validation
+from gibbsmith.models.spatial import analysis, maps, plots, residuals, validation
 from gibbsmith.models.spatial.definition import Spatial
 from gibbsmith.models.spatial.draws import read as read_draws
 from gibbsmith.models.spatial.inputs import Records
@@ -42,8 +42,8 @@ class SpatialGP(Model[Spatial]):
     lonlat : bool
         Whether `coords` are longitude and latitude in degrees. Distances are then in km. The
         longitude comes first, unless the columns' names say otherwise.
-    nu : float or sequence of float
-        The Matérn smoothness, or several equally likely values of it.
+    nu : float or sequence of float, optional
+        The Matérn smoothness, or several equally likely values of it: by default 0.5, 1.5 and 2.5.
     ranges, nuggets : sequence of float, optional
         Equally likely values of φ and of γ² = τ²/σ². By default they come from the data.
     site_noise : bool
@@ -58,6 +58,9 @@ class SpatialGP(Model[Spatial]):
         from the second coordinate's axis, and the ``ratio`` of that range to the one across it.
     se : str, optional
         The column of each record's known standard error, on the response's scale.
+    priors : "paper", optional
+        ``"paper"`` has ν = 2.5, p(φ) ∝ 1/φ and p(γ²) ∝ 1/γ², for whichever of `nu`, `ranges` and
+        `nuggets` is not given. The default priors put less weight on tiny ranges and nuggets.
 
     Examples
     --------
@@ -82,7 +85,7 @@ class SpatialGP(Model[Spatial]):
         *,
         time: Hashable | None = None,
         lonlat: bool = False,
-        nu: float | Sequence[float] = 2.5,
+        nu: float | Sequence[float] | None = None,
         ranges: Sequence[float] | None = None,
         nuggets: Sequence[float] | None = None,
         site_noise: bool = False,
@@ -90,13 +93,15 @@ class SpatialGP(Model[Spatial]):
         neighbors: int | None = None,
         anisotropy: bool = False,
         se: Hashable | None = None,
+        priors: str | None = None,
     ) -> None:
         structure = read_structure(
-            nu, ranges, nuggets, site_noise, time_field, anisotropy, neighbors
+            nu, ranges, nuggets, site_noise, time_field, anisotropy, neighbors, priors
         )
         with one_blas_thread():
             table = Table(data, formula, coords, time, lonlat, "user", se, time_field == "ar1")
             self._definition = Spatial(Records(table, structure))
+            residuals.warn_of_wild_values(self._definition.records)
         self._definition.records.clock.doubt()
 
     def predict(
@@ -290,7 +295,7 @@ class SpatialGP(Model[Spatial]):
     def variogram(
         self,
         *,
-        bins: int = 15,
+        bins: int | None = None,
         max_distance: float | None = None,
         nu: float | Sequence[float] = (0.5, 1.5, 2.5, 3.5),
         directions: int | Sequence[float] | None = None,
@@ -299,8 +304,9 @@ class SpatialGP(Model[Spatial]):
 
         Parameters
         ----------
-        bins : int
-            Classes of distance. Pairs are formed within each time, and pooled over the times.
+        bins : int, optional
+            So many equally wide classes of distance. By default there are 15, and the nearest is
+            divided as far as its pairs allow. Pairs are formed within each time, and then pooled.
         max_distance : float, optional
             By default, half the largest distance between sites.
         nu : float or sequence of float
@@ -313,12 +319,12 @@ class SpatialGP(Model[Spatial]):
         -------
         xarray.Dataset
             ``semivariance`` and ``pairs`` by ``distance``. By ``nu``: ``fitted``, ``sigma2``,
-            ``phi``, ``tau2``, and ``loss``, the mean squared error weighted by pairs. By
-            ``direction``: ``directional``, with its own ``directional_pairs`` and
+            ``phi``, ``tau2``, and ``loss``, the mean squared error weighted by pairs over squared
+            distance. By ``direction``: ``directional``, with its own ``directional_pairs`` and
             ``directional_distance``.
         """
         reach = None if max_distance is None else checks.positive(max_distance, "max_distance")
-        bins = checks.whole(bins, "bins", 3, maximum=100_000)
+        bins = None if bins is None else checks.whole(bins, "bins", 3, maximum=100_000)
         angles = read_directions(directions)
         return variogram(self._definition.records, bins, reach, read_smoothness(nu), angles)
 

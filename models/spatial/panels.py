@@ -13,15 +13,20 @@ from gibbsmith.core import results
 from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.spatial import covariance, grid, pilot, pointwise
-from gibbsmith.custom_steps.kernels.spatial.block import Coordinates, Independent, Jumps
+from gibbsmith.custom_steps.kernels.spatial.block import Coordinates, Jumps
 from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.sampling import Effort
 from gibbsmith.models.spatial import steps as spatial_steps
+from gibbsmith.models.spatial.priors import Structure
 from gibbsmith.models.spatial.variants import Covariance, Measurements
 
 EFFORT = Effort(draws=750, tune=50)
+
+#: Values of a changing field that were imputed under one ν favour that ν. With more of them than
+#: this, a chain seldom leaves it, so the default is chosen from the records and not averaged over.
+MOBILE_GAPS = 200
 
 
 class Moving(Covariance):
@@ -29,16 +34,22 @@ class Moving(Covariance):
 
     @cached_property
     def grid(self) -> Any:
-        return grid.lattice(self.layout.places, self.layout.count, *self.structure.axes)
+        found = grid.lattice(self.layout.places, self.layout.count, *self.structure.axes)
+        if not self.chooses_smoothness:
+            return found
+        with one_blas_thread():
+            coordinates = Coordinates(found, self.scales, self.structure.taper)
+            levels = pilot.fit_jumps(self.layout, coordinates).levels
+        return found._replace(nu=found.nu[[levels.argmax()]])
 
     @cached_property
     def sampler(self) -> spatial_steps.Chain:
-        coordinates = Coordinates(self.grid, self.scales)
+        coordinates = Coordinates(self.grid, self.scales, self.structure.taper)
         with one_blas_thread():
             return spatial_steps.Chain(self.layout, coordinates, self._jumps(coordinates))
 
     def _jumps(self, coordinates: Coordinates) -> Jumps:
-        return Independent(pilot.fit_proposals(self.layout, coordinates))
+        return pilot.fit_jumps(self.layout, coordinates)
 
     @property
     def work(self) -> int:
@@ -55,12 +66,17 @@ class Moving(Covariance):
 
     def start(self, chain: int, rng: Generator) -> Values:
         layout, coordinates, jumps = self.sampler
-        psi = pilot.dispersed_psi(layout, coordinates, jumps.proposals, rng)
+        psi = pilot.dispersed_psi(layout, coordinates, jumps, rng)
         return self.sampler.write(psi, rng.normal(size=self.columns.shape[1] - 1), rng.lognormal())
 
 
 class Panel(Moving):
     """With site noise or a field in time: the records are cells of a panel, which has gaps."""
+
+    def __init__(self, structure: Structure, measured: Measurements) -> None:
+        super().__init__(structure, measured)
+        held = bool(structure.time_field) and self.layout.gaps[0].size > MOBILE_GAPS
+        self.chooses_smoothness = held and structure.smoothness is None
 
     def _lay_out(self) -> tuple[Any, Any]:
         row, keys = panel_rows(self.measured)

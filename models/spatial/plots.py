@@ -92,7 +92,7 @@ def variogram(
     ax = plotting.axes(ax)
     nearest, farthest = found["distance"].to_numpy()[[0, -1]]
     distance = np.linspace(0, farthest * 1.03, 200)
-    if sample is not None and is_stretched(found):
+    if is_stretched(found):
         distance = np.geomspace(nearest / 2, farthest * 1.1, 200)
         ax.set_xscale("log")
         _plain_ticks(ax.xaxis, distance)
@@ -121,7 +121,10 @@ def variogram(
     ax.set(xlabel=f"distance{_unit(records)}", xlim=(distance[0], None), ylim=(0, None))
     ax.set_ylabel(f"semivariance of {literal(records.table.trend.name)}")
     where: Any = "lower center" if sample is None else "lower right"
-    ax.legend(frameon=False, loc=where, ncols=3 + ("direction" in found.dims))
+    if is_stretched(found):
+        ax.legend(frameon=False, loc="best")
+    else:
+        ax.legend(frameon=False, loc=where, ncols=3 + ("direction" in found.dims))
     return ax
 
 
@@ -155,7 +158,7 @@ def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
     if (mass := records.covariance.grid_mass(idata["posterior"].attrs["method"])) is None:
         axes, mass = _binned(records, axes, draws.read(records, idata).psi)
     else:
-        mass = mass.sum(axis=0)
+        axes, mass = _cropped(records, axes, mass.sum(axis=0))
     ax = plotting.axes(ax, (6.0, 4.2))
     edges = [np.exp(cell_edges(axis)) for axis in axes[1:]]
     mesh = ax.pcolormesh(*edges, mass.T, cmap="Blues", vmin=0, rasterized=True)
@@ -169,6 +172,15 @@ def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
         ax.legend(frameon=False)
     _colour_bar(ax, mesh, "posterior probability")
     return ax
+
+
+def _cropped(records: Records, axes: Grid, mass: Floats) -> tuple[Grid, Floats]:
+    """A default axis without the ends that hold a thousandth of the mass each."""
+    kept = []
+    for given, marginal in zip(records.structure.axes[1:], (mass.sum(1), mass.sum(0)), strict=True):
+        low, high = marginal.cumsum().searchsorted([0.001, 0.999])
+        kept.append(slice(max(low - 1, 0), high + 2) if given is None else slice(None))
+    return Grid(axes.nu, axes.phi[kept[0]], axes.gamma2[kept[1]]), mass[tuple(kept)]
 
 
 def _binned(records: Records, axes: Grid, psi: Floats) -> tuple[Grid, Floats]:

@@ -9,26 +9,46 @@ from gibbsmith.core.checks import as_numbers, listing, one_of, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.correlation import MAX_NU
-from gibbsmith.custom_steps.kernels.spatial.grid import WIDE_NUGGET_BOUNDS, Grid, site_spacing
-from gibbsmith.custom_steps.kernels.spatial.parameters import STRETCH
+from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
+from gibbsmith.custom_steps.kernels.spatial.parameters import STRETCH, Taper
 
 MAX_POINTS = {"nu": 10, "ranges": 500, "nuggets": 500}
 
-#: A warning is due when more than this share of the draws is at one end of a grid.
+#: The default values of ν, which are equally likely, and the paper's.
+SMOOTHNESS, PAPER_SMOOTHNESS = (0.5, 1.5, 2.5), 2.5
+
+#: Both powers of the default `Taper`.
+TAPER = 0.25
+
+#: The end of a grid shapes a posterior that has more than this share of its draws there.
 EDGE_SHARE = 0.05
+
+#: The likelihood levels off before the ends of a default grid, so the draws reach them in the
+#: ordinary way. With this share there, it is still rising.
+STRAINED_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
     """The user's choice of covariance. An axis that is None comes from the data."""
 
-    nu: Floats
+    smoothness: Floats | None
     ranges: Floats | None
     nuggets: Floats | None
     site_noise: bool
     time_field: str | None
     anisotropy: bool = False
     neighbors: int | None = None
+    paper: bool = False
+
+    @property
+    def nu(self) -> Floats:
+        return np.array(SMOOTHNESS) if self.smoothness is None else self.smoothness
+
+    @property
+    def taper(self) -> Taper:
+        """Given values are equally likely, as are all the paper's."""
+        return Taper(*(TAPER * (axis is None and not self.paper) for axis in self.axes[1:]))
 
     @property
     def axes(self) -> tuple[Floats, Floats | None, Floats | None]:
@@ -49,17 +69,21 @@ def read_structure(
     field: Any,
     anisotropy: Any = False,
     neighbors: Any = None,
+    priors: Any = None,
 ) -> Structure:
     """Check the arguments that choose the covariance."""
-    smoothness = read_smoothness(nu)
+    paper = one_of(priors, (None, "paper"), "priors") == "paper"
+    if nu is None and paper:
+        nu = PAPER_SMOOTHNESS
     return Structure(
-        smoothness,
+        None if nu is None else read_smoothness(nu),
         None if ranges is None else _axis(ranges, "ranges"),
         None if nuggets is None else _axis(nuggets, "nuggets"),
         bool(one_of(site_noise, (False, True), "site_noise")),
         one_of(field, (None, "independent", "ar1"), "time_field"),
         bool(one_of(anisotropy, (False, True), "anisotropy")),
         None if neighbors is None else whole(neighbors, "neighbors"),
+        paper,
     )
 
 
@@ -104,23 +128,26 @@ def warn_about_grid(
             "The range has collapsed: the correlation dies out between neighbouring sites, so "
             f"maps show the bare trend. {advice}"
         )
-    for symbol, argument, axis, draws in (
-        ("φ", "ranges", grid.phi, phi),
-        ("γ²", "nuggets", grid.gamma2, gamma2),
+    for symbol, argument, given, axis, draws in (
+        ("φ", "ranges", structure.ranges, grid.phi, phi),
+        ("γ²", "nuggets", structure.nuggets, grid.gamma2, gamma2),
     ):
-        if axis.size < 3:
-            continue
-        band = int(0.03 * axis.size)
-        for side, share in (
-            ("lower", np.mean(draws < np.sqrt(axis[band] * axis[band + 1]))),
-            ("upper", np.mean(draws > np.sqrt(axis[-1 - band] * axis[-2 - band]))),
-        ):
-            # Any nugget near the lowest default is nil, unless the draws strain to go lower still.
-            nil = (symbol, side) == ("γ²", "lower") and axis[0] <= WIDE_NUGGET_BOUNDS[0]
-            if share > (0.5 if nil else EDGE_SHARE) and not (
+        for side, share in edge_shares(axis, draws).items():
+            if share > (STRAINED_SHARE if given is None else EDGE_SHARE) and not (
                 collapsed and (symbol, side) == ("φ", "lower")
             ):
                 warn(
                     f"The posterior of {symbol} sits at the {side} edge of its grid, so that "
                     f"bound shapes the result. Look at plot_grid, and pass wider {argument}=."
                 )
+
+
+def edge_shares(axis: Floats, draws: Floats) -> dict[str, float]:
+    """The share of the draws in the outermost 3% of an axis, at each end."""
+    if axis.size < 3:
+        return {}
+    band = int(0.03 * axis.size)
+    return {
+        "lower": float(np.mean(draws < np.sqrt(axis[band] * axis[band + 1]))),
+        "upper": float(np.mean(draws > np.sqrt(axis[-1 - band] * axis[-2 - band]))),
+    }

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy import optimize
 
 from gibbsmith.core import results
-from gibbsmith.core.checks import counted
+from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Result
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
-from gibbsmith.custom_steps.kernels.spatial.grid import site_spacing
+from gibbsmith.custom_steps.kernels.spatial.grid import range_bounds, site_spacing
 from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD, STRETCH_SD
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 from gibbsmith.models.shared.trend import reference_lines
@@ -20,6 +20,7 @@ from gibbsmith.models.spatial import draws, maps, plots
 from gibbsmith.models.spatial.analysis import Predictor, Request
 from gibbsmith.models.spatial.geography import distance_unit
 from gibbsmith.models.spatial.inputs import Records
+from gibbsmith.models.spatial.priors import EDGE_SHARE
 from gibbsmith.models.spatial.variogram import read_directions, variogram
 
 _PARTS = {
@@ -35,11 +36,13 @@ def describe(records: Records) -> Description:
     table, structure = records.table, records.structure
     parts, equations = ["trend", "u(s)"], ["u ~ GP(0, σ² R),  R = Matérn(distance / φ; ν)"]
     error = records.covariance.measured.typical_error * records.scale**2
+    a, b = structure.taper
+    nugget = f"γ²/(1 + γ²) ~ Beta({b:g}, {b:g})" if b else "p(γ²) ∝ 1/γ²"
     priors = [
         f"p(β, σ²) ∝ 1/(σ² + {number(error)})" if error else "p(β, σ²) ∝ 1/σ²",
-        _on_grid("ν", structure.nu),
-        _on_grid("φ", structure.ranges),
-        _on_grid("γ²", structure.nuggets),
+        _smoothness(records),
+        _on_grid("φ", structure.ranges, f"p(φ) ∝ 1/φ{f'^{1 - a:g}' * bool(a)}"),
+        _on_grid("γ²", structure.nuggets, nugget),
     ]
     if structure.anisotropy:
         equations.append("distances shrink by √ratio along angle, and grow by as much across it")
@@ -79,9 +82,18 @@ def describe(records: Records) -> Description:
     )
 
 
-def _on_grid(symbol: str, axis: Floats | None) -> str:
+def _smoothness(records: Records) -> str:
+    values = listing(records.structure.nu)
+    if records.covariance.chooses_smoothness:
+        return f"ν is chosen from the data, as the most probable of {values}"
+    if records.structure.smoothness is None:
+        return f"ν equally likely at {values}"
+    return _on_grid("ν", records.structure.nu)
+
+
+def _on_grid(symbol: str, axis: Floats | None, default: str = "") -> str:
     if axis is None:
-        return f"p({symbol}) ∝ 1/{symbol}, on a grid chosen from the data"
+        return f"{default}, on a grid chosen from the data"
     if axis.size == 1:
         return f"{symbol} = {axis[0]:g}"
     return f"{symbol} equally likely at {axis.size} values from {axis[0]:g} to {axis[-1]:g}"
@@ -105,6 +117,10 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
     )
     if np.median(half) < spacing / 2:
         headline += " Sites lie farther apart than that, so maps show mainly the trend."
+    # Draws within a factor of two of the default bound show a likelihood that has levelled off.
+    longest = np.mean(sample.psi[:, 1] > range_bounds(records.places)[1] / 2)
+    if records.structure.ranges is None and longest > EDGE_SHARE:
+        headline += " The region is too small to rule out a longer reach."
     variances = {
         words: results.draws_of(idata, key)
         for key, words in _PARTS.items()
@@ -131,7 +147,12 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
             f"From one {records.clock.unit or 'time'} to the next, the changing field has a "
             f"correlation of {estimate(sample.psi[:, 5])}."
         )
-    if records.structure.nu.size > 1:
+    if records.covariance.chooses_smoothness:
+        findings.append(
+            f"The smoothness ν is {sample.psi[0, 0]:g}, chosen from the data as the most probable "
+            f"of {listing(records.structure.nu)}. The panel has too many gaps to average over them."
+        )
+    elif records.structure.nu.size > 1:
         odds = [f"{nu:g} ({np.mean(sample.psi[:, 0] == nu):.0%})" for nu in records.structure.nu]
         findings.append(f"The smoothness ν has posterior probabilities {', '.join(odds)}.")
     beta = results.draws_of(idata, "beta")
@@ -190,7 +211,7 @@ def _figures(records: Records, idata: Result) -> list[Figure]:
     ]
     try:
         directions = read_directions(4 if records.structure.anisotropy else None)
-        found = variogram(records, 15, None, records.structure.nu[:1], directions, close=True)
+        found = variogram(records, None, None, records.structure.nu[:1], directions)
     except InputError:
         return figures
     start = "the noise" + " plus the sites' quirks" * records.structure.site_noise

@@ -25,9 +25,6 @@ from gibbsmith.models.sampling import Effort
 from gibbsmith.models.spatial import steps as spatial_steps
 from gibbsmith.models.spatial.priors import Structure
 
-#: The most values in the table of AᵀV⁻¹A over a grid: 800 MB.
-MAX_TABLE = 100_000_000
-
 #: The most values of ψ that a prediction averages over.
 COMPONENTS = 400
 
@@ -71,6 +68,8 @@ class Covariance(ABC):
     most_joint_places: ClassVar[float] = MAX_JOINT_PLACES
     #: What to say before the chains start, if that takes long.
     wait: str | None = None
+    #: Whether the grid keeps only the most probable ν.
+    chooses_smoothness = False
 
     def __init__(self, structure: Structure, measured: Measurements) -> None:
         self.structure, self.measured, self.columns = structure, measured, measured.columns
@@ -152,12 +151,12 @@ class Pooled(Covariance):
     def grid(self) -> Any:
         self._require_room([axis.size for axis in self.structure.axes if axis is not None])
         with one_blas_thread():
-            found = grid.focused_grid(self.layout, *self.structure.axes)
+            found = grid.focused_grid(self.layout, *self.structure.axes, self.structure.taper)
         self._require_room(found.shape)
         return found
 
     def _require_room(self, shape: Any) -> None:
-        if math.prod(shape) * len(self.layout.columns) ** 2 > MAX_TABLE:
+        if math.prod(shape) * len(self.layout.columns) ** 2 > grid.MAX_TABLE:
             raise InputError(
                 f"A grid of {math.prod(shape):,} points is too large for a trend of "
                 f"{len(self.layout.columns) - 1} terms. Pass fewer values of nu, ranges or nuggets."
@@ -166,7 +165,8 @@ class Pooled(Covariance):
     @cached_property
     def sampler(self) -> Any:
         with one_blas_thread():
-            return spatial_steps.Pooled(self.grid, grid.posterior(self.layout, self.grid))
+            found = grid.posterior(self.layout, self.grid, self.structure.taper)
+        return spatial_steps.Pooled(self.grid, found)
 
     def effort(self) -> Effort:
         return Effort(tune=0)

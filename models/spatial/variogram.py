@@ -21,13 +21,17 @@ from gibbsmith.models.spatial.panels import occurrence
 #: Among many sites, a fixed random subset gives about so many pairs.
 PAIRS = 2_000_000
 
+#: A subset has few close pairs, so each of its sites is also paired with so many nearest others.
+CLOSEST = 3
+
 MAX_DIRECTIONS = 36
 
 #: The fitted model's variogram rests on so many draws.
 CURVES = 400
 
-#: The nearest class is halved while each half keeps so many pairs of sites, up to so many times.
-FEWEST_PAIRS, MOST_HALVINGS = 20, 6
+#: The default number of equal classes. The nearest is then halved while each half keeps so many
+#: pairs of sites, up to so many times.
+CLASSES, FEWEST_PAIRS, MOST_HALVINGS = 15, 20, 16
 
 
 def read_directions(given: Any) -> Floats | None:
@@ -48,21 +52,21 @@ def read_directions(given: Any) -> Floats | None:
 
 def variogram(
     records: Records,
-    bins: int,
+    bins: int | None,
     max_distance: float | None,
     nu: Floats,
     directions: Floats | None = None,
-    close: bool = False,
 ) -> xr.Dataset:
     """Half the mean squared difference between residuals of one time, by distance.
 
-    The classes are equally wide. With `close`, the nearest is divided as its pairs allow.
+    `bins` classes are equally wide. By default the nearest is divided as its pairs allow, since
+    among clustered sites it can hide the whole rise.
     """
     first, second, reach = _pairs(records.places, max_distance)
     counts, halves = _differences(records, first, second)
     distances = np.linalg.norm(records.places[first] - records.places[second], axis=1)
-    edges = np.linspace(0.0, reach, bins + 1)
-    if close:
+    edges = np.linspace(0.0, reach, (bins or CLASSES) + 1)
+    if bins is None:
         fewest = FEWEST_PAIRS * (1 if directions is None else directions.size)
         edges = _divided(edges, distances[counts > 0], fewest)
 
@@ -84,7 +88,11 @@ def variogram(
         moment[used] / pairs[used],
         total[used] / pairs[used],
     )
-    fits = np.array([_fit(distance, semivariance, pairs, value) for value in nu])
+    # The weights of gstat, which let the near classes decide the nugget, but no handful of pairs.
+    apart = distances[counts > 0]
+    enough = min(2 * FEWEST_PAIRS, apart.size - 1)
+    weights = pairs / np.maximum(distance, np.partition(apart, enough)[enough]) ** 2
+    fits = np.array([_fit(distance, semivariance, weights, value) for value in nu])
     unit = records.scale**2
     sigma2, phi, tau2, loss = (fits * [unit, 1.0, unit, unit**2]).T
     fitted = [curve(distance, *values) for values in zip(nu, sigma2, phi, tau2, strict=True)]
@@ -132,6 +140,10 @@ def _pairs(places: Floats, max_distance: float | None) -> tuple[Ints, Ints, floa
     first, second = some[
         KDTree(places[some]).query_pairs(reach * (1 + 1e-9), output_type="ndarray")
     ].T
+    if (rest := order[some.size :]).size:
+        apart, near = KDTree(places[rest]).query(places[some], CLOSEST)
+        own, rank = np.nonzero(apart <= reach)
+        first, second = np.append(first, some[own]), np.append(second, rest[near[own, rank]])
     return first, second, reach
 
 
@@ -178,15 +190,18 @@ def implied(records: Records, sample: Draws, distance: Floats, direction: float 
     return np.array(curves) * records.scale**2
 
 
-def _fit(distance: Floats, values: Floats, pairs: Floats, nu: float) -> list[float]:
-    """σ², φ, τ² and the mean squared error, weighted by pairs. Given φ, the rest is linear."""
-    root = np.sqrt(pairs / pairs.sum())
+def _fit(distance: Floats, values: Floats, weights: Floats, nu: float) -> list[float]:
+    """σ², φ, τ² and the weighted mean squared error. Given φ, the rest is linear.
+
+    A length scale √(2ν) φ below the nearest distance would be a second nugget, and is not tried.
+    """
+    root = np.sqrt(weights / weights.sum())
 
     def solve(log_phi: float) -> tuple[Floats, float]:
         rise = 1 - matern(distance, np.exp(log_phi), nu)
         return optimize.nnls(np.column_stack([rise * root, root]), values * root)
 
-    trials = np.linspace(np.log(distance[-1] / 300), np.log(distance[-1] * 3), 60)
+    trials = np.linspace(np.log(distance[0] / np.sqrt(2 * nu)), np.log(distance[-1] * 3), 60)
     best = int(np.argmin([solve(trial)[1] for trial in trials]))
     bounds = trials[max(best - 1, 0)], trials[min(best + 1, trials.size - 1)]
     log_phi = optimize.minimize_scalar(lambda x: solve(x)[1], bounds=bounds, method="bounded").x

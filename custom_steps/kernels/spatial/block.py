@@ -11,6 +11,7 @@ from bisect import bisect_right
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
 from gibbsmith.core.threads import in_threads
 from gibbsmith.core.types import Floats
@@ -19,9 +20,13 @@ from gibbsmith.custom_steps.kernels.spatial.cells import Cells
 from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
 from gibbsmith.custom_steps.kernels.spatial.grid import Grid
 from gibbsmith.custom_steps.kernels.spatial.missing import draw_gaps
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, Scale
+from gibbsmith.custom_steps.kernels.spatial.parameters import EVEN, Psi, Scale, Taper
 
 PROPOSAL_DOF = 5.0
+
+#: So many draws estimate the posterior mass of one ν. Below the highest by `HOPELESS` log units,
+#: it is not worth a better proposal than the first guess.
+MASS_DRAWS, HOPELESS = 30, 20.0
 
 #: The records as a completed panel, or as cells with nothing imputed.
 Data = Layout | Cells
@@ -70,8 +75,8 @@ class Position(NamedTuple):
 class Coordinates:
     """The map between ψ and x, for a grid and the continuous parameters in `free`."""
 
-    def __init__(self, grid: Grid, free: dict[str, Scale]) -> None:
-        self.grid, self.free = grid, free
+    def __init__(self, grid: Grid, free: dict[str, Scale], taper: Taper = EVEN) -> None:
+        self.grid, self.free, self.taper = grid, free, taper
         self.edges = [cell_edges(axis).tolist() for axis in (grid.phi, grid.gamma2)]
         self._axes = [(cell_edges(axis)[1:-1], np.log(axis)) for axis in grid[1:]]
         ends = [(edges[0], edges[-1]) for edges in self.edges]
@@ -120,6 +125,7 @@ class Coordinates:
                 return None
             values.append(axis.item(k))
             log_prior -= math.log(edges[k + 1] - edges[k])
+        log_prior += sum(self.taper.log_densities(*map(math.log, values)))
         free = {}
         for (name, scale), value in zip(self.free.items(), x[2:].tolist(), strict=True):
             if abs(value) > scale.bound:
@@ -143,12 +149,14 @@ class Coordinates:
 
     def by_smoothness(self) -> list["Coordinates"]:
         """Those of each ν alone."""
-        return [Coordinates(self.grid._replace(nu=nu), self.free) for nu in self.grid.nu[:, None]]
+        grids = (self.grid._replace(nu=nu) for nu in self.grid.nu[:, None])
+        return [Coordinates(grid, self.free, self.taper) for grid in grids]
 
     def log_prior(self, psi: Psi) -> float:
-        """The log prior density of the continuous parameters on their natural scales."""
+        """The log prior of the grid point, and of the other parameters on their natural scales."""
         pairs = [(scale, scale.to_x(getattr(psi, name))) for name, scale in self.free.items()]
-        return sum(scale.log_prior(x) - scale.log_slope(x) for scale, x in pairs)
+        of_point = sum(self.taper.log_densities(math.log(psi.phi), math.log(psi.gamma2)))
+        return of_point + sum(scale.log_prior(x) - scale.log_slope(x) for scale, x in pairs)
 
 
 def cell_edges(axis: Floats) -> Floats:
@@ -167,6 +175,16 @@ def log_evidence(data: Data, covariance: Any, factor: Floats) -> float:
     return float(linear.log_evidence(factor, covariance.log_det(), data.dof))
 
 
+def log_masses(data: Data, coordinates: Coordinates, proposals: list[Any]) -> Floats:
+    """Roughly log p(ν | X) less its largest value, by importance sampling from each proposal."""
+    rng, logs = np.random.default_rng(0), np.zeros(len(proposals))
+    for k, one in enumerate(coordinates.by_smoothness() if logs.size > 1 else []):
+        proposal = proposals[k]
+        points = np.vstack([one.clipped(proposal.centre), proposal.draws(MASS_DRAWS, rng)])
+        logs[k] = special.logsumexp(one.heights(data, points) - proposal.log_density(points))
+    return logs - logs.max()
+
+
 class Jumps(Protocol):
     """Proposals that cross the whole posterior at once, and how many moves a sweep makes."""
 
@@ -180,23 +198,36 @@ class Jumps(Protocol):
     def walks(self) -> float:
         """The share of the sweeps that also take a random step."""
 
+    def pick(self, rng: np.random.Generator) -> int:
+        """The position of a plausible ν."""
+
     def propose(self, here: Position, rng: np.random.Generator) -> tuple[int, Floats, float] | None:
         """A new ν and x, and log q(back) − log q(there); or None, to stay."""
 
 
 class Independent:
-    """Draws from the proposal of a random ν."""
+    """Draws from the proposal of a random ν.
 
-    walks = 1.0
+    Its chance goes as the square root of its estimated posterior mass, given in `levels` as a
+    logarithm. So little time goes to a hopeless ν, and a poor estimate does little harm.
+    """
 
-    def __init__(self, proposals: list[Any]) -> None:
-        self.proposals, self.moves = proposals, 2 + len(proposals)
+    walks, moves = 1.0, 3
+
+    def __init__(self, proposals: list[Any], levels: Floats | None = None) -> None:
+        self.proposals = proposals
+        self.levels = np.zeros(len(proposals)) if levels is None else levels
+        self._cuts = special.softmax(self.levels / 2).cumsum()[:-1].tolist()
+
+    def pick(self, rng: np.random.Generator) -> int:
+        return bisect_right(self._cuts, rng.random())
 
     def propose(self, here: Position, rng: np.random.Generator) -> tuple[int, Floats, float] | None:
-        smoothness = int(rng.random() * len(self.proposals))
+        smoothness = self.pick(rng)
         x = self.proposals[smoothness].draw(rng)
         back = self.proposals[here.smoothness].log_density(here.x)
-        return smoothness, x, back - self.proposals[smoothness].log_density(x)
+        odds = (self.levels[here.smoothness] - self.levels[smoothness]) / 2
+        return smoothness, x, odds + back - self.proposals[smoothness].log_density(x)
 
 
 def draw_psi(

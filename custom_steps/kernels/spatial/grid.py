@@ -13,7 +13,7 @@ from gibbsmith.custom_steps.kernels.shared.linear import (
     log_evidence,
 )
 from gibbsmith.custom_steps.kernels.spatial.covariance import Layout
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.parameters import EVEN, Psi, Taper
 
 NUGGET_BOUNDS = (1e-4, 1e2)
 WIDE_NUGGET_BOUNDS = (1e-9, 1e4)
@@ -21,9 +21,12 @@ WIDE_NUGGET_BOUNDS = (1e-9, 1e4)
 #: The default grid leaves out ranges and nuggets this many log units below the most probable.
 NEGLIGIBLE = 12.0
 
+#: The most values in the table of AᵀV⁻¹A over a grid: 800 MB.
+MAX_TABLE = 100_000_000
+
 
 class Grid(NamedTuple):
-    """Increasing values of ν, φ and γ². All their combinations are equally likely a priori."""
+    """Increasing values of ν, φ and γ². A priori their combinations differ only by a `Taper`."""
 
     nu: Floats
     phi: Floats
@@ -32,6 +35,11 @@ class Grid(NamedTuple):
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.nu.size, self.phi.size, self.gamma2.size
+
+    def log_prior(self, taper: Taper) -> Floats:
+        """The log prior of each point, up to a constant."""
+        logs = taper.log_densities(np.log(self.phi), np.log(self.gamma2))
+        return np.broadcast_to(np.add.outer(*logs), self.shape)
 
 
 def tabulate(layout: Layout, grid: Grid) -> tuple[Floats, Floats]:
@@ -55,11 +63,12 @@ def tabulate(layout: Layout, grid: Grid) -> tuple[Floats, Floats]:
     return grams.reshape(-1, size, size), log_dets.ravel()
 
 
-def posterior(layout: Layout, grid: Grid) -> GridPosterior:
+def posterior(layout: Layout, grid: Grid, taper: Taper = EVEN) -> GridPosterior:
     """p(ψ | X) on the whole grid, for records pooled by site."""
     grams, log_dets = tabulate(layout, grid)
     grams += layout.prior.gram
-    return grid_posterior(np.asarray(np.linalg.cholesky(grams), float), log_dets, layout.dof)
+    factors = np.asarray(np.linalg.cholesky(grams), float)
+    return grid_posterior(factors, log_dets, layout.dof, grid.log_prior(taper).ravel())
 
 
 def site_spacing(places: Floats) -> float:
@@ -80,32 +89,43 @@ def range_bounds(places: Floats) -> tuple[float, float]:
     return site_spacing(places) / 100, 2 * _extent(places)
 
 
-def focused_grid(layout: Layout, nu: Floats, phi: Floats | None, gamma2: Floats | None) -> Grid:
+def focused_grid(
+    layout: Layout, nu: Floats, phi: Floats | None, gamma2: Floats | None, taper: Taper = EVEN
+) -> Grid:
     """Fill the axes that are None with log-spaced values over the part that holds the mass.
 
-    Equal weight on log-spaced values is the prior 1/φ · 1/γ² within wide bounds. Leaving out
-    values of negligible posterior probability changes only the resolution.
+    Leaving out values of negligible posterior probability changes only the resolution. Tapered
+    ranges leave out such values of ν too, each of which would cost a decomposition a range.
     """
-    scout, points = (24, 60) if len(layout.places) <= 300 else (14, 30)
+    prunes = bool(taper.phi) and nu.size > 1
+    few = (16, 40) if prunes else (24, 60)
+    scout, points = few if len(layout.places) <= 300 else (14, 30)
+    bounds = WIDE_NUGGET_BOUNDS if taper.gamma2 else NUGGET_BOUNDS
     grid = Grid(
         nu,
         np.geomspace(*range_bounds(layout.places), scout) if phi is None else phi,
-        np.geomspace(*NUGGET_BOUNDS, 200) if gamma2 is None else gamma2,
+        np.geomspace(*bounds, 200) if gamma2 is None else gamma2,
     )
-    table = _scan(layout, grid)
-    if gamma2 is None and _climbs_to_an_edge(table.max(axis=0)):
+    table = _scan(layout, grid, taper)
+    if gamma2 is None and not taper.gamma2 and _climbs_to_an_edge(table.max(axis=(0, 1))):
         grid = grid._replace(gamma2=np.geomspace(*WIDE_NUGGET_BOUNDS, 400))
-        table = _scan(layout, grid)
+        table = _scan(layout, grid, taper)
     # The mass lies on a ridge that a coarse set of ranges sees only in part. So the nuggets
     # stay wide until the ranges are final.
     for _ in range(4 if phi is None else 0):
-        grid = grid._replace(phi=_narrow(grid.phi, table.max(axis=1), points))
-        table = _scan(layout, grid)
-        if np.sum(table.max(axis=1) > table.max() - NEGLIGIBLE) >= points / 2:
+        profiles = table.max(axis=2)
+        if prunes:
+            kept = _contenders(profiles)
+            grid, profiles = grid._replace(nu=grid.nu[kept]), profiles[kept]
+            profiles[np.arange(len(profiles)), profiles.argmax(axis=1)] = profiles.max()
+        grid = grid._replace(phi=_narrow(grid.phi, profiles.max(axis=0), points))
+        table = _scan(layout, grid, taper)
+        if np.sum(table.max(axis=(0, 2)) > table.max() - NEGLIGIBLE) >= points / 2:
             break
     if gamma2 is None:
-        count = 120 if len(layout.columns) <= 50 else 40
-        grid = grid._replace(gamma2=_narrow(grid.gamma2, table.max(axis=0), count))
+        room = MAX_TABLE // (grid.nu.size * grid.phi.size * len(layout.columns) ** 2)
+        count = min(120 if len(layout.columns) <= 50 else 40, max(room, 20))
+        grid = grid._replace(gamma2=_narrow(grid.gamma2, table.max(axis=(0, 1)), count))
     return grid
 
 
@@ -133,14 +153,25 @@ def _extent(places: Floats) -> float:
     return float(np.linalg.norm(np.ptp(places, axis=0)))
 
 
-def _scan(layout: Layout, grid: Grid) -> Floats:
-    """The log evidence by φ and γ², at the best ν. One range at a time keeps the memory small."""
+def _scan(layout: Layout, grid: Grid, taper: Taper) -> Floats:
+    """The log posterior by ν, φ and γ². One range at a time keeps the memory small."""
     table = np.empty(grid.shape)
     for i, j in np.ndindex(grid.shape[:2]):
         grams, log_dets = tabulate(layout, Grid(grid.nu[[i]], grid.phi[[j]], grid.gamma2))
         factors = np.asarray(np.linalg.cholesky(grams + layout.prior.gram), float)
         table[i, j] = log_evidence(factors, log_dets, layout.dof)
-    return table.max(axis=0)
+    return table + grid.log_prior(taper)
+
+
+def _contenders(profiles: Floats) -> np.ndarray:
+    """Which values of ν may hold mass, from their log posteriors along a coarse axis of ranges.
+
+    A concave peak between two points exceeds the best point by less than that exceeds a neighbour.
+    """
+    padded, rows = np.pad(profiles, ((0, 0), (1, 1)), "reflect"), np.arange(len(profiles))
+    best, tops = profiles.argmax(axis=1), profiles.max(axis=1)
+    rise = tops - np.minimum(padded[rows, best], padded[rows, best + 2])
+    return tops + rise > tops.max() - NEGLIGIBLE
 
 
 def _climbs_to_an_edge(profile: Floats) -> bool:

@@ -7,7 +7,7 @@ is fixed before any chain starts: a poor one could slow a chain but never bias i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,11 +16,13 @@ from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.linear import draw_points
 from gibbsmith.custom_steps.kernels.spatial.blend import Blend, adapt
 from gibbsmith.custom_steps.kernels.spatial.block import (
+    HOPELESS,
     Coordinates,
     Data,
     Independent,
     Position,
     Proposal,
+    log_masses,
 )
 from gibbsmith.custom_steps.kernels.spatial.imitation import Imitation
 from gibbsmith.custom_steps.kernels.spatial.summit import find_summit
@@ -75,36 +77,41 @@ class Part(NamedTuple):
 
 
 class Guide(Independent):
-    """The jumps, of which about the share `accepted` will be."""
+    """The jumps, of which about the share `accepted` will be. A hopeless ν gets no part."""
 
     def __init__(self, data: Data, coordinates: Coordinates) -> None:
         rng = np.random.default_rng(0)
         each = coordinates.by_smoothness()
-        guesses = [find_summit(data, one) for one in each]
-        fits = [_fit(data, *pair, rng) for pair in zip(each, guesses, strict=True)]
+        proposals: list[Any] = [find_summit(data, one) for one in each]
+        levels = log_masses(data, coordinates, proposals)
+        self.live = np.flatnonzero(levels > -HOPELESS).tolist()
+        bends = any(_may_bend(proposals[k]) for k in self.live)
+        fits = [_fit(data, each[k], proposals[k], rng) for k in self.live]
         self.parts = [part for part, _ in fits]
-        self.proposals = [part.proposal for part in self.parts]
-        shares = special.softmax([part.level for part in self.parts])
-        self.accepted = float(shares @ [rate for _, rate in fits])
-        self.moves = 2 if self.accepted < ENOUGH or any(map(_may_bend, guesses)) else 1
+        top = max(part.level for part in self.parts)
+        for k, part in zip(self.live, self.parts, strict=True):
+            proposals[k], levels[k] = part.proposal, part.level - top
+        super().__init__(proposals, levels)
+        self.accepted = float(special.softmax(levels[self.live]) @ [rate for _, rate in fits])
+        self.moves = 2 if self.accepted < ENOUGH or bends else 1
         self.walks = 0.1 if self.accepted > GOOD else 1.0
 
     def propose(self, here: Position, rng: np.random.Generator) -> tuple[int, Floats, float] | None:
         if rng.random() < PLAIN:
             return super().propose(here, rng)
+        if here.smoothness not in self.live:
+            return None
         counts = rng.multinomial(CANDIDATES, np.full(len(self.parts), 1 / len(self.parts)))
         points = [part.proposal.draws(n, rng) for part, n in zip(self.parts, counts, strict=True)]
-        own = self.parts[here.smoothness]
+        own = self.parts[self.live.index(here.smoothness)]
         weights = np.concatenate(
             [*map(Part.log_weights, self.parts, points), own.log_weights(here.x[None])]
         )
         chosen = int(draw_points(weights - weights.max(), 1, rng)[0])
         if chosen == CANDIDATES:
             return None
-        smoothness, x = (
-            int(counts.cumsum().searchsorted(chosen, "right")),
-            np.vstack(points)[chosen],
-        )
+        smoothness = self.live[counts.cumsum().searchsorted(chosen, "right")]
+        x = np.vstack(points)[chosen]
         back = weights[-1] + own.proposal.log_density(here.x)
         return smoothness, x, back - weights[chosen] - self.proposals[smoothness].log_density(x)
 

@@ -9,14 +9,23 @@ factors a matrix only as large as the number of missing values.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import vector_kernel
-from gibbsmith.custom_steps.kernels.shared.linear import draw_shift, log_shift
+from gibbsmith.custom_steps.kernels.shared.linear import (
+    draw_shift,
+    log_evidence,
+    log_shift,
+    lower_root,
+)
 from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance, Layout
 
 #: Gaps are drawn jointly in runs of about this many, since a run's cost is cubic in its length.
 BLOCK = 48
+
+#: The most gaps that are integrated out together.
+JOINT = 2000
 
 
 @vector_kernel
@@ -67,7 +76,7 @@ def draw_gaps(
     if not imputed.size:
         return imputed
     blocks, rotated = _precision_blocks(covariance), layout.residual(beta) @ basis
-    for run in _runs(imputed.size):
+    for run in _runs(imputed.size, BLOCK):
         cells = layout.gaps[0][run], layout.gaps[1][run]
         shift = draw_shift(*gap_terms(blocks, basis, rotated, *cells), sigma2, rng)
         imputed[run] += shift
@@ -79,6 +88,27 @@ def log_gaps(layout: Layout, covariance: Covariance, beta: Floats, sigma2: float
     """log p(X* | Xₒ, β, σ², ψ) at the values now in the gaps."""
     blocks, basis = _precision_blocks(covariance), covariance.site_basis
     return log_shift(*gap_terms(blocks, basis, layout.residual(beta) @ basis, *layout.gaps), sigma2)
+
+
+def log_gaps_marginal(layout: Layout, covariance: Covariance) -> float:
+    """log p(X* | Xₒ, ψ) up to a constant, with β and σ² integrated out.
+
+    It is the evidence of the completed panel less that of the records. For those, with A = [D X],
+
+        AₒᵀVₒₒ⁻¹Aₒ = AᵀPA − (PA)*ᵀ P**⁻¹ (PA)*,    log|Vₒₒ| = log|V| + log|P**|
+
+    More than `JOINT` gaps are taken in runs, each given the others, which is an approximation.
+    """
+    blocks, basis = _precision_blocks(covariance), covariance.site_basis
+    factor, pulls, total = covariance.factor(layout), covariance.solve(layout.columns), 0.0
+    for run in _runs(layout.gaps[0].size, JOINT):
+        times, sites = layout.gaps[0][run], layout.gaps[1][run]
+        lower = lower_root(gap_terms(blocks, basis, np.zeros(pulls.shape[1:]), times, sites)[0])
+        white = solve_triangular(lower, pulls[:, times, sites].T, lower=True)
+        seen = lower_root(factor @ factor.T - white.T @ white)
+        total += log_evidence(factor, 0.0, layout.dof)
+        total -= log_evidence(seen, 2 * np.log(lower.diagonal()).sum(), layout.dof - times.size)
+    return total
 
 
 def _precision_blocks(covariance: Covariance) -> Floats:
@@ -93,6 +123,6 @@ def _precision_blocks(covariance: Covariance) -> Floats:
     return blocks
 
 
-def _runs(count: int) -> Iterator[slice]:
-    runs = -(-count // BLOCK)
+def _runs(count: int, most: int) -> Iterator[slice]:
+    runs = -(-count // most)
     return (slice(count * k // runs, count * (k + 1) // runs) for k in range(runs))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,27 @@ class Psi(NamedTuple):
     def spatial(self) -> tuple[float, float, float, float]:
         """All that the correlation of two places depends on."""
         return self.nu, self.phi, self.stretch_plus, self.stretch_cross
+
+
+class Taper(NamedTuple):
+    """The powers a and b in the priors of the range and of the nugget ratio.
+
+        p(φ) ∝ φ^(a − 1),    γ²/(1 + γ²) ~ Beta(b, b)
+
+    Zeros give 1/φ and 1/γ². The likelihood is flat as φ or γ² goes to zero, so under those priors
+    the mass there grows with every decade that a grid adds. Positive powers keep it finite.
+    """
+
+    phi: float = 0.0
+    gamma2: float = 0.0
+
+    def log_densities(self, log_phi: Any, log_gamma2: Any) -> tuple[Any, Any]:
+        """log p(log φ) and log p(log γ²), up to constants."""
+        return self.phi * log_phi, self.gamma2 * (log_gamma2 - 2 * np.logaddexp(0.0, log_gamma2))
+
+
+#: Equal weight for every point of a grid.
+EVEN = Taper()
 
 
 class Scale(NamedTuple):

@@ -6,6 +6,7 @@ plain Markov chain, and a poor pilot could slow it but never bias it.
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from gibbsmith.custom_steps.kernels.spatial.block import (
     Coordinates,
     Data,
     Independent,
+    Jumps,
     Position,
     Proposal,
     draw_psi,
     draw_rest,
 )
+from gibbsmith.custom_steps.kernels.spatial.missing import log_gaps_marginal
 from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 SEARCH_ROUNDS = 90
@@ -27,13 +30,31 @@ REFINEMENTS = (80, 160)
 ACCEPTANCE = 0.25
 
 
-def fit_proposals(layout: Data, coordinates: Coordinates) -> list[Proposal]:
+def fit_jumps(layout: Data, coordinates: Coordinates) -> Independent:
     """One proposal for each ν, since the range that fits the data depends on ν."""
     rng = np.random.default_rng(0)
-    return [_fit(layout, one, rng) for one in coordinates.by_smoothness()]
+    fits = [(one, *_fit(layout, one, rng)) for one in coordinates.by_smoothness()]
+    levels = np.array([_log_mass(*fit) for fit in fits]) if len(fits) > 1 else None
+    return Independent([fit[-1] for fit in fits], levels)
 
 
-def _fit(layout: Data, coordinates: Coordinates, rng: np.random.Generator) -> Proposal:
+def _log_mass(coordinates: Coordinates, layout: Any, last: Floats, proposal: Proposal) -> float:
+    """Laplace's estimate of log p(X | ν), from the records alone: imputed values favour their ν.
+
+    The centre of a curved posterior can be low, so the run's `last` point may stand in for it.
+    """
+    found = filter(None, (coordinates.locate(layout, 0, x) for x in (proposal.centre, last)))
+    gaps = layout.gaps[0].size
+    height = max(
+        at.log_density - (log_gaps_marginal(layout, at.covariance) if gaps else 0.0) for at in found
+    )
+    return height + float(np.log(proposal.root.diagonal()).sum())
+
+
+def _fit(
+    layout: Data, coordinates: Coordinates, rng: np.random.Generator
+) -> tuple[Data, Floats, Proposal]:
+    """The completed records and x at the end of a run, and the proposal."""
     layout, here, proposal = _search(layout, coordinates, _scan(layout, coordinates), rng)
     for sweeps in REFINEMENTS:
         path = []
@@ -42,7 +63,7 @@ def _fit(layout: Data, coordinates: Coordinates, rng: np.random.Generator) -> Pr
             layout = layout.completed(draw_rest(layout, here, rng)[2])
             path.append(here.x)
         proposal = _moments(path, proposal.root)
-    return proposal
+    return layout, here.x, proposal
 
 
 def _scan(layout: Data, coordinates: Coordinates) -> Position:
@@ -88,11 +109,11 @@ def _moments(path: list[Floats], previous: Floats) -> Proposal:
 
 
 def dispersed_psi(
-    layout: Data, coordinates: Coordinates, proposals: list[Proposal], rng: np.random.Generator
+    layout: Data, coordinates: Coordinates, jumps: Jumps, rng: np.random.Generator
 ) -> Psi:
     """A start for a chain, from a proposal made twice as wide as the posterior."""
-    smoothness = int(rng.integers(len(proposals)))
-    proposal, stretch = proposals[smoothness], 2.0
+    smoothness = jumps.pick(rng) if len(jumps.proposals) > 1 else 0
+    proposal, stretch = jumps.proposals[smoothness], 2.0
     for _ in range(200):
         x = proposal.centre + stretch * (proposal.draw(rng) - proposal.centre)
         if found := coordinates.locate(layout, smoothness, x):

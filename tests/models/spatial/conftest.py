@@ -9,10 +9,11 @@ from tests.models.spatial import dense
 @pytest.fixture(scope="session")
 def paper():
     """The paper's model of the Colorado rainfall, with its default fit."""
-    model = dense.colorado()
+    model = dense.colorado(priors="paper")
     with pytest.warns(gs.FitWarning, match="collapsed.*site_noise=True") as caught:
         idata = model.fit(random_seed=1, cores=1, progressbar=False)
-    assert len(caught) == 1
+    assert len(caught) == 2
+    assert "rise and fall together" in str(caught[1].message)
     return model, idata
 
 

@@ -74,7 +74,7 @@ def with_errors(data):
 
 
 def small(data, **options):
-    settings = {"time": "t", "ranges": RANGES, "nuggets": NUGGETS} | options
+    settings = {"time": "t", "nu": 2.5, "ranges": RANGES, "nuggets": NUGGETS} | options
     return gs.SpatialGP(data, "z ~ x + t", ("x", "y"), **settings)
 
 

@@ -34,8 +34,8 @@ def example(main=False, **options):
 
 EXAMPLES = {
     "spatial": example(main=True),
-    "spatial-panel": example(main=True, site_noise=True, time_field="ar1"),
+    "spatial-panel": example(main=True, site_noise=True, time_field="ar1", nu=2.5),
     "spatial-sites": example(site_noise=True, nu=[0.5, 1.5], ranges=[1, 2, 5]),
-    "spatial-yearly": example(time_field="independent"),
+    "spatial-yearly": example(time_field="independent", priors="paper"),
     "spatial-near": example(neighbors=4, anisotropy=True, se="error"),
 }

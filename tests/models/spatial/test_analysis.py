@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy import integrate, stats
 
 import gibbsmith as gs
@@ -221,8 +222,30 @@ def test_the_variogram_is_the_mean_over_pairs_of_one_time():
     )
     np.testing.assert_allclose(found["semivariance"], halves.mean())
     np.testing.assert_array_equal(found["pairs"], halves.size())
-    loss = np.average((found["fitted"] - found["semivariance"]) ** 2, 1, found["pairs"])
+    fortieth = np.unique(distance)[2 * variogram.FEWEST_PAIRS]
+    weights = found["pairs"] / np.maximum(found["distance"], fortieth) ** 2
+    loss = np.average((found["fitted"] - found["semivariance"]) ** 2, 1, weights)
     np.testing.assert_allclose(found["loss"], loss)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-5])
+def test_the_default_variogram_finds_the_nugget_within_clusters(width):
+    rng, nuggets = np.random.default_rng(2), []
+    for _ in range(12):
+        places = rng.random((30, 2)).repeat(6, axis=0) + rng.normal(0, width, (180, 2))
+        data = pd.DataFrame(places, columns=["x", "y"]).assign(t=0)
+        data["z"] = np.linalg.cholesky(dense.full(data, 1.5, width, 0.2)) @ rng.normal(size=180)
+        model = gs.SpatialGP(data, "z ~ 1", ("x", "y"))
+        nuggets.append(model.variogram(nu=1.5)["tau2"].item())
+    assert abs(np.mean(nuggets) - 0.2) < STANDARD_ERRORS * stats.sem(nuggets) < 0.2
+    assert model.plot_variogram(ax=Figure().subplots()).get_xscale() == "log"
+
+
+def test_a_subset_of_many_sites_keeps_its_close_pairs():
+    rng = np.random.default_rng(0)
+    places = rng.random((50_000, 2)).repeat(2, axis=0) + rng.normal(0, 1e-6, (100_000, 2))
+    first, second, _ = variogram._pairs(places, None)
+    assert np.sum(first // 2 == second // 2) > 1000
 
 
 def test_least_squares_recovers_an_exact_matern_curve():

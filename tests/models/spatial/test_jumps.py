@@ -84,7 +84,7 @@ def test_a_nugget_with_a_peak_beside_a_long_plateau_gets_the_share_of_a_quadratu
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.random((900, 2)), columns=["x", "y"]).assign(t=np.arange(900) % 2)
     data["z"] = np.linalg.cholesky(dense.full(data, 0.5, 0.1, 0.015)) @ rng.normal(size=900)
-    model = dense.small(data, nu=0.5, ranges=None, nuggets=None, neighbors=15)
+    model = dense.small(data, nu=0.5, ranges=None, nuggets=None, neighbors=15, priors="paper")
     posterior = dense.fit(model, draws=750)["posterior"]
     assert diagnostics.convergence(posterior)["ess_bulk"].min() > diagnostics.GOOD_ESS
     cells, coordinates, _ = model._definition.covariance.sampler

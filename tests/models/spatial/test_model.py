@@ -176,7 +176,7 @@ def test_site_noise_restores_the_range(paper, extended):
 
 def test_the_default_grid_is_fine_where_the_mass_is():
     data = dense.simulated(sites=60, times=range(8), missing=20, kappa=0.0)
-    model = dense.small(data, ranges=None, nuggets=None)
+    model = dense.small(data, ranges=None, nuggets=None, priors="paper")
     mass = np.exp(model._definition.covariance.sampler.posterior.log_probability).reshape(
         model._definition.covariance.grid.shape
     )[0]
@@ -318,8 +318,7 @@ def test_the_default_grid_holds_the_whole_of_a_narrow_ridge():
 
 def test_a_grid_too_large_for_memory_is_refused():
     axis = np.geomspace(0.1, 1, 500)
-    model = gs.SpatialGP(
-        dense.simulated(times=range(25)), "z ~ C(t)", ("x", "y"), ranges=axis, nuggets=axis
-    )
-    with pytest.raises(gs.InputError, match="250,000 points"):
+    data = dense.simulated(times=range(25))
+    model = gs.SpatialGP(data, "z ~ C(t)", ("x", "y"), ranges=axis, nuggets=axis)
+    with pytest.raises(gs.InputError, match="750,000 points"):
         model.fit()

@@ -116,7 +116,7 @@ def test_the_story_resolves_close_pairs_and_names_its_unit_and_reference():
     coords = ["x (km)", "y (km)"]
     data = pd.DataFrame(places, columns=coords).assign(rock=["a", "b"] * 50)
     data["z"] = np.repeat(rng.normal(size=25), 4) + rng.normal(0, 0.3, 100) + np.arange(100) % 2
-    model = gs.SpatialGP(data, "z ~ rock", coords, ranges=[0.02], nuggets=[0.1])
+    model = gs.SpatialGP(data, "z ~ rock", coords, nu=2.5, ranges=[0.02], nuggets=[0.1])
     idata = dense.fit(model, draws=50)
     told = model._of(idata).story(idata)
     assert " km (95% interval" in told.findings[0]
@@ -124,7 +124,7 @@ def test_the_story_resolves_close_pairs_and_names_its_unit_and_reference():
     assert "the reference category of rock is a" in str(model)
     ax = told.figures[-1].draw(Figure().subplots())
     assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "distance (km)")
-    assert ax.collections[0].get_offsets()[1, 0] < model.variogram()["distance"][0] * 1.5 < 0.02
+    assert ax.collections[0].get_offsets()[1, 0] == model.variogram()["distance"][1] < 0.01
     distance, height = ax.lines[0].get_data()
     sigma2 = np.median(draws_of(idata, "sigma2"))
     np.testing.assert_allclose(height, sigma2 * (1.1 - dense.matern(distance, 0.02, 2.5)))

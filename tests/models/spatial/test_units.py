@@ -27,7 +27,7 @@ BACK = {
 
 
 def fitted(response, back=np.exp):
-    grids = {"ranges": [0.2], "nuggets": [0.5], "time": "t"}
+    grids = {"nu": 2.5, "ranges": [0.2], "nuggets": [0.5], "time": "t"}
     model = gs.SpatialGP(DATA.assign(m=back(DATA["z"])), f"{response} ~ x + t", ("x", "y"), **grids)
     return model, dense.fit(model, draws=5, chains=1)
 

@@ -129,11 +129,16 @@ def test_the_mean_that_pymc_sees_has_the_dense_posterior_of_the_noiseless_record
     assert is_white(white)
 
 
-def test_the_log_prior_is_the_printed_one():
-    idata = dense.fit(dense.small(DATA, ranges=None, **dense.EXTENDED), draws=20)
+@pytest.mark.parametrize(("priors", "power"), [(None, 0.25), ("paper", 0.0)])
+def test_the_log_prior_is_the_printed_one(priors, power):
+    model = dense.small(DATA, ranges=None, nuggets=None, priors=priors, **dense.EXTENDED)
+    idata = dense.fit(model, draws=20)
     sigma2, phi, site = (draws_of(idata, name) for name in ("sigma2", "phi", "sigma2_site"))
-    assert set(idata["log_prior"].data_vars) == {"sigma2", "phi", "kappa", "omega"}
+    assert set(idata["log_prior"].data_vars) == {"sigma2", "phi", "gamma2", "kappa", "omega"}
     np.testing.assert_allclose(np.exp(draws_of(idata, "sigma2", "log_prior")), 1 / sigma2)
-    np.testing.assert_allclose(np.exp(draws_of(idata, "phi", "log_prior")), 1 / phi)
+    np.testing.assert_allclose(np.exp(draws_of(idata, "phi", "log_prior")), phi ** (power - 1))
+    gamma2 = draws_of(idata, "gamma2")
+    nugget = stats.betaprime.logpdf(gamma2, power, power) if power else -np.log(gamma2)
+    assert np.ptp(draws_of(idata, "gamma2", "log_prior") - nugget) < 1e-9
     expected = stats.norm.logpdf(np.log(site / sigma2), 0, LOG_RATIO_SD)
     np.testing.assert_allclose(draws_of(idata, "kappa", "log_prior"), expected)

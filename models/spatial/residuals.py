@@ -1,0 +1,157 @@
+"""What the trend's residuals show without a fit: wild values, and noise that a time shares."""
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+
+from gibbsmith.core.checks import listing
+from gibbsmith.core.errors import warn
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.spatial.covariance import site_means
+from gibbsmith.models.spatial.inputs import Records
+
+#: A record is compared with the median of so many nearest others.
+NEAREST = 5
+
+#: At most so many values on each side are wild. They are judged by the next `TAIL` largest.
+MOST_WILD, TAIL = 5, 15
+
+#: A wild value departs at least so many times as far as any other.
+LEAD = 2.0
+
+#: An exponential tail leaves so wide a gap with less than these chances: in the values, and in
+#: the values without their skew.
+CHANCES = (1e-3, 0.05)
+
+#: The times share noise if their means vary so many times as much as independent records' would,
+#: and if chance does that so seldom.
+DESIGN_EFFECT, SIGNIFICANT = 2.0, 1e-4
+
+
+def warn_of_wild_values(records: Records) -> None:
+    """Name the records that lie far from the trend and their neighbours, unlike all the others.
+
+    A skewed response has a long tail with wide gaps, but its logarithm has not. So a value must
+    stand out on both scales.
+    """
+    response, errors = records.response, records.covariance.measured.errors
+    if response.size < 2 * NEAREST:
+        return
+    design, (near, remote) = records.columns[:, :-1], _neighbours(records)
+    known = 0.0 if errors is None else errors * records.scale**2
+    departures, wild = _departures(response, design, near, remote, known), []
+    for sign in (1, -1):
+        apart = _beyond_a_gap(sign * departures, CHANCES[0], LEAD)
+        if apart.size:
+            evened = _without_skew(sign * response, apart)
+            still = _beyond_a_gap(_departures(evened, design, near, remote), CHANCES[1])
+            wild += np.intersect1d(apart, still).tolist()
+    if wild:
+        labels, name = records.table.labels[records.rows[wild]], records.table.trend.name
+        named = [
+            f"{response[k]:g} in row {listing([row])}" for k, row in zip(wild, labels, strict=True)
+        ]
+        warn(
+            f"{name} is {', '.join(named)}, far from what the trend and the nearby records "
+            "suggest. The errors are Normal, so one such value can change the range, the nugget "
+            "and every interval. If it is a mistake, correct it or make it missing."
+        )
+
+
+def _without_skew(values: Floats, suspects: Ints) -> Floats:
+    """log(values + c), for the c that centres the others' median between their outer quantiles.
+
+    That is the three-parameter lognormal. Values with no skew to the right stay as they are.
+    """
+    above = values - values.min()
+    low, middle, high = np.quantile(np.delete(above, suspects), [0.05, 0.5, 0.95])
+    if low + high <= 2 * middle:
+        return values
+    least = np.quantile(above[above > 0], 0.1, method="lower")
+    return np.log1p(above / max((middle**2 - low * high) / (low + high - 2 * middle), least))
+
+
+def _neighbours(records: Records) -> tuple[Ints, Floats]:
+    """Each record's nearest others, and how many times the usual distance they lie off, or 1."""
+    places, count = records.places[records.site], records.site.size
+    tiny = 1e-9 * np.linalg.norm(np.ptp(places, axis=0))
+    # Among the records of one site, adjacent rows are the nearest.
+    points = np.column_stack([places, np.linspace(0.0, tiny, count)])
+    distances, near = KDTree(points).query(points, list(range(2, NEAREST + 2)))
+    distance = np.maximum(distances.mean(axis=1), tiny)
+    return near, np.maximum(distance / np.median(distance), 1.0)
+
+
+def _departures(
+    values: Floats, design: Floats, near: Ints, remote: Floats, known: Floats | float = 0.0
+) -> Floats:
+    """Each residual of a Huber regression less its neighbours' median, over its likely size.
+
+    That size grows with the neighbours' distance, at most in proportion and at most to the size
+    of the residuals themselves. It includes the `known` variances.
+    """
+    values = values - np.median(values)
+    residual, floor = values, 1e-12 * np.ptp(values)
+    for _ in range(10):
+        bound = max(_size(residual), floor)
+        weighted = design.T * (bound / np.maximum(np.abs(residual), bound))
+        residual = values - design @ np.linalg.lstsq(weighted @ design, weighted @ values)[0]
+    local = residual - np.median(residual[near], axis=1)
+    least = max(_size(local), floor)
+    size = np.minimum(least * remote, max(_size(residual), least))
+    return local / np.sqrt(size**2 + known)
+
+
+def _size(values: Floats) -> float:
+    """The 68% quantile of the magnitudes, which for Normal values is their sd."""
+    return float(np.quantile(np.abs(values), 0.68))
+
+
+def _beyond_a_gap(values: Floats, chance: float, lead: float = 1.0) -> Ints:
+    """The positions of the few largest values, if too wide a gap parts them from the rest.
+
+    In an exponential tail the spacings i (xᵢ − xᵢ₊₁) of the decreasing values are independent
+    and alike (Rényi's representation). So one exceeds g, beside m others of sum s, with the chance
+    (1 + g/s)^−m. A Normal tail is lighter, and makes the chance smaller still.
+    """
+    order = np.argsort(-values)[: min(MOST_WILD + TAIL + 1, values.size // 2 + 1)]
+    top = values[order]
+    for count in range(min(MOST_WILD, values.size // 10), 0, -1):
+        tail = top[count : count + TAIL + 1]
+        spread = -np.diff(tail) @ np.arange(count + 1, count + tail.size)
+        least = spread * (chance ** (-1 / (tail.size - 1)) - 1)
+        # Tied values have no spacings, and say nothing of a tail.
+        if spread > 1e-6 * top[count] > 0 and top[count - 1] > max(tail[0] + least, lead * tail[0]):
+            return order[:count]
+    return order[:0]
+
+
+def warn_of_shared_times(records: Records) -> None:
+    """Warn if the trend changes with time, and the records of one time share what it leaves.
+
+    Without a `time_field` they count as independent evidence about that change. The test is the
+    analysis of variance, by time, of the residuals of the trend and a level for each site.
+    """
+    time, times, site = records.time, len(records.time_labels), records.site
+    spare = site.size - len(records.places) - times - len(records.terms)
+    if records.structure.time_field or times < 3 or spare < 1:
+        return
+    within = records.columns - site_means(site, records.columns)[site]
+    counts, design = np.bincount(time), within[:, :-1]
+    variances, axes = np.linalg.eigh(design.T @ design)
+    varying = variances > 1e-9 * np.sum(records.columns[:, 0] ** 2)
+    design = design @ (axes[:, varying] / np.sqrt(variances[varying]))
+    residual = within[:, -1] - design @ (design.T @ within[:, -1])
+    between = site_means(time, np.column_stack([design, residual])) * np.sqrt(counts)[:, None]
+    # The degrees of freedom that the trend takes from the times' means.
+    taken, shared = np.sum(between[:, :-1] ** 2), between[:, -1] @ between[:, -1]
+    left, rest = times - 1 - taken, residual @ residual - shared
+    if taken < 0.5 or left < 0.5 or rest <= 0:
+        return
+    ratio = shared / left / (rest / spare)
+    if ratio > DESIGN_EFFECT and stats.f.sf(ratio, left, spare) < SIGNIFICANT:
+        warn(
+            f"The records of one {records.table.time} rise and fall together, but this covariance "
+            "takes them as independent. So the intervals of the trend's terms that change with "
+            'time are too narrow. Pass time_field="independent" or "ar1".'
+        )
