@@ -87,8 +87,8 @@ def _departures(
 ) -> Floats:
     """Each residual of a Huber regression less its neighbours' median, over its likely size.
 
-    That size grows with the neighbours' distance, at most in proportion and at most to the size
-    of the residuals themselves. It includes the `known` variances.
+    That size grows with the neighbours' distance, at most in proportion and at most to twice the
+    size of the residuals themselves. It includes the `known` variances.
     """
     values = values - np.median(values)
     residual, floor = values, 1e-12 * np.ptp(values)
@@ -98,7 +98,7 @@ def _departures(
         residual = values - design @ np.linalg.lstsq(weighted @ design, weighted @ values)[0]
     local = residual - np.median(residual[near], axis=1)
     least = max(_size(local), floor)
-    size = np.minimum(least * remote, max(_size(residual), least))
+    size = np.minimum(least * remote, max(2 * _size(residual), least))
     return local / np.sqrt(size**2 + known)
 
 
