@@ -167,10 +167,11 @@ def test_default_fits_converge_and_arviz_reads_them(name, request):
 
 
 @pytest.mark.slow
-def test_site_noise_restores_the_range(paper, extended):
+def test_site_noise_restores_the_range(paper):
     # Restricted maximum likelihood gives 0.2 km and 49 km.
     assert np.median(paper[1]["posterior"]["phi"]) < 2
-    low, high = np.quantile(extended[1]["posterior"]["phi"], [0.1, 0.9])
+    extended = dense.fit(dense.colorado(priors="paper", **dense.EXTENDED))
+    low, high = np.quantile(extended["posterior"]["phi"], [0.1, 0.9])
     assert low < 49 < high
 
 

@@ -76,8 +76,9 @@ def test_clean_values_seldom_raise_an_alarm(kind):
     for seed in range(30):
         data, rng = surface(80, seed, 0.5), np.random.default_rng(seed)
         if kind == "lone site":
-            data = surface(10, seed, 0).iloc[[0, *np.repeat(range(1, 10), 8)]]
-            data = (data + rng.normal(0, 1e-4, data.shape)).reset_index()
+            places = rng.random((10, 2)).repeat([1] + [8] * 9, axis=0)
+            x, y = rng.normal(places, 1e-4).T
+            data = pd.DataFrame({"x": x, "y": y, "z": np.sin(5 * x) + np.cos(4 * y)})
         level = np.exp(data["z"])
         shapes = {"lognormal": level, "counts": rng.poisson(level / 3), "binary": 1 * (level > 5)}
         alarms += len(said(data.assign(z=shapes.get(kind, data["z"]))))
