@@ -37,7 +37,10 @@ class Whitening:
 
 
 class Quadratic:
-    """A weighted fit in those terms, for one value of log c."""
+    """A weighted fit in those terms, for one value of log c.
+
+    The prior's taper is added as it is, since the bent nugget could not follow it on the plateau.
+    """
 
     def __init__(
         self,
@@ -49,7 +52,7 @@ class Quadratic:
     ) -> None:
         self._coordinates, self._bend, self._best = coordinates, bend, points[heights.argmax(), 0]
         self._of_terms = Whitening(self.terms(points), weights)
-        white = self._white(points)
+        white, heights = self._white(points), heights - self._taper(points)
         first, second = np.triu_indices(white.shape[1])
         design = white[:, first] * white[:, second]
         normal = (design.T * weights) @ design + 1e-6 * np.eye(first.size)
@@ -60,7 +63,10 @@ class Quadratic:
 
     def __call__(self, points: Floats) -> Floats:
         white = self._white(points)
-        return np.vecdot(white @ self._form, white)
+        return np.vecdot(white @ self._form, white) + self._taper(points)
+
+    def _taper(self, points: Floats) -> Floats:
+        return np.add(*self._coordinates.taper.log_densities(*points.T[:2]))
 
     def terms(self, points: Floats) -> Floats:
         """x with its nugget bent, and then 1/φ."""
