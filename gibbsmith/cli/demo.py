@@ -84,7 +84,7 @@ def spatial_example() -> Example:
     rain = gs.data.load("colorado_rain").query("year <= 1973")
     declare = partial(gs.SpatialGP, rain, coords=["lon", "lat"], time="year", lonlat=True)
     model = declare("rain ~ elevation", site_noise=True, time_field="independent")
-    paper = declare("rain ~ elevation + C(year)")
+    paper = declare("rain ~ elevation + C(year)", priors="paper")
     rival = Rival("paper", "the paper's covariance", paper, {"draws": 125})
     data = "six years of annual totals at 80 stations"
     return Example("spatial", "Colorado rainfall", data, model, {"draws": 200, "thin": 3}, rival)

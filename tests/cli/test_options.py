@@ -111,6 +111,10 @@ def test_every_python_argument_is_an_option_of_the_same_name(run, command, funct
             lambda: gs.SpatialGP(RAIN, "rain ~ elevation", ["lon", "lat"], lonlat=True, nu=0.5),
         ),
         (
+            "fit spatial rain.csv --formula 'rain ~ 1' --coords lon lat --lonlat --priors paper",
+            lambda: gs.SpatialGP(RAIN, "rain ~ 1", ["lon", "lat"], lonlat=True, priors="paper"),
+        ),
+        (
             "fit spatial rain.csv --formula 'rain ~ 1' --coords lon lat --neighbors 5 --anisotropy "
             "--se elevation",
             lambda: gs.SpatialGP(

@@ -22,6 +22,10 @@ every_release = pytest.mark.parametrize("release", RELEASES)
 RESPELT = {"gibbsmith.DPMixture": {"kernel KEYWORD_ONLY 'location'": "kernel KEYWORD_ONLY None"}}
 RESPELT["gibbsmith.RobustRegression"] = {"nu KEYWORD_ONLY 5": "nu KEYWORD_ONLY None"}
 
+#: Defaults that have changed. CHANGELOG.md gives the argument for the former one.
+RESPELT["gibbsmith.SpatialGP"] = {"nu KEYWORD_ONLY 2.5": "nu KEYWORD_ONLY None"}
+RESPELT["gibbsmith.SpatialGP.variogram"] = {"bins KEYWORD_ONLY 15": "bins KEYWORD_ONLY None"}
+
 
 def breaks(old, new):
     """The parameters that are gone, moved or changed, and the new ones that a call must give."""

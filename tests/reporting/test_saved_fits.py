@@ -89,8 +89,9 @@ def test_a_fit_of_input_that_is_now_read_otherwise_opens_as_it_was_made(name):
 
 def test_a_model_built_anew_owns_its_old_fit_unless_it_reads_the_input_otherwise():
     _, idata = gs.load(SAVED / "format-1" / "spatial.nc")
-    assert examples.model("spatial").log_likelihood(idata).shape == (2, 20, 34)
+    example = examples.EXAMPLES["spatial"]
+    assert example.build(example.data, priors="paper").log_likelihood(idata).shape == (2, 20, 34)
     old, idata = gs.load(SAVED / "misread" / "spatial.nc")
     table, settings = old._definition.arguments()
     with pytest.raises(gs.InputError, match="does not come from this model"):
-        gs.SpatialGP(table, **settings).log_likelihood(idata)
+        gs.SpatialGP(table, **settings, priors="paper").log_likelihood(idata)
