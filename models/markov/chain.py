@@ -25,9 +25,10 @@ class MarkovChain(SequenceModel[FullChain]):
         As for `MTD`.
     order : int
         The length of a history. At order 0 the states are independent.
-    priors : dict, optional
-        Under the key ``"P"``, the Dirichlet concentration of every row: a number, or one for
-        each state. The default is the paper's ½.
+    priors : "paper" or dict, optional
+        By default each row lies about the row of one order lower, as tightly as the data suggest.
+        ``"paper"`` is ½ in every cell. Under the key ``"P"``, the Dirichlet concentration of every
+        row: a number, or one for each state.
 
     Examples
     --------
@@ -88,7 +89,10 @@ class MarkovChain(SequenceModel[FullChain]):
         return cls._holding(FullChain(reading, 1, None, priors, absorbing, forbidden))
 
     def log_evidence(self) -> pd.Series:
-        """Compute the exact log marginal likelihood of the scored states. It needs no fit.
+        """Compute the log marginal likelihood of the scored states. It needs no fit.
+
+        It is exact for given concentrations. The default prior is integrated out by a closed-form
+        approximation, so that no model gains by having had its prior fitted to the data.
 
         Returns
         -------
@@ -97,11 +101,10 @@ class MarkovChain(SequenceModel[FullChain]):
 
         Examples
         --------
-        >>> gs.MarkovChain("abab", 1).log_evidence().round(3).to_dict()
+        >>> gs.MarkovChain("abab", 1, priors="paper").log_evidence().round(3).to_dict()
         {'log_evidence': -1.674, 'log_evidence_se': 0.0}
         """
-        value = self._definition.row_evidence().sum()
-        return pd.Series({"log_evidence": value, "log_evidence_se": 0.0})
+        return pd.Series({"log_evidence": self._definition.evidence(), "log_evidence_se": 0.0})
 
     @staticmethod
     def simulate(

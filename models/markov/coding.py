@@ -13,6 +13,7 @@ from gibbsmith.core.scrutiny import warn_of_sentinel
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.gathering import as_column, timed_series
 from gibbsmith.models.markov.inputs import GAP, declared_states
+from gibbsmith.models.markov.times import skipped_in_index
 
 #: Ties can leave one bin this many times as full as another: then better cuts are sought; and
 #: beyond the second, those get a warning.
@@ -43,7 +44,7 @@ def code_changes(values: Any, tolerance: float = 0.0) -> pd.Series:
     ----------
     values : list, array or Series
         Numbers in time order, or with dates to give it. A change from or to a missing value
-        is missing.
+        is missing, as is one across a skip in regular dates.
     tolerance : float
         The largest change, in the series' units, that counts as the same.
 
@@ -69,6 +70,8 @@ def code_changes(values: Any, tolerance: float = 0.0) -> pd.Series:
     rounding = 2 * precision * np.maximum(np.abs(x[1:]), np.abs(x[:-1]))
     codes = np.where(np.abs(change) <= tolerance + rounding, 1, np.where(change > 0, 2, 0))
     codes[np.isnan(change)] = GAP
+    if found := skipped_in_index(series.index, np.ones(change.size, bool)):
+        codes[found[1][1:] > 0] = GAP
     return _coded(codes, ["fall", "same", "rise"], series.index[1:], series.name)
 
 

@@ -1,6 +1,7 @@
 """``gibbsmith fit mtd`` and ``gibbsmith fit chain``."""
 
 import re
+from abc import abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -37,7 +38,8 @@ _SHARED = """
     states
         All possible states, in the order to show them.
     absorbing
-        States that are never left.
+        States that are never left. By default, those that plainly end the sequences; with
+        --no-absorbing, none.
     forbidden
         Moves that never happen, each as FROM:TO.
     given
@@ -71,7 +73,7 @@ class _SequenceCommand(Command):
     time: str | None = None
     weights: str | None = None
     states: Words = None
-    absorbing: Words = None
+    absorbing: Annotated[Words, Parameter(negative="--no-absorbing")] = None
     forbidden: Words = None
     given: Whole = None
     priors: Words = None
@@ -152,9 +154,17 @@ class _SequenceCommand(Command):
         return own | self._options(table, found) | given(self, "given")
 
     def files(self) -> tuple[list[Path], dict[str, Path]]:
-        if self.absorption and not self.absorbing:
-            raise InputError("--absorption needs the endings, in --absorbing.")
         return paired_files(self, "scores", "absorption")
+
+    @abstractmethod
+    def _model(self, model: Any, table: Any) -> Any:
+        """The model of a file."""
+
+    def build(self, model: Any, table: Any) -> Any:
+        built = self._model(model, table)
+        if self.absorption and not built._definition.rules.absorbing.any():
+            raise InputError("--absorption needs the endings, in --absorbing.")
+        return built
 
     def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> Any:
         from gibbsmith.models.markov import outlook
@@ -197,7 +207,7 @@ class MTDCommand(_SequenceCommand):
             raise CycloptsError(msg="Give --order, such as 2, or --lags, such as 1 7.")
         return super().files()
 
-    def build(self, model: Any, table: Any) -> Any:
+    def _model(self, model: Any, table: Any) -> Any:
         from gibbsmith.core.errors import held_warnings
         from gibbsmith.models.markov.order import select_order
 
@@ -207,13 +217,21 @@ class MTDCommand(_SequenceCommand):
             return model(order=self.order, lags=lags, **options)
         weighed = select_order(max_order=self.order, lags=lags, random_seed=0, **options)
         print(weighed.round(2).to_string(), end="\n\n")
-        order, priors = weighed["probability"].idxmax(), options.get("priors")
-        if (chances := weighed["probability"].nlargest(2))[order] < CLEAR_CHOICE:
+        chances = weighed["probability"].nlargest(2)
+        order, priors = chances.index[0], options.get("priors")
+        if order == 0:
+            order = weighed.index[1]
+            warn(
+                f"The states are likeliest to be independent, with probability {chances[0]:.2f}. "
+                f"An MTD needs a lag, so order {order} was fitted. For independence, use "
+                "`fit chain --order 0`."
+            )
+        elif chances[order] < CLEAR_CHOICE:
             warn(
                 f"The data do not settle the order. Order {order} was fitted, with probability "
                 f"{chances[order]:.2f}, but order {chances.index[1]} has {chances.iloc[1]:.2f}."
             )
-        lags = weighed.index[weighed.index <= order]
+        lags = weighed.index[(weighed.index > 0) & (weighed.index <= order)]
         if isinstance(priors, dict) and isinstance(priors.get("lam"), list | tuple):
             options["priors"] = priors | {"lam": priors["lam"][: len(lags)]}
         with held_warnings():
@@ -231,7 +249,7 @@ class MarkovChainCommand(_SequenceCommand):
     counts
         The file is a square table of transitions, from its rows to its columns.
     priors
-        P=VALUE, the concentration of each row.{_SHARED}"""
+        paper, or P=VALUE for the concentration of each row. By default it is learnt.{_SHARED}"""
 
     name = "chain"
 
@@ -241,7 +259,7 @@ class MarkovChainCommand(_SequenceCommand):
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
         return (list(names)[1:], list(names)[:1]) if self.counts else super().columns(names)
 
-    def build(self, model: Any, table: Any) -> Any:
+    def _model(self, model: Any, table: Any) -> Any:
         if not self.counts:
             return model(order=1 if self.order is None else self.order, **self._arguments(table))
         for option in given(self, "sequence", "by", "time", "weights", "given", "new"):

@@ -18,6 +18,8 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.definition import Definition, Replicate
 from gibbsmith.models.markov import analysis, plots
+from gibbsmith.models.markov.endings import plain_endings
+from gibbsmith.models.markov.hierarchy import Hierarchy
 from gibbsmith.models.markov.inputs import GAP, Reading, Sequences, read_history, read_sequences
 from gibbsmith.models.markov.patterns import Transitions, count_transitions
 from gibbsmith.models.markov.rules import Rules
@@ -51,6 +53,10 @@ class Chain(Definition):
         self.notices = () if log is None else log.notices
         self.sequences, self.states = self.listed, self.listed.states
         self.rules = Rules(absorbing, forbidden, self.states)
+        # Sequences with no log come from a model or a saved fit, whose endings are settled.
+        if absorbing is None and log is not None and 1 in lags:
+            ends = plain_endings(self.listed) & self.rules.allowed.diagonal()
+            self.rules = Rules(list(self.states[ends]), self.rules.banned, self.states)
         self.rules.require_latest(lags)
         if log is not None and (breach := self.rules.breach(self.listed, log.where)):
             raise InputError(f"{breach} Correct the data, or the rule.")
@@ -308,6 +314,13 @@ class Chain(Definition):
             laws = weights.tocsr() @ self.predictive(idata, data.histories)
             laws /= np.where(laws.any(axis=1), laws.sum(axis=1), np.nan)[:, None]
         return pd.DataFrame(laws, self.states, self.states)
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """The prior that a row for each history learns from the patterns."""
+        data, kept = self.data, self.uncertain
+        found = Hierarchy(data.histories[kept], data.outcomes[kept], self.rules.allowed)
+        return found.learn(data.counts[kept])
 
     @cached_property
     def frequencies(self) -> Floats:

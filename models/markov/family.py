@@ -232,7 +232,7 @@ class SequenceModel(Model[C]):
         """Draw a sequence of states, against its index if it is a Series of dates or numbers."""
         index = None
         if isinstance(sequence, pd.Series):
-            sequence = timed_series(sequence, "sequence", gaps=False)
+            sequence = timed_series(sequence, "sequence")
             index, sequence = sequence.index, sequence.reset_index(drop=True)
         return plots.series(read_sequences(sequence, states)[0], index, ax)
 

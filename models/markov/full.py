@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
 from scipy import sparse
-from scipy.special import gammaln
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import whole
@@ -19,10 +18,11 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep
-from gibbsmith.custom_steps.kernels.markov.paths import Urns, walk_urns
+from gibbsmith.custom_steps.kernels.markov.paths import NO_LAYER, Layer, Urns, stack_urns, walk_urns
 from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
 from gibbsmith.models.markov import analysis, declaration, story
 from gibbsmith.models.markov.definition import Chain
+from gibbsmith.models.markov.hierarchy import log_rising
 from gibbsmith.models.markov.inputs import Reading
 from gibbsmith.models.markov.patterns import first_lags, history_names
 from gibbsmith.models.markov.priors import chain_priors, dirichlet_text
@@ -65,15 +65,18 @@ class FullChain(Chain):
         self._totals = self._counts.sum(axis=1)
         uncertain = self.rules.after(self.histories).sum(axis=1) > 1
         self.kept = np.sort(np.lexsort((-self._totals, ~uncertain))[: MAX_KEPT // m])
-        self._entries = Rows("P", self._prior(self.histories[self.kept]))
         self.parameter_count = analysis.free_in_chain(self.rules.allowed, self.order)
 
-    def row_evidence(self) -> Floats:
+    def evidence(self) -> float:
+        """The log marginal likelihood, in which a learnt prior is integrated out too."""
+        learnt = self.priors.P is None
+        return self.hierarchy.log_evidence if learnt else float(self._row_evidence().sum())
+
+    def _row_evidence(self) -> Floats:
         """log B(a + n) − log B(a), for each history that occurs."""
-        prior, own = self._prior(self.histories).sum(axis=1), self.priors.P[self.data.outcomes]
-        gains = gammaln(own + self.data.counts) - gammaln(own)
-        gains = np.bincount(self._row_of, gains, prior.size)
-        return gains - (gammaln(prior + self._totals) - gammaln(prior))
+        prior = self._prior(self.histories)
+        gains = log_rising(prior[self._row_of, self.data.outcomes], self.data.counts)
+        return np.bincount(self._row_of, gains, len(prior)) - log_rising(prior.sum(1), self._totals)
 
     def settings(self) -> dict[str, Any]:
         own = {"order": self.order, "given": self.given, "priors": asdict(self.priors)}
@@ -83,7 +86,7 @@ class FullChain(Chain):
         """The rows that are not kept are integrated out."""
         counts, others = (
             self._counts[self.kept].toarray(),
-            np.delete(self.row_evidence(), self.kept),
+            np.delete(self._row_evidence(), self.kept),
         )
         with declaration.chain_rows(self._names(self.kept), self.states, self._entries) as model:
             seen = counts.nonzero()
@@ -113,7 +116,8 @@ class FullChain(Chain):
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Ints]:
         self.require_records()
         rows = dirichlet_rows(np.tile(self._entries.concentration, (count, 1, 1)), rng)
-        unseen, free = self._urns._replace(counts=0 * self._urns.counts), self.data.positions
+        urns, free = self._urns, self.data.positions
+        unseen = urns._replace(counts=urns.counts * (np.arange(urns.keys.size) < urns.bounds[-2]))
         paths = self._walk(unseen, rows, self.sequences.codes, free, rng)
         return self._named(rows[None]), paths[:, free]
 
@@ -129,15 +133,16 @@ class FullChain(Chain):
         return self._description(
             f"Markov chain of order {self.order}",
             f"P(xₜ = j | past) = P[{history[min(self.order, 3)]}, j]",
-            [f"each row of P ~ {dirichlet_text(self.priors.P)}"],
+            [f"each row of P ~ {dirichlet_text(self.priors.P, self.order)}"],
         )
 
     def story(self, idata: Result) -> Story:
         return story.of_chain(self, int(np.count_nonzero(self._totals)), idata)
 
     def criteria(self, idata: Result) -> dict[str, float]:
-        value = self.row_evidence().sum()
-        return {"log_evidence": value, "log_evidence_se": 0.0} | self.loss_criterion(idata)
+        return {"log_evidence": self.evidence(), "log_evidence_se": 0.0} | self.loss_criterion(
+            idata
+        )
 
     def mean_matrix(self, idata: Result) -> pd.DataFrame:
         histories = self.histories[np.sort(np.argsort(-self._totals, kind="stable")[:27])]
@@ -175,12 +180,20 @@ class FullChain(Chain):
         return paths
 
     @cached_property
+    def _entries(self) -> Rows:
+        return Rows("P", self._prior(self.histories[self.kept]))
+
+    @cached_property
     def _urns(self) -> Urns:
-        keys = self.data.histories @ (len(self.states) | 1) ** np.arange(self.order - 1, -1, -1)
-        by_key, slots = np.argsort(keys), np.full(len(self.histories), -1)
+        data, slots = self.data, np.full(len(self.histories), -1)
         slots[self.kept] = np.arange(self.kept.size)
-        parts: Any = keys, self.data.outcomes, 1.0 * self.data.counts, slots[self._row_of]
-        return Urns(self.priors.P * self.rules.allowed, *(part[by_key] for part in parts))
+        counts = 1.0 * data.counts
+        top = Layer(data.histories, data.outcomes, counts, 0 * counts, slots[self._row_of])
+        if self.priors.P is None:
+            prior, lower = self.hierarchy.lower_urns()
+        else:
+            prior, lower = self.priors.P * self.rules.allowed, [NO_LAYER] * self.order
+        return stack_urns(prior, [*lower, top])
 
     @cached_property
     def _lookup(self) -> dict[bytes, int]:
@@ -191,6 +204,8 @@ class FullChain(Chain):
         return np.array([self._lookup.get(h.tobytes(), -1) for h in histories.astype(np.int16)])
 
     def _prior(self, histories: Ints) -> Floats:
+        if self.priors.P is None:
+            return self.hierarchy.concentration(histories)
         return self.priors.P * self.rules.after(histories)
 
     def _concentration(self, histories: Ints, rows: Ints) -> Floats:

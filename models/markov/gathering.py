@@ -15,7 +15,7 @@ from gibbsmith.core.foreign import is_grouped
 from gibbsmith.core.stacks import find_stack
 from gibbsmith.models.markov import lookalikes
 from gibbsmith.models.markov.log import Log, joined, steps_within
-from gibbsmith.models.markov.tables import grouped
+from gibbsmith.models.markov.tables import grouped, with_skips
 
 
 def as_column(values: Any, what: str) -> pd.Series:
@@ -26,10 +26,10 @@ def as_column(values: Any, what: str) -> pd.Series:
     return series
 
 
-def timed_series(values: Any, what: str, *, gaps: bool = True) -> pd.Series:
+def timed_series(values: Any, what: str) -> pd.Series:
     """One series, earliest first if it carries dates."""
     series = as_column(values, what)
-    return series if isinstance(values, list) else in_time_order(series, what, gaps=gaps)
+    return series if isinstance(values, list) else in_time_order(series, what, gaps=False)
 
 
 def _is_sequence(item: Any) -> bool:
@@ -55,7 +55,8 @@ def _several(given: list[Any], names: pd.Index, keys: tuple[pd.Index, ...]) -> L
         warn(notices[0].replace("of Sequence", "of sequence", 1) + others)
     filled = [part for part in parts if len(part)] or parts[:1]
     first, *rest = (part.index.to_flat_index() for part in filled)
-    return Log(joined(filled), np.array(list(map(len, parts))), first.append(rest), names, keys)
+    lengths = np.array(list(map(len, parts)))
+    return with_skips(Log(joined(filled), lengths, first.append(rest), names, keys))
 
 
 def _of_groups(groups: Any) -> Log:
@@ -100,8 +101,8 @@ def gather(sequence: Any) -> Log:
             f"All rows were read as one sequence, but {stack.column!r} in the index looks like the "
             f"id of {stack.labels:,}. If it is, pass sequence.groupby(level={stack.column!r})."
         )
-    series = in_time_order(series, "sequence")
-    return Log(series, np.array([len(series)]), series.index)
+    series = in_time_order(series, "sequence", gaps=False)
+    return with_skips(Log(series, np.array([len(series)]), series.index))
 
 
 def _table_advice(table: Any, shape: tuple[int, ...]) -> str:

@@ -175,6 +175,9 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
     log = log.only(kept)
     weights = None if weights is None or (weights[kept] == 1).all() else weights[kept]
     joined = log.values
+    if isinstance(joined.dtype, pd.CategoricalDtype) and not joined.dtype.ordered:
+        # Only an ordered scale declares states. Other categories may be of rows filtered out.
+        joined = joined.cat.remove_unused_categories()
     if states is None:
         joined = tidy_labels(joined, "sequence", "If it is a state, list them all in states=.")
     codes, labels = factorize(joined, "sequence")
@@ -215,7 +218,7 @@ def read_history(history: Any, states: pd.Index, order: int) -> Ints:
         letters = all(Known(states, "history").find(letter) is not None for letter in history)
         whole = not letters and Known(states, "history").find(history) is not None
         history = [history] if whole else list(history)
-    history = timed_series([history] if is_scalar(history) else history, "history", gaps=False)
+    history = timed_series([history] if is_scalar(history) else history, "history")
     codes, labels = factorize(history, "history")
     last = _positions(labels, states, "history")[codes][max(codes.size - order, 0) :]
     if last.size < order or (last == GAP).any():

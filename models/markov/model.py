@@ -28,8 +28,8 @@ class MTD(SequenceModel[Votes]):
     order : int
         The largest lag, at least 1. It may be left out if `lags` is given.
     states : list, optional
-        All states, in the order to report them. By default, the categories of a categorical
-        Series, or else the labels that occur, sorted.
+        All states, in the order to report them. By default, the categories of an ordered
+        categorical, or else the labels that occur.
     given : int, optional
         How many states at the start of each unbroken stretch are conditioned on, and not scored.
         The default is `order`. Models are comparable only if it is the same.
@@ -37,12 +37,14 @@ class MTD(SequenceModel[Votes]):
         Give each lag its own matrix, ``Q[lag, from_state, to_state]``.
     priors : {"paper", "sparse"} or dict, optional
         Dirichlet concentrations under the keys ``"lam"`` and ``"Q"``, as numbers or arrays.
-        The default is the paper's ½ for both; ``"sparse"`` is ``{"lam": 0.05}``.
+        By default λ has ½, and the rows of Q learn their prior from the data. ``"paper"`` is ½
+        for both, and ``"sparse"`` is ``{"lam": 0.05}``.
     weights : list, Series or dict, optional
         How many times each sequence occurred, in whole numbers. Labels are matched to the
         sequences' names.
     absorbing : list, optional
-        States that are never left.
+        States that are never left. By default, those that plainly end the sequences; ``[]``
+        says that there are none.
     forbidden : list of (from, to) pairs, optional
         Moves that never happen in one step. Votes for one are cast again.
     lags : list of int, optional
@@ -88,11 +90,11 @@ class MTD(SequenceModel[Votes]):
         Returns
         -------
         pandas.Series
-            ``log_evidence`` and ``log_evidence_se``. With one lag it is exact.
+            ``log_evidence`` and ``log_evidence_se``. With one lag it is `MarkovChain`'s.
 
         Examples
         --------
-        >>> gs.MTD("abab", 1).log_evidence().round(3).to_dict()
+        >>> gs.MTD("abab", 1, priors="paper").log_evidence().round(3).to_dict()
         {'log_evidence': -1.674, 'log_evidence_se': 0.0}
         """
         value, error, _ = self._definition.evidence(effort, random_seed)

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import digamma, softmax
 
 from gibbsmith.core.checks import listing, positive, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.parallel import run_all, spawn_seeds
 from gibbsmith.core.types import Ints, Seed
 from gibbsmith.models.markov.full import FullChain
+from gibbsmith.models.markov.hierarchy import Hierarchy, log_rising
 from gibbsmith.models.markov.inputs import Sequences, read_sequences
 from gibbsmith.models.markov.patterns import listed_lags
 from gibbsmith.models.markov.votes import Votes
@@ -27,16 +28,34 @@ def _weigh(
     return tuple(Votes.quietly(sequences, settings).evidence(effort, seed))
 
 
+def _independence(largest: Votes) -> tuple[float, ...]:
+    """The row of order 0, in which every step from a state that is no ending has one law."""
+    data, kept, Q = largest.data, largest.uncertain, largest.priors.Q
+    counts = np.bincount(data.outcomes[kept], data.counts[kept], len(largest.states))
+    if Q is None:
+        none = data.histories[kept, :0]
+        learnt = Hierarchy(none, data.outcomes[kept], largest.rules.allowed).learn(
+            data.counts[kept]
+        )
+        prior, value = learnt.concentration(none[:1])[0], learnt.log_evidence
+    else:
+        prior = Q[~largest.rules.absorbing].mean(axis=0)
+        value = log_rising(prior, counts).sum() - log_rising(prior.sum(), counts.sum())
+    return value, 0.0, counts @ (digamma(prior + counts) - digamma(prior.sum() + counts.sum()))
+
+
 def _warn_of_a_better_chain(largest: Votes, lags: Ints, best: pd.Series) -> None:
     """An MTD cannot express every dependence, and may then point to the wrong order."""
-    settings = {"given": largest.given, **largest.rules.settings()}
-    orders, leads = range(bool(largest.rules), largest.lags.size + 1), []
-    for order in orders:
-        evidence = FullChain.quietly(largest.listed, settings | {"order": order}).row_evidence()
-        leads.append(evidence.sum() - best["log_evidence"])
-    order, lead = orders[int(np.argmax(leads))], max(leads)
-    if not order == lags[-1] == lags.size and lead > CLEAR_LEAD + 2 * best["log_evidence_se"]:
-        own = f"order {lags[-1]}" if lags[-1] == lags.size else f"the lags {listing(lags)}"
+    settings, Q = {"given": largest.given, **largest.rules.settings()}, largest.priors.Q
+    settings["priors"] = None if Q is None else {"P": Q.mean(axis=0)}
+    leads = [
+        FullChain.quietly(largest.listed, settings | {"order": order}).evidence()
+        - best["log_evidence"]
+        for order in range(1, largest.lags.size + 1)
+    ]
+    order, lead, last = int(np.argmax(leads)) + 1, max(leads), lags.max(initial=0)
+    if not order == last == lags.size and lead > CLEAR_LEAD + 2 * best["log_evidence_se"]:
+        own = f"order {last}" if last == lags.size else f"the lags {listing(lags)}"
         warn(
             f"The best MTD has {own}, but gs.MarkovChain of order {order} explains the "
             f"data better than any MTD: its log evidence is {lead:,.1f} higher."
@@ -69,9 +88,10 @@ def select_order(
     random_seed: Seed = None,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
-    """Weigh the MTD orders from 1 to `max_order`, or sets of lags, by their marginal likelihood.
+    """Weigh independence and the MTD orders up to `max_order`, by their marginal likelihood.
 
-    It warns if a full chain of another order, or independence, has clearly more evidence.
+    Independence is order 0, which ``MarkovChain(sequence, 0)`` fits. Forbidden moves rule it out.
+    It warns if a full chain of another order has clearly more evidence.
 
     Parameters
     ----------
@@ -83,7 +103,8 @@ def select_order(
         The states conditioned on, the same for every order. The default is the largest lag.
     lags : list, optional
         Lags to add in turn, such as ``[1, 7, 14]``; or the sets to weigh, such as
-        ``[[1], [1, 2], [1, 7]]``, whose rows are then labelled ``"1"``, ``"1, 2"`` and ``"1, 7"``.
+        ``[[1], [1, 2], [1, 7]]``, whose rows are then labelled ``"1"``, ``"1, 2"`` and ``"1, 7"``,
+        after ``"0"`` for independence.
     effort : float
         Multiplies the work. Four times as much about halves the standard errors.
     random_seed : int or numpy.random.Generator, optional
@@ -109,6 +130,8 @@ def select_order(
         whole(max_order, "max_order")
     sets, reading = _sets(lags), read_sequences(sequence, states, weights)
     lags = lags if sets is None else np.unique(np.concatenate(sets))
+    if absorbing is None and sets and not all(1 in one for one in sets):
+        absorbing = []
     largest = Votes(reading, max_order, given, per_lag, priors, absorbing, forbidden, lags)
     if sets is None:
         sets = [largest.lags[: k + 1] for k in range(largest.lags.size)]
@@ -123,6 +146,9 @@ def select_order(
         own = {"order": None, "lags": one, "priors": shared["priors"] | {"lam": lam}}
         tasks.append((largest.listed, shared | own, effort, seed))
     rows = run_all(_weigh, tasks, executor, [f"{index.name} {label}" for label in index])
+    if not largest.rules.forbidden.any():
+        rows, sets = [_independence(largest), *rows], [largest.lags[:0], *sets]
+        index = index.insert(0, 0 if index.name == "order" else "0")
     table = pd.DataFrame(rows, index, ["log_evidence", "log_evidence_se", "mean_loglik"])
     table.insert(2, "probability", softmax(table["log_evidence"].to_numpy()))
     best = int(table["log_evidence"].argmax())

@@ -112,13 +112,12 @@ def orders(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Both estimates of the order probabilities."""
     if not {"probability", "paper_probability"} <= set(getattr(table, "columns", ())):
         raise InputError("plot_orders takes the table that gs.select_order returns.")
-    ax, nested = axes(ax), table.index.equals(pd.RangeIndex(1, len(table) + 1))
-    x = np.arange(1, len(table) + 1)
+    ax, x = axes(ax), np.arange(1, len(table) + 1)
     ax.bar(x - 0.2, table["probability"], 0.4, color=MAIN, label="marginal likelihood")
     ax.bar(x + 0.2, table["paper_probability"], 0.4, color=SECOND, label="the paper's estimate")
     _whole_numbers(ax, len(table))
-    if not nested:
-        ax.set_xticks(x, list(map(literal, table.index)))
+    every = -(-len(table) // 20) if table.index.name == "order" else 1
+    ax.set_xticks(x[::every], list(map(literal, table.index[::every])))
     ax.set(xlabel=table.index.name or "order", ylabel="probability", ylim=(0, 1))
     legend_above(ax)
     return ax

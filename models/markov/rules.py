@@ -56,7 +56,10 @@ class Rules:
         self.allowed = np.ones_like(staying)
         ends = _absorbing([] if absorbing is None else absorbing, states)
         self.allowed[ends] = staying[ends]
-        self.allowed[tuple(_forbidden([] if forbidden is None else forbidden, states).T)] = False
+        pairs = _forbidden([] if forbidden is None else forbidden, states)
+        self.allowed[tuple(pairs.T)] = False
+        #: The user's forbidden moves, which may have come as an iterator.
+        self.banned = [[states[i], states[j]] for i, j in pairs]
         if (stuck := ~self.allowed.any(axis=1)).any():
             raise InputError(
                 f"No move at all is allowed from {listing(states[stuck])}. A state in which "

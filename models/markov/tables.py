@@ -115,12 +115,18 @@ def grouped(values: pd.Series, ids: Ints, names: pd.Index | None, others: Any = 
     def what(k: int) -> str:
         return "sequence" if names is None else f"sequence {listing([names[k]])}"
 
-    rows = rows[chronology.time_order(values.index[rows], lengths, what)]
+    rows = rows[chronology.time_order(values.index[rows], lengths, what, gaps=False)]
     if others is not None:
         _warn_of_unused(
             [c.iloc[rows] for _, c in others.items() if chronology.may_be_time(c)], ids[rows]
         )
-    return _named(Log(values.iloc[rows], lengths, values.index[rows]), ids, names)
+    return with_skips(_named(Log(values.iloc[rows], lengths, values.index[rows]), ids, names))
+
+
+def with_skips(log: Log) -> Log:
+    """The log with a gap at each skipped period, if it is labelled by regular times."""
+    found = times.skipped_in_index(log.times, steps_within(log.lengths)[1:] > 0)
+    return log if found is None else _timed(log.only(log.lengths > 0), *found)
 
 
 def _named(log: Log, ids: Ints, names: pd.Index | None) -> Log:

@@ -131,6 +131,25 @@ def skipped(clock: pd.Index, steps: np.ndarray, what: str, name: Hashable = None
     return np.append(0, missed if missed.sum(dtype=float) <= MOST_FILLED else missed.clip(max=1))
 
 
+def skipped_in_index(index: pd.Index, within: np.ndarray) -> tuple[pd.Index, Ints] | None:
+    """An index as a clock, and the periods missing before each label; None if there are none.
+
+    Only the steps `within` a sequence count. Of two readings of text, the one in order is meant.
+    """
+    clocks = chronology.as_times(index, within)
+    if len(clocks) > 1:
+        clocks = [c for c in clocks if (np.diff(periods.ticks(c))[within] >= 0).all()]
+    if len(clocks) != 1:
+        return None
+    clock, known = clocks[0], index.to_flat_index().notna()
+    if clock.dtype.kind in "iuf" and np.isfinite(clock).all():
+        clock = _of_numbers(periods.ticks(clock)).rename(clock.name)
+    steps = within & (np.diff(periods.ticks(clock)) > 0) & known[1:] & known[:-1]
+    name = clock.name or index.name
+    missed = skipped(clock, steps, "the index" if name is None else repr(name), name)
+    return (clock, missed) if missed is not None and missed.any() else None
+
+
 def longest(clock: pd.Index, steps: np.ndarray) -> float:
     """The longest of some steps, as a number or in days."""
     spans = (clock[1:] - clock[:-1])[steps]

@@ -22,7 +22,7 @@ from gibbsmith.custom_steps.kernels.markov import laplace as markov_laplace
 from gibbsmith.custom_steps.kernels.markov import modes as markov_modes
 from gibbsmith.custom_steps.kernels.markov import sweep as markov
 from gibbsmith.custom_steps.kernels.markov import weights as markov_weights
-from gibbsmith.custom_steps.kernels.markov.layout import lay_out, probabilities
+from gibbsmith.custom_steps.kernels.markov.layout import free_entries, lay_out, probabilities
 from gibbsmith.custom_steps.kernels.markov.paths import walk_mtd
 from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
 from gibbsmith.custom_steps.lag_indicators import LagIndicatorStep
@@ -33,6 +33,7 @@ from gibbsmith.models.markov.patterns import read_lags, require_rising
 from gibbsmith.models.markov.priors import LOWEST_WITH_VETOES, dirichlet_text, mtd_priors
 from gibbsmith.models.markov.rows import Rows, log_dirichlet
 from gibbsmith.models.markov.steps import MTDSweep
+from gibbsmith.models.markov.stochastic_em import LOWEST_WITH_LAGS, ROUNDS, Learnt, MatrixPriors
 from gibbsmith.models.markov.variants import MatrixPerLag, OneMatrix
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
@@ -75,26 +76,43 @@ class Votes(Chain):
                 f"With {m} states Q would have {matrices * m * m:,} entries; the limit is "
                 f"{MAX_ENTRIES:,}. Merge states, or code measurements with gs.code_bins."
             )
-        self.priors, support = (
-            mtd_priors(priors, self.lags, self.states),
-            self.matrices.support(self.rules),
-        )
+        self.priors = mtd_priors(priors, self.lags, self.states)
+        self._support = support = self.matrices.support(self.rules)
         if np.ptp(self.priors.lam):
             require_rising(lags, "priors['lam']")
-        self.entries = Rows("Q", (self.priors.Q * support).reshape(self.matrices.shape))
-        self.prior = np.append(self.priors.lam, self.entries.concentration[self.entries.free])
         #: Whether an earlier state may vote for a move that the latest forbids.
         self.vetoes = not self.exact and bool(self.rules.forbidden.any())
-        if self.vetoes and self.prior.min() < LOWEST_WITH_VETOES:
+        least = (self.priors.lam if self.priors.Q is None else self.prior).min()
+        if self.vetoes and least < LOWEST_WITH_VETOES:
             raise InputError(
                 f"With forbidden= and several lags, concentrations must be at least "
-                f"{LOWEST_WITH_VETOES}, not {self.prior.min():g}."
+                f"{LOWEST_WITH_VETOES}, not {least:g}."
             )
         data, kept = self.data, self.uncertain
         self.patterns = lay_out(
             data.histories[kept], data.outcomes[kept], data.counts[kept], support
         )
-        self.parameter_count = self.prior.size - (self.patterns.bounds.size - 1)
+        self.parameter_count = int(np.sum(np.diff(self.patterns.bounds) - 1))
+
+    @cached_property
+    def entries(self) -> Rows:
+        if self.priors.Q is not None:
+            Q = self.priors.Q * self._support
+        elif self.exact:
+            Q = self.hierarchy.concentration(np.arange(len(self.states))[:, None])
+        else:
+            Q = self._support.astype(float)
+            Q[free_entries(self._support)] = self._learnt.limited
+        return Rows("Q", Q.reshape(self.matrices.shape))
+
+    @cached_property
+    def prior(self) -> Floats:
+        return np.append(self.priors.lam, self.entries.concentration[self.entries.free])
+
+    @cached_property
+    def _learnt(self) -> Learnt:
+        lowest = LOWEST_WITH_VETOES if self.vetoes else LOWEST_WITH_LAGS
+        return MatrixPriors(self.patterns, self._support).learn(self.priors.lam, lowest)
 
     @cached_property
     def modes(self) -> list[markov_modes.Mode]:
@@ -123,13 +141,28 @@ class Votes(Chain):
         effort, rng = positive(effort, "effort"), generator(random_seed)
         if effort > MAX_EFFORT:
             raise InputError(f"effort can be at most {MAX_EFFORT:,}, not {effort:g}.")
-        posterior = (self.patterns, self.prior, self.proposal)
-        found = markov_evidence.estimate(self.modes, *posterior, effort, rng)
+        if self.priors.Q is None and not self.exact:
+            found = self._hierarchical_evidence(effort, rng)
+        else:
+            posterior = (self.patterns, self.prior, self.proposal)
+            found = markov_evidence.estimate(self.modes, *posterior, effort, rng)
+            if self.priors.Q is None:
+                found = found._replace(value=self.hierarchy.log_evidence)
         if found.error > ROUGH:
             warn(
                 f"The log evidence is rough: its standard error is {found.error:.2g}. Raise effort."
             )
         return found
+
+    def _hierarchical_evidence(self, effort: float, rng: Generator) -> markov_evidence.Evidence:
+        """The evidence under the estimated prior of Q, less the price of having estimated it."""
+        prior = np.append(self.priors.lam, self._learnt.estimated)
+        modes = markov_modes.find_modes(self.patterns, prior)
+        proposal = markov_modes.spanning_proposal(modes, self.patterns, prior)
+        found = markov_evidence.estimate(modes, self.patterns, prior, proposal, effort, rng)
+        priors, draws = MatrixPriors(self.patterns, self._support), max(int(ROUNDS * effort), 10)
+        gain, error = priors.occam(modes[0].theta, prior, proposal, draws, rng)
+        return found._replace(value=found.value + gain, error=float(np.hypot(found.error, error)))
 
     def settings(self) -> dict[str, Any]:
         own: dict[str, Any] = {"order": self.order, "given": self.given}

@@ -8,19 +8,56 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_index
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, wide
 
+#: The least concentration of a move that is allowed.
+LOWEST = 1e-6
+
 
 class Urns(NamedTuple):
     """A full chain's posterior: `prior` by latest state, and `counts` of each history's `outcomes`.
 
-    The patterns are in order of their history's key, which is its value in the base m | 1. Where
+    The patterns from ``bounds[k]`` to ``bounds[k + 1]`` have histories of k states, and are in
+    order of their key, which is the history's value in the base m | 1, latest state first. Where
     that overflows it is a hash. A history's `slot` is its place among given rows, or −1.
+
+    Shorter histories make the prior of longer ones: with its counts added, an urn is scaled to the
+    pattern's entry of `totals`, or if its history never occurs to ``unseen[k]``. 0 leaves it alone.
     """
 
     prior: Floats
+    bounds: Ints
+    unseen: Floats
     keys: Ints
     outcomes: Ints
     counts: Floats
+    totals: Floats
     slots: Ints
+
+
+class Layer(NamedTuple):
+    """The patterns of one length in `Urns`, in any order, with their histories oldest first."""
+
+    histories: Ints
+    outcomes: Ints
+    counts: Floats
+    totals: Floats
+    slots: Ints
+    unseen: float = 0.0
+
+
+NO_LAYER = Layer(
+    np.zeros((0, 0), int), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, int)
+)
+
+
+def stack_urns(prior: Floats, layers: list[Layer]) -> Urns:
+    """The urns of a layer for each length of history, from 0 to the order."""
+    parts = []
+    for histories, *columns, _ in layers:
+        keys = histories @ (len(prior) | 1) ** np.arange(histories.shape[1])
+        parts.append([column[np.argsort(keys, kind="stable")] for column in (keys, *columns)])
+    bounds = np.cumsum([0, *(layer.counts.size for layer in layers)])
+    unseen = np.array([layer.unseen for layer in layers])
+    return Urns(prior, bounds, unseen, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 @kernel
@@ -48,6 +85,29 @@ def walk_mtd(
 
 
 @kernel
+def _fill_urn(urns: Urns, path: Ints, t: int, urn: Floats) -> int:
+    """Write the posterior concentration of the row that leads to path[t], and return its slot."""
+    order, key, slot = urns.unseen.size - 1, 0, -1
+    prior = urns.prior[path[t - 1] if order else 0]
+    for j in range(urn.size):
+        urn[j] = prior[j]
+    for k in range(order + 1):
+        key = key * (urn.size | 1) + (path[t - k] if k else 0)
+        start, stop, total = urns.bounds[k], urns.bounds[k + 1], urns.unseen[k]
+        for j in range(urn.size if k == order else 0):
+            urn[j] = max(urn[j], LOWEST) if prior[j] else 0.0
+        p = start + np.searchsorted(urns.keys[start:stop], key)
+        while p < stop and urns.keys[p] == key:
+            urn[urns.outcomes[p]] += urns.counts[p]
+            slot, total, p = urns.slots[p], urns.totals[p], p + 1
+        if total:
+            scale = total / urn.sum()
+            for j in range(urn.size):
+                urn[j] *= scale
+    return slot
+
+
+@kernel
 def walk_urns(
     urns: Urns, rows: Floats, order: int, paths: Ints, free: Ints, laws: Floats,
     rng: np.random.Generator,
@@ -69,12 +129,8 @@ def walk_urns(
             while owner[k] == d and met[k] != key:
                 k = (k + 1) % size
             if owner[k] != d:
-                owner[k], met[k], p, slot = d, key, np.searchsorted(urns.keys, key), -1
-                for j in range(m):
-                    own[k, j] = urns.prior[paths[d, free[step] - 1] if order else 0, j]
-                while p < urns.keys.size and urns.keys[p] == key:
-                    own[k, urns.outcomes[p]] += urns.counts[p]
-                    slot, p = urns.slots[p], p + 1
+                owner[k], met[k] = d, key
+                slot = _fill_urn(urns, paths[d], free[step], own[k])
                 for j in range(m if slot >= 0 else 0):
                     own[k, j] = 1e30 * rows[d, slot, j]
             if laws.size:

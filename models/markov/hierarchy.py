@@ -1,0 +1,232 @@
+"""The hierarchical Dirichlet prior on the rows of a chain, estimated by empirical Bayes.
+
+The row of each history lies about the row of the history without its oldest state (MacKay and
+Peto, 1995). At order 1 a share s of the prior's mean goes to staying (Fox and others, 2011):
+
+    order 0:      b    ~ Dirichlet(c₀ / m, …, c₀ / m)
+    order 1:      P[i] ~ Dirichlet(c₁ ((1 − s) b + s δ_i)), over the moves that are allowed
+    order k > 1:  P[h] ~ Dirichlet(c_k P[h without its oldest state])
+
+s and each c / (c + m/2) are uniform on (0, 1). A count of n in a cell of concentration a tells
+the order below as much as t = a (ψ(a + n) − ψ(a)) counts would: the expected number of tables in
+the Chinese restaurant process. So each order is fitted to the t of the order above, in turn.
+
+The evidence integrates all of this out, so no order gains by having had its prior fitted. The
+rows below the top go by Jensen's bound, log p(n | a) ≥ log p(n | â) + Σ t log(a / â), which is
+conjugate to their own prior; and c and s by Laplace's method.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.special import digamma, expit, gammaln, log_expit
+
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.markov.paths import LOWEST, NO_LAYER, Layer
+
+#: A fit fixes the prior's mean, which came from the same data. So the rows that share one may
+#: together take from it only this share of their own counts, or intervals would be too narrow.
+MOST_BORROWED = 1 / 3
+
+#: However few its counts, a row may take so many for each outcome seen in the row below.
+LEAST_LIMIT = 0.75
+
+#: Passes over the orders end when the log evidence changes by less than this, or after so many.
+TOLERANCE, MOST_PASSES = 0.02, 12
+
+#: Of more cells than this, c and s are estimated from evenly spaced rows.
+MOST_CELLS = 20_000
+
+
+def log_rising(a: Floats, n: Floats) -> Floats:
+    """log Γ(a + n) − log Γ(a)."""
+    return gammaln(a + n) - gammaln(a)
+
+
+def _tables(a: Floats, n: Floats) -> Floats:
+    """The derivative of `log_rising` in log a."""
+    return a * (digamma(a + n) - digamma(a))
+
+
+def _newton(slope: Callable[[Floats], Floats], x: Floats, steps: int) -> tuple[Floats, Floats]:
+    """Climb a log density by its gradient. Returns x, and the curvatures along the main axes."""
+    reach, last = 1.5, np.zeros_like(x)
+    for _ in range(steps):
+        gradient = slope(x)
+        hessian = [(gradient - slope(x + 1e-3 * axis)) / 1e-3 for axis in np.eye(x.size)]
+        curvatures, axes = np.linalg.eigh(hessian)
+        curvatures = np.maximum(curvatures, 0.25)
+        step = axes @ (axes.T @ gradient / curvatures)
+        reach /= 2 if step @ last < 0 else 1
+        last = step / max(np.abs(step).max() / reach, 1.0)
+        x = x + last
+        if np.abs(last).max() < 0.02:
+            break
+    return x, curvatures
+
+
+@dataclass
+class Order:
+    """The rows of one order that occur. Cell p is ``outcomes[p]`` in row ``rows[p]``.
+
+    A row's key is m × its row in the order below + its oldest state, and `below` has each cell's
+    place there. `x` is log(2c / m), followed at order 1 by logit s.
+    """
+
+    keys: Ints
+    rows: Ints
+    outcomes: Ints
+    below: Ints
+    m: int
+    x: Floats
+    counts: Floats
+
+    @property
+    def c(self) -> float:
+        return float(self.m / 2 * np.exp(self.x[0]))
+
+    @property
+    def totals(self) -> Floats:
+        return np.bincount(self.rows, self.counts, self.keys.size)
+
+    def find(self, rows_below: Ints, oldest: Ints) -> Ints:
+        """The rows of some histories, or −1 for those that never occur."""
+        keys = rows_below * self.m + oldest
+        rows = self.keys.searchsorted(keys).clip(max=self.keys.size - 1)
+        return np.where(self.keys[rows] == keys, rows, -1)
+
+    def estimate(self, base: Floats, toward: Floats, steps: int) -> float:
+        """Move `x` to its posterior mode, where the cells' prior means are base + s × toward.
+
+        Returns the logarithm of Occam's factor, by Laplace's method for posterior and prior.
+        """
+        stride = -(-self.rows.size // MOST_CELLS)
+        cells, totals = (self.rows % stride == 0) & (self.counts > 0), self.totals[::stride]
+        slope = partial(self._slope, base[cells], toward[cells], self.counts[cells], totals, stride)
+        self.x, curvatures = _newton(slope, self.x, steps)
+        prior = np.log(4) + log_expit(self.x) + log_expit(-self.x)
+        return float(prior.sum() - np.log(2 * curvatures).sum() / 2)
+
+    def _slope(
+        self, base: Floats, toward: Floats, counts: Floats, totals: Floats, weight: int, x: Floats
+    ) -> Floats:
+        c, s = self.m / 2 * np.exp(x[0]), expit(x[-1])
+        tables = _tables(c * (means := base + s * toward), counts)
+        slopes = tables.sum() - _tables(c, totals).sum(), s * (1 - s) * tables @ (toward / means)
+        return weight * np.array(slopes[: x.size]) + 1 - 2 * expit(x)
+
+
+class Hierarchy:
+    """The prior for patterns of distinct `histories` and `outcomes`, once it has learnt counts.
+
+    ``allowed[i, j]`` says whether state j can follow state i.
+    """
+
+    log_evidence = -np.inf
+
+    def __init__(self, histories: Ints, outcomes: Ints, allowed: np.ndarray) -> None:
+        self.allowed, m = allowed, len(allowed)
+        self.orders: list[Order] = []
+        rows = cells = np.zeros(outcomes.size, np.int64)
+        for k in range(histories.shape[1] + 1):
+            keys, rows = np.unique(rows * m + (histories[:, -k] if k else 0), return_inverse=True)
+            below = cells
+            own, first, cells = np.unique(rows * m + outcomes, True, True)
+            x, counts = np.zeros(1 + (k == 1)), np.ones(own.size)
+            self.orders.append(Order(keys, own // m, own % m, below[first], m, x, counts))
+        self._cells = cells
+
+    def learn(self, counts: Floats, passes: int = MOST_PASSES, steps: int = 20) -> "Hierarchy":
+        """Estimate the prior from the patterns' counts, starting from the last estimate."""
+        top = self.orders[-1]
+        top.counts = np.bincount(self._cells, counts, top.rows.size)
+        for _ in range(passes):
+            before, self.log_evidence = self.log_evidence, self._pass(steps)
+            if abs(self.log_evidence - before) < TOLERANCE:
+                break
+        return self
+
+    def _pass(self, steps: int) -> float:
+        """Go down the orders for their counts, c and s, and return the log evidence."""
+        means, bases = np.full(1, 1 / len(self.allowed)), []
+        for k, order in enumerate(self.orders):
+            base, toward = means[order.below], np.zeros(order.rows.size)
+            shared = base
+            if k == 1:
+                latest = order.keys[order.rows]
+                base = base / (self.allowed @ self.shares)[latest]
+                toward = ((latest == order.outcomes) - base) * self.allowed.diagonal()[latest]
+            bases.append((shared, base, toward))
+            prior = order.c * (base + expit(order.x[-1]) * toward)
+            means = (prior + order.counts) / (order.c + order.totals)[order.rows]
+            means = np.maximum(means, 1e-100)
+        total = 0.0
+        for k in reversed(range(len(self.orders))):
+            order, (shared, base, toward) = self.orders[k], bases[k]
+            total += order.estimate(base, toward, steps)
+            means = base + expit(order.x[-1]) * toward
+            total += log_rising(order.c * means, order.counts).sum()
+            total -= log_rising(np.array(order.c), order.totals).sum()
+            if k:
+                # What s accounts for says nothing of b.
+                own = np.where(toward > 0, (1 - expit(order.x[-1])) * base / means, 1.0)
+                tables, lower = own * _tables(order.c * means, order.counts), self.orders[k - 1]
+                lower.counts = np.bincount(order.below, tables, lower.rows.size)
+                total -= tables @ np.log(shared)
+        return float(total)
+
+    @property
+    def shares(self) -> Floats:
+        """b, the posterior mean of the row of order 0."""
+        order = self.orders[0]
+        counts = order.c / order.m + np.bincount(order.outcomes, order.counts, order.m)
+        return counts / counts.sum()
+
+    def first_means(self) -> Floats:
+        """The prior mean of the row of order 1 after each state; for independent states, 1/m."""
+        if len(self.orders) == 1:
+            return np.full(self.allowed.shape, 1 / len(self.allowed))
+        means, s = self.allowed * self.shares, expit(self.orders[1].x[1]) * self.allowed.diagonal()
+        return means * ((1 - s) / means.sum(axis=1))[:, None] + np.diag(s)
+
+    def limits(self) -> Floats:
+        """The top order's c, as limited for each row below it, and last for one never seen."""
+        top = self.orders[-1]
+        size, parents = top.keys[-1] // top.m + 2, top.keys // top.m
+        siblings = np.bincount(parents, top.totals > 0, size).clip(1)
+        seen = np.unique((parents[top.rows] * top.m + top.outcomes)[top.counts > 0])
+        outcomes = np.bincount(seen // top.m, minlength=size).clip(2)
+        borrowed = MOST_BORROWED * np.bincount(parents, top.totals, size) / siblings
+        return np.minimum(top.c, np.maximum(borrowed, LEAST_LIMIT * outcomes))
+
+    def concentration(self, histories: Ints, limited: bool = True) -> Floats:
+        """Histories × states: the Dirichlet prior of each history's row."""
+        rows = np.zeros(len(histories), np.int64)
+        means = self.first_means()[histories[:, -1] if histories.shape[1] else rows]
+        allowed = means > 0
+        for k, order in enumerate(self.orders[1:-1], 1):
+            rows = order.find(rows, histories[:, -k])
+            shape = order.keys.size + 1, order.m
+            counts = sparse.csr_array((order.counts, (order.rows, order.outcomes)), shape)
+            means = order.c * means + counts[rows].toarray()
+            means /= means.sum(axis=1, keepdims=True)
+        c = self.limits()[rows, None] if limited else self.orders[-1].c
+        return np.maximum(c * means, LOWEST) * allowed
+
+    def lower_urns(self) -> tuple[Floats, list[Layer]]:
+        """The same prior for `walk_urns`: the rows of order 1, and each order below the top."""
+        if len(self.orders) < 3:
+            first = self.limits()[0] * self.first_means()
+            return first, [NO_LAYER] * (len(self.orders) - 1)
+        layers, histories = [NO_LAYER], np.zeros((1, 0), np.int64)
+        for order, above in pairwise(self.orders[1:]):
+            histories = np.column_stack([order.keys % order.m, histories[order.keys // order.m]])
+            top = above is self.orders[-1]
+            totals = self.limits() if top else np.full(order.keys.size + 1, above.c)
+            cells = histories[order.rows], order.outcomes, order.counts, totals[order.rows]
+            layers.append(Layer(*cells, np.full(order.rows.size, -1), totals[-1]))
+        return self.orders[1].c * self.first_means(), layers
