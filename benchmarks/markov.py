@@ -84,7 +84,7 @@ def _by_indicators(
     work: str, sequence: pd.Series, order: int, given: int, draws: int
 ) -> measure.Race:
     x, past = _windows(sequence, order, given)
-    ours = partial(measure.fit, gs.MTD(sequence, order, given=given), draws=draws)
+    ours = partial(measure.fit, gs.MTD(sequence, order, given=given, priors="paper"), draws=draws)
     theirs = partial(_jags, INDICATORS, {"x": x, "past": past}, draws)
     return measure.race(work, "JAGS, an indicator a transition", ours, theirs, NAMES)
 
@@ -94,7 +94,7 @@ def _by_counts(work: str, sequence: pd.Series) -> measure.Race:
     histories, rows = np.unique(past, axis=0, return_inverse=True)
     counts = pd.crosstab(rows.ravel(), x).to_numpy()
     data = {"counts": counts, "n": counts.sum(axis=1), "past": histories}
-    ours = partial(measure.fit, gs.MTD(sequence, 3), draws=DRAWS)
+    ours = partial(measure.fit, gs.MTD(sequence, 3, priors="paper"), draws=DRAWS)
     theirs = partial(_jags, COUNTS, data, DRAWS)
     note = "JAGS is given the counts of patterns too, so neither cost grows with the series."
     return measure.race(work, "JAGS, on counts", ours, theirs, NAMES, note)

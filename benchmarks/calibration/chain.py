@@ -29,6 +29,13 @@ def sticky(m: int, stay: float, rng: Generator) -> Floats:
     return leave * moves + (1 - leave) * np.eye(m)
 
 
+def one_brief(m: int, rng: Generator) -> Floats:
+    """Sticky states, but for one that is soon left."""
+    P = sticky(m, 0.9, rng)
+    P[m // 2] = rng.dirichlet(np.full(m, 2.0))
+    return P
+
+
 def sparse(m: int, rng: Generator) -> Floats:
     """Each state has three successors."""
     P = np.zeros((m, m))
@@ -66,7 +73,9 @@ def series(matrix: Matrix, length: int, rng: Generator) -> dict[str, Intervals]:
     P = matrix(rng)
     states = range(m := P.shape[1])
     order = round(np.log(len(P)) / np.log(m))
-    model = gs.MarkovChain(gs.MarkovChain.simulate(P, length, random_seed=rng), order, states=states)
+    model = gs.MarkovChain(
+        gs.MarkovChain.simulate(P, length, random_seed=rng), order, states=states
+    )
     draws = (idata := fit(model, rng))["posterior"]["P"]
     histories = np.array([name.split(" → ") for name in draws["history"].values], int)
     return {
@@ -101,12 +110,13 @@ def visits(
 TRUTHS = [
     Truth("2 states, 60 steps", partial(series, two_states, 60)),
     Truth("8 sticky states, 1,000 steps", partial(series, partial(sticky, 8, 0.9), 1000), 50),
+    Truth("6 sticky states, one brief", partial(series, partial(one_brief, 6), 600), 50),
     Truth("20 sparse states, 500 steps", partial(series, partial(sparse, 20), 500), 30),
     Truth("50 sparse states, 2,000 steps", partial(series, partial(sparse, 50), 2000), 10),
     Truth("20 nearly uniform states", partial(series, partial(uneven, 20, 0.1, 0), 2000), 20),
     Truth("12 states, some rare", partial(series, partial(uneven, 12, 0.7, 1.2), 600), 30),
     Truth("order 2, 4 states", partial(series, partial(second_order, 4, 0.7), 500), 60),
     Truth("order 2, of a true order 1", partial(series, partial(second_order, 4, 0), 500), 60),
-    Truth("a rare ending, 30 pages", partial(visits, partial(gs.MarkovChain, order=1), 30), 50),
-    Truth("a rare ending, order 2", partial(visits, partial(gs.MarkovChain, order=2), 8), 60),
+    Truth("a rare ending, 30 pages", partial(visits, partial(gs.MarkovChain, order=1), 30), 80),
+    Truth("a rare ending, order 2", partial(visits, partial(gs.MarkovChain, order=2), 8), 100),
 ]

@@ -36,5 +36,5 @@ TRUTHS = [
     truth("20 sparse states", [0.7, 0.3], partial(chain.sparse, 20), 1000, 50),
     truth("8 nearly uniform states", [0.6, 0.4], partial(chain.uneven, 8, 0.2, 0), 1000, 50),
     truth("10 states, some rare", [0.3, 0.7], partial(chain.uneven, 10, 1.0, 1.2), 800, 60),
-    Truth("a rare ending, 12 pages", partial(chain.visits, partial(gs.MTD, order=2), 12), 50),
+    Truth("a rare ending, 12 pages", partial(chain.visits, partial(gs.MTD, order=2), 12), 100),
 ]

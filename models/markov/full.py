@@ -190,10 +190,8 @@ class FullChain(Chain):
         counts = 1.0 * data.counts
         top = Layer(data.histories, data.outcomes, counts, 0 * counts, slots[self._row_of])
         if self.priors.P is None:
-            prior, lower = self.hierarchy.lower_urns()
-        else:
-            prior, lower = self.priors.P * self.rules.allowed, [NO_LAYER] * self.order
-        return stack_urns(prior, [*lower, top])
+            return self.hierarchy.urns(top)
+        return stack_urns(self.priors.P * self.rules.allowed, 0.0, [*[NO_LAYER] * self.order, top])
 
     @cached_property
     def _lookup(self) -> dict[bytes, int]:

@@ -14,6 +14,9 @@ the Chinese restaurant process. So each order is fitted to the t of the order ab
 The evidence integrates all of this out, so no order gains by having had its prior fitted. The
 rows below the top go by Jensen's bound, log p(n | a) ≥ log p(n | â) + Σ t log(a / â), which is
 conjugate to their own prior; and c and s by Laplace's method.
+
+A fit fixes all but the top rows at their estimates, so that its draws are exact. Three guards allow
+for the uncertainty that this ignores: a limit on c, a least concentration, and odd rows.
 """
 
 from collections.abc import Callable
@@ -23,10 +26,10 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.special import digamma, expit, gammaln, log_expit
+from scipy.special import digamma, expit, gammaln, log_expit, softmax
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov.paths import LOWEST, NO_LAYER, Layer
+from gibbsmith.custom_steps.kernels.markov.paths import NO_LAYER, Layer, Urns, stack_urns
 
 #: A fit fixes the prior's mean, which came from the same data. So the rows that share one may
 #: together take from it only this share of their own counts, or intervals would be too narrow.
@@ -34,6 +37,9 @@ MOST_BORROWED = 1 / 3
 
 #: However few its counts, a row may take so many for each outcome seen in the row below.
 LEAST_LIMIT = 0.75
+
+#: The prior probability that a state's row is unlike the others, as a brief state's among lasting.
+ODD = 0.05
 
 #: Passes over the orders end when the log evidence changes by less than this, or after so many.
 TOLERANCE, MOST_PASSES = 0.02, 12
@@ -186,14 +192,46 @@ class Hierarchy:
         counts = order.c / order.m + np.bincount(order.outcomes, order.counts, order.m)
         return counts / counts.sum()
 
-    def first_means(self) -> Floats:
+    def _first_means(self) -> Floats:
         """The prior mean of the row of order 1 after each state; for independent states, 1/m."""
         if len(self.orders) == 1:
             return np.full(self.allowed.shape, 1 / len(self.allowed))
         means, s = self.allowed * self.shares, expit(self.orders[1].x[1]) * self.allowed.diagonal()
         return means * ((1 - s) / means.sum(axis=1))[:, None] + np.diag(s)
 
-    def limits(self) -> Floats:
+    def concentration(self, histories: Ints, guarded: bool = True) -> Floats:
+        """Histories × states: the Dirichlet prior of each history's row.
+
+        Unless it is `guarded`, it is the mere estimate, which the evidence needs.
+        """
+        rows, c = np.zeros(len(histories), np.int64), self.orders[-1].c
+        latest = histories[:, -1] if histories.shape[1] else rows
+        means = self._first_means()[latest]
+        allowed = means > 0
+        for k, order in enumerate(self.orders[1:-1], 1):
+            rows = order.find(rows, histories[:, -k])
+            shape = order.keys.size + 1, order.m
+            counts = sparse.csr_array((order.counts, (order.rows, order.outcomes)), shape)
+            means = order.c * means + counts[rows].toarray()
+            means /= means.sum(axis=1, keepdims=True)
+        if not guarded:
+            return c * means
+        prior = self._limits()[rows, None] * means if self.orders[2:] else self._first()[latest]
+        return np.maximum(prior, self._lowest()) * allowed
+
+    def urns(self, top: Layer) -> Urns:
+        """The guarded prior, for walks through histories that are not known beforehand."""
+        layers, histories = [NO_LAYER] * (len(self.orders) > 1), np.zeros((1, 0), np.int64)
+        for order, above in pairwise(self.orders[1:]):
+            histories = np.column_stack([order.keys % order.m, histories[order.keys // order.m]])
+            last = above is self.orders[-1]
+            totals = self._limits() if last else np.full(order.keys.size + 1, above.c)
+            cells = histories[order.rows], order.outcomes, order.counts, totals[order.rows]
+            layers.append(Layer(*cells, np.full(order.rows.size, -1), totals[-1]))
+        prior = self.orders[1].c * self._first_means() if self.orders[2:] else self._first()
+        return stack_urns(prior, self._lowest(), [*layers, top])
+
+    def _limits(self) -> Floats:
         """The top order's c, as limited for each row below it, and last for one never seen."""
         top = self.orders[-1]
         size, parents = top.keys[-1] // top.m + 2, top.keys // top.m
@@ -203,30 +241,28 @@ class Hierarchy:
         borrowed = MOST_BORROWED * np.bincount(parents, top.totals, size) / siblings
         return np.minimum(top.c, np.maximum(borrowed, LEAST_LIMIT * outcomes))
 
-    def concentration(self, histories: Ints, limited: bool = True) -> Floats:
-        """Histories × states: the Dirichlet prior of each history's row."""
-        rows = np.zeros(len(histories), np.int64)
-        means = self.first_means()[histories[:, -1] if histories.shape[1] else rows]
-        allowed = means > 0
-        for k, order in enumerate(self.orders[1:-1], 1):
-            rows = order.find(rows, histories[:, -k])
-            shape = order.keys.size + 1, order.m
-            counts = sparse.csr_array((order.counts, (order.rows, order.outcomes)), shape)
-            means = order.c * means + counts[rows].toarray()
-            means /= means.sum(axis=1, keepdims=True)
-        c = self.limits()[rows, None] if limited else self.orders[-1].c
-        return np.maximum(c * means, LOWEST) * allowed
+    def _lowest(self) -> float:
+        """The least concentration: ½ for a 2 × 2 table, and as much in all for a larger one.
 
-    def lower_urns(self) -> tuple[Floats, list[Layer]]:
-        """The same prior for `walk_urns`: the rows of order 1, and each order below the top."""
-        if len(self.orders) < 3:
-            first = self.limits()[0] * self.first_means()
-            return first, [NO_LAYER] * (len(self.orders) - 1)
-        layers, histories = [NO_LAYER], np.zeros((1, 0), np.int64)
-        for order, above in pairwise(self.orders[1:]):
-            histories = np.column_stack([order.keys % order.m, histories[order.keys // order.m]])
-            top = above is self.orders[-1]
-            totals = self.limits() if top else np.full(order.keys.size + 1, above.c)
-            cells = histories[order.rows], order.outcomes, order.counts, totals[order.rows]
-            layers.append(Layer(*cells, np.full(order.rows.size, -1), totals[-1]))
-        return self.orders[1].c * self.first_means(), layers
+        A small table says too little of c and s to rule out the moves that it lacks.
+        """
+        top = self.orders[-1]
+        return 2 / max(np.count_nonzero(top.totals) * top.m, 4)
+
+    def _first(self) -> Floats:
+        """The prior of a chain of order 0 or 1, by latest state.
+
+        Each row goes over to equal shares, by the posterior probability that it is `ODD`.
+        """
+        top, usual = self.orders[-1], self._limits()[0] * self._first_means()
+        if len(self.orders) == 1:
+            return usual
+        widths, states = self.allowed.sum(axis=1, keepdims=True), top.keys[top.rows]
+        priors = np.array([usual, 0.5 * self.allowed, self.allowed / widths])
+        weights = np.log([[1 - ODD], [ODD / 2], [ODD / 2]]).repeat(top.m, axis=1)
+        for weight, prior in zip(weights, np.maximum(priors, self._lowest()), strict=True):
+            weight += np.bincount(
+                states, log_rising(prior[states, top.outcomes], top.counts), top.m
+            )
+            weight[top.keys] -= log_rising((prior * self.allowed).sum(axis=1)[top.keys], top.totals)
+        return np.einsum("ki,kij->ij", softmax(weights, axis=0), priors)

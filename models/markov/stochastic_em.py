@@ -23,9 +23,9 @@ LOWEST_WITH_LAGS = 0.02
 
 
 class Learnt(NamedTuple):
-    """The concentrations of Q's free entries, as `limited` for a fit, and as `estimated`."""
+    """The concentrations of Q's free entries, as `guarded` for a fit, and as `estimated`."""
 
-    limited: Floats
+    guarded: Floats
     estimated: Floats
 
 

@@ -102,7 +102,7 @@ class Votes(Chain):
             Q = self.hierarchy.concentration(np.arange(len(self.states))[:, None])
         else:
             Q = self._support.astype(float)
-            Q[free_entries(self._support)] = self._learnt.limited
+            Q[free_entries(self._support)] = self._learnt.guarded
         return Rows("Q", Q.reshape(self.matrices.shape))
 
     @cached_property
@@ -120,6 +120,10 @@ class Votes(Chain):
 
     @cached_property
     def proposal(self) -> markov.Proposal | None:
+        """Q's learnt prior is sparse only where the data are, so it makes no corner of its own."""
+        plain = self.priors.Q is None and self.priors.lam.min() >= markov_modes.SPARSE
+        if plain and len(self.modes) < 2 and self.patterns.cells.size >= THINNING_BUDGET / 4:
+            return None
         return markov_modes.spanning_proposal(self.modes, self.patterns, self.prior)
 
     @cached_property

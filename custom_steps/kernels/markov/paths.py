@@ -8,9 +8,6 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_index
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, wide
 
-#: The least concentration of a move that is allowed.
-LOWEST = 1e-6
-
 
 class Urns(NamedTuple):
     """A full chain's posterior: `prior` by latest state, and `counts` of each history's `outcomes`.
@@ -21,9 +18,11 @@ class Urns(NamedTuple):
 
     Shorter histories make the prior of longer ones: with its counts added, an urn is scaled to the
     pattern's entry of `totals`, or if its history never occurs to ``unseen[k]``. 0 leaves it alone.
+    No move that is allowed has a prior concentration below `lowest`.
     """
 
     prior: Floats
+    lowest: float
     bounds: Ints
     unseen: Floats
     keys: Ints
@@ -49,7 +48,7 @@ NO_LAYER = Layer(
 )
 
 
-def stack_urns(prior: Floats, layers: list[Layer]) -> Urns:
+def stack_urns(prior: Floats, lowest: float, layers: list[Layer]) -> Urns:
     """The urns of a layer for each length of history, from 0 to the order."""
     parts = []
     for histories, *columns, _ in layers:
@@ -57,7 +56,7 @@ def stack_urns(prior: Floats, layers: list[Layer]) -> Urns:
         parts.append([column[np.argsort(keys, kind="stable")] for column in (keys, *columns)])
     bounds = np.cumsum([0, *(layer.counts.size for layer in layers)])
     unseen = np.array([layer.unseen for layer in layers])
-    return Urns(prior, bounds, unseen, *map(np.concatenate, zip(*parts, strict=True)))
+    return Urns(prior, lowest, bounds, unseen, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 @kernel
@@ -95,7 +94,7 @@ def _fill_urn(urns: Urns, path: Ints, t: int, urn: Floats) -> int:
         key = key * (urn.size | 1) + (path[t - k] if k else 0)
         start, stop, total = urns.bounds[k], urns.bounds[k + 1], urns.unseen[k]
         for j in range(urn.size if k == order else 0):
-            urn[j] = max(urn[j], LOWEST) if prior[j] else 0.0
+            urn[j] = max(urn[j], urns.lowest) if prior[j] else 0.0
         p = start + np.searchsorted(urns.keys[start:stop], key)
         while p < stop and urns.keys[p] == key:
             urn[urns.outcomes[p]] += urns.counts[p]

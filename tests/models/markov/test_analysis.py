@@ -110,7 +110,7 @@ def test_a_forecast_never_starts_across_a_gap_or_a_boundary(sequence):
 
 
 def test_folds_are_predicted_from_their_past_alone():
-    model = gs.MarkovChain([X[:40], X[40:]], 1)
+    model = gs.MarkovChain([X[:40], X[40:]], 1, priors="paper")
     observed = model._definition.observed
     folds = validation.folds(observed.size, observed.clock, 3, np.random.default_rng(0))
     assert np.concatenate(folds).tolist() == list(range(29, 58))

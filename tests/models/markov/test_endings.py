@@ -198,3 +198,59 @@ def test_absorption_says_what_it_lacks():
     model = gs.MarkovChain("sabaabz", 2, absorbing="z")
     with pytest.warns(gs.FitWarning, match="No scored history ends in 's'"):
         assert model.absorption(model.fit(draws=2))["steps"].isnull().sum() == 1
+
+
+def shop(count=40):
+    """Visits of which one ends in a purchase."""
+    return [["home", "item", "home", "leave"]] * count + [["home", "item", "buy"]]
+
+
+def endings_of(model):
+    return model._definition.rules.settings().get("absorbing", [])
+
+
+@pytest.mark.parametrize("kind", [gs.MarkovChain, gs.MTD])
+@pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+def test_plain_endings_need_no_declaration_however_rare_one_is(kind):
+    declared = kind(shop(), 2, absorbing=["buy", "leave"])
+    assert kind(shop(), 2)._fingerprint == declared._fingerprint
+    assert endings_of(kind(shop(1), 1, weights=[40, 1])) == ["buy", "leave"]
+
+
+def test_an_ending_may_repeat_to_the_end_of_a_panel_or_be_a_column_of_counts():
+    panel = [list("wwsdd"), list("wswdd"), list("wwwsw"), list("swddd")] * 5
+    assert endings_of(gs.MarkovChain(panel, 1)) == ["d"]
+    counts = {"home": {"item": 50, "leave": 40}, "item": {"home": 30, "buy": 2, "leave": 18}}
+    assert endings_of(gs.MarkovChain.from_counts(counts)) == ["leave", "buy"]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "abab" * 50 + "z",
+        "abab" * 50 + "z" * 50,
+        [list("ababab" * 5 + "zz")] * 3,
+        [list("abz"), list("aba")] * 3 + [list("ab")] * 50,
+        [list("abab"), list("zzzz")] * 30,
+        [[*"abz", None, "a"]] * 30,
+    ],
+    ids=["last", "one series", "slow", "cut short", "never entered", "left in a gap"],
+)
+def test_a_state_that_may_merely_come_last_is_no_ending(data):
+    with pytest.warns(gs.FitWarning, match="never leave 'z'"):
+        assert endings_of(gs.MarkovChain(data, 1)) == []
+
+
+def test_listed_endings_are_the_only_ones_and_a_saved_fit_keeps_its_own(tmp_path):
+    with pytest.warns(gs.FitWarning, match="never leave 'buy',"):
+        assert endings_of(gs.MarkovChain(shop(), 1, absorbing=["leave"])) == ["leave"]
+    with pytest.warns(gs.FitWarning, match="never leave 'buy', 'leave'"):
+        model = gs.MarkovChain(shop(), 1, absorbing=[])
+    gs.save(model.fit(draws=5, **QUIET), tmp_path / "fit.nc")
+    assert endings_of(model) == endings_of(gs.load(tmp_path / "fit.nc")[0]) == []
+
+
+def test_a_model_that_ignores_the_latest_state_has_no_ending():
+    assert endings_of(gs.MarkovChain(shop(), 0)) == []
+    with pytest.warns(gs.FitWarning, match="never leave"):
+        assert len(gs.select_order(shop(), lags=[[1], [2]])) == 3

@@ -23,7 +23,8 @@ STICKY = 0.7 * np.eye(3) + 0.1
 @pytest.mark.parametrize("per_lag", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_posterior_matches_the_sum_over_all_assignments(per_lag):
     _, lam, Q = reference.assignments(SHORT, [1, 4], 3, per_lag=per_lag)
-    posterior = gs.MTD(SHORT, lags=[4, 1], per_lag=per_lag).fit(random_seed=1, **QUIET)["posterior"]
+    model = gs.MTD(SHORT, lags=[4, 1], per_lag=per_lag, priors="paper")
+    posterior = model.fit(random_seed=1, **QUIET)["posterior"]
     assert posterior["lag"].to_numpy().tolist() == [1, 4]
     assert_matches(posterior["lam"], lam)
     assert_matches(posterior["Q"], Q)
@@ -32,14 +33,14 @@ def test_the_posterior_matches_the_sum_over_all_assignments(per_lag):
 @pytest.mark.slow
 def test_the_evidence_of_each_set_of_lags_matches_enumeration_on_the_same_records():
     sets = [[4], [1, 2], [1, 4], [2, 3, 4]]
-    table = gs.select_order(SHORT, lags=sets, random_seed=1)
-    assert list(table.index) == ["4", "1, 2", "1, 4", "2, 3, 4"]
-    for lags, (value, error) in zip(sets, table.iloc[:, :2].to_numpy(), strict=True):
+    table = gs.select_order(SHORT, lags=sets, priors="paper", random_seed=1)
+    assert list(table.index) == ["0", "4", "1, 2", "1, 4", "2, 3, 4"]
+    for lags, (value, error) in zip(sets, table.iloc[1:, :2].to_numpy(), strict=True):
         exact = logsumexp(list(reference.assignments(SHORT[4 - lags[-1] :], lags, 3)[0].values()))
         assert abs(value - exact) < 4.5 * error + 1e-9 < 0.2
-    assert list(gs.select_order(SHORT, lags=[1, 4], effort=0.1, random_seed=1).index) == [1, 4]
+    assert list(gs.select_order(SHORT, lags=[1, 4], effort=0.1, random_seed=1).index) == [0, 1, 4]
     assert (
-        gs.MTD.plot_orders(table, ax=Figure().subplots()).get_xticklabels()[2].get_text() == "1, 4"
+        gs.MTD.plot_orders(table, ax=Figure().subplots()).get_xticklabels()[3].get_text() == "1, 4"
     )
 
 

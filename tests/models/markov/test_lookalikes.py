@@ -100,7 +100,7 @@ def test_a_groupby_gives_a_sequence_for_each_group():
 @pytest.mark.parametrize("ending", [["buy"], ["buy", "buy"], ["buy", None, "home"]])
 def test_a_state_that_is_never_left_is_named(model, ending):
     with pytest.warns(gs.FitWarning, match="never leave 'buy', so"):
-        model([["home", "item", "home", "item", *ending]] * 9, 2)
+        model([["home", "item", "home", "item", *ending]] * 2, 2)
 
 
 def test_priors_follow_their_labels():

@@ -18,7 +18,7 @@ SHORT = [0, 1, 1, 2, 0, 1, 2, 2, 0, 1]
 
 @pytest.fixture(scope="module")
 def wind():
-    model = gs.MTD(reference.wind(), 2, given=14)
+    model = gs.MTD(reference.wind(), 2, given=14, priors="paper")
     return model, model.fit(random_seed=1, **QUIET)
 
 
@@ -79,7 +79,7 @@ def test_a_pure_second_lag_pins_the_order_of_the_lags():
 @pytest.mark.slow
 def test_every_chain_gives_rival_modes_their_exact_shares():
     x = [0] + [0, 1] * 60
-    model = gs.MTD(x, 2)
+    model = gs.MTD(x, 2, priors="paper")
     lam = model.fit(random_seed=1, **QUIET).posterior["lam"].sel(lag=1)
     expected = reference.quadrature(x)[1]
     assert len(model._definition.modes) == 2
@@ -182,7 +182,7 @@ def test_gibbs_and_nuts_agree(wind):
 @pytest.mark.slow
 @pytest.mark.parametrize(("order", "per_lag"), [(1, False), (2, False), (2, True)])
 def test_the_small_steps_sample_the_exact_posterior(order, per_lag):
-    model = gs.MTD(SHORT, order, per_lag=per_lag)
+    model = gs.MTD(SHORT, order, per_lag=per_lag, priors="paper")
     declared = model.pymc_model()
     steps = model.steps(declared)
     idata = pm.sample(2000, tune=100, chains=2, step=steps, model=declared, random_seed=1, **QUIET)

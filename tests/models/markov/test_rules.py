@@ -108,7 +108,9 @@ def no_repeats_by_quadrature(x):
 @pytest.fixture(scope="module")
 def no_repeats():
     x = [int(k) for k in "0120120121012012020120"]
-    return gs.MTD(x, 2, forbidden=[(k, k) for k in range(3)]), no_repeats_by_quadrature(x)
+    return gs.MTD(
+        x, 2, forbidden=[(k, k) for k in range(3)], priors="paper"
+    ), no_repeats_by_quadrature(x)
 
 
 @pytest.mark.slow
@@ -151,7 +153,7 @@ def test_an_mtd_with_an_ending_matches_plain_sampling_of_its_prior(per_lag, forb
     Q /= Q.sum(axis=-1, keepdims=True)
     triples = [triple for x in walks for triple in zip(x, x[1:], x[2:], strict=False)]
     fit = np.prod([allowed_law(lam, Q, allowed, a, b)[:, c] for a, b, c in triples], axis=0)
-    model = gs.MTD(walks, 2, per_lag=per_lag, absorbing=3, forbidden=forbidden)
+    model = gs.MTD(walks, 2, per_lag=per_lag, absorbing=3, forbidden=forbidden, priors="paper")
     value, error = model.log_evidence(effort=2, random_seed=1)
     assert (
         abs(value - np.log(fit.mean()))
@@ -172,7 +174,7 @@ def test_a_lag_whose_votes_are_all_vetoed_keeps_its_prior_and_leaves_the_evidenc
     counts = np.zeros((3, 2))
     for now, then in (pair for game in games for pair in pairwise(game[1:])):
         counts[now - 1, int(then > now)] += 1
-    model = gs.MTD(games, 2, **rules)
+    model = gs.MTD(games, 2, priors="paper", **rules)
     value, error = model.log_evidence(random_seed=1)
     assert abs(value - log_polya(counts, 0.5)) < 4.5 * error < 0.7
     assert_matches(model.fit(random_seed=1, **QUIET)["posterior"]["lam"] ** 2, 0.375)

@@ -270,8 +270,57 @@ def test_a_bad_table_is_refused_with_its_cause(arguments, message):
         gs.sequences(**{"table": table, "state": "x"} | arguments)
 
 
+def one_each(series):
+    table = pd.DataFrame({"id": 1, "x": series})
+    return [series, [series], {1: series}, table.groupby("id")["x"], gs.sequences(table, "x")]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-01-01", periods=60),
+        pd.date_range("2024-01-01", periods=60).strftime("%d/%m/%Y"),
+        pd.date_range("2024-03-30", periods=60, freq="h", tz="Europe/Paris"),
+        pd.date_range("2020-01-31", periods=60, freq="ME"),
+        pd.period_range("2000Q1", periods=60, freq="Q"),
+        pd.bdate_range("2024-01-01", periods=60),
+        pd.Index(range(1950, 2010), name="year"),
+    ],
+    ids=["days", "text", "hours", "month ends", "quarters", "working days", "years"],
+)
+@pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+def test_skipped_dates_in_an_index_are_gaps_in_every_form(index):
+    full = pd.Series(list("aab" * 20), index)
+    kept = (np.arange(60) < 20) | (np.arange(60) > 30)
+    expected = patterns(gs.MarkovChain(full.where(kept), 2))
+    assert expected != patterns(gs.MarkovChain(full[kept].to_numpy(), 2))
+    for form in one_each(full[kept]):
+        assert patterns(gs.MarkovChain(form, 2)) == expected
+
+
+def test_a_change_across_skipped_dates_is_missing():
+    values = pd.Series(np.arange(8.0), pd.date_range("2024-01-01", periods=10).delete([4, 5]))
+    assert gs.code_changes(values).isna().tolist() == [False] * 3 + [True] + [False] * 3
+
+
+@pytest.mark.parametrize("kind", [gs.MarkovChain, gs.MTD])
+def test_a_fit_holds_no_label_of_a_row_that_was_filtered_out_nor_any_id(kind):
+    table = pd.DataFrame(
+        {"id": ["MARK1"] * 9 + ["MARK2"] * 9 + ["MARK3"], "x": [*"aab" * 6, "MARK4"], "n": "MARK5"}
+    ).astype("category")[:18]
+    for form in (
+        table["x"],
+        table.groupby("id", observed=False)["x"],
+        gs.sequences(table, "x", by="id"),
+    ):
+        model = kind(form, 1)
+        idata = model.fit(draws=5, random_seed=1, **QUIET)
+        assert list(model._definition.states) == ["a", "b"]
+        assert "MARK" not in repr(model) + str(idata["posterior"].attrs)
+
+
 def test_scores_are_labelled_by_the_tables_own_ids_and_times():
-    model = gs.MarkovChain("aab" * 20, 1)
+    model = gs.MarkovChain("aab" * 20, 1, priors="paper")
     a_a, b_a = np.log([20.5 / 41, 19.5 / 20])
     rows = {"id": list("qpppppq"), "day": DAYS[[6, 4, 3, 1, 0, 5, 5]], "x": list("aabaaab")}
     score = model.score(model.fit(draws=2, **QUIET), gs.sequences(rows, "x", by="id", time="day"))

@@ -154,7 +154,7 @@ def test_bad_counts_are_refused_with_the_reason(counts, message):
 
 def test_billions_are_fitted_as_counts_and_never_taken_for_single_records():
     counts = np.array([[7, 1], [2, 5]]) * 10**9
-    model = gs.MarkovChain.from_counts(counts)
+    model = gs.MarkovChain.from_counts(counts, priors="paper")
     idata = model.fit(draws=100, random_seed=1, **QUIET)
     assert model.log_evidence().iloc[0] == pytest.approx(log_polya(counts, 0.5), abs=1e-3)
     assert float(idata["posterior"]["P"][..., 0, 0].mean()) == pytest.approx(7 / 8, abs=1e-5)

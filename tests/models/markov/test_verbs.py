@@ -31,13 +31,14 @@ def steps(scored):
     return [tuple(x[t - 2 : t + 1]) for t in SCORED]
 
 
-def urn_law(counts):
-    """The log probability of every path, one step at a time, under Dirichlet(½) rows."""
+def urn_law(counts, prior):
+    """The log probability of every path, one step at a time, under rows Dirichlet(prior[a, b])."""
     law = {}
     for path in product((0, 1), repeat=5):
         seen, law[path] = Counter(counts), 0.0
         for a, b, c in steps(path):
-            law[path] += np.log((seen[a, b, c] + 0.5) / (seen[a, b, 0] + seen[a, b, 1] + 1))
+            total = seen[a, b, 0] + seen[a, b, 1] + prior[a, b].sum()
+            law[path] += np.log((seen[a, b, c] + prior[a, b, c]) / total)
             seen[a, b, c] += 1
     return law
 
@@ -50,15 +51,19 @@ def mtd_chances(lam, Q, triples):
     )
 
 
-@pytest.mark.parametrize("kept", [4096, 2])
-def test_a_full_chains_replicates_follow_the_urn_whichever_rows_the_result_holds(kept, monkeypatch):
+@pytest.mark.parametrize(("kept", "priors"), [(4096, "paper"), (2, "paper"), (2, None)])
+def test_a_full_chains_replicates_follow_the_urn_whichever_rows_the_result_holds(
+    kept, priors, monkeypatch
+):
     monkeypatch.setattr(full, "MAX_KEPT", kept)
-    model = gs.MarkovChain(X, 2)
+    model, prior = gs.MarkovChain(X, 2, priors=priors), np.full((2, 2, 2), 0.5)
+    if priors is None:
+        prior = model._definition._prior(np.array(list(np.ndindex(2, 2)))).reshape(2, 2, 2)
     after = model.posterior_predictive(model.fit(random_seed=1), random_seed=2)
     counts = Counter(steps([X[t] for t in SCORED]))
-    harness.check_enumeration(paths(after, "posterior_predictive"), urn_law(counts))
+    harness.check_enumeration(paths(after, "posterior_predictive"), urn_law(counts, prior))
     before = model.prior_predictive(4000, random_seed=1)
-    harness.check_enumeration(paths(before, "prior_predictive"), urn_law({}))
+    harness.check_enumeration(paths(before, "prior_predictive"), urn_law({}, prior))
 
 
 def test_a_replicate_follows_its_own_draw_of_the_rows():
@@ -80,7 +85,7 @@ def test_histories_too_long_for_one_number_are_still_told_apart():
 @pytest.mark.parametrize("per_lag", [False, True])
 @pytest.mark.parametrize("source", ["prior", "posterior"])
 def test_an_mtds_replicates_follow_the_product_of_their_steps(per_lag, source):
-    model = gs.MTD(X, 2, per_lag=per_lag)
+    model = gs.MTD(X, 2, per_lag=per_lag, priors="paper")
     if source == "prior":
         result = model.prior_predictive(4000, random_seed=1)
         assert_matches(draws_of(result, "lam", "prior")[None] ** 2, 0.375)
@@ -106,7 +111,7 @@ def test_an_mtds_score_is_the_mean_chance_of_each_state(per_lag):
 
 
 def test_scores_keep_the_users_labels_and_add_up_by_sequence():
-    model = gs.MarkovChain("aab" * 20, 1)
+    model = gs.MarkovChain("aab" * 20, 1, priors="paper")
     idata = model.fit(draws=10, random_seed=1)
     a_a, a_b, b_a, b_b = np.log([20.5 / 41, 20.5 / 41, 19.5 / 20, 0.5 / 20])
     days = pd.date_range("2024-01-01", periods=3)
