@@ -116,8 +116,8 @@ def select_order(
     pandas.DataFrame
         By order: ``log_evidence`` and its standard error ``log_evidence_se``; the posterior
         ``probability`` when all orders are equally likely beforehand; the posterior mean
-        log-likelihood ``mean_loglik``; and its softmax ``paper_probability``, which is the
-        paper's estimate. That barely penalises an extra lag, so choose by ``probability``.
+        log-likelihood ``mean_loglik``; and its softmax from order 1 on, ``paper_probability``. That
+        is the paper's estimate, and barely penalises an extra lag, so choose by ``probability``.
 
     Examples
     --------
@@ -153,4 +153,5 @@ def select_order(
     table.insert(2, "probability", softmax(table["log_evidence"].to_numpy()))
     best = int(table["log_evidence"].argmax())
     _warn_of_a_better_chain(largest, sets[best], table.iloc[best])
-    return table.assign(paper_probability=softmax(table["mean_loglik"].to_numpy()))
+    lagged = [one.size > 0 for one in sets]
+    return table.assign(paper_probability=softmax(np.where(lagged, table["mean_loglik"], -np.inf)))

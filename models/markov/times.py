@@ -121,7 +121,7 @@ def skipped(clock: pd.Index, steps: np.ndarray, what: str, name: Hashable = None
     regular = regular or (count >= periods.MANY and share >= PLAIN)
     if exact and count >= periods.MANY and (periodic or share >= DOUBTFUL) and share < PLAIN:
         reading = (
-            "the longer ones were read as gaps. For mere events, sort the rows and name no time"
+            "the longer ones were read as gaps. For mere events, sort the rows and drop the times"
             if regular
             else "they were read as a mere order. If the longer ones are gaps, add the missing rows"
         )
