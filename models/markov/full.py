@@ -187,7 +187,7 @@ class FullChain(Chain):
     def _urns(self) -> Urns:
         data, slots = self.data, np.full(len(self.histories), -1)
         slots[self.kept] = np.arange(self.kept.size)
-        counts = 1.0 * data.counts
+        counts = data.counts.astype(float)
         top = Layer(data.histories, data.outcomes, counts, 0 * counts, slots[self._row_of])
         if self.priors.P is None:
             return self.hierarchy.urns(top)

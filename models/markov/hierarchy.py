@@ -23,6 +23,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -48,7 +49,7 @@ TOLERANCE, MOST_PASSES = 0.02, 12
 MOST_CELLS = 20_000
 
 
-def log_rising(a: Floats, n: Floats) -> Floats:
+def log_rising(a: Any, n: Any) -> Any:
     """log Γ(a + n) − log Γ(a)."""
     return gammaln(a + n) - gammaln(a)
 
@@ -146,7 +147,7 @@ class Hierarchy:
             self.orders.append(Order(keys, own // m, own % m, below[first], m, x, counts))
         self._cells = cells
 
-    def learn(self, counts: Floats, passes: int = MOST_PASSES, steps: int = 20) -> "Hierarchy":
+    def learn(self, counts: np.ndarray, passes: int = MOST_PASSES, steps: int = 20) -> "Hierarchy":
         """Estimate the prior from the patterns' counts, starting from the last estimate."""
         top = self.orders[-1]
         top.counts = np.bincount(self._cells, counts, top.rows.size)
@@ -176,7 +177,7 @@ class Hierarchy:
             total += order.estimate(base, toward, steps)
             means = base + expit(order.x[-1]) * toward
             total += log_rising(order.c * means, order.counts).sum()
-            total -= log_rising(np.array(order.c), order.totals).sum()
+            total -= log_rising(order.c, order.totals).sum()
             if k:
                 # What s accounts for says nothing of b.
                 own = np.where(toward > 0, (1 - expit(order.x[-1])) * base / means, 1.0)
@@ -204,7 +205,7 @@ class Hierarchy:
 
         Unless it is `guarded`, it is the mere estimate, which the evidence needs.
         """
-        rows, c = np.zeros(len(histories), np.int64), self.orders[-1].c
+        rows: Ints = np.zeros(len(histories), np.int64)
         latest = histories[:, -1] if histories.shape[1] else rows
         means = self._first_means()[latest]
         allowed = means > 0
@@ -215,7 +216,7 @@ class Hierarchy:
             means = order.c * means + counts[rows].toarray()
             means /= means.sum(axis=1, keepdims=True)
         if not guarded:
-            return c * means
+            return self.orders[-1].c * means
         prior = self._limits()[rows, None] * means if self.orders[2:] else self._first()[latest]
         return np.maximum(prior, self._lowest()) * allowed
 
@@ -247,7 +248,7 @@ class Hierarchy:
         A small table says too little of c and s to rule out the moves that it lacks.
         """
         top = self.orders[-1]
-        return 2 / max(np.count_nonzero(top.totals) * top.m, 4)
+        return 2 / max(int(np.count_nonzero(top.totals)) * top.m, 4)
 
     def _first(self) -> Floats:
         """The prior of a chain of order 0 or 1, by latest state.

@@ -191,7 +191,7 @@ class Votes(Chain):
             return Nuts(Effort(draws), *own, 0.9, self._start if len(self.modes) > 1 else None)
         # Idle lags, flat directions and sparse priors all slow the mixing.
         hard = self.lags.size > 4 or self.matrices.per_lag or self.vetoes
-        hard = hard or self.prior.min() < markov_modes.SPARSE
+        hard = hard or bool(self.prior.min() < markov_modes.SPARSE)
         easy = self.laplace is not None and self.laplace.widest < markov_laplace.WIDEST / 2
         wanted = 1 if easy or self.exact else 4 if hard else 2
         affordable = max(int(THINNING_BUDGET / markov_evidence.sweep_cost(self.patterns)), 1)
