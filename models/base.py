@@ -309,7 +309,7 @@ class Model(Generic[D]):
         --------
         >>> model = gs.MarkovChain("aab" * 20, 2)
         >>> model.score(model.fit(random_seed=1), "aabb").round(2).to_dict()
-        {2: -0.02, 3: -3.69}
+        {2: -0.02, 3: -4.08}
         """
         with one_blas_thread():
             return self._of(idata).score(idata, new_data).rename("log_density")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import periods
-from gibbsmith.core.checks import MISSING, counted, factorize
+from gibbsmith.core.checks import MISSING, factorize
 from gibbsmith.core.dates import in_full, read_date
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import shown
@@ -156,11 +156,11 @@ def by_date(table: pd.DataFrame, values: pd.Series) -> pd.Series:
     return values.set_axis(min(timed, key=rank)[0]) if timed else values
 
 
-def in_time_order(series: pd.Series, what: str, *, gaps: bool = True) -> pd.Series:
-    """The series with its earliest date first. With `gaps`, skipped dates are named too."""
+def in_time_order(series: pd.Series, what: str) -> pd.Series:
+    """The series with its earliest date first."""
     if isinstance(series.index, pd.RangeIndex) and series.index.step > 0 and not series.index.name:
         return series
-    return series.iloc[time_order(series.index, np.array([len(series)]), lambda _: what, gaps=gaps)]
+    return series.iloc[time_order(series.index, np.array([len(series)]), lambda _: what)]
 
 
 def _courses(times: pd.Index, owner: Ints) -> tuple[np.ndarray, np.ndarray]:
@@ -170,9 +170,7 @@ def _courses(times: pd.Index, owner: Ints) -> tuple[np.ndarray, np.ndarray]:
     return rises, falls
 
 
-def time_order(
-    index: pd.Index, lengths: Ints, what: Callable[[int], str], *, gaps: bool = True
-) -> Ints:
+def time_order(index: pd.Index, lengths: Ints, what: Callable[[int], str]) -> Ints:
     """The positions that put the earliest date first in each of some series, laid end to end."""
     order, owner = np.arange(len(index)), np.repeat(np.arange(lengths.size), lengths)
     readings = as_times(index, within := np.diff(owner) == 0)
@@ -204,17 +202,6 @@ def time_order(
             f"go back at {shown(index[back])}, but its rows were read as one series in time order. "
             "Sort them, or pass each series on its own.",
         )
-    if gaps and len(readings) == 1:
-        sound = ~(falls & rises) | (jumbled & ~stuck)
-        found = periods.rhythm(times[order], within & sound[owner[1:]])
-        skips = np.flatnonzero(found.missed)
-        if skips.size and found.share >= 2 / 3 and found.least > 1 - periods.JITTER:
-            warn(
-                f"The dates of {what(int(owner[skips[0]]))} are regular but for "
-                f"{counted(skips.size, 'skip')}, first after {shown(index[order[skips[0]]])}. "
-                "Values on both sides of one were read as neighbours. To make it a gap, add the "
-                "missing rows, as with .asfreq(), or use gs.sequences."
-            )
     return order
 
 

@@ -209,7 +209,7 @@ def _earliest_first(data: pd.DataFrame, value: list[Hashable], path: list[Hashab
         if any(times.dtype.kind == "M" for times in chronology.as_times(dated.index)):
             rows = dated
     if not path:
-        return chronology.in_time_order(rows, repr(rows.name), gaps=False)
+        return chronology.in_time_order(rows, repr(rows.name))
     paths = scrutiny.row_codes(data[name] for name in path)
     readings = [times for times in chronology.as_times(rows.index) if times.dtype.kind == "M"]
     if not readings or any((_gaps(times, paths) >= 0 * DAY).all() for times in readings):

@@ -29,7 +29,7 @@ def as_column(values: Any, what: str) -> pd.Series:
 def timed_series(values: Any, what: str) -> pd.Series:
     """One series, earliest first if it carries dates."""
     series = as_column(values, what)
-    return series if isinstance(values, list) else in_time_order(series, what, gaps=False)
+    return series if isinstance(values, list) else in_time_order(series, what)
 
 
 def _is_sequence(item: Any) -> bool:
@@ -101,7 +101,7 @@ def gather(sequence: Any) -> Log:
             f"All rows were read as one sequence, but {stack.column!r} in the index looks like the "
             f"id of {stack.labels:,}. If it is, pass sequence.groupby(level={stack.column!r})."
         )
-    series = in_time_order(series, "sequence", gaps=False)
+    series = in_time_order(series, "sequence")
     return with_skips(Log(series, np.array([len(series)]), series.index))
 
 

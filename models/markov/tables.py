@@ -115,7 +115,7 @@ def grouped(values: pd.Series, ids: Ints, names: pd.Index | None, others: Any = 
     def what(k: int) -> str:
         return "sequence" if names is None else f"sequence {listing([names[k]])}"
 
-    rows = rows[chronology.time_order(values.index[rows], lengths, what, gaps=False)]
+    rows = rows[chronology.time_order(values.index[rows], lengths, what)]
     if others is not None:
         _warn_of_unused(
             [c.iloc[rows] for _, c in others.items() if chronology.may_be_time(c)], ids[rows]

@@ -80,11 +80,11 @@ def test_the_likeliest_lags_are_fitted_on_the_records_that_chose_them(fit):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("", "pass --absorbing 3 4."),
+        ("--no-absorbing", "pass --absorbing 3 4."),
         ("--absorbing 1", "in sequence '007', at 2021, but"),
         ("--forbidden 1-2", "FROM:TO"),
         ("--weights year", "--weights"),
-        ("--absorption e.csv", "needs the endings"),
+        ("--no-absorbing --absorption e.csv", "needs the endings"),
         ("--scores s.csv", "go together"),
         ("--counts", "is for sequences"),
     ],

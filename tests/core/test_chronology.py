@@ -71,12 +71,6 @@ def test_shuffled_dates_are_sorted_and_dates_that_start_again_are_named():
             assert read(panel) == "aabcabca" * 2
 
 
-def test_a_skip_in_regular_dates_is_named():
-    months = pd.date_range("2024-01-01", periods=10, freq="MS").delete([4, 5])
-    with pytest.warns(gs.FitWarning, match="1 skip, first after 2024-04-01.*asfreq"):
-        read(pd.Series(STATES, months))
-
-
 @pytest.mark.parametrize(
     "index",
     [
