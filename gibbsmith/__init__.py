@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from gibbsmith.reporting.storage import load as load
     from gibbsmith.reporting.storage import save as save
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 find_folders_beside(__file__)
 

@@ -16,7 +16,7 @@ import gibbsmith as gs
 from docs import examples
 from tests.support import ROOT, outside_data
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 MODULES = [module.name for module in pkgutil.walk_packages(gs.__path__, "gibbsmith.")]
 

@@ -19,7 +19,7 @@ from gibbsmith.models.rebuilding import rebuild, require_fit
 from gibbsmith.reporting import netcdf
 
 #: Raise this with any change that an earlier release could misread, and migrate in `load`.
-FORMAT = 2
+FORMAT = 3
 
 _FORMAT_KEY = "gibbsmith_format"
 _HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -18,13 +18,13 @@ RELEASES = {
 every_release = pytest.mark.parametrize("release", RELEASES)
 
 
-#: Defaults that have changed. A test below shows how to get what each gave.
-RESPELT = {"gibbsmith.DPMixture": {"kernel KEYWORD_ONLY 'location'": "kernel KEYWORD_ONLY None"}}
-RESPELT["gibbsmith.RobustRegression"] = {"nu KEYWORD_ONLY 5": "nu KEYWORD_ONLY None"}
-
-#: Defaults that have changed. CHANGELOG.md gives the argument for the former one.
-RESPELT["gibbsmith.SpatialGP"] = {"nu KEYWORD_ONLY 2.5": "nu KEYWORD_ONLY None"}
-RESPELT["gibbsmith.SpatialGP.variogram"] = {"bins KEYWORD_ONLY 15": "bins KEYWORD_ONLY None"}
+#: Defaults that have changed. CHANGELOG.md gives the argument for each former one.
+RESPELT = {
+    "gibbsmith.DPMixture": {"kernel KEYWORD_ONLY 'location'": "kernel KEYWORD_ONLY None"},
+    "gibbsmith.RobustRegression": {"nu KEYWORD_ONLY 5": "nu KEYWORD_ONLY None"},
+    "gibbsmith.SpatialGP": {"nu KEYWORD_ONLY 2.5": "nu KEYWORD_ONLY None"},
+    "gibbsmith.SpatialGP.variogram": {"bins KEYWORD_ONLY 15": "bins KEYWORD_ONLY None"},
+}
 
 
 def breaks(old, new):
