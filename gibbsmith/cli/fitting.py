@@ -101,8 +101,8 @@ def _read(file: Path, reading: Reading, command: Command, fitted: Any = None) ->
     after_blank = rows[1:][rows[1:] > rows[:-1] + 1]
     if command.ordered and len(after_blank):
         warn(
-            f"The sequence runs on across the blank row above row {after_blank[0]}, and any "
-            "others. To mark a gap, write a row whose state is NA."
+            f"A blank row, such as that above row {after_blank[0]}, marks no gap in the sequence. "
+            "To mark one, write a row whose state is NA."
         )
     if reading.id is not None and (fitted is None or has_column(table, reading.id)):
         return table.set_axis(_ids(table.set_axis(rows), reading.id))

@@ -32,10 +32,10 @@ def test_a_blank_row_in_one_column_is_a_gap(built, states):
 
 
 def test_a_blank_row_among_several_columns_is_joined_aloud(built):
-    Path("s.csv").write_text("day,s\n1,a\n2,a\n3,b\n\n7,b\n8,a\n")
+    Path("s.csv").write_text("day,s\n1,a\n2,a\n3,b\n\n4,b\n5,a\n")
     model, err = built("fit mtd s.csv --order 1 --column s")
     assert model._definition.observed.values.size == 4
-    assert err[0].startswith("warning: The sequence runs on across the blank row above row 6")
+    assert err[0].startswith("warning: A blank row, such as that above row 6, marks no gap")
 
 
 def test_an_error_names_the_row_as_an_editor_numbers_it(run):

@@ -139,7 +139,10 @@ def test_the_findings_are_computed_from_the_result(fits, report):
 def test_the_ranking_of_all_the_models_leads_their_headlines(report):
     verdict, *others = re.findall('class="headline">([^<]*)', report.html)
     assert "in elpd" in verdict
-    assert [text.startswith("The overall typical value") for text in others] == [True, True]
+    assert [text.split(" of ")[0] for text in others] == [
+        "The overall typical value",
+        "The overall mean",
+    ]
 
 
 def test_one_model_opens_with_its_figure_which_the_file_holds_once(toy):

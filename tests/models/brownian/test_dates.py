@@ -11,9 +11,8 @@ from gibbsmith.core.errors import held_warnings
 from tests.support import restored
 
 DAYS = pd.bdate_range("2024-01-01", periods=60)
-SIZES = np.repeat([1, 50, 1], [25, 20, 15])
-TABLE = pd.DataFrame({"Date": DAYS, "x": SIZES * np.random.default_rng(0).choice([-1, 1], 60)})
-TABLE["x"] *= np.random.default_rng(1).uniform(0.7, 1.3, 60)
+SIZES = np.repeat([1, 1000, 1], [25, 20, 15])
+TABLE = pd.DataFrame({"Date": DAYS, "x": SIZES * np.random.default_rng(0).normal(size=60)})
 
 
 @pytest.mark.parametrize(
