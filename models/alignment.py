@@ -4,7 +4,9 @@ The analyses index plain arrays of draws. So every result first passes through `
 restores the order that the fit had, and refuses a result that has lost a part of an axis.
 """
 
-from collections.abc import Hashable, Mapping
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -94,3 +96,26 @@ def as_fitted(definition: Definition, idata: Result) -> Result:
     whole = compat.make_result(groups | aligned)
     whole.attrs = dict(idata.attrs)
     return whole
+
+
+def _by_label(analysis: Callable[..., Any]) -> Callable[..., Any]:
+    """An analysis that is handed its result, or each of a dict of them, in the fitted order."""
+
+    @wraps(analysis)
+    def aligned(self: Any, /, idata: Any, *arguments: Any, **options: Any) -> Any:
+        if isinstance(idata, dict):
+            idata = {k: as_fitted(self._of(fit), fit) for k, fit in idata.items()}
+        else:
+            idata = as_fitted(self._of(idata), idata)
+        return analysis(self, idata, *arguments, **options)
+
+    return aligned
+
+
+def reading_by_label(model: Any) -> Any:
+    """The class, with `_by_label` around each public method that starts with ``idata``."""
+    for name, method in list(vars(model).items()):
+        public = inspect.isfunction(method) and not name.startswith("_")
+        if public and list(inspect.signature(method).parameters)[1:2] == ["idata"]:
+            setattr(model, name, _by_label(method))
+    return model

@@ -1,8 +1,7 @@
 """The verbs of every model, written once on its `Definition`."""
 
-import inspect
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, wraps
 from typing import Any, Generic, Self, TypeVar
 
@@ -41,30 +40,7 @@ _ONE_FIT = threading.RLock()
 _ELSEWHERE = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
 
 
-def _by_label(analysis: Callable[..., Any]) -> Callable[..., Any]:
-    """An analysis that is handed its result, or each of a dict of them, in the fitted order."""
-
-    @wraps(analysis)
-    def aligned(self: Any, /, idata: Any, *arguments: Any, **options: Any) -> Any:
-        if isinstance(idata, dict):
-            idata = {k: alignment.as_fitted(self._of(fit), fit) for k, fit in idata.items()}
-        else:
-            idata = alignment.as_fitted(self._of(idata), idata)
-        return analysis(self, idata, *arguments, **options)
-
-    return aligned
-
-
-def _reading_by_label(model: Any) -> Any:
-    """The class, with `_by_label` around each public method that starts with ``idata``."""
-    for name, method in list(vars(model).items()):
-        public = inspect.isfunction(method) and not name.startswith("_")
-        if public and list(inspect.signature(method).parameters)[1:2] == ["idata"]:
-            setattr(model, name, _by_label(method))
-    return model
-
-
-@_reading_by_label
+@alignment.reading_by_label
 class Model(Generic[D]):
     """An immutable model. A subclass names its `_kind`, and its constructor builds one."""
 
@@ -75,7 +51,7 @@ class Model(Generic[D]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        _reading_by_label(cls)
+        alignment.reading_by_label(cls)
         if build := vars(cls).get("__init__"):
 
             @wraps(build)

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import gibbsmith as gs
+from benchmarks.calibration import brownian as calibration
 from gibbsmith.core import compat, diagnostics, results
 from gibbsmith.core.errors import held_warnings
-from tests.support import assert_agree, assert_matches, outside_data
+from tests.support import assert_agree, assert_covers, assert_matches, outside_data
 
 simulate = gs.BrownianMixture.simulate
 QUICK = {"draws": 250, "tune": 100, "thin": 2, "chains": 2, "cores": 1, "progressbar": False}
@@ -207,3 +208,8 @@ def test_halotag_molecules_are_mostly_free_and_some_stand_still():
     diffusion = (0.16 * found["volatility"]) ** 2 / 2 / 0.00748
     assert 0.08 < found["share"][diffusion < 0.1].sum() < 0.15
     assert 8 < diffusion[found["share"].idxmax()] < 15
+
+
+@pytest.mark.slow
+def test_default_intervals_hold_the_regimes_of_a_short_path():
+    assert_covers(calibration.TRUTHS[1], 20)
