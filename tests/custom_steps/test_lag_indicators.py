@@ -21,7 +21,7 @@ GROUP = np.array([2, 0, 1, 2, 0, 2])
 
 @pytest.fixture(scope="module")
 def steps():
-    model = gs.MTD(X, 2)
+    model = gs.MTD(X, 2, priors="paper")
     return model.steps(model.pymc_model())
 
 
@@ -120,7 +120,7 @@ def test_it_samples_a_users_model_beside_nuts():
 
 
 def test_swept_with_its_dirichlet_variables_it_visits_lag_assignments_in_exact_proportions():
-    declared = gs.MTD(X, 2).pymc_model()
+    declared = gs.MTD(X, 2, priors="paper").pymc_model()
     step = LagIndicatorStep([declared[name] for name in ("w", "lam", "Q")], model=declared)
     harness.check_conditional(step)
     step, rng, seen = cloudpickle.loads(cloudpickle.dumps(step)), np.random.default_rng(0), []

@@ -114,7 +114,7 @@ def test_a_change_of_units_only_rescales_the_result(se):
     for a, b in ((1.0, 1.0), (1e-7, 3600.0)):
         scaled = table.assign(x=a * (table["x"] + 50), time=b * table["time"] + 1e6)
         options = {"time": "time", "path": "path", "se": se and a * se, "switching": not se}
-        model = gs.BrownianMixture(scaled, "x", **options)
+        model = gs.BrownianMixture(scaled, "x", log=False, **options)
         idata = model.fit(draws=20, tune=0, thin=1, chains=1, random_seed=1)
         units = {"share": 1, "volatility": a / b**0.5, "drift": a / b, "duration": b}
         regimes = model.regimes(idata)

@@ -141,7 +141,7 @@ def test_the_whole_sampler_gives_the_posterior_over_state_paths():
         {"t": np.r_[0, spans.cumsum()], "x": np.r_[0, changes.cumsum()]},
     )
     sd = np.hypot(0.2, np.exp(rng.logistic(np.log(0.8), 0.4, (count, 2))))
-    drift = rng.normal(size=(count, 2)) * np.abs(rng.normal(0, 0.7, (count, 1)))
+    drift = rng.normal(size=(count, 2)) * rng.rayleigh(0.7, (count, 1))
     first = rng.beta(ALPHA / 2, ALPHA / 2, count).clip(1e-9, 1 - 1e-9)
     to_first = rng.beta(C * first, C * (1 - first), (2, count))
     rate = rng.gamma(2, 1 / 3, (2, count))

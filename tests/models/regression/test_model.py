@@ -179,7 +179,10 @@ def test_gross_outliers_barely_move_the_fit_and_are_named(size):
     planted, spoilt = np.random.default_rng(0).choice(180, 9, replace=False), table.copy()
     spoilt.loc[planted, "Reaction"] += size
     model = gs.RobustRegression(spoilt, formula)
-    clean, idata = converged(gs.RobustRegression(table, formula)), converged(model)
+    clean = converged(gs.RobustRegression(table, formula))
+    # Nine errors on one side do move the mean, which the fit rightly says that it is not.
+    with pytest.warns(gs.FitWarning, match="not of means"):
+        idata = converged(model)
     for name in ("beta", "sd"):
         before, after = draws_of(clean, name), draws_of(idata, name)
         assert (np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.5 * before.std(axis=0)).all()

@@ -200,11 +200,13 @@ def test_chosen_rows_come_with_their_predictive_draws(fitted):
 
 @QUIET
 @pytest.mark.slow
-@pytest.mark.parametrize(("by", "gain"), [("site", 0.15), ("record", 0.25)])
-def test_the_extended_model_predicts_colorado_better_than_the_papers(by, gain):
+@pytest.mark.parametrize(
+    ("by", "priors", "gain"), [("site", "paper", 0.15), ("site", None, 0.1), ("record", None, 0.25)]
+)
+def test_the_extended_model_predicts_colorado_better_than_the_papers(by, priors, gain):
     options = {"folds": 10, "random_seed": 1, "draws": 100, "chains": 1}
-    plain = dense.colorado().hold_out(by, **options)
-    better = dense.colorado(**dense.EXTENDED).hold_out(by, **options)
+    plain = dense.colorado(priors=priors).hold_out(by, **options)
+    better = dense.colorado(priors=priors, **dense.EXTENDED).hold_out(by, **options)
     assert better["rmse"] <= (1 - gain) * plain["rmse"]
     assert better["crps"] < plain["crps"]
     assert 0.90 <= better["coverage"] <= 0.98

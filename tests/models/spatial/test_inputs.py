@@ -63,13 +63,16 @@ def test_nearly_equal_sites_far_from_the_origin_give_positive_variances(variant,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("nugget", [1e-6, 30.0])
-def test_the_default_grid_finds_extreme_nugget_ratios(nugget):
+@pytest.mark.parametrize(("priors", "tail"), [("paper", 0.001), (None, 0.025)])
+def test_the_default_grid_finds_extreme_nugget_ratios(nugget, priors, tail):
     data = dense.simulated(sites=60, times=range(30), missing=0)
     rng, sites = np.random.default_rng(1), data[::30]
     field = np.linalg.cholesky(dense.full(sites, 0.5, 0.1, 0.0)) @ rng.normal(size=60)
     data["z"] = np.repeat(field, 30) + rng.normal(0, nugget**0.5, len(data))
-    idata = dense.fit(dense.small(data, nu=0.5, ranges=None, nuggets=None), draws=1000)
-    low, high = np.quantile(idata["posterior"]["gamma2"], [0.001, 0.999])
+    idata = dense.fit(
+        dense.small(data, nu=0.5, ranges=None, nuggets=None, priors=priors), draws=1000
+    )
+    low, high = np.quantile(idata["posterior"]["gamma2"], [tail, 1 - tail])
     assert nugget / 100 < low < nugget < high < nugget * 100
 
 
