@@ -98,7 +98,7 @@ class Order:
 
     @property
     def totals(self) -> Floats:
-        return np.bincount(self.rows, self.counts, self.keys.size)
+        return np.bincount(self.rows, self.counts, self.keys.size).astype(float)
 
     def find(self, rows_below: Ints, oldest: Ints) -> Ints:
         """The rows of some histories, or −1 for those that never occur."""
@@ -150,7 +150,7 @@ class Hierarchy:
     def learn(self, counts: np.ndarray, passes: int = MOST_PASSES, steps: int = 20) -> "Hierarchy":
         """Estimate the prior from the patterns' counts, starting from the last estimate."""
         top = self.orders[-1]
-        top.counts = np.bincount(self._cells, counts, top.rows.size)
+        top.counts = np.bincount(self._cells, counts, top.rows.size).astype(float)
         for _ in range(passes):
             before, self.log_evidence = self.log_evidence, self._pass(steps)
             if abs(self.log_evidence - before) < TOLERANCE:
@@ -182,7 +182,7 @@ class Hierarchy:
                 # What s accounts for says nothing of b.
                 own = np.where(toward > 0, (1 - expit(order.x[-1])) * base / means, 1.0)
                 tables, lower = own * _tables(order.c * means, order.counts), self.orders[k - 1]
-                lower.counts = np.bincount(order.below, tables, lower.rows.size)
+                lower.counts = np.bincount(order.below, tables, lower.rows.size).astype(float)
                 total -= tables @ np.log(shared)
         return float(total)
 
