@@ -207,7 +207,8 @@ class Hierarchy(Definition):
         y, count, group = self.data.units
         theta, sigma, nu = (np.median(values, axis=0) for values in parameters)
         scale = sigma[group] / np.sqrt(count)
-        warn_of_skew(y - theta[group], scale, nu.item(), self.observed.name)
+        sd = min(np.median(parameters.theta.std(axis=0)), draws["mu"].std())
+        warn_of_skew(y - theta[group], scale, nu.item(), self.observed.name, sd)
         if "lam" in draws:
             lam = draws["lam"]
         elif method == "nuts" and draws["mu"].size * self.data.units.y.size <= results.BUDGET:

@@ -149,20 +149,22 @@ def centre_word(nu: Floats) -> str:
     return "mean" if is_normal(nu) else "typical value"
 
 
-def warn_of_skew(residual: Floats, scale: Any, nu: float, name: str) -> None:
+def warn_of_skew(residual: Floats, scale: Any, nu: float, name: str, sd: float = 0.0) -> None:
     """Say so if the mean of the response lies clearly to one side of the fitted centres.
 
     The mean of the standardised residuals z estimates the gap. Its standard error comes from the
     difference of two influence functions: z for a mean, and ψ(z) / E ψ′ for the Student-t's centre,
     with ψ(z) = z / (ν + z²). One outlier, however far, makes a gap of only one standard error.
+    A gap is not told if it is less than `sd`, the posterior sd of the centres that are reported.
     """
     z = residual / scale
     slope = np.mean((nu - z**2) / (nu + z**2) ** 2)
     if z.size < 2 or slope <= 0:
         return
     error = np.std(z - z / (nu + z**2) / slope, ddof=1) / math.sqrt(z.size)
-    # A gap within the centre's own interval, of about 2 / √n scales, misleads nobody.
-    if abs(z.mean()) > max(CLEARLY * error, SIZEABLY, 2 / math.sqrt(z.size)):
+    # No centre is known to within 2 / √n scales, so a smaller gap misleads nobody.
+    least = max(CLEARLY * error, SIZEABLY, 2 / math.sqrt(z.size), sd / np.mean(scale))
+    if abs(z.mean()) > least:
         gap = float(z.mean() * np.mean(scale))
         warn(
             f"{name} is skewed: on average it lies {number(abs(gap))} "

@@ -64,3 +64,10 @@ def test_symmetric_errors_and_a_lone_outlier_are_not_called_skewed(size):
                 scale = np.sqrt(np.mean(weights * (y - centre) ** 2))
             student.warn_of_skew(y - centre, scale, 5.0, "y")
     assert said == []
+
+
+def test_a_gap_well_within_every_reported_interval_is_not_told():
+    model = gs.RobustHierarchical(gs.data.load("colorado_rain").dropna(), "rain", "station")
+    with held_warnings() as said:
+        model.fit(**RUN)
+    assert not any("skewed" in message for message in said)
