@@ -168,7 +168,7 @@ def _require_motion(walks: Walks, columns: Columns, increments: bool) -> None:
 def tidied(
     data: Any, value: Any, time: Any, path: Any, se: Any, increments: bool, log: bool | None
 ) -> tuple[pd.DataFrame, Columns, Zeros | None]:
-    """The tidy table without its constant paths, and how its zero changes are to be read."""
+    """The tidy table without paths that never move, and how its zero changes are to be read."""
     frame = reading.as_table(data, value, "data")
     if log and increments:
         raise InputError(
@@ -178,6 +178,15 @@ def tidied(
     table, columns = reading.read(frame, columns, increments, new=False)
     walks = walks_of(table, columns, increments)
     _require_motion(walks, columns, increments)
+    if (lone := np.setdiff1d(np.arange(len(walks.names)), walks.path)).size:
+        quote = f": {listing(walks.names[lone], 5)}"
+        warn(
+            f"Left out {counted(lone.size, 'path')} of {len(walks.names):,} with no more than one "
+            f"point, and so no change{quote}.",
+            private=quote,
+        )
+        table = table[~np.isin(paths_of(table)[0], lone)]
+        walks = walks_of(table, columns, increments)
     if len(walks.steps.noise):
         return table, columns, None
     undecided = log is None and not increments and len(columns.value) == 1
@@ -186,9 +195,11 @@ def tidied(
         walks = walks_of(table, columns, increments)
     moves = np.bincount(walks.path, walks.steps.change.any(axis=0))
     if (still := np.flatnonzero((moves == 0) & (np.bincount(walks.path) >= CONSTANT))).size:
+        quote = f": {listing(walks.names[still], 5)}"
         warn(
-            f"Left out {counted(still.size, 'constant path')}: {listing(walks.names[still], 5)}. "
-            "No Brownian motion stands still. If that is within a position's error, pass se=."
+            f"Left out {counted(still.size, 'constant path')}{quote}. No Brownian motion stands "
+            "still. If that is within a position's error, pass se=.",
+            private=quote,
         )
         table = table[~np.isin(paths_of(table)[0], still)]
         walks = walks_of(table, columns, increments)
@@ -218,11 +229,6 @@ def read_inputs(
         raise InputError(
             "se is not offered with switching=True: an error of position ties neighbouring steps "
             "together, across a switch too. Pass switching=False, or leave out se."
-        )
-    if (lone := np.setdiff1d(np.arange(len(walks.names)), walks.path)).size:
-        warn(
-            f"Left out {counted(lone.size, 'path')} of {len(walks.names):,} with no more than one "
-            f"point, and so no change: {listing(walks.names[lone], 5)}."
         )
     if zeros:
         count, walks = walks.row.size, walks_of(table, columns, increments, None, zeros)

@@ -67,6 +67,7 @@ MODELS = {
     "chain": lambda: gs.MarkovChain(filtered()["state"], 1),
     "mtd": lambda: gs.MTD(gs.sequences(filtered(), "state", by="ward"), 2),
     "mixture": lambda: gs.DPMixture(filtered()[["y", "x"]]),
+    "brownian, lone point": lambda: gs.BrownianMixture(incomplete("x"), "y", path="ward"),
     "brownian": lambda: gs.BrownianMixture(filtered(), "y", path="ward", increments=True),
 }
 

@@ -125,7 +125,7 @@ def test_what_is_left_out_is_named():
     table = pd.DataFrame({"p": list("aaaaabcccc"), "x": [*X, 1, 2, 2, 2, 2]})
     inputs, said = noticed(table, path="p")
     assert "1 constant path: 'c'" in said
-    assert "1 path of 2 with no more than one point, and so no change: 'b'" in said
+    assert "1 path of 3 with no more than one point, and so no change: 'b'" in said
     assert inputs.steps.span.size == 4
     inputs, said = noticed({"x": X, "y": [1, 2, None, 5, 3]}, ["x", "y"])
     assert "only some of 'x', 'y' are missing: row 2" in said
