@@ -70,6 +70,7 @@ def test_a_result_that_lost_part_of_an_axis_or_all_its_draws_is_refused(name):
             verb(empty)
 
 
+@pytest.mark.slow
 @every_file
 def test_an_old_saved_fit_is_read_by_its_labels_too(path):
     model, idata = gs.load(path)

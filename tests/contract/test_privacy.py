@@ -122,7 +122,10 @@ COMMANDS = {
 }
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize(
+    "command",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "regression")) for name in COMMANDS],
+)
 def test_the_command_line_writes_nothing_unused(command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table = patients()[:40]
