@@ -22,9 +22,8 @@ class Concentration:
         if not isinstance(graph.model[name].owner.op, pm.Dirichlet):
             raise InputError(f"{self.refusal}: it is not Dirichlet.")
         density = pt.add(*(term.sum() for term in terms.values()), 0.0)
-        gradient = graph.function([pt.grad(density, graph.inputs[name])], checked=False)
-        self.gradients = gradient, gradient.twin()
-        self.others = [key for key in gradient.names if key != name]
+        self.gradient = graph.function([pt.grad(density, graph.inputs[name])], checked=False)
+        self.others = [key for key in self.gradient.names if key != name]
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> Floats:
         """Solve for e = concentration − 1 in the log density Σ e_i log p_i.
@@ -37,8 +36,8 @@ class Concentration:
         tilted = even / 2
         tilted[..., 0] += 0.5
         slopes = []
-        for gradient, point in zip(self.gradients, (even, tilted), strict=True):
-            slope = point * gradient(given | {self.name: point})[0]
+        for point in (even, tilted):
+            slope = point * self.gradient(given | {self.name: point})[0]
             slopes.append(slope - point * slope.sum(axis=-1, keepdims=True))
         total = (slopes[0] - slopes[1])[..., :1] / (tilted - even)[..., :1]
         concentration = slopes[0] + even * total + 1

@@ -1,6 +1,5 @@
 """A PyMC model's density and expressions as functions of natural-scale values."""
 
-import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,19 +9,28 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import IntervalTransform
-from pymc.logprob.utils import replace_rvs_by_values
+from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.graph import FunctionGraph
 from pytensor.graph.traversal import ancestors
 
 from gibbsmith.core.compat import without_blas_notice
 from gibbsmith.core.errors import InputError
-from gibbsmith.custom_steps.program import Program, simplified
 from gibbsmith.custom_steps.transforms import TRANSFORMS, Transform, interval
 
 #: For a function that runs only a few times, compiling costs more than it saves.
 _UNCOMPILED = Mode(linker="py", optimizer=None)
+
+
+def _unchecked(outputs: Sequence[Any]) -> list[Any]:
+    """A copy of a graph without PyMC's checks that parameters are in range."""
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    for node in graph.toposort():
+        if isinstance(node.op, CheckParameterValue):
+            graph.replace(node.outputs[0], node.inputs[0])
+    return FunctionGraph(outputs=graph.outputs, clone=True, copy_inputs=False).outputs
 
 
 class Function:
@@ -35,21 +43,10 @@ class Function:
         self.names = [name for name, variable in inputs.items() if variable in used]
         self.dtypes = [inputs[name].dtype for name in self.names]
         given = [inputs[name] for name in self.names]
+        outputs = list(outputs) if checked else _unchecked(outputs)
+        mode = _UNCOMPILED if once else None
         with without_blas_notice():
-            if once:
-                self._run = compile_graph(given, list(outputs), mode=_UNCOMPILED)
-                return
-            graph = simplified(outputs, checked)
-            self._run = Program(given, graph)
-            if not self._run.runs:
-                self._run = compile_graph(given, graph.outputs, on_unused_input="ignore")
-
-    def twin(self) -> "Function":
-        """The same function with a memory of its own, for calls that hold some input fixed."""
-        twin = copy.copy(self)
-        if isinstance(self._run, Program):
-            twin._run = copy.copy(self._run)
-        return twin
+            self._run = compile_graph(given, outputs, mode=mode, on_unused_input="ignore")
 
     def __call__(self, values: Mapping[str, Any]) -> list[np.ndarray]:
         pairs = zip(self.names, self.dtypes, strict=True)

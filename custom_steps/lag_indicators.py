@@ -14,14 +14,11 @@ from gibbsmith.custom_steps.affine import MAX_SETS, NotAffine
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import Concentration
 from gibbsmith.custom_steps.gaussian import changed
-from gibbsmith.custom_steps.graph import Function, Graph, Natural
+from gibbsmith.custom_steps.graph import Graph, Natural
 from gibbsmith.custom_steps.weighing import Weighing
 
 #: How many random settings of the indicators test that they are independent.
 TRIALS = 8
-
-#: Up to this many elements in all, each category keeps whatever the indicators alone decide.
-REMEMBERED = 200_000
 
 
 def _unsummed(term: Any) -> Any:
@@ -83,7 +80,6 @@ class LagIndicatorStep(GibbsStep):
             weights = graph.function(graph.express(node.op.dist_params(node)), once=True)
             start = Natural(self._scales, self.model.initial_point(random_seed=0))
             self._categories = weights(start)[0].shape[-1]
-        self._twins: dict[int, Function] = {}
         #: For each element of the terms, 1 + the indicator that it depends on; 0 if none so far.
         self._owners: Ints = np.zeros(0, dtype=np.int64)
 
@@ -151,11 +147,9 @@ class LagIndicatorStep(GibbsStep):
             f"{reason}. Give them to another step, such as DirichletCountStep or NUTS."
         )
 
-    def _elements(self, given: Values, indicators: Any, level: int | None = None) -> Floats:
-        name, function = self.names[0], self._terms
-        if level is not None and 0 < self._owners.size * self._categories <= REMEMBERED:
-            function = self._twins[level] = self._twins.get(level) or function.twin()
-        terms = function(given | {name: np.reshape(indicators, given[name].shape)})
+    def _elements(self, given: Values, indicators: Any) -> Floats:
+        name = self.names[0]
+        terms = self._terms(given | {name: np.reshape(indicators, given[name].shape)})
         self._sizes = [term.size for term in terms]
         # A parameter out of its range gives NaN, where PyMC gives no density.
         return np.fmax(np.concatenate(terms, axis=None), -np.inf)
@@ -165,7 +159,7 @@ class LagIndicatorStep(GibbsStep):
         given = {key: values[key] for key in {*self._terms.names, *self.names}}
         size = given[self.names[0]].size
         levels = np.array(
-            [self._elements(given, np.full(size, k), k) for k in range(self._categories)]
+            [self._elements(given, np.full(size, k)) for k in range(self._categories)]
         )
         if self._owners.size != levels.shape[1]:
             self._owners = np.zeros(levels.shape[1], dtype=np.int64)

@@ -1,5 +1,6 @@
 """The Gibbs step for the Gamma weights that turn Normal errors into Student-t errors."""
 
+import inspect
 import math
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,7 @@ SMALL, LARGE = 2.0**-80, 2.0**80
 WIDTH = 1.0
 
 # The density is PyTensor's, so the update runs uncompiled.
-_slice: Any = getattr(draw_slice, "py_func", draw_slice)
+_slice: Any = inspect.unwrap(draw_slice)
 
 
 class StudentTScaleStep(GibbsStep):
@@ -80,11 +81,10 @@ class StudentTScaleStep(GibbsStep):
             slope = weights * pt.grad(density, weights, disconnected_inputs="ignore")
         except (NotImplementedError, TypeError) as error:
             raise self._refusal() from error
-        line = graph.function([slope, density])
-        self._ends = line, line.twin()
+        self._line = graph.function([slope, density])
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        given = {name: values[name] for name in {*self._ends[0].names, *self.names}}
+        given = {name: values[name] for name in {*self._line.names, *self.names}}
         shape, rate, _ = self._conditional(given)
         for name in self.names[1:]:
             given[name] = self._slide(name, given, rng)
@@ -94,7 +94,7 @@ class StudentTScaleStep(GibbsStep):
         return {name: given[name] for name in self.names}
 
     def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        if self.names[1:] and not np.isfinite(self._ends[0](values)[1]):
+        if self.names[1:] and not np.isfinite(self._line(values)[1]):
             return -math.inf
         shape, rate, constant = self._conditional(values)
         weights = values[self.names[0]]
@@ -115,8 +115,8 @@ class StudentTScaleStep(GibbsStep):
         name = self.names[0]
         size = np.shape(values[name])
         (low, at_low), (high, at_high) = (
-            end(ChainMap({name: np.full(size, level)}, values))  # type: ignore[arg-type]
-            for end, level in zip(self._ends, (SMALL, LARGE), strict=True)
+            self._line(ChainMap({name: np.full(size, level)}, values))  # type: ignore[arg-type]
+            for level in (SMALL, LARGE)
         )
         # A bound on the weights has no slope, but leaves no density at one of the two ends.
         if not np.isfinite(at_low + at_high):

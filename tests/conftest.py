@@ -4,6 +4,8 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# So that a test can count the arrays that kernels make and free.
+os.environ["NUMBA_NRT_STATS"] = "1"
 # PyMC 5 compiles hundreds of small C modules here, and optimising them costs more than it saves.
 # Nor need every variable of a graph record the stack that made it.
 os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0 -g0,traceback__limit=0," + os.environ.get(
@@ -11,10 +13,12 @@ os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0 -g0,traceback__limit=0," + os.
 )
 
 import gc
+import random
 import signal
 import sys
 import warnings
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -27,6 +31,33 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def seed_everything(name):
+    """Whatever is given no seed, by us, by PyMC or by SciPy, gets one that follows from `name`.
+
+    NumPy asks `randbits` for the seed of each new generator. Two of them still differ, so a test
+    can tell that a seed was ignored; but they are the same two in every run, and in any order.
+    """
+    stream = random.Random(name)
+    np.random.bit_generator.randbits = stream.getrandbits
+    np.random.seed(stream.getrandbits(32))  # noqa: NPY002
+    random.seed(name)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collectstart(collector):
+    seed_everything(collector.name)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_fixture_setup(fixturedef):
+    seed_everything(fixturedef.argname)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    seed_everything(item.name)
 
 
 # The first compiles every model's kernels. The other workers meanwhile take what needs few of

@@ -98,7 +98,7 @@ class Regression(Definition):
         count = int(np.clip(VALUES_IN_A_CHAIN // max(values, 1), FEWEST_DRAWS, 1000))
         if method == "nuts":
             return Nuts(Effort(count, width=2 * values), self._arrange, model, 0.95, start)
-        most = MOST_SWEEPS * (4 if sweeper.jump.rows.size and "lam" in sweeper.names else 1)
+        most = MOST_SWEEPS * (4 if sweeper.jump else 1)
         thin = int(np.clip(ROWS_IN_A_DRAW // self.table.rows.y.size, 1, most))
         thin *= 4 if propriety.nearly_improper(self.table, self.space.nu) else 1
         effort = Effort(count, count // 5, max(thin, round(math.sqrt(1000 / count))), width=values)

@@ -10,7 +10,13 @@ import pymc as pm
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.regression import jumps, shifts, sweep, switches
+from gibbsmith.custom_steps.kernels.regression import (
+    covariance_rows,
+    jumps,
+    shifts,
+    sweep,
+    switches,
+)
 from gibbsmith.custom_steps.kernels.shared.effects import fitted, layout, scales, tree
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Work
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
@@ -40,7 +46,8 @@ class Sweeper:
         self.paths = layout.lay_out(design, layout.nested_paths(design.level))
         self.shifts = shifts.find_shifts(design)
         error = unit if hyper.scale[-1] > 0 else design.precision.max() ** -0.5
-        self.jump = jumps.find_jump(design, self.paths, unit, error)
+        self.jump = None if nu == math.inf else jumps.find_jump(design, self.paths, unit, error)
+        self.crowded = covariance_rows.find_crowded(design)
         self.switches = switches.find_switches(design)
         has = {"spread": design.factor.size, "partial": design.pairs[-1], "raw": design.factor.size}
         has |= {"sigma": hyper.scale[-1] > 0, "nu": nu is None, "lam": nu != math.inf}
@@ -90,15 +97,8 @@ class Sweeper:
         draws = sweep.Draws(*(np.empty((count + 1, *array.shape)) for array in start))
         for rows, first in zip(draws, start, strict=True):
             rows[0] = first
-        given = (
-            self.design,
-            self.paths,
-            self.shifts,
-            self.jump,
-            self.switches,
-            self.hyper,
-            self.work,
-        )
+        moves = self.shifts, self.jump, self.crowded, self.switches
+        given = self.design, self.paths, *moves, self.hyper, self.work
         sweep.run_sweeps(*given, thin, draws, weigh, rng)
         return {name: found[1:] for name, found in self.named(draws).items()}
 
@@ -165,9 +165,9 @@ class EffectsStep(_Conditional):
         tree.sum_residuals(design, work.weight, own, residual)
         density: Any = tree.log_marginal(own, state.scales, 0, 1 + state.coef.size)
         # That was at coef = 0, from where the coefficients' conditional leads to theirs.
-        rows = tree.shift_conditional(own, sigma, hyper.precision, hyper.mean)
-        moved = rows[:, :-1] @ state.coef
-        density += moved @ (rows[:, -1] - moved / 2) - 0.5 * np.sum(state.raw[~mine] ** 2)
+        tree.shift_conditional(own, sigma, hyper.precision, hyper.mean)
+        moved = own.trend[:, :-1] @ state.coef
+        density += moved @ (own.trend[:, -1] - moved / 2) - 0.5 * np.sum(state.raw[~mine] ** 2)
         root = np.zeros((design.factor.size,) * 2)
         for t in range(own.depth):
             for a in range(own.bounds[t], own.bounds[t + 1]):

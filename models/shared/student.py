@@ -4,6 +4,7 @@ A setting `nu` is None where ν is estimated, and infinite for Normal errors. Dr
 column, with a row for each row of `z2`, the squared standardised residuals.
 """
 
+import inspect
 import math
 import numbers
 from abc import abstractmethod
@@ -27,7 +28,7 @@ from gibbsmith.models.shared.narrative import number
 CLEARLY, SIZEABLY = 3.0, 0.1
 
 #: The kernel's formula, run by NumPy, which needs no compiling.
-lam_conditional = getattr(kernels.lam_conditional, "py_func", kernels.lam_conditional)
+lam_conditional = inspect.unwrap(kernels.lam_conditional)
 
 
 class NuPrior(Protocol):

@@ -1,5 +1,6 @@
 """What holds for every model: seeds, processes, Ctrl-C, and the progress bar."""
 
+import gc
 import io
 import pickle
 import signal
@@ -10,6 +11,7 @@ import pymc as pm
 import pytest
 import rich.console
 import xarray as xr
+from numba.core.runtime import rtsys
 
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
@@ -49,6 +51,20 @@ def test_fitting_twice_gives_the_same_whatever_numpys_global_seed(name):
     after = np.random.random()  # noqa: NPY002
     assert_same_draws(again, reference(name))
     assert after == np.random.RandomState(123).random()
+
+
+def test_a_fit_frees_every_array_that_its_kernels_make(name):
+    """A part that took a new array from a kernel would keep it for ever."""
+
+    def held():
+        gc.collect()
+        counts = rtsys.get_allocation_stats()
+        return counts.mi_alloc - counts.mi_free
+
+    reference(name)
+    before = held()
+    fit(name)
+    assert held() <= before
 
 
 def test_other_seeds_and_other_chains_differ(name):

@@ -1,5 +1,7 @@
 """What a fit says when it has to compile."""
 
+import gc
+import inspect
 import multiprocessing
 import os
 import subprocess
@@ -7,10 +9,9 @@ import sys
 
 import numba
 import pytest
-from numba.core.caching import NullCache
 
 import gibbsmith as gs
-from gibbsmith.custom_steps.kernels.shared import jit
+from gibbsmith.custom_steps.kernels.shared.effects import scales
 from gibbsmith.models import running, sampling
 from tests.support import ROOT
 
@@ -22,10 +23,8 @@ model.fit(draws=300, chains=2, cores=2, mp_ctx="spawn", random_seed=1)
 
 
 def compile_kernels():
-    for function in (lambda: 1, lambda: 2):
-        compiled = jit.kernel(function)
-        compiled._cache = NullCache()
-        compiled()
+    for kernel in (scales.from_free, scales.to_free):
+        numba.njit(inspect.unwrap(kernel))(0.5, 1.0)
 
 
 @pytest.fixture
@@ -51,6 +50,17 @@ def test_a_fit_that_compiles_says_so_once(said, progressbar, times):
 
 def test_a_users_own_compilation_is_not_announced(said):
     assert said(lambda: numba.njit(lambda: 1)()) == 0
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_a_failed_compilation_leaves_the_garbage_collector_as_it_was(said, collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError, match="absent"):
+            said(lambda: numba.njit(lambda x: x.absent)(1.0))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
 
 
 def test_a_worker_says_nothing(said, monkeypatch):

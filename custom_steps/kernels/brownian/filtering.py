@@ -16,7 +16,7 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.brownian.layout import Steps
 from gibbsmith.custom_steps.kernels.shared.decay import decay
 from gibbsmith.custom_steps.kernels.shared.draws import draw_index
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, vector_kernel, vector_part
 
 #: A filtered probability below this counts as zero, which spares the rows of unused regimes.
 NEGLIGIBLE = 1e-30
@@ -44,7 +44,7 @@ def make_filter(steps: int, size: int) -> Filter:
     return Filter(np.empty((steps, size)), np.empty((steps, size)), *np.empty((2, steps)))
 
 
-@vector_kernel
+@vector_part
 def _exponentiate(logs: Floats, live: Ints, start: int, shift: Floats, out: Floats) -> None:
     """Some columns of the `live` rows of `logs`, each less its largest."""
     for i in range(shift.size):
@@ -59,7 +59,7 @@ def _exponentiate(logs: Floats, live: Ints, start: int, shift: Floats, out: Floa
             out[a, i] = decay(row[i] - shift[i])
 
 
-@vector_kernel
+@vector_part
 def set_holds(rate: Floats, wait: float, hold: Floats, leave: Floats, count: int) -> None:
     """h and 1 − h, for the first `count` regimes."""
     for k in range(count):

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 
 
-@kernel
+@part
 def _joined(count: Floats, mean: Floats, variance: Floats, j: int, k: int) -> tuple[float, float]:
     """The variance of two regimes' steps together, and the log-likelihood lost by pooling them."""
     d, u = mean.shape[1], count[j] / (count[j] + count[k])

@@ -18,7 +18,7 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.brownian.layout import Prior, Regimes, Steps
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
 
 COUNT, TIME, SQUARES, TOTAL = range(4)
 
@@ -39,14 +39,14 @@ def add_up(steps: Steps, labels: Ints, rows: int) -> Floats:
     return sums
 
 
-@vector_kernel
+@vector_part
 def advance(change: float, span: float, diagonal: float, shared: float, before: Any) -> Any:
     """(e, a, 1/D) of a step, from those of the step before."""
     gain = shared * before[2]
     return change + gain * before[0], span + gain * before[1], 1.0 / (diagonal - gain * shared)
 
 
-@vector_kernel
+@vector_part
 def log_densities(steps: Steps, variance: Floats, drift: Floats, out: Floats) -> None:
     """Regimes × steps: the log density of a change, given those before it in that regime."""
     span, constant = steps.span, steps.constant
@@ -68,7 +68,7 @@ def log_densities(steps: Steps, variance: Floats, drift: Floats, out: Floats) ->
                     row[i] -= (change[i] - mu * span[i]) ** 2 / (2.0 * v * span[i])
 
 
-@kernel
+@part
 def terms(
     steps: Steps, sums: Floats, members: Ints, variance: float, A: Floats, B: Floats
 ) -> float:
@@ -95,7 +95,7 @@ def terms(
     return C - math.log(product)
 
 
-@kernel
+@part
 def log_drift_gain(A: Floats, B: Floats, drift_sd: float) -> float:
     """log ∫ exp(μB − μ²A/2) N(μ | 0, τ²) dμ, summed over the elements."""
     total = 0.0
@@ -105,14 +105,14 @@ def log_drift_gain(A: Floats, B: Floats, drift_sd: float) -> float:
     return 0.5 * total
 
 
-@kernel
+@part
 def log_scale_prior(log_scale: float, prior: Prior) -> float:
     """The logistic density of l."""
     z = abs(log_scale - prior.centre) / prior.spread
     return -z - 2.0 * math.log1p(math.exp(-z)) - math.log(prior.spread)
 
 
-@kernel
+@part
 def log_scale_density(log_scale: float, given: Any) -> float:
     """log p(l | the regime's changes, τ) + a constant, with its drift integrated out."""
     steps, sums, members, drift_sd, prior, A, B = given
@@ -120,7 +120,7 @@ def log_scale_density(log_scale: float, given: Any) -> float:
     return log_scale_prior(log_scale, prior) - 0.5 * C + log_drift_gain(A, B, drift_sd)
 
 
-@kernel
+@part
 def log_drift_sd_density(log_sd: float, given: Any) -> float:
     """log p(log τ | the changes, labels, σ) + a constant, with all drifts integrated out."""
     A, B, prior = given
@@ -128,7 +128,7 @@ def log_drift_sd_density(log_sd: float, given: Any) -> float:
     return prior.drift_df * log_sd - 0.5 * (sd / prior.drift_scale) ** 2 + log_drift_gain(A, B, sd)
 
 
-@kernel
+@part
 def drift_conditional(A: Any, B: Any, drift_sd: float) -> Any:
     """The mean and sd of μ | σ, τ ~ N(B / (A + 1/τ²), 1 / (A + 1/τ²))."""
     variance = drift_sd**2 / (1.0 + A * drift_sd**2)

@@ -14,18 +14,18 @@ from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.brownian.layout import Prior, Regimes
 from gibbsmith.custom_steps.kernels.brownian.motion import log_scale_prior
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_index
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 
 #: The sd of δ in l for twins, and that of a step in logit s.
 TWIN_GAP, STRIDE = 0.3, 0.8
 
 
-@kernel
+@part
 def _log_normal(x: float, sd: float) -> float:
     return -0.5 * ((x / sd) ** 2 + math.log(2.0 * math.pi)) - math.log(sd)
 
 
-@kernel
+@part
 def _log_prior(pair: Floats, size: int, drift_sd: float, prior: Prior) -> float:
     """The prior of two rows of (β, l, μ), times the chance of picking them."""
     first, second = pair[0, 0], pair[1, 0]
@@ -38,7 +38,7 @@ def _log_prior(pair: Floats, size: int, drift_sd: float, prior: Prior) -> float:
     return total
 
 
-@kernel
+@part
 def _log_jump(pair: Floats, size: int, drift_sd: float, prior: Prior) -> float:
     """The density of (s, δ) under the two jumps of `propose`, but for their equal chances."""
     s, shape = pair[1, 0] / (pair[0, 0] + pair[1, 0]), prior.alpha / size

@@ -10,10 +10,10 @@ from gibbsmith.custom_steps.kernels.brownian.layout import Prior, Regimes, Steps
 from gibbsmith.custom_steps.kernels.brownian.motion import COUNT, SQUARES, TIME, TOTAL
 from gibbsmith.custom_steps.kernels.shared.decay import decay
 from gibbsmith.custom_steps.kernels.shared.draws import draw_dirichlet, draw_index
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel, vector_part
 
 
-@vector_kernel
+@vector_part
 def log_paths(steps: Steps, sums: Floats, variance: float, drift: Floats, out: Floats) -> None:
     """The log density of each path in one regime, less the steps' constants."""
     d = drift.size
@@ -61,7 +61,7 @@ def set_chances(
             row[p] = decay(row[p] - shift[p])
 
 
-@vector_kernel
+@vector_part
 def _log_gain(chances: Floats, j: int, k: int, trial: Floats) -> float:
     """The change in the log-likelihood if rows j and k became the first two of `trial`."""
     rest = trial[2]

@@ -14,7 +14,7 @@ import numpy as np
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import part
 
 #: The degrees of freedom of the population of log-scales.
 TAILS = 2.0
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     between: Floats  #: b_j
 
 
-@kernel
+@part
 def log_scale_likelihood(x: float, j: int, evidence: Evidence, prior: ScalePrior) -> float:
     """The log likelihood of x_j = x, which is −∞ outside its interval."""
     if not prior.lowest[j] <= x <= prior.highest[j]:
@@ -57,7 +57,7 @@ def log_scale_likelihood(x: float, j: int, evidence: Evidence, prior: ScalePrior
     return -0.5 * deviance
 
 
-@kernel
+@part
 def log_scale_density(x: float, given: tuple[int, float, float, Evidence, ScalePrior]) -> float:
     """log p(x_j | c, ω, data) + const: the likelihood times (1 + (x_j − c)²/2ω²)^(−3/2)."""
     j, centre, omega, evidence, prior = given
@@ -65,13 +65,13 @@ def log_scale_density(x: float, given: tuple[int, float, float, Evidence, ScaleP
     return log_scale_likelihood(x, j, evidence, prior) - 0.5 * (TAILS + 1.0) * tail
 
 
-@kernel
+@part
 def log_population_prior(centre: float, omega: float, prior: ScalePrior) -> float:
     """log p(c, ω) + const."""
     return -0.5 * ((centre - prior.centre_mean) / prior.centre_sd) ** 2 - omega / prior.omega_mean
 
 
-@kernel
+@part
 def log_omega_density(log_omega: float, given: tuple[int, float, float]) -> float:
     """log p(log ω | x, c, w) + const = (1 − J) log ω − Σ w_j (x_j − c)² / 2ω² − ω/e."""
     groups, squares, omega_mean = given
@@ -79,7 +79,7 @@ def log_omega_density(log_omega: float, given: tuple[int, float, float]) -> floa
     return (1 - groups) * log_omega - 0.5 * squares / (omega * omega) - omega / omega_mean
 
 
-@kernel
+@part
 def draw_population(
     x: Floats, centre: float, omega: float, prior: ScalePrior, rng: np.random.Generator
 ) -> tuple[float, float]:
@@ -99,7 +99,7 @@ def draw_population(
     return centre + pull / precision + rng.standard_normal() / math.sqrt(precision), omega
 
 
-@kernel
+@part
 def log_carried_density(
     x: Floats, old: tuple, new: tuple, evidence: Evidence, prior: ScalePrior
 ) -> float:
@@ -110,13 +110,13 @@ def log_carried_density(
     return density
 
 
-@kernel
+@part
 def carried(x: float, old: tuple, new: tuple) -> float:
     """Where x goes if (c, ω) changes and (x − c)/ω does not. With no change it stays exactly."""
     return x + (new[0] - old[0]) + (new[1] / old[1] - 1.0) * (x - old[0])
 
 
-@kernel
+@part
 def carry_population(
     x: Floats,
     centre: float,
@@ -150,7 +150,7 @@ def carry_population(
     return now
 
 
-@kernel
+@part
 def draw_scales(
     sigma2_group: Floats,
     sigma2: float,

@@ -17,7 +17,7 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.hierarchical.scales import Evidence, ScalePrior, draw_scales
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 from gibbsmith.custom_steps.kernels.shared.student import draw_lam, draw_nu
 
 #: The slice sampler's step for log τ, about the width of a weakly informed posterior.
@@ -80,7 +80,7 @@ def group_sums(units: Units, lam: Floats) -> Sums:
     return sums
 
 
-@kernel
+@part
 def update_sums(units: Units, lam: Floats, sums: Sums) -> None:
     """Fill `sums`. The scatter takes a second pass, so that a distant origin costs no digits."""
     y, count, group = units
@@ -96,7 +96,7 @@ def update_sums(units: Units, lam: Floats, sums: Sums) -> None:
         scatter[group[i]] += count[i] * lam[i] * (y[i] - mean[group[i]]) ** 2
 
 
-@kernel
+@part
 def squared_residuals(units: Units, theta: Floats, sigma2_group: Floats, out: Floats) -> None:
     """z_i² = n_i (y_i − θ_j)² / σ_j²."""
     y, count, group = units
@@ -104,7 +104,7 @@ def squared_residuals(units: Units, theta: Floats, sigma2_group: Floats, out: Fl
         out[i] = count[i] * (y[i] - theta[group[i]]) ** 2 / sigma2_group[group[i]]
 
 
-@kernel
+@part
 def mu_conditional(tau: float, sigma2_group: Floats, sums: Sums, hyper: Hyper) -> tuple:
     """Mean and precision of μ | τ, λ, σ_j², with θ integrated out.
 
@@ -120,7 +120,7 @@ def mu_conditional(tau: float, sigma2_group: Floats, sums: Sums, hyper: Hyper) -
     return total / precision, precision
 
 
-@kernel
+@part
 def log_tau_density(log_tau: float, given: tuple[Floats, Sums, Hyper]) -> float:
     """log p(log τ | λ, σ_j²) + const, with θ and μ integrated out.
 
@@ -137,7 +137,7 @@ def log_tau_density(log_tau: float, given: tuple[Floats, Sums, Hyper]) -> float:
     return log_tau - 0.5 * deviance
 
 
-@kernel
+@part
 def theta_conditional(
     j: int, mu: float, tau: float, sigma2_group: Floats, sums: Sums, hyper: Hyper
 ) -> tuple:
@@ -151,7 +151,7 @@ def theta_conditional(
     return sums.mean[j] + shrinkage * (mu - sums.mean[j]), variance
 
 
-@kernel
+@part
 def draw_means(
     tau: float,
     mu: float,
@@ -182,7 +182,7 @@ def draw_means(
     return new_tau, new_mu
 
 
-@kernel
+@part
 def group_variance_conditional(
     j: int, theta: Floats, sigma2: float, sums: Sums, hyper: Hyper
 ) -> tuple:
@@ -191,7 +191,7 @@ def group_variance_conditional(
     return hyper.group_shape + 0.5 * sums.size[j], hyper.alpha * sigma2 + 0.5 * squares
 
 
-@kernel
+@part
 def draw_group_variances(
     theta: Floats,
     sigma2: float,
@@ -220,7 +220,7 @@ def draw_group_variances(
         sigma2_group[j] = high if old < low else low if old > high else middle
 
 
-@kernel
+@part
 def pooled_variance_conditional(sigma2_group: Floats, hyper: Hyper) -> tuple:
     """Shape and rate of σ² | σ_j² ~ G(a + JA, b + α Σ 1/σ_j²)."""
     rate = hyper.pooled_rate
@@ -229,7 +229,7 @@ def pooled_variance_conditional(sigma2_group: Floats, hyper: Hyper) -> tuple:
     return hyper.pooled_shape, rate
 
 
-@kernel
+@part
 def draw_pooled_variance(sigma2_group: Floats, hyper: Hyper, rng: np.random.Generator) -> float:
     """Draw σ²."""
     shape, rate = pooled_variance_conditional(sigma2_group, hyper)

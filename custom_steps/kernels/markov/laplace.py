@@ -25,7 +25,7 @@ from gibbsmith.custom_steps.kernels.markov.layout import (
 from gibbsmith.custom_steps.kernels.markov.modes import completed
 from gibbsmith.custom_steps.kernels.markov.sweep import update_by_indicators
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, log_sum_exp
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 
 MOST_ENTRIES = 500
 #: With no log θ_i wider than this, five sds lie between each θ_i and zero, where mass may pile.
@@ -67,7 +67,7 @@ def log_weight(
     return total + (laplace.freedom + size) / 2 * math.log1p(distance / laplace.freedom)
 
 
-@kernel
+@part
 def leap(
     weight: float, patterns: Patterns, prior: Floats, laplace: Laplace, work: Work,
     rng: np.random.Generator,

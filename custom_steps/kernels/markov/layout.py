@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
 
 Cells = NDArray[np.uint32]
 
@@ -101,7 +101,7 @@ def is_plain(patterns: Patterns) -> bool:
     return not len(patterns.gates) and bool(patterns.cells.max() < patterns.bounds[-1])
 
 
-@kernel
+@part
 def exponentiate(log_values: Floats, out: Floats) -> None:
     """Write exp(log_values) to `out`."""
     for i in range(out.size):
@@ -122,7 +122,7 @@ def table_of(theta: Floats, one: float, members: Ints) -> Floats:
     return table
 
 
-@kernel
+@part
 def add_votes(weights: Floats, table: Floats, cells: Cells, out: Floats) -> None:
     """Write Σ_g weights[g] table[cells[p, g]] to out[p]."""
     for p in range(cells.shape[0]):
@@ -133,14 +133,20 @@ def add_votes(weights: Floats, table: Floats, cells: Cells, out: Floats) -> None
 
 
 @kernel
+def _count_votes(theta: Floats, members: Ints, cells: Cells, out: Floats) -> None:
+    table = table_of(theta, 1.0, members)
+    add_votes(table, table, cells, out)
+
+
+@part
 def votes_and_shares(theta: Floats, patterns: Patterns, out: Floats) -> None:
     """Write each P_p to `out`, and then each Z_p."""
-    table = table_of(theta, 1.0, patterns.members)
-    add_votes(table, table, patterns.cells, out)
-    add_votes(table, table, patterns.gates, out[patterns.counts.size :])
+    _count_votes(theta, patterns.members, patterns.cells, out)
+    if len(patterns.gates):
+        _count_votes(theta, patterns.members, patterns.gates, out[patterns.counts.size :])
 
 
-@kernel
+@part
 def pattern_probabilities(theta: Floats, patterns: Patterns, out: Floats) -> None:
     """Write each pattern's probability to the start of `out`, which has room for each Z_p too."""
     votes_and_shares(theta, patterns, out)
@@ -148,7 +154,7 @@ def pattern_probabilities(theta: Floats, patterns: Patterns, out: Floats) -> Non
         out[p] /= out[patterns.counts.size + p]
 
 
-@vector_kernel
+@vector_part
 def log_blend(u: float, first: Floats, v: float, second: Floats, counts: Ints) -> float:
     """Σ_p n_p log(u first_p + v second_p), of probabilities."""
     total = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_index
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, wide
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
 
 
 class Urns(NamedTuple):
@@ -71,19 +71,27 @@ def walk_mtd(
     """
     law = np.empty(Q.shape[3])
     for d in range(paths.shape[0]):
-        for t in free:
-            g = draw_index(lam[d], rng)
-            paths[d, t] = draw_index(Q[d, g % Q.shape[1], paths[d, t - lags[g]]], rng)
-            if allowed[paths[d, t - 1], paths[d, t]]:
-                continue
-            for j in range(law.size):
-                law[j] = SMALLEST * allowed[paths[d, t - 1], j]
-                for g in range(lags.size if law[j] else 0):
-                    law[j] += lam[d, g] * Q[d, g % Q.shape[1], paths[d, t - lags[g]], j]
-            paths[d, t] = draw_index(law, rng)
+        _walk_one(lam[d], Q[d], lags, allowed, paths[d], free, law, rng)
 
 
-@kernel
+@part
+def _walk_one(
+    lam: Floats, Q: Floats, lags: Ints, allowed: np.ndarray, path: Ints, free: Ints, law: Floats,
+    rng: np.random.Generator,
+) -> None:  # fmt: skip
+    for t in free:
+        g = draw_index(lam, rng)
+        path[t] = draw_index(Q[g % len(Q), path[t - lags[g]]], rng)
+        if allowed[path[t - 1], path[t]]:
+            continue
+        for j in range(law.size):
+            law[j] = SMALLEST * allowed[path[t - 1], j]
+            for g in range(lags.size if law[j] else 0):
+                law[j] += lam[g] * Q[g % len(Q), path[t - lags[g]], j]
+        path[t] = draw_index(law, rng)
+
+
+@part
 def _fill_urn(urns: Urns, path: Ints, t: int, urn: Floats) -> int:
     """Write the posterior concentration of the row that leads to path[t], and return its slot."""
     order, key, slot = urns.unseen.size - 1, 0, -1

@@ -31,7 +31,7 @@ from gibbsmith.custom_steps.kernels.shared.draws import (
     draw_vectors,
     log_sum_exp,
 )
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, part
 
 #: Each slice update passes over the patterns about ten times, so a sweep makes only a few.
 MAX_LAG_SLIDES = 3
@@ -89,13 +89,13 @@ def split_counts(
         tally[i] += drawn[i]
 
 
-@kernel
+@part
 def log_logistic(x: float) -> float:
     """log(1 / (1 + e^−x))."""
     return min(x, 0.0) - math.log1p(math.exp(-abs(x)))
 
 
-@kernel
+@part
 def share_log_density(x: float, given: tuple[float, float, Floats, Floats, Ints]) -> float:
     """The density of x = logit s: s^a (1 − s)^a' Π_p P_p(s)^(n_p) / Z_p(s)^(n_p)."""
     own, others, first, second, counts = given
@@ -108,7 +108,7 @@ def share_log_density(x: float, given: tuple[float, float, Floats, Floats, Ints]
     return own * log_share + others * log_rest + fit
 
 
-@kernel
+@part
 def slide_share(
     entry: int, patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generator
 ) -> None:
@@ -141,7 +141,7 @@ def slide_share(
         theta[i] = math.exp(log_theta[i])
 
 
-@kernel
+@part
 def _least_row(places: Ints, column: int, theta: Floats) -> int:
     """The row of a column's least entry, or −1 if some entry is fixed."""
     least = 0
@@ -152,7 +152,7 @@ def _least_row(places: Ints, column: int, theta: Floats) -> int:
     return least
 
 
-@kernel
+@part
 def _move_floor(
     lag: int, places: Ints, row: int, column: int, floor: float, prior: Floats, work: Work
 ) -> float:
@@ -212,7 +212,7 @@ def shift_column(
                     theta[i], work.log_theta[i] = work.spare[i], math.log(work.spare[i])
 
 
-@kernel
+@part
 def log_importance(
     log_theta: Floats, patterns: Patterns, prior: Floats, proposal: Proposal, work: Work
 ) -> float:
@@ -233,7 +233,7 @@ def log_importance(
     return log_blend(1.0, work.first, 0.0, work.first, patterns.counts) - log_proposal
 
 
-@kernel
+@part
 def jump(
     patterns: Patterns, prior: Floats, proposal: Proposal, work: Work, rng: np.random.Generator
 ) -> None:
@@ -259,7 +259,7 @@ def _index(size: int, rng: np.random.Generator) -> int:
     return int(rng.random() * size)
 
 
-@kernel
+@part
 def shift_columns(
     m: int, patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generator
 ) -> None:
@@ -294,7 +294,7 @@ def sweep(patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generato
         slide_share(entry, patterns, prior, work, rng)
 
 
-@kernel
+@part
 def run_sweeps(
     patterns: Patterns, prior: Floats, columns: int | None, proposal: Proposal | None, work: Work,
     thin: int, out: Floats, rng: np.random.Generator,

@@ -28,7 +28,7 @@ from gibbsmith.custom_steps.kernels.markov.sweep import (
     update_by_indicators,
 )
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kernel, vector_part
 
 #: Updates under the quadratic, for each lag.
 TRADES = 6
@@ -46,7 +46,7 @@ class Quadratic(NamedTuple):
     cells: Cells
 
 
-@vector_kernel
+@vector_part
 def _combine(weights: Floats, votes: Floats, out: Floats) -> None:
     out.fill(0.0)
     for g in range(votes.shape[0]):
@@ -74,7 +74,7 @@ def _slope(patterns: Patterns, quadratic: Quadratic, votes: Floats, work: Work) 
     return slope
 
 
-@kernel
+@part
 def trade_log_density(x: float, given: tuple[float, float, float, float, float]) -> float:
     """The density of x = logit s, where s is one weight's share of two."""
     own, other, now, slope, curvature = given
@@ -83,7 +83,7 @@ def trade_log_density(x: float, given: tuple[float, float, float, float, float])
     return own * log_share + other * (log_share - x) + change * (slope - curvature * change / 2)
 
 
-@kernel
+@part
 def _trade(
     log_lam: Floats, slope: Floats, curvature: Floats, prior: Floats, rng: np.random.Generator
 ) -> float:

@@ -24,7 +24,7 @@ from gibbsmith.custom_steps.kernels.shared.clusters import (
     matrix_of,
 )
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, part, wide
 
 #: From a poor start a slice can reach an a that has no digits left. The prior has no mass so far.
 LOG_EXCESS_LIMIT = 16.0
@@ -146,16 +146,15 @@ def draw_others(
         labels[anchors[k]] = k
 
 
-@kernel
+@part
 def draw_all_cells(
-    y: Floats, recorded: Floats, labels: Ints, terms: Floats, cells: Cells, rng: np.random.Generator
-) -> None:
+    y: Floats, recorded: Floats, labels: Ints, terms: Floats, cells: Cells,
+    room: tuple[Floats, Floats, np.ndarray], rng: np.random.Generator,
+) -> None:  # fmt: skip
     """Update the inexact cells of the completed records y, each under its own component."""
-    d = y.shape[1]
-    precisions = np.zeros((terms.shape[0], tri.place(d, 0)))
+    d, (precisions, moments, left) = y.shape[1], room
     for k in range(terms.shape[0]):
         tri.add_gram(precisions[k], terms[k][1 + d :], 1.0, d)
-    moments, left = np.empty((d + 3, d)), np.empty(d, np.bool_)
     for i in range(labels.size):
         if is_inexact(cells, i):
             k, missing = labels[i], cells.missing[i]
@@ -164,7 +163,7 @@ def draw_all_cells(
             )
 
 
-@kernel
+@inlined
 def run_passes(
     y: Floats,
     labels: Ints,
@@ -209,7 +208,9 @@ def run_passes(
             if moves.labels:
                 draw_others(y, labels, anchors, terms, Cells(cells.missing, np.zeros(d)), rng)
             if moves.cells:
-                draw_all_cells(y, recorded, labels, terms, cells, rng)
+                precisions = np.zeros((rows, tri.place(d, 0)))
+                room = precisions, np.empty((d + 3, d)), np.empty(d, np.bool_)
+                draw_all_cells(y, recorded, labels, terms, cells, room, rng)
     cluster_moves.renumber(labels, rows, anchors)
 
 

@@ -9,7 +9,7 @@ from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import LOG_2PI
 from gibbsmith.custom_steps.kernels.shared.decay import decay
-from gibbsmith.custom_steps.kernels.shared.jit import hot_part, part, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import hot_part, part, vector_part
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(32)
 #: An integral leaves out where the log density is this far below its highest.
@@ -47,7 +47,7 @@ def is_inexact(cells: Cells, i: int) -> bool:
     return found
 
 
-@vector_kernel
+@vector_part
 def truncated(centre: float, half: float) -> tuple[float, float, float]:
     """Over centre ± half: the log of the average of exp(−x²/2), and its mean and variance.
 

@@ -47,7 +47,7 @@ def set_terms(x: Floats, given: Given) -> None:
         given.terms[k, 1], given.terms[k, 2] = x[PLACE, k], math.exp(0.5 * x[PRECISION, k])
 
 
-@kernel
+@part
 def log_target(
     x: Floats, y: Floats, weights: Floats, given: Given, prior: Prior, slope: Floats
 ) -> float:

@@ -8,7 +8,7 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared import clusters
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import ALPHA, Prior, label_weights, move_record
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, wide
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
 
 MOST_PAIRED = 200
 
@@ -23,37 +23,45 @@ def log_leave_one_out(
     importance-sampling leave-one-out needs. Summing over j's label keeps that reciprocal tame for
     an isolated pair, where it would otherwise jump whenever j leaves. A j of −1 is none.
     """
-    n = y.shape[0]
-    out, table = np.empty((labels.shape[0], n)), clusters.new_table(width + 2, n, prior.size)
-    own, joins, none = np.empty(width + 2), np.empty(width + 2), wide(-1)
+    out, table = np.empty(labels.shape), clusters.new_table(width + 2, len(y), prior.size)
+    own, joins = np.empty(width + 2), np.empty(width + 2)
     for d in range(labels.shape[0]):
-        top, rows = tops[d], clusters.tabulate(y, labels[d], table.sums)
-        clusters.open_table(table, rows, top, prior)
-        for i in range(n):
-            j, home = neighbour[i], wide(labels[d, i])
-            if j < 0:
-                total, shift = label_weights(table, rows, y, i, home, top, prior, own)
-                out[d, i] = shift + math.log(total / (n - 1.0 + top[ALPHA]))
-                continue
-            for m in (i, j):
-                move_record(table, wide(labels[d, m]), y, m, -1.0, top, prior)
-            shift = label_weights(table, rows, y, i, none, top, prior, own)[1]
-            scale = 1.0 / label_weights(table, rows, y, j, none, top, prior, joins)[0]
-            total = own[rows]
-            for k in range(rows):
-                total += own[k] * max(1.0 - joins[k] * scale, 0.0)
-            for k in range(rows + 1):
-                if joins[k] > 0.0:
-                    tri.assign(table.sums[rows + 1], table.sums[k])
-                    move_record(table, rows + 1, y, j, 1.0, top, prior)
-                    gap = clusters.log_join(table, rows + 1, y, i, top, prior) - shift
-                    if gap > 300.0:
-                        total, shift, gap = total * math.exp(-gap), shift + gap, 0.0
-                    total += joins[k] * scale * math.exp(gap)
-            out[d, i] = shift + math.log(total / (n - 1.0 + top[ALPHA]))
-            for m in (i, j):
-                move_record(table, wide(labels[d, m]), y, m, 1.0, top, prior)
+        _leave_each_out(y, neighbour, labels[d], tops[d], prior, table, own, joins, out[d])
     return out
+
+
+@part
+def _leave_each_out(
+    y: Floats, neighbour: Ints, labels: Ints, top: Floats, prior: Prior, table: clusters.Table,
+    own: Floats, joins: Floats, out: Floats,
+) -> None:  # fmt: skip
+    """Those of one draw. `own` and `joins` are room for the label weights of i and of j."""
+    n, none, rows = len(y), wide(-1), clusters.tabulate(y, labels, table.sums)
+    clusters.open_table(table, rows, top, prior)
+    for i in range(n):
+        j, home = neighbour[i], wide(labels[i])
+        if j < 0:
+            total, shift = label_weights(table, rows, y, i, home, top, prior, own)
+            out[i] = shift + math.log(total / (n - 1.0 + top[ALPHA]))
+            continue
+        for m in (i, j):
+            move_record(table, wide(labels[m]), y, m, -1.0, top, prior)
+        shift = label_weights(table, rows, y, i, none, top, prior, own)[1]
+        scale = 1.0 / label_weights(table, rows, y, j, none, top, prior, joins)[0]
+        total = own[rows]
+        for k in range(rows):
+            total += own[k] * max(1.0 - joins[k] * scale, 0.0)
+        for k in range(rows + 1):
+            if joins[k] > 0.0:
+                tri.assign(table.sums[rows + 1], table.sums[k])
+                move_record(table, rows + 1, y, j, 1.0, top, prior)
+                gap = clusters.log_join(table, rows + 1, y, i, top, prior) - shift
+                if gap > 300.0:
+                    total, shift, gap = total * math.exp(-gap), shift + gap, 0.0
+                total += joins[k] * scale * math.exp(gap)
+        out[i] = shift + math.log(total / (n - 1.0 + top[ALPHA]))
+        for m in (i, j):
+            move_record(table, wide(labels[m]), y, m, 1.0, top, prior)
 
 
 def nearest_neighbours(y: Floats) -> Ints:

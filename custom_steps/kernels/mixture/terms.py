@@ -13,7 +13,7 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, integrate, is_inexact
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.decay import decay
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
 
 BLOCK = 256
 TOP, TOTAL, WORK = range(3)
@@ -26,25 +26,27 @@ class Block(NamedTuple):
     """Some records, as variables × records; their `odds`, by component; and the rows above.
 
     The density of record i under component k is odds[k, i] exp(rows[TOP, i]), and rows[TOTAL] has
-    the sums of the odds. `moments` is the room that `integrate` needs.
+    the sums of the odds. `moments` and `precision` are the room that `integrate` needs.
     """
 
     values: Floats
     odds: Floats
     rows: Floats
     moments: Floats
+    precision: Floats
 
 
 @kernel
 def new_block(components: int, d: int) -> Block:
     odds, moments = np.empty((components, BLOCK)), np.empty((d + 3, d))
-    return Block(np.empty((d, BLOCK)), odds, np.empty((3, BLOCK)), moments)
+    precision = np.empty(tri.place(d, 0))
+    return Block(np.empty((d, BLOCK)), odds, np.empty((3, BLOCK)), moments, precision)
 
 
-@vector_kernel
+@vector_part
 def weigh(y: Floats, start: int, terms: Floats, cells: Cells | None, block: Block) -> int:
     """Fill the block with the records from `start`, and return how many it holds."""
-    values, odds, rows, _ = block
+    values, odds, rows = block[:3]
     size, d = min(BLOCK, y.shape[0] - start), y.shape[1]
     for j in range(d):
         for i in range(size):
@@ -77,13 +79,13 @@ def weigh(y: Floats, start: int, terms: Floats, cells: Cells | None, block: Bloc
     return size
 
 
-@kernel
+@part
 def weigh_cells(
     y: Floats, start: int, size: int, terms: Floats, cells: Cells, block: Block
 ) -> None:
     """Replace the log densities of inexact records by their integrals."""
     d = y.shape[1]
-    precision, best = np.empty(tri.place(d, 0)), block.rows[TOP]
+    precision, best = block.precision, block.rows[TOP]
     for i in range(size):
         best[i] = -math.inf
     for k in range(terms.shape[0]):
@@ -96,10 +98,10 @@ def weigh_cells(
                 block.odds[k, i], best[i] = value, max(best[i], value)
 
 
-@vector_kernel
+@vector_part
 def choose(block: Block, components: int, labels: Ints, rng: np.random.Generator) -> None:
     """Draw a label for each record of the block, in proportion to its odds."""
-    _, odds, rows, _ = block
+    odds, rows = block.odds, block.rows
     for i in range(labels.size):
         rows[WORK, i], labels[i] = rng.random() * rows[TOTAL, i], 0
     for k in range(components - 1):
@@ -112,10 +114,11 @@ def choose(block: Block, components: int, labels: Ints, rng: np.random.Generator
 def log_density(y: Floats, terms: Floats, cells: Cells | None) -> Floats:
     """log Σ_k w_k N(y | z_k, Λ_k⁻¹) under each draw of terms, as draws × records."""
     out, block = np.empty((terms.shape[0], y.shape[0])), new_block(terms.shape[1], y.shape[1])
+    rows = block.rows
     for d in range(terms.shape[0]):
         for start in range(0, y.shape[0], BLOCK):
             for i in range(weigh(y, start, terms[d], cells, block)):
-                out[d, start + i] = block.rows[TOP, i] + math.log(block.rows[TOTAL, i])
+                out[d, start + i] = rows[TOP, i] + math.log(rows[TOTAL, i])
     return out
 
 

@@ -265,13 +265,12 @@ def update_sticks(q: Approximation, sums: Floats, prior: Prior, alpha: float) ->
     return total - last * log_alpha - alpha * left
 
 
-@kernel
+@part
 def add_cells(
     y: Floats, start: int, size: int, terms: Floats, cells: Cells, block: Block, sums: Floats
 ) -> None:
     """Add the expected sums of the block's inexact records, and take those out of the block."""
-    d, share = y.shape[1], block.rows[TOTAL]
-    precision = np.empty(tri.place(d, 0))
+    d, share, precision = y.shape[1], block.rows[TOTAL], block.precision
     for k in range(terms.shape[0]):
         tri.clear(precision)
         tri.add_gram(precision, terms[k][1 + d :], 1.0, d)
@@ -290,7 +289,7 @@ def summarise(
     """Update ϖ, write its `sums`, and return E log p(y, labels | ·) − E log q(labels)."""
     d, bound = y.shape[1], 0.0
     block = densities.new_block(terms.shape[0], d)
-    values, odds, rows, _ = block
+    values, odds, rows = block[:3]
     for k in range(terms.shape[0]):
         tri.clear(sums[k])
     for start in range(0, y.shape[0], BLOCK):

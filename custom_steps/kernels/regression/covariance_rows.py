@@ -26,13 +26,18 @@ from gibbsmith.custom_steps.kernels.shared.effects.scales import (
     slice_width,
     to_free,
 )
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 
 #: A factor with more effects than this has its scales updated by rows.
 MOST_COLLAPSED = 4
 
 
-@kernel
+def find_crowded(design: Design) -> bool | None:
+    """True if some factor has so many effects, or else None."""
+    return bool(np.bincount(design.factor).max(initial=0) > MOST_COLLAPSED) or None
+
+
+@part
 def _rotate(root: Floats, white: Floats) -> None:
     """Move the first effect to the last place, keeping L lower triangular and Lw as it was."""
     size = len(root)
@@ -49,7 +54,7 @@ def _rotate(root: Floats, white: Floats) -> None:
             white[k, j], white[k + 1, j] = cos * a + sin * b, sin * a - cos * b
 
 
-@kernel
+@part
 def _read_row(root: Floats, e: int, shares: Floats) -> float:
     """The inverse of `fill_root`: row e's partial correlations into `shares`, and its sd."""
     length = abs(root[e, e])
@@ -59,7 +64,7 @@ def _read_row(root: Floats, e: int, shares: Floats) -> float:
     return length
 
 
-@kernel
+@part
 def _split(value: float, scale: float) -> tuple[float, float]:
     """ρ and √(1 − ρ²) for a partial correlation. A standard deviation scales the whole row."""
     if scale > 0.0:
@@ -67,7 +72,7 @@ def _split(value: float, scale: float) -> tuple[float, float]:
     return 2.0 * value - 1.0, 2.0 * math.sqrt(value * (1.0 - value))
 
 
-@kernel
+@part
 def log_row_density(free: float, given: tuple) -> float:
     """The conditional of one of the last row's scales, on its free axis.
 

@@ -19,7 +19,7 @@ from gibbsmith.custom_steps.kernels.shared.effects.tree import (
     sum_design,
     sum_residuals,
 )
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
+from gibbsmith.custom_steps.kernels.shared.jit import part
 
 #: A row is distant beyond this many scales of a rough fit's residuals.
 DISTANT = 3.0
@@ -31,7 +31,7 @@ MOST_LEVELS = 300
 class Jump(NamedTuple):
     """The distant rows, and their levels' intercept, whose scale is proposed from low to high."""
 
-    path: int  #: −1 if there is no jump
+    path: int
     effect: int
     low: float
     high: float
@@ -39,8 +39,8 @@ class Jump(NamedTuple):
     distance: Floats
 
 
-def find_jump(design: Design, paths: Paths, unit: float, error: float) -> Jump:
-    """The jump for the finest factor that needs one.
+def find_jump(design: Design, paths: Paths, unit: float, error: float) -> Jump | None:
+    """The jump for the finest factor that needs one, if any does.
 
     `unit` is the typical size of y, which is a rough fit's residuals, and `error` the least scale
     that an error has.
@@ -55,15 +55,15 @@ def find_jump(design: Design, paths: Paths, unit: float, error: float) -> Jump:
             # Beyond the upper bound, floating point would lose the errors beside the effects.
             high = min(2 * np.abs(design.y[rows]).max(), 1e5 * error)
             return Jump(path, int(e), unit / 10, float(high), rows, design.y[rows])
-    return Jump(-1, 0, 0.0, 0.0, np.empty(0, dtype=np.int64), np.empty(0))
+    return None
 
 
-@kernel
+@part
 def _log_gamma(value: float, shape: float, rate: float) -> float:
     return shape * math.log(rate * value) - rate * value - math.lgamma(shape)
 
 
-@kernel
+@part
 def _proposal(z2: float, blur: float, nu: float) -> tuple[float, float]:
     """A weight is proposed as an outlier's, with this chance and rate, or else from its prior."""
     error = -0.5 * (nu + 1.0) * math.log1p(z2 / nu)
@@ -71,7 +71,7 @@ def _proposal(z2: float, blur: float, nu: float) -> tuple[float, float]:
     return 0.01 + 0.98 / (1.0 + math.exp(effect - error)), 0.5 * (nu + z2)
 
 
-@inlined
+@part
 def draw_jump(
     design: Design,
     paths: Paths,
@@ -82,11 +82,15 @@ def draw_jump(
     state: tuple[Floats, Floats, Floats, Floats],
     lam: Floats,
     nu: float,
+    room: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Try one jump. The coefficients and the path's effects must be drawn next."""
+    """Try one jump. The coefficients and the path's effects must be drawn next.
+
+    `room` has a place for each coefficient and each distant row, and one more.
+    """
     (coef, _, scales, residual), e, half = state, jump.effect, 0.5 * nu
-    before, gap, ratio = np.empty(jump.rows.size + 1), np.empty(coef.size), 0.0
+    gap, before, ratio = room[: coef.size], room[coef.size :], 0.0
     for k in range(coef.size):
         gap[k] = hyper.mean[k] - coef[k]
     before[-1] = scales[e]

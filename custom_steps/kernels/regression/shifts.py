@@ -37,10 +37,11 @@ def _homes(inner: Ints, outer: Ints) -> Ints:
     return homes
 
 
-def find_shifts(design: Design) -> Shifts:
+def find_shifts(design: Design) -> Shifts | None:
     """A shift for each outer level, of each pair of like effects that are nearly nested."""
     sizes, count = np.diff(design.starts), 0
-    values, rows = ([np.empty((0, 4), dtype=np.int64)] for _ in range(2))
+    values: list[Ints] = []
+    rows: list[Ints] = []
     for e, f in permutations(range(sizes.size), 2):
         if sizes[e] < sizes[f] or not np.array_equal(design.z[e], design.z[f]):
             continue
@@ -56,6 +57,8 @@ def find_shifts(design: Design) -> Shifts:
             ):
                 entries.append(np.column_stack(np.broadcast_arrays(*columns)))
             count += sizes[f]
+    if not count:
+        return None
     tables = map(np.vstack, (values, rows))
     return Shifts(*(table[np.argsort(table[:, 0], kind="stable")] for table in tables))
 

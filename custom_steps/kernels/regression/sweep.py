@@ -47,7 +47,8 @@ from gibbsmith.custom_steps.kernels.shared.effects.tree import (
     sum_residuals,
     tree_of,
 )
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
+from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
+from gibbsmith.custom_steps.kernels.shared.triangles import assign
 
 
 class Draws(NamedTuple):
@@ -60,59 +61,62 @@ class Draws(NamedTuple):
     lam: Floats
 
 
-@kernel
-def log_scale_density(step: float, given: tuple[Tree, Floats, int, int, Floats]) -> float:
+@hot_part
+def log_scale_density(step: float, given: tuple[Tree, Hyper, Floats, int, int, Floats]) -> float:
     """The conditional of a step along the free axes of some scales, without the path's effects."""
-    tree, scales, first, tier, rows = given
+    tree, hyper, scales, first, tier, free = given
     density = 0.0
-    for k in range(len(rows)):
-        scales[first + k] = from_free(rows[k, 0] + step, rows[k, 2])
-        density += log_prior(scales[first + k], rows[k, 1], rows[k, 2])
+    for k in range(first, first + free.size):
+        scales[k] = from_free(free[k - first] + step, hyper.scale[k])
+        density += log_prior(scales[k], hyper.shape[k], hyper.scale[k])
     return density + log_marginal(tree, scales, tier, RESIDUAL)
 
 
-@kernel
+@part
 def draw_scales(
     tree: Tree,
     hyper: Hyper,
     scales: Floats,
     span: tuple[int, int],
     tier: int,
+    room: Floats,
     rng: np.random.Generator,
 ) -> None:
     """Move a span of the scales, which act from `tier` up, together by a slice step."""
-    first, rows = span[0], np.empty((span[1] + 1 - span[0], 3))
+    first, free = span[0], room[: span[1] + 1 - span[0]]
     if math.isnan(hyper.scale[first]):
         return
-    for k in range(len(rows)):
-        rows[k, 1], rows[k, 2] = hyper.shape[first + k], hyper.scale[first + k]
-        rows[k, 0] = to_free(scales[first + k], rows[k, 2])
-    width = slice_width(tree.rows if first == scales.size - 1 else tree.nodes[tier], rows[0, 2])
-    step = draw_slice(log_scale_density, 0.0, (tree, scales, first, tier, rows), width, rng)
-    for k in range(len(rows)):
-        scales[first + k] = from_free(rows[k, 0] + step, rows[k, 2])
+    for k in range(free.size):
+        free[k] = to_free(scales[first + k], hyper.scale[first + k])
+    count = tree.rows if first == scales.size - 1 else tree.nodes[tier]
+    given = tree, hyper, scales, first, tier, free
+    step = draw_slice(log_scale_density, 0.0, given, slice_width(count, hyper.scale[first]), rng)
+    for k in range(free.size):
+        scales[first + k] = from_free(free[k] + step, hyper.scale[first + k])
 
 
-@kernel
+@part
 def _ends_term(pairs: Ints, e: int) -> bool:
     """Whether no later effect is correlated with effect e."""
     return e + 2 == pairs.size or pairs[e + 2] == pairs[e + 1]
 
 
-@inlined
+@part
 def draw_path_scales(
     design: Design,
     hyper: Hyper,
     tree: Tree,
+    crowded: bool | None,
     weight: Floats,
     state: tuple[Floats, Floats, Floats, Floats],
+    room: Floats,
     rng: np.random.Generator,
 ) -> None:
     """Put a path's effects back into the residuals, and update σ and its scales without them."""
     _, u, scales, residual = state
     columns, pairs = tree.effect[: tree.bounds[tree.depth]], design.pairs
     for t in range(tree.depth):
-        if tree.bounds[t + 1] - tree.bounds[t] > MOST_COLLAPSED:
+        if crowded is not None and tree.bounds[t + 1] - tree.bounds[t] > MOST_COLLAPSED:
             for e in columns[tree.bounds[t] : tree.bounds[t + 1]]:
                 if _ends_term(pairs, e) and hyper.scale[e] > 0.0:
                     earlier = pairs[e + 1] - pairs[e]
@@ -123,7 +127,7 @@ def draw_path_scales(
         add_effect(design, e, u, 1.0, residual)
     sum_residuals(design, weight, tree, residual)
 
-    draw_scales(tree, hyper, scales, (scales.size - 1, scales.size - 1), LEAVES, rng)
+    draw_scales(tree, hyper, scales, (scales.size - 1, scales.size - 1), LEAVES, room, rng)
     for t in range(tree.depth):
         if t:
             log_marginal(tree, scales, t - 1, RESIDUAL)
@@ -131,30 +135,31 @@ def draw_path_scales(
         few = size <= MOST_COLLAPSED
         for e in columns[tree.bounds[t] : tree.bounds[t + 1]]:
             if few or size * rng.random() < 1.0:
-                draw_scales(tree, hyper, scales, (e, e), t, rng)
+                draw_scales(tree, hyper, scales, (e, e), t, room, rng)
             # Under a high correlation the data fix a term's ratios of scales, but not their size.
             earlier = pairs[e + 1] - pairs[e]
             if earlier and _ends_term(pairs, e) and (few or size * rng.random() < earlier + 1):
-                draw_scales(tree, hyper, scales, (e - earlier, e), t, rng)
+                draw_scales(tree, hyper, scales, (e - earlier, e), t, room, rng)
             if few:
                 for k in range(design.factor.size + pairs[e], design.factor.size + pairs[e + 1]):
-                    draw_scales(tree, hyper, scales, (k, k), t, rng)
+                    draw_scales(tree, hyper, scales, (k, k), t, room, rng)
 
 
-@inlined
+@part
 def draw_path_effects(
     design: Design,
     hyper: Hyper,
     tree: Tree,
     state: tuple[Floats, Floats, Floats, Floats],
+    room: Floats,
     rng: np.random.Generator,
 ) -> None:
     """Draw the coefficients, then a path's effects from the top down, and mend the residuals."""
     coef, u, scales, residual = state
-    gap = np.empty(coef.size)
+    shift = room[: coef.size]
     for k in range(coef.size):
-        gap[k] = hyper.mean[k] - coef[k]
-    shift = draw_down(tree, scales, hyper.precision, gap, u, rng)
+        shift[k] = hyper.mean[k] - coef[k]
+    draw_down(tree, scales, hyper.precision, shift, u, rng)
     for k in range(coef.size):
         coef[k] += shift[k]
     take_trend(design.x, shift, residual)
@@ -184,23 +189,17 @@ def collapse_path(
     sum_residuals(design, work.weight, tree, residual)
     evidence = log_evidence(tree, scales, hyper.precision, hyper.mean - coef)
     if redraw:
-        draw_path_effects(design, hyper, tree, state, rng)
+        draw_path_effects(design, hyper, tree, state, np.empty(coef.size), rng)
     return evidence, tree.logs[tree.depth]
-
-
-@kernel
-def _copy(source: Floats, target: Floats) -> None:
-    """Assigning to a slice would compile Numba's error messages, which takes seconds."""
-    for i in range(source.size):
-        target[i] = source[i]
 
 
 @kernel
 def run_sweeps(
     design: Design,
     paths: Paths,
-    shifts: Shifts,
-    jump: Jump,
+    shifts: Shifts | None,
+    jump: Jump | None,
+    crowded: bool | None,
     switches: Ints,
     hyper: Hyper,
     work: Work,
@@ -212,12 +211,13 @@ def run_sweeps(
     """Fill the rows of `draws` after the first, with `thin` sweeps for each.
 
     Under Normal errors `work` must hold `sum_design` already. Without `weigh`, ν and λ stay.
+    Numba compiles no code for a move whose argument is None.
     """
     coef, u, scales = draws.coef[0].copy(), draws.raw[0].copy(), draws.scales[0].copy()
     nu, lam = draws.nu[0], draws.lam[0].copy()
     colour(scales, design.pairs, design.starts, u)
     residual = residuals(design, coef, u)
-    state = coef, u, scales, residual
+    state, room = (coef, u, scales, residual), np.empty(coef.size + scales.size + lam.size)
     for draw in range(1, draws.nu.size):
         for _ in range(thin):
             if lam.size:
@@ -226,11 +226,11 @@ def run_sweeps(
                 sum_design(design, paths, work)
             for p in range(paths.depth.size):
                 tree = tree_of(design, paths, work, p)
-                draw_path_scales(design, hyper, tree, work.weight, state, rng)
-                if p == jump.path and weigh and lam.size:
-                    draw_jump(design, paths, hyper, work, tree, jump, state, lam, nu, rng)
-                draw_path_effects(design, hyper, tree, state, rng)
-            if len(shifts.values):
+                draw_path_scales(design, hyper, tree, crowded, work.weight, state, room, rng)
+                if jump is not None and p == jump.path and weigh:
+                    draw_jump(design, paths, hyper, work, tree, jump, state, lam, nu, room, rng)
+                draw_path_effects(design, hyper, tree, state, room, rng)
+            if shifts is not None:
                 draw_shifts(design, shifts, work.weight, state, rng)
             if weigh and lam.size:
                 if len(switches):
@@ -241,9 +241,9 @@ def run_sweeps(
                 if hyper.nu_shape > 0.0:
                     nu = student.draw_nu(nu, lam, hyper.nu_shape, hyper.nu_rate, rng)
                 student.draw_lam(lam, nu, lam, rng)
-        _copy(coef, draws.coef[draw])
-        _copy(u, draws.raw[draw])
+        assign(draws.coef[draw], coef)
+        assign(draws.raw[draw], u)
         whiten(scales, design.pairs, design.starts, draws.raw[draw])
-        _copy(scales, draws.scales[draw])
-        _copy(lam, draws.lam[draw])
+        assign(draws.scales[draw], scales)
+        assign(draws.lam[draw], lam)
         draws.nu[draw] = nu

@@ -14,7 +14,7 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
 
 #: A split of more rows than this would seldom part the two sides, so some are picked to be split.
 MOST_ROWS = 8
@@ -37,7 +37,7 @@ def find_switches(design: Design) -> Ints:
     return np.vstack(found)
 
 
-@kernel
+@hot_part
 def _solve(system: Floats, size: int) -> None:
     """Put A⁻¹b in place of b, for a positive definite [A b] with b as its last column."""
     for a in range(size):
@@ -51,7 +51,7 @@ def _solve(system: Floats, size: int) -> None:
         system[a, -1] /= system[a, a]
 
 
-@kernel
+@hot_part
 def _change(z: Floats, first: int, size: int, delta: Floats, i: int) -> float:
     """How far a switch moves the mean of row i."""
     change = 0.0
@@ -69,10 +69,24 @@ def draw_switches(
     rng: np.random.Generator,
 ) -> None:
     """Try one switch in each level."""
-    (_, u, scales, residual), z, most = state, design.z, design.factor.size
-    prior, inverse = effects_precision(scales, design.pairs), scales[-1] ** -2.0
+    most, prior = design.factor.size, effects_precision(state[2], design.pairs)
     parts, own, delta = np.empty((2, most, most + 1)), np.empty(most), np.empty(most)
-    picked, stop = np.empty(MOST_ROWS, dtype=np.int64), 0
+    room = parts, own, delta, np.empty(MOST_ROWS, dtype=np.int64)
+    _switch_levels(design, switches, state, prior, nu, room, rng)
+
+
+@part
+def _switch_levels(
+    design: Design,
+    switches: Ints,
+    state: tuple[Floats, Floats, Floats, Floats],
+    prior: Floats,
+    nu: float,
+    room: tuple[Floats, Floats, Floats, Ints],
+    rng: np.random.Generator,
+) -> None:
+    (_, u, scales, residual), (parts, own, delta, picked) = state, room
+    z, inverse, stop = design.z, scales[-1] ** -2.0, 0
     while stop < len(switches):
         start, first, size, total = stop, switches[stop, 0], switches[stop, 1], switches[stop, 2]
         stop += total

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import part
 
 #: The mean from which the rejection sampler's envelope is valid.
 REJECTION_MEAN = 10.0
 
 
-@kernel
+@part
 def _by_inversion(n: int, p: float, rng: np.random.Generator) -> int:
     """Walk up the distribution function, using f(k+1) = f(k) (n − k) p / ((k + 1)(1 − p))."""
     remaining = rng.random()
@@ -28,7 +28,7 @@ def _by_inversion(n: int, p: float, rng: np.random.Generator) -> int:
     return k
 
 
-@kernel
+@part
 def _by_rejection(n: int, p: float, rng: np.random.Generator) -> int:
     """Transformed rejection with a squeeze (Hörmann, 1993), accepted against the exact mass."""
     spread = math.sqrt(n * p * (1.0 - p))
@@ -54,7 +54,7 @@ def _by_rejection(n: int, p: float, rng: np.random.Generator) -> int:
             return int(k)
 
 
-@kernel
+@part
 def draw_binomial(n: int, success: float, failure: float, rng: np.random.Generator) -> int:
     """Draw from Binomial(n, success / (success + failure)).
 

@@ -1,7 +1,8 @@
 """A disk cache of compiled kernels that an upgrade, damage or a full disk cannot break.
 
 A compiled kernel holds the code of all that it calls, yet Numba's own cache watches only the
-kernel's file. This one is keyed on the source of every kernel.
+kernel's file. This one is keyed on all the kernels that it may import: those of its own family, and
+the shared ones.
 """
 
 import hashlib
@@ -20,26 +21,27 @@ _CHECKSUM = hashlib.sha256().digest_size
 
 
 @cache
-def source_digest() -> str:
-    """Changes with any file of kernels, and with what compiles them."""
+def source_digest(family: str) -> str:
+    """Changes with any file of a family's kernels or of the shared ones, and with the compiler."""
     versions = numba.__version__, np.__version__
-    digest = hashlib.sha256(repr(versions).encode())
-    for path in sorted(Path(__file__).parents[1].rglob("[!.]*.py")):
-        digest.update(hashlib.sha256(path.read_bytes()).digest())
+    digest, shared = hashlib.sha256(repr(versions).encode()), Path(__file__).parent
+    for folder in (shared, shared.with_name(family)):
+        for path in sorted(folder.rglob("[!.]*.py")):
+            digest.update(hashlib.sha256(path.read_bytes()).digest())
     return digest.hexdigest()[:12]
 
 
 class _Files:
     """A file for each signature, with a checksum. There is no index for processes to race over."""
 
-    def __init__(self, folder: str, function: str) -> None:
+    def __init__(self, folder: str, function: str, digest: str) -> None:
         # Numba's name for a function is "module.name-line.python".
         name, python = function.rsplit("-", 1)[0], function.rsplit(".", 1)[1]
-        self._folder, self._stem = Path(folder), f"{name}.{python}"
+        self._folder, self._stem, self._digest = Path(folder), f"{name}.{python}", digest
 
     def _path(self, key: Any) -> Path:
         signature = hashlib.sha256(repr(key).encode()).hexdigest()[:12]
-        return self._folder / f"{self._stem}.{source_digest()}.{signature}.nbc"
+        return self._folder / f"{self._stem}.{self._digest}.{signature}.nbc"
 
     def load(self, key: Any) -> Any:
         content = self._path(key).read_bytes()
@@ -56,7 +58,7 @@ class _Files:
             draft.replace(self._path(key))
         finally:
             draft.unlink(missing_ok=True)
-        self.flush(keep=source_digest())
+        self.flush(keep=self._digest)
 
     def flush(self, keep: str | None = None) -> None:
         for path in self._folder.glob(f"{self._stem}.*.nbc"):
@@ -69,9 +71,10 @@ class KernelCache(caching.FunctionCache):
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file = _Files(self.cache_path, self._impl.filename_base)
+        family = function.__module__.rpartition("kernels.")[2].partition(".")[0]
         # Now, while the source on disk is what was imported: pip may replace it under a session.
-        source_digest()
+        digest = source_digest(family)
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base, digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):

@@ -26,7 +26,7 @@ from gibbsmith.custom_steps.kernels.shared.clusters import (
     tabulate,
 )
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, part, wide
 
 #: A deal's two predictives are brought up to date whenever it has grown by this factor.
 GROWTH = 1.5
@@ -161,7 +161,7 @@ def draw_pooled(sums: Floats, top: Floats, prior: Prior, rng: np.random.Generato
     follow_root(top, prior)
 
 
-@kernel
+@part
 def draw_shared(
     sums: Floats, top: Floats, prior: Prior, work: Floats, rng: np.random.Generator
 ) -> None:
@@ -322,7 +322,7 @@ def split_or_merge(
     return tabulate(y, labels, sums)
 
 
-@kernel
+@inlined
 def run_sweeps(
     y: Floats,
     labels: Ints,

@@ -334,7 +334,7 @@ def label_weights(
     return total, shift
 
 
-@part
+@hot_part
 def move_record(
     table: Table, k: int, y: Floats, i: int, sign: float, top: Floats, prior: Prior
 ) -> None:

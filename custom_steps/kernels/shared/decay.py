@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from gibbsmith.custom_steps.kernels.shared.jit import vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import vector_part
 
 LOG_2 = math.log(2.0)
 POWER_SERIES = tuple(LOG_2**k / math.factorial(k) for k in range(11, -1, -1))
 
 
-@vector_kernel
+@vector_part
 def decay(x: float) -> float:
     """exp(x) for x ≤ 0, to 13 digits, in a form that the compiler can vectorise."""
     t = max(x, -300.0) / LOG_2

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, part
 
 MAX_SLICE_STEPS = 64
+
+#: What a slice update is doing: finding its level, stepping out to either side, or shrinking.
+START, LEFT, RIGHT, SHRINK = range(4)
 
 #: Draws are reported no smaller than this, so that their logarithms are finite.
 SMALLEST = 1e-300
 
 
-@kernel
+@part
 def log_sum_exp(log_weights: Floats) -> float:
     """log Σ exp(log_weights), without overflow."""
     top = -math.inf
@@ -29,7 +32,7 @@ def log_sum_exp(log_weights: Floats) -> float:
     return top + math.log(total)
 
 
-@kernel
+@part
 def draw_index(weights: Floats, rng: np.random.Generator) -> int:
     """Draw k with probability ∝ weights[k]. An index of weight zero is never drawn."""
     total = 0.0
@@ -48,7 +51,7 @@ def draw_index(weights: Floats, rng: np.random.Generator) -> int:
     return last
 
 
-@kernel
+@part
 def draw_log_gamma(shape: float, rng: np.random.Generator) -> float:
     """The logarithm of a Gamma(shape, 1) draw.
 
@@ -59,7 +62,7 @@ def draw_log_gamma(shape: float, rng: np.random.Generator) -> float:
     return math.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential() / shape
 
 
-@kernel
+@part
 def draw_log_dirichlet(concentration: Floats, out: Floats, rng: np.random.Generator) -> None:
     """Write the logarithm of a Dirichlet draw to `out`, which may be `concentration` itself."""
     for k in range(concentration.size):
@@ -69,7 +72,7 @@ def draw_log_dirichlet(concentration: Floats, out: Floats, rng: np.random.Genera
         out[k] -= total
 
 
-@kernel
+@part
 def draw_dirichlet(concentration: Floats, out: Floats, rng: np.random.Generator) -> None:
     """Write a Dirichlet draw to `out`, with no element below `SMALLEST`."""
     draw_log_dirichlet(concentration, out, rng)
@@ -77,7 +80,7 @@ def draw_dirichlet(concentration: Floats, out: Floats, rng: np.random.Generator)
         out[k] = max(math.exp(max(out[k], -700.0)), SMALLEST)
 
 
-@kernel
+@part
 def draw_vectors(
     concentration: Floats, bounds: Ints, out: Floats, rng: np.random.Generator
 ) -> None:
@@ -111,26 +114,35 @@ def draw_slice(
 ) -> float:
     """One slice-sampling update of x under ``log_density(x, given)`` (Neal, 2003).
 
-    The interval steps out by `width`, which must not depend on x, and then shrinks.
+    The interval steps out by `width`, which must not depend on x, and then shrinks. The density is
+    evaluated in one place, so that it is compiled into the loop, and only once.
     """
-    level = log_density(x, given) - rng.standard_exponential()
-    if not math.isfinite(level):
-        raise FloatingPointError("A slice update started from a point of zero density.")
-    left = x - width * rng.random()
-    right = left + width
-    to_left = int(MAX_SLICE_STEPS * rng.random())
-    to_right = MAX_SLICE_STEPS - 1 - to_left
-    while to_left > 0 and log_density(left, given) >= level:
-        left -= width
-        to_left -= 1
-    while to_right > 0 and log_density(right, given) >= level:
-        right += width
-        to_right -= 1
-    proposal = left + (right - left) * rng.random()
-    while proposal != x and not log_density(proposal, given) >= level:
-        if proposal < x:
-            left = proposal
+    stage, point, level = START, x, 0.0
+    left = right = x
+    to_left = to_right = 0
+    while True:
+        density = log_density(point, given)
+        if stage == START:
+            level = density - rng.standard_exponential()
+            if not math.isfinite(level):
+                raise FloatingPointError("A slice update started from a point of zero density.")
+            left = x - width * rng.random()
+            right = left + width
+            to_left = int(MAX_SLICE_STEPS * rng.random())
+            to_right = MAX_SLICE_STEPS - 1 - to_left
+        elif stage == LEFT:
+            left, to_left = (left - width, to_left - 1) if density >= level else (left, 0)
+        elif stage == RIGHT:
+            right, to_right = (right + width, to_right - 1) if density >= level else (right, 0)
+        elif density >= level or point == x:
+            return point
+        elif point < x:
+            left = point
         else:
-            right = proposal
-        proposal = left + (right - left) * rng.random()
-    return proposal
+            right = point
+        if to_left:
+            stage, point = LEFT, left
+        elif to_right:
+            stage, point = RIGHT, right
+        else:
+            stage, point = SHRINK, left + (right - left) * rng.random()

@@ -1,25 +1,22 @@
-"""Compilation of kernels, cached on disk."""
+"""The decorators with which Numba compiles the kernels.
+
+A function that makes an array is a `kernel`, and one that only works in the arrays that it is given
+is a `part`. Numba counts a reference to each array of a tuple whenever a kernel names the tuple,
+which can be most of the cost of a short function. A part counts none.
+"""
 
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.registry import CPUDispatcher
+from numba.extending import overload
 
 from gibbsmith.custom_steps.kernels.shared.cache import KernelCache
-
-#: The quick compiler leans on Numba's internals. Where those may differ, Numba's own does the work.
-NEWEST_TESTED = 0, 68
-
-pipeline: Any = None
-if numba.version_info.short <= NEWEST_TESTED:
-    with suppress(Exception):
-        from gibbsmith.custom_steps.kernels.shared.compiler import pipeline
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,7 +25,6 @@ wide: Any = np.int64
 
 # An option left out would be taken from whichever caller happened to be compiled first.
 _OPTIONS: dict[str, Any] = {
-    "nopython": True,
     "error_model": "numpy",
     "nogil": True,
     "no_cfunc_wrapper": True,
@@ -37,100 +33,87 @@ _OPTIONS: dict[str, Any] = {
     "forceinline": False,
 }
 
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Compiling makes millions of objects, which the garbage collector would visit many times."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+#: Sums may be reordered, so that loops vectorise.
+_VECTOR = {"reassoc", "contract", "nsz", "arcp"}
 
 
-class _Function(CPUDispatcher):
-    """A compiled function, which other kernels see as its `_callee`."""
-
-    @cached_property
-    def _callee(self) -> Any:
-        return pipeline.Callee(self.py_func, self.targetoptions)
-
-    @property
-    def _numba_type_(self) -> Any:
-        within = pipeline and pipeline.within_kernel()
-        return numba.types.Dispatcher(self._callee if within else self)
-
-
-class _Kernel(_Function):
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
-        self._compile_plainly, self._compiler.compile = self._compiler.compile, self._compile_anew
-        # Numba tries the install, then the user's cache folder, and raises if it can write neither.
-        with suppress(RuntimeError, OSError):
-            self._cache = KernelCache(self.py_func)
-
-    def _compile_anew(self, args: Any, return_type: Any) -> Any:
-        with _without_collection():
-            if pipeline and return_type is None:
-                # A fault in the kernel itself is raised again below, in Numba's usual words.
-                with suppress(Exception):
-                    return self._callee.link(tuple(args))
-            return self._compile_plainly(args, return_type)
-
-
-class _Part(_Function):
-    def __call__(self, *args: Any) -> Any:
-        # Calling what has no entry would crash the interpreter.
-        return self.py_func(*args)
-
-
-def _compile(function: F, kind: Any = _Kernel, **options: Any) -> F:
-    return function if numba.config.DISABLE_JIT else kind(function, {}, _OPTIONS | options)
-
-
-def kernel(function: F) -> F:
-    """Compile a function with Numba, under strict floating-point rules."""
-    return _compile(function)
+def kernel(function: F, **options: Any) -> F:
+    """Compile a function at its first call, under strict floating-point rules, and cache it."""
+    compiled = numba.njit(**_OPTIONS | options)(function)
+    # Numba tries the install, then the user's cache folder, and raises if it can write neither.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def vector_kernel(function: F) -> F:
-    """Compile a function whose sums may be reordered, so that its loops vectorise."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+    """A `kernel` whose sums may be reordered."""
+    return kernel(function, fastmath=_VECTOR)
 
 
 def part(function: F, **options: Any) -> F:
-    """Compile a helper of kernels, which makes no array and so counts no references to any.
+    """Compile a function that makes no array, and calls nothing that returns a new one.
 
-    It has no entry from Python, which runs it as it is written.
+    It may round a product and a sum as one operation. Only if Python calls it does it become a
+    `kernel` too, with the code that unpacks its arguments.
     """
-    options |= {"_nrt": False, "no_cpython_wrapper": True, "fastmath": {"contract"}}
-    return _compile(function, _Part, **options)
+    options = {"fastmath": {"contract"}} | options
+    from_python = kernel(function, **options)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return from_python(*arguments)
+
+    options = _OPTIONS | options | {"_nrt": False}
+    overload(call, jit_options=options, strict=False)(lambda *types: function)
+    return cast(F, call)
+
+
+def vector_part(function: F) -> F:
+    """A `part` whose sums may be reordered."""
+    return part(function, fastmath=_VECTOR)
 
 
 def hot_part(function: F) -> F:
-    """Compile a `part` of an inner loop, which must not cost a call."""
+    """A `part` of an inner loop, which must not cost a call."""
     return part(function, forceinline=True)
 
 
 def inlined(function: F) -> F:
-    """Compile a function into its callers, which keeps them cacheable if they pass it a kernel."""
-    return _compile(function, inline="always")
+    """A `kernel` that is written out in each of its callers.
+
+    That lets it return a view to a part, or take a function, and spares a round of optimisation.
+    """
+    return kernel(function, inline="always")
 
 
-class _FirstCompilation(event.Listener):
-    def __init__(self, action: Callable[[], None]) -> None:
-        self.actions = [action]
+class _Compiling(event.Listener):
+    """Compiling makes millions of objects, so the garbage collector rests meanwhile."""
+
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self.announcements = [announce]
+        self.was_collecting: list[bool] = []
 
     def on_start(self, compiling: Any) -> None:
-        if self.actions and isinstance(compiling.data["dispatcher"], _Kernel):
-            self.actions.pop()()
+        self.was_collecting.append(gc.isenabled())
+        gc.disable()
+        module = compiling.data["dispatcher"].py_func.__module__ or ""
+        if self.announcements and module.startswith("gibbsmith."):
+            self.announcements.pop()()
 
     def on_end(self, compiling: Any) -> None:
-        pass
+        # Another thread may have begun to compile before this listener came.
+        if self.was_collecting and self.was_collecting.pop():
+            gc.enable()
 
 
-def before_compiling(action: Callable[[], None]) -> Any:
-    """A context that calls `action` once, if a kernel that is in no cache is to be compiled."""
-    return event.install_listener("numba:compile", _FirstCompilation(action))
+@contextmanager
+def before_compiling(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action` once, if a kernel that is in no cache is to be compiled."""
+    listener = _Compiling(action)
+    try:
+        with event.install_listener("numba:compile", listener):
+            yield
+    finally:
+        if any(listener.was_collecting):
+            gc.enable()

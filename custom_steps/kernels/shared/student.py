@@ -6,19 +6,19 @@ import numpy as np
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 
 #: Up to this whole shape, a sum of exponentials is the quicker Gamma draw. ν = 5 has shape 3.
 MAX_EXPONENTIALS = 5
 
 
-@kernel
+@part
 def lam_conditional(z2: Floats | float, nu: Floats | float) -> tuple:
     """Shape and rate of λ_i | z_i, ν ~ G((ν + 1)/2, (ν + z_i²)/2)."""
     return 0.5 * (nu + 1.0), 0.5 * (nu + z2)
 
 
-@kernel
+@part
 def draw_lam(z2: Floats, nu: float, out: Floats, rng: np.random.Generator) -> None:
     """Draw every λ_i into `out`, which may be `z2` itself."""
     for i in range(z2.size):
@@ -32,7 +32,7 @@ def draw_lam(z2: Floats, nu: float, out: Floats, rng: np.random.Generator) -> No
         out[i] = gamma / rate
 
 
-@kernel
+@part
 def log_nu_density(log_nu: float, given: tuple[Floats, float, float]) -> float:
     """log p(log ν | z) + const, with λ integrated out: ν G(ν | shape, rate) Π t_ν(z_i)."""
     z2, shape, rate = given
@@ -44,7 +44,7 @@ def log_nu_density(log_nu: float, given: tuple[Floats, float, float]) -> float:
     return shape * log_nu - rate * nu + z2.size * constant - 0.5 * (nu + 1.0) * tails
 
 
-@kernel
+@part
 def draw_nu(nu: float, z2: Floats, shape: float, rate: float, rng: np.random.Generator) -> float:
     """Update ν by a slice step. λ must be drawn afresh before anything else uses it."""
     return math.exp(draw_slice(log_nu_density, math.log(nu), (z2, shape, rate), 3.0, rng))

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.decay import decay
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_part
 from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
 EARTH_RADIUS_KM = 6371.0088
@@ -79,7 +79,7 @@ def bessel_table(nu: float) -> Floats:
     return np.where((np.isfinite(table).all(axis=1) & (table[:, 0] > 0))[:, None], table, [1.0, 0])
 
 
-@vector_kernel
+@vector_part
 def correlate(values: Floats, phi: float, nu: float, table: Floats) -> None:
     """Turn distances into Matérn correlations, in place, to 13 digits."""
     if len(table):

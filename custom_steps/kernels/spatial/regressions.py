@@ -13,7 +13,7 @@ import numpy as np
 
 from gibbsmith.core.threads import in_threads
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_kernel, vector_part
 from gibbsmith.custom_steps.kernels.spatial.correlation import bessel_table, correlate, stretched
 from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 
@@ -98,7 +98,7 @@ def _row(a: int) -> int:
     return a * (a - 1) // 2
 
 
-@vector_kernel
+@vector_part
 def _distances(x: Floats, y: Floats, z: Floats, packed: Floats) -> None:
     for a in range(1, len(x)):
         for b in range(a):
@@ -108,7 +108,7 @@ def _distances(x: Floats, y: Floats, z: Floats, packed: Floats) -> None:
                 packed[k, lane] = math.sqrt(dx * dx + dy * dy + (z[i, lane] - z[j, lane]) ** 2)
 
 
-@vector_kernel
+@vector_part
 def _factor(packed: Floats, noise: Floats, scale: Floats, total: Floats) -> None:
     """Cholesky in place, with 1/diagonal in `scale`, and its last entry squared in `total`."""
     for a in range(len(noise)):
@@ -147,8 +147,9 @@ def _subtract_products(packed: Floats, first: int, second: int, count: int, tota
 def _substitute(packed: Floats, scale: Floats, solved: Floats) -> None:
     """The last row of the factor's inverse, scaled to end in one."""
     size, lanes = solved.shape
-    solved[:] = 0.0
-    solved[size - 1] = 1.0
+    for a in range(size):
+        for lane in range(lanes):
+            solved[a, lane] = a == size - 1
     pivot = np.ones(lanes)
     for a in range(size - 1, 0, -1):
         for b in range(a):

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 from gibbsmith.custom_steps.kernels.spatial.correlation import cubic
 
 INTERVALS = 8192
@@ -102,7 +102,7 @@ def _table(dof: float) -> Floats:
     return np.vstack([[0.0, 0.0], np.column_stack([special.stdtr(dof, z), slope]), [1.0, 0.0]])
 
 
-@kernel
+@part
 def _evaluate(
     table: Floats, centre: Floats, scale: Floats, weight: Floats, x: float
 ) -> tuple[float, float]:

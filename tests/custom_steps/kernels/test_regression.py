@@ -60,7 +60,8 @@ def test_three_tiers_with_slopes_give_the_dense_marginal_and_coefficients():
     assert tree.log_marginal(own, values, 0, 3) + constant == pytest.approx(exact, abs=1e-9)
 
     precision, mean = np.array([0.0, 2.0]), np.array([0.0, -1.0])
-    rows, pulled = tree.shift_conditional(own, sigma, precision, mean), linalg.solve(variance, x.T)
+    tree.shift_conditional(own, sigma, precision, mean)
+    rows, pulled = own.trend, linalg.solve(variance, x.T)
     np.testing.assert_allclose(rows[:, :2].T @ rows[:, :2], x @ pulled + np.diag(precision))
     np.testing.assert_allclose(rows[:, :2].T @ rows[:, 2], y @ pulled + precision * mean)
 

@@ -252,9 +252,9 @@ def test_the_harness_catches_a_planted_fault(switches, move):
 @pytest.mark.slow
 def test_the_harness_catches_pair_moves_without_their_hastings_ratio(monkeypatch):
     def move(*arguments):
-        pair_moves(*arguments, paths.move_pair.py_func)
+        pair_moves(*arguments, paths.move_pair.__wrapped__)
 
-    monkeypatch.setattr(pairs, "propose", pairs.propose.py_func)
+    monkeypatch.setattr(pairs, "propose", pairs.propose.__wrapped__)
     monkeypatch.setattr(pairs, "_log_jump", lambda *_: 0.0)
     with pytest.raises(AssertionError, match="does not preserve"):
         check_joint(False, False, move, 500)

@@ -43,8 +43,8 @@ def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None, modes=(
     """The generative model, written from its equations with no help from the library."""
     hyper = hyper._replace(nu_shape=0.0 if nu else hyper.nu_shape)
     sweeper = Sweeper(design, hyper, nu, 1.0)
-    assert sweeper.jump.rows.tolist() == [7] * (design is ALONE)
-    assert len(sweeper.shifts.rows) == 4 * (design is NEARLY)
+    assert (sweeper.jump and sweeper.jump.rows.tolist()) == ([7] if design is ALONE else None)
+    assert (sweeper.shifts and len(sweeper.shifts.rows)) == (4 if design is NEARLY else None)
     assert len(sweeper.switches) >= 8
     sweeper.shifts = spoil(sweeper.shifts) if spoil else sweeper.shifts
     sweeper.modes = list(modes)

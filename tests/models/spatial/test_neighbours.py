@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
+from gibbsmith.core.errors import held_warnings
 from gibbsmith.custom_steps.kernels.spatial import near_kriging, ordering, regressions
 from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 from gibbsmith.custom_steps.kernels.spatial.vecchia import Neighbours
@@ -164,9 +165,9 @@ def test_many_sites_get_neighbours_and_a_notice_and_a_number_gets_none(monkeypat
     data = dense.simulated(sites=30)
     for given, notices in ((None, 1), (20, 0)):
         model = dense.small(data, ranges=[0.2], nuggets=[0.5], neighbors=given)
-        with pytest.warns(gs.FitWarning) as caught:
+        with held_warnings() as said:
             model.fit(draws=5, tune=0, chains=2, cores=1, progressbar=False)
-        assert sum("20 neighbours" in str(w.message) for w in caught) == notices
+        assert sum("20 neighbours" in message for message in said) == notices
         assert "20 nearest" in repr(model)
 
 

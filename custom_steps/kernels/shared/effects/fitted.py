@@ -15,10 +15,10 @@ from gibbsmith.custom_steps.kernels.shared.effects.tree import (
     sum_residuals,
     tree_of,
 )
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
 
 
-@vector_kernel
+@vector_part
 def add_effect(design: Design, e: int, u: Floats, sign: float, residual: Floats) -> None:
     """Add effect e's part of the mean to the residuals, or with `sign` −1 take it away."""
     level, z, own = design.level[design.factor[e]], design.z[e], u[design.starts[e] :]
@@ -26,7 +26,7 @@ def add_effect(design: Design, e: int, u: Floats, sign: float, residual: Floats)
         residual[i] += sign * z[i] * own[level[i]]
 
 
-@vector_kernel
+@vector_part
 def take_trend(x: Floats, coef: Floats, residual: Floats) -> None:
     """Take the coefficients' part of the mean from the residuals."""
     for k in range(coef.size):
@@ -45,22 +45,22 @@ def residuals(design: Design, coef: Floats, u: Floats) -> Floats:
     return residual
 
 
-@inlined
+@part
 def draw_down(
     tree: Tree,
     scales: Floats,
     precision: Floats,
-    gap: Floats,
+    shift: Floats,
     u: Floats,
     rng: np.random.Generator | None,
-) -> Floats:
-    """Draw the change in the coefficients, and then a path's effects into u, from the top down.
+) -> None:
+    """Draw the coefficients' `shift`, and then a path's effects into u, from the top down.
 
-    `precision` and `gap` are those of `shift_conditional`. Without `rng`, each takes its mean.
+    `shift` comes holding the `gap` of `shift_conditional`. Without `rng`, each takes its mean.
     """
-    size, sigma = gap.size, scales[-1]
+    size, sigma, rows = shift.size, scales[-1], tree.trend
     log_marginal(tree, scales, LEAVES, 1 + size)
-    rows, shift = shift_conditional(tree, sigma, precision, gap), np.empty(size)
+    shift_conditional(tree, sigma, precision, shift)
     for k in range(size - 1, -1, -1):
         rest = rows[k, size] + _noise(rng)
         for m in range(k + 1, size):
@@ -71,10 +71,9 @@ def draw_down(
             mean, variance = effect_conditional(tree, t, a, shift, u)
             for j in range(mean.size):
                 u[tree.place[t, a, j]] = mean[j] + sigma * math.sqrt(variance[j]) * _noise(rng)
-    return shift
 
 
-@kernel
+@part
 def _noise(rng: np.random.Generator | None) -> float:
     if rng is None:
         return 0.0
@@ -91,5 +90,6 @@ def regress(
     """
     tree, u = tree_of(design, paths, work, LEAVES), np.zeros(design.starts[-1])
     sum_residuals(design, work.weight, tree, target)
-    coef = draw_down(tree, scales, ridge, np.zeros(ridge.size), u, None)
+    coef = np.zeros(ridge.size)
+    draw_down(tree, scales, ridge, coef, u, None)
     return coef, u, residuals(design, coef, u)

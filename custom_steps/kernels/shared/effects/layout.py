@@ -44,6 +44,10 @@ class Work(NamedTuple):
     sums: Floats  #: paths × tiers × columns × (columns, r, x) × nodes, with lower tiers eliminated
     solved: Floats  #: the same for one path, with each tier's own columns eliminated too
     top: Floats  #: (tiers + 1) × (r, x) × (r, x), over all nodes, with lower tiers eliminated
+    logs: Floats  #: log |I + ZΣZᵀW/σ²| of the tiers below each
+    root: Floats  #: room for L⁻¹, where Σ = LLᵀ
+    trend: Floats  #: room for the coefficients' conditional
+    mean: Floats  #: room for the conditional means of one effect
 
 
 def first_rows(level: np.ndarray) -> Ints:
@@ -107,5 +111,6 @@ def workspace(design: Design, paths: Paths) -> Work:
     count, tiers, width, most = paths.place.shape
     rest = 1 + len(design.x)
     shape = tiers, width, width + rest, most
-    top = np.zeros((tiers + 1, rest, rest))
-    return Work(design.precision.copy(), np.zeros((count, *shape)), np.zeros(shape), top)
+    sums = (count, *shape), shape, (tiers + 1, rest, rest), (tiers + 1,)
+    rooms = (design.factor.size, design.factor.size), (rest - 1, rest), (most,)
+    return Work(design.precision.copy(), *map(np.zeros, sums + rooms))

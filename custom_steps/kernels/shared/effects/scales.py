@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
 
 
 class Hyper(NamedTuple):
@@ -24,19 +24,19 @@ class Hyper(NamedTuple):
     nu_rate: float
 
 
-@kernel
+@part
 def from_free(free: float, scale: float) -> float:
     """A scale from its logarithm, or a partial correlation from its logit."""
     return math.exp(free) if scale > 0.0 else 1.0 / (1.0 + math.exp(-free))
 
 
-@kernel
+@part
 def to_free(value: float, scale: float) -> float:
     """The inverse of `from_free`."""
     return math.log(value if scale > 0.0 else value / (1.0 - value))
 
 
-@kernel
+@part
 def log_prior(value: float, shape: float, scale: float) -> float:
     """The log density of `to_free(value)`, up to a constant."""
     if scale == 0.0:
@@ -46,13 +46,13 @@ def log_prior(value: float, shape: float, scale: float) -> float:
     return math.log(value) - 0.5 * deviance
 
 
-@kernel
+@part
 def slice_width(count: int, scale: float) -> float:
     """A slice's first width on the free axis, for a scale on which `count` values bear."""
     return (0.2 + 4.0 / math.sqrt(count)) * (1.0 if scale > 0.0 else 3.0)
 
 
-@kernel
+@hot_part
 def fill_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
     """Row e of the Cholesky factor of the effects' covariance. Returns its first column.
 
@@ -67,7 +67,7 @@ def fill_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
     return first
 
 
-@kernel
+@hot_part
 def fill_inverse_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
     """Row e of L⁻¹, given its earlier rows. Returns its first column."""
     first = fill_root(scales, pairs, e, root)

@@ -13,7 +13,8 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
 from gibbsmith.custom_steps.kernels.shared.effects.scales import fill_inverse_root
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import hot_part, inlined, part, vector_part
+from gibbsmith.custom_steps.kernels.shared.triangles import assign
 
 # Numba would compile a function anew for each plain whole number that is passed to it.
 LEAVES: Any = np.int64(0)
@@ -33,14 +34,15 @@ class Tree(NamedTuple):
     sums: Floats
     solved: Floats
     top: Floats
-    logs: Floats  #: log |I + ZΣZᵀW/σ²| of the tiers below each
-    root: Floats  #: room for L⁻¹, where Σ = LLᵀ
+    logs: Floats
+    root: Floats
+    trend: Floats
+    mean: Floats
 
 
-@kernel
+@inlined
 def tree_of(design: Design, paths: Paths, work: Work, p: int) -> Tree:
     """Path p, sharing its arrays."""
-    size = design.factor.size
     return Tree(
         paths.depth[p],
         design.y.size,
@@ -52,12 +54,14 @@ def tree_of(design: Design, paths: Paths, work: Work, p: int) -> Tree:
         work.sums[p],
         work.solved,
         work.top,
-        np.zeros(work.top.shape[0]),
-        np.zeros((size, size)),
+        work.logs,
+        work.root,
+        work.trend,
+        work.mean,
     )
 
 
-@vector_kernel
+@vector_part
 def _by_level(
     level: np.ndarray, weight: Floats, first: Floats, second: Floats, out: Floats
 ) -> None:
@@ -74,7 +78,7 @@ def _by_level(
         out[level[rest]] += weight[rest] * first[rest] * second[rest]
 
 
-@vector_kernel
+@vector_part
 def _overall(weight: Floats, first: Floats, second: Floats) -> float:
     total = 0.0
     for i in range(weight.size):
@@ -82,7 +86,7 @@ def _overall(weight: Floats, first: Floats, second: Floats) -> float:
     return total
 
 
-@kernel
+@part
 def sum_design(design: Design, paths: Paths, work: Work) -> None:
     """The sums that depend on the weights alone: ZᵀWZ and ZᵀWX for each leaf, and XᵀWX."""
     x, z, weight, r = design.x, design.z, work.weight, work.solved.shape[1]
@@ -99,7 +103,7 @@ def sum_design(design: Design, paths: Paths, work: Work) -> None:
                 _by_level(level, weight, z[effect[a]], x[k], sums[r + 1 + k, : paths.nodes[p, 0]])
 
 
-@kernel
+@part
 def sum_residuals(design: Design, weight: Floats, tree: Tree, residual: Floats) -> None:
     """ZᵀWr for each leaf, rᵀWr and XᵀWr. The residuals r are those without the path's effects."""
     tree.top[0, 0, 0] = _overall(weight, residual, residual)
@@ -113,81 +117,95 @@ def sum_residuals(design: Design, weight: Floats, tree: Tree, residual: Floats) 
         _by_level(level, weight, design.z[tree.effect[a]], residual, out[: tree.nodes[0]])
 
 
-@vector_kernel
+@vector_part
+def _add(values: Floats, constant: float) -> None:
+    for j in range(values.size):
+        values[j] += constant
+
+
+@vector_part
+def _invert(pivots: Floats) -> float:
+    """Replace the pivots by their reciprocals, and return the sum of their logarithms."""
+    log, product = 0.0, 1.0
+    for j in range(pivots.size):
+        product *= pivots[j]
+        if not 1e-100 < product < 1e100:
+            log, product = log + math.log(product), 1.0
+    for j in range(pivots.size):
+        pivots[j] = 1.0 / pivots[j]
+    return log + math.log(product)
+
+
+@vector_part
+def _eliminate(entry: Floats, inverse: Floats, first: Floats, second: Floats) -> None:
+    for j in range(inverse.size):
+        entry[j] -= first[j] * inverse[j] * second[j]
+
+
+@hot_part
 def log_marginal(tree: Tree, scales: Floats, tier: int, rest: int) -> float:
     """log p(r | scales) + const, with the path's effects integrated out.
 
     That is −n log σ − ½ log |I + ZΣZᵀW/σ²| − (rᵀWr − rᵀWZ (ZᵀWZ + σ²Σ⁻¹)⁻¹ ZᵀWr) / 2σ².
     Tiers below `tier` are taken as they were left. Of (r, x), the first `rest` are carried along.
     """
-    sums, solved, top, root, effect = tree.sums, tree.solved, tree.top, tree.root, tree.effect
-    sigma, width, r = scales[-1], tree.bounds[tree.depth], sums.shape[1]
+    top, root, sigma = tree.top, tree.root, scales[-1]
+    width, r = tree.bounds[tree.depth], tree.sums.shape[1]
     for t in range(tier, tree.depth):
         first, last, count, log = tree.bounds[t], tree.bounds[t + 1], tree.nodes[t], 0.0
+        sums, solved = tree.sums[t], tree.solved[t]
         for a in range(first, width):
             for c in range(a, r + rest):
                 if not width <= c < r:
-                    for j in range(count):
-                        solved[t, a, c, j] = sums[t, a, c, j]
+                    assign(solved[a, c], sums[a, c][:count])
         for k in range(rest):
             for m in range(k, rest):
                 top[t + 1, k, m] = top[t, k, m]
 
         # σ²Σ⁻¹ is the sum of the outer products of the rows of σL⁻¹.
         for a in range(first, last):
-            e = effect[a]
+            e = tree.effect[a]
             start = fill_inverse_root(scales, tree.pairs, e, root)
             log -= 2.0 * count * math.log(root[e, e] * sigma)
             for f in range(start, e + 1):
                 for g in range(f, e + 1):
-                    ridge, b, c = (sigma * root[e, f]) * (sigma * root[e, g]), a + f - e, a + g - e
-                    for j in range(count):
-                        solved[t, b, c, j] += ridge
+                    ridge = (sigma * root[e, f]) * (sigma * root[e, g])
+                    _add(solved[a + f - e, a + g - e][:count], ridge)
 
         for a in range(first, last):
-            product = 1.0
-            for j in range(count):
-                product *= solved[t, a, a, j]
-                if not 1e-100 < product < 1e100:
-                    log, product = log + math.log(product), 1.0
-            log += math.log(product)
-            for j in range(count):
-                solved[t, a, a, j] = 1.0 / solved[t, a, a, j]
+            row, inverse = solved[a], solved[a, a][:count]
+            log += _invert(inverse)
             for b in range(a + 1, width):
                 for c in range(b, r + rest):
                     if not width <= c < r:
-                        for j in range(count):
-                            ratio = solved[t, a, b, j] * solved[t, a, a, j]
-                            solved[t, b, c, j] -= ratio * solved[t, a, c, j]
+                        _eliminate(solved[b, c], inverse, row[b], row[c])
             for k in range(rest):
                 for m in range(k, rest):
-                    b, c, total = r + k, r + m, 0.0
-                    for j in range(count):
-                        total += solved[t, a, b, j] * solved[t, a, a, j] * solved[t, a, c, j]
-                    top[t + 1, k, m] -= total
+                    top[t + 1, k, m] -= _overall(inverse, row[r + k], row[r + m])
         tree.logs[t + 1] = tree.logs[t] + log
 
         for b in range(last, width):
-            origin = tree.place[t + 1, last, 0]
+            origin, parent = tree.place[t + 1, last, 0], tree.place[t, last]
             for c in range(b, r + rest):
                 if not width <= c < r:
-                    for j in range(tree.nodes[t + 1]):
-                        sums[t + 1, b, c, j] = 0.0
+                    above = tree.sums[t + 1, b, c][: tree.nodes[t + 1]]
+                    for j in range(above.size):
+                        above[j] = 0.0
                     for j in range(count):
-                        sums[t + 1, b, c, tree.place[t, last, j] - origin] += solved[t, b, c, j]
+                        above[parent[j] - origin] += solved[b, c, j]
     square = top[tree.depth, 0, 0] / sigma**2
     return -tree.rows * math.log(sigma) - 0.5 * (tree.logs[tree.depth] + square)
 
 
-@kernel
-def shift_conditional(tree: Tree, sigma: float, precision: Floats, gap: Floats) -> Floats:
+@part
+def shift_conditional(tree: Tree, sigma: float, precision: Floats, gap: Floats) -> None:
     """The change δ in the coefficients, with the path's effects integrated out.
 
-    Returns [R b], for which Rδ ~ N(b, I) and R is upper triangular. `precision` is the prior's, and
-    `gap` its mean less the present coefficients. `log_marginal` must have carried all of x.
+    Writes [R b] to `tree.trend`, where Rδ ~ N(b, I) and R is upper triangular. `precision` is the
+    prior's, and `gap` its mean less the present coefficients. `log_marginal` must have carried all
+    of x.
     """
-    size, top = gap.size, tree.top[tree.depth]
-    rows = np.zeros((size, size + 1))
+    size, top, rows = gap.size, tree.top[tree.depth], tree.trend
     for k in range(size):
         for m in range(k, size):
             rows[k, m] = top[1 + k, 1 + m] / sigma**2
@@ -201,25 +219,27 @@ def shift_conditional(tree: Tree, sigma: float, precision: Floats, gap: Floats) 
         pivot = math.sqrt(rows[k, k])
         for m in range(k, size + 1):
             rows[k, m] /= pivot
-    return rows
 
 
-@kernel
+@part
 def log_evidence(tree: Tree, scales: Floats, precision: Floats, gap: Floats) -> float:
     """`log_marginal` with the coefficients integrated out too; see `shift_conditional`."""
     density = log_marginal(tree, scales, LEAVES, 1 + gap.size)
-    rows = shift_conditional(tree, scales[-1], precision, gap)
+    shift_conditional(tree, scales[-1], precision, gap)
     for k in range(gap.size):
-        density += 0.5 * (rows[k, gap.size] ** 2 - precision[k] * gap[k] ** 2)
-        density -= math.log(rows[k, k])
+        density += 0.5 * (tree.trend[k, gap.size] ** 2 - precision[k] * gap[k] ** 2)
+        density -= math.log(tree.trend[k, k])
     return density
 
 
-@kernel
+@inlined
 def effect_conditional(tree: Tree, t: int, a: int, shift: Floats, u: Floats) -> tuple:
-    """Means, and variances over σ², of column a at tier t, given δ and the later columns."""
+    """Means, and variances over σ², of column a at tier t, given δ and the later columns.
+
+    Both are views of the tree's arrays.
+    """
     solved, count, r = tree.solved[t, a], tree.nodes[t], tree.sums.shape[1]
-    mean = np.empty(count)
+    mean = tree.mean[:count]
     for j in range(count):
         pull = solved[r, j]
         for k in range(shift.size):
