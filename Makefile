@@ -1,8 +1,8 @@
 # `make demo` and `make test` need only Python 3.11 or newer. They create the environment.
 PYTHON ?= python3
 VENV ?= .venv
-# The marker of the tests that `make test-slow` runs.
-SLOW ?= slow
+# Which of the slow tests `make test-slow` runs. TESTS may name files or folders.
+SLOW ?= not release
 BIN := $(VENV)/bin
 
 # Each test worker keeps to one thread, so that two of them do not fight over two cores.
@@ -17,15 +17,15 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-dev
-	$(PYTEST) -m "slow and $(SLOW)"
+	$(PYTEST) -m "slow and $(SLOW)" $(TESTS)
 
-# The check before a release: all that CI runs, the notebooks, and the oldest dependencies.
+# The check before a release: all that CI runs, and all that it leaves out.
 test-all:
 	bash .ci/run all
 
-# The quick tests with every dependency at its lower bound. It needs Python 3.11.
+# Tests with every dependency at its lower bound. It needs Python 3.11.
 test-oldest: .venv-oldest/.has-oldest
-	$(PYTEST:$(BIN)/%=.venv-oldest/bin/%) -m "not slow" $(TESTS)
+	$(PYTEST:$(BIN)/%=.venv-oldest/bin/%) -m "not slow or (both_stacks and not release)" $(TESTS)
 
 .venv-oldest/.has-oldest: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest

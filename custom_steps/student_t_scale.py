@@ -82,6 +82,9 @@ class StudentTScaleStep(GibbsStep):
         except (NotImplementedError, TypeError) as error:
             raise self._refusal() from error
         self._line = graph.function([slope, density])
+        # A whole number may index an array, and compiled code does not look for the array's end.
+        whole = [name for name in self.names if graph.inputs[name].dtype.startswith("int")]
+        self._priors = {name: graph.function([graph.terms[name]], once=True) for name in whole}
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
         given = {name: values[name] for name in {*self._line.names, *self.names}}
@@ -129,18 +132,17 @@ class StudentTScaleStep(GibbsStep):
 
     def _slide(self, name: str, given: Values, rng: np.random.Generator) -> np.ndarray:
         """A slice update of a scalar as it is stored. A whole number k stands for [k, k + 1)."""
-        transform, whole = self._scales.transforms[name], self.model[name].dtype.startswith("int")
+        transform, whole = self._scales.transforms[name], name in self._priors
         assert transform is not None
 
         def natural(stored: float) -> np.ndarray:
             return np.asarray(math.floor(stored) if whole else transform.read(stored))
 
         def log_density(stored: float, _: None) -> float:
-            try:
-                found = self._read(given | {name: natural(stored)})
-            except IndexError:
-                found = None
-            if found is None:
+            at = given | {name: natural(stored)}
+            if whole and not np.isfinite(self._priors[name](at)[0]):
+                return -math.inf
+            if (found := self._read(at)) is None:
                 return -math.inf
             shape, rate, constant = found
             integral = special.gammaln(shape) - shape * np.log(rate)

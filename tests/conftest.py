@@ -60,15 +60,9 @@ def pytest_runtest_call(item):
     seed_everything(item.name)
 
 
-# The first compiles every model's kernels. The other workers meanwhile take what needs few of
-# them, or they would compile the same ones again.
-FIRST = (
-    "tests/contract/test_manners.py",
-    "tests/core",
-    "tests/data",
-    "tests/models/spatial",
-    "tests/models/hierarchical",
-)
+# The quick tests begin with these groups, which compile each model's kernels, the slowest first.
+# So the workers share that work out, and none repeats another's.
+FIRST = ("mixture", "regression", "brownian", "mtd", "hierarchical", "chain", "spatial")
 
 
 def is_quick(config):
@@ -82,12 +76,13 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if is_quick(config):
-        items.sort(key=lambda item: [not item.nodeid.startswith(start) for start in FIRST])
     # A file's tests share their fixtures, and so one worker, unless they name another group.
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0]))
+    if is_quick(config):
+        groups = {item: item.get_closest_marker("xdist_group").args[0] for item in items}
+        items.sort(key=lambda item: [groups[item] != name for name in FIRST])
 
 
 def pytest_collection_finish():

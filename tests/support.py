@@ -22,6 +22,15 @@ OUTSIDE = Path(os.environ.get("GIBBSMITH_DATA") or ROOT.parent / "shared" / "dat
 STANDARD_ERRORS = 4.5
 
 
+SLOW = [pytest.mark.slow, pytest.mark.both_stacks]
+RELEASE = [pytest.mark.slow, pytest.mark.release]
+
+
+def before_a_release(*cases):
+    """Further cases of a slow test, which CI leaves to `make test-all`."""
+    return [pytest.param(case, marks=RELEASE) for case in cases]
+
+
 def unavailable(reason):
     """Skip a test that needs a program, except in CI, which installs them all."""
     if os.environ.get("CI"):

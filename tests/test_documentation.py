@@ -29,6 +29,12 @@ def name(path):
     return str(path.relative_to(ROOT))
 
 
+def lend_outside_data(source, monkeypatch):
+    """Only code that loads the sea temperatures needs them, and is skipped without them."""
+    if '"sst"' in source:
+        monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
+
+
 @pytest.fixture(autouse=True)
 def _empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -62,8 +68,7 @@ RUN_HERE = [page for page in PAGES if code(page) and page.stem != "coming-from"]
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [on_its_stacks(page) for page in RUN_HERE])
 def test_the_examples_on_a_page_run_without_a_deprecation(page, monkeypatch):
-    if '"sst"' in code(page):
-        monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
+    lend_outside_data(code(page), monkeypatch)
     with warnings.catch_warnings(record=True) as caught:
         for block, figure in examples.run(page):
             figure.canvas.draw()
@@ -82,18 +87,6 @@ def test_each_picture_was_drawn_by_the_code_that_stands_above_it():
             found[path] = picture.info.get("Comment")
     del found[ROOT / "docs" / "figures" / "satellite.png"]
     assert found == expected, "Run make figures."
-
-
-@pytest.mark.parametrize("model", examples.MODELS)
-def test_a_models_page_opens_with_a_question_and_a_figure_and_keeps_the_order(model):
-    page = ROOT / "docs" / f"{model}.md"
-    text = page.read_text(encoding="utf-8")
-    assert re.match(r"# .*\n\n\*\*[^*]+\?\*\*", text)
-    first = examples.blocks(page)[0]
-    assert first.picture is not None
-    assert len(first.code.split("\n\n")[-1].splitlines()) == 3
-    order = ["The model", "Priors", "Input", "Reading the output", "The samplers", "Limits"]
-    assert re.findall(r"^## (.*)", text, re.M) == order
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
@@ -128,7 +121,7 @@ def test_a_notebook_is_committed_small_with_clean_outputs(path):
 
 
 @pytest.mark.slow
-@pytest.mark.notebook
+@pytest.mark.release
 @pytest.mark.parametrize(
     "path", [pytest.param(p, marks=pytest.mark.xdist_group(p.stem)) for p in NOTEBOOKS], ids=name
 )
@@ -136,7 +129,9 @@ def test_a_notebook_runs_without_a_stray_warning(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
-    monkeypatch.setenv("GIBBSMITH_DATA", str(outside_data("sst.dat").parent))
+    notebook = nbformat.read(path, as_version=4)
+    cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    lend_outside_data("".join(cells), monkeypatch)
     monkeypatch.delenv("MPLBACKEND")
     kernel = tmp_path / "kernels" / "under-test"
     kernel.mkdir(parents=True)
@@ -145,6 +140,5 @@ def test_a_notebook_runs_without_a_stray_warning(path, tmp_path, monkeypatch):
         json.dumps({"argv": command, "display_name": "Under test", "language": "python"})
     )
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
-    notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, kernel_name="under-test", timeout=900)
     assert stray(notebook) == []

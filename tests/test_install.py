@@ -165,6 +165,7 @@ def test_the_demo_runs_from_a_wheel_on_michelsons_data(wheel, lenders, tmp_path)
     assert "Michelson" in done.stdout
 
 
+@pytest.mark.release
 def test_the_demo_runs_from_a_git_url_on_the_sea_temperatures(source, lenders, tmp_path):
     data = str(outside_data("sst.dat").parent)
     site = install(f"git+{source.as_uri()}", tmp_path)

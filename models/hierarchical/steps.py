@@ -179,6 +179,6 @@ class HierarchicalSweep(SweepStep):
         )
         for name in ("theta", "sigma2_group", "mu", "tau", "sigma2", "omega", "nu"):
             getattr(draws, name)[0] = start[name]
-        priors = self.hyper, self.hyper if self.nu is None else None, self.scale_prior
+        priors = self.hyper, self.nu is None, self.scale_prior
         kernels.run_sweeps(self.units, *priors, self.thin, draws, self.sums, rng)
         return {name: array[1:] for name, array in draws._asdict().items()}

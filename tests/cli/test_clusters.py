@@ -19,6 +19,8 @@ def files(run):
     Path("new.csv").write_text(f"id,{WIDTH},{LENGTH}\na,0.2,1.4\nb,,6\n")
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_fit_writes_its_clusters_and_the_probabilities_of_old_and_new_rows(run):
     outputs = "--clusters c.csv --memberships m.csv --new new.csv --predictions p.csv"
     outcome = run(f"{FIT} --method cavi --random-seed 1 --out fit.nc {outputs}")

@@ -9,14 +9,11 @@ import xarray as xr
 import gibbsmith as gs
 from gibbsmith.core import compat
 from gibbsmith.models.alignment import as_fitted
-from tests.contract.test_verbs import every_variant, marks
 from tests.models import examples
-from tests.reporting.test_saved_fits import every_file
+from tests.models.examples import every_model, every_variant
+from tests.reporting.test_saved_fits import FILES, every_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning", "ignore:The effect of Pot")
-every_model = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=marks(name)) for name in examples.MAIN]
-)
 
 
 def changed(idata, change):
@@ -103,7 +100,7 @@ def test_pymc_refuses_a_result_beside_the_declared_model(name):
 
 
 def test_pymc_refuses_an_old_saved_fit_too():
-    model, idata = gs.load(every_file.args[1][0])
+    model, idata = gs.load(FILES[0])
     with pytest.raises(gs.InputError, match="to_pymc"):
         pm.sample_posterior_predictive(idata, model.pymc_model(), var_names=["x"])
 

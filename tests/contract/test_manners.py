@@ -17,14 +17,14 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.custom_steps.sweep import SweepStep
 from tests.models import examples
+from tests.support import before_a_release
 
 pytestmark = [
-    pytest.mark.parametrize("name", examples.MAIN),
+    examples.every_model,
     # The fits here are too short to converge.
     pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning"),
 ]
 
-BOTH = [pytest.mark.slow, pytest.mark.both_stacks]
 SHORT = {"draws": 60, "tune": 20, "chains": 2, "cores": 1, "random_seed": 7}
 
 
@@ -67,6 +67,7 @@ def test_a_fit_frees_every_array_that_its_kernels_make(name):
     assert held() <= before
 
 
+@pytest.mark.slow
 def test_other_seeds_and_other_chains_differ(name):
     for draws, others in zip(
         moving(reference(name)), moving(fit(name, random_seed=8)), strict=True
@@ -75,17 +76,20 @@ def test_other_seeds_and_other_chains_differ(name):
         assert not any(np.array_equal(chain, other) for chain in draws for other in others)
 
 
+@pytest.mark.slow
 def test_the_recorded_seed_repeats_an_unseeded_fit(name):
     first = fit(name, random_seed=None)
     assert_same_draws(first, fit(name, random_seed=first.posterior.attrs["random_seed"]))
 
 
-@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=BOTH)])
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["fork", *before_a_release("spawn")])
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_two_cores_give_the_same_draws_as_one(name, start):
     assert_same_draws(fit(name, cores=2, mp_ctx=start), reference(name))
 
 
+@pytest.mark.slow
 def test_a_pickled_model_gives_the_same_draws(name):
     assert_same_draws(
         pickle.loads(pickle.dumps(examples.model(name))).fit(**SHORT), reference(name)
@@ -99,11 +103,13 @@ def console(monkeypatch):
     return rich.console.Console.file
 
 
+@pytest.mark.slow
 def test_the_progress_bar_shows_and_changes_nothing(name, console):
     assert_same_draws(fit(name, progressbar=True), reference(name))
     assert "Progress" in console.getvalue()
 
 
+@pytest.mark.slow
 def test_a_short_fit_is_silent(name, console, capfd):
     fit(name, progressbar=False)  # A fit that has to compile says so.
     fit(name)
@@ -145,6 +151,7 @@ def test_analyses_change_neither_the_result_nor_the_model(name):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_small_steps_mix_with_nuts_under_a_progress_bar_on_any_cores(name):
     model = examples.model(name)
     with model.pymc_model() as declared:

@@ -88,6 +88,8 @@ def test_every_model_is_tried():
     assert {type(build()).__name__ for build in MODELS.values()} == set(registered_models())
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("name", MODELS)
 @quiet
 def test_a_fit_and_its_report_hold_nothing_unused(name, tmp_path):

@@ -16,9 +16,13 @@ from tests.reporting.test_storage import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
-CASES = [*((name, "gibbs") for name in examples.MAIN), ("mixture", "cavi")]
+CASES = [
+    pytest.param(*case, marks=examples.marks(*case))
+    for case in [*((name, "gibbs") for name in examples.MAIN), ("mixture", "cavi")]
+]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), CASES)
 def test_every_analysis_of_a_loaded_fit_gives_what_it_gave(name, method, tmp_path):
     idata = fit(name, method)
@@ -48,7 +52,7 @@ def test_labels_stay_text_in_a_report_and_in_jupyter(name, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*examples.MAIN, "toy"])
+@examples.each([*examples.MAIN, "toy"])
 def test_refitting_scores_the_held_out_records_lower_than_the_fit_that_saw_them(name):
     model, idata = examples.model(name), fit(name)
     table = gs.compare({name: idata}, folds=2, random_seed=1)
@@ -60,6 +64,8 @@ def test_refitting_scores_the_held_out_records_lower_than_the_fit_that_saw_them(
     assert -np.inf < table.loc[name, "elpd"] < seen.sum()
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_chains_are_compared_with_their_evidence_and_loss():
     table = gs.compare({"mtd": fit("mtd"), "chain": fit("chain")})
     assert list(table.index) == ["mtd", "chain"]
@@ -76,6 +82,8 @@ def test_orders_that_condition_on_different_states_are_refused():
         gs.compare({"first": first, "second": fit("mtd")})
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_probabilities_are_not_compared_with_densities():
     values = [1, 2, 2, 1, 3, 1, 2, 3] * 3
     models = {"chain": gs.MarkovChain(values, 0), "mixture": gs.DPMixture(values)}
@@ -83,6 +91,8 @@ def test_probabilities_are_not_compared_with_densities():
         gs.compare(gs.fit_many(models, draws=100, random_seed=1))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_models_of_different_kinds_are_compared_on_the_same_measurements():
     data = gs.data.load("michelson")
     models = [gs.RobustHierarchical(data, "speed", "experiment"), gs.DPMixture(data["speed"])]
@@ -92,6 +102,8 @@ def test_models_of_different_kinds_are_compared_on_the_same_measurements():
     assert ((table["elpd"] - normal).abs() < 2 * table["se"]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_variational_fit_is_never_given_an_r_hat():
     fits = {"gibbs": fit("mixture"), "cavi": fit("mixture", "cavi")}
     assert gs.compare_samplers(fits).samplers["r_hat"].isna().tolist() == [False, True]

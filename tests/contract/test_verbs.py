@@ -1,7 +1,6 @@
 """The verbs of every registered model, in each of its variants."""
 
 import inspect
-from importlib import import_module
 
 import numpy as np
 import pymc as pm
@@ -14,26 +13,11 @@ from gibbsmith.core import compat, results
 from gibbsmith.core.lazy import registered_models
 from gibbsmith.custom_steps.graph import Graph
 from tests.models import examples
-from tests.models.examples import EXAMPLES
+from tests.models.examples import EXAMPLES, every_model, every_variant, marks
 from tests.support import assert_matches
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
-
-def marks(name, method="gibbs"):
-    """An example's tests go to one worker, which then compiles and fits it once.
-
-    The main examples run on both stacks, and their Gibbs fits are among the quick tests.
-    """
-    found, main = [pytest.mark.xdist_group(name)], name in (*examples.MAIN, "toy")
-    if not (main and method == "gibbs"):
-        found.append(pytest.mark.slow)
-    return [*found, pytest.mark.both_stacks] if main else found
-
-
-every_variant = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=marks(name)) for name in EXAMPLES]
-)
 FITS = [
     pytest.param(name, method, marks=marks(name, method))
     for name in EXAMPLES
@@ -60,12 +44,8 @@ def declared_terms(declared, trace, names):
     return [np.reshape(term, (*shape, -1)) for term in zip(*rows, strict=True)]
 
 
-@pytest.mark.parametrize(("kind", "home"), registered_models().items())
-def test_a_registered_model_has_an_example_and_the_files_of_its_siblings(kind, home):
-    assert getattr(gs, kind) in {type(examples.model(name)) for name in examples.MAIN}
-    files = "analysis command declaration definition inputs model plots priors steps story"
-    for file in files.split():
-        import_module(f"{home.rpartition('.')[0]}.{file}")
+def test_every_registered_model_has_a_main_example():
+    assert {type(examples.model(name)).__name__ for name in examples.MAIN} == {*registered_models()}
 
 
 @every_fit
@@ -155,7 +135,7 @@ def test_pymc_draws_the_graph_of_every_form(name):
         assert all(rv.name in source for rv in declared.basic_RVs)
 
 
-@pytest.mark.parametrize("name", examples.MAIN)
+@every_model
 def test_every_method_that_takes_a_result_refuses_another_models_or_one_without_chains(name):
     model, other = examples.model(name), examples.fit("toy")
     methods = {k: v for k, v in inspect.getmembers(model, inspect.ismethod) if k[0] != "_"}

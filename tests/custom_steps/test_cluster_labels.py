@@ -12,6 +12,8 @@ from gibbsmith.custom_steps.graph import Graph
 from tests.models.mixture import exact
 from tests.support import assert_matches, checked_steps
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
@@ -25,7 +27,6 @@ def test_each_conditional_matches_the_joint_density(kernel):
     checked_steps(model)
 
 
-@pytest.mark.slow
 def test_the_small_steps_draw_the_exact_posterior():
     model = mixture("location", "estimate")
     with model.pymc_model() as pm_model:
@@ -91,8 +92,6 @@ def test_the_labels_prior_sums_to_one_over_all_vectors():
     assert sum(np.exp(logp({"label": labels})[0]) for labels in vectors) == pytest.approx(1)
 
 
-@pytest.mark.both_stacks
-@pytest.mark.slow
 def test_the_step_works_beside_nuts_in_a_users_regression():
     x, y = np.array([-1.0, 0.5, 2.0, -0.7, 1.1, 0.2]), np.array([-3.9, -1.2, 1.4, 1.1, 4.6, 3.0])
     with pm.Model():

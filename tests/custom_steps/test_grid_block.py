@@ -12,6 +12,8 @@ from gibbsmith.custom_steps import GridBlockStep, MissingGaussianStep, harness
 from gibbsmith.custom_steps.kernels.shared import linear as spatial_linear
 from tests.support import assert_matches
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 X = np.array([0.0, 0.4, 1.1, 1.5, 2.6, 3.0, 3.9, 5.0])
 Y = np.array([1.2, 1.9, 1.7, 2.8, 2.1, 3.4, 4.6, 4.1])
 DESIGN = np.column_stack([np.ones(8), X])
@@ -170,8 +172,6 @@ def test_new_data_are_read_before_the_next_chain():
     assert abs(step.draw({"b": 0.0, "s": 1.0, "i": 0}, step.rng)["b"] - 1003) < 20
 
 
-@pytest.mark.both_stacks
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_with_missing_values_and_nuts_it_gives_the_exact_posterior():
     kept = np.arange(8) != 3

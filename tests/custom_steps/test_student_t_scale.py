@@ -183,6 +183,7 @@ def test_nu_may_be_an_expression_that_also_sets_the_scale():
     assert_matches(np.array([drawn]), special.softmax(fit - 0.2 * grid[:, 0]) @ grid[:, 0])
 
 
+@pytest.mark.release
 def test_nu_mixes_no_worse_than_the_scale_in_a_regression():
     rng = np.random.default_rng(0)
     x, group = rng.normal(size=500), rng.integers(12, size=500)

@@ -10,7 +10,7 @@ import gibbsmith as gs
 from gibbsmith.core import compat
 from tests.interface import describe
 from tests.models import examples
-from tests.reporting.test_saved_fits import FILES
+from tests.reporting.test_saved_fits import FILES, every_file
 
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
@@ -94,8 +94,10 @@ def test_every_command_takes_the_same_flags(release):
         assert required[1] <= required[0], command
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
-@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@every_file
 def test_a_new_fit_has_every_variable_and_attribute_of_an_old_one(path):
     old = gs.load(path)[1]
     new = examples.fit(path.stem.removesuffix("-cavi"), old["posterior"].attrs["method"])

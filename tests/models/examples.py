@@ -4,6 +4,7 @@ from functools import cache
 from importlib import import_module
 
 import pandas as pd
+import pytest
 
 from gibbsmith.core.lazy import registered_models
 from tests.models.labels import MATHS, SCRIPT, Example
@@ -37,6 +38,27 @@ def fit(name, method="gibbs"):
     if method in ("gibbs", "nuts"):
         short |= {"chains": 2, "cores": 1}
     return model(name).fit(method, draws=200, random_seed=1, progressbar=False, **short)
+
+
+def marks(name, method="gibbs"):
+    """Where the tests of an example's fit run. One worker takes them all, and so fits it once.
+
+    The main examples run on both stacks, and their Gibbs fits are among the quick tests. NUTS and
+    ADVI compile a graph for each variant, so CI checks the graphs' densities instead.
+    """
+    found, main = [pytest.mark.xdist_group(name)], name in (*MAIN, "toy")
+    if not (main and method == "gibbs"):
+        found.append(pytest.mark.slow)
+    if method in ("nuts", "advi") and name != "toy":
+        found.append(pytest.mark.release)
+    return [*found, pytest.mark.both_stacks] if main else found
+
+
+def each(names):
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
+
+
+every_variant, every_model = each(EXAMPLES), each(MAIN)
 
 
 def analyses(name, model, idata):

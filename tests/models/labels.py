@@ -11,6 +11,7 @@ class Example(NamedTuple):
     """``build(data)`` is a small model. One that is `main` also gets the tests of manners.
 
     Without `conditional`, no latent variables make its records independent, as `to_pymc` needs.
+    Unless it `adds_up`, its pointwise log-likelihoods do not sum to the log-likelihood.
     """
 
     build: Callable[[Any], Any]
@@ -19,3 +20,4 @@ class Example(NamedTuple):
     main: bool = False
     proper: bool = True
     conditional: bool = True
+    adds_up: bool = True

@@ -219,6 +219,8 @@ def test_numbers_held_as_text_are_not_silently_categories(stray, cause):
     assert len(build("z ~ C(lead)", data)._definition.records.terms) == 4
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 @pytest.mark.parametrize("side", [1000.0, 20.0])
 def test_a_cubic_in_utm_metres_is_the_cubic_in_local_metres(side, tmp_path):

@@ -1,9 +1,12 @@
 """What people type: whole numbers, ties, zeros, symmetric values, the smallest sizes, and slips.
 
-Every model either gives finite results, or refuses with an `InputError`.
+Each model lists the faults for which it may refuse an input, and says which inputs have them.
+Any other input must fit, and every analysis of a fit must give finite results.
 """
 
+import re
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -47,96 +50,146 @@ def assert_finite(*results):
             assert np.isfinite(np.asarray(array, dtype=float)).all(), array
 
 
-def fit(model, **options):
-    idata = model.fit(**options or SHORT)
+class Refused(Exception):
+    """An input was refused for a fault that it has."""
+
+
+def fit(build, faults, **options):
+    """`faults` says, for the words of each refusal, whether this input deserves it."""
+    try:
+        model = build()
+        idata = model.fit(**options or SHORT)
+    except gs.InputError as error:
+        if any(has and re.search(words, str(error)) for words, has in faults.items()):
+            raise Refused from error
+        raise
     assert_finite(*(compat.group(idata, name) for name in ("posterior", "log_likelihood")))
-    return idata
+    return model, idata
+
+
+def distinct(values):
+    return pd.Series(values).nunique()
+
+
+def fits_exactly(y, *columns):
+    design = np.column_stack([np.ones(len(y)), *columns])
+    return np.allclose(design @ np.linalg.lstsq(design, y)[0], y)
 
 
 def check_mixture(y, other, kernel, alpha, centred, resolution, method):
-    with suppress(gs.InputError):
-        y, x = (np.c_[y, np.resize(other, len(y))], [[0, 1], [np.nan, 0]]) if other else (y, [0, 1])
-        priors = {"mean": 0} if centred else None
-        model = gs.DPMixture(y, kernel=kernel, alpha=alpha, priors=priors, resolution=resolution)
-        options = {"method": "cavi", "draws": 12, "restarts": 2, "random_seed": 1}
-        idata = fit(model, **options if method == "cavi" else {})
-        assert_finite(
-            model.density(idata, x),
-            model.coclustering(idata),
-            model.clusters(idata),
-            model.cluster_probabilities(idata, x),
-            model.predict(idata, random_seed=1),
-        )
-        return model, idata
+    columns = [y, np.resize(other, len(y))] if other else [y]
+    faults = {
+        "is constant": min(map(distinct, columns)) == 1,
+        "rows for each": len(y) < 2 * len(columns),
+        "is a duplicate": other and fits_exactly(y, np.nan_to_num(columns[-1])),
+    }
+    y, x = (np.column_stack(columns), [[0, 1], [np.nan, 0]]) if other else (y, [0, 1])
+    priors = {"mean": 0} if centred else None
+    settings = {"kernel": kernel, "alpha": alpha, "priors": priors, "resolution": resolution}
+    cavi = {"method": "cavi", "draws": 12, "restarts": 2, "random_seed": 1}
+    options = cavi if method == "cavi" else {}
+    model, idata = fit(lambda: gs.DPMixture(y, **settings), faults, **options)
+    assert_finite(
+        model.density(idata, x),
+        model.coclustering(idata),
+        model.clusters(idata),
+        model.cluster_probabilities(idata, x),
+        model.predict(idata, random_seed=1),
+    )
+    return idata
 
 
 def check_hierarchical(y, groups, nu):
-    with suppress(gs.InputError):
-        data = {"y": y, "g": np.resize(groups, len(y))}
-        model = gs.RobustHierarchical(data, "y", "g", nu=nu)
-        idata = fit(model)
-        assert_finite(
-            model.bayesian_p_values(idata), model.predict(idata, {"g": [0, 9]}, random_seed=1)
-        )
-        if nu != np.inf:
-            assert_finite(model.outliers(idata))
-        return model, idata
+    data = {"y": y, "g": np.resize(groups, len(y))}
+    faults = {"has the same": distinct(y) == 1, "compares groups": distinct(data["g"]) == 1}
+    model, idata = fit(lambda: gs.RobustHierarchical(data, "y", "g", nu=nu), faults)
+    assert_finite(
+        model.bayesian_p_values(idata), model.predict(idata, {"g": [0, 9]}, random_seed=1)
+    )
+    if nu != np.inf:
+        assert_finite(model.outliers(idata))
+    return idata
 
 
 def check_regression(y, terms, nu, se):
-    with suppress(gs.InputError):
-        rows = np.arange(len(y))
-        data = {"y": y, "x": rows % 3, "g": rows // 3, "h": rows % 2, "se": 1 + rows % 2}
-        model = gs.RobustRegression(data, f"y ~ {terms}", nu=nu, se=se)
-        idata = fit(model)
-        new = {"x": [0, 5], "g": [0, 9], "h": 0, "se": 1, "y": 0}
-        assert_finite(model.predict(idata, new, random_seed=1), model.score(idata, new))
-        if nu != np.inf:
-            assert_finite(model.outliers(idata))
-        return model, idata
+    rows = np.arange(len(y))
+    data = {"y": y, "x": rows % 3, "g": rows // 3, "h": rows % 2, "se": 1 + rows % 2}
+    cells = np.eye(12)[2 * data["g"] + data["h"] * ("h/g" in terms)].T
+    slopes = cells * data["x"] * ("x | g" in terms)
+    saturated = fits_exactly(y, data["x"], data["h"], *cells, *slopes)
+    # Under heavy tails, errors of zero in most of the rows draw the scale to zero too.
+    mostly = nu == 1 or (nu != np.inf and (len(y) <= 6 or distinct(y) <= 3))
+    faults = {
+        "has the same": distinct(y) == 1,
+        "is only ever": distinct(y) == 2,
+        "is collinear": len(y) == 4,
+        "exactly|no error is left|no posterior": not se and (saturated or mostly),
+    }
+    model, idata = fit(lambda: gs.RobustRegression(data, f"y ~ {terms}", nu=nu, se=se), faults)
+    new = {"x": [0, 5], "g": [0, 9], "h": 0, "se": 1, "y": 0}
+    assert_finite(model.predict(idata, new, random_seed=1), model.score(idata, new))
+    if nu != np.inf:
+        assert_finite(model.outliers(idata))
+    return idata
 
 
 def check_spatial(z, width, times, formula, options):
-    with suppress(gs.InputError):
-        site, t = np.divmod(np.arange(len(z)), times)
-        data = {"z": z, "x": site % width, "y": site // width, "t": t}
-        model = gs.SpatialGP(data, formula, ("x", "y"), time="t", **options)
-        idata = fit(model)
-        assert_finite(model.predict(idata, {"x": [0, 0.5], "y": 0, "t": 0}, threshold=0))
-        assert_finite(model.predict_map(idata, 3, times=0))
-        return model, idata
+    site, t = np.divmod(np.arange(len(z)), times)
+    data = {"z": z, "x": site % width, "y": site // width, "t": t}
+    trend = [data["x"]] if "x" in formula else []
+    faults = {
+        "fits z exactly": fits_exactly(z, *trend),
+        "needs at least . records": len(z) < 4 + len(trend),
+        "takes 3 to": distinct(site) < 3,
+        "two different times|several records": times == 1,
+    }
+    model, idata = fit(lambda: gs.SpatialGP(data, formula, ("x", "y"), time="t", **options), faults)
+    assert_finite(model.predict(idata, {"x": [0, 0.5], "y": 0, "t": 0}, threshold=0))
+    assert_finite(model.predict_map(idata, 3, times=0))
+    return idata
 
 
 def check_chain(sequence, order, kind):
-    with suppress(gs.InputError):
-        if kind == "full":
-            model = gs.MarkovChain(sequence, order - 1)
-        else:
-            model = gs.MTD(sequence, order, per_lag=kind == "per lag")
-        idata = fit(model)
-        assert_finite(
-            model.transition_matrix(idata),
-            model.stationary(idata, random_seed=1),
-            model.predictive_loss(idata),
-            model.log_evidence(**{} if kind == "full" else {"effort": 0.01, "random_seed": 1}),
-            model.forecast(idata, 2, random_seed=1)["probability"],
-        )
-        return model, idata
+    order -= kind == "full"
+    stretches = "".join(" " if state is None else str(state) for state in sequence).split(" ")
+    faults = {
+        "Every value": distinct(sequence) == 0,
+        "only one state": distinct(sequence) == 1,
+        "too short": max(map(len, stretches)) <= order,
+    }
+    build = gs.MarkovChain if kind == "full" else partial(gs.MTD, per_lag=kind == "per lag")
+    model, idata = fit(lambda: build(sequence, order), faults)
+    assert_finite(
+        model.transition_matrix(idata),
+        model.stationary(idata, random_seed=1),
+        model.predictive_loss(idata),
+        model.log_evidence(**{} if kind == "full" else {"effort": 0.01, "random_seed": 1}),
+    )
+    if len(stretches[-1]) >= order:
+        assert_finite(model.forecast(idata, 2, random_seed=1)["probability"])
+    else:
+        with pytest.raises(gs.InputError, match="nothing to forecast from"):
+            model.forecast(idata, 2)
+    return idata
 
 
 def check_brownian(x, paths, increments, options):
-    with suppress(gs.InputError):
-        data = {"x": x, "p": np.arange(len(x)) % paths}
-        model = gs.BrownianMixture(
-            data, "x", path="p", increments=increments, truncation=4, **options
-        )
-        idata = fit(model)
-        assert_finite(
-            model.regimes(idata).filter(regex="share|volatility|drift"),
-            model.volatility(idata),
-            model.score(idata, {"x": [1, 2, 0], "p": 0}),
-        )
-        return model, idata
+    data = {"x": x, "p": np.arange(len(x)) % paths}
+    changes = [x[p::paths] if increments else np.diff(x[p::paths]) for p in range(paths)]
+    every = np.concatenate(changes)
+    faults = {
+        "no motion to fit": every.size < 2 or not every.any(),
+        "constant rate": every.size and np.allclose(every, every[0]),
+        "No path has two changes": max(map(len, changes)) < 2 and not options,
+    }
+    settings = {"path": "p", "increments": increments, "truncation": 4} | options
+    model, idata = fit(lambda: gs.BrownianMixture(data, "x", **settings), faults)
+    assert_finite(
+        model.regimes(idata).filter(regex="share|volatility|drift"),
+        model.volatility(idata),
+        model.score(idata, {"x": [1, 2, 0], "p": 0}),
+    )
+    return idata
 
 
 one_of = st.sampled_from
@@ -180,38 +233,39 @@ CASES = {
 }
 every_model = pytest.mark.parametrize("check", CASES, ids=lambda check: check.__name__[6:])
 
-#: These take longest to compile, and are left to the slow test.
-HEAVY = check_regression, check_mixture, check_brownian
-
 
 def fitted_examples(check, count):
-    """The fits of so many examples, of which a fair share must be accepted."""
+    """The fits of so many examples, less those that were rightly refused."""
     found = []
 
     @settings(max_examples=count)
     @given(CASES[check])
     def attempt(case):
-        found.append(check(*case))
+        with suppress(Refused):
+            found.append(check(*case))
 
     attempt()
-    assert sum(map(bool, found)) >= count / 4
-    return list(filter(None, found))
-
-
-@pytest.mark.parametrize(
-    "check", [check for check in CASES if check not in HEAVY], ids=lambda check: check.__name__[6:]
-)
-def test_typed_input_gives_finite_results_or_an_input_error(check):
-    fitted_examples(check, 16)
+    assert len(found) >= count / 4
+    return found
 
 
 @pytest.mark.slow
+@pytest.mark.both_stacks
+@every_model
+def test_typed_input_gives_finite_results_unless_it_has_a_known_fault(check):
+    assert "</html>" in gs.report(fitted_examples(check, 30)[-1]).html
+
+
+@pytest.mark.slow
+@pytest.mark.release
 @every_model
 def test_so_does_much_more_of_it_and_its_report(check):
-    for _, idata in fitted_examples(check, 120)[::12]:
+    for idata in fitted_examples(check, 120)[::12]:
         assert "</html>" in gs.report(idata).html
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_clusters_that_sum_to_zero_have_the_enumerated_posterior():
     y = tuple(exact.MEAN + k for k in (-2, -1, 0, 1, 2))
     model = gs.DPMixture(y, alpha=exact.ALPHA, priors=exact.priors("location", exact.ALPHA))

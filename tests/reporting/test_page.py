@@ -222,6 +222,8 @@ def test_rows_left_out_are_reported():
     assert "leaves out 1 row" in gs.report(model.fit(random_seed=1)).html
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_the_warnings_of_tidying_a_table_are_issued_once_and_reported():
     data = gs.data.load("michelson").astype({"experiment": object})
     data.loc[100] = ["Total", np.nan, data["speed"].sum()]
@@ -234,6 +236,8 @@ def test_the_warnings_of_tidying_a_table_are_issued_once_and_reported():
     assert "a data frame's own, which count from 0" in page
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_report_does_not_depend_on_the_users_matplotlib_style(toy):
     with mpl.rc_context({"axes.facecolor": "black", "text.usetex": True}):
         styled = gs.report(toy).html

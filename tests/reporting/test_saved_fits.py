@@ -18,12 +18,21 @@ from gibbsmith.core.lazy import registered_models
 from gibbsmith.reporting import storage
 from gibbsmith.reporting.fits import Fit
 from tests.models import examples
+from tests.support import SLOW
 
 SAVED = Path(__file__).with_name("saved")
 FILES = sorted(SAVED.glob("format-*/*.nc"))
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
-every_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}/{p.stem}")
+
+
+def case(path):
+    """The main examples in today's format are among the quick tests."""
+    quick = path.parent.name == f"format-{storage.FORMAT}" and path.stem in examples.MAIN
+    return pytest.param(path, id=f"{path.parent.name}/{path.stem}", marks=[] if quick else SLOW)
+
+
+every_file = pytest.mark.parametrize("path", list(map(case, FILES)))
 
 
 def test_every_format_has_a_fit_of_every_model_and_files_from_both_stacks():

@@ -58,6 +58,8 @@ def assert_same(first, second):
         xr.testing.assert_identical(group, compat.group(second, name))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("labels", LABELS.values(), ids=LABELS)
 def test_labels_come_back_with_their_types(labels, tmp_path):
     model = Toy(Y, pd.Series(labels * 4))

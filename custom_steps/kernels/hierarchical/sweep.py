@@ -270,7 +270,7 @@ def draw_learned_scales(
 def run_sweeps(
     units: Units,
     hyper: Hyper,
-    nu_prior: Hyper | None,
+    learns_nu: bool,
     scale_prior: ScalePrior | None,
     thin: int,
     draws: Draws,
@@ -280,7 +280,7 @@ def run_sweeps(
     """Fill rows 1, 2, ... of `draws` from the state in row 0, with `thin` sweeps between rows.
 
     A sweep begins by drawing λ, so row 0 needs none. If ν is infinite, λ is left alone and
-    `sums` must be those of λ = 1. If `nu_prior` is None, ν is fixed and its update is not compiled.
+    `sums` must be those of λ = 1.
     """
     theta, sigma2_group = draws.theta[0].copy(), draws.sigma2_group[0].copy()
     mu, tau, sigma2, nu = draws.mu[0], draws.tau[0], draws.sigma2[0], draws.nu[0]
@@ -290,8 +290,8 @@ def run_sweeps(
         for _ in range(thin):
             if nu < math.inf:
                 squared_residuals(units, theta, sigma2_group, lam)
-                if nu_prior is not None:
-                    nu = draw_nu(nu, lam, nu_prior.nu_shape, nu_prior.nu_rate, rng)
+                if learns_nu:
+                    nu = draw_nu(nu, lam, hyper.nu_shape, hyper.nu_rate, rng)
                 draw_lam(lam, nu, lam, rng)
                 update_sums(units, lam, sums)
             tau, mu = draw_means(tau, mu, theta, sigma2_group, sums, hyper, rng)

@@ -12,6 +12,8 @@ from gibbsmith.custom_steps.kernels.markov.modes import climb, make_proposal, no
 from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
 from tests.models.markov import reference
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 ORDER, STATES, LENGTH = 3, 2, 25
 
 
@@ -19,7 +21,6 @@ def lay_out(histories, outcomes, counts, m, matrices):
     return layout.lay_out(histories, outcomes, counts, np.ones((matrices, m, m), bool))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p"), [(1, 0.5), (8, 0.3), (33, 0.3), (34, 0.3), (20, 0.5), (200, 0.99), (5000, 0.6)]
 )
@@ -107,13 +108,11 @@ def repeated(move):
     return run
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("matrices", [1, ORDER])
 def test_the_sweep_preserves_the_joint_distribution(matrices):
     check_joint(sweep, matrices)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("matrices", [1, ORDER])
 def test_the_sweep_preserves_it_when_every_concentration_is_tiny(matrices):
     check_joint(sweep, matrices, scale=1e-3)
@@ -124,17 +123,14 @@ def test_a_lag_off_by_one_is_caught():
         check_joint(sweep, slip=1)
 
 
-@pytest.mark.slow
 def test_sliding_shares_preserves_the_joint_distribution():
     check_joint(repeated(lambda k, *rest: markov.slide_share(k % 7, *rest)))
 
 
-@pytest.mark.slow
 def test_shifting_columns_preserves_the_joint_distribution():
     check_joint(repeated(lambda _, *rest: markov.shift_columns(STATES, *rest)), ORDER)
 
 
-@pytest.mark.slow
 def test_jumping_preserves_the_joint_distribution():
     shape, rate = np.random.default_rng(0).uniform(0.3, 2.0, size=(2, 3, 7))
     proposal = make_proposal(shape, rate, np.array([0, 3, 5, 7]))
@@ -153,13 +149,11 @@ def leaps(laplace, share):
     return lambda *given: markov_laplace.sample(*given[:3], laplace, 1, 20, given[3], share)[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.0, 0.5])
 def test_leaping_preserves_the_joint_distribution(share):
     check_joint(leaps(unrelated_laplace(), share))
 
 
-@pytest.mark.slow
 def test_leaps_that_misjudge_their_own_proposal_are_caught():
     laplace = unrelated_laplace()
     with pytest.raises(AssertionError, match="does not preserve"):
@@ -174,7 +168,6 @@ def unrelated_quadratic(_, patterns, prior, work, rng):
     weights.update_weights(patterns, prior, quadratic, np.empty(cells.shape), work, rng)
 
 
-@pytest.mark.slow
 def test_updating_all_weights_at_once_preserves_the_joint_distribution():
     check_joint(repeated(unrelated_quadratic))
 

@@ -14,6 +14,8 @@ from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 from gibbsmith.custom_steps.kernels.shared.decay import decay
 from tests.models.mixture import exact
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 CENTRED = np.array(exact.Y) - exact.MEAN
 GAMMAS = exact.SHAPE, exact.RATE, exact.ALPHA_SHAPE, exact.ALPHA_RATE
 PRIORS = {
@@ -47,7 +49,6 @@ def test_the_label_scan_alone_draws_the_exact_partitions(kernel):
     check_partitions(kernel, kernels.Plan(True, 0, kernel == "location"), 10)
 
 
-@pytest.mark.slow
 @both_kernels
 def test_split_merge_alone_draws_the_exact_partitions(kernel):
     check_partitions(kernel, kernels.Plan(False, 20, kernel == "location"), 8)
@@ -108,13 +109,11 @@ def check_joint(kernel, faulty=False):
     harness.check_joint(draw_prior, simulate, update, statistics, replicates=1500)
 
 
-@pytest.mark.slow
 @both_kernels
 def test_a_sweep_preserves_the_joint_distribution(kernel):
     check_joint(kernel)
 
 
-@pytest.mark.slow
 def test_the_joint_test_catches_a_missing_alpha():
     with pytest.raises(AssertionError, match="does not preserve"):
         check_joint("location", faulty=True)

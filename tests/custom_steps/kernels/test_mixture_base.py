@@ -12,6 +12,8 @@ from gibbsmith.custom_steps.kernels.shared import clusters
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from tests.models.mixture.exact_tables import log_sharing
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 N, D, ALPHA = 6, 2, 1.5
 KAPPA = {"kappa_shape": 2.0, "kappa_rate": 3.0}
 SHAPE = {"excess": 2.0, "excess_sd": 0.9}
@@ -101,7 +103,6 @@ def check_joint(prior, replicates, **faults):
     harness.check_joint(draw_prior, simulate, update, statistics, replicates=replicates, sweeps=3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kernel", PRIORS)
 def test_a_learned_base_measure_preserves_the_joint_distribution(kernel):
     check_joint(PRIORS[kernel], 2000)

@@ -14,6 +14,8 @@ from gibbsmith.custom_steps.kernels.shared.cluster_moves import Plan, run_sweeps
 from tests.models.mixture import exact_tables as exact
 from tests.support import assert_agree, assert_matches
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 both_kernels = pytest.mark.parametrize("kernel", exact.KERNELS)
 both_sizes = pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.slow)])
 
@@ -130,7 +132,6 @@ def test_blocked_passes_alone_draw_the_exact_partitions_into_three(kernel, d):
     check(labels, exact.posterior(kernel, d, clusters=3).log_weights)
 
 
-@pytest.mark.slow
 @both_kernels
 def test_enumeration_catches_blocked_passes_under_a_wrong_prior(kernel):
     labels, _ = Chain(exact.table(2), kernel, THREE, kappa=2 * exact.KAPPA).passes(3000, 60)

@@ -11,6 +11,8 @@ from gibbsmith.custom_steps.kernels.shared import student
 from gibbsmith.custom_steps.kernels.shared.effects import layout, scales, tree
 from tests.support import assert_matches
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 ROWS = np.arange(36)
 PUPIL, CLASS, SCHOOL, ITEM = ROWS // 3, ROWS // 6, ROWS // 18, ROWS % 3
 

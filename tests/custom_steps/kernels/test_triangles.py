@@ -10,6 +10,8 @@ from gibbsmith.custom_steps.kernels.mixture.variational import summarise
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from tests.support import assert_matches
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 
 def covariance(d):
     factor = np.random.default_rng(d).normal(size=(d, d + 2))

@@ -147,6 +147,8 @@ def test_a_noisy_track_has_its_dense_density(tracks):
         np.testing.assert_allclose(found.sel(obs=rows.index[1:]).sum("obs"), expected)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_new_path_is_scored_afresh_beside_one_that_goes_on(tracks):
     table, model, idata = tracks
     new = pd.DataFrame({"id": ["z", "c", "z"], "t": [0, 5, 2], "x": [0, 1, 2], "y": 0.5})
@@ -204,6 +206,8 @@ def test_history_moves_the_start_of_a_forecast(short):
     assert ahead["lower"].item() < 100 < ahead["upper"].item()
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_noisy_forecast_is_of_the_true_position(tracks):
     table, model, idata = tracks
     rows, levels = table[table["id"] == "a"], np.array([0.05, 0.5, 0.95])
@@ -291,6 +295,8 @@ def test_no_fold_of_any_model_is_fitted_to_the_future(monkeypatch):
     assert seen == [table["time"].iloc[fold].min() - 1 for fold in folds] * 2
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("case", ["short", "tracks"])
 def test_every_plot_is_drawn_on_the_given_axes(case, request):
     _, model, idata = request.getfixturevalue(case)

@@ -223,6 +223,8 @@ def test_a_clock_that_stops_at_weekends_is_noticed():
     assert noticed({"t": days, "x": (RETURNS * spans**0.5).cumsum()}, time="t")[1] == ""
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("size", [10, 40, 200])
 def test_brownian_motion_earns_no_warning(size):
     for changes in np.random.default_rng(size).standard_t(4, (30, size)):

@@ -9,7 +9,13 @@ import gibbsmith as gs
 from benchmarks.calibration import brownian as calibration
 from gibbsmith.core import compat, diagnostics, results
 from gibbsmith.core.errors import held_warnings
-from tests.support import assert_agree, assert_covers, assert_matches, outside_data
+from tests.support import (
+    assert_agree,
+    assert_covers,
+    assert_matches,
+    before_a_release,
+    outside_data,
+)
 
 simulate = gs.BrownianMixture.simulate
 QUICK = {"draws": 250, "tune": 100, "thin": 2, "chains": 2, "cores": 1, "progressbar": False}
@@ -22,7 +28,7 @@ def covers(table, name, truth):
     return ((table[f"{name}_lower"] <= truth) & (truth <= table[f"{name}_upper"])).to_numpy()
 
 
-@pytest.mark.parametrize("switching", [True, False])
+@pytest.mark.parametrize("switching", [True, *before_a_release(False)])
 def test_gibbs_agrees_with_nuts(switching):
     if switching:
         table, options = simulate([1, 3], 40, duration=12, paths=2, random_seed=1), {}
@@ -41,6 +47,7 @@ def test_gibbs_agrees_with_nuts(switching):
     assert_agree(*(results.chains_of(fit, "change", "log_likelihood")[..., ::8] for fit in fits))
 
 
+@pytest.mark.release
 @hasty
 @pytest.mark.parametrize(
     ("diffusion", "share"), [([0.05, 3.0], [0.3, 0.7]), ([0.02, 0.6, 6.0], [0.25, 0.35, 0.4])]
@@ -66,6 +73,7 @@ def test_tracks_give_back_their_shares_and_volatilities_and_the_intervals_cover(
     )
 
 
+@pytest.mark.release
 @hasty
 def test_switching_paths_at_uneven_times_give_back_their_regimes():
     volatility, duration, hits = np.array([0.5, 2.0]), np.array([60.0, 30.0]), []
@@ -186,6 +194,7 @@ def test_the_prior_predictive_follows_the_priors():
     assert_matches(changes**2, [4 + 2 * 0.25, 4 * 4 + 2 * 0.25 * 16])
 
 
+@pytest.mark.release
 def test_the_default_fit_forecasts_the_sp500_better_than_any_finite_hidden_markov_model():
     table = pd.read_csv(outside_data("sp500_returns.csv"))
     train, test = (table[table["split"] == part] for part in ("train", "test"))
@@ -198,6 +207,7 @@ def test_the_default_fit_forecasts_the_sp500_better_than_any_finite_hidden_marko
     assert 7 <= (model.backtest(idata, test)["probability"] < 0.01).sum() <= 19
 
 
+@pytest.mark.release
 @hasty
 def test_halotag_molecules_are_mostly_free_and_some_stand_still():
     table = pd.read_csv(outside_data("halotag_tracks.csv.gz"))
@@ -211,5 +221,6 @@ def test_halotag_molecules_are_mostly_free_and_some_stand_still():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_default_intervals_hold_the_regimes_of_a_short_path():
     assert_covers(calibration.TRUTHS[1], 20)

@@ -15,6 +15,8 @@ from gibbsmith.models.brownian.steps import ChainStep, MotionStep, RegimeLabelSt
 from tests.models.brownian import exact
 from tests.support import assert_matches, checked_steps
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 SIZE, ALPHA, C = 3, 1.5, 3.0
 TIMES = [np.array([0, 1, 1.5, 4, 5, 8]), np.array([2, 3, 3.25]), np.array([0, 2.0])]
 ERRORS = [np.array([[0.2, 1.0], [0.9, 0.4], [0.5, 0.7]] * 2)[: t.size] for t in TIMES]
@@ -132,7 +134,6 @@ def test_the_labels_follow_their_enumerated_posterior(short):
         harness.check_enumeration(found, even)
 
 
-@pytest.mark.slow
 def test_the_whole_sampler_gives_the_posterior_over_state_paths():
     """Which steps share a regime, with every parameter integrated out by plain Monte Carlo."""
     changes, spans, count = np.array([0.1, -0.3, 2.5, -3.0]), np.array([1, 0.5, 2, 1]), 1_000_000
@@ -166,7 +167,6 @@ def test_the_whole_sampler_gives_the_posterior_over_state_paths():
     harness.check_enumeration(found, weights)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("switches", "noisy", "move"),
     [
@@ -182,7 +182,6 @@ def test_the_sampler_keeps_the_joint_distribution(switches, noisy, move):
     check_joint(switches, noisy, move)
 
 
-@pytest.mark.slow
 def test_the_weights_given_many_redraws_match_quadrature():
     """The harness's paths are too short to draw one move twice. Here every step draws again."""
     labels = np.array([0, 0, 0, 1, 0, 0, 0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 0, 0, 1, 0] * 2)
@@ -202,7 +201,6 @@ def test_the_weights_given_many_redraws_match_quadrature():
     assert_matches(found, special.softmax(logs) @ first)
 
 
-@pytest.mark.slow
 def test_pair_moves_without_data_keep_the_prior():
     """With two regimes a move keeps their weighted mean of l, so l is drawn anew for each start."""
     prior, rng = variant_of(False).inputs.prior._replace(alpha=2.0), np.random.default_rng(1)
@@ -239,7 +237,6 @@ def ignored_errors(variant, regimes, labels, rng):
     sweep(variant, regimes, labels, rng)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("switches", "move"),
     [(True, wrong_unit_of_time), (True, no_self_redraws), (False, ignored_errors)],
@@ -249,7 +246,6 @@ def test_the_harness_catches_a_planted_fault(switches, move):
         check_joint(switches, not switches, move)
 
 
-@pytest.mark.slow
 def test_the_harness_catches_pair_moves_without_their_hastings_ratio(monkeypatch):
     def move(*arguments):
         pair_moves(*arguments, paths.move_pair.__wrapped__)
@@ -260,8 +256,6 @@ def test_the_harness_catches_pair_moves_without_their_hastings_ratio(monkeypatch
         check_joint(False, False, move, 500)
 
 
-@pytest.mark.slow
-@pytest.mark.both_stacks
 @pytest.mark.parametrize("case", ["short", "tracks"])
 def test_each_conditional_is_that_of_the_declared_model(case, request):
     model = request.getfixturevalue(case)[1]
@@ -274,8 +268,6 @@ def test_each_conditional_is_that_of_the_declared_model(case, request):
             harness.check_conditional(step)
 
 
-@pytest.mark.slow
-@pytest.mark.both_stacks
 @pytest.mark.parametrize("case", ["short", "tracks"])
 def test_the_gradient_of_nuts_is_the_slope_of_its_density(case, request):
     declared = request.getfixturevalue(case)[1].pymc_model("nuts")

@@ -14,7 +14,7 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics, encoding, results
 from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models.validation import held_out
-from tests.support import assert_agree, assert_matches, restored
+from tests.support import assert_agree, assert_matches, before_a_release, restored
 
 NAMES = ["theta", "sigma_group", "mu", "tau", "sigma"]
 QUIET = {"cores": 1, "progressbar": False}
@@ -49,6 +49,8 @@ def test_the_stated_priors_give_the_computed_medians(sea):
     assert_matches(draws, STATED, quantile=0.5, error=LAST_DIGIT)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(("priors", "worth"), [(None, 0.1), ({"alpha": 2}, 0.3), ("paper", 0.3)])
 def test_every_sweep_is_worth_a_good_part_of_a_draw(sea, priors, worth):
     model = gs.RobustHierarchical(sea, "temp", "type", count="n", priors=priors)
@@ -56,6 +58,8 @@ def test_every_sweep_is_worth_a_good_part_of_a_draw(sea, priors, worth):
     assert convergence(idata)["ess_bulk"].min() / 20_000 >= worth
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.filterwarnings("error::gibbsmith.FitWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("name", ["sea", "sea, alpha", "michelson", "michelson, nu estimated"])
 def test_the_default_fit_converges_and_suits_arviz(name, request):
@@ -75,6 +79,8 @@ def test_the_default_fit_converges_and_suits_arviz(name, request):
     assert np.asarray(az.loo(idata, pointwise=True)["pareto_k"])[ordinary].max() < 0.7
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(("scale", "origin"), [(1e-9, 0.0), (1e12, 0.0), (1.8, 1e6)])
 def test_a_change_of_unit_or_origin_only_rescales_the_draws(labs_fit, scale, origin):
     tables = labs_fit[0], labs_fit[0].assign(value=lambda t: origin + scale * t["value"])
@@ -266,7 +272,8 @@ def normal_errors(labs):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "build", [awkward, far_apart, stray_group, group_apart, flat_priors, normal_errors]
+    "build",
+    [awkward, *before_a_release(far_apart, stray_group, group_apart, flat_priors, normal_errors)],
 )
 def test_gibbs_and_nuts_agree(labs, build):
     model = build(labs)

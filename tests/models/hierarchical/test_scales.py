@@ -12,7 +12,11 @@ from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models.hierarchical.analysis import sd_per_scale
 from tests.support import assert_covers, assert_matches, checked_steps, restored, story_of
 
-pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_stacks,
+    pytest.mark.filterwarnings("error::gibbsmith.FitWarning"),
+]
 
 
 def build(*groups, **options):
@@ -35,7 +39,7 @@ def interval(idata, name):
     return np.quantile(draws_of(idata, name), [0.025, 0.975], axis=0)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("words", ["100 times as precise", "1,000-fold"])
 def test_default_intervals_hold_the_truth(words):
     assert_covers(next(truth for truth in TRUTHS if words in truth.name), 20)

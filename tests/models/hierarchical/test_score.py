@@ -26,6 +26,8 @@ def test_scores_can_be_assigned_to_rows_whose_labels_repeat(labs_fit):
     assert rows.assign(score=model.score(idata, rows))["score"].tolist() == expected
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("nu", [4, np.inf])
 @pytest.mark.parametrize("spread", [0.01, 1, 1000])
 def test_a_new_group_has_the_integrated_density_however_far_groups_lie_apart(spread, nu):

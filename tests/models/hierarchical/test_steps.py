@@ -19,6 +19,8 @@ from gibbsmith.models.hierarchical.steps import (
 )
 from tests.support import checked_steps
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 GROUP = np.array([0, 1, 2, 0, 1, 0, 1])
 COUNT = np.array([1.0, 4.0, 2.0, 9.0, 1.0, 1.0, 3.0])
 Y = np.array([0.3, 1.9, -0.7, 0.1, 2.4, 6.0, 1.2])
@@ -122,7 +124,6 @@ def test_each_conditional_has_the_ratios_of_the_joint(nu, priors):
     checked_steps(model)
 
 
-@pytest.mark.slow
 def test_the_printed_updates_are_the_conditionals_of_the_paper_preset():
     data = {"y": np.r_[Y, 0.2], "g": np.r_[GROUP, 2]}
     model = gs.RobustHierarchical(data, "y", "g", priors="paper")
@@ -131,20 +132,17 @@ def test_the_printed_updates_are_the_conditionals_of_the_paper_preset():
         harness.check_conditional(step)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("nu", [5.0, None, math.inf])
 def test_the_sweep_preserves_the_joint_distribution(nu):
     check_joint(by_sweep(STATED, nu), nu)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("nu", [5.0, None, math.inf])
 def test_the_sweep_preserves_the_joint_distribution_with_learned_scales(nu):
     apart = np.array([0.0, 0.0, 4.0])
     check_joint(by_sweep(STATED._replace(apart=apart), nu, LEARNED), nu, True, apart)
 
 
-@pytest.mark.slow
 def test_a_wrong_prior_of_the_spread_of_the_scales_is_caught():
     with pytest.raises(AssertionError, match="omega"):
         check_joint(by_sweep(STATED, 5.0, LEARNED._replace(omega_mean=1.2)), 5.0, True)
@@ -152,7 +150,6 @@ def test_a_wrong_prior_of_the_spread_of_the_scales_is_caught():
         build(priors=None).steps(build(priors={"omega_mean": 1.2}).pymc_model())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("learned", [False, True])
 def test_the_small_steps_preserve_the_joint_distribution(learned):
     model = build(None, None if learned else PRIORS)
@@ -167,7 +164,6 @@ def test_the_small_steps_preserve_the_joint_distribution(learned):
     check_joint(update, None, learned)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", PRINTED)
 def test_a_printed_shape_is_refused_under_the_stated_priors(name):
     step, hyper = PRINTED[name]
@@ -180,14 +176,12 @@ def test_a_printed_shape_is_refused_under_the_stated_priors(name):
         harness.check_conditional(right)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", PRINTED)
 def test_a_printed_shape_fails_the_joint_test(name):
     with pytest.raises(AssertionError, match=f"level of {name} "):
         check_joint(by_sweep(PRINTED[name][1], 5.0), 5.0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "name"),
     [({"tau_scale": 0.5}, "tau"), ({"mu_mean": 0.0}, "mu"), ({"sigma2_rate": 1.0}, "sigma2")],

@@ -15,6 +15,8 @@ from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import story_of
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 X = reference.song([0, 0, 1, 2], 60, 0.3, seed=0)
 
 
@@ -70,7 +72,6 @@ def test_forecasts_and_paths_follow_the_draws_matrices(fitted):
     np.testing.assert_allclose(other, rows[:, 21].mean(axis=0))
 
 
-@pytest.mark.slow
 def test_the_predictive_loss_follows_its_definition(fitted):
     model, idata, rows = fitted
     P = G = 0.0

@@ -14,7 +14,11 @@ from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import story_of
 
-pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_stacks,
+    pytest.mark.filterwarnings("error::gibbsmith.FitWarning"),
+]
 
 
 @pytest.mark.parametrize("kind", [gs.MarkovChain, gs.MTD])

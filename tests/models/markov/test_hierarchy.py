@@ -14,6 +14,8 @@ from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import assert_covers, assert_matches, checked_steps
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 SHORT = [0, 1, 1, 2, 0, 1, 2, 2, 0, 1]
 SIZE = 100_000
 
@@ -122,7 +124,6 @@ def test_an_mtd_with_one_lag_is_the_full_chain():
     assert_matches(first.fit(random_seed=1, **QUIET)["posterior"]["Q"], exact)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [gs.MarkovChain, gs.MTD])
 def test_the_small_steps_follow_the_declared_model_of_a_sparse_chain(kind):
     x = gs.MarkovChain.simulate(chain.sparse(8, np.random.default_rng(0)), 200, random_seed=0)
@@ -138,6 +139,7 @@ def test_a_saved_fit_opens_with_the_prior_that_it_learnt(tmp_path):
     )
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("truths", "name", "replicates"),
     [

@@ -67,6 +67,8 @@ def test_a_cycle_pins_the_orientation_of_q():
     assert Q.idxmax("to_state").to_series().to_dict() == {"a": "b", "b": "c", "c": "a"}
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_a_pure_second_lag_pins_the_order_of_the_lags():
     rng, x = np.random.default_rng(0), [0, 0]
     for _ in range(500):
@@ -103,6 +105,8 @@ def test_the_sparse_prior_shrinks_idle_lags():
     assert 0 < sparse < plain / 10
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("per_lag", [False, True])
 def test_the_log_likelihood_and_both_declarations_equal_the_direct_formula(per_lag):
     model = gs.MTD(SHORT, 2, given=3, per_lag=per_lag)
@@ -149,6 +153,8 @@ def test_a_long_series_gets_nearly_independent_draws_of_the_same_posterior(long_
     assert min(diagnostics.bulk_ess(leapt[..., i]) for i in range(11)) > leapt[..., 0].size / 2
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(
     ("length", "order", "per_lag"), [(100, 2, False), (3000, 3, False), (3000, 2, True)]
 )

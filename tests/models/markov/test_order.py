@@ -11,6 +11,8 @@ from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import STANDARD_ERRORS, outside_data, story_of
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 SHORT = [0, 1, 1, 2, 0, 1, 2, 2, 0, 1]
 STICKY = [[0.9, 0.1], [0.15, 0.85]]
 
@@ -27,7 +29,6 @@ def test_the_first_order_has_its_closed_form():
         assert kind(SHORT, 1, priors="paper").log_evidence().tolist() == pytest.approx([exact, 0])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("x", [SHORT, [0, 1, 2] * 3 + [0]], ids=["plain", "periodic"])
 @pytest.mark.parametrize(
     ("per_lag", "b", "a"),
@@ -50,7 +51,7 @@ def test_the_evidence_equals_exact_quadrature(case, b):
     assert_near(found, reference.quadrature(x, b)[0])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("case", ["two modes", "a small mode", "wide and flat"])
 def test_the_standard_error_is_honest(case):
     if "mode" in case:
@@ -67,7 +68,6 @@ def test_the_standard_error_is_honest(case):
     assert 40 / 9 < (z**2).sum() < stats.chi2.isf(1e-4, 40)
 
 
-@pytest.mark.slow
 def test_the_koeberg_wind_has_order_two_where_the_papers_estimate_says_four():
     # The references come from a separate implementation, and hold to ± 0.15: two errors.
     table = gs.select_order(reference.wind(), 4, given=14, priors="paper", random_seed=1)[1:]
@@ -78,7 +78,6 @@ def test_the_koeberg_wind_has_order_two_where_the_papers_estimate_says_four():
     np.testing.assert_allclose(table["paper_probability"], [0, 0.21, 0.21, 0.58], atol=0.075)
 
 
-@pytest.mark.slow
 def test_the_seizures_give_the_reference_evidence():
     table = gs.select_order(reference.seizures(), 5, given=14, priors="paper", random_seed=1)[1:]
     assert_near(table, [-127.56, -125.56, -124.38, -120.72, -121.64], error=0.03)
@@ -127,7 +126,6 @@ def test_all_orders_must_be_able_to_score_the_same_states():
         gs.select_order(SHORT, 3, given=2)
 
 
-@pytest.mark.slow
 def test_the_papers_analysis_runs_on_the_final_infant_death_rates():
     months = pd.read_csv(outside_data("us_infant_mortality_monthly_final.csv"))
     rates = months.query("in_paper_window == 1")["rate_per_1000_births"].round(1)

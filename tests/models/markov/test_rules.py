@@ -14,9 +14,13 @@ from gibbsmith.core.results import draws_of
 from gibbsmith.custom_steps import harness
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET, allowed_law, log_polya
-from tests.support import assert_matches
+from tests.support import assert_matches, before_a_release
 
-pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_stacks,
+    pytest.mark.filterwarnings("error::gibbsmith.FitWarning"),
+]
 
 #: State 3 ends a sequence. Neither 0 nor 2 comes straight after 0, nor 1 after 1.
 RULES = {"absorbing": [3], "forbidden": [(0, 0), (0, 2), (1, 1)]}
@@ -113,16 +117,13 @@ def no_repeats():
     ), no_repeats_by_quadrature(x)
 
 
-@pytest.mark.slow
 def test_an_mtds_evidence_with_forbidden_moves_matches_quadrature(no_repeats):
     model, (exact, _, _) = no_repeats
     value, error = model.log_evidence(effort=4, random_seed=1)
     assert abs(value - exact) < 4.5 * error < 0.2
 
 
-@pytest.mark.parametrize(
-    "method", ["gibbs", *(pytest.param(m, marks=pytest.mark.slow) for m in ("nuts", "steps"))]
-)
+@pytest.mark.parametrize("method", ["gibbs", "steps", *before_a_release("nuts")])
 def test_an_mtds_posterior_with_forbidden_moves_matches_quadrature(no_repeats, method):
     model, (_, lam, q) = no_repeats
     if method == "steps":
@@ -136,7 +137,6 @@ def test_an_mtds_posterior_with_forbidden_moves_matches_quadrature(no_repeats, m
     assert_matches(idata["posterior"]["Q"][..., 0, 1], q)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("per_lag", [False, True])
 @pytest.mark.parametrize("forbidden", [[], RULES["forbidden"], [(0, 0), (0, 2), (0, 3)]])
 def test_an_mtd_with_an_ending_matches_plain_sampling_of_its_prior(per_lag, forbidden):
@@ -168,7 +168,6 @@ def test_an_mtd_with_an_ending_matches_plain_sampling_of_its_prior(per_lag, forb
     assert (np.abs(drawn.mean(axis=0) - mean) <= 4.5 * np.sqrt(errors) + 1e-12).all()
 
 
-@pytest.mark.slow
 def test_a_lag_whose_votes_are_all_vetoed_keeps_its_prior_and_leaves_the_evidence_alone():
     games, rules = reference.gamblers(300)
     counts = np.zeros((3, 2))
@@ -180,7 +179,6 @@ def test_a_lag_whose_votes_are_all_vetoed_keeps_its_prior_and_leaves_the_evidenc
     assert_matches(model.fit(random_seed=1, **QUIET)["posterior"]["lam"] ** 2, 0.375)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [gs.MTD, gs.MarkovChain])
 def test_the_small_steps_draw_rows_with_zeros(kind):
     walks = [[0, 1, 1, 2, 2], [1, 0, 0, 1, 2]]
@@ -197,7 +195,6 @@ def test_the_small_steps_draw_rows_with_zeros(kind):
     assert_matches(idata["posterior"][name].to_numpy()[:, :, free], exact.to_numpy()[free])
 
 
-@pytest.mark.slow
 def test_the_order_table_obeys_the_rules():
     table = gs.select_order(WALKS, 2, random_seed=1, effort=0.2, **RULES)
     exact = gs.MarkovChain(WALKS, 1, given=2, **RULES).log_evidence().iloc[0]

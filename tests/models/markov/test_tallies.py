@@ -23,6 +23,8 @@ WIDE = WIDE.assign(id=list(WORDS), n=TIMES)
 RENUMBERED = gs.sequences(WIDE.assign(id=[0, 1, 2, 9]), range(5), by="id")
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("kind", [gs.MarkovChain, gs.MTD])
 def test_a_weighted_fit_is_the_fit_of_the_expanded_data_in_every_respect(kind, tmp_path):
     models = kind(WORDS, 2, weights=TIMES), kind(EXPANDED, 2)
@@ -170,6 +172,8 @@ def test_billions_are_fitted_as_counts_and_never_taken_for_single_records():
         model.forecast(idata, 1)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_weights_too_large_to_write_out_give_the_same_posterior(monkeypatch):
     monkeypatch.setattr(definition, "MOST_WRITTEN_OUT", 10)
     models = gs.MTD(WORDS, 2, weights=TIMES), gs.MTD(EXPANDED, 2)

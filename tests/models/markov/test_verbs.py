@@ -82,6 +82,8 @@ def test_histories_too_long_for_one_number_are_still_told_apart():
     assert (after["posterior_predictive"]["x"] == after["observed_data"]["x"]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("per_lag", [False, True])
 @pytest.mark.parametrize("source", ["prior", "posterior"])
 def test_an_mtds_replicates_follow_the_product_of_their_steps(per_lag, source):
@@ -100,6 +102,8 @@ def test_an_mtds_replicates_follow_the_product_of_their_steps(per_lag, source):
     harness.check_enumeration(paths(result, f"{source}_predictive"), law)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("per_lag", [False, True])
 def test_an_mtds_score_is_the_mean_chance_of_each_state(per_lag):
     model = gs.MTD([0, 1, 1, 0, 0, 0, 1] * 9, 2, per_lag=per_lag)

@@ -23,9 +23,16 @@ def analyses(x, model, idata):
 
 EXAMPLES = {
     "mixture": Example(
-        partial(gs.DPMixture, alpha="estimate"), Y, partial(analyses, [10_000, 20_000]), main=True
+        partial(gs.DPMixture, alpha="estimate"),
+        Y,
+        partial(analyses, [10_000, 20_000]),
+        main=True,
+        adds_up=False,
     ),
     "mixture-table": Example(
-        partial(gs.DPMixture, resolution={MATHS: 0.1}), TABLE, partial(analyses, TABLE[:3])
+        partial(gs.DPMixture, resolution={MATHS: 0.1}),
+        TABLE,
+        partial(analyses, TABLE[:3]),
+        adds_up=False,
     ),
 }

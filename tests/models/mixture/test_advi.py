@@ -31,6 +31,7 @@ def test_advi_finds_the_closed_form_of_a_conjugate_model():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_advi_reaches_the_optimum_that_pymc_finds_from_the_same_mode(galaxies, cavi):
     """Both stop near the optimum, and not on it, so the errors come from repeated runs."""
     fits = [galaxies.fit("advi", draws=4000, random_seed=seed) for seed in range(RUNS)]

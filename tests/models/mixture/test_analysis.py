@@ -14,6 +14,8 @@ def variation(a, b):
     return 2 * stats.entropy(joint) - stats.entropy(np.bincount(a)) - stats.entropy(np.bincount(b))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("n", [5, 20, 82])
 @pytest.mark.parametrize("method", ["gibbs", "cavi"])
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
@@ -25,6 +27,8 @@ def test_the_density_integrates_to_one(n, method, kernel):
     assert model.density(idata, x)["mean"].integrate("x").item() == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 def test_coclustering_and_the_cluster_count_are_exact(tiny, kernel):
     model, idata = tiny(kernel, exact.ALPHA)
@@ -63,6 +67,8 @@ def test_the_partition_is_stable_across_seeds(galaxies, gibbs):
     assert expected.is_monotonic_increasing
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_no_analysis_depends_on_how_components_are_numbered(galaxies, gibbs):
     idata = results.with_draws(gibbs, slice(None, None, 10))
     latent = compat.group(idata, "latent").copy(deep=True)

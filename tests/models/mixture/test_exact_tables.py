@@ -10,6 +10,8 @@ from gibbsmith.custom_steps import harness
 from tests.models.mixture import exact_tables as exact
 from tests.support import assert_matches, checked_steps
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 both_kernels = pytest.mark.parametrize("kernel", exact.KERNELS)
 HOLE = ((5, 1),)
 
@@ -58,7 +60,6 @@ def test_a_fit_of_a_rounded_column_has_the_exact_partitions(kernel):
         check(idata, exact.Posterior(exact.fixed(y), kernel))
 
 
-@pytest.mark.slow
 @both_kernels
 def test_a_fit_under_the_default_priors_has_the_exact_posterior(kernel):
     y = exact.table(2, ((3, 1),), n=5)
@@ -75,7 +76,6 @@ def test_a_fit_under_the_default_priors_has_the_exact_posterior(kernel):
         assert_matches(np.log(drawn)[None], truth.mean(np.log(values)))
 
 
-@pytest.mark.slow
 @both_kernels
 def test_each_conditional_of_a_table_matches_the_joint_density(kernel):
     model = gs.DPMixture(exact.table(2, HOLE), kernel=kernel, resolution=[0.1, 0.0])

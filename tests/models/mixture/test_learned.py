@@ -14,6 +14,8 @@ from gibbsmith.custom_steps.graph import Graph
 from tests.models.mixture import exact_tables as exact
 from tests.support import STANDARD_ERRORS, assert_covers, assert_matches, checked_steps, story_of
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 Y = np.array([-31.0, -29.5, -2.0, 9.0, 55.0])
 CENTRED, VARIANCE = Y - Y.mean(), Y.var(ddof=1)
@@ -52,7 +54,6 @@ def test_gibbs_draws_the_exact_posterior():
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"resolution": 0.5}, {"priors": {"precision_rate": 40}}])
 def test_each_conditional_matches_the_joint_density(settings):
     checked_steps(gs.DPMixture(Y, **settings))
@@ -121,7 +122,6 @@ def test_cavi_draws_the_same_labels_when_it_cannot_keep_them(monkeypatch):
     assert abs(gap).max() < STANDARD_ERRORS * 0.5 / 500**0.5
 
 
-@pytest.mark.slow
 def test_the_default_fit_of_the_galaxies_converges_in_silence():
     idata = gs.DPMixture(gs.data.load("galaxies")["velocity"]).fit(**QUIET)
     table = diagnostics.convergence(compat.group(idata, "posterior"))
@@ -129,7 +129,7 @@ def test_the_default_fit_of_the_galaxies_converges_in_silence():
     assert (table["ess_bulk"] > diagnostics.GOOD_ESS).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("truth", [calibration.PACKS, calibration.UNLIKE], ids=lambda t: t.name)
 def test_default_intervals_cover_the_truth(truth):
     assert_covers(truth, 10)

@@ -14,6 +14,7 @@ from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.models.validation import held_out
 from tests.models.mixture import exact
 from tests.support import (
+    RELEASE,
     STANDARD_ERRORS,
     assert_agree,
     assert_matches,
@@ -80,7 +81,9 @@ def test_loo_equals_exact_leave_one_out(tiny, kernel, alpha):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:NUTS had")
-@pytest.mark.parametrize(("kernel", "alpha"), [exact.SETTINGS[1], exact.SETTINGS[2]])
+@pytest.mark.parametrize(
+    ("kernel", "alpha"), [pytest.param(*exact.SETTINGS[1], marks=RELEASE), exact.SETTINGS[2]]
+)
 def test_nuts_gives_the_exact_posterior_and_loo(tiny, kernel, alpha):
     _, idata = tiny(kernel, alpha, "nuts")
     assert_exact(idata, kernel, alpha)
@@ -112,6 +115,7 @@ def test_the_papers_fit_converges_and_holds_only_label_free_quantities(gibbs):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 def test_gibbs_and_nuts_agree_on_the_galaxies(galaxies, gibbs):
     nuts = galaxies.fit("nuts", draws=500, tune=300, chains=2, **QUIET)
@@ -121,6 +125,7 @@ def test_gibbs_and_nuts_agree_on_the_galaxies(galaxies, gibbs):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:.*too large to keep")
 def test_chains_from_one_cluster_and_from_5000_agree(monkeypatch):
     monkeypatch.setattr(results, "BUDGET", 0)
@@ -137,6 +142,8 @@ def test_chains_from_one_cluster_and_from_5000_agree(monkeypatch):
     assert_agree(curves[:1], curves[1:])
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 @pytest.mark.parametrize("method", ["gibbs", "cavi"])
 def test_a_change_of_units_only_rescales_the_result(kernel, method):
@@ -154,6 +161,8 @@ def test_a_change_of_units_only_rescales_the_result(kernel, method):
         assert gap == pytest.approx(y.size * np.log(unit))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 def test_labels_above_the_budget_are_dropped_and_nothing_else_changes(tiny, monkeypatch, kernel):
     model, _ = tiny(kernel, exact.ALPHA)
@@ -168,6 +177,8 @@ def test_labels_above_the_budget_are_dropped_and_nothing_else_changes(tiny, monk
     np.testing.assert_allclose(model.log_likelihood(dropped), np.log(densities(dropped, exact.Y)))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.filterwarnings("ignore:Estimated shape", "ignore:invalid value:RuntimeWarning")
 @pytest.mark.filterwarnings("ignore:.*spikes at tied values")
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
@@ -183,6 +194,8 @@ def test_two_points_and_ties_work_with_arviz_and_every_analysis(y, method, kerne
     assert story_of(model, idata).findings
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("method", ["gibbs", "cavi"])
 def test_a_far_outlier_gets_its_own_cluster_and_a_notice(method):
     y = np.r_[np.random.default_rng(1).normal(size=60), 1e6]
@@ -230,6 +243,8 @@ def test_held_out_densities_are_exact(tiny):
     assert stats.ttest_1samp(runs, truth).pvalue > 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @every_setting
 def test_the_collapsed_model_is_the_exact_joint_density(tiny, kernel, alpha):
     graph = Graph(tiny(kernel, alpha)[0].pymc_model())

@@ -6,6 +6,8 @@ from scipy import stats
 
 import gibbsmith as gs
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 NORMAL = stats.norm.ppf(np.arange(0.5, 300) / 300)
 AGES = np.r_[(50 + 12 * NORMAL).round(), 5 * (10 + 2.4 * NORMAL).round()]
 

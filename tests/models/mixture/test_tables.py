@@ -14,6 +14,8 @@ from gibbsmith.custom_steps.kernels.mixture.terms import log_density
 from gibbsmith.models.mixture import draws
 from tests.support import STANDARD_ERRORS, outside_data, story_of
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 both_methods = pytest.mark.parametrize("method", ["gibbs", "cavi"])
 both_kernels = pytest.mark.parametrize("kernel", ["location", "location-scale"])
@@ -194,7 +196,6 @@ def test_the_warning_names_a_tables_rounded_column_in_words_that_can_be_pasted()
     assert model.partition(short(model, "cavi")).nunique() == 1
 
 
-@pytest.mark.slow
 def test_the_enzymes_have_two_modes():
     model = gs.DPMixture(pd.read_csv(outside_data("enzyme.csv"))["activity"])
     curve = model.density(short(model))["mean"].to_numpy()
@@ -205,7 +206,7 @@ def test_the_enzymes_have_two_modes():
 SKLEARN, MCLUST = {"iris": 0.573, "penguins": 0.783, "wine": 0.211, "diabetes": 0.528}, 0.755
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:y has no value at all")
 def test_the_defaults_find_known_classes_better_than_the_peers_whatever_the_seed():
     indices = []
@@ -219,7 +220,7 @@ def test_the_defaults_find_known_classes_better_than_the_peers_whatever_the_seed
     assert np.mean(indices) > MCLUST
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @both_kernels
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 def test_the_density_of_daily_returns_mixes(kernel):

@@ -9,6 +9,8 @@ from tests.models.mixture import dense_elbo
 from tests.models.mixture import exact_tables as exact
 from tests.support import assert_matches
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 both_kernels = pytest.mark.parametrize("kernel", exact.KERNELS)
 with_and_without_holes = pytest.mark.parametrize("holes", [False, True], ids=["whole", "holes"])
 both_priors = pytest.mark.parametrize("learned", [False, True], ids=["fixed", "learned"])

@@ -27,7 +27,9 @@ def build(terms, **options):
 
 EXAMPLES = {
     "regression": Example(build("age + (age | g)", nu="estimate"), DATA, analyses, main=True),
-    "regression-meta": Example(build("age + (1 | g)", se="se", nu=5), STUDIES, analyses),
+    "regression-meta": Example(
+        build("age + (1 | g)", se="se", nu=5), STUDIES, analyses, adds_up=False
+    ),
     "regression-flat": Example(
         build("age", nu=np.inf, priors={"beta_sd": {"age": np.inf}}), DATA, analyses, proper=False
     ),

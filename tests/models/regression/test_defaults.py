@@ -14,7 +14,11 @@ from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import chains_of, draws_of
 from tests.support import assert_agree, assert_covers, assert_matches, outside_data, restored
 
-pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_stacks,
+    pytest.mark.filterwarnings("error::gibbsmith.FitWarning"),
+]
 
 RUN = {"draws": 500, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
 UNIT, TIME = np.arange(200) // 10, np.arange(200) % 10
@@ -40,7 +44,7 @@ def test_a_meta_analysis_has_metafors_intervals():
         np.testing.assert_allclose(ours, theirs, atol=np.ptp(theirs) / 10)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("name", ["150 studies", "Calendar years by arm"])
 def test_default_intervals_cover(name):
     assert_covers(next(truth for truth in calibration.TRUTHS if truth.name == name), 15)
@@ -109,7 +113,6 @@ def test_a_wild_covariate_is_discounted_by_many_rows_and_named_among_few():
         gs.RobustRegression({"x": x, "y": y}, "y ~ x").fit(**RUN)
 
 
-@pytest.mark.slow
 def test_a_wild_covariate_is_discounted_as_often_as_quadrature_says():
     (x, y), priors = wild(40), {"beta_sd": 5, "sigma_scale": 3, "sigma_df": math.inf}
     with held_warnings():

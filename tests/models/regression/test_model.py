@@ -149,6 +149,8 @@ PUBLISHED = [
 ]
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(("name", "formula", "published"), PUBLISHED)
 def test_posteriors_sit_where_the_published_estimates_do(name, formula, published):
     (beta, errors, sd, sigma), table = published, read(name)
@@ -193,6 +195,8 @@ def test_gross_outliers_barely_move_the_fit_and_are_named(size):
     assert draws_of(normal, "sigma").mean() > 3 * draws_of(idata, "sigma").mean()
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(("rows", "is_outlier"), [(1, True), (30, False)])
 def test_chains_start_in_the_explanation_that_has_the_mass(rows, is_outlier):
     """As outliers, distant rows cost 1000⁻⁶ each: for thirty, far more than a wide sd does."""
@@ -275,12 +279,16 @@ def test_equal_estimates_with_known_errors_pool_as_in_closed_form():
     assert story_of(model, idata).findings[0].startswith("The overall mean of y is 0.")
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_without_an_intercept_the_effects_may_carry_a_large_constant():
     table = gs.data.load("orthodont").eval("distance = distance + 1e4")
     idata = converged(gs.RobustRegression(table, "distance ~ 0 + age + (1 | child)", nu=np.inf))
     assert_matches(chains_of(idata, "beta"), np.polyfit(table["age"], table["distance"], 1)[0])
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("nu", [5, np.inf])
 def test_a_slope_within_levels_is_found_though_that_between_them_is_another(nu):
     """Following the slope between the levels is a second mode, with a far larger σ."""

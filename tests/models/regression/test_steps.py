@@ -16,6 +16,8 @@ from gibbsmith.models.regression.modes import Mode, Posterior
 from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
 from tests.support import checked_steps
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 ROWS = np.arange(12)
 X = np.array([0.3, -1.0, 2.0, 0.5, 1.1, -0.4, 0.0, 1.6, -1.3, 0.9, -0.2, 0.7])
 DATA = {"x": X, "w": np.cos(ROWS), "a": ROWS // 6, "b": ROWS // 3, "c": ROWS % 3, "row": ROWS}
@@ -125,19 +127,16 @@ def test_the_sweep_preserves_the_joint_distribution(nu):
     check_joint(nu)
 
 
-@pytest.mark.slow
 def test_shifts_preserve_the_joint_distribution_unless_they_overlook_the_rows_that_see_them():
     check_joint(4.0, design=NEARLY)
     with pytest.raises(AssertionError, match="does not preserve"):
         check_joint(4.0, design=NEARLY, spoil=lambda shifts: shifts._replace(rows=shifts.rows[:0]))
 
 
-@pytest.mark.slow
 def test_jumps_preserve_the_joint_distribution():
     check_joint(None, design=ALONE)
 
 
-@pytest.mark.slow
 def test_crossings_preserve_the_joint_distribution_unless_they_lack_their_jacobian(monkeypatch):
     """The move must be exact whatever the modes' descriptions are."""
     centre = np.log([0.7, 0.4, 1.3, 0.5, 1.0, 0.6, 5.5])
@@ -196,19 +195,16 @@ def check_many_effects(betas):
     )
 
 
-@pytest.mark.slow
 def test_updates_by_rows_preserve_the_joint_distribution_unless_their_prior_depends_on_the_order():
     check_many_effects(np.array([3.0, 2.5, 2.0, 1.5]))
     with pytest.raises(AssertionError, match="partial"):
         check_many_effects(np.full(4, 1.5))
 
 
-@pytest.mark.slow
 def test_the_small_steps_preserve_the_joint_distribution():
     check_joint(None, small=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "name"),
     [
@@ -224,7 +220,6 @@ def test_a_wrong_prior_fails_the_joint_test(fault, name):
         check_joint(None, HYPER._replace(**fault))
 
 
-@pytest.mark.slow
 def test_a_fault_in_any_conditional_is_caught(monkeypatch):
     model = gs.RobustRegression(DATA, "y ~ x + (x | b) + (1 | a) + (1 | c)", nu="estimate")
     effects, weights = model.steps(model.pymc_model())
@@ -244,7 +239,6 @@ def test_a_fault_in_any_conditional_is_caught(monkeypatch):
         harness.check_conditional(weights, points=3)
 
 
-@pytest.mark.slow
 def test_steps_refuse_another_prior_and_an_added_term():
     model = gs.RobustRegression(DATA, "y ~ x + (1 | b)")
     other = gs.RobustRegression(DATA, "y ~ x + (1 | b)", priors={"sd_scale": 0.1})

@@ -27,9 +27,8 @@ def analyses(model, idata):
 
 def example(main=False, **options):
     build = partial(gs.SpatialGP, formula="z ~ kind", coords=["x", MATHS], time="year", **options)
-    return Example(
-        build, panel(), analyses, main, proper=False, conditional="neighbors" not in options
-    )
+    traits = {"proper": False, "conditional": "neighbors" not in options, "adds_up": False}
+    return Example(build, panel(), analyses, main, **traits)
 
 
 EXAMPLES = {

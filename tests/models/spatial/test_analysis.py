@@ -198,6 +198,7 @@ def test_chosen_rows_come_with_their_predictive_draws(fitted):
         fitted[0].hold_out(rows=[999])
 
 
+@pytest.mark.release
 @QUIET
 @pytest.mark.slow
 @pytest.mark.parametrize(

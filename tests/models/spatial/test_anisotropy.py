@@ -39,6 +39,7 @@ def test_angles_and_ratios_survive_the_round_trip():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("angle", "neighbors"), [pytest.param(60, None, marks=pytest.mark.slow), (179, 10)]
 )

@@ -20,7 +20,11 @@ from gibbsmith.models.spatial.integrated import Dense, Filtered, Nearest
 from tests.models.spatial import dense
 from tests.support import assert_agree, assert_matches, outside_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_stacks,
+    pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning"),
+]
 
 SHORT = dense.with_errors(dense.simulated(twins=3, missing=18, slope=30.0))
 RAGGED = dense.with_errors(dense.simulated(14, twins=3, missing=33, slope=30.0))
@@ -146,7 +150,6 @@ def test_each_conditional_is_the_joint(name):
     harness.check_conditional(step, points=3, tolerance=1e-7)
 
 
-@pytest.mark.slow
 def test_known_errors_give_the_posterior_of_a_quadrature():
     model, data = build("errors")
     error, logs = np.median(data.dropna().query("se > 0")["se"] ** 2), np.linspace(-9, 6, 90)
@@ -160,7 +163,6 @@ def test_known_errors_give_the_posterior_of_a_quadrature():
     assert_matches(posterior["beta"], weights @ [point.beta for point in points])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ragged", "long"])
 def test_the_fields_that_pymc_is_given_have_the_mean_density_of_the_score(name):
     model, data = build(name)
@@ -195,8 +197,6 @@ def test_an_impossible_error_is_refused_by_its_row(value, message):
     assert data.index[2] in str(caught.value)
 
 
-@pytest.mark.both_stacks
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ragged", "long", "nearest-errors"])
 def test_the_nuts_density_has_the_right_gradient(name):
     graph = Graph(build(name)[0].pymc_model("nuts"))
@@ -211,7 +211,7 @@ def test_the_nuts_density_has_the_right_gradient(name):
         assert change / 2 == pytest.approx(np.sum(slope * step), rel=1e-4, abs=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_gibbs_and_nuts_agree_with_few_neighbours_anisotropy_and_known_errors():
     data = dense.with_errors(dense.simulated(sites=30, times=range(2), missing=5))
     options = {"neighbors": 5, "anisotropy": True, "se": "se"}
@@ -223,7 +223,7 @@ def test_gibbs_and_nuts_agree_with_few_neighbours_anisotropy_and_known_errors():
         assert_agree(scale(values), scale(nuts["posterior"][name]))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("field", ["independent", "ar1"])
 def test_a_ragged_survey_mixes(field):
     data = pd.read_csv(outside_data("pcb.csv"))

@@ -106,6 +106,7 @@ for (k in seq_len(nrow(wind.loc))) with(wind.loc[k, ], cat(sep = "", sprintf(
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_eighteen_years_of_daily_wind_mix_and_their_gaps_are_filled_honestly(tmp_path):
     if shutil.which("Rscript") is None:
         unavailable("It needs R with gstat")

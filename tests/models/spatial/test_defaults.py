@@ -17,6 +17,8 @@ from gibbsmith.models.spatial import panels
 from tests.models.spatial import dense
 from tests.support import assert_covers, assert_matches, checked_steps, restored, story_of
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 DEFAULTS = {"nu": None, "ranges": None, "nuggets": None}
 DATA = dense.simulated()
 
@@ -80,7 +82,6 @@ class Careless(block.Independent):
         return k, x, correction - (self.levels[here.smoothness] - self.levels[k]) / 2
 
 
-@pytest.mark.slow
 def test_uneven_jumps_draw_a_tapered_grid_in_its_exact_proportions():
     axes = {"nu": [0.5, 2.5], "ranges": [0.03, 0.1, 0.5], "nuggets": [0.01, 0.3, 2.0]}
     cells, plain, jumps = dense.small(DATA, neighbors=99, **axes)._definition.covariance.sampler
@@ -101,7 +102,6 @@ def test_uneven_jumps_draw_a_tapered_grid_in_its_exact_proportions():
         check(Careless)
 
 
-@pytest.mark.slow
 def test_guided_jumps_agree_with_the_exact_default_posterior():
     data = field(1.5, 150, phi=0.06).assign(z=lambda d: d["z"] + np.resize([0.4, 0, -0.4], 150))
     exact, guided = (gs.SpatialGP(data, "z ~ 1", ("x", "y"), neighbors=m) for m in (None, 149))
@@ -133,7 +133,6 @@ def test_a_panels_evidence_without_its_gaps_is_the_dense_one():
     assert np.ptp(differences) < 1e-8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("nu", [0.5, 2.5])
 def test_a_panel_with_many_gaps_chooses_its_smoothness_and_says_so(nu):
     data = field(nu, 60, times=14, gaps=panels.MOBILE_GAPS + 50)
@@ -165,6 +164,6 @@ def test_other_priors_are_refused():
         dense.small(DATA, priors="flat")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_default_intervals_hold_a_rough_field():
     assert_covers(calibration.TRUTHS[0], 25)

@@ -45,6 +45,8 @@ def test_a_trend_in_longitude_across_the_date_line_is_warned_about():
         gs.SpatialGP(pacific(178), "z ~ x", ("x", "y"), lonlat=True)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("variant", ["paper", "site+independent"])
 @pytest.mark.parametrize("nugget", [1e-6, 30.0])
 def test_nearly_equal_sites_far_from_the_origin_give_positive_variances(variant, nugget):
@@ -95,6 +97,8 @@ def test_a_covariate_is_filled_from_the_nearest_site_only_on_request():
             model.predict(idata, new)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_times_of_any_type_serve_an_independent_field():
     dated = DATA.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA["t"], unit="D"))
     models = [dense.small(dated, time=time, time_field="independent") for time in ("t", "day")]

@@ -14,8 +14,15 @@ from gibbsmith.custom_steps.kernels.spatial import grid as spatial_grid
 from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance
 from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
 from gibbsmith.models.spatial import draws
+from tests.contract.test_densities import Probe
 from tests.models.spatial import dense
-from tests.support import STANDARD_ERRORS, assert_agree, assert_matches, outside_data
+from tests.support import (
+    STANDARD_ERRORS,
+    assert_agree,
+    assert_matches,
+    before_a_release,
+    outside_data,
+)
 
 
 def test_the_grid_posterior_equals_the_dense_one_with_gaps_twins_and_a_strong_trend():
@@ -225,6 +232,8 @@ def test_a_change_of_units_only_rescales_the_fit():
     np.testing.assert_allclose(*found, atol=1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_the_model_prints_its_parts_and_sizes(extended):
     text = repr(extended[0])
     assert "rain = trend + u(s) + a(s) + w(s, t) + ε" in text
@@ -244,7 +253,7 @@ def test_the_small_steps_agree_with_the_sweep():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", ["paper", "site+independent", "site+ar1"])
+@pytest.mark.parametrize("variant", ["site+ar1", *before_a_release("paper", "site+independent")])
 def test_gibbs_and_nuts_agree(variant):
     options = dense.VARIANTS.get(variant, {"nu": [0.5, 2.5]})
     data = dense.simulated(sites=20, times=range(6), missing=6)
@@ -286,6 +295,24 @@ def test_each_variants_nuts_density_has_the_right_gradient_and_prior(variant):
         prior, ratio = graph.function(outputs, once=True)(point)
         natural = gibbs.function([gibbs.terms[name]], once=True)({name: ratio})[0]
         assert prior == pytest.approx(natural + np.log(ratio))
+
+
+@pytest.mark.both_stacks
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", ["paper", *dense.VARIANTS, "anisotropy and errors"])
+def test_the_nuts_likelihood_is_the_dense_normal(variant):
+    data = dense.with_errors(dense.simulated(missing=0))
+    fuller = {"anisotropy": True, "se": "se", "neighbors": 8} if " " in variant else {}
+    if fuller:
+        data = data[data["t"] == 1].assign(t=np.arange(9) % 3)
+    own = Probe(dense.small(data, **dense.VARIANTS.get(variant, fuller)))
+    psis = draws.read(own.model._definition.records, own.idata).psi
+    beta, sigma2 = (own.idata["posterior"][name].to_numpy()[0] for name in ("beta", "sigma2"))
+    for k, found in enumerate(own.log_density(["y"])):
+        psi = Psi(*psis[k])._replace(sigma2=sigma2[k] * bool(fuller))
+        scale = sigma2[k] * dense.full(data, *psi)
+        law = stats.multivariate_normal(dense.design(data) @ beta[k], scale)
+        assert np.ptp([found, law.logpdf(data["z"])]) < 1e-7
 
 
 @pytest.mark.both_stacks

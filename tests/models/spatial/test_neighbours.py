@@ -15,7 +15,11 @@ from gibbsmith.models.spatial import choice, integrated
 from tests.models.spatial import dense
 from tests.support import STANDARD_ERRORS, assert_matches, outside_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_stacks,
+    pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning"),
+]
 
 RNG = np.random.default_rng(0)
 PLACES = {
@@ -122,7 +126,6 @@ def test_twenty_neighbours_predict_nearly_as_the_exact_model_does(many):
     np.testing.assert_allclose(found["sd"], law.std(), rtol=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("most", [0, 600])
 def test_joint_draws_among_many_sites_agree_with_the_summaries(many, most, monkeypatch):
     monkeypatch.setattr(near_kriging, "DENSE", most)
@@ -145,7 +148,6 @@ def test_runs_in_several_threads_add_up_to_the_whole(many, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_loo_and_hold_out_agree_and_are_calibrated(many):
     data, model, idata = many
     values = compat.group(idata, "log_likelihood")["y"].to_numpy()
@@ -207,7 +209,7 @@ def test_too_many_sites_or_neighbours_are_refused_before_any_search(monkeypatch)
         gs.SpatialGP(data, "z ~ 1", ["x", "y"])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_satellite_image_is_filled_better_than_in_the_competition():
     data = pd.read_csv(outside_data("heaton_satellite.csv.gz")).dropna()
     train, test = (data[data["split"] == part] for part in ("train", "test"))

@@ -25,6 +25,8 @@ def west(data):
     return data.assign(lon=(data["lon"] - 360).round(2))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("options", [{}, {"site_noise": True}])
 def test_either_convention_of_longitude_is_the_same_place(options):
     for data in (EARTH, west(EARTH)):
@@ -44,6 +46,8 @@ def test_data_in_both_conventions_are_fitted_as_data_in_one():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize(
     "names",
     [

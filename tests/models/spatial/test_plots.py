@@ -95,6 +95,8 @@ def test_a_story_draws_odd_names_as_typed():
         canvas.savefig(io.BytesIO())
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_the_story_says_when_maps_are_the_bare_trend(paper, extended):
     assert "mainly the trend" in story_of(*paper).findings[0]
     assert "mainly the trend" not in story_of(*extended).findings[0]

@@ -84,6 +84,8 @@ def test_a_raster_that_does_not_fit_is_refused(fitted, raster, message):
         fitted[0].predict_map(fitted[1], raster, times=2)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("name", ["paper", pytest.param("extended", marks=pytest.mark.slow)])
 def test_a_large_map_is_within_a_hundredth_of_its_sd_of_the_full_average(
     name, request, monkeypatch

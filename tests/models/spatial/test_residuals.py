@@ -70,6 +70,8 @@ def test_a_value_within_its_known_error_is_not_wild():
     assert not said(data, se="se")
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("kind", ["normal", "lognormal", "counts", "binary", "lone site"])
 def test_clean_values_seldom_raise_an_alarm(kind):
     alarms = 0

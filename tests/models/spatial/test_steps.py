@@ -22,6 +22,8 @@ from gibbsmith.models.spatial.steps import INDICES, Pooled
 from tests.models.spatial import dense
 from tests.support import assert_matches, checked_steps
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 DATA = dense.simulated()
 
 
@@ -185,18 +187,15 @@ def pooled_update(fault):
     return update
 
 
-@pytest.mark.slow
 def test_the_papers_block_preserves_the_joint_distribution():
     check_joint((), pooled_update(fault=False), 600, 4)
 
 
-@pytest.mark.slow
 def test_the_papers_printed_determinant_fails_the_joint_test():
     with pytest.raises(AssertionError, match="does not preserve"):
         check_joint((), pooled_update(fault=True), 600, 4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "free",
     [("kappa",), ("omega",), ("omega", "rho"), ("kappa", "omega"), ("kappa", "omega", "rho")],
@@ -224,7 +223,6 @@ def test_the_panel_sweep_preserves_the_joint_distribution(free, monkeypatch):
     check_joint(free, update, 800, 4)
 
 
-@pytest.mark.slow
 def test_the_panel_block_draws_the_grid_in_its_exact_proportions():
     data = dense.simulated(sites=6, missing=2)
     sampler = dense.small(

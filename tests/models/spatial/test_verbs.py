@@ -11,6 +11,8 @@ from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD
 from tests.models.spatial import dense
 from tests.support import assert_matches
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 DATA = dense.simulated(twins=2)
 KEPT = DATA.dropna()
 every_variant = pytest.mark.parametrize(
@@ -46,7 +48,6 @@ def test_scores_are_the_dense_predictive_densities():
     assert list(score.index) == list("abcdef")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("twins", [0, 3])
 def test_a_gap_is_scored_as_without_its_imputed_value_even_when_the_nugget_is_tiny(twins):
     """Other sites say next to nothing here, so every draw of their gaps gives one answer."""
