@@ -5,6 +5,10 @@ VENV ?= .venv
 SLOW ?= not release
 BIN := $(VENV)/bin
 
+# Bytecode is written once, and only for the modules that are imported.
+export PIP_COMPILE := false
+unexport PYTHONDONTWRITEBYTECODE
+
 # Each test worker keeps to one thread, so that two of them do not fight over two cores.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 

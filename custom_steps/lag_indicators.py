@@ -73,7 +73,9 @@ class LagIndicatorStep(GibbsStep):
             self._priors[name] = Concentration(graph, name, rest, "LagIndicatorStep")
         # PyMC's checks of parameters would void a whole term for one element, and the powers of
         # Dirichlet variables are read where they do not sum to one.
-        self._terms = graph.function([_unsummed(term) for term in terms.values()], checked=False)
+        elements = [_unsummed(term) for term in terms.values()]
+        self._terms = graph.function(elements, checked=False)
+        self._interpreted = graph.function(elements, once=True, checked=False)
         self._others = [name for name in self._terms.names if name not in self.names]
         self._categories = 2
         if isinstance(node.op, pm.Categorical):
@@ -158,6 +160,10 @@ class LagIndicatorStep(GibbsStep):
         """Categories × indicators, after a column for the elements that depend on none."""
         given = {key: values[key] for key in {*self._terms.names, *self.names}}
         size = given[self.names[0]].size
+        if not self._owners.size:
+            # Unlike compiled code, this raises if the last category is past the end of an array.
+            last = np.full_like(given[self.names[0]], self._categories - 1)
+            self._interpreted(given | {self.names[0]: last})
         levels = np.array(
             [self._elements(given, np.full(size, k)) for k in range(self._categories)]
         )

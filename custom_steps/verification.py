@@ -125,6 +125,8 @@ def find_mismatch(step: Step, *, points: int, tolerance: float, seed: int) -> st
     start = step.model.initial_point(random_seed=seed)
     probes: list[Probe] = []
     with np.errstate(all="ignore"):
+        # An index past the end of its array raises here. Compiled code would read on.
+        prober.own(Natural(prober.scales, start))
         for k in range(points):
             spread = SPREADS[k % len(SPREADS)]
             probes += prober.probes(prober.anchor(start, spread), spread)

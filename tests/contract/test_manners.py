@@ -53,6 +53,7 @@ def test_fitting_twice_gives_the_same_whatever_numpys_global_seed(name):
     assert after == np.random.RandomState(123).random()
 
 
+@pytest.mark.slow
 def test_a_fit_frees_every_array_that_its_kernels_make(name):
     """A part that took a new array from a kernel would keep it for ever."""
 

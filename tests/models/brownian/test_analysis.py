@@ -229,6 +229,8 @@ def test_a_noisy_forecast_is_of_the_true_position(tracks):
     assert_quantiles(levels, chances)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_replicates_of_a_noisy_track_have_its_dense_second_moments(tracks):
     table, model, idata = tracks
     rows, own = (

@@ -8,14 +8,14 @@ from gibbsmith.core import compat, results
 from tests.models.mixture import exact
 from tests.support import STANDARD_ERRORS, assert_matches, story_of
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
+
 
 def variation(a, b):
     joint = np.unique(a * 100 + b, return_counts=True)[1]
     return 2 * stats.entropy(joint) - stats.entropy(np.bincount(a)) - stats.entropy(np.bincount(b))
 
 
-@pytest.mark.slow
-@pytest.mark.both_stacks
 @pytest.mark.parametrize("n", [5, 20, 82])
 @pytest.mark.parametrize("method", ["gibbs", "cavi"])
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
@@ -27,8 +27,6 @@ def test_the_density_integrates_to_one(n, method, kernel):
     assert model.density(idata, x)["mean"].integrate("x").item() == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.both_stacks
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
 def test_coclustering_and_the_cluster_count_are_exact(tiny, kernel):
     model, idata = tiny(kernel, exact.ALPHA)
@@ -58,7 +56,6 @@ def test_the_partition_is_the_best_of_all_877(tiny, kernel):
     assert loss(found) == pytest.approx(min(map(loss, np.array(exact.partitions(7)))))
 
 
-@pytest.mark.slow
 def test_the_partition_is_stable_across_seeds(galaxies, gibbs):
     expected = galaxies.partition(gibbs)
     for seed in (2, 3):
@@ -67,8 +64,6 @@ def test_the_partition_is_stable_across_seeds(galaxies, gibbs):
     assert expected.is_monotonic_increasing
 
 
-@pytest.mark.slow
-@pytest.mark.both_stacks
 def test_no_analysis_depends_on_how_components_are_numbered(galaxies, gibbs):
     idata = results.with_draws(gibbs, slice(None, None, 10))
     latent = compat.group(idata, "latent").copy(deep=True)
@@ -87,7 +82,6 @@ def test_no_analysis_depends_on_how_components_are_numbered(galaxies, gibbs):
         np.testing.assert_allclose(analysis(switched), analysis(idata), atol=1e-10)
 
 
-@pytest.mark.slow
 def test_a_new_point_opens_a_cluster_with_the_exact_probability(tiny):
     model, idata = tiny("location", exact.ALPHA)
     with_it = exact.posterior("location", exact.ALPHA, (*exact.Y, 4.5))

@@ -92,6 +92,8 @@ def test_nuts_gives_the_exact_posterior_and_loo(tiny, kernel, alpha):
     assert_agree(idata.posterior["precision"], tiny(kernel, alpha)[1].posterior["precision"])
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_galaxies_give_the_reference_values(galaxies, gibbs):
     # From a separate, direct implementation; the errors cover its noise and its rounding.
     assert_matches(gibbs.posterior["n_clusters"], 8.67, error=0.01)
@@ -105,6 +107,8 @@ def test_galaxies_give_the_reference_values(galaxies, gibbs):
     np.testing.assert_allclose([found["lower"], found["upper"]], band)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_the_papers_fit_converges_and_holds_only_label_free_quantities(gibbs):
     table = diagnostics.convergence(compat.group(gibbs, "posterior"))
     assert list(table.index) == ["n_clusters", "precision"]

@@ -13,6 +13,8 @@ from gibbsmith.models.mixture import shuffled_sticks
 from tests.support import assert_matches
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 @pytest.mark.parametrize("alpha", [0.3, 2.5])
 def test_the_density_is_stick_breaking_averaged_over_all_orders(alpha):
     weights = np.array([0.55, 0.05, 0.3, 0.1])

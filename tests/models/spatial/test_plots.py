@@ -68,6 +68,8 @@ def test_maps_of_one_quantity_share_a_colour_scale(mapped):
         model.plot_map(maps)
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_the_grid_plot_shows_all_the_posterior(mapped, extended):
     shown = mapped[0].plot_grid(mapped[1]).collections[0].get_array()
     np.testing.assert_allclose(shown.T.ravel(), dense.on_grid(DATA)[1])
@@ -132,6 +134,8 @@ def test_the_story_resolves_close_pairs_and_names_its_unit_and_reference():
     np.testing.assert_allclose(height, sigma2 * (1.1 - dense.matern(distance, 0.02, 2.5)))
 
 
+@pytest.mark.slow
+@pytest.mark.both_stacks
 def test_the_fitted_variogram_is_that_of_the_dense_covariance(extended):
     records = extended[0]._definition.records
     sample = draws.read(records, extended[1])
