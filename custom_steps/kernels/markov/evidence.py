@@ -32,6 +32,7 @@ from gibbsmith.custom_steps.kernels.markov.layout import (
     pattern_probabilities,
     probabilities,
     table_of,
+    table_room,
     votes_and_shares,
 )
 from gibbsmith.custom_steps.kernels.markov.modes import (
@@ -106,7 +107,7 @@ def bound_at(theta: Floats, patterns: Patterns) -> Bound:
     """Jensen's bound that touches each pattern's probability at θ."""
     size = patterns.counts.size
     bound = Bound(theta, np.empty(size + len(patterns.gates)), np.zeros(size))
-    votes_and_shares(theta, patterns, bound.sums)
+    votes_and_shares(theta, patterns, table_room(patterns), bound.sums)
     log_bounds(bound, patterns, np.log(theta), linear := np.empty(size))
     return bound._replace(offset=np.log(probabilities(theta[None], patterns)[0]) - linear)
 
@@ -147,7 +148,7 @@ def anneal(
         exponentiate(work.log_theta, work.theta)
         for stage in range(schedule.size - 1):
             old, new = schedule[stage], schedule[stage + 1]
-            pattern_probabilities(work.theta, patterns, work.first)
+            pattern_probabilities(work.theta, patterns, work.table, work.first)
             log_bounds(bound, patterns, work.log_theta, work.second)
             for p in range(counts.size):
                 work.first[p] = max(work.first[p], SMALLEST)

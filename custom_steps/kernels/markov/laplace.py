@@ -62,7 +62,7 @@ def log_weight(
     for i in range(prior.size):
         total += prior[i] * log_theta[i]
     exponentiate(log_theta, work.spare)
-    pattern_probabilities(work.spare, patterns, work.first)
+    pattern_probabilities(work.spare, patterns, work.table, work.first)
     total += log_blend(1.0, work.first, 0.0, work.first, patterns.counts)
     return total + (laplace.freedom + size) / 2 * math.log1p(distance / laplace.freedom)
 

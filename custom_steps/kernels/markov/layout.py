@@ -51,12 +51,13 @@ class Work(NamedTuple):
     log_spare: Floats
     first: Floats
     second: Floats
+    table: Floats
 
 
 def make_work(patterns: Patterns) -> Work:
     """Allocate everything that a sweep writes to."""
     sizes = [patterns.bounds[-1]] * 4 + [len(patterns.cells) + len(patterns.gates)] * 2
-    return Work(*(np.zeros(size) for size in sizes))
+    return Work(*(np.zeros(size) for size in sizes), table_room(patterns))
 
 
 def free_entries(support: np.ndarray) -> np.ndarray:
@@ -108,17 +109,30 @@ def exponentiate(log_values: Floats, out: Floats) -> None:
         out[i] = math.exp(log_values[i])
 
 
-@kernel
-def table_of(theta: Floats, one: float, members: Ints) -> Floats:
-    """T, with `one` in place of the constant 1."""
+def table_room(patterns: Patterns) -> Floats:
+    """An array as long as T."""
+    return np.zeros(patterns.bounds[-1] + 2 + len(patterns.members))
+
+
+@part
+def fill_table(theta: Floats, one: float, members: Ints, table: Floats) -> None:
+    """Write T, with `one` in place of the constant 1."""
     size = theta.size
-    table = np.zeros(size + 2 + members.shape[0])
     for i in range(size):
         table[i] = theta[i]
-    table[size + 1] = one
+    table[size], table[size + 1] = 0.0, one
     for a in range(members.shape[0]):
+        total = 0.0
         for j in range(members.shape[1]):
-            table[size + 2 + a] += table[members[a, j]]
+            total += table[members[a, j]]
+        table[size + 2 + a] = total
+
+
+@kernel
+def table_of(theta: Floats, one: float, members: Ints) -> Floats:
+    """A new array from `fill_table`."""
+    table = np.empty(theta.size + 2 + members.shape[0])
+    fill_table(theta, one, members, table)
     return table
 
 
@@ -132,24 +146,18 @@ def add_votes(weights: Floats, table: Floats, cells: Cells, out: Floats) -> None
         out[p] = total
 
 
-@kernel
-def _count_votes(theta: Floats, members: Ints, cells: Cells, out: Floats) -> None:
-    table = table_of(theta, 1.0, members)
-    add_votes(table, table, cells, out)
+@part
+def votes_and_shares(theta: Floats, patterns: Patterns, table: Floats, out: Floats) -> None:
+    """Write T to `table`; and each P_p to `out`, and then each Z_p."""
+    fill_table(theta, 1.0, patterns.members, table)
+    add_votes(table, table, patterns.cells, out)
+    add_votes(table, table, patterns.gates, out[patterns.counts.size :])
 
 
 @part
-def votes_and_shares(theta: Floats, patterns: Patterns, out: Floats) -> None:
-    """Write each P_p to `out`, and then each Z_p."""
-    _count_votes(theta, patterns.members, patterns.cells, out)
-    if len(patterns.gates):
-        _count_votes(theta, patterns.members, patterns.gates, out[patterns.counts.size :])
-
-
-@part
-def pattern_probabilities(theta: Floats, patterns: Patterns, out: Floats) -> None:
+def pattern_probabilities(theta: Floats, patterns: Patterns, table: Floats, out: Floats) -> None:
     """Write each pattern's probability to the start of `out`, which has room for each Z_p too."""
-    votes_and_shares(theta, patterns, out)
+    votes_and_shares(theta, patterns, table, out)
     for p in range(patterns.gates.shape[0]):
         out[p] /= out[patterns.counts.size + p]
 
@@ -175,13 +183,12 @@ def log_blend(u: float, first: Floats, v: float, second: Floats, counts: Ints) -
 
 
 @kernel
-def veto_rates(table: Floats, patterns: Patterns, tries: Floats) -> Floats:
+def veto_rates(table: Floats, gates: Cells, sums: int, tries: Floats) -> Floats:
     """Lags × vetoed sums: how often the lag is asked there, if pattern p takes `tries` votes."""
-    gates, sums = patterns.gates, patterns.members.shape[0] // 2
-    rates = np.zeros((gates.shape[1], sums))
+    rates, first = np.zeros((gates.shape[1], sums)), table.size - 2 * sums
     for p in range(gates.shape[0]):
         for g in range(gates.shape[1]):
-            rates[g, gates[p, g] - patterns.bounds[-1] - 2] += tries[p] * table[g]
+            rates[g, gates[p, g] - first] += tries[p] * table[g]
     return rates
 
 
@@ -197,16 +204,17 @@ def add_vetoed(
     """
     if vetoed is None:
         return 0.0
-    tries, log_shares = np.zeros(patterns.gates.shape[0]), 0.0
-    add_votes(table, table, patterns.gates, tries)
+    gates, counts = patterns.gates, patterns.counts
+    tries, log_shares = np.zeros(len(gates)), 0.0
+    add_votes(table, table, gates, tries)
     for p in range(tries.size):
-        count = float(patterns.counts[p])
+        count = float(counts[p])
         if rng is None:
             log_shares += count * math.log(tries[p])
         else:
             count = rng.standard_gamma(count)
         tries[p] = count / tries[p]
-    rates = veto_rates(table, patterns, tries)
+    rates = veto_rates(table, gates, len(vetoed), tries)
     for g in range(rates.shape[0]):
         for a in range(rates.shape[1]):
             for j in range(vetoed.shape[1]):
@@ -223,11 +231,11 @@ def add_vetoed(
 def probabilities(thetas: Floats, patterns: Patterns) -> Floats:
     """Each pattern's probability under each row of `thetas`."""
     out = np.empty((len(thetas), patterns.counts.size + len(patterns.gates)))
-    _fill_probabilities(np.ascontiguousarray(thetas), patterns, out)
+    _fill_probabilities(np.ascontiguousarray(thetas), patterns, table_room(patterns), out)
     return out[:, : patterns.counts.size]
 
 
 @kernel
-def _fill_probabilities(thetas: Floats, patterns: Patterns, out: Floats) -> None:
+def _fill_probabilities(thetas: Floats, patterns: Patterns, table: Floats, out: Floats) -> None:
     for draw in range(out.shape[0]):
-        pattern_probabilities(thetas[draw], patterns, out[draw])
+        pattern_probabilities(thetas[draw], patterns, table, out[draw])

@@ -128,10 +128,10 @@ def slide_share(
     for i in range(start, stop):
         theta[i] = 1.0 if i == entry else 0.0
         others += 0.0 if i == entry else prior[i]
-    votes_and_shares(theta, patterns, work.first)
+    votes_and_shares(theta, patterns, work.table, work.first)
     for i in range(start, stop):
         theta[i] = math.exp(log_theta[i] - log_rest)
-    votes_and_shares(theta, patterns, work.second)
+    votes_and_shares(theta, patterns, work.table, work.second)
 
     given = (prior[entry], others, work.first, work.second, patterns.counts)
     width = 2.0 / min(1.0, prior[entry], others)
@@ -229,7 +229,7 @@ def log_importance(
                 term += proposal.shape[k, i] * (log_theta[i] - total) - prior[i] * log_theta[i]
         log_proposal = term - log_logistic(term - log_proposal)
     exponentiate(log_theta, work.spare)
-    pattern_probabilities(work.spare, patterns, work.first)
+    pattern_probabilities(work.spare, patterns, work.table, work.first)
     return log_blend(1.0, work.first, 0.0, work.first, patterns.counts) - log_proposal
 
 

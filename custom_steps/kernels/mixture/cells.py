@@ -80,7 +80,7 @@ def pull(swept: Floats, j: int, gap: Floats, missing: np.ndarray) -> float:
     return total
 
 
-@part
+@hot_part
 def sweep_out(precision: Floats, missing: np.ndarray, swept: Floats) -> float:
     """Sweep Λ on the missing cells m, and return the log of their integral, ½ log |2π Λ_mm⁻¹|.
 

@@ -271,7 +271,7 @@ def log_decay(x: float, n: float, top: Floats, prior: Prior) -> float:
     return -x if prior.shared else -(top[SHAPE] + 0.5 * (n + 1.0)) * math.log(1.0 + x)
 
 
-@part
+@hot_part
 def set_predictive(table: Table, k: int, top: Floats, prior: Prior) -> None:
     """Follow a change in cluster k's sums. The ladder's heights include log n."""
     sums, terms, ladder = table
