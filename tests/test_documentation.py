@@ -58,7 +58,10 @@ def test_the_examples_in_docstrings_give_what_they_show():
 def on_its_stacks(page):
     """The README, and a page that calls ArviZ or PyMC itself, are run on both."""
     both = page.name == "README.md" or re.search(r"\b(az|pm)\.", code(page))
-    return pytest.param(page, marks=[pytest.mark.both_stacks] if both else [], id=name(page))
+    marks = [pytest.mark.both_stacks] if both else []
+    # Its default fits take as long as those of a dozen other pages.
+    marks += [pytest.mark.release] if page.stem == "brownian" else []
+    return pytest.param(page, marks=marks, id=name(page))
 
 
 # test_coming_from.py runs that page, with the calls in its tables.

@@ -47,7 +47,7 @@ def test_ctrl_c_saves_the_draws_so_far_and_says_so(run, monkeypatch):
 @pytest.mark.slow
 def test_a_real_process_prints_one_line_for_an_error_and_survives_a_narrow_encoding(run):
     command = [sys.executable, "-c", "from gibbsmith.cli import main; raise SystemExit(main())"]
-    command += shlex.split(f"{LIGHT} --out fit.nc")
+    command += shlex.split(f"{LIGHT} --random-seed 1 --out fit.nc")
     env = os.environ | {"PYTHONIOENCODING": "cp1252"}
     failed = subprocess.run([*command, "--nu", "0"], capture_output=True, env=env)
     assert (failed.returncode, failed.stdout, failed.stderr.count(b"\n")) == (1, b"", 1)

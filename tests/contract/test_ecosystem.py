@@ -10,7 +10,7 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
-from tests.contract.test_verbs import every_conditional_fit, every_fit, only
+from tests.contract.test_verbs import CONDITIONAL_FITS, every_fit, only
 from tests.models import examples
 from tests.support import assert_agree, assert_matches
 
@@ -49,7 +49,13 @@ def test_arviz_summarises_plots_and_checks_the_fit(name, method):
             az.plot_loo_pit(result, **named)
 
 
-@every_conditional_fit
+def compiling(fit):
+    """PyMC compiles two graphs for each, so CI takes only the main examples."""
+    further = [] if fit.values[0] in examples.MAIN else [pytest.mark.release]
+    return pytest.param(*fit.values, marks=[*fit.marks, *further])
+
+
+@pytest.mark.parametrize(("name", "method"), list(map(compiling, CONDITIONAL_FITS)))
 @pytest.mark.filterwarnings("error:The effect of Potentials")
 def test_pymc_draws_nothing_but_the_records_and_scores_them_as_we_do(name, method, caplog):
     model, idata = examples.model(name), examples.fit(name, method)

@@ -24,9 +24,8 @@ FITS = [
     for method in examples.model(name)._definition.methods
 ]
 every_fit = pytest.mark.parametrize(("name", "method"), FITS)
-every_conditional_fit = pytest.mark.parametrize(
-    ("name", "method"), [fit for fit in FITS if EXAMPLES[fit.values[0]].conditional]
-)
+CONDITIONAL_FITS = [fit for fit in FITS if EXAMPLES[fit.values[0]].conditional]
+every_conditional_fit = pytest.mark.parametrize(("name", "method"), CONDITIONAL_FITS)
 
 
 def only(result, group):

@@ -69,6 +69,7 @@ def test_a_worker_says_nothing(said, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.both_stacks
 def test_only_the_first_session_says_so_and_on_standard_error(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

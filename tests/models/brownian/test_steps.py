@@ -268,6 +268,7 @@ def test_each_conditional_is_that_of_the_declared_model(case, request):
             harness.check_conditional(step)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("case", ["short", "tracks"])
 def test_the_gradient_of_nuts_is_the_slope_of_its_density(case, request):
     declared = request.getfixturevalue(case)[1].pymc_model("nuts")

@@ -123,7 +123,7 @@ def test_an_mtds_evidence_with_forbidden_moves_matches_quadrature(no_repeats):
     assert abs(value - exact) < 4.5 * error < 0.2
 
 
-@pytest.mark.parametrize("method", ["gibbs", "steps", *before_a_release("nuts")])
+@pytest.mark.parametrize("method", ["gibbs", *before_a_release("steps", "nuts")])
 def test_an_mtds_posterior_with_forbidden_moves_matches_quadrature(no_repeats, method):
     model, (_, lam, q) = no_repeats
     if method == "steps":
