@@ -57,7 +57,7 @@ class Work(NamedTuple):
 def make_work(patterns: Patterns) -> Work:
     """Allocate everything that a sweep writes to."""
     sizes = [patterns.bounds[-1]] * 4 + [len(patterns.cells) + len(patterns.gates)] * 2
-    return Work(*(np.zeros(size) for size in sizes), table_room(patterns))
+    return Work._make([*map(np.zeros, sizes), table_room(patterns)])
 
 
 def free_entries(support: np.ndarray) -> np.ndarray:
