@@ -25,7 +25,7 @@ from gibbsmith.models.shared.narrative import Figure, Story
 
 #: The only statement of the demo's time: the manual and the README give none.
 DURATION = (
-    "This takes two or three minutes the first time, which compiles the samplers, and about a "
+    "This takes three or four minutes the first time, which compiles the samplers, and about a "
     "minute after that."
 )
 
