@@ -3,7 +3,9 @@
 import datetime as dt
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 _MONTHS = (
     "january januar janner janvier enero gennaio januari janeiro",
@@ -151,3 +153,23 @@ def _moment(year: str, month: str, day: str, clock: re.Match[str] | None) -> dt.
         )
     except ValueError:
         return None
+
+
+def date_readings(texts: pd.Index) -> list[pd.DatetimeIndex]:
+    """The ways to read a whole column of text, with none missing, as dates.
+
+    There are none if any text is no date, and two (day first, then month first) if nothing shows
+    the order. A month or a quarter is its first day. Times with an offset are put in UTC.
+    """
+    codes, distinct = pd.factorize(texts)
+    if not read_date(in_full(distinct[0])):
+        return []
+    if re.match(r"\d{4}-\d\d-\d\d[T ]", distinct[0]):
+        dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+        if not dates.hasnans:
+            return [dates if pd.Timestamp(distinct[0]).tz else dates.tz_localize(None)]
+    read: list[Any] = [read_date(in_full(text)) for text in distinct]
+    orders = [days for k in (0, 1) if all(days := [date and date[k] for date in read])]
+    if orders and (orders[0] == orders[-1] or read[0].dotted):
+        orders = orders[:1]
+    return [pd.to_datetime(days, utc=any(day.tzinfo for day in days))[codes] for days in orders]
