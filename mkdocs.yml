@@ -66,6 +66,7 @@ nav:
   - Data:
       - Reading files: files.md
       - Data frames and labels: inputs.md
+      - Records in time: time.md
       - Formulas: formulas.md
       - Example data: data.md
   - Notebooks:

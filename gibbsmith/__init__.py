@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gibbsmith.models.markov.coding import code_changes as code_changes
     from gibbsmith.models.markov.model import MTD as MTD
     from gibbsmith.models.markov.order import select_order as select_order
-    from gibbsmith.models.markov.tables import sequences as sequences
+    from gibbsmith.models.markov.sequences import sequences as sequences
     from gibbsmith.models.mixture.model import DPMixture as DPMixture
     from gibbsmith.models.regression.model import RobustRegression as RobustRegression
     from gibbsmith.models.spatial.model import SpatialGP as SpatialGP

@@ -38,6 +38,7 @@ _PYTHON_OPTION = re.compile(
 _SWITCHES = {
     "dayfirst=False": "--no-dayfirst",
     "log=False": "--no-log",
+    "time=False": "--no-time",
     "switching=False": "--no-switching",
     "switching=True": "switching",
     "though increments=False": "though --increments is not given",

@@ -29,7 +29,10 @@ class BrownianMixtureCommand(Command):
         Fit the natural logarithm of the values, as prices need. --se and --priors are then of that.
         By default the likelihood decides.
     time
-        The column of numbers or dates. Without it, rows are one unit apart.
+        The column of numbers or dates. Without it, rows are one step apart, in the order of any
+        dates, unless a count such as frame skips.
+    no_time
+        The rows are one step apart in their order, whatever times the file has.
     path
         The column or columns that tell paths apart.
     increments
@@ -53,6 +56,7 @@ class BrownianMixtureCommand(Command):
     value: Annotated[list[str], SEVERAL]
     log: Annotated[bool | None, Parameter(negative="--no-log")] = None
     time: str | None = None
+    no_time: bool = False
     path: Words = None
     increments: bool = False
     switching: Annotated[bool, Parameter(negative="--no-switching")] = True
@@ -70,5 +74,6 @@ class BrownianMixtureCommand(Command):
         value, se, path = (named(table, w) for w in (self.value, self.se, self.path))
         if se and len(se) == 1 and not isinstance(number := number_or_word(se[0]), str):
             se = number
-        options = given(self, "time", "increments", "switching", "alpha", "truncation", "priors")
+        options = given(self, "increments", "switching", "alpha", "truncation", "priors")
+        options["time"] = False if self.no_time else self.time
         return model(table, value, path=path, se=se, log=self.log, **options)

@@ -48,7 +48,11 @@ class Brownian(Definition):
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         inputs = self.inputs
         return inputs.table, {
-            "columns": {k: v for k, v in inputs.columns._asdict().items() if k != "log" or v},
+            "columns": {
+                k: v
+                for k, v in inputs.columns._asdict().items()
+                if k not in ("log", "untimed") or v
+            },
             "zeros": inputs.zeros and inputs.zeros._asdict(),
             "increments": inputs.increments,
             "switching": inputs.switching,

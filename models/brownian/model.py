@@ -27,12 +27,13 @@ class BrownianMixture(Model[Brownian]):
     Parameters
     ----------
     data : DataFrame or dict; or one column, as a Series, array or list
-        A row for each record, earliest first within a path. A missing value is a missed record.
+        A row for each record. A missing value is a missed record.
     value : column name, or two or three
         Positions or prices. It may be left out if `data` is one column.
-    time : column name, optional
-        Numbers, or dates, for which the unit is a day. Without it, rows are one unit apart, and
-        any dates only label the figures.
+    time : column name or False, optional
+        Numbers, or dates, for which the unit is a day. Rows are sorted by it. By default, rows are
+        one step apart in the order of any dates, and a count that skips, such as ``frame``, is the
+        time. With False, rows are one step apart in their own order.
     path : column name or names, optional
         What tells paths apart. All paths share the regimes.
     increments : bool

@@ -11,9 +11,8 @@ from gibbsmith.core.checks import as_numbers, as_series, finite, listing, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.scrutiny import warn_of_sentinel
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.markov.gathering import as_column, timed_series
 from gibbsmith.models.markov.inputs import GAP, declared_states
-from gibbsmith.models.markov.times import skipped_in_index
+from gibbsmith.models.markov.sequences import as_column, one_sequence
 
 #: Ties can leave one bin this many times as full as another: then better cuts are sought; and
 #: beyond the second, those get a warning.
@@ -58,7 +57,8 @@ def code_changes(values: Any, tolerance: float = 0.0) -> pd.Series:
     >>> gs.code_changes([6.1, 6.2, 6.6, 5.9], tolerance=0.1).tolist()
     ['same', 'rise', 'fall']
     """
-    series = timed_series(values, "values")
+    log = one_sequence(values, "values")
+    series = log.values
     x = _as_typed(series)
     if finite(tolerance, "tolerance") < 0:
         raise InputError(f"tolerance cannot be negative, but it is {tolerance!r}.")
@@ -70,8 +70,8 @@ def code_changes(values: Any, tolerance: float = 0.0) -> pd.Series:
     rounding = 2 * precision * np.maximum(np.abs(x[1:]), np.abs(x[:-1]))
     codes = np.where(np.abs(change) <= tolerance + rounding, 1, np.where(change > 0, 2, 0))
     codes[np.isnan(change)] = GAP
-    if found := skipped_in_index(series.index, np.ones(change.size, bool)):
-        codes[found[1][1:] > 0] = GAP
+    if log.skipped is not None:
+        codes[log.skipped[1:] > 0] = GAP
     return _coded(codes, ["fall", "same", "rise"], series.index[1:], series.name)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,7 +32,11 @@ _SHARED = """
     by
         The column or columns that tell sequences apart.
     time
-        The column of times. Without it the earliest row comes first, unless the file has dates.
+        The column of times. By default, any dates of the file, or a column such as year.
+    no_time
+        The rows of each sequence are neighbours in their order, whatever times the file has.
+    sep
+        What stands between the states, if each cell holds a whole sequence, such as ">".
     weights
         The column that says how many times each sequence occurred.
     states
@@ -71,6 +75,8 @@ class _SequenceCommand(Command):
     sequence: Annotated[Words, Parameter(alias="--column")] = None
     by: Words = None
     time: str | None = None
+    no_time: bool = False
+    sep: str | None = None
     weights: str | None = None
     states: Words = None
     absorbing: Annotated[Words, Parameter(negative="--no-absorbing")] = None
@@ -104,26 +110,20 @@ class _SequenceCommand(Command):
         return [self.weights], [*self._state_columns(names), *self._keys(names), self.time]
 
     def _sequences(self, table: Any) -> Any:
-        from gibbsmith.core.chronology import by_date
-        from gibbsmith.core.stacks import find_stack, warn_of_stack
-        from gibbsmith.models.markov.tables import sequences
+        from gibbsmith.models.markov.sequences import sequences
 
         columns, keys = self._state_columns(table), self._keys(table)
-        if self.time is None and len(columns) == 1:
-            values = by_date(table.drop(columns=keys), table[columns[0]])
-            if not keys:
-                warn_of_stack(find_stack(table.drop(columns=columns)), "sequence", "by")
-                # A gap turns whole numbers into floats, and state 1 would become 1.0.
-                return values.convert_dtypes(convert_string=False)
-            return sequences(table.set_axis(values.index), columns, by=keys)
-        time = self.time and pick(table, self.time, "--time").name
-        return sequences(table, columns, by=keys or None, time=time)
+        time = False if self.no_time else self.time and pick(table, self.time, "--time").name
+        log = sequences(table, columns, by=keys or None, time=time, sep=self.sep)
+        # The scores of a single sequence go by its times, since a file's rows have no labels.
+        timed = time is None and log.names is None and log.clock is not None
+        return replace(log, times=log.clock) if timed else log
 
     def _weights(self, table: Any) -> Any:
         if self.weights is None:
             return None
         column, keys = pick(table, self.weights, "--weights"), self._keys(table)
-        if len(self._state_columns(table)) > 1:
+        if len(self._state_columns(table)) > 1 or self.sep is not None:
             return column
         if not keys:
             raise InputError(
@@ -136,12 +136,12 @@ class _SequenceCommand(Command):
             )
         return groups.first()
 
-    def _options(self, table: Any, found: Any) -> dict[str, Any]:
+    def _options(self, found: Any) -> dict[str, Any]:
         """The arguments of every chain. `found` holds the states that the file names."""
         labels: list[Any] | None = self.states and split(self.states)
-        if labels and all(column.dtype.kind in "iuf" for column in found):
+        if labels and found.dtype.kind in "iuf":
             labels = [number_or_word(label) for label in labels]
-        known = labels or [label for column in found for label in column.unique()]
+        known = labels or list(found.dropna().unique())
         endings = self.absorbing and (
             self.absorbing if self.absorbing[0] in known else split(self.absorbing)
         )
@@ -149,9 +149,9 @@ class _SequenceCommand(Command):
         return {"states": labels, "absorbing": endings, "forbidden": moves} | given(self, "priors")
 
     def _arguments(self, table: Any) -> dict[str, Any]:
-        found = [table[name] for name in self._state_columns(table)]
-        own = {"sequence": self._sequences(table), "weights": self._weights(table)}
-        return own | self._options(table, found) | given(self, "given")
+        log = self._sequences(table)
+        own = {"sequence": log, "weights": self._weights(table)}
+        return own | self._options(log.values.infer_objects()) | given(self, "given")
 
     def files(self) -> tuple[list[Path], dict[str, Path]]:
         return paired_files(self, "scores", "absorption")
@@ -262,9 +262,9 @@ class MarkovChainCommand(_SequenceCommand):
     def _model(self, model: Any, table: Any) -> Any:
         if not self.counts:
             return model(order=1 if self.order is None else self.order, **self._arguments(table))
-        for option in given(self, "sequence", "by", "time", "weights", "given", "new"):
+        for option in given(self, "sequence", "by", "time", "sep", "weights", "given", "new"):
             raise InputError(f"--{option} is for sequences, and --counts reads a table.")
         if self.order not in (None, 1):
             raise InputError("A table of counts gives a chain of order 1.")
         table = table.reset_index(drop=True) if table.index.dtype.kind == "i" else table
-        return model.from_counts(table, **self._options(table, [table.columns]))
+        return model.from_counts(table, **self._options(table.columns))

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.random import Generator
 from scipy import sparse
 
-from gibbsmith.core import compat, results
+from gibbsmith.core import compat, results, times
 from gibbsmith.core.checks import counted, label_index, listing, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.labels import shown
@@ -227,10 +227,10 @@ class Chain(Definition):
         new = count_transitions(sequences, self.lags, self.given)
         if log is not None:
             self._warn_of_idle(sequences, new.positions)
-            if log.reach > 1.7 * self.listed.reach > 0:
+            if (reach := log.spans().max(initial=0)) > times.LONG * self.listed.reach > 0:
                 warn(
                     f"The fitted times were regular, with neighbours at most {self.listed.reach:g} "
-                    f"apart, but new ones {log.reach:g} apart were scored as neighbours. To make "
+                    f"apart, but new ones {reach:g} apart were scored as neighbours. To make "
                     "such a step a gap, add its missing rows, with no state."
                 )
             if breach := self.rules.breach(sequences, log.where):

@@ -15,13 +15,13 @@ from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.markov import diagrams, outlook, plots, shares
 from gibbsmith.models.markov.definition import Chain
-from gibbsmith.models.markov.gathering import timed_series
 from gibbsmith.models.markov.inputs import read_sequences
 from gibbsmith.models.markov.patterns import (
     MAX_ROWS,
     all_histories,
     history_index,
 )
+from gibbsmith.models.markov.sequences import one_sequence
 
 C = TypeVar("C", bound=Chain)
 
@@ -232,7 +232,7 @@ class SequenceModel(Model[C]):
         """Draw a sequence of states, against its index if it is a Series of dates or numbers."""
         index = None
         if isinstance(sequence, pd.Series):
-            sequence = timed_series(sequence, "sequence")
+            sequence = one_sequence(sequence, "sequence").values
             index, sequence = sequence.index, sequence.reset_index(drop=True)
         return plots.series(read_sequences(sequence, states)[0], index, ax)
 

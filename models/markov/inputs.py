@@ -1,19 +1,28 @@
 """Users' sequences of labels, as codes with gaps and boundaries."""
 
 import numbers
+import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.checks import as_series, counted, factorize, is_scalar, label_index, listing
+from gibbsmith.core.checks import counted, factorize, is_scalar, label_index, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known
-from gibbsmith.core.scrutiny import tidy_labels
+from gibbsmith.core.scrutiny import tidy_labels, warn_of_sentinel
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.markov import lookalikes, tallies
-from gibbsmith.models.markov.gathering import gather, timed_series
-from gibbsmith.models.markov.log import Log, steps_within
+from gibbsmith.models.markov import tallies
+from gibbsmith.models.markov.sequences import (
+    NOT_A_MATRIX,
+    Log,
+    as_column,
+    as_log,
+    is_square,
+    one_sequence,
+    steps_within,
+)
 from gibbsmith.models.markov.timing import Timing, timing_of
 
 GAP = -1
@@ -22,6 +31,11 @@ MAX_STATES = 1000
 #: Beyond this many states, labels that mostly occur once are taken for measurements.
 FEW_STATES = 12
 
+#: More sequences than this are not checked for being the rows of a matrix.
+MOST_ROWS = 1000
+
+_SEPARATORS = re.compile(r"(?:->|[\s,;>→|])+")
+_IF_MEANT = "If these are the states, list them in states=."
 _FILE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 
 _CODE_THEM = (
@@ -96,17 +110,13 @@ class Sequences(NamedTuple):
 Reading = tuple[Sequences, Log | None]
 
 
-def _series(values: Any, what: str) -> pd.Series:
-    return as_series(list(values) if isinstance(values, str) else values, what)
-
-
 def _is_float(label: Any) -> bool:
     return isinstance(label, numbers.Real) and not isinstance(label, numbers.Rational)
 
 
 def declared_states(states: Any, what: str = "states") -> pd.Index:
     """The states that a user lists, in their order."""
-    series = _series(states, what)
+    series = as_column(states, what)
     if series.isna().any():
         raise InputError(f"{what} holds a missing value, which cannot be a state.")
     codes, labels = factorize(series, what)
@@ -115,11 +125,70 @@ def declared_states(states: Any, what: str = "states") -> pd.Index:
     return label_index(labels[codes])
 
 
+def _few_parts(log: Log) -> list[pd.Series]:
+    """The sequences, unless they are too many or too unequal to be a table's rows or columns."""
+    if len(log) > MOST_ROWS or np.ptp(log.lengths):
+        return []
+    return [log.values.iloc[start : start + log.lengths[0]] for start in log.starts]
+
+
+def _split_advice(labels: pd.Index) -> str:
+    """How to pass labels that are whole sequences themselves, if they may be."""
+    if all(isinstance(label, tuple) for label in labels):
+        return "If each tuple is a sequence, pass [list(row) for row in rows]. "
+    if not all(isinstance(label, str) for label in labels) or max(map(len, labels)) < 2:
+        return ""
+    if separator := _SEPARATORS.search(max(labels, key=len)):
+        return (
+            f"If each string is a sequence, pass [s.split({separator[0]!r}) for s in strings], or "
+            f"for a table's column, sep={separator[0].strip() or ' '!r} to gs.sequences. "
+        )
+    return "If each string is a sequence of letters, pass [list(s) for s in strings]. "
+
+
+def _warn_of_misreading(
+    sequence: Any, parts: list[pd.Series], counts: Ints, labels: pd.Index
+) -> None:
+    """Name input that can be read as sequences of states, but is probably something else."""
+    if labels.dtype.kind in "if":
+        warn_of_sentinel(np.repeat(labels.to_numpy(float), np.minimum(counts, 5)), "sequence")
+    words = _SEPARATORS.split(sequence.strip()) if isinstance(sequence, str) else []
+    square = not isinstance(sequence, Log) and is_square(parts)
+    if len(words) >= 4 and 2 * len(set(words)) <= len(words) + 1:
+        separator = _SEPARATORS.findall(sequence.strip())[0]
+        warn(
+            f"sequence is one string, so it was read letter by letter, {separator!r} included. "
+            f"If it lists states, pass sequence.split({separator!r}). {_IF_MEANT}"
+        )
+    elif square and len(labels) + (max(labels) > 2 * len(labels)) > len(parts):
+        warn(
+            f"sequence is a square of numbers, and was read as {len(parts)} sequences with the "
+            f"states {listing(labels)}. {NOT_A_MATRIX} {_IF_MEANT}"
+        )
+    elif 2 * np.count_nonzero(counts == 1) > counts.sum():
+        rows = all(isinstance(k, tuple) for k in labels) and parts and is_square(list(parts[0]))
+        advice = f"{NOT_A_MATRIX} " if rows else _split_advice(labels)
+        warn(
+            f"Hardly a state of sequence occurs twice: it has {len(labels)} among {counts.sum()} "
+            f"values, such as {listing(labels[:2])}, so the fit is its prior. {advice}{_IF_MEANT}"
+        )
+    elif isinstance(sequence, Mapping) and 1 < len(parts) <= len(labels) and _apart(parts):
+        warn(
+            f"The sequences {listing(sequence)} have no state in common. If they are the columns "
+            "of a table, pass the column of states alone, or a groupby of it."
+        )
+
+
+def _apart(parts: list[pd.Series]) -> bool:
+    sets = [set(part.dropna()) for part in parts]
+    return sum(map(len, sets)) == len(set().union(*sets))
+
+
 def _inferred_states(labels: pd.Index, size: int, log: Log) -> pd.Index:
     fractional = [label for label in labels if _is_float(label) and not float(label).is_integer()]
     crowded = len(labels) > MAX_STATES or len(labels) > max(FEW_STATES, size / 2)
-    if (fractional or crowded) and lookalikes.is_square(lookalikes.few_parts(log)):
-        raise InputError(f"sequence is a square of numbers. {lookalikes.NOT_A_MATRIX}")
+    if (fractional or crowded) and is_square(_few_parts(log)):
+        raise InputError(f"sequence is a square of numbers. {NOT_A_MATRIX}")
     if fractional:
         raise InputError(
             f"sequence holds continuous values, such as {listing(fractional[:3])}. {_CODE_THEM}"
@@ -127,7 +196,7 @@ def _inferred_states(labels: pd.Index, size: int, log: Log) -> pd.Index:
     if crowded:
         raise InputError(
             f"sequence has {len(labels):,} distinct values among {size:,}, so they look like "
-            f"measurements and not states. {lookalikes.split_advice(labels)}{_CODE_THEM}"
+            f"measurements and not states. {_split_advice(labels)}{_CODE_THEM}"
         )
     numeric = all(isinstance(label, numbers.Real) for label in labels)
     if numeric and len(labels) > FEW_STATES and len(labels) ** 2 > size:
@@ -152,7 +221,7 @@ def read_sequences(sequence: Any, states: Any = None, weights: Any = None) -> tu
             f"{sequence!r} looks like a file's name, and would be read letter by letter. "
             "Pass a column of gs.read_table(...)."
         )
-    log = gather(sequence)
+    log = as_log(sequence)
     return _coded(
         sequence, log, states, None if weights is None else tallies.read_weights(weights, log)
     )
@@ -193,7 +262,7 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
         each = None if weights is None else np.repeat(weights, log.lengths)[known]
         counts = np.bincount(codes[known], each).astype(np.int64)
         states = _inferred_states(labels, int(counts.sum()), log)
-        lookalikes.doubt(sequence, lookalikes.few_parts(log), counts, labels)
+        _warn_of_misreading(sequence, _few_parts(log), counts, labels)
     if len(states) < 2:
         raise InputError(
             f"There is only one state, {listing(states)}, so nothing can change. If others are "
@@ -206,7 +275,7 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
     coded = np.full(places[-1] + 1, GAP, np.int16)
     coded[places] = _positions(labels, states, "sequence")[codes]
     lengths = np.diff(np.append(places[log.starts], coded.size))
-    reach = log.reach if log.regular else 0.0
+    reach = 0.0 if log.skipped is None else float(log.spans().max(initial=0))
     found = Sequences(coded, lengths, states, name, weights, log.calendar, reach=reach)
     return found._replace(timing=timing_of(log), ranked=ranked and found.alphabetical), log
 
@@ -218,7 +287,7 @@ def read_history(history: Any, states: pd.Index, order: int) -> Ints:
         letters = all(Known(states, "history").find(letter) is not None for letter in history)
         whole = not letters and Known(states, "history").find(history) is not None
         history = [history] if whole else list(history)
-    history = timed_series([history] if is_scalar(history) else history, "history")
+    history = one_sequence([history] if is_scalar(history) else history, "history").values
     codes, labels = factorize(history, "history")
     last = _positions(labels, states, "history")[codes][max(codes.size - order, 0) :]
     if last.size < order or (last == GAP).any():

@@ -10,7 +10,7 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.markov.definition import Chain
 from gibbsmith.models.markov.inputs import GAP, Sequences
-from gibbsmith.models.markov.log import steps_within
+from gibbsmith.models.markov.sequences import steps_within
 
 REPLICATES, MOST_VALUES = 120, 200_000
 

@@ -13,7 +13,7 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning, shown
 from gibbsmith.core.types import Ints
 from gibbsmith.models.markov.alignment import labelled
-from gibbsmith.models.markov.log import Log
+from gibbsmith.models.markov.sequences import Log
 
 #: Beyond so many values in all, a log evidence would lose its first decimal to rounding.
 MOST_VALUES = 10**12

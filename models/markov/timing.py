@@ -1,18 +1,16 @@
 """What a fit keeps of its records' times, to say what a step is and to label a figure."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import chronology, periods
 from gibbsmith.core.checks import listing
-from gibbsmith.models.markov.log import Log, steps_within
+from gibbsmith.core.times import DAY, JITTER
+from gibbsmith.models.markov.sequences import Log
 
 #: A longer series is drawn from its end only, since its steps would merge.
 MOST_STEPS = 500
-
-DAY = pd.Timedelta(days=1)
 
 
 class Timing(NamedTuple):
@@ -34,24 +32,21 @@ class Timing(NamedTuple):
 
 
 def timing_of(log: Log) -> Timing | None:
-    """From the times that a table names, or else from those of an index."""
-    clock: Any = log.clock
-    if clock is None:
-        plain = log.times.nlevels == 1 and not log.reach
-        if len(readings := chronology.as_times(log.times) if plain else []) != 1:
-            return None
-        clock = readings[0].rename(log.times.name)
-    dated, in_days = clock.dtype.kind == "M", clock.dtype.kind in "mM"
-    counted = clock.tz_localize(None) - pd.Timestamp(0) if dated else clock
-    times = np.asarray(counted / DAY if in_days else counted, float)
-    joins = steps_within(log.lengths) > 0
-    spans = np.diff(times)[(joins if log.skipped is None else joins & (log.skipped == 0))[1:]]
-    # Months or hours that start again are no clock.
-    if not spans.size or np.mean(spans < 0) > 0.01 or not np.median(spans) > 0:
+    """The timing of a log, if most of its records have times of their own."""
+    clock, spans = log.clock, log.spans()
+    if clock is None or not spans.size or not np.median(spans) > 0:
         return None
-    places = log.places()
-    shown = np.arange(max(places[-1] + 1 - MOST_STEPS, 0), places[-1] + 1)
-    last = np.interp(shown, places, times).tolist() if len(log) == 1 else []
+    dated, in_days = clock.dtype.kind == "M", clock.dtype.kind in "mM"
+    # Times such as "wave 3" are in no unit of the user's.
+    if not in_days and log.times.dtype.kind not in "iuf":
+        return None
+    last = []
+    if len(log) == 1:
+        known, places = clock.notna(), log.places()
+        counted = clock.tz_localize(None) - pd.Timestamp(0) if dated else clock
+        numbers = np.asarray(counted / DAY if in_days else counted, float)
+        drawn = np.arange(max(places[-1] + 1 - MOST_STEPS, 0), places[-1] + 1)
+        last = np.interp(drawn, places[known], numbers[known]).tolist()
     quantiles = np.quantile(spans, [0.05, 0.5, 0.95], method="nearest").tolist()
     return Timing("" if clock.name is None else str(clock.name), quantiles, in_days, dated, last)
 
@@ -70,7 +65,7 @@ def step_in_words(timing: Timing | None, regular: bool) -> str:
     one = f"{usual} {unit.removesuffix('s') if usual == '1' else unit}"
     if least == most:
         return one
-    if regular or high - low < periods.JITTER * middle:
+    if regular or high - low < JITTER * middle:
         return f"one period, usually {one}"
     return (
         "from one record to the next, however long that takes, and so no unit of time: 90% of the "

@@ -11,9 +11,9 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from gibbsmith.core.checks import as_numbers, column, factorize, listing
-from gibbsmith.core.chronology import as_dates, as_days, holds_dates
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning, shown
+from gibbsmith.core.times import as_days, as_times, holds_dates
 from gibbsmith.core.types import Floats
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.expressions import CONTEXT
@@ -41,7 +41,7 @@ class Terms:
         numeric = {a: learnt[v.column] for a, v in self._variables.items() if not v.categorical}
         #: A fitted date of each column that counts as days since 1970. A regression takes none.
         self._dated = {
-            alias: as_dates(values, f"Column {values.name!r}")[-1:]
+            alias: as_times(values, f"Column {values.name!r}")[-1:]
             for alias, values in numeric.items()
             if not parsed.grouped and holds_dates(values)
         }

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import as_numbers, column, listing
-from gibbsmith.core.chronology import as_days, as_times, holds_dates
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known, meaning
+from gibbsmith.core.times import as_days, as_times, holds_dates
 from gibbsmith.core.types import Floats
 
 #: The units in which ρ can be given, in days.
@@ -39,16 +39,6 @@ class Clock:
             self._first = days[0]
             self.unit = ["second", *(u for u, length in UNITS.items() if 0.9 * length < usual)][-1]
 
-    def doubt(self) -> None:
-        """Warn of dates such as 20240131, which would be taken for a count of steps."""
-        if self._field == "ar1" and self._known.dtype.kind in "iu":
-            readings = as_times(self._known.rename("date"))
-            if readings and readings[0].dtype.kind == "M":
-                warn(
-                    f"Column {self._name!r} was taken to count steps, but {self._known[0]} looks "
-                    "like a date. For their real spacing, convert it with pd.to_datetime."
-                )
-
     def __call__(self, data: pd.DataFrame) -> Floats:
         if self._field is None:
             return np.zeros(len(data))
@@ -59,7 +49,9 @@ class Clock:
         if self.unit:
             times = (as_days(values, what, self._known) - self._first) / UNITS[self.unit]
         else:
-            times = as_numbers(values, what)
+            times = as_numbers(
+                values if values.dtype.kind in "iuf" else as_times(values, what), what
+            )
         self._require(data, np.isnan(times))
         if not self.unit and (times % 1).any():
             raise InputError(

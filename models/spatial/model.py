@@ -102,7 +102,6 @@ class SpatialGP(Model[Spatial]):
             table = Table(data, formula, coords, time, lonlat, "user", se, time_field == "ar1")
             self._definition = Spatial(Records(table, structure))
             residuals.warn_of_wild_values(self._definition.records)
-        self._definition.records.clock.doubt()
 
     def predict(
         self,

@@ -53,8 +53,9 @@ class Table:
         self.se = None if se is None else find_column(data, se, "se")
         errors = [] if se is None else [self.se]
         if origin == "user":
-            timed = [self.time] * (stepped and time is not None)
-            data = tidying.with_dates(data, Parsed(formula, data).columns()[0] + timed)
+            data = tidying.with_dates(
+                data, Parsed(formula, data).columns()[0], self.time if stepped else None
+            )
         self.parsed = parsed = Parsed(formula, data, counting=origin != "literal", apart=errors)
         if not isinstance(coords, list | tuple | pd.Index) or len(coords) != 2:
             raise InputError(

@@ -7,18 +7,22 @@ import pandas as pd
 
 from gibbsmith.core import scrutiny
 from gibbsmith.core.checks import as_numbers, column, counted, listing
-from gibbsmith.core.chronology import as_dates, holds_dates
 from gibbsmith.core.errors import warn
+from gibbsmith.core.times import as_times, holds_dates
 from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.spatial.geography import in_one_convention
 
 
-def with_dates(data: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
-    """The table with text, periods and date objects in these columns as plain dates."""
+def with_dates(
+    data: pd.DataFrame, names: Sequence[Hashable], time: Hashable | None
+) -> pd.DataFrame:
+    """The table with plain dates in these columns; in `time`, also for numbers like 20240131."""
     data = data.copy(deep=False)
     for name in names:
         if holds_dates(values := column(data, name, "data")):
-            data[name] = as_dates(values, f"Column {name!r}").array
+            data[name] = as_times(values, f"Column {name!r}").array
+    if time is not None and (clock := as_times(data[time], f"Column {time!r}")).dtype.kind == "M":
+        data[time] = clock.array
     return data
 
 

@@ -7,6 +7,7 @@ import pytest
 import gibbsmith as gs
 from gibbsmith.models.markov import order
 from tests.cli.support import refusal
+from tests.models.markov.reference import patterns
 
 pytestmark = pytest.mark.filterwarnings("always::gibbsmith.FitWarning")
 
@@ -24,8 +25,8 @@ def files(run):
 
 @pytest.mark.parametrize("time", ["", "--time Date"])
 def test_log_fits_the_logarithm_of_prices_that_come_newest_first(built, time):
-    model, (said,) = built(f"{BROWNIAN} --log {time}")
-    assert "from its last row to its first" in said
+    model, said = built(f"{BROWNIAN} --log {time}")
+    assert ["from its last row to its first" in text for text in said] == [True] * (not time)
     assert "59 changes in log(Close ($))" in repr(model)
     np.testing.assert_allclose(model._definition.observed.values, np.diff(np.log(PRICES)))
 
@@ -54,3 +55,15 @@ def test_a_near_tie_between_orders_is_a_warning(built, monkeypatch, best, warnin
     model, said = built("fit mtd panel.csv --sequence grade --by 'Patient no.' --order 2 --select")
     assert isinstance(model, gs.MTD)
     assert ["0.60, but order 1 has 0.40" in line for line in said] == [True] * warnings
+
+
+def test_no_time_keeps_the_rows_in_their_order(built):
+    model, said = built(f"{BROWNIAN} --log --no-time")
+    np.testing.assert_allclose(model._definition.observed.values, np.diff(np.log(PRICES[::-1])))
+    assert not said
+
+
+def test_a_file_may_hold_a_sequence_in_each_cell(built):
+    pd.DataFrame({"path": ["a > b > a", "b > b"], "n": [2, 5]}).to_csv("paths.csv", index=False)
+    model, _ = built("fit chain paths.csv --sequence path --sep '>' --weights n")
+    assert patterns(model) == {("a", "b"): 2, ("b", "a"): 2, ("b", "b"): 5}

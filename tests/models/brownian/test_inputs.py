@@ -73,11 +73,11 @@ def test_paths_may_be_interleaved_and_named_by_several_columns():
 @pytest.mark.parametrize("dated", [lambda t: t, lambda t: t.set_index("date")])
 def test_prices_that_come_newest_first_are_turned_round(dated):
     inputs, said = noticed(dated(pd.DataFrame({"date": DAYS, "x": X})[::-1]))
-    assert "run backwards" in said
+    assert "runs backwards" in said
     np.testing.assert_allclose(inputs.steps.change[0], np.diff(X))
     two = pd.DataFrame({"date": DAYS.repeat(2), "x": np.repeat(X, 2), "p": [0, 1] * 5})
     inputs, said = noticed(dated(two[::-1]), path="p")
-    assert "go backwards within a path" in said
+    assert "runs backwards" in said
     np.testing.assert_allclose(inputs.steps.change[0], np.tile(np.diff(X), 2))
     assert noticed(dated(two.sort_values("p", kind="stable")), path="p")[1] == ""
 
@@ -85,17 +85,16 @@ def test_prices_that_come_newest_first_are_turned_round(dated):
 @pytest.mark.parametrize(
     ("data", "options", "cause"),
     [
-        ({"t": [0, 1, 1, 2, 3], "x": X}, {"time": "t"}, "repeated at 1, in row 2.*path="),
-        ({"t": DAYS[[0, 2, 1, 3, 4]], "x": X}, {"time": "t"}, "backwards at 2024-03-29, in row 2"),
-        ({"t": [4, 3, 3, 2, 1], "x": X}, {"time": "t"}, "repeated at 3, in row 2"),
+        ({"t": [0, 1, 1, 2, 3], "x": X}, {"time": "t"}, "repeated in 1 row, first at 1, in row 2"),
+        ({"t": [4, 3, 3, 2, 1], "x": X}, {"time": "t"}, "first at 3, in row 1"),
         ({"x": X}, {"truncation": 1}, "constant volatility.*switching=False"),
         ({"x": X}, {"value": "log(`x`)"}, "logarithm of 'x'.*log=True"),
         ({"x": X}, {"value": "log_x"}, "logarithm of 'x'"),
         ({"x": X, "y": X}, {"value": None}, "one of 'x', 'y'"),
-        ({"t": [0, 0, 2, 1, 1], "x": X, "p": list("ababa")}, {"time": "t", "path": "p"}, "path a"),
+        ({"t": [0, 0, 2, 1, 2], "x": X, "p": list("ababa")}, {"time": "t", "path": "p"}, "'a'"),
         ({"t": [0, 1, None, 3, 4], "x": X}, {"time": "t"}, "Row 2 has a value but no 't'"),
-        ({"p": ["a", "a", None, "a", "a"], "x": X}, {"path": "p"}, "no 'p'"),
-        ({"t": list("abcde"), "x": X}, {"time": "t"}, "unless they are dates"),
+        ({"p": [None] * 5, "x": X}, {"path": "p"}, "lacks its 'p'"),
+        ({"t": list("abcde"), "x": X}, {"time": "t"}, "order is unknown"),
         ({"t": [f"0{k}/01/2024" for k in range(1, 6)], "x": X}, {"time": "t"}, "dayfirst"),
         ({"p": range(5), "x": X}, {"path": "p"}, "Every path has just one point"),
         ({"x": [1.0]}, {}, "0 changes"),
@@ -178,19 +177,17 @@ def test_a_named_time_that_runs_backwards_is_turned_round(times, increments):
     table = pd.DataFrame({"t": times, "x": X})
     inputs, said = noticed(table[::-1], time="t", increments=increments)
     pd.testing.assert_frame_equal(inputs.table, noticed(table, time="t")[0].table)
-    assert "runs backwards" in said
-    assert ("their signs" in said) == increments
+    assert bool(said) == ("their signs" in said) == increments
     two = pd.concat([table.assign(p="a"), table[::-1].assign(p="b")])
     inputs, said = noticed(two, time="t", path="p")
-    assert "each such path ('b')" in said
+    assert said == ""
     np.testing.assert_allclose(inputs.steps.change[0], np.tile(np.diff(X), 2))
 
 
 def test_new_rows_may_come_newest_first(short):
     _, model, idata = short
     new = pd.DataFrame({"t": [9, 10, 12], "x": [-2, -1.5, -3]})
-    with pytest.warns(gs.FitWarning, match="runs backwards"):
-        assert model.score(idata, new[::-1]).equals(model.score(idata, new))
+    assert model.score(idata, new[::-1]).equals(model.score(idata, new))
 
 
 @pytest.mark.parametrize("form", [list, np.array, pd.Series, lambda x: pd.DataFrame({"x": x})])

@@ -187,7 +187,7 @@ def test_no_form_of_a_table_joins_two_ids(words, random):
     "key", ["id", "kind", ["kind", "id"], pd.Grouper(key="day", freq="4D")], ids=str
 )
 def test_a_groupby_is_read_as_pandas_iterates_it(key, options):
-    table = pd.DataFrame({"id": list("vuw") * 4, "day": DAYS[::-1], "x": STATES})
+    table = pd.DataFrame({"id": list("vuw") * 4, "day": DAYS, "x": STATES})
     table["kind"] = pd.Categorical(list("qp") * 6, list("rpzq"))
     groups = table.groupby(key, observed=False, **options)["x"]
     model = gs.MarkovChain(groups, 0)
@@ -197,12 +197,12 @@ def test_a_groupby_is_read_as_pandas_iterates_it(key, options):
 
 def test_a_groupby_follows_the_dates_of_each_group():
     table = pd.DataFrame({"id": [1, 2] * 6, "x": STATES}, DAYS)
-    with pytest.warns(gs.FitWarning, match="sequence 1 run backwards.* 1 more"):
+    with pytest.warns(gs.FitWarning, match="runs backwards"):
         assert read(table[::-1].groupby("id")["x"]) == ["abaccb", "acbaca"]
     levels = pd.MultiIndex.from_arrays([DAYS.year, DAYS], names=["year", "date"])
-    with pytest.warns(gs.FitWarning, match="run backwards"):
+    with pytest.warns(gs.FitWarning, match="runs backwards"):
         assert read(table["x"].set_axis(levels)[::-1].groupby("year")) == ["aabca", "bcaccba"]
-    with pytest.warns(gs.FitWarning, match="sequence 2 are out of order"):
+    with pytest.warns(gs.FitWarning, match="out of order"):
         assert read(table.iloc[[0, 3, 2, 1, *range(4, 12)]].groupby("id")["x"]) == [
             "abaccb",
             "acbaca",
@@ -212,7 +212,7 @@ def test_a_groupby_follows_the_dates_of_each_group():
 @pytest.mark.parametrize(
     ("change", "message", "words"),
     [
-        ({"t": [1, 2, 2, 7, 1, 9]}, r"tied 1 time, first in sequence 'u', at 2\. ", ["abba", "ab"]),
+        ({"t": [1, 2, 2, 7, 1, 9]}, "first at 2, in row 2 of sequence 'u'", ["abba", "ab"]),
         ({"id": [*"uuuvv", None]}, "1 row whose 'id' is missing: row 5", ["abb", "aa"]),
         ({"id": ["", *"uuvv", ""]}, "2 rows whose 'id' is missing", ["bb", "aa"]),
         ({"id": ["Ann"] * 4 + ["ann "] * 2}, "spell them alike", ["abba", "ab"]),
@@ -224,9 +224,7 @@ def test_doubtful_rows_are_reported(change, message, words):
         assert read(gs.sequences(table, "x", by="id", time="t")) == words
 
 
-def test_dates_that_were_not_named_and_columns_out_of_order_are_reported():
-    with pytest.warns(gs.FitWarning, match="pass time='day'"):
-        gs.sequences({"day": DAYS[::-1], "x": STATES}, "x")
+def test_a_doubtful_time_and_columns_out_of_order_are_reported():
     with pytest.warns(gs.FitWarning, match="pass time='wave'"):
         gs.sequences({"wave": [2, 1, 3], "x": list("aab")}, "x")
     gs.sequences({"day": DAYS, "month": DAYS.month, "time": range(12, 0, -1), "x": STATES}, "x")
@@ -256,7 +254,7 @@ def test_a_wide_row_keeps_its_gaps_its_types_and_not_its_padding():
         ({"state": []}, "names no column"),
         ({"by": "x"}, "named twice"),
         ({"time": "phase"}, "order is unknown"),
-        ({"time": "late"}, "Row 1 has a state but no 'late'"),
+        ({"time": "late"}, "Row 1 has a value but no 'late'"),
         ({"time": "day"}, "day or the month comes first"),
         ({"state": ["x", "phase"], "time": "t"}, "Leave out time="),
         ({"state": ["x", "phase"], "by": "id"}, "'u' has several rows"),
@@ -353,3 +351,33 @@ def test_every_form_of_the_school_leavers_gives_one_posterior(kind):
     assert all(patterns(model) == steps for model in models)
     first, *others = (model.fit(random_seed=1, **QUIET)["posterior"] for model in models)
     assert all(first.equals(other) for other in others)
+
+
+@pytest.mark.parametrize(
+    ("cells", "sep"),
+    [
+        (["a > b > a", "b>b>>a", " a > b >"], ">"),
+        (["a > b > a", "b>b>>a", "a>b"], " > "),
+        (["a|b|a", "b|b||a", "a|b"], "|"),
+        (["a.b.a", "b.b..a", "a.b"], "."),
+        (["a  b a", "b b nan a", "a b "], " "),
+        (["aba", "bb a", "ab"], ""),
+    ],
+)
+def test_a_cell_may_hold_a_whole_sequence(cells, sep):
+    with held_warnings() as said:
+        words = read(gs.sequences({"path": [*cells, None]}, "path", sep=sep))
+    assert words == ["aba", "bb_a", "ab", "_"]
+    assert "1 of the 4 sequences cannot be scored" in said[-1]
+
+
+def test_sequences_in_cells_keep_their_names_their_weights_and_their_numbers():
+    table = pd.DataFrame({"id": ["v", "u"], "path": ["10-2-2", "2-10"], "n": [3, 1]})
+    log = gs.sequences(table, "path", by="id", sep="-")
+    for weights in (table["n"], {"u": 1, "v": 3}):
+        model = gs.MarkovChain(log, 1, weights=weights)
+        assert patterns(model) == {(10, 2): 3, (2, 2): 3, (2, 10): 1}
+    assert list(model._definition.states) == [2, 10]
+    for wrong, message in [({"sep": ">"}, "occurs in no cell"), ({"sep": 1}, "must be text")]:
+        with pytest.raises(gs.InputError, match=message):
+            gs.sequences(table, "path", **wrong)

@@ -33,6 +33,7 @@ FORMS = {
     "period": lambda t: days(t).dt.to_period("D"),
     "iso": lambda t: days(t).dt.strftime("%Y-%m-%d"),
     "day first": lambda t: days(t).dt.strftime("%d/%m/%Y"),
+    "packed": lambda t: days(t).dt.strftime("%Y%m%d").astype(int),
     "category": lambda t: days(t).astype("category"),
     "hours": lambda t: pd.Timestamp("2024-02-28 22:00") + pd.to_timedelta(t, "h"),
     "weeks": lambda t: days(7 * t),
@@ -80,12 +81,6 @@ def test_dates_that_can_be_read_in_two_ways_are_refused():
     data = DATA.assign(t=[f"{day % 12 + 1:02}/02/2024" for day in DATA["t"]])
     with pytest.raises(gs.InputError, match="to_datetime"):
         gs.SpatialGP(data, "z ~ x", ("x", "y"), time="t", time_field="ar1")
-
-
-def test_dates_written_as_whole_numbers_get_a_warning():
-    data = DATA.assign(t=days(DATA["t"]).dt.strftime("%Y%m%d").astype(int))
-    with pytest.warns(gs.FitWarning, match="20240227 looks like a date"):
-        dense.small(data, time_field="ar1")
 
 
 def test_a_number_is_no_date():
