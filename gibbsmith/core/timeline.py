@@ -72,6 +72,11 @@ class Timeline:
         return self.ids[1:] == self.ids[:-1]
 
     @property
+    def first_rows(self) -> Ints:
+        """Where each series that has any records first appears in the table."""
+        return np.minimum.reduceat(self.rows, np.flatnonzero(np.diff(self.ids, prepend=-1)))
+
+    @property
     def moved(self) -> bool:
         """Whether any series is in another order than its rows were."""
         return bool((np.diff(self.rows) < 0)[self.joined].any())
@@ -154,8 +159,8 @@ def _sorted(line: Timeline, ticks: np.ndarray) -> Timeline:
         return line
     backwards = np.bincount(ids[1:], steps < 0, ids[-1] + 1) > 0
     backwards &= np.bincount(ids[1:], steps > 0, ids[-1] + 1) == 0
-    keys = (np.where(backwards[ids], -line.rows, line.rows),) if backwards.any() else ()
-    order = np.lexsort((*keys, ticks, ids))
+    tied = (line.joined & (steps == 0) & backwards[ids[1:]]).any()
+    order = np.lexsort((np.where(backwards[ids], -line.rows, 0), ticks, ids)[0 if tied else 1 :])
     written, clock = (None if t is None else t[order] for t in (line.written, line.clock))
     return replace(line, rows=line.rows[order], written=written, clock=clock)
 

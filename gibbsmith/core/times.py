@@ -184,7 +184,8 @@ def as_days(values: pd.Series | pd.Index, what: str, like: pd.Series | pd.Index)
 def _on_calendar(times: pd.Index, counted: np.ndarray) -> np.ndarray:
     """Times as numbers in which regular records are equally far apart.
 
-    Monthly dates count months, and daily ones count days, or working days if no weekend occurs.
+    Monthly dates count months. Other whole days count days, or working days if they are daily and
+    never fall on a weekend.
     """
     if times.dtype.kind != "M":
         return ticks(times)
@@ -193,14 +194,16 @@ def _on_calendar(times: pd.Index, counted: np.ndarray) -> np.ndarray:
         return ticks(times)
     # Records at one hour of the day, give or take a change of the clocks, fall on whole days.
     local = times.tz_localize(None)
-    codes, days = pd.factorize((local - (local.min() - local.min().normalize())).round("D"), True)
+    local -= local.min() - local.min().normalize()
+    if usual > 1 + JITTER and abs(local - local.round("D")).max() > DAY / 24:
+        return ticks(times)
+    codes, days = pd.factorize(local.round("D"), sort=True)
     if days.day.nunique() == 1 or days.is_month_end.all():
         return (12 * days.year + days.month).to_numpy()[codes]
-    if usual > 1 + JITTER:
-        return ticks(times)
     plain, closed = days.to_numpy("M8[D]"), set(range(7)) - set(days.day_of_week)
     # One missing Sunday is not yet a habit.
-    if closed != WEEKENDS[0] and (closed not in WEEKENDS or days[-1] - days[0] < 21 * DAY):
+    habit = closed == WEEKENDS[0] or (closed in WEEKENDS and days[-1] - days[0] > 20 * DAY)
+    if usual > 1 + JITTER or not habit:
         return plain.astype(np.int64)[codes]
     steps = np.diff(np.busday_count(plain[0], plain, [day not in closed for day in range(7)]))
     if np.mean(steps > 1) <= HOLIDAYS:

@@ -208,6 +208,5 @@ def read(
     if not line.moved:
         table = table.iloc[line.rows.argsort()]
     elif line.source != "named":
-        first_rows = pd.Series(line.rows).groupby(line.ids).transform("min")
-        table = table.iloc[first_rows.argsort(kind="stable")]
+        table = table.iloc[line.first_rows[line.ids].argsort(kind="stable")]
     return table, columns

@@ -201,7 +201,7 @@ def _in_order(values: pd.Series, line: Timeline, terms: Terms) -> Log:
         line.written if line.source == "named" else values.index[line.rows],
         line.names,
         keys=() if line.names is None else (line.names,),
-        listed=bool((np.diff(pd.unique(line.ids[line.rows.argsort(kind="stable")])) > 0).all()),
+        listed=bool((np.diff(line.first_rows) > 0).all()),
         clock=line.clock,
     )
     skipped = line.skipped(terms)

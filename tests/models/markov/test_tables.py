@@ -29,6 +29,7 @@ REGULAR = {
     "day first": DAYS.strftime("%d/%m/%Y"),
     "packed days": DAYS.strftime("%Y%m%d").astype(int),
     "days across summer time": pd.date_range("2024-03-25", periods=12, tz="Europe/Paris"),
+    "weeks across summer time": pd.date_range("2024-03", periods=12, freq="W", tz="Europe/Paris"),
     "hours across summer time": pd.date_range(
         "2024-10-27", periods=12, freq="h", tz="Europe/Paris"
     ),
