@@ -1,12 +1,13 @@
-"""What one cell can mean: a number under either decimal mark, a missing value, or a label."""
+"""The rows, columns and cells of a file, and what a cell means as a number or as a label."""
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gibbsmith.core.errors import warn
 from gibbsmith.core.missing import is_missing_number
 
 # A workbook stores numbers as numbers, and those need no interpretation.
@@ -19,44 +20,66 @@ class Row(NamedTuple):
     number: int
     cells: list[Cell]
 
+    def at(self, column: int) -> Cell:
+        """The cell in a column, which is empty beyond the end of the row."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+    def __str__(self) -> str:
+        return repr(", ".join(as_text(cell) for cell in self.cells if cell != "")[:50])
+
 
 class Source(NamedTuple):
-    """The rows of a file, and what its way of separating cells says about them."""
+    """The rows of a file, and what its format says about them."""
 
     rows: Iterator[Row]
-    semicolons: bool = False  # chosen by spreadsheets where the decimal mark is a comma
-    short_header: bool = False  # a header one cell short may stand above row names
+    semicolons: bool = False  #: chosen by spreadsheets where the decimal mark is a comma
+    short_header: bool = False  #: a header that is one cell short may stand above row names
+    warnings: Mapping[int, list[str]] = {}  #: those due for the column at each position
 
 
 class Column(NamedTuple):
-    """A column as its different cells, so that each is interpreted once."""
+    """A column as its distinct cells, so that each is interpreted once.
+
+    Its k-th entry is ``cells[codes[k]]``, and stands in row ``numbers[k]`` of the file.
+    """
 
     name: str
     cells: list[Cell]
     codes: np.ndarray
     numbers: Sequence[int]
 
+    def place(self, index: int | np.integer) -> str:
+        """Where ``cells[index]`` first occurs."""
+        return f"row {self.numbers[int(np.argmax(self.codes == index))]}, column {self.name!r}"
+
     def cite(self, index: int | np.integer) -> str:
-        """Where a cell first occurs, for a message."""
-        row = self.numbers[int(np.argmax(self.codes == index))]
-        return f"{as_text(self.cells[index])[:40]!r} in row {row}, column {self.name!r}"
+        """A cell and its place, for a message."""
+        return f"{as_text(self.cells[index])[:40]!r} in {self.place(index)}"
+
+    def warn(self, index: int | np.integer, complaint: str, private: str = "") -> None:
+        """Warn of a cell. A fit keeps neither it nor `private`, since its row may go unused."""
+        kept = f"The cell in {self.place(index)} {complaint.replace(private, '')}"
+        warn(f"{self.cite(index)} {complaint}", kept=kept)
 
 
-_PLAIN = str.maketrans(
+_TO_ASCII = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
 
 
-def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
     thousands = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
     lakhs = rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
     digits = rf"(?:\d+|{thousands}|{lakhs})(?:[{decimal}]\d*)?|[{decimal}]\d+"
     return re.compile(rf"[+-]?(?:(?:{digits})(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
 
 
-_GRAMMAR = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+_SYMBOL = r"[A-Z]{0,2}[$¢£¥\u20a0-\u20bf]|%"
+# A symbol before or after the digits. Accountants write a negative amount in brackets.
+_WITH_SYMBOL = re.compile(rf"([-+(]?) ?({_SYMBOL})? *([-+(]?[\d.,][\d.,' ]*\)?) ?({_SYMBOL})?(\)?)")
 
 
 def to_number(cell: Cell, decimal: str) -> float | None:
@@ -64,10 +87,32 @@ def to_number(cell: Cell, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return cell
     if not cell.isascii():
-        cell = cell.translate(_PLAIN)
-    if _GRAMMAR[decimal].fullmatch(cell):
+        cell = cell.translate(_TO_ASCII)
+    if _NUMBER[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
     return None
+
+
+def without_symbol(cells: Sequence[Cell]) -> tuple[Sequence[Cell], str]:
+    """The cells without the currency or percent sign that all of them have, and that sign.
+
+    Missing cells need none. If any other lacks it, the cells are unchanged and the sign is "".
+    """
+    bare, symbol = [], ""
+    for cell in cells:
+        if is_missing_number(cell):
+            bare.append(cell)
+            continue
+        found = _WITH_SYMBOL.fullmatch(str(cell).translate(_TO_ASCII))
+        if (
+            not found
+            or bool(found[2]) == bool(found[4])
+            or symbol not in ("", found[2] or found[4])
+        ):
+            return cells, ""
+        symbol, number = found[2] or found[4], found[1] + found[3].strip() + found[5]
+        bare.append(f"-{number[1:-1]}" if number[0] + number[-1] == "()" else number)
+    return bare, symbol
 
 
 def is_number(cell: Cell) -> bool:
@@ -76,7 +121,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_word(cell: Cell) -> bool:
-    """Whether the cell has no place in a column of numbers."""
+    """Whether the cell is neither a number nor a missing one."""
     return not is_missing_number(cell) and not is_number(cell)
 
 

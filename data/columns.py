@@ -1,30 +1,27 @@
-"""From columns of cells to a data frame: numbers, dates or labels, and the decimal mark."""
+"""Giving each column of a file its type: numbers under the right decimal mark, dates or labels."""
 
 import re
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.checks import find_column
-from gibbsmith.core.errors import InputError, held_warnings, warn
+from gibbsmith.core.checks import READING_WARNINGS, find_column
+from gibbsmith.core.errors import InputError, held_warnings, overhear, shareable, warn
 from gibbsmith.core.labels import Known
 from gibbsmith.core.missing import MISSING, is_code_among, is_doubtful, is_missing_number
 from gibbsmith.core.scrutiny import AS_WRITTEN
 from gibbsmith.data import date_columns
-from gibbsmith.data.cells import Cell, Column, as_label, is_word, to_number
+from gibbsmith.data.cells import Cell, Column, Source, as_label, is_word, to_number, without_symbol
 from gibbsmith.data.layout import Table
 
 # Leading zeros, or more digits than a float holds, make a code rather than a quantity.
 _CODE = re.compile(r"0\d+|\d{16,}")
 _PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
-_DRESSED_NUMBER = re.compile(r"\([\d.,]+\)|[\d.,]+ ?[-%€]|-?[$€£<>] ?-?[\d.,]+")
-_TENTH_OR_TEN = re.compile(r"\d+[.,]\d*[1-9]0+")
-
-# The value of each different cell under each decimal mark; NaN where it has none.
-_Readings = dict[str, np.ndarray]
+_FORMATTED_NUMBER = re.compile(r"\([\d.,]+\)|[\d.,]+ ?-|[<>] ?-?[\d.,]+")
+_TRAILING_ZERO = re.compile(r"\d+[.,]\d*[1-9]0+")
 
 
 class Uses(NamedTuple):
@@ -34,16 +31,29 @@ class Uses(NamedTuple):
     labels: Collection[Any] = ()
 
 
+class _Numbers(NamedTuple):
+    """A column's distinct cells as numbers under each decimal mark, with NaN where they are not."""
+
+    by_mark: dict[str, np.ndarray]
+    marks: list[str]  #: the marks under which all its numbers can be read
+    words: list[int]  #: the cells that are neither numbers nor missing
+    symbol: str  #: the currency or percent sign on every cell, or ""
+
+
 def to_frame(
     table: Table,
+    source: Source,
+    uses: Uses | None,
     *,
     decimal: str | None,
     dayfirst: bool | None,
     text: list[str],
-    semicolons: bool,
-    uses: Uses | None,
 ) -> pd.DataFrame:
-    """Give each column its type. A fault in a column that is not used leaves it as text."""
+    """Give each column its type. A fault in a column that is not used leaves it as text.
+
+    All columns are first read in every possible way, since one may show the decimal mark or the
+    order of day and month for the others.
+    """
     names = pd.DataFrame(columns=list(table.columns))
     literal = {find_column(names, name, "text") for name in text}
     used, as_labels = uses or Uses(table.columns)
@@ -51,205 +61,170 @@ def to_frame(
         raise InputError(table.clashes[name])
     columns = []
     for name, cells in table.columns.items():
-        codes, different = pd.factorize(np.array(cells, dtype=object))
-        columns.append(Column(name, list(different), codes, table.numbers))
-    numeric, dated, typed = {}, {}, dict[str, Any]()
-    for column in (column for column in columns if column.name not in literal):
-        with _aloud_if(column.name in used):
-            if column.name in as_labels and _must_stay_text(column):
-                continue
-            if (periods := date_columns.read_periods(column)) is not None:
-                typed[column.name] = periods
-            elif readings := _read_numbers(column):
-                numeric[column.name] = readings
-            elif (iso := date_columns.read_iso(column)) is not None:
-                typed[column.name] = iso
-            elif dates := date_columns.read_dates(column):
-                dated[column.name] = dates
-    marks = {name: _possible_marks(readings) for name, readings in numeric.items()}
-    shown = {possible[0] for possible in marks.values() if len(possible) == 1}
-    orders = {order for dates in dated.values() for order in date_columns.orders_shown(dates)}
-    values = {}
+        codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        columns.append(Column(name, list(distinct), codes, table.numbers))
+    free = [c for c in columns if c.name not in literal]
+    free = [c for c in free if not (c.name in as_labels and _must_stay_text(c))]
+    dates = {c.name: days for c in free if (days := date_columns.read_dates(c))}
+    numbers = {c.name: read for c in free if c.name not in dates and (read := _read_numbers(c))}
+    orders = {order for days in dates.values() if len(days) == 1 for order in days}
+    marks = {read.marks[0] for read in numbers.values() if len(read.marks) == 1 and not read.words}
+
+    def convert(column: Column) -> Any:
+        """The value of each distinct cell, or None for labels."""
+        for message in source.warnings.get(table.positions[column.name], ()):
+            warn(message)
+        if column.name in literal:
+            return None
+        if column.name in dates:
+            return date_columns.as_dates(column, dates[column.name], dayfirst, orders)
+        if read := numbers.get(column.name):
+            return _as_numbers(column, read, decimal, marks, source.semicolons)
+        _warn_of_doubtful_labels(column)
+        return date_columns.read_quarters(column)
+
+    values, warnings = {}, {}
     for column in columns:
-        name = column.name
-        with _aloud_if(name in used):
-            if readings := numeric.get(name):
-                mark = decimal or _choose_mark(column, readings, marks[name], shown, semicolons)
-                typed[name] = _as_numbers(column, readings, mark)
-                _warn_of_merged_labels(column)
-                date_columns.doubt_serial_numbers(column, typed[name])
-            elif name in dated:
-                typed[name] = date_columns.as_dates(column, dated[name], dayfirst, orders)
-            if typed.get(name) is None and name not in literal:
-                _doubt_labels(column)
-        found = typed.get(name)
-        values[name] = (_as_labels(column, name in literal) if found is None else found)[
-            column.codes
-        ]
-    frame = pd.DataFrame(values, index=_index(table.row_names, list(table.columns)))
+        found = None
+        if column.name in used:
+            found, warnings[column.name] = overhear(convert, column)
+        else:
+            with held_warnings(), suppress(InputError):
+                found = convert(column)
+        if found is None:
+            missing = {""} if column.name in literal else MISSING
+            found = np.array(
+                [np.nan if c in missing else as_label(c) for c in column.cells], object
+            )
+        values[column.name] = found[column.codes]
+    frame = pd.DataFrame(values, index=table.row_labels())
     if vouched := [name for name in frame if name in literal or uses]:
         frame.attrs[AS_WRITTEN] = vouched
+    if any(warnings.values()):
+        frame.attrs[READING_WARNINGS] = {k: shareable(said) for k, said in warnings.items() if said}
     return frame
 
 
-@contextmanager
-def _aloud_if(used: bool) -> Iterator[None]:
-    if used:
-        yield
-    else:
-        with held_warnings(), suppress(InputError):
-            yield
-
-
-def _merged(column: Column) -> list[int]:
-    """The cells such as 1.10, where the column has 1.1 too."""
-    texts = {cell for cell in column.cells if isinstance(cell, str)}
-    padded = [text for text in texts if text.endswith("0") and _TENTH_OR_TEN.fullmatch(text)]
-    short = pd.Series([text.rstrip("0") for text in padded], dtype=object)
-    twice = {
-        t for t, s, d in zip(padded, short, short.duplicated(), strict=True) if d or s in texts
-    }
-    return [k for k, cell in enumerate(column.cells) if cell in twice] if twice else []
-
-
-def _must_stay_text(column: Column) -> bool:
-    """Whether labels would merge as numbers, or only most of them are numbers."""
-    words = [cell for cell in column.cells if is_word(cell)]
-    return bool(_merged(column)) or 0 < 3 * len(words) <= len(column.cells)
-
-
-def _warn_of_merged_labels(column: Column) -> None:
-    """Measurements may be 1.1 and 1.10 too. Labels count on, from 1.1 to 1.9 and then 1.10."""
-    for k in _merged(column) if len(column.cells) < 10_000 else ():
-        stem, mark, count = re.split("([.,])", str(column.cells[k]))
-        counting = all(f"{stem}{mark}{n}" in column.cells for n in range(1, 11)) and count == "10"
-        if counting and not any(f"{mark}0" in str(cell) for cell in column.cells):
-            warn(
-                f"{column.cite(k)} was read as the number {stem}{mark}1, which the column has too. "
-                f"If it holds labels, give text={column.name!r}."
-            )
-            return
-
-
-def _read_numbers(column: Column) -> _Readings | None:
-    """Read a column of numbers both ways. None means that it holds labels."""
+def _read_numbers(column: Column) -> _Numbers | None:
+    """Read a column under both decimal marks. None means that it holds labels."""
     if any(isinstance(cell, str) and _CODE.fullmatch(cell) for cell in column.cells):
         return None
-    readings = _read_plain(column.cells) or {
-        mark: np.array([to_number(cell, mark) for cell in column.cells], dtype=float)
-        for mark in ".,"
+    cells, symbol = without_symbol(column.cells)
+    by_mark = _read_plain(cells) or {
+        mark: np.array([to_number(cell, mark) for cell in cells], dtype=float) for mark in ".,"
     }
-    unread = np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","]))
-    words = [i for i in unread if not is_missing_number(column.cells[i])]
-    count = len(column.cells) - len(unread)
-    if words and count >= 2 * len(words):
-        raise InputError(
-            f"{column.cite(words[0])} is not a number, though most of the column is. Correct it "
-            f"or write NA; if the column holds labels, give text={column.name!r}."
-        )
-    dressed = [i for i in words if _DRESSED_NUMBER.fullmatch(str(column.cells[i]))]
-    if dressed and len(dressed) == len(words):
-        warn(
-            f"{column.cite(dressed[0])} is not a plain number, so the column was read as text. "
-            "To use it as numbers, save it without the formatting."
-        )
-    if words or (count == 0 and not MISSING.issuperset(column.cells)):
+    unread = np.isnan(by_mark["."]) & np.isnan(by_mark[","])
+    words = [k for k in np.flatnonzero(unread).tolist() if not is_missing_number(cells[k])]
+    count = np.count_nonzero(~unread)
+    if count < 2 * len(words) or (count == 0 and not MISSING.issuperset(cells)):
         return None
-    return readings
+    marks = [mark for mark in ".," if not np.isnan(by_mark[mark][~unread]).any()]
+    return _Numbers(by_mark, marks, words, symbol)
 
 
-def _read_plain(cells: list[Cell]) -> _Readings | None:
+def _read_plain(cells: Sequence[Cell]) -> dict[str, np.ndarray] | None:
     """The quick way for a long column of plain numbers that plainly has decimal points."""
-    if len(cells) < 1000 or not _PLAIN_NUMBERS.fullmatch(
-        "".join(str(cell) for cell in cells if cell not in MISSING)
-    ):
+    if len(cells) < 1000 or all(c in MISSING or to_number(c, ",") is not None for c in cells[:100]):
         return None
-    if all(cell in MISSING or to_number(cell, ",") is not None for cell in cells[:100]):
-        return None
-    try:
-        values = np.array([np.nan if cell in MISSING else float(cell) for cell in cells])
-    except ValueError:
-        return None
-    return {".": values, ",": np.full(len(cells), np.nan)}
+    if _PLAIN_NUMBERS.fullmatch("".join(str(cell) for cell in cells if cell not in MISSING)):
+        with suppress(ValueError):
+            values = np.array([np.nan if cell in MISSING else float(cell) for cell in cells])
+            return {".": values, ",": np.full(len(cells), np.nan)}
+    return None
 
 
-def _possible_marks(readings: _Readings) -> list[str]:
-    """The decimal marks under which every number of a column can be read."""
-    unread = {mark: np.isnan(values) for mark, values in readings.items()}
-    return [mark for mark in ".," if not (unread[mark] & ~(unread["."] & unread[","])).any()]
+def _as_numbers(
+    column: Column, read: _Numbers, decimal: str | None, shown: set[str], semicolons: bool
+) -> np.ndarray:
+    """The value of each distinct cell.
 
-
-def _choose_mark(
-    column: Column, readings: _Readings, possible: list[str], shown: set[str], semicolons: bool
-) -> str:
-    """The column's own cells decide, then those of the other columns."""
-    if not possible:
-        return min(".,", key=lambda mark: np.isnan(readings[mark]).sum())
-    if len(possible) == 1:
-        return possible[0]
-    if len(shown) == 1:
-        return next(iter(shown))
-    point, comma = readings["."], readings[","]
-    for index in np.flatnonzero((point != comma) & ~np.isnan(point)):
+    `decimal` decides the mark, then the column's own cells, then the marks `shown` by others.
+    """
+    if read.words:
+        raise InputError(
+            f"{column.cite(read.words[0])} is not a number, though most of the column is. Correct "
+            f"it or write NA; if the column holds labels, give text={column.name!r}."
+        )
+    point, comma = read.by_mark["."], read.by_mark[","]
+    if not decimal and len(read.marks) < 2:
+        decimal = "." if np.isnan(point).sum() <= np.isnan(comma).sum() else ","
+    elif not decimal and len(shown) == 1:
+        decimal = next(iter(shown))
+    for k in () if decimal else np.flatnonzero((point != comma) & ~np.isnan(point)):
         # A point is the decimal mark unless something in the file speaks for the comma.
-        if shown or semicolons or "," in str(column.cells[index]):
+        if shown or semicolons or read.symbol not in "$£%" or "," in str(column.cells[k]):
             raise InputError(
-                f"{column.cite(index)} could be {point[index]:g} or {comma[index]:g}. "
+                f"{column.cite(k)} could be {point[k]:g} or {comma[k]:g}. "
                 "Give decimal='.' for the first, or decimal=',' for the second."
             )
-    return "."
-
-
-def _as_numbers(column: Column, readings: _Readings, mark: str) -> np.ndarray:
-    values, other = readings[mark], readings["," if mark == "." else "."]
-    for index in np.flatnonzero(np.isnan(values) & ~np.isnan(other))[:1]:
+    values, other = (comma, point) if decimal == "," else (point, comma)
+    for k in np.flatnonzero(np.isnan(values) & ~np.isnan(other))[:1]:
         raise InputError(
-            f"{column.cite(index)} is not a number when the decimal mark is {mark!r}. "
+            f"{column.cite(k)} is not a number when the decimal mark is {decimal!r}. "
             "Write the whole column with one mark, and give that one as decimal."
         )
-    whole = bool(np.all((np.abs(values) < 2**53) & (values == np.round(values))))
+    if read.symbol == "%":
+        warn(f"Column {column.name!r} was read in percent: 5% is 5, and not 0.05.")
+    _warn_of_merged_labels(column)
+    date_columns.warn_of_serial_dates(column, values)
+    whole = np.all((np.abs(values) < 2**53) & (values == np.round(values)))
     return values.astype(np.int64) if whole else values
 
 
-def _as_labels(column: Column, literal: bool) -> np.ndarray:
-    missing = {""} if literal else MISSING
-    return np.array([np.nan if c in missing else as_label(c) for c in column.cells], dtype=object)
+def _must_stay_text(column: Column) -> bool:
+    """Whether labels would merge as numbers (1.1, 1.10) or lose a sign, or most are numbers."""
+    texts = [cell for cell in column.cells if isinstance(cell, str)]
+    merged = {text.rstrip("0") if _TRAILING_ZERO.fullmatch(text) else text for text in texts}
+    most_are_numbers = 0 < 3 * sum(map(is_word, texts)) <= len(column.cells)
+    return len(merged) < len(texts) or most_are_numbers or bool(without_symbol(column.cells)[1])
 
 
-def _doubt_labels(column: Column) -> None:
-    """A sign for "missing" can look like a label, and a slip makes a group of its own."""
+def _warn_of_merged_labels(column: Column) -> None:
+    """Measurements may be 1.1 and 1.10 too, but only labels count from 1.1 to 1.9 and then 1.10."""
+    cells = column.cells if len(column.cells) < 10_000 else []
+    for k, cell in enumerate(cells):
+        if isinstance(cell, str) and cell.endswith((".10", ",10")):
+            counting = all(f"{cell[:-2]}{n}" in cells for n in range(1, 10))
+            if counting and not any(f"{cell[-3]}0" in str(other) for other in cells):
+                column.warn(
+                    k,
+                    f"was read as the same number as another cell, {cell[:-1]}. If the column "
+                    f"holds labels, give text={column.name!r}.",
+                    private=f", {cell[:-1]}",
+                )
+                return
+
+
+def _warn_of_doubtful_labels(column: Column) -> None:
+    """Name what may not be a label: a formatted number, a date, a missing value or a slip."""
     labels = {k: as_label(cell) for k, cell in enumerate(column.cells) if cell not in MISSING}
-    known, say_so = list(labels.values()), f"text={column.name!r}"
-    for index, cell in enumerate(column.cells):
-        if cell == "NA" and is_code_among(known):
-            warn(
-                f"{column.cite(index)} was read as missing. If it is a code like the others, "
-                f"give {say_so}."
+    known, option = list(labels.values()), f"text={column.name!r}"
+    formatted = []
+    for k in (k for k, label in labels.items() if is_word(label)):
+        if not (_FORMATTED_NUMBER.fullmatch(labels[k]) or without_symbol([labels[k]])[1]):
+            break
+        formatted.append(k)
+    else:
+        for k in formatted[:1]:
+            column.warn(
+                k,
+                "is not a plain number, and the cells do not all have one currency or percent "
+                "sign, so the column was read as text. For numbers, save it without formatting.",
             )
-        elif index in labels and is_doubtful(cell, known):
-            warn(
-                f"{column.cite(index)} was read as a label. If it means a missing value, write "
-                f"NA; if not, {say_so} says so."
+    date_columns.warn_of_unread_dates(column)
+    for k, cell in enumerate(column.cells):
+        if cell == "NA" and is_code_among(known):
+            column.warn(k, f"was read as missing. If it is a code like the others, give {option}.")
+        elif k in labels and is_doubtful(cell, known):
+            column.warn(
+                k,
+                f"was read as a label. If it means a missing value, write NA; if not, {option} "
+                "says so.",
             )
     if twins := Known(dict.fromkeys(known), column.name).twins():
-        index = next(k for k, label in labels.items() if label == twins[1])
-        warn(
-            f"{column.cite(index)} was kept apart from {twins[0]!r}. If they mean the same, spell "
-            f"them alike; if not, {say_so} says so."
+        column.warn(
+            list(labels)[known.index(twins[1])],
+            f"was kept apart from {twins[0]!r}, a label like it. If they mean the same, spell them "
+            f"alike; if not, {option} says so.",
+            private=f"{twins[0]!r}, ",
         )
-
-
-def _index(row_names: list[str] | None, columns: list[str]) -> pd.Index | None:
-    """R and pandas number the rows that have no names, which is not worth keeping.
-
-    In a cross-table, whose columns bear the same numbers, they are names.
-    """
-    if row_names is None:
-        return None
-    numbered = all(name.isdecimal() and name == str(int(name)) for name in row_names)
-    crossed = len(row_names) <= 2 * len(columns) and all(map(str.isdecimal, columns))
-    return (
-        None
-        if numbered and (not crossed or set(columns).isdisjoint(row_names))
-        else pd.Index(row_names)
-    )

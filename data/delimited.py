@@ -8,7 +8,7 @@ from itertools import islice
 
 from gibbsmith.core.dates import read_date
 from gibbsmith.core.errors import InputError
-from gibbsmith.data.cells import Cell, Row, Source, is_number, is_word, trim
+from gibbsmith.data.cells import Cell, Row, Source, is_number, is_word, trim, without_symbol
 
 # Commas come after the others because they also occur inside numbers.
 _DELIMITERS = ("\t", ";", ",", "|")
@@ -22,8 +22,8 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?[ ,;\t]*(?=\n)', re.I)
 _CODE_FENCE = re.compile(r"^```\w* *$", re.M)
 
 
-def split(text: str, decimal: str | None, suffix: str) -> Source:
-    """Return the rows of a text file."""
+def split(text: str, decimal: str | None, named_csv: bool) -> Source:
+    """The rows of a text file. `named_csv` says that its name ends in .csv or .tsv."""
     if "```" in text:
         text = _CODE_FENCE.sub("", text)
     # NumPy writes its header as a comment.
@@ -32,16 +32,11 @@ def split(text: str, decimal: str | None, suffix: str) -> Source:
         text, separator = text[hint.end() :], hint[1]
     else:
         lines = islice(filter(str.strip, io.StringIO(text)), _SAMPLE_LINES)
-        separator = _find_separator([line.strip(" \n") for line in lines], decimal, suffix)
-    rows = _words(text) if separator == _SPACES else _records(text, separator)
+        separator = _find_separator([line.strip(" \n") for line in lines], decimal, named_csv)
+    rows = _records(text, separator)
     # "1,12,5" under "id,value" has the shape of row names, but only R would quote the first cell.
     quoted = text.rstrip().rpartition("\n")[2].startswith('"')
     return Source(rows, semicolons=separator == ";", short_header=quoted or separator != ",")
-
-
-def _words(text: str) -> Iterator[Row]:
-    for number, line in enumerate(io.StringIO(text), start=1):
-        yield Row(number, _cells(line, _SPACES))
 
 
 def _cells(line: str, separator: str) -> list[Cell]:
@@ -52,13 +47,19 @@ def _cells(line: str, separator: str) -> list[Cell]:
     return [trim(cell) for cell in next(reader)]
 
 
-def _find_separator(lines: list[str], decimal: str | None, suffix: str) -> str:
+def _find_separator(lines: list[str], decimal: str | None, named_csv: bool) -> str:
+    """Try each separator on the first lines.
+
+    The first that gives rows of one width wins; else one that gives a row of names; else one that
+    seldom occurs in text, or occurs in the first line. `csv.Sniffer` is misled by titles, decimal
+    commas and single columns.
+    """
     if not lines or _is_column_of_numbers(lines, decimal) or _is_column_of_dates(lines):
         return _ONE_COLUMN
     trials = {mark: [_cells(line, mark) for line in lines] for mark in (*_DELIMITERS, _SPACES)}
     words = trials[_SPACES]
     # In a CSV file, spaces between words alone belong to labels such as "light rain".
-    spaced_labels = suffix in (".csv", ".tsv") and not any(is_number(c) for r in words for c in r)
+    spaced_labels = named_csv and not any(is_number(c) for r in words for c in r)
     if spaced_labels and not lines[-1].startswith('"'):
         del trials[_SPACES]
     trials = {mark: rows for mark, rows in trials.items() if _splits_most(rows)}
@@ -79,7 +80,8 @@ def _find_separator(lines: list[str], decimal: str | None, suffix: str) -> str:
 
 def _is_column_of_numbers(lines: list[str], decimal: str | None) -> bool:
     """Whether the commas and spaces below the header lie inside numbers: 12,5 or 1 234."""
-    last_word = max((i for i, line in enumerate(lines) if is_word(line)), default=None)
+    words = (i for i, line in enumerate(lines) if is_word(without_symbol([line])[0][0]))
+    last_word = max(words, default=None)
     if last_word is None:
         return decimal == "," or not all("," in line or " " in line for line in lines)
     name, body = _QUOTED.sub("", lines[last_word]), lines[last_word + 1 :]
@@ -113,6 +115,10 @@ def _has_numbers(rows: list[list[Cell]]) -> bool:
 
 
 def _records(text: str, separator: str) -> Iterator[Row]:
+    """Split the whole text. Unless spaces separate the cells, a quoted one may span lines."""
+    if separator == _SPACES:
+        yield from (Row(n, _cells(line, _SPACES)) for n, line in enumerate(io.StringIO(text), 1))
+        return
     if '" ' in text:
         text = re.sub(rf'" +(?=[{re.escape(separator)}\n]|\Z)', '"', text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)

@@ -1,69 +1,58 @@
 """From rows of cells to named columns: titles, row names, blank rows, totals and notes."""
 
 from array import array
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterable
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.footers import has_footer, summary_rows
-from gibbsmith.data.cells import Cell, Row, as_label, as_text, is_word, to_number
-from gibbsmith.data.header import find_header, numeric_columns
-from gibbsmith.data.units import is_bare_units, is_units
+from gibbsmith.data.cells import Cell, Row, Source, as_text, is_word, to_number, without_symbol
+from gibbsmith.data.header import read_header
 
 _SAMPLE_ROWS = 200
 
 
 class Table(NamedTuple):
-    """Cells by column, with the number that each row has in the file."""
+    """The cells of each named column."""
 
     columns: dict[str, list[Cell]]
-    numbers: "array[int]"
-    row_names: list[str] | None
-    #: The refusal that is due if a name that several columns have is used.
-    clashes: dict[str, str]
+    positions: dict[str, int]  #: of each column in the file, from 0
+    numbers: "array[int]"  #: of each row in the file, from 1
+    row_names: list[str]
+    clashes: dict[str, str]  #: the error that is due if a name that several columns have is used
+
+    def row_labels(self) -> pd.Index | None:
+        """The row names, unless they are just the row numbers that R and pandas write.
+
+        In a cross-table, whose columns bear the same numbers, those are names too.
+        """
+        names, columns = self.row_names, self.columns.keys()
+        numbered = all(name.isdecimal() and name == str(int(name)) for name in names)
+        crossed = len(names) <= 2 * len(columns) and all(map(str.isdecimal, columns))
+        return None if numbered and (not crossed or columns.isdisjoint(names)) else pd.Index(names)
 
 
-def find_table(rows: Iterator[Row], header: int | None, *, short_header: bool) -> Table:
-    """Cut the table out of everything that the file holds.
-
-    With `short_header`, a header one cell short may stand above R's row names.
-    """
-    filled = (row for row in rows if any(row.cells) or 0.0 in row.cells)
-    sample: list[Row] = []
-    for row in filled:
-        if row.number >= (header or 0):
-            sample.append(row)
-        if len(sample) == _SAMPLE_ROWS:
-            break
+def find_table(source: Source, header: int | None) -> Table:
+    """Cut the table out of everything that the file holds. `header` is as in `read_table`."""
+    first = header or 0
+    rows = (
+        row for row in source.rows if (any(row.cells) or 0.0 in row.cells) and row.number >= first
+    )
+    sample = list(islice(rows, _SAMPLE_ROWS))
     if header and (not sample or sample[0].number != header):
         raise InputError(f"header is {header}, but that row is blank or beyond the end.")
     if not sample:
         raise InputError("The file is empty.")
-    if header is None:
-        header = find_header(sample)
-    body = [row for row in sample if row.number > header]
-    if header and body and is_units(body[0]):
-        del body[0]
-    elif header and body and is_bare_units(body[0], numeric_columns(body[1:]), strict=False):
-        units = ", ".join(as_text(cell) for cell in body[0].cells if cell != "")
-        quote = f" ({units[:50]!r})"
-        warn(f"Row {body.pop(0).number}{quote} was left out as a row of units.", private=quote)
-    if not body:
-        raise InputError(f"There is no data below the header in row {header}.")
-    if header:
-        cells = next(row.cells for row in sample if row.number == header)
-        names = [" ".join(as_label(cell).split()) for cell in cells]
-        if short_header and _has_row_names(body, len(names)):
-            names.insert(0, "")
-    else:
-        names = [f"column{j + 1}" for j in range(len(body[0].cells))]
-    columns, numbers = _gather(chain(body, filled), names)
-    table = _name_columns(names, columns, numbers)
+    names, body = read_header(sample, header)
+    if source.short_header and _has_row_names(body, len(names)):
+        names.insert(0, "")
+    table = _name_columns(names, *_to_columns(chain(body, rows), names))
     _drop_summaries(table)
-    alone = len(table.columns) == 1 and table.row_names is None and not table.clashes
+    alone = len(table.columns) == 1 and not table.row_names and not table.clashes
     return _keep_gaps(table) if alone else table
 
 
@@ -76,7 +65,7 @@ def _has_row_names(body: list[Row], named: int) -> bool:
     )
 
 
-def _gather(rows: Iterable[Row], names: list[str]) -> tuple[list[list[Cell]], "array[int]"]:
+def _to_columns(rows: Iterable[Row], names: list[str]) -> tuple[list[list[Cell]], "array[int]"]:
     """Check that every row fits the header, and turn rows into columns."""
     width = len(names)
     needed = max(j + 1 for j, name in enumerate(names) if name)
@@ -91,7 +80,7 @@ def _gather(rows: Iterable[Row], names: list[str]) -> tuple[list[list[Cell]], "a
         for number, cells in (*notes, row):
             if len(cells) != width:
                 if len(cells) < needed or any(cell != "" for cell in cells[width:]):
-                    raise _ragged(number, cells, names[:needed])
+                    raise _wrong_width(number, cells, names[:needed])
                 cells = (cells + [""] * width)[:width]
             if cells == names:
                 raise InputError(f"Row {number} repeats the header. Delete it.")
@@ -105,11 +94,12 @@ def _gather(rows: Iterable[Row], names: list[str]) -> tuple[list[list[Cell]], "a
 
 
 def _is_note(row: Row) -> bool:
+    """Whether a row holds only a phrase in its first cell."""
     first, *rest = row.cells
     return is_word(first) and " " in str(first) and all(cell == "" for cell in rest)
 
 
-def _ragged(number: int, cells: list[Cell], names: list[str]) -> InputError:
+def _wrong_width(number: int, cells: list[Cell], names: list[str]) -> InputError:
     if len(cells) < len(names):
         return InputError(
             f"Row {number} has {len(cells)} of the {len(names)} cells, and ends before column "
@@ -124,20 +114,19 @@ def _ragged(number: int, cells: list[Cell], names: list[str]) -> InputError:
 
 def _name_columns(names: list[str], columns: list[list[Cell]], numbers: "array[int]") -> Table:
     """Drop empty margins, set row names apart, and note a name that is used twice."""
-    clashes: dict[str, str] = {}
-    named: dict[str, list[Cell]] = {}
-    row_names = None
+    table = Table({}, {}, numbers, [], {})
     for j, (name, cells) in enumerate(zip(names, columns, strict=True)):
         if not name and all(cell == "" for cell in cells):
             continue
-        if not name and not named and row_names is None and len(set(cells)) == len(cells):
-            row_names = [as_text(cell) for cell in cells]
-        elif name in named:
+        if not (name or table.columns or table.row_names) and len(set(cells)) == len(cells):
+            table.row_names.extend(map(as_text, cells))
+        elif name in table.columns:
             both = f"Columns {names.index(name) + 1} and {j + 1} are both called {name!r}."
-            clashes.setdefault(name, f"{both} Rename one.")
+            table.clashes.setdefault(name, f"{both} Rename one.")
         else:
-            named[name or f"column{j + 1}"] = cells
-    return Table(named, numbers, row_names, clashes)
+            table.columns[name or f"column{j + 1}"] = cells
+            table.positions[name or f"column{j + 1}"] = j
+    return table
 
 
 def _drop_summaries(table: Table) -> None:
@@ -152,23 +141,23 @@ def _drop_summaries(table: Table) -> None:
 
 def _numbers(cells: list[Cell]) -> np.ndarray:
     """The cells under the decimal mark that reads more of them."""
-    readings = (np.array([to_number(cell, mark) for cell in cells], dtype=float) for mark in ".,")
+    bare = [without_symbol([cell])[0][0] for cell in cells]
+    readings = (np.array([to_number(cell, mark) for cell in bare], dtype=float) for mark in ".,")
     return min(readings, key=lambda values: np.isnan(values).sum())
 
 
 def _keep_gaps(table: Table) -> Table:
     """In a single column, a blank row is how a spreadsheet saves a missing value."""
     ((name, cells),) = table.columns.items()
-    first, last = table.numbers[0], table.numbers[-1]
-    if last - first + 1 == len(cells):
+    expected = table.numbers[0]
+    if table.numbers[-1] - expected + 1 == len(cells):
         return table
     spread: list[Cell] = []
     numbers = array("q")
-    expected = first
     for number, cell in zip(table.numbers, cells, strict=True):
         blank = range(expected, number)
         spread += [*[""] * len(blank), cell]
         numbers.extend([*blank, number])
         # A quoted cell may run over several lines.
         expected = number + 1 + as_text(cell).count("\n")
-    return Table({name: spread}, numbers, None, table.clashes)
+    return table._replace(columns={name: spread}, numbers=numbers)

@@ -1,45 +1,33 @@
-"""The bytes of a file, from its name or an open file, unpacked if they are compressed."""
+"""Opening a user's file: its bytes, unpacked if they are compressed, and their text."""
 
-import bz2
-import gzip
 import io
-import lzma
 import os
+import re
 import zipfile
-import zlib
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from gibbsmith.core.errors import InputError
+import chardet
+from xopen import xopen
+
+from gibbsmith.core.errors import InputError, warn
 
 MAX_BYTES = 100_000_000
 
-_PACKERS: dict[tuple[bytes, ...], Any] = {
-    (b"\x1f\x8b",): gzip,
-    tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2,
-    (b"\xfd7zXZ\x00",): lzma,
-}
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-
-#: What Python's readers of archives raise when the bytes are damaged or have a password.
-DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-)
+_UNICODE = "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32"
+# A table has too few words to tell all encodings apart, so only the usual ones are tried.
+_CODE_PAGES = "cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp932 gb18030 cp949 big5 mac-roman"
 
 File = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 
 class Content(NamedTuple):
-    """A file's bytes, the ending of its name, and its encoding if it came as text."""
+    """A file's bytes, whether its name says CSV or TSV, and its encoding if it came as text."""
 
     data: bytes
-    suffix: str
+    named_csv: bool
     encoding: str | None
 
 
@@ -60,65 +48,98 @@ def name_of(file: Any) -> str:
 
 def read(file: Any) -> Content:
     """All that a file holds. An open one is read from where it stands, and left open."""
-    name = name_of(file).lower()
-    data = _from_path(Path(name_of(file))) if isinstance(file, str | os.PathLike) else _from(file)
-    if isinstance(data, str):
-        return Content(data.encode(errors="replace"), Path(name).suffix, "utf-8")
+    name, is_path = name_of(file), isinstance(file, str | os.PathLike)
+    if is_path and os.path.isdir(name):
+        raise InputError("This is a folder. Name a file in it.")
     try:
-        if packer := next((p for marks, p in _PACKERS.items() if data.startswith(marks)), None):
-            with packer.open(io.BytesIO(data)) as stream:
-                data, name = _bounded(stream), os.path.splitext(name)[0]
-        elif data.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                parts = [
-                    p for p in archive.namelist() if not p.startswith("__MACOSX") and p[-1:] != "/"
-                ]
-                if len(parts) == 1 and parts[0].lower().endswith(_TEXT_SUFFIXES):
-                    with archive.open(parts[0]) as part:
-                        data, name = _bounded(part), parts[0].lower()
-    except InputError:
-        raise
-    except DAMAGE as error:
-        raise InputError(f"The file is damaged or cut short ({error}). Copy it again.") from None
-    return Content(data, Path(name).suffix, None)
-
-
-def _from_path(path: Path) -> Any:
-    try:
-        if path.is_dir():
-            raise InputError("This is a folder. Name a file in it.")
-        with path.open("rb") as stream:
-            if os.fstat(stream.fileno()).st_size > MAX_BYTES:
-                raise _too_large()
-            return _bounded(stream)
-    except OSError as error:
-        raise InputError(f"The file cannot be opened: {error.strerror}.") from None
-
-
-def _from(stream: Any) -> Any:
-    try:
-        return _bounded(stream)
+        with open(name, "rb") if is_path else nullcontext(file) as stream:
+            data = _read_to_limit(stream)
     except InputError:
         raise
     except UnicodeError as error:
         raise InputError(f'The file cannot be read as text ({error}). Open it with "rb".') from None
-    except DAMAGE as error:
-        raise InputError(f"The open file cannot be read: {error}.") from None
+    except Exception as error:  # An open file may be any library's, with errors of its own.
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"The file cannot be opened: {reason}.") from None
+    encoding = "utf-8" if isinstance(data, str) else None
+    data, name = (data.encode(errors="replace"), name) if encoding else _unpack(data, name)
+    return Content(data, not {".csv", ".tsv"}.isdisjoint(Path(name.lower()).suffixes), encoding)
 
 
-def _bounded(stream: Any) -> Any:
-    """A pipe or an archive reports no size, and may hand over less than is asked for."""
+def _unpack(data: bytes, name: str) -> tuple[bytes, str]:
+    """The bytes and the name of the file in an archive. A workbook or a plain file is unchanged."""
+    try:
+        if not data.startswith(b"PK\x03\x04"):
+            with xopen(io.BytesIO(data), "rb", threads=0) as stream:
+                return _read_to_limit(stream), name
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            parts = [part for part in archive.namelist() if not re.match("__MACOSX|.*/$", part)]
+            if len(parts) == 1 and parts[0].lower().endswith(_TEXT_SUFFIXES):
+                return _read_to_limit(archive.open(parts[0])), parts[0]
+        return data, name
+    except InputError:
+        raise
+    except Exception as error:  # The errors of the decompressors have no other base in common.
+        raise InputError(f"The file is damaged or cut short ({error}). Copy it again.") from None
+
+
+def _read_to_limit(stream: Any) -> Any:
+    """Read in parts, since a pipe or an archive reports no size."""
     parts, size = [], 0
-    while part := stream.read(min(2**24, MAX_BYTES + 1 - size)):
+    while part := stream.read(2**24):
         parts.append(part)
         size += len(part)
         if size > MAX_BYTES:
-            raise _too_large()
+            raise InputError(
+                f"The file is larger than the limit of {MAX_BYTES // 10**6} MB. "
+                "Read it with pandas, and pass the data frame to the model."
+            )
     return parts[0][:0].join(parts) if parts else b""
 
 
-def _too_large() -> InputError:
-    return InputError(
-        f"The file is larger than the limit of {MAX_BYTES // 10**6} MB. "
-        "Read it with pandas, and pass the data frame to the model."
+def decode(data: bytes, encoding: str | None) -> str:
+    """The text of a file, with ``\\n`` for every kind of line end."""
+    data = data.rstrip(b"\x1a")  # DOS programs end a file with Ctrl-Z.
+    candidates = f"{_UNICODE} {_CODE_PAGES}".split()
+    options: dict[str, Any] = {"include_encodings": candidates, "compat_names": False}
+    name = encoding or chardet.detect(data, max_bytes=MAX_BYTES, **options)["encoding"]
+    if not name or (name in ("ascii", "utf-8") and b"\0" in data):
+        raise InputError("This is neither text nor a workbook. Save it as CSV or xlsx.")
+    try:
+        text = _with_unix_lines(data.decode(name).replace("\ufeff", ""))
+    except LookupError:
+        raise InputError(f"encoding {name!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        row = _with_unix_lines(data[: error.start].decode(name, "replace")).count("\n") + 1
+        raise InputError(
+            f"Row {row} is not valid {name}. Check encoding, or save the file again as UTF-8."
+        ) from None
+    if not encoding and name not in _UNICODE.split() and not data.isascii():
+        _warn_of_code_page(data, text, name)
+    return text
+
+
+def _with_unix_lines(text: str) -> str:
+    # The doubled return is what a text-mode write of "\r\n" leaves on Windows.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _warn_of_code_page(data: bytes, text: str, name: str) -> None:
+    """Show what a guessed code page gives. A wrong guess misspells labels, but changes no number.
+
+    A file that is partly UTF-8 is refused, since any one encoding would split its labels in two.
+    """
+    runs = [run.decode(errors="replace") for run in set(re.findall(rb"[\x80-\xff]+", data))]
+    row = _with_unix_lines(data.decode(errors="replace").partition("\ufffd")[0]).count("\n") + 1
+    if 2 * sum("\ufffd" in run for run in runs) <= len(runs):
+        raise InputError(
+            f"Row {row} is not valid UTF-8, though other text in the file is. Type its accented "
+            "letters again, and save the file as UTF-8."
+        )
+    line = text.split("\n", row)[row - 1]
+    quote = f": row {row} is then {line[:80]!r}"
+    warn(
+        f"The file is not UTF-8, and was read as {name}{quote}. If labels are misspelt, give the "
+        "code page as encoding.",
+        private=quote,
     )

@@ -6,14 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core.checks import briefly, flag
-from gibbsmith.core.errors import InputError
-from gibbsmith.data import sources, workbook
+from gibbsmith.core.checks import READING_WARNINGS, WHOLE_FILE, briefly, flag
+from gibbsmith.core.errors import InputError, overhear, shareable
+from gibbsmith.data import delimited, sources, workbook
 from gibbsmith.data.cells import Source
 from gibbsmith.data.columns import Uses, to_frame
-from gibbsmith.data.decoding import decode
-from gibbsmith.data.delimited import split
-from gibbsmith.data.layout import find_table
+from gibbsmith.data.layout import Table, find_table
 
 
 def read_table(
@@ -55,7 +53,8 @@ def read_table(
     pandas.DataFrame
         Numbers, dates and text, with NaN for missing values. Codes with leading zeros stay text.
         Blank rows are skipped, except in a table of one column, where they are missing
-        values, so that a gap in a sequence stays a gap.
+        values, so that a gap in a sequence stays a gap. Its ``attrs`` keep the reader's warnings,
+        and a model's report repeats those about the columns that the model uses.
 
     Raises
     ------
@@ -98,34 +97,33 @@ def read_numbered(
         raise InputError(
             f"header must be a row number from 1, or 0 for none, not {briefly(header)}."
         )
-    if dayfirst is not None:
-        flag(dayfirst, "dayfirst")
-    with _in_file(name):
-        content = sources.read(path)
-        if workbook.is_workbook(content.data):
-            source = Source(workbook.read_rows(content.data, sheet))
+    dayfirst = None if dayfirst is None else flag(dayfirst, "dayfirst")
+    text = [text] if isinstance(text, str) else list(text)
+
+    def find() -> tuple[Table, Source]:
+        data, named_csv, known_encoding = sources.read(path)
+        if workbook.is_workbook(data):
+            source = workbook.read_sheet(data, sheet)
         elif sheet is not None:
             raise InputError("This is a text file, which has no sheets. Leave sheet out.")
         else:
-            source = split(
-                decode(content.data, content.encoding or encoding), decimal, content.suffix
-            )
-        table = find_table(source.rows, header, short_header=source.short_header)
+            decoded = sources.decode(data, known_encoding or encoding)
+            source = delimited.split(decoded, decimal, named_csv)
+        return find_table(source, header), source
+
+    with _in_file(name):
+        (table, source), warnings = overhear(find)
     uses = choose(pd.DataFrame(columns=list(table.columns))) if choose else None
     with _in_file(name):
-        frame = to_frame(
-            table,
-            decimal=decimal,
-            dayfirst=None if dayfirst is None else bool(dayfirst),
-            text=[text] if isinstance(text, str) else list(text),
-            semicolons=source.semicolons,
-            uses=uses,
-        )
+        frame = to_frame(table, source, uses, decimal=decimal, dayfirst=dayfirst, text=text)
+    if warnings:
+        frame.attrs.setdefault(READING_WARNINGS, {})[WHOLE_FILE] = shareable(warnings)
     return frame, pd.Index(np.asarray(table.numbers))
 
 
 @contextmanager
 def _in_file(name: str) -> Iterator[None]:
+    """Put the file's name before the message of any `InputError`."""
     try:
         yield
     except InputError as error:

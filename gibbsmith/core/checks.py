@@ -11,11 +11,16 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import foreign
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.errors import InputError, recall
 from gibbsmith.core.missing import MISSING
 from gibbsmith.core.types import Floats, Ints
 
 T = TypeVar("T")
+
+#: The key in a frame's ``attrs`` under which `read_table` keeps its warnings: a list for each
+#: column that has any, and one under `WHOLE_FILE`.
+READING_WARNINGS = "gibbsmith_warnings"
+WHOLE_FILE = ""
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
@@ -53,42 +58,52 @@ def suggestion(name: Any, options: Collection[Any]) -> str:
     return f"Did you mean {folded[near[0]]!r}?" if near else f"Choose from {listing(options, 20)}."
 
 
+def _reading_warnings(data: pd.Series | pd.DataFrame, name: Hashable) -> list[str]:
+    """What `read_table` said about the whole file, the columns in the index, and this column."""
+    said = data.attrs.get(READING_WARNINGS, {})
+    return [
+        message for key in (WHOLE_FILE, *data.index.names, name) for message in said.get(key, ())
+    ]
+
+
 def as_series(values: Any, what: str) -> pd.Series:
-    """One-dimensional input as a Series, in which masked values are missing."""
+    """One-dimensional input as a Series of an ordinary type, in which masked values are missing.
+
+    The reader's warnings about it are recalled for the fit that is being built.
+    """
+    series = _to_series(values, what)
+    recall(_reading_warnings(series, series.name))
+    return series
+
+
+def _to_series(values: Any, what: str) -> pd.Series:
     advice = "Pass one column, or take the groups in turn: for name, column in groups: ..."
-    foreign.refuse_unfinished(values, what, advice)
-    if foreign.is_polars(values, "Series"):
-        return foreign.from_polars(values)
-    if foreign.is_polars(values, "DataFrame") and values.width > 1:
-        values = foreign.to_pandas(values.head(1))
+    values = foreign.to_pandas(values, what, advice)
+    if isinstance(values, np.ndarray) and values.dtype.names:
+        values = as_frame(values, what)
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise InputError(
                 f"{what} must be one column, but it is a table with columns "
                 f"{listing(values.columns)}. Pick one."
             )
-        return values.iloc[:, 0]
-    if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
-        return pd.Series(values.data).where(~np.ma.getmaskarray(values))
+        values = values.iloc[:, 0]
     if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Iterable):
         raise InputError(f"{what} must be a list, array or Series, not a {type(values).__name__}.")
-    if not isinstance(values, pd.Series):
-        shape: tuple[int, ...] = getattr(values, "shape", (1,))
-        if len(shape) == 2 and shape[1] == 1:
-            return as_series((values if np.ma.isMA(values) else np.asarray(values))[:, 0], what)
-        if len(shape) != 1:
-            raise InputError(f"{what} must be one column, but it has shape {tuple(shape)}.")
-        if hasattr(values, "dtype") and not isinstance(values, pd.Index | pd.Categorical):
-            if getattr(values.dtype, "names", None):
-                return as_series(as_frame(np.asarray(values), what), what)
-            values = pd.Series(np.asarray(values))
-        else:
-            values = pd.Series(values if hasattr(values, "dtype") else list(values), dtype=None)
+    shape: tuple[int, ...] = getattr(values, "shape", (1,))
+    if not shape or shape[1:] not in ((), (1,)):
+        raise InputError(f"{what} must be one column, but it has shape {tuple(shape)}.")
+    if isinstance(values, np.ma.MaskedArray):
+        values = pd.Series(values.data.ravel()).where(~np.ma.getmaskarray(values).ravel())
+    elif isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        values = pd.Series(values)
+    elif not isinstance(values, pd.Series):
+        values = pd.Series(np.asarray(values).ravel() if hasattr(values, "dtype") else list(values))
     if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
         masked = np.array([value is np.ma.masked for value in values], dtype=bool)
         if masked.any():
             values = values.where(~masked, None)
-    return values
+    return foreign.without_arrow(values)
 
 
 def is_scalar(value: Any) -> bool:
@@ -96,24 +111,29 @@ def is_scalar(value: Any) -> bool:
     return bool(pd.api.types.is_scalar(value))
 
 
-def _aligned(columns: dict[Any, Any], given: Mapping[Any, Any], what: str) -> dict[Any, Any]:
-    """Series are matched by their labels, and lists follow the Series by position."""
-    own = {name: v.index for name, v in given.items() if isinstance(v, pd.Series)}
-    if not own:
-        return columns
-    (first, index), *others = own.items()
-    differing = [name for name, other in others if not other.equals(index)]
-    for name in differing:
-        other = own[name]
-        if not (index.is_unique and other.is_unique and index.isin(other).any()):
+def _from_columns(given: Mapping[Any, Any], what: str) -> pd.DataFrame:
+    """A table from a dict. Series are matched by their labels, and lists follow by position."""
+    series = {k: _to_series(v, f"Column {k!r}") for k, v in given.items() if not is_scalar(v)}
+    sizes = {name: len(values) for name, values in series.items()}
+    if len(set(sizes.values())) > 1:
+        raise InputError(f"The columns of {what} differ in length: {sizes}.")
+    labelled = [name for name in series if isinstance(given[name], pd.Series)]
+    for name in series if labelled else ():
+        index, other = series[labelled[0]].index, series[name].index
+        if name not in labelled:
+            series[name] = series[name].set_axis(index)
+        elif not (
+            other.equals(index) or (index.is_unique and other.is_unique and index.isin(other).any())
+        ):
             raise InputError(
-                f"The columns {first!r} and {name!r} of {what} have different row labels, so their "
-                "rows cannot be matched. To match them by position, pass .to_numpy() of each."
+                f"The columns {labelled[0]!r} and {name!r} of {what} have different row labels, so "
+                "their rows cannot be matched. To match them by position, pass .to_numpy() of each."
             )
-    return {
-        name: v.set_axis(index) if isinstance(v, pd.Series) and name not in own else v
-        for name, v in columns.items()
-    }
+    frame = pd.DataFrame({**given, **series}, index=None if series else [0])
+    said = {name: _reading_warnings(values, values.name) for name, values in series.items()}
+    if any(said.values()):
+        frame.attrs[READING_WARNINGS] = said
+    return frame
 
 
 _HOW_TO_FRAME = {
@@ -124,21 +144,17 @@ _HOW_TO_FRAME = {
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """A DataFrame from a DataFrame, a dict of columns, or anything with ``to_pandas``."""
-    foreign.refuse_unfinished(data, what, "Pass the table itself, and name its columns.")
+    """A DataFrame of ordinary types from any library's table, or from a dict of columns."""
+    data = foreign.to_pandas(data, what, "Pass the table itself, and name its columns.")
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
-    if isinstance(data, Mapping) and not hasattr(data, "to_pandas"):
-        columns = {
-            name: values if is_scalar(values) else as_series(values, f"Column {name!r}")
-            for name, values in data.items()
-        }
-        sizes = {name: len(v) for name, v in columns.items() if isinstance(v, pd.Series)}
-        if len(set(sizes.values())) > 1:
-            raise InputError(f"The columns of {what} differ in length: {sizes}.")
-        data = pd.DataFrame(_aligned(columns, data, what), index=None if sizes else [0])
-    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = foreign.to_pandas(data)
+    if hasattr(type(data), "to_pandas"):  # xarray, which narwhals does not know
+        try:
+            data = data.to_pandas()
+        except ValueError as error:
+            raise InputError(f"This {type(data).__name__} is not a table: {error}") from None
+    elif isinstance(data, Mapping):
+        data = _from_columns(data, what)
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"{what} must be a DataFrame or a dict of columns, not a {type(data).__name__}. "
@@ -146,7 +162,7 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         )
     if data.empty:
         raise InputError(f"{what} has no rows.")
-    return data
+    return foreign.without_arrow(data)
 
 
 def has_column(data: pd.DataFrame, name: Hashable) -> bool:
@@ -155,7 +171,10 @@ def has_column(data: pd.DataFrame, name: Hashable) -> bool:
 
 
 def find_column(data: pd.DataFrame, name: Hashable, argument: str) -> Hashable:
-    """The column that `name` means: itself, or the one that differs only by case and spaces."""
+    """The column that `name` means: itself, or the one that differs only by case and spaces.
+
+    The reader's warnings about it are recalled for the fit that is being built.
+    """
     if not isinstance(name, Hashable) or isinstance(name, pd.Series):
         raise InputError(f"{argument} must name a column, but it is a {type(name).__name__}.")
     found = [c for c in data.columns if c == name]
@@ -175,6 +194,7 @@ def find_column(data: pd.DataFrame, name: Hashable, argument: str) -> Hashable:
         )
     if len(found) > 1:
         raise InputError(f"{argument}: {name!r} could mean any of {listing(found)}. Rename one.")
+    recall(_reading_warnings(data, found[0]))
     return found[0]
 
 

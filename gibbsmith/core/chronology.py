@@ -11,7 +11,7 @@ import pandas as pd
 
 from gibbsmith.core import periods
 from gibbsmith.core.checks import MISSING, factorize
-from gibbsmith.core.dates import in_full, read_date
+from gibbsmith.core.dates import period_start, read_date
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Ints
@@ -31,7 +31,9 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
         return values.dtype.kind in "mM"
     first = next((v for v in values.dropna() if not (isinstance(v, str) and v in MISSING)), None)
     return isinstance(first, dt.date | pd.Period) or (
-        isinstance(first, str) and not _NUMBER.fullmatch(first) and bool(read_date(in_full(first)))
+        isinstance(first, str)
+        and not _NUMBER.fullmatch(first)
+        and bool(read_date(period_start(first)))
     )
 
 
@@ -81,7 +83,7 @@ def _readings(label: Any, what: str) -> tuple[Any, ...]:
         return (label.start_time if isinstance(label, pd.Period) else pd.Timestamp(label),)
     if isinstance(label, str) and label.strip() in MISSING:
         return (pd.NaT,)
-    if not isinstance(label, str) or not (found := read_date(in_full(label))):
+    if not isinstance(label, str) or not (found := read_date(period_start(label))):
         raise InputError(f"{what} must hold dates, but it holds {shown(label)}.")
     return found[:1] if found.dotted else found[:2]
 
@@ -110,10 +112,10 @@ def as_times(index: pd.Index, within: Any = slice(None)) -> list[pd.Index]:
         return [pd.to_datetime(index, utc=True)]
     if (dates := iso_dates(index)) is not None:
         return [dates if dates.tz else dates.tz_localize("UTC")]
-    if not isinstance(index[0], str) or not read_date(in_full(index[0])):
+    if not isinstance(index[0], str) or not read_date(period_start(index[0])):
         return []
     codes, texts = pd.factorize(index, use_na_sentinel=False)
-    read = [read_date(in_full(text)) if isinstance(text, str) else None for text in texts]
+    read = [read_date(period_start(text)) if isinstance(text, str) else None for text in texts]
     orders = [[date and date[k] for date in read] for k in (0, 1)]
     found = [pd.to_datetime(days, utc=True)[codes] for days in orders if all(days)]
     return found[:1] if orders[0] == orders[1] or (read[0] and read[0].dotted) else found

@@ -1,4 +1,4 @@
-"""The library's error and its warning."""
+"""The library's error and its warning, and how warnings are collected for fits and reports."""
 
 import inspect
 import warnings
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+_recalled: ContextVar[list[str] | None] = ContextVar("recalled_warnings", default=None)
 
 
 class InputError(ValueError):
@@ -31,15 +32,16 @@ def shareable(messages: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(getattr(message, "kept", message) for message in messages))
 
 
-def warn(message: str, private: str = "") -> None:
+def warn(message: str, private: str = "", *, kept: str = "") -> None:
     """Issue a `FitWarning` that points at the caller's own line, outside the library.
 
     `private` is the part of the message that quotes anything from outside the model's own rows
-    and columns. The user sees it, but it is kept in no fit or report.
+    and columns. The user sees it, but it is kept in no fit or report. Those keep the rest of the
+    message, or else `kept`.
     """
-    if private:
+    if private or kept:
         message = _Quoting(message)
-        message.kept = message.replace(private, "")
+        message.kept = kept or message.replace(private, "")
     held = _held.get()
     if held is not None:
         held.append(message)
@@ -61,11 +63,24 @@ def held_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+def recall(messages: Iterable[str]) -> None:
+    """Pass warnings that the user has already seen to `overhear`, without issuing them again."""
+    if (recalled := _recalled.get()) is not None:
+        recalled += [message for message in messages if message not in recalled]
+
+
 def overhear(function: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, list[str]]:
-    """A call's result and its warnings, which are also issued, even if it fails."""
+    """A call's result, and the warnings that it recalls or gives.
+
+    Those that it gives are also issued, even if it fails.
+    """
+    recalled: list[str] = []
+    token = _recalled.set(recalled)
     try:
         with held_warnings() as messages:
-            return function(*arguments, **options), messages
+            return function(*arguments, **options), recalled + messages
     finally:
+        _recalled.reset(token)
+        recall(recalled)
         for message in messages:
             warn(message)

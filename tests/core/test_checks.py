@@ -78,6 +78,7 @@ def test_polars_needs_no_pyarrow(monkeypatch):
         raise ModuleNotFoundError("No module named 'pyarrow'")
 
     monkeypatch.setattr(pl.DataFrame, "to_pandas", no_pyarrow)
+    monkeypatch.setattr(pl.Series, "to_pandas", no_pyarrow)
     day, grade = datetime.date(2024, 2, 1), pl.Enum(["low", "high"])
     table = pl.DataFrame(
         {"n": [1, None], "g": ["a", None], "day": [day, None], "ok": [True, None]}

@@ -84,7 +84,10 @@ def test_labels_that_resemble_missing_values_or_each_other_are_labels(read, labe
         (["EU", "NA", "EU"], "'NA' in row 3, column 'g' was read as missing"),
         (["sun", "?", "sun"], r"'\?' in row 3, column 'g' was read as a label"),
         (["sun", "Sun", "sun"], "'Sun' in row 3, column 'g' was kept apart from 'sun'"),
-        (["5%", "7%", "5%"], "'5%' in row 2, column 'g' is not a plain number"),
+        (["5%", "7%", "5%"], "Column 'g' was read in percent"),
+        (["$5", "€7", "$5"], r"'\$5' in row 2, column 'g' is not a plain number"),
+        (["5%", "7", "8%"], "'5%' in row 2, column 'g' is not a plain number"),
+        (["(1.5)", "2", "(3)"], r"'\(1.5\)' in row 2, column 'g' is not a plain number"),
     ],
 )
 def test_a_doubtful_label_gives_a_warning_that_text_settles(read, labels, message):
@@ -124,3 +127,38 @@ def test_labels_that_count_past_nine_are_pointed_out_and_measurements_are_not(re
 def test_a_spreadsheets_error_among_labels_is_named(read):
     with pytest.warns(gs.FitWarning, match="'#REF!' in row 3"):
         read("g,x\na,1\n#REF!,2\nb,3\n")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["$1,234.50", "-$1.50", "$7"],
+        ["$ 1234.5", "$-1.50", "$ 7.00"],
+        ["$1,234.50", "($1.50)", "$7.00"],
+        ["$1,234.50", "$ (1.50)", "+$7.00"],
+        ["1.234,50\u00a0€", "−1,50\u00a0€", "7\u00a0€"],
+        ["R$ 1.234,50", "-R$ 1,50", "R$ 7,00"],
+        ["£1,234.5", "-£1.5", "£7"],
+    ],
+)
+def test_one_currency_sign_on_every_cell_is_dropped(read, cells):
+    rows = "".join(f"a;{cell}\n" for cell in [*cells, "NA"])
+    assert read(f"Prices\ng;x\n{rows}")["x"] == [1234.5, -1.5, 7, None]
+    assert read("\n".join(["price", *cells])) == {"price": [1234.5, -1.5, 7]}
+
+
+def test_percentages_keep_their_figures_and_may_be_names(read):
+    with pytest.warns(gs.FitWarning, match="5% is 5, and not 0.05"):
+        assert read("g;x\na;5 %\nb;-0,25 %\n")["x"] == [5, -0.25]
+    assert list(read("g,2.5%,97.5%\na,1,2\nb,3,4\n")) == ["g", "2.5%", "97.5%"]
+
+
+@pytest.mark.parametrize("cell", ['"$1,250"', "€1.250"])
+def test_an_amount_whose_mark_is_in_doubt_is_refused(read, cell):
+    with pytest.raises(gs.InputError, match="could be .* decimal="):
+        read(f"g,x\na,{cell}\n")
+
+
+def test_a_total_of_amounts_is_left_out(read):
+    with pytest.warns(gs.FitWarning, match="sums up"):
+        assert read("g,x\na,$1.50\nb,$2.00\nTotal,$3.50\n")["x"] == [1.5, 2]

@@ -67,7 +67,7 @@ def test_day_and_month_are_never_guessed(read):
         (["2024-02-28", "2024-02-29", "2024-02-30"], "'2024-02-30' in row 4.* is not a date"),
         (["21/03/14", "21/03/15"], "may begin with its year"),
         (["14/03/2021 10.30"], "time in an unknown form"),
-        (["Jan-21", "Feb-21"], "lacks a year or a day"),
+        (["Jan-21", "Jan-22"], "lacks a year or a day"),
         (["2024-02-01 10:00Z", "2024-02-01 11:00"], "have a zone"),
     ],
 )
@@ -122,3 +122,10 @@ def test_quarters_keep_their_spelling_and_sort_by_time(tmp_path):
     model, idata = gs.load(tmp_path / "fit.nc")
     found = model.predict(idata, {"quarter": ["Q4 2023", "Q3 2025"]}, random_seed=1)
     assert found["new_group"].values.tolist() == [False, True]
+
+
+def test_one_offset_is_kept_and_several_become_utc(read):
+    one = read(table(["2024-02-01 00:30+02:00", "2024-02-02 00:30+02:00"]))["day"]
+    assert [day.day for day in one] == [1, 2]
+    two = read(table(["2024-02-01 00:30+02:00", "2024-07-02 00:30+03:00"]))["day"]
+    assert [str(day) for day in two] == ["2024-01-31 22:30:00+00:00", "2024-07-01 21:30:00+00:00"]

@@ -12,7 +12,13 @@ def test_unicode_needs_no_option(read, encoding):
 
 @pytest.mark.parametrize(
     ("encoding", "label"),
-    [("cp1252", "Guárico"), ("cp1250", "Łódź"), ("cp1251", "Новосибирск"), ("cp932", "東京タワー")],
+    [
+        ("cp1252", "Besançon"),
+        ("mac-roman", "Besançon"),
+        ("cp1250", "Łódź"),
+        ("cp1251", "Новосибирск"),
+        ("cp932", "東京タワー"),
+    ],
 )
 def test_a_guessed_code_page_is_announced_and_a_given_one_is_not(read, encoding, label):
     content = f"site,x\nOslo,2\n{label},1\n".encode(encoding)
@@ -33,3 +39,13 @@ def test_a_guessed_code_page_is_announced_and_a_given_one_is_not(read, encoding,
 def test_bytes_that_are_not_the_text_they_claim_are_refused(read, content, options, message):
     with pytest.raises(gs.InputError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize("label", ["Guárico", "Zürich", "20 °C", "5 µg/l", "Málaga", "São Paulo"])
+def test_one_western_accent_is_read_rightly(read, label):
+    with pytest.warns(gs.FitWarning, match=f"row 3 is then '{label},1'"):
+        assert read(f"site,x\nOslo,2\n{label},1\n".encode("cp1252"))["site"] == ["Oslo", label]
+
+
+def test_an_accent_far_down_a_file_is_seen(read):
+    assert read("site,x\n" + f"{'Oslo' * 50},1\n" * 1500 + "Łódź,2\n")["site"][-1] == "Łódź"

@@ -1,6 +1,12 @@
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
 import pytest
 
 import gibbsmith as gs
+from tests.data.forms import joined
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
@@ -67,3 +73,56 @@ def test_a_doubtful_header_is_an_error_that_the_option_settles(
 def test_an_early_gap_among_rare_states_does_not_make_a_title(read):
     states = ["fog", None, "hail", "sun", "rain", "sun", "rain"]
     assert read("sky\nfog\n\nhail\nsun\nrain\nsun\nrain\n") == {"sky": states}
+
+
+@pytest.mark.parametrize("header", [None, 1])
+@pytest.mark.parametrize("units", [",,(µm),(µm)\n", ",,mm,mm\n", ""])
+def test_the_first_of_several_rows_of_names_is_used(read, header, units):
+    top = f"SPOT,TRACK,POS_X,POS_Y\nSpot,Track ID,X position,Y position\nSpot,Track,X,Y\n{units}"
+    with pytest.warns(gs.FitWarning, match="left out as a row of units or of other names"):
+        table = read(top + "".join(f"s{k},{k // 4},{k}.5,2\n" for k in range(8)), header=header)
+    assert list(table) == ["SPOT", "TRACK", "POS_X", "POS_Y"]
+    assert table["POS_X"] == [k + 0.5 for k in range(8)]
+
+
+@pytest.mark.parametrize("answers", [[1, 2, 5, 2, 4, 4], ["yes", "no", "no", "yes", "no", "no"]])
+def test_questions_and_json_below_the_names_are_no_answers(read, answers):
+    ids = [json.dumps({"id": name, "zone": "UTC"}) for name in "ab"]
+    top = [["Who", "Q1"], ["Your name", "All in all,\nhow was it?"], ids]
+    with pytest.warns(gs.FitWarning, match="Row 2 .* left out"):
+        table = read(joined(top + [[f"p{k}", answer] for k, answer in enumerate(answers)]))
+    assert (list(table), table["Q1"]) == (["Who", "Q1"], answers)
+
+
+@pytest.mark.parametrize("header", [None, 1])
+@pytest.mark.parametrize(
+    ("upper", "lower", "names"),
+    [
+        (["Close"], ["A"], ["Close"]),
+        (["Adj Close", "Open"], ["A"], ["Adj Close", "Open"]),
+        (["Close"], ["A", "B"], ["Close A", "Close B"]),
+        (["Close", "Open"], ["A", "B"], ["Close A", "Close B", "Open A", "Open B"]),
+        (["Close", "Open"], [*"ABC"], [f"{p} {t}" for p in ("Close", "Open") for t in "ABC"]),
+        ([*"ABC"], ["Close", "Open"], [f"{t} {p}" for t in "ABC" for p in ("Close", "Open")]),
+    ],
+)
+def test_levels_of_names_are_joined_where_they_must_be(read, upper, lower, names, header):
+    warnings.filterwarnings("ignore", "Row 2 .* was left out")
+    columns = pd.MultiIndex.from_product([upper, lower], names=["Price", "Ticker"])
+    days = pd.date_range("2024-01-02", periods=8, name="Date")
+    prices = pd.DataFrame(np.arange(8.0 * len(columns)).reshape(8, -1) + 0.5, days, columns)
+    table = read(prices.to_csv(), header=header)
+    assert list(table) == ["Date", *names]
+    assert (table["Date"], table[names[-1]]) == (list(days), prices.iloc[:, -1].tolist())
+
+
+def test_a_name_above_a_group_of_columns_belongs_to_each(read):
+    table = read(",Height,,Mass,\nsite,low,high,low,high\na,1,2,3,4\nb,5,6,7,8\n")
+    assert list(table) == ["site", "Height low", "Height high", "Mass low", "Mass high"]
+
+
+@pytest.mark.parametrize("first", ["a,ND,ND\nb,,\n", "a,ND,ND\nb,ND,ND\n", "a,<1,<2\nb,<1,<3\n"])
+def test_faulty_first_records_are_not_taken_for_more_of_the_header(read, first):
+    rest = "".join(f"c,{k},{k}.5\n" for k in range(8))
+    with pytest.raises(gs.InputError, match="in row 2, column 'x' is not a number"):
+        read(f"g,x,y\n{first}{rest}", header=1)

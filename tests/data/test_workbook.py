@@ -32,19 +32,53 @@ def test_a_label_merged_down_belongs_to_all_its_rows(read):
     assert read(saved(book))["g"] == ["a", "a", "b"]
 
 
-def ods():
-    def cell(value):
-        kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
-        text = f"<text:p>{value}</text:p>"
-        return f"<table:table-cell office:value-type={kind}>{text}</table:table-cell>"
+def ods_cell(value, attributes=""):
+    kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+    text = f"<text:p>{value}</text:p>"
+    return f"<table:table-cell {attributes} office:value-type={kind}>{text}</table:table-cell>"
 
-    rows = "".join(f"<table:table-row>{''.join(map(cell, r))}</table:table-row>" for r in ROWS)
+
+def ods(rows=None):
+    rows = rows or "".join(
+        f"<table:table-row>{''.join(map(ods_cell, row))}</table:table-row>" for row in ROWS
+    )
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text")
+    )
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
-        archive.writestr("content.xml", f'<table:table table:name="one">{rows}</table:table>')
+        archive.writestr(
+            "content.xml", f'<table:table {spaces} table:name="one">{rows}</table:table>'
+        )
     return stream.getvalue()
+
+
+def test_merged_labels_of_an_ods_file_are_found_past_repeated_rows_and_cells(read):
+    margin = '<table:table-cell table:number-columns-repeated="2"/>'
+    cells = [
+        ods_cell("g") + ods_cell("x"),
+        ods_cell("a", 'table:number-rows-spanned="2"') + ods_cell(1),
+        "<table:covered-table-cell/>" + ods_cell(2),
+        "<table:table-cell/>" + ods_cell(3),
+    ]
+    rows = f'<table:table-row table:number-rows-repeated="3">{margin}</table:table-row>'
+    rows += "".join(f"<table:table-row>{margin}{row}</table:table-row>" for row in cells)
+    assert read(ods(rows)) == {"g": ["a", "a", None], "x": [1, 2, 3]}
+
+
+@pytest.mark.parametrize("second", [None, "town"])
+def test_a_wide_merged_label_fills_the_columns_in_use_and_a_title_does_not(read, second):
+    book = openpyxl.Workbook()
+    rows = [["Survey"], ["x", "land", second], [1, "abroad"], [2], [3, "home", second and "Oslo"]]
+    for row in rows:
+        book.active.append(row)
+    book.active.merge_cells("A1:C1")
+    book.active.merge_cells("B3:C4")
+    towns = {"town": ["abroad", "abroad", "Oslo"]} if second else {}
+    assert read(saved(book)) == {"x": [1, 2, 3], "land": ["abroad", "abroad", "home"], **towns}
 
 
 @pytest.mark.parametrize("sheet", [None, "one"])
