@@ -1,17 +1,19 @@
-"""Finding the sparse matrix of an affine function, from its values alone.
+"""Recovering the sparse matrix of an affine function f(x) = offset + Ax from its values alone.
 
-The elements of the argument are split into *sets*, such that no row of the result depends on two
-elements of one set. A factor's effects are a set, and so is each coefficient of a covariate. One
-evaluation then gives a set's slopes in all rows, and a second tells which element each row has.
+The elements of x are split into *sets*, such that no row of f depends on two elements of one set. A
+factor's effects are a set, and so is each coefficient of a covariate. Raising a whole set by 1
+gives its slope in every row. Raising its k-th element by k then tells which element each row has.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints, Values
+from gibbsmith.custom_steps.transforms import Point
 
 #: Time grows with the square of the number of sets, and memory with that number times the rows.
 MAX_SETS = 200
@@ -22,20 +24,21 @@ SMALLEST_SET = 5
 #: How far a value may be from the matrix's, as a share of the size of its row's terms.
 TOLERANCE = 1e-7
 
-Evaluate = Callable[[Floats], Floats]
-
 
 class NotAffine(Exception):
-    """Some `rows` are not affine. With no rows, there are too many sets."""
+    """The function is not affine in some `rows`; or, if those are None, has too many sets."""
 
     def __init__(self, rows: Ints | None = None) -> None:
         self.rows = rows
 
 
 class Packing:
-    """Several variables as one vector, with each one's longest axis running fastest."""
+    """Several variables as one vector, in which `bounds` marks where each begins and ends.
 
-    def __init__(self, values: Mapping[str, np.ndarray], names: Sequence[str], sort: bool) -> None:
+    With `sort`, each one's longest axis runs fastest, so that a factor's levels lie together.
+    """
+
+    def __init__(self, values: Point, names: Sequence[str], sort: bool) -> None:
         self.places: dict[str, Ints] = {}
         self.bounds = [0]
         for name in names:
@@ -45,7 +48,7 @@ class Packing:
             run = np.arange(start, self.bounds[-1]).reshape([shape[axis] for axis in axes])
             self.places[name] = run.transpose(np.argsort(axes))
 
-    def pack(self, values: Mapping[str, np.ndarray]) -> Floats:
+    def pack(self, values: Point) -> Floats:
         vector = np.empty(self.bounds[-1])
         for name, places in self.places.items():
             vector[places] = values[name]
@@ -56,7 +59,7 @@ class Packing:
 
 
 class Affine(NamedTuple):
-    """f(x)[i] = offset[i] + Σ_s slopes[s, i] x[places[s, i]]. `starts` marks the sets in x."""
+    """f(x)[i] = offset[i] + Σ_s slopes[s, i] x[places[s, i]]. Set s of x begins at starts[s]."""
 
     offset: Floats
     slopes: Floats
@@ -76,12 +79,14 @@ class Affine(NamedTuple):
 
 
 class Reader:
-    """Reads a function at points whose elements lie between `low` and `high`.
+    """Finds the `Affine` form of a function, trying values of x between `low` and `high`.
 
-    `bounds` marks the variables, which no set straddles.
+    `bounds` marks the variables in x, which no set straddles.
     """
 
-    def __init__(self, evaluate: Evaluate, bounds: Sequence[int], low: float, high: float) -> None:
+    def __init__(
+        self, evaluate: Callable[[Floats], Floats], bounds: Sequence[int], low: float, high: float
+    ) -> None:
         self.evaluate, self.bounds, self.high = evaluate, bounds, high
         self.probe = np.random.default_rng(0).uniform(low, high, bounds[-1])
         self.offset = evaluate(np.zeros(bounds[-1]))
@@ -89,13 +94,12 @@ class Reader:
     def read(self, last: Affine | None) -> Affine:
         """The function's matrix. It shares `places` with the `last` one if those still serve."""
         if last is not None and last.offset.shape == self.offset.shape:
-            pairs = zip(last.starts[:-1], last.starts[1:], strict=True)
-            slopes = np.array([self._change(start, stop, 1.0) for start, stop in pairs])
+            slopes = np.array([self._change(*ends, 1.0) for ends in pairwise(last.starts)])
             found = Affine(self.offset, slopes, last.places, last.starts)
             if not self._misses(found).size:
                 return found
         sets: list[Affine] = []
-        for start, end in zip(self.bounds[:-1], self.bounds[1:], strict=True):
+        for start, end in pairwise(self.bounds):
             while start < end:
                 sets.append(self._longest(start, end))
                 start = sets[-1].starts[1]
@@ -115,6 +119,7 @@ class Reader:
         return found.misses(self.probe * shrunk, self.evaluate(self.probe * shrunk))
 
     def _change(self, start: int, stop: int, shares: Floats | float) -> Floats:
+        """The change in f when some elements rise from 0 by `shares`, measured far out."""
         x = np.zeros(self.probe.size)
         x[start:stop] = shares * self.high
         with np.errstate(invalid="ignore"):

@@ -1,22 +1,33 @@
-"""The base of all small steps: one conditional each, checked against the model."""
+"""`GibbsStep`, the base of all small steps, and its check of a conditional against the model.
 
+The check moves the step's variables, and compares the change in the step's log conditional with the
+change in the model's log joint density. The two are equal everywhere if the conditional is right.
+"""
+
+import zlib
 from abc import ABCMeta, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 
+from gibbsmith.core.checks import listing
 from gibbsmith.core.compat import ChainHook
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Values
-from gibbsmith.custom_steps.graph import Natural, Scales
-from gibbsmith.custom_steps.verification import find_mismatch, fingerprint
+from gibbsmith.custom_steps.graph import Function, Graph
+from gibbsmith.custom_steps.transforms import NaturalValues, Point, Transforms
 
-# Looser than the harness, since PyTensor may hold a user's constants in single precision.
+#: Looser than the harness, since PyTensor may hold a user's constants in single precision.
 TOLERANCE = 1e-6
-POINTS = 3
+
+#: Rounding error of a log density, as a share of the size of its terms.
+ROUNDING = 1e-12
+
+#: How far the probes stray on the unconstrained scale: near the bulk, and out in the tails.
+SPREADS = (0.3, 1.0, 3.0)
 
 
 class _Checked(ABCMeta):
@@ -26,21 +37,6 @@ class _Checked(ABCMeta):
         step = super().__call__(*args, **kwargs)
         step._check()
         return step
-
-
-def free_variables(variables: Any, model: pm.Model, step: str) -> list[Any]:
-    """The model's free random variables that `variables` stands for."""
-    found = []
-    for variable in variables if isinstance(variables, list | tuple) else [variables]:
-        rv = model.values_to_rvs.get(variable, variable) if hasattr(variable, "owner") else None
-        if rv is None or rv not in model.free_RVs:
-            raise InputError(
-                f"{step} cannot update {getattr(variable, 'name', variable)!r}: it is not a free "
-                "random variable of this model. After pm.observe or pm.do, take the variable "
-                "from the new model."
-            )
-        found.append(rv)
-    return found
 
 
 class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
@@ -78,16 +74,21 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
 
     def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
         self.model = pm.modelcontext(model)
-        variables = free_variables(vars, self.model, type(self).__name__)
-        self.names = [rv.name for rv in variables]
-        self.vars = [self.model.rvs_to_values[rv] for rv in variables]
+        self.names: list[str] = []
+        for given in vars if isinstance(vars, list | tuple) else [vars]:
+            rv = self.model.values_to_rvs.get(given, given) if hasattr(given, "owner") else None
+            if rv is None or rv not in self.model.free_RVs:
+                raise InputError(
+                    f"{type(self).__name__} cannot update {getattr(given, 'name', given)!r}: it is "
+                    "not a free random variable of this model. After pm.observe or pm.do, take the "
+                    "variable from the new model."
+                )
+            self.names.append(rv.name)
+        self.vars = [self.model.rvs_to_values[self.model[name]] for name in self.names]
         self.rng = np.random.default_rng()
-        self._scales = self._new_scales()
-        for name in self.names:
-            self._scales.require_writable(name)
 
     @abstractmethod
-    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
         """Return new values for the step's variables, by name, leaving `values` unchanged.
 
         `values` holds every free variable of the model on its natural scale. Use only `rng`
@@ -95,34 +96,186 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
         """
 
     @abstractmethod
-    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
+    def log_conditional(self, values: Point) -> float:
         """Return the log density that `draw` leaves invariant, on the natural scale.
 
         Terms that do not depend on the step's own variables may be left out.
         """
 
-    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
-        return self._scales.write(point, self.draw(Natural(self._scales, point), self.rng)), [{}]
+    def step(self, point: Point) -> tuple[Values, list[Any]]:
+        drawn = self.draw(NaturalValues(self._transforms, point), self.rng)
+        return self._transforms.write(point, drawn), [{}]
 
     def begin_chain(self, rng: np.random.Generator) -> None:
         super().begin_chain(rng)
-        if fingerprint(self.model) != self._checked_against:
+        if _fingerprint(self.model) != self._checked_against:
             self._check()
 
-    def _new_scales(self) -> Scales:
-        return Scales(self.model)
+    def _read_model(self, graph: Graph) -> None:
+        """Learn the conditional from the model. This runs again whenever the model changes."""
 
     def _check(self) -> None:
-        self._scales = self._new_scales()
+        self._transforms = Transforms(self.model)
         try:
-            mismatch = find_mismatch(self, points=POINTS, tolerance=TOLERANCE, seed=0)
+            self._read_model(Graph(self.model))
+            for name, stored in zip(self.names, self.vars, strict=True):
+                if name not in self._transforms.writable:
+                    raise self._refusal(
+                        f"{name!r} is stored as {stored.name!r}, a transform that Gibbs steps "
+                        "cannot write. Declare it with default_transform=None"
+                    )
+            mismatch = find_mismatch(self, len(SPREADS), TOLERANCE, seed=0)
         except InputError:
             raise
         except (ValueError, IndexError, FloatingPointError) as error:
-            raise InputError(
-                f"{type(self).__name__} cannot update {', '.join(map(repr, self.names))} in this "
-                f"model: trying it failed with {type(error).__name__}: {error}"
-            ) from error
+            raise self._refusal(f"trying it failed with {type(error).__name__}: {error}") from error
         if mismatch:
             raise InputError(mismatch)
-        self._checked_against = fingerprint(self.model)
+        self._checked_against = _fingerprint(self.model)
+
+    def _refusal(self, reason: str) -> InputError:
+        step, names = type(self).__name__, listing(self.names)
+        return InputError(f"{step} cannot update {names} in this model: {reason.rstrip('.')}.")
+
+    def _initial_values(self) -> Point:
+        """The natural values at the model's initial point."""
+        return NaturalValues(self._transforms, self.model.initial_point(random_seed=0))
+
+
+class Cached:
+    """Remembers `compute(values)` until one of the other steps' variables in `functions` moves.
+
+    `compute` gets a dict of the step's own variables and those others.
+    """
+
+    def __init__(
+        self, step: GibbsStep, compute: Callable[[Values], Any], *functions: Function
+    ) -> None:
+        self.compute, self.own = compute, step.names
+        self.others = [name for f in functions for name in f.names if name not in self.own]
+        self.key: list[bytes] | None = None
+        self.result: Any = None
+
+    def __call__(self, values: Point) -> Any:
+        key = [np.asarray(values[name]).tobytes() for name in self.others]
+        if key != self.key:
+            self.key = self.result = None
+            self.result = self.compute({name: values[name] for name in self.own + self.others})
+            self.key = key
+        return self.result
+
+
+def _fingerprint(model: pm.Model) -> tuple[list[str], list[int]]:
+    """What changes when a term is added to a model, or ``pm.set_data`` replaces its data."""
+    data = [one.get_value(borrow=True) for one in model.data_vars if hasattr(one, "get_value")]
+    terms = [term.name for term in model.basic_RVs + model.potentials]
+    return terms, [zlib.crc32(array.tobytes()) for array in data]
+
+
+class Probe(NamedTuple):
+    """How the conditional and each term of the joint changed when `moved` took other values."""
+
+    moved: list[str]
+    conditional: float
+    terms: dict[str, float]
+    rounding: float
+
+    def agrees(self, tolerance: float, without: str | None = None) -> bool:
+        """Whether the two changes are equal, with the term `without` left out of the joint."""
+        joint = sum(change for name, change in self.terms.items() if name != without)
+        if not (np.isfinite(joint) and np.isfinite(self.conditional)):
+            return not (np.isfinite(joint) or np.isfinite(self.conditional))
+        return abs(joint - self.conditional) <= tolerance * max(1.0, abs(joint)) + self.rounding
+
+
+class _Prober:
+    """Makes `Probe`s. Its points hold stored values, so that a random move is seldom impossible."""
+
+    def __init__(self, step: GibbsStep, seed: int) -> None:
+        self.step, self.transforms, self.rng = step, step._transforms, np.random.default_rng(seed)
+        graph = Graph(step.model)
+        terms = graph.terms_with(step.names)
+        self.term_names = list(terms)
+        # The other variables' priors bound the support, but only the step's terms enter the ratios.
+        self.own = graph.function(list(terms.values()), once=True)
+        self.others = sorted(set(self.own.names) - set(step.names))
+        self.priors = graph.function([graph.terms[name] for name in self.others], once=True)
+
+    def densities(self, point: Point, function: Function) -> list[np.ndarray]:
+        try:
+            return function(NaturalValues(self.transforms, point))
+        except (IndexError, ValueError, AssertionError, np.linalg.LinAlgError):
+            return [np.array(-np.inf)] * len(self.term_names)
+
+    def possible(self, point: Point) -> bool:
+        terms = self.densities(point, self.own) + self.densities(point, self.priors)
+        return all(np.isfinite(term).all() for term in terms)
+
+    def nudged(self, point: Point, name: str, spread: float) -> Point:
+        """Move one variable at random. Whole numbers move in one element, to stay in range."""
+        key = self.transforms.variables[name].name
+        value = np.array(point[key])
+        if value.dtype.kind == "f":
+            value += spread * self.rng.normal(size=value.shape)
+        elif value.size:
+            value.flat[self.rng.integers(value.size)] += self.rng.choice([-1, 1])
+        return {**point, key: value}
+
+    def drawn(self, point: Point) -> Point:
+        values = self.step.draw(NaturalValues(self.transforms, point), self.rng)
+        return self.transforms.write(point, values)
+
+    def probes(self, anchor: Point, spread: float) -> Iterator[Probe]:
+        """Move the other variables and draw the step's. From there, move each, and then all."""
+        for name in self.others:
+            trials = (self.nudged(anchor, name, min(spread, 1.0)) for _ in range(3))
+            anchor = next(filter(self.possible, trials), anchor)
+        anchor = self.drawn(anchor)
+        before = self.densities(anchor, self.own)
+        level = self.step.log_conditional(NaturalValues(self.transforms, anchor))
+        if not all(np.isfinite(term).all() for term in before):
+            # The step drew a value that the model rules out, or gives no finite density.
+            totals = [0.0 if np.isfinite(term).all() else -np.inf for term in before]
+            yield Probe(self.step.names, 0.0, dict(zip(self.term_names, totals, strict=True)), 0.0)
+            return
+        moves = []
+        for name, stored in zip(self.step.names, self.step.vars, strict=True):
+            point = self.nudged(anchor, name, spread)
+            if stored.dtype.startswith("float") or self.possible(point):
+                moves.append(([name], point))
+        for moved, after in [*moves, (self.step.names, self.drawn(anchor))]:
+            pairs = list(zip(self.densities(after, self.own), before, strict=True))
+            changes = [float(np.sum(new - old)) for new, old in pairs]
+            terms = dict(zip(self.term_names, changes, strict=True))
+            size = sum(float(np.sum(np.abs(old), where=new != old)) for new, old in pairs)
+            change = self.step.log_conditional(NaturalValues(self.transforms, after)) - level
+            yield Probe(moved, float(change), terms, ROUNDING * (size + abs(level)))
+
+
+def find_mismatch(step: GibbsStep, points: int, tolerance: float, seed: int) -> str | None:
+    """Say how the step's log-density ratios differ from the joint's, or None if they agree."""
+    prober = _Prober(step, seed)
+    start = step.model.initial_point(random_seed=seed)
+    probes: list[Probe] = []
+    with np.errstate(all="ignore"):
+        # An index past the end of its array raises here. Compiled code would read on.
+        prober.own(NaturalValues(step._transforms, start))
+        for k in range(points):
+            probes += prober.probes(start, SPREADS[k % len(SPREADS)])
+    failed = [probe for probe in probes if not probe.agrees(tolerance)]
+    if not failed:
+        return None
+    first = min(failed, key=lambda probe: len(probe.moved))
+    unknown = [name for name in first.terms if all(p.agrees(tolerance, name) for p in probes)]
+    involved = [name for name, change in first.terms.items() if change != 0]
+    cause = (
+        f"It does not account for the term {listing(unknown)}"
+        if unknown
+        else f"One of the terms {listing(involved or prober.term_names)} is not what it assumes"
+    )
+    return (
+        f"{type(step).__name__} cannot update {listing(first.moved)} in this model: its "
+        f"conditional gives a log-density ratio of {first.conditional:.8g} where the model gives "
+        f"{sum(first.terms.values()):.8g}. {cause}. Restore the model, or leave "
+        f"{listing(first.moved)} to another step, such as NUTS."
+    )

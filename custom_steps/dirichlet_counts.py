@@ -1,31 +1,28 @@
 """The conjugate update of Dirichlet variables, with the counts read from the model."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
+from gibbsmith.custom_steps.graph import Graph, total
+from gibbsmith.custom_steps.kernels.shared.variates import dirichlet_rows
+from gibbsmith.custom_steps.transforms import Point
 
 
 class Concentration:
-    """The concentration that some terms of a model give to a Dirichlet variable."""
+    """The concentration that some terms of a model give to one of a step's Dirichlet variables."""
 
-    def __init__(self, graph: Graph, name: str, terms: Mapping[str, Any], step: str) -> None:
-        self.name, self.refusal = name, f"{step} cannot update {name!r}"
+    def __init__(self, step: GibbsStep, graph: Graph, name: str, terms: Values) -> None:
+        self.step, self.name = step, name
         if not isinstance(graph.model[name].owner.op, pm.Dirichlet):
-            raise InputError(f"{self.refusal}: it is not Dirichlet.")
-        density = pt.add(*(term.sum() for term in terms.values()), 0.0)
-        self.gradient = graph.function([pt.grad(density, graph.inputs[name])], checked=False)
+            raise step._refusal(f"{name!r} is not Dirichlet")
+        gradient = pt.grad(total(terms.values()), graph.inputs[name])
+        self.gradient = graph.function([gradient], checked=False)
         self.others = [key for key in self.gradient.names if key != name]
 
-    def __call__(self, values: Mapping[str, np.ndarray]) -> Floats:
+    def __call__(self, values: Point) -> Floats:
         """Solve for e = concentration − 1 in the log density Σ e_i log p_i.
 
         Along the simplex its gradient in log p is e − p Σe, whatever the model computes off the
@@ -39,16 +36,17 @@ class Concentration:
         for point in (even, tilted):
             slope = point * self.gradient(given | {self.name: point})[0]
             slopes.append(slope - point * slope.sum(axis=-1, keepdims=True))
-        total = (slopes[0] - slopes[1])[..., :1] / (tilted - even)[..., :1]
-        concentration = slopes[0] + even * total + 1
+        excess = (slopes[0] - slopes[1])[..., :1] / (tilted - even)[..., :1]
+        concentration = slopes[0] + even * excess + 1
         if not concentration.min() > 0:
-            raise InputError(
-                f"{self.refusal} in this model: its conditional is not Dirichlet. Leave it to "
-                "another step, such as NUTS."
+            raise self.step._refusal(
+                f"the conditional of {self.name!r} is not Dirichlet. Leave it to another step, "
+                "such as NUTS"
             )
         return concentration
 
-    def log_density(self, values: Mapping[str, np.ndarray]) -> float:
+    def log_density(self, values: Point) -> float:
+        """The Dirichlet log density of the variable's value, up to a constant."""
         return float(np.sum((self(values) - 1) * np.log(values[self.name])))
 
 
@@ -80,17 +78,14 @@ class DirichletCountStep(GibbsStep):
 
     name = "dirichlet_counts"
 
-    def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
-        super().__init__(vars, model=model)
-        graph = Graph(self.model)
+    def _read_model(self, graph: Graph) -> None:
         self._concentrations = {
-            name: Concentration(graph, name, graph.terms_with([name]), type(self).__name__)
-            for name in self.names
+            name: Concentration(self, graph, name, graph.terms_with([name])) for name in self.names
         }
 
-    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
         pairs = self._concentrations.items()
         return {name: dirichlet_rows(concentration(values), rng) for name, concentration in pairs}
 
-    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
+    def log_conditional(self, values: Point) -> float:
         return sum(own.log_density(values) for own in self._concentrations.values())

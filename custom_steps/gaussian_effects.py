@@ -1,6 +1,5 @@
 """The joint draw of Normal coefficients and group effects."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gibbsmith.core.checks import listing
-from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps.affine import MAX_SETS, Affine, NotAffine, Packing, Reader
-from gibbsmith.custom_steps.base import GibbsStep, free_variables
-from gibbsmith.custom_steps.gaussian import changed, gaussians
-from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.shared.effects.least_squares import LeastSquares
+from gibbsmith.custom_steps.base import Cached, GibbsStep
+from gibbsmith.custom_steps.graph import Graph, gaussians
+from gibbsmith.custom_steps.kernels.shared.least_squares import LeastSquares
+from gibbsmith.custom_steps.transforms import Point
 
 #: Slopes are read this far out, where no offset in the data costs them a digit.
 STRIDE = 2.0**64
@@ -24,7 +22,7 @@ SLACK = 1e-6
 
 
 def _normals(model: pm.Model) -> dict[str, tuple[Any, Any, Any]]:
-    """Each Normal term's errors and their standard deviations, and what sets its spread."""
+    """For each Normal term: its errors, their standard deviations, and its scale parameter."""
     found = {}
     for rv in model.basic_RVs:
         if isinstance(rv.owner.op, pm.Normal):
@@ -71,15 +69,11 @@ class GaussianEffectsStep(GibbsStep):
 
     name = "gaussian_effects"
 
-    def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
-        model = pm.modelcontext(model)
-        normals = _normals(model)
-        self.names = [rv.name for rv in free_variables(vars, model, "GaussianEffectsStep")]
+    def _read_model(self, graph: Graph) -> None:
+        normals = _normals(self.model)
         for name in self.names:
-            if name not in normals or model.rvs_to_transforms[model[name]] is not None:
+            if name not in normals or self.model.rvs_to_transforms[self.model[name]] is not None:
                 raise self._refusal(f"{name!r} is not a plain pm.Normal or pm.MvNormal")
-        super().__init__(vars, model=model)
-        graph = Graph(model)
         self._terms = list(graph.terms_with(self.names))
         if others := [name for name in self._terms if name not in normals]:
             raise self._refusal(
@@ -93,70 +87,56 @@ class GaussianEffectsStep(GibbsStep):
             if used := graph.depends_on(spread) & set(self.names):
                 raise self._refusal(f"the scale of {name!r} depends on {listing(sorted(used))}")
         self._errors, self._sds = graph.function(errors), graph.function(sds)
-        self._others = [name for name in self._errors.names if name not in self.names]
+        self._map: Affine | None = None
+        self._solver, self._current_map = LeastSquares(), Cached(self, self._read_map, self._errors)
 
-    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        """Least squares, with fresh noise in every error and every prior, is an exact draw."""
-        now, errors, sd = self._read(values)
-        assert self._solver is not None
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        """Solve least squares with fresh noise in every row (Papandreou and Yuille, 2010)."""
+        now, errors, sd = self._linearise(values)
         shift = self._solver.solve(1 / (sd * sd), sd * rng.standard_normal(sd.size) - errors)
         return self._packing.unpack(now + shift)
 
-    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        now, _, sd = self._read(values)
-        assert self._map is not None
-        return -0.5 * float(np.sum(((self._map.offset + self._map.terms(now).sum(0)) / sd) ** 2))
+    def log_conditional(self, values: Point) -> float:
+        now, _, sd = self._linearise(values)
+        found = self._current_map(values)
+        return -0.5 * float(np.sum(((found.offset + found.terms(now).sum(0)) / sd) ** 2))
 
-    def _check(self) -> None:
-        self._map: Affine | None = None
-        self._solver: LeastSquares | None = None
-        self._seen: dict[str, np.ndarray] = {}
-        super()._check()
-
-    def _read(self, values: Mapping[str, np.ndarray]) -> tuple[Floats, Floats, Floats]:
-        """The variables as one vector, and every error with its standard deviation."""
+    def _linearise(self, values: Point) -> tuple[Floats, Floats, Floats]:
+        """Load the solver. Returns the variables as one vector, and every error and its sd."""
         given = {name: values[name] for name in self._errors.names}
         parts = self._errors(given)
         self._ends = np.cumsum([part.size for part in parts])
-        errors, sd = np.concatenate([part.ravel() for part in parts]), np.empty(self._ends[-1])
+        errors, sd = np.concatenate(parts, axis=None), np.empty(self._ends[-1])
         for part, end, own in zip(parts, self._ends, self._sds(values), strict=True):
             sd[end - part.size : end].reshape(part.shape)[...] = own
         rows: Ints = np.flatnonzero(~(np.isfinite(errors) & (sd > 0) & (sd < np.inf)))
         if rows.size:
-            raise FloatingPointError(f"The term {self._holding(rows)} has no finite density.")
+            raise FloatingPointError(f"The term {self._terms_of(rows)} has no finite density.")
         try:
-            if changed(self._seen, given, self._others) or self._map is None:
-                self._read_map(given)
-            assert self._map is not None
-            now = self._packing.pack(given)
-            if (rows := self._map.misses(now, errors, SLACK * sd)).size:
+            found, now = self._current_map(given), self._packing.pack(given)
+            if (rows := found.misses(now, errors, SLACK * sd)).size:
                 raise NotAffine(rows)
         except NotAffine as fault:
-            self._map = None
             raise self._refusal(
-                f"the mean of {self._holding(fault.rows)} is not linear in them"
+                f"the mean of {self._terms_of(fault.rows)} is not linear in them"
                 if fault.rows is not None
                 else f"they make more than {MAX_SETS} covariates and factors. An array counts once "
                 "for each element if a record's mean has many of its elements"
             ) from None
         return now, errors, sd
 
-    def _read_map(self, given: Values) -> None:
+    def _read_map(self, given: Values) -> Affine:
+        """The errors as an affine function of the step's variables."""
+
         def evaluate(vector: Floats) -> Floats:
-            parts = self._errors(given | self._packing.unpack(vector))
-            return np.concatenate([part.ravel() for part in parts])
+            return np.concatenate(self._errors(given | self._packing.unpack(vector)), axis=None)
 
         self._packing = Packing(given, self.names, sort=True)
         self._map = Reader(evaluate, self._packing.bounds, -STRIDE, STRIDE).read(self._map)
-        _, slopes, places, starts = self._map
-        if self._solver is not None and self._solver.serves(slopes, places):
-            self._solver.load(slopes)
-        else:
-            self._solver = LeastSquares(slopes, places, starts)
+        self._solver.load(self._map.slopes, self._map.places, self._map.starts)
+        return self._map
 
-    def _holding(self, rows: Ints) -> str:
+    def _terms_of(self, rows: Ints) -> str:
+        """The names of the terms that hold these rows, for a message."""
         terms = np.unique(np.searchsorted(self._ends, rows, side="right"))
         return listing([self._terms[k] for k in terms])
-
-    def _refusal(self, reason: str) -> InputError:
-        return InputError(f"GaussianEffectsStep cannot update {listing(self.names)}: {reason}.")

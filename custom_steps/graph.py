@@ -1,27 +1,22 @@
-"""A PyMC model's density and expressions as functions of natural-scale values."""
+"""Reading a PyMC model: its density and expressions as functions of untransformed values."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 from pymc.pytensorf import compile as compile_graph
-from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph import FunctionGraph
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Second
 
 from gibbsmith.core.compat import without_blas_notice
-from gibbsmith.core.errors import InputError
-from gibbsmith.custom_steps.transforms import TRANSFORMS, Transform, interval
-
-#: For a function that runs only a few times, compiling costs more than it saves.
-_UNCOMPILED = Mode(linker="py", optimizer=None)
 
 
 def _unchecked(outputs: Sequence[Any]) -> list[Any]:
@@ -34,7 +29,11 @@ def _unchecked(outputs: Sequence[Any]) -> list[Any]:
 
 
 class Function:
-    """Expressions as a function. Called with values by name, it returns a list of arrays."""
+    """Expressions as a function. Called with values by name, it returns a list of arrays.
+
+    With `once` PyTensor interprets them, which needs no compiling and, unlike compiled code,
+    refuses an index past an array's end. Unless `checked`, densities accept invalid parameters.
+    """
 
     def __init__(
         self, outputs: Sequence[Any], inputs: Mapping[str, Any], once: bool, checked: bool = True
@@ -44,7 +43,7 @@ class Function:
         self.dtypes = [inputs[name].dtype for name in self.names]
         given = [inputs[name] for name in self.names]
         outputs = list(outputs) if checked else _unchecked(outputs)
-        mode = _UNCOMPILED if once else None
+        mode = Mode(linker="py", optimizer=None) if once else None
         with without_blas_notice():
             self._run = compile_graph(given, outputs, mode=mode, on_unused_input="ignore")
 
@@ -78,6 +77,10 @@ class Graph:
         tensors = [pt.as_tensor_variable(expression) for expression in expressions]
         return list(replace_rvs_by_values(tensors, rvs_to_values=self._values)) if tensors else []
 
+    def parameters(self, rv: Any) -> list[Any]:
+        """The parameters of a random variable's distribution, in terms of `inputs`."""
+        return self.express(rv.owner.op.dist_params(rv.owner))
+
     def depends_on(self, output: Any) -> set[str]:
         """The free variables in a term, or in an expression from `express`."""
         used = set(ancestors([output]))
@@ -90,82 +93,37 @@ class Graph:
     def function(
         self, outputs: Sequence[Any], *, once: bool = False, checked: bool = True
     ) -> Function:
-        """Terms or expressions of `inputs` as a function.
-
-        With `once` PyTensor interprets them as they stand, which the checks rely on. Unless they
-        are `checked`, densities take parameters that are out of range as they come.
-        """
+        """Terms, or expressions of `inputs`, as a `Function`."""
         return Function(outputs, self.inputs, once, checked)
 
 
-class Scales:
-    """Converts between a PyMC point, which holds transformed values, and natural values."""
-
-    def __init__(self, model: pm.Model, bounded: Collection[str] = ()) -> None:
-        """Only the scalars in `bounded` may be written between bounds: a draw could lie outside."""
-        self.model = model
-        self.variables = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
-        self.transforms = {
-            rv.name: TRANSFORMS.get(type(model.rvs_to_transforms[rv])) for rv in model.free_RVs
-        }
-        for name in bounded:
-            self.transforms[name] = self.transforms[name] or self._interval(model[name])
-        self._readers: dict[str, Function] = {}
-
-    def _interval(self, rv: Any) -> Transform | None:
-        """A scalar's transform between fixed bounds, if that is what it has."""
-        transform = self.model.rvs_to_transforms[rv]
-        if not isinstance(transform, IntervalTransform) or rv.ndim:
-            return None
-        pairs = zip(transform.args_fn(*rv.owner.inputs), (-np.inf, np.inf), strict=True)
-        bounds = [pt.as_tensor_variable(end if given is None else given) for given, end in pairs]
-        if any(isinstance(variable, SharedVariable) for variable in ancestors(bounds)):
-            return None
-        return interval(*map(float, Function(bounds, {}, once=True)({})))
-
-    def require_writable(self, name: str) -> None:
-        """Refuse a variable whose transform has no NumPy counterpart here."""
-        if self.transforms[name] is None:
-            raise InputError(
-                f"{name!r} is stored as {self.variables[name].name!r}, a transform that Gibbs "
-                "steps cannot write. Declare it with default_transform=None."
-            )
-
-    def read(self, point: Mapping[str, np.ndarray], name: str) -> np.ndarray:
-        """The natural value of one variable."""
-        transform = self.transforms[name]
-        if transform is not None:
-            return transform.read(point[self.variables[name].name])
-        if name not in self._readers:
-            natural = self.model.replace_rvs_by_values([self.model[name]])
-            stored = {variable.name: variable for variable in self.variables.values()}
-            self._readers[name] = Function(natural, stored, once=False)
-        return self._readers[name](point)[0]
-
-    def write(
-        self, point: Mapping[str, np.ndarray], values: Mapping[str, Any]
-    ) -> dict[str, np.ndarray]:
-        """A new point with some variables replaced. Its keys keep their order, as traces need."""
-        updated = dict(point)
-        for name, value in values.items():
-            variable, transform = self.variables[name], self.transforms[name]
-            assert transform is not None
-            stored = np.array(transform.store(value), dtype=variable.dtype)
-            updated[variable.name] = stored.reshape(np.shape(point[variable.name]))
-        return updated
+def total(terms: Iterable[Any]) -> Any:
+    """The sum of all the elements of some terms."""
+    return pt.add(0.0, *(term.sum() for term in terms))
 
 
-class Natural(Mapping[str, np.ndarray]):
-    """A point's natural values by variable name, converted when they are asked for."""
+class Gaussian(NamedTuple):
+    """A ``pm.MvNormal`` as expressions, with the names of the model's terms that it makes."""
 
-    def __init__(self, scales: Scales, point: Mapping[str, np.ndarray]) -> None:
-        self.scales, self.point = scales, point
+    terms: list[str]
+    value: Any
+    mean: Any
+    covariance: Any
+    missing: Any  #: a mask like `value`, or None if nothing is missing
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.scales.read(self.point, name)
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.scales.variables)
-
-    def __len__(self) -> int:
-        return len(self.scales.variables)
+def gaussians(model: pm.Model) -> Iterator[Gaussian]:
+    """Each multivariate Normal. PyMC splits one that is observed with NaN into two variables."""
+    for node in dict.fromkeys(rv.owner for rv in model.basic_RVs):
+        parts = [output for output in node.outputs if output in model.basic_RVs]
+        whole, value, missing = node, parts[0], None
+        if isinstance(node.op, PartialObservedRV):
+            distribution, missing = node.inputs[:2]
+            whole, value = distribution.owner, pt.zeros(missing.shape)
+            value = value[~missing].set(node.outputs[0])[missing].set(node.outputs[1])
+        if isinstance(whole.op, pm.MvNormal.rv_type):
+            mean, covariance = whole.op.dist_params(whole)
+            # PyMC broadcasts the mean against the covariance, on which it then seems to depend.
+            while mean.owner and isinstance(getattr(mean.owner.op, "scalar_op", None), Second):
+                mean = mean.owner.inputs[1]
+            yield Gaussian([part.name for part in parts], value, mean, covariance, missing)

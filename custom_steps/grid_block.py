@@ -2,21 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from scipy.linalg import solve_triangular
 
 from gibbsmith.core.checks import listing
-from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.gaussian import changed, gaussians
-from gibbsmith.custom_steps.graph import Function, Graph, Natural
-from gibbsmith.custom_steps.kernels.shared import linear
+from gibbsmith.custom_steps.base import Cached, GibbsStep
+from gibbsmith.custom_steps.graph import Graph, gaussians, total
+from gibbsmith.custom_steps.kernels.shared import linear_model
+from gibbsmith.custom_steps.transforms import Point
 
 MAX_POINTS = 100_000
 
@@ -25,6 +22,8 @@ KEPT_VALUES = 50_000_000
 
 # At the first variance the log prior is all quadratic form, and at the second all logarithm.
 SMALL, LARGE = 2.0**-200, 2.0**200
+
+#: Slopes in β are measured this far from zero.
 STRIDE = 2.0**10
 
 
@@ -68,101 +67,76 @@ class GridBlockStep(GibbsStep):
 
     name = "grid_block"
 
-    def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
-        super().__init__(vars, model=model)
-        graph = Graph(self.model)
+    def _read_model(self, graph: Graph) -> None:
         kinds = [graph.inputs[name].dtype.startswith("float") for name in self.names]
         if len(kinds) < 3 or kinds[:2] != [True, True] or graph.inputs[self.names[1]].ndim:
             raise self._refusal("it takes [coefficients, variance, index, ...], in that order")
         self._beta, self._sigma2, *self._indices = self.names
-        terms = graph.terms_with(self.names)
         found = [
             gaussian
             for gaussian in gaussians(self.model)
             if self._beta in graph.depends_on(graph.express([gaussian.mean])[0])
         ]
         if len(found) != 1 or found[0].value.ndim != 1:
-            raise self._refusal(
-                f"{self._beta!r} must be in the mean of exactly one pm.MvNormal vector"
-            )
+            raise self._refusal(f"{self._beta!r} must be in the mean of one pm.MvNormal vector")
         value, mean, covariance = graph.express(found[0][1:4])
-        prior = [term.sum() for name, term in terms.items() if name not in found[0].terms]
-        self._data = self._function(graph, [value, mean], self.names[:1], "its mean")
-        self._covariance = self._function(graph, [covariance], self.names[1:], "its covariance")
-        self._prior = self._function(graph, [pt.add(0.0, *prior)], self.names, "")
+        self._data, self._covariance = graph.function([value, mean]), graph.function([covariance])
+        if stray := set(self._data.names) & set(self.names[1:]):
+            raise self._refusal(f"{listing(sorted(stray))} must not be in its mean")
+        if self._beta in self._covariance.names:
+            raise self._refusal(f"{self._beta!r} must not be in its covariance")
+        terms = graph.terms_with(self.names)
+        self._prior = graph.function([total(terms[k] for k in terms if k not in found[0].terms)])
         self._axes = [self._axis(graph, name) for name in self._indices]
-        if math.prod(map(len, self._axes)) > MAX_POINTS:
+        self._shape = [len(axis) for axis in self._axes]
+        if math.prod(self._shape) > MAX_POINTS:
             raise self._refusal(f"the grid has more than {MAX_POINTS:,} points")
+        self._conjugate = Cached(self, self._read_prior, self._prior)
+        self._inverse_roots = Cached(self, self._whiten, self._covariance)
+        self._posterior = Cached(self, self._weigh_grid, self._data, self._covariance, self._prior)
 
-    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        posterior = self._posterior(values)
-        point = linear.draw_points(posterior.log_probability, 1, rng)[0]
-        beta, sigma2 = linear.draw_trend(posterior.factors[point], posterior.dof, rng)
-        cell = np.unravel_index(point, [len(axis) for axis in self._axes])
-        indices = [axis[k] for axis, k in zip(self._axes, cell, strict=True)]
-        return dict(
-            zip(
-                self.names,
-                [beta.reshape(np.shape(values[self._beta])), sigma2, *indices],
-                strict=True,
-            )
-        )
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        log_probability, factors, dof = self._posterior(values)
+        point = linear_model.draw_points(log_probability, 1, rng)[0]
+        beta, sigma2 = linear_model.draw_trend(factors[point], dof, rng)
+        cell = zip(self._indices, self._axes, np.unravel_index(point, self._shape), strict=True)
+        trend = {self._beta: beta.reshape(np.shape(values[self._beta])), self._sigma2: sigma2}
+        return trend | {name: axis[k] for name, axis, k in cell}
 
-    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        posterior = self._posterior(values)
-        cell = [
-            a.index(int(values[name])) for a, name in zip(self._axes, self._indices, strict=True)
-        ]
-        point = np.ravel_multi_index(cell, [len(axis) for axis in self._axes])
+    def log_conditional(self, values: Point) -> float:
+        log_probability, factors, dof = self._posterior(values)
+        axes = zip(self._indices, self._axes, strict=True)
+        point = np.ravel_multi_index([a.index(int(values[name])) for name, a in axes], self._shape)
         beta, sigma2 = np.ravel(values[self._beta]), float(values[self._sigma2])
-        rest = linear.log_trend(beta, sigma2, posterior.factors[point], posterior.dof)
-        return float(posterior.log_probability[point]) + rest
+        return log_probability[point] + linear_model.log_trend(beta, sigma2, factors[point], dof)
 
-    def _check(self) -> None:
-        # The data may have been replaced, so nothing computed earlier can be trusted.
-        self._seen: list[dict[str, np.ndarray]] = [{}, {}, {}]
-        self._table: linear.GridPosterior | None = None
-        self._kept: tuple[Floats, Floats] | None = None
-        super()._check()
-
-    def _posterior(self, values: Mapping[str, np.ndarray]) -> linear.GridPosterior:
-        functions = self._data, self._covariance, self._prior
-        others = [[name for name in f.names if name not in self.names] for f in functions]
-        moved = [
-            changed(seen, values, names) for seen, names in zip(self._seen, others, strict=True)
-        ]
-        if self._table is not None and not any(moved):
-            return self._table
-        first, self._table = self._table is None, None
-        at = {name: values[name] for name in [*itertools.chain(*others), *self.names]}
-        if first or moved[2]:
-            self._conjugate = self._read_prior(at)
-        prior_rows, count, log_prior = self._conjugate
+    def _weigh_grid(self, at: Values) -> linear_model.GridPosterior:
+        """p(ψ | y) on the grid. The prior enters as further rows under V^−½ [D, y − offset]."""
+        prior_rows, count, log_prior = self._conjugate(at)
         columns = self._read_columns(at)
-        if first or moved[1]:
-            self._kept = None
-            if (others[0] or others[2]) and log_prior.size * len(columns) ** 2 <= KEPT_VALUES:
-                self._kept = self._whitened(at, np.eye(len(columns)))
-        if self._kept is None:
-            white, log_dets = self._whitened(at, columns)
+        # Keeping V^−½ pays only if other variables move the data, the mean or the prior.
+        reused = self._posterior.others != self._inverse_roots.others
+        if reused and log_prior.size * len(columns) ** 2 <= KEPT_VALUES:
+            inverse_roots, log_dets = self._inverse_roots(at)
+            white = inverse_roots @ columns
         else:
-            white, log_dets = self._kept[0] @ columns, self._kept[1]
+            white, log_dets = self._whiten(at, columns)
         prior_rows = np.broadcast_to(prior_rows, (len(white), *prior_rows.shape))
         rows = np.concatenate([white, prior_rows], axis=1)
-        factors, dof = linear.factor_rows(rows), len(columns) - columns.shape[1] + 1 + count
+        factors, dof = linear_model.gram_cholesky(rows), len(columns) - columns.shape[1] + 1 + count
         if dof <= 0 or (factors[0].diagonal() <= 1e-13 * np.linalg.norm(rows[0], axis=0)).any():
             raise self._refusal(
                 "the posterior is improper, since the design is collinear or fits the data exactly"
             )
-        self._table = linear.grid_posterior(factors, log_dets, dof, log_prior)
-        return self._table
+        return linear_model.grid_posterior(factors, log_dets, dof, log_prior)
 
     def _points(self, at: Values) -> Iterator[Values]:
+        """The values at each grid point in turn, with σ² = 1."""
         for cell in itertools.product(*self._axes):
             yield at | {self._sigma2: 1.0} | dict(zip(self._indices, cell, strict=True))
 
-    def _whitened(self, at: Values, columns: Floats) -> tuple[Floats, Floats]:
-        """V^−½ times the columns, and log|V|, at every grid point."""
+    def _whiten(self, at: Values, columns: Floats | None = None) -> tuple[Floats, Floats]:
+        """V^−½, times any columns, and log |V|, at every grid point."""
         white, log_dets = [], []
         for point in self._points(at):
             try:
@@ -170,6 +144,7 @@ class GridBlockStep(GibbsStep):
             except np.linalg.LinAlgError:
                 where = ", ".join(f"{name} = {point[name]}" for name in self._indices)
                 raise self._refusal(f"the covariance is not positive definite at {where}") from None
+            columns = np.eye(len(lower)) if columns is None else columns
             white.append(solve_triangular(lower, columns, lower=True))
             log_dets.append(2 * np.log(lower.diagonal()).sum())
         return np.array(white), np.array(log_dets)
@@ -183,7 +158,10 @@ class GridBlockStep(GibbsStep):
         return np.column_stack(np.broadcast_arrays(*design, value - offset))
 
     def _read_prior(self, at: Values) -> tuple[Floats, float, Floats]:
-        """The root of `Conjugate.gram`, its `count`, and log p(ψ) on the grid."""
+        """Read the prior p(ψ) (σ²)^−(1 + count/2) exp(−[β −1] gram [β −1]ᵀ / 2σ²) by differences.
+
+        Returns rows whose cross product is `gram`, the `count`, and log p(ψ) on the grid.
+        """
         shape = np.shape(at[self._beta])
         size, zero = math.prod(shape), np.zeros(shape)
         points = list(self._points(at | {self._beta: zero}))
@@ -191,9 +169,8 @@ class GridBlockStep(GibbsStep):
         likeliest = points[log_prior.argmax()]
 
         def density(beta: Floats, sigma2: float) -> float:
-            return float(
-                self._prior(likeliest | {self._beta: beta.reshape(shape), self._sigma2: sigma2})[0]
-            )
+            point = likeliest | {self._beta: beta.reshape(shape), self._sigma2: sigma2}
+            return float(self._prior(point)[0])
 
         def square(beta: Floats) -> float:
             form = -2 * SMALL * density(beta, SMALL)
@@ -216,26 +193,15 @@ class GridBlockStep(GibbsStep):
         spectrum, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
         return (vectors * np.sqrt(np.maximum(spectrum, 0.0))).T * lengths, count, log_prior
 
-    def _function(self, graph: Graph, outputs: list[Any], own: list[str], part: str) -> Function:
-        used = set().union(*map(graph.depends_on, outputs))
-        if stray := used & set(self.names) - set(own):
-            raise self._refusal(f"{listing(sorted(stray))} must not be in {part}")
-        return graph.function(outputs)
-
     def _axis(self, graph: Graph, name: str) -> range:
         """The values that an index can take."""
-        node = self.model[name].owner
-        kinds = pm.Categorical.rv_type, pm.DiscreteUniform.rv_type
-        if self.model[name].ndim or not isinstance(node.op, kinds):
+        rv, kinds = self.model[name], (pm.Categorical.rv_type, pm.DiscreteUniform.rv_type)
+        if rv.ndim or not isinstance(rv.owner.op, kinds):
             raise self._refusal(f"{name!r} must be a scalar pm.Categorical or pm.DiscreteUniform")
-        parameters = graph.function(graph.express(node.op.dist_params(node)), once=True)
-        start = self.model.initial_point(random_seed=0) if parameters.names else {}
-        found = parameters(Natural(self._scales, start))
+        parameters = graph.function(graph.parameters(rv), once=True)
+        found = parameters(self._initial_values() if parameters.names else {})
         if len(found) == 1:
             return range(found[0].size)
         if parameters.names:
             raise self._refusal(f"the bounds of {name!r} must be fixed")
         return range(int(found[0]), int(found[1]) + 1)
-
-    def _refusal(self, reason: str) -> InputError:
-        return InputError(f"GridBlockStep cannot update {listing(self.names)}: {reason}.")

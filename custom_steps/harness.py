@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from gibbsmith.core.errors import InputError
-from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.verification import find_mismatch
+from gibbsmith.custom_steps.base import GibbsStep, find_mismatch
 
 __all__ = ["check_conditional", "check_enumeration", "check_joint"]
 
@@ -35,8 +34,7 @@ def check_conditional(
     seed : int
         Chooses the points.
     """
-    mismatch = find_mismatch(step, points=points, tolerance=tolerance, seed=seed)
-    if mismatch:
+    if mismatch := find_mismatch(step, points, tolerance, seed):
         raise AssertionError(mismatch)
 
 

@@ -1,19 +1,19 @@
 """The Gibbs step for the missing entries of a multivariate Normal."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-import pymc as pm
 from scipy.linalg import cho_factor, cho_solve
 
 from gibbsmith.core.checks import listing
-from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.gaussian import gaussians
-from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.shared.linear import draw_shift, log_shift
+from gibbsmith.custom_steps.graph import Graph, gaussians
+from gibbsmith.custom_steps.kernels.shared.linear_model import (
+    draw_missing_change,
+    log_missing_density,
+)
+from gibbsmith.custom_steps.transforms import Point
 
 
 class MissingGaussianStep(GibbsStep):
@@ -50,37 +50,29 @@ class MissingGaussianStep(GibbsStep):
 
     name = "missing_gaussian"
 
-    def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
-        super().__init__(vars, model=model)
-        found = [
-            gaussian
-            for gaussian in gaussians(self.model)
-            if gaussian.missing is not None and self.names[0] in gaussian.terms
-        ]
-        if len(self.names) != 1 or not found:
-            raise InputError(
-                f"MissingGaussianStep cannot update {listing(self.names)}. It takes the one "
-                "variable, such as 'y_unobserved', that PyMC makes for a pm.MvNormal whose "
-                "observed vectors are partly NaN."
+    def _read_model(self, graph: Graph) -> None:
+        found = [g for g in gaussians(self.model) if self.names[0] in g.terms]
+        if len(self.names) != 1 or not found or found[0].missing is None:
+            raise self._refusal(
+                "it takes the one variable, such as 'y_unobserved', that PyMC makes for a "
+                "pm.MvNormal whose observed vectors are partly NaN"
             )
-        graph = Graph(self.model)
-        others = set(graph.terms_with(self.names)) - set(found[0].terms)
-        if others:
-            raise InputError(
-                f"MissingGaussianStep cannot update {self.names[0]!r}: it does not account for "
-                f"the term {listing(sorted(others))}. Leave it to another step, such as NUTS."
+        if others := sorted(set(graph.terms_with(self.names)) - set(found[0].terms)):
+            raise self._refusal(
+                f"it does not account for the term {listing(others)}. Leave it to another step, "
+                "such as NUTS"
             )
         self._parts = graph.function(graph.express(found[0][1:]))
 
-    def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
-        shifts = [draw_shift(*row, 1.0, rng) for row in self._rows(values)]
+    def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        shifts = [draw_missing_change(*row, 1.0, rng) for row in self._rows(values)]
         return {self.names[0]: values[self.names[0]] + np.concatenate(shifts)}
 
-    def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
-        return sum(log_shift(*row, 1.0) for row in self._rows(values))
+    def log_conditional(self, values: Point) -> float:
+        return sum(log_missing_density(*row, 1.0) for row in self._rows(values))
 
-    def _rows(self, values: Mapping[str, np.ndarray]) -> Iterator[tuple[Floats, Floats]]:
-        """P** and (Pr)* for each vector that has missing entries, with P = C⁻¹."""
+    def _rows(self, values: Point) -> Iterator[tuple[Floats, Floats]]:
+        """P** and (P (y − m))* for each vector with missing entries *, where P = C⁻¹."""
         value, mean, covariance, missing = self._parts(values)
         residual, size = value - mean, value.shape[-1]
         shared = cho_factor(covariance.reshape(size, size)) if covariance.size == size**2 else None

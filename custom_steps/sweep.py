@@ -88,6 +88,7 @@ class SweepStep(ChainHook, BlockedStep):
         return draw
 
     def _compute(self, point: dict[str, np.ndarray]) -> Iterator[Draw]:
+        """A batch of draws, each as the point and statistics that `step` returns."""
         batch = self.advance(point, self.batch, self.rng)
         arrays = [np.asarray(batch[key], dtype=value.dtype) for key, value in point.items()]
         points = map(dict, map(zip, repeat(list(point)), zip(*arrays, strict=True)))

@@ -68,7 +68,7 @@ def test_a_conditional_that_is_not_dirichlet_is_refused(term):
 
 
 def test_another_kind_of_variable_is_refused():
-    with pm.Model(), pytest.raises(gs.InputError, match="'p': it is not Dirichlet"):
+    with pm.Model(), pytest.raises(gs.InputError, match="'p' is not Dirichlet"):
         DirichletCountStep([pm.Beta("p", 1, 1)])
 
 

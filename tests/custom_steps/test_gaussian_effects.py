@@ -13,8 +13,9 @@ from scipy import special, stats
 import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.custom_steps import GaussianEffectsStep, StudentTScaleStep, gaussian_effects, harness
-from gibbsmith.custom_steps.graph import Graph, Natural, Scales
-from gibbsmith.custom_steps.kernels.shared.effects import least_squares
+from gibbsmith.custom_steps.graph import Graph
+from gibbsmith.custom_steps.kernels.shared import least_squares
+from gibbsmith.custom_steps.transforms import NaturalValues, Transforms
 from tests.support import assert_matches
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
@@ -182,7 +183,7 @@ def somewhere(model, rng):
         key: x + rng.normal(0, 0.5, x.shape) if x.dtype.kind == "f" else rng.integers(6, size=N)
         for key, x in model.initial_point().items()
     }
-    return dict(Natural(Scales(model), point))
+    return dict(NaturalValues(Transforms(model), point))
 
 
 def response(step, values, noise):
@@ -218,7 +219,10 @@ def test_a_draw_has_exactly_the_mean_and_covariance_of_the_conditional(declare):
     with pm.Model() as model:
         step = GaussianEffectsStep(declare())
     step, rng = cloudpickle.loads(cloudpickle.dumps(step)), np.random.default_rng(1)
-    for values in (dict(Natural(Scales(model), model.initial_point())), somewhere(model, rng)):
+    for values in (
+        dict(NaturalValues(Transforms(model), model.initial_point())),
+        somewhere(model, rng),
+    ):
         mean, precision = dense(step, values)
         root, centre = np.linalg.cholesky(precision).T, response(step, values, np.zeros)
         np.testing.assert_allclose(root @ (centre - mean), 0, atol=1e-3)

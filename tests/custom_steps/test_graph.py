@@ -80,8 +80,8 @@ def test_a_whole_number_that_indexes_an_array_is_never_tried_outside_its_prior(m
         weight = pm.Gamma("weight", half, half, shape=3)
         pm.Normal("y", tau=weight, observed=[0.3, -1.0, 4.0])
         step = StudentTScaleStep([weight, index])
-    read, tried, rng = step._read, set(), np.random.default_rng(1)
-    monkeypatch.setattr(step, "_read", lambda at: (tried.add(int(at["index"])), read(at))[1])
+    read, tried, rng = step._conditional, set(), np.random.default_rng(1)
+    monkeypatch.setattr(step, "_conditional", lambda at: (tried.add(int(at["index"])), read(at))[1])
     for _ in range(30):
         step.draw({"weight": np.ones(3), "index": np.array(1)}, rng)
     assert tried == {0, 1, 2}

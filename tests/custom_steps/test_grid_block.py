@@ -9,7 +9,7 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import GridBlockStep, MissingGaussianStep, harness
-from gibbsmith.custom_steps.kernels.shared import linear as spatial_linear
+from gibbsmith.custom_steps.kernels.shared import linear_model
 from tests.support import assert_matches
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
@@ -118,7 +118,7 @@ def test_it_preserves_the_joint_distribution():
 
 
 def test_the_papers_printed_determinant_is_refused(monkeypatch):
-    right = spatial_linear.log_evidence
+    right = linear_model.log_evidence
     printed = [
         np.linalg.slogdet(DESIGN.T @ correlation(REACH[i], NOISE[j - 1]) @ DESIGN)[1]
         for i, j in CELLS
@@ -128,7 +128,7 @@ def test_the_papers_printed_determinant_is_refused(monkeypatch):
         ours = np.log(factor.diagonal(axis1=-2, axis2=-1)[..., :-1]).sum(axis=-1)
         return right(factor, log_det, dof) + ours - 0.5 * np.array(printed)
 
-    monkeypatch.setattr(spatial_linear, "log_evidence", wrong)
+    monkeypatch.setattr(linear_model, "log_evidence", wrong)
     with pytest.raises(gs.InputError, match="log-density ratio"):
         block(declare("reference"))
 

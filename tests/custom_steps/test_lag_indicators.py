@@ -167,7 +167,7 @@ def test_swept_variables_follow_other_variables_other_counts_and_shared_indicato
     ("weights", "cause"),
     [
         (lambda: pm.Dirichlet("p", np.ones(3)) * 0.9 + 0.1 / 3, "'p' with 'w'.*plain products"),
-        (lambda: pt.special.softmax(pm.Normal("p", shape=3)), "'p': it is not Dirichlet"),
+        (lambda: pt.special.softmax(pm.Normal("p", shape=3)), "'p' is not Dirichlet"),
     ],
 )
 def test_variables_that_are_not_conjugate_are_not_swept(weights, cause):
@@ -186,3 +186,13 @@ def test_a_category_whose_parameter_is_out_of_range_is_ruled_out_for_that_elemen
     rng = np.random.default_rng(0)
     draws = (tuple(step.draw({"on": np.ones(2, int)}, rng)["on"]) for _ in range(1000))
     harness.check_enumeration(draws, {(1, 0): np.log(2), (1, 1): 0.0})
+
+
+def test_a_category_that_new_data_add_is_drawn():
+    with pm.Model():
+        step = LagIndicatorStep([pm.Categorical("w", pm.Data("p", [0.5, 0.5]), shape=20)])
+        pm.set_data({"p": [0.8, 0.1, 0.05, 0.05]})
+    step.begin_chain(np.random.default_rng(0))
+    draws = [step.draw({"w": np.zeros(20, int)}, step.rng)["w"] for _ in range(100)]
+    exact = dict(enumerate(np.log([0.8, 0.1, 0.05, 0.05])))
+    harness.check_enumeration(np.ravel(draws).tolist(), exact)

@@ -1,21 +1,6 @@
-"""The exponential function, for loops over many records."""
+"""Former names, until their uses are rewritten."""
 
-import math
+from gibbsmith.custom_steps.kernels.shared.fast_exp import LOG_2, POWER_SERIES
+from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp as decay
 
-import numpy as np
-
-from gibbsmith.custom_steps.kernels.shared.jit import vector_part
-
-LOG_2 = math.log(2.0)
-POWER_SERIES = tuple(LOG_2**k / math.factorial(k) for k in range(11, -1, -1))
-
-
-@vector_part
-def decay(x: float) -> float:
-    """exp(x) for x ≤ 0, to 13 digits, in a form that the compiler can vectorise."""
-    t = max(x, -300.0) / LOG_2
-    whole = np.floor(t + 0.5)
-    value = 0.0
-    for coefficient in POWER_SERIES:
-        value = value * (t - whole) + coefficient
-    return value * np.int64((np.int32(whole) + 1023) << 52).view(np.float64)
+__all__ = ["LOG_2", "POWER_SERIES", "decay"]

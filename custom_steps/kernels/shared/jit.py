@@ -54,8 +54,8 @@ def vector_kernel(function: F) -> F:
 def part(function: F, **options: Any) -> F:
     """Compile a function that makes no array, and calls nothing that returns a new one.
 
-    It may round a product and a sum as one operation. Only if Python calls it does it become a
-    `kernel` too, with the code that unpacks its arguments.
+    It may fuse a multiplication and an addition. Kernels call it as an overload that counts no
+    references. It is also compiled as a `kernel`, but only if Python calls it.
     """
     options = {"fastmath": {"contract"}} | options
     from_python = kernel(function, **options)
@@ -75,7 +75,7 @@ def vector_part(function: F) -> F:
 
 
 def hot_part(function: F) -> F:
-    """A `part` of an inner loop, which must not cost a call."""
+    """A `part` of an inner loop, which is always inlined into its callers' machine code."""
     return part(function, forceinline=True)
 
 

@@ -1,127 +1,35 @@
-"""The Gaussian linear model X ~ N(Dβ, σ²V(ψ)), with β and σ² integrated out or drawn.
+"""Former names, until their uses are rewritten."""
 
-Everything follows from the Gram matrix G = AᵀV⁻¹A of A = [D X] and its Cholesky factor L.
-The leading block of L factors DᵀV⁻¹D, and its last diagonal entry is √S²(ψ).
-The functions take one ψ, or many along leading axes.
-"""
+from gibbsmith.custom_steps.kernels.shared.linear_model import (
+    Conjugate,
+    GridPosterior,
+    draw_points,
+    draw_trend,
+    grid_posterior,
+    log_coefficients,
+    log_evidence,
+    log_evidence_given,
+    log_trend,
+)
+from gibbsmith.custom_steps.kernels.shared.linear_model import cholesky as lower_root
+from gibbsmith.custom_steps.kernels.shared.linear_model import draw_missing_change as draw_shift
+from gibbsmith.custom_steps.kernels.shared.linear_model import gls_estimate as estimate
+from gibbsmith.custom_steps.kernels.shared.linear_model import gram_cholesky as factor_rows
+from gibbsmith.custom_steps.kernels.shared.linear_model import log_missing_density as log_shift
 
-import math
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.linalg import lapack
-
-from gibbsmith.core.types import Floats, Ints
-
-
-class Conjugate(NamedTuple):
-    """The prior p(β, σ²) ∝ (σ²)^−(1 + count/2) exp(−[β −1] gram [β −1]ᵀ / 2σ²).
-
-    Zeros give the paper's 1/σ². For β ~ N(0, σ²I) and σ² ~ IG(a, b), `gram` is
-    diag(1, …, 1, 2b) and `count` is p + 2a.
-    """
-
-    gram: Floats | float = 0.0
-    count: float = 0.0  # type: ignore[assignment]
-
-
-class GridPosterior(NamedTuple):
-    """The posterior over a flattened grid of ψ, and what is needed to draw β and σ² given ψ."""
-
-    log_probability: Floats
-    factors: Floats
-    dof: float
-
-
-def log_evidence(factor: Floats, log_det: Any, dof: float) -> Any:
-    """log p(X | ψ) = −½ log|V| − ½ log|DᵀV⁻¹D| − (dof/2) log S²(ψ), up to a constant."""
-    logs = np.log(factor.diagonal(axis1=-2, axis2=-1))
-    return -0.5 * log_det - logs[..., :-1].sum(axis=-1) - dof * logs[..., -1]
-
-
-def log_evidence_given(factor: Floats, log_det: float, dof: float, sigma2: float) -> float:
-    """log p(X | ψ, σ²), with β alone integrated out, up to a constant."""
-    diagonal = factor.diagonal()
-    scaled = dof * math.log(sigma2) + diagonal[-1] ** 2 / sigma2
-    return float(-0.5 * (log_det + scaled) - np.log(diagonal[:-1]).sum())
-
-
-def grid_posterior(
-    factors: Floats, log_dets: Floats, dof: float, log_prior: Floats | float = 0.0
-) -> GridPosterior:
-    """p(ψ | X) ∝ p(X | ψ) p(ψ) at every grid point."""
-    log_weight = log_evidence(factors, log_dets, dof) + log_prior
-    log_weight -= log_weight.max()
-    return GridPosterior(log_weight - math.log(np.exp(log_weight).sum()), factors, dof)
-
-
-def lower_root(matrix: Floats) -> Floats:
-    """The Cholesky factor of one matrix, with less overhead than NumPy's."""
-    lower, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    return lower
-
-
-def factor_rows(rows: Floats) -> Floats:
-    """The Cholesky factor of rowsᵀ rows, by QR, which does not square the condition number."""
-    upper = np.asarray(np.linalg.qr(rows, mode="r"))
-    signs = np.where(upper.diagonal(axis1=-2, axis2=-1) < 0, -1.0, 1.0)
-    return np.swapaxes(upper * signs[..., None], -1, -2)
-
-
-def draw_points(log_probability: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Draw `count` positions on a grid, independently."""
-    cumulative = np.exp(log_probability).cumsum()
-    return np.searchsorted(cumulative, rng.random(count) * cumulative[-1], side="right")
-
-
-def estimate(factor: Floats, shift: Floats | float = 0.0) -> Floats:
-    """β̂ = (DᵀV⁻¹D)⁻¹ DᵀV⁻¹X, plus L⁻ᵀ shift, which has covariance (DᵀV⁻¹D)⁻¹ for white noise."""
-    upper = np.swapaxes(factor[..., :-1, :-1], -1, -2)
-    return np.asarray(
-        np.linalg.solve(upper, (factor[..., -1, :-1] + shift)[..., None])[..., 0], float
-    )
-
-
-def draw_trend(factor: Floats, dof: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """σ² | ψ ~ IG(dof/2, S²/2), and then β | σ², ψ ~ N(β̂, σ² (DᵀV⁻¹D)⁻¹). Returns β and σ²."""
-    batch = factor.shape[:-2]
-    sigma2 = factor[..., -1, -1] ** 2 / rng.chisquare(dof, batch)
-    noise = rng.standard_normal((*batch, factor.shape[-1] - 1))
-    return estimate(factor, np.sqrt(sigma2)[..., None] * noise), sigma2
-
-
-def log_trend(beta: Floats, sigma2: float, factor: Floats, dof: float) -> float:
-    """log p(σ² | ψ, X) + log p(β | σ², ψ, X), normalised: the density of `draw_trend`."""
-    shape, rate = dof / 2, factor[-1, -1] ** 2 / 2
-    constant = shape * math.log(rate) - math.lgamma(shape)
-    of_sigma2 = constant - (shape + 1) * math.log(sigma2) - rate / sigma2
-    return float(of_sigma2 + log_coefficients(beta, sigma2, factor))
-
-
-def log_coefficients(beta: Floats, sigma2: float, factor: Floats) -> float:
-    """log p(β | σ², ψ, X), normalised."""
-    white = factor[:-1, :-1].T @ beta - factor[-1, :-1]
-    square = beta.size * math.log(2 * math.pi * sigma2) + white @ white / sigma2
-    return float(np.log(factor.diagonal()[:-1]).sum() - 0.5 * square)
-
-
-def draw_shift(precision: Floats, pull: Floats, sigma2: float, rng: np.random.Generator) -> Floats:
-    """Draw the change in X* from N(−P**⁻¹ pull, σ² P**⁻¹), where pull = (Pr)*.
-
-    X* are missing values, P = V⁻¹ and r = X − Dβ. Only the lower triangle of `precision` is read.
-    """
-    upper, failed = lapack.dpotrf(precision.T, clean=False)
-    if failed:
-        raise FloatingPointError("The precision of the missing values is not positive definite.")
-    centre = lapack.dtrtrs(upper, pull, trans=1)[0]
-    return lapack.dtrtrs(upper, math.sqrt(sigma2) * rng.standard_normal(pull.size) - centre)[0]
-
-
-def log_shift(precision: Floats, pull: Floats, sigma2: float) -> float:
-    """The normalised log density of the current X*: that of a change of zero."""
-    lower = np.linalg.cholesky(precision)
-    centre = np.linalg.solve(lower, pull)
-    log_scale = np.log(lower.diagonal()).sum() - 0.5 * pull.size * math.log(2 * math.pi * sigma2)
-    return float(log_scale - 0.5 * centre @ centre / sigma2)
+__all__ = [
+    "Conjugate",
+    "GridPosterior",
+    "draw_points",
+    "draw_shift",
+    "draw_trend",
+    "estimate",
+    "factor_rows",
+    "grid_posterior",
+    "log_coefficients",
+    "log_evidence",
+    "log_evidence_given",
+    "log_shift",
+    "log_trend",
+    "lower_root",
+]

@@ -1,12 +1,15 @@
-"""Student-t errors as Normal ones with weights: z_i | λ_i ~ N(0, 1/λ_i), λ_i ~ G(ν/2, ν/2)."""
+"""Student-t errors as a scale mixture of Normals: z_i | λ_i ~ N(0, 1/λ_i), λ_i ~ G(ν/2, ν/2).
+
+G is the Gamma distribution by shape and rate, and `z2` holds the squared standardised errors z_i².
+"""
 
 import math
 
 import numpy as np
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
+from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 
 #: Up to this whole shape, a sum of exponentials is the quicker Gamma draw. ν = 5 has shape 3.
 MAX_EXPONENTIALS = 5
@@ -34,7 +37,7 @@ def draw_lam(z2: Floats, nu: float, out: Floats, rng: np.random.Generator) -> No
 
 @part
 def log_nu_density(log_nu: float, given: tuple[Floats, float, float]) -> float:
-    """log p(log ν | z) + const, with λ integrated out: ν G(ν | shape, rate) Π t_ν(z_i)."""
+    """log p(log ν | z) + const, with λ integrated out: log [ν G(ν | shape, rate) Π t_ν(z_i)]."""
     z2, shape, rate = given
     nu = math.exp(log_nu)
     tails = 0.0
@@ -51,26 +54,30 @@ def draw_nu(nu: float, z2: Floats, shape: float, rate: float, rng: np.random.Gen
 
 
 @kernel
-def log_blurred(z2: Floats, blur: Floats, nu: Floats) -> Floats:
-    """The log density at z of t_ν + N(0, blur): log ∫ N(z | 0, blur + 1/λ) G(λ | ν/2, ν/2) dλ.
+def log_t_plus_normal(z2: Floats, extra: Floats, nu: Floats) -> Floats:
+    """The log density of t_ν + N(0, extra) at z: log ∫ N(z | 0, extra + 1/λ) G(λ | ν/2, ν/2) dλ.
 
-    The trapezoid rule in log λ, from above the prior's bulk to below that of λ | z without the
-    blur. The integrand is smooth and dies at both ends, so the error is below 1e-4.
+    It uses the trapezoid rule in log λ, from above the bulk of the prior to below that of λ | z at
+    extra = 0. The integrand is smooth and vanishes at both ends, so the error is below 1e-4.
     """
     out = np.empty(z2.size)
     for i in range(z2.size):
         half = 0.5 * nu[i]
         step, margin = min(0.5, 1.0 / math.sqrt(half + 0.5)), 14.0 / half + math.sqrt(28.0 / half)
-        free, stop = math.log1p(margin), -math.log1p(z2[i] / nu[i]) - min(margin, 200.0)
+        log_lam, stop = math.log1p(margin), -math.log1p(z2[i] / nu[i]) - min(margin, 200.0)
         top, total = -math.inf, 0.0
-        while free > stop:
-            lam = math.exp(free)
-            variance = blur[i] + 1.0 / lam
-            term = half * (free - lam + 1.0) - 0.5 * z2[i] / variance
+        while log_lam > stop:
+            lam = math.exp(log_lam)
+            variance = extra[i] + 1.0 / lam
+            term = half * (log_lam - lam + 1.0) - 0.5 * z2[i] / variance
             if term > top:
                 total, top = total * math.exp(top - term), term
             total += math.exp(term - top) / math.sqrt(variance)
-            free -= step
+            log_lam -= step
         constant = half * math.log(half) - half - math.lgamma(half)
         out[i] = top + constant + math.log(total * step / math.sqrt(2.0 * math.pi))
     return out
+
+
+# Former names, until their uses are rewritten.
+log_blurred = log_t_plus_normal

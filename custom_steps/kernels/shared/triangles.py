@@ -1,214 +1,57 @@
-"""Small symmetric and lower triangular matrices, packed row by row: 00, 10, 11, 20, ….
+"""Former names, until their uses are rewritten."""
 
-The *root* of a precision Λ is the lower triangular R with RᵀR = Λ. The Wishart distribution is
-written as the Gamma is, to which it reduces: W(a, B) ∝ |Λ|^(a − (d+1)/2) exp(−tr BΛ), with 2a
-degrees of freedom and mean a B⁻¹.
-"""
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import (
+    LEAST_PIVOT,
+    LOG_PI,
+    add_gram,
+    add_identity,
+    add_square,
+    assign,
+    clear,
+    diagonal,
+    invert,
+    log_determinant,
+    lower,
+    packed,
+    place,
+    root_of_matrix,
+    root_of_rows,
+    scale,
+    square_length,
+    symmetric,
+    trace,
+)
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import cholesky as factor
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import draw_normal as draw_deviation
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import draw_wishart as draw_root
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import inverse_root as whiten
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import log_multigamma as log_gamma
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import trace_product as inner
 
-import math
-
-import numpy as np
-
-from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.jit import hot_part, part
-from gibbsmith.custom_steps.kernels.shared.linear import factor_rows
-
-LOG_PI = math.log(math.pi)
-
-#: A pivot below this share of its diagonal entry is rounding error, and is raised to it.
-LEAST_PIVOT = 1e-15
-
-
-def packed(matrices: Floats) -> Floats:
-    """The lower triangles of matrices along the last two axes."""
-    rows, columns = np.tril_indices(matrices.shape[-1])
-    return np.ascontiguousarray(matrices[..., rows, columns])
-
-
-def lower(triangles: Floats) -> Floats:
-    """The lower triangular matrices of packed ones along the last axis."""
-    d = math.isqrt(2 * triangles.shape[-1])
-    matrices = np.zeros((*triangles.shape[:-1], d, d))
-    rows, columns = np.tril_indices(d)
-    matrices[..., rows, columns] = triangles
-    return matrices
-
-
-def symmetric(triangles: Floats) -> Floats:
-    """The symmetric matrices of packed ones along the last axis."""
-    matrices = lower(triangles)
-    return matrices + np.swapaxes(np.tril(matrices, -1), -1, -2)
-
-
-def root_of_matrix(matrices: Floats) -> Floats:
-    """The lower triangular R with RᵀR = M, for whole matrices along the last two axes."""
-    factors = np.asarray(np.linalg.cholesky(matrices[..., ::-1, ::-1]), np.float64)
-    return factors[..., ::-1, ::-1].swapaxes(-1, -2)
-
-
-def root_of_rows(rows: Floats) -> Floats:
-    """That of M = rowsᵀ rows, without squaring the condition number."""
-    return factor_rows(rows[..., ::-1])[..., ::-1, ::-1].swapaxes(-1, -2)
-
-
-def diagonal(d: int) -> np.ndarray:
-    """The places of the diagonal entries."""
-    return np.arange(1, d + 1).cumsum() - 1
-
-
-@hot_part
-def place(j: int, m: int) -> int:
-    """The place of the entry in row j and column m ≤ j."""
-    return (j * (j + 1) >> 1) + m
-
-
-@part
-def assign(target: Floats, source: Floats) -> None:
-    """target[:] = source, which Numba is slow to compile."""
-    for p in range(source.size):
-        target[p] = source[p]
-
-
-@part
-def factor(a: Floats, d: int) -> None:
-    """Replace a symmetric matrix by its Cholesky factor."""
-    for j in range(d):
-        row = a[place(j, 0) :]
-        for m in range(j + 1):
-            other, value = a[place(m, 0) :], row[m]
-            for c in range(m):
-                value -= row[c] * other[c]
-            if m < j:
-                row[m] = value / other[m]
-            else:
-                row[m] = math.sqrt(max(value, LEAST_PIVOT * row[m], 1e-300))
-
-
-@part
-def invert(a: Floats, d: int) -> None:
-    """Replace a triangular matrix by its inverse."""
-    for j in range(d):
-        row = a[place(j, 0) :]
-        inverse = 1.0 / row[j]
-        for m in range(j):
-            other, weight = a[place(m, 0) :], -row[m] * inverse
-            for c in range(m):
-                row[c] += weight * other[c]
-            row[m] = weight * other[m]
-        row[j] = inverse
-
-
-@part
-def log_determinant(a: Floats, d: int) -> float:
-    """That of a triangular matrix."""
-    total, product = 0.0, 1.0
-    for j in range(d):
-        if not 1e-100 < product < 1e100:
-            total, product = total + math.log(product), 1.0
-        product *= a[place(j, j)]
-    return total + math.log(product)
-
-
-@part
-def whiten(a: Floats, d: int) -> float:
-    """Replace a symmetric matrix by the root of its inverse, and return log |root|."""
-    factor(a, d)
-    invert(a, d)
-    return log_determinant(a, d)
-
-
-@part
-def add_gram(total: Floats, root: Floats, weight: float, d: int) -> None:
-    """Add weight × RᵀR to a symmetric matrix."""
-    for j in range(d):
-        add_square(total, root[place(j, 0) :], weight, j + 1)
-
-
-@part
-def add_square(total: Floats, x: Floats, weight: float, d: int) -> None:
-    """Add weight × xxᵀ to a symmetric matrix."""
-    for j in range(d):
-        row, scaled = total[place(j, 0) :], weight * x[j]
-        for m in range(j + 1):
-            row[m] += scaled * x[m]
-
-
-@part
-def add_identity(total: Floats, weight: float, d: int) -> None:
-    for j in range(d):
-        total[place(j, j)] += weight
-
-
-@part
-def scale(a: Floats, weight: float) -> None:
-    for p in range(a.size):
-        a[p] *= weight
-
-
-@part
-def clear(a: Floats) -> None:
-    for p in range(a.size):
-        a[p] = 0.0
-
-
-@part
-def trace(a: Floats, d: int) -> float:
-    total = 0.0
-    for j in range(d):
-        total += a[place(j, j)]
-    return total
-
-
-@part
-def inner(a: Floats, b: Floats, d: int) -> float:
-    """tr AB, for symmetric matrices."""
-    total = 0.0
-    for p in range(place(d, 0)):
-        total += 2.0 * a[p] * b[p]
-    for j in range(d):
-        total -= a[place(j, j)] * b[place(j, j)]
-    return total
-
-
-@part
-def square_length(root: Floats, x: Floats, centre: Floats) -> float:
-    """|R (x − centre)|²."""
-    total = 0.0
-    for j in range(x.size):
-        row, value = root[place(j, 0) :], 0.0
-        for m in range(j + 1):
-            value += row[m] * (x[m] - centre[m])
-        total += value * value
-    return total
-
-
-@part
-def log_gamma(a: float, d: int) -> float:
-    """The logarithm of the multivariate Gamma function."""
-    total = 0.25 * d * (d - 1) * LOG_PI
-    for j in range(d):
-        total += math.lgamma(a - 0.5 * j)
-    return total
-
-
-@part
-def draw_root(root: Floats, shape: float, d: int, rng: np.random.Generator) -> None:
-    """Replace the root of B⁻¹ by that of Λ ~ W(shape, B), by Bartlett's decomposition."""
-    for j in range(d - 1, -1, -1):
-        row = root[place(j, 0) : place(j + 1, 0)]
-        # Under a vague prior, an empty component's precision can underflow.
-        scale(row, math.sqrt(max(rng.standard_gamma(shape - 0.5 * (d - 1 - j)), 1e-100)))
-        for m in range(j):
-            other, weight = root[place(m, 0) :], math.sqrt(0.5) * rng.standard_normal()
-            for c in range(m + 1):
-                row[c] += weight * other[c]
-
-
-@part
-def draw_deviation(x: Floats, root: Floats, sd: float, rng: np.random.Generator) -> None:
-    """Write a draw from N(0, sd² Λ⁻¹) to x."""
-    for j in range(x.size):
-        row, value = root[place(j, 0) :], sd * rng.standard_normal()
-        for m in range(j):
-            value -= row[m] * x[m]
-        x[j] = value / row[j]
+__all__ = [
+    "LEAST_PIVOT",
+    "LOG_PI",
+    "add_gram",
+    "add_identity",
+    "add_square",
+    "assign",
+    "clear",
+    "diagonal",
+    "draw_deviation",
+    "draw_root",
+    "factor",
+    "inner",
+    "invert",
+    "log_determinant",
+    "log_gamma",
+    "lower",
+    "packed",
+    "place",
+    "root_of_matrix",
+    "root_of_rows",
+    "scale",
+    "square_length",
+    "symmetric",
+    "trace",
+    "whiten",
+]

@@ -1,1 +1,1 @@
-"""Normal coefficients and group effects, for the regression and for any model of that form."""
+"""Former modules, until their uses are rewritten."""

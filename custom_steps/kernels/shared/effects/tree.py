@@ -1,250 +1,27 @@
-"""Integrating out the effects of nested factors, from the leaves up, and drawing them back down.
+"""Former names, until their uses are rewritten."""
 
-Given the weights W and all else, a path's effects have the precision (ZᵀWZ + σ²Σ⁻¹)/σ², which links
-a node only to its ancestors. So Gaussian elimination from the leaves up fills nothing in, and is
-linear in the nodes (Papaspiliopoulos and Zanella, 2017). Innermost loops run over the nodes.
-"""
+from gibbsmith.custom_steps.kernels.shared.elimination import (
+    LEAVES,
+    RESIDUAL,
+    Tree,
+    effect_conditional,
+    log_evidence,
+    log_marginal,
+    shift_conditional,
+    sum_design,
+    sum_residuals,
+    tree_of,
+)
 
-import math
-from typing import Any, NamedTuple
-
-import numpy as np
-
-from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.shared.effects.scales import fill_inverse_root
-from gibbsmith.custom_steps.kernels.shared.jit import hot_part, inlined, part, vector_part
-from gibbsmith.custom_steps.kernels.shared.triangles import assign
-
-# Numba would compile a function anew for each plain whole number that is passed to it.
-LEAVES: Any = np.int64(0)
-RESIDUAL: Any = np.int64(1)
-
-
-class Tree(NamedTuple):
-    """One path's rows of `Paths` and `Work`."""
-
-    depth: int
-    rows: int
-    effect: Ints
-    bounds: Ints
-    nodes: Ints
-    place: Ints
-    pairs: Ints
-    sums: Floats
-    solved: Floats
-    top: Floats
-    logs: Floats
-    root: Floats
-    trend: Floats
-    mean: Floats
-
-
-@inlined
-def tree_of(design: Design, paths: Paths, work: Work, p: int) -> Tree:
-    """Path p, sharing its arrays."""
-    return Tree(
-        paths.depth[p],
-        design.y.size,
-        paths.effect[p],
-        paths.bounds[p],
-        paths.nodes[p],
-        paths.place[p],
-        design.pairs,
-        work.sums[p],
-        work.solved,
-        work.top,
-        work.logs,
-        work.root,
-        work.trend,
-        work.mean,
-    )
-
-
-@vector_part
-def _by_level(
-    level: np.ndarray, weight: Floats, first: Floats, second: Floats, out: Floats
-) -> None:
-    for j in range(out.size):
-        out[j] = 0.0
-    # In sorted rows each sum would wait for the last, so four parts of the table take turns.
-    part = np.uint64(level.size // 4)
-    for start in range(part):
-        i = np.uint64(start)
-        for _ in range(4):
-            out[level[i]] += weight[i] * first[i] * second[i]
-            i += part
-    for rest in range(level.size - level.size % 4, level.size):
-        out[level[rest]] += weight[rest] * first[rest] * second[rest]
-
-
-@vector_part
-def _overall(weight: Floats, first: Floats, second: Floats) -> float:
-    total = 0.0
-    for i in range(weight.size):
-        total += weight[i] * first[i] * second[i]
-    return total
-
-
-@part
-def sum_design(design: Design, paths: Paths, work: Work) -> None:
-    """The sums that depend on the weights alone: ZᵀWZ and ZᵀWX for each leaf, and XᵀWX."""
-    x, z, weight, r = design.x, design.z, work.weight, work.solved.shape[1]
-    for k in range(len(x)):
-        for m in range(k, len(x)):
-            work.top[0, 1 + k, 1 + m] = _overall(weight, x[k], x[m])
-    for p in range(paths.depth.size):
-        effect, width = paths.effect[p], paths.bounds[p, paths.depth[p]]
-        for a in range(width):
-            level, sums = design.level[design.factor[effect[0]]], work.sums[p, 0, a]
-            for b in range(a, width):
-                _by_level(level, weight, z[effect[a]], z[effect[b]], sums[b, : paths.nodes[p, 0]])
-            for k in range(len(x)):
-                _by_level(level, weight, z[effect[a]], x[k], sums[r + 1 + k, : paths.nodes[p, 0]])
-
-
-@part
-def sum_residuals(design: Design, weight: Floats, tree: Tree, residual: Floats) -> None:
-    """ZᵀWr for each leaf, rᵀWr and XᵀWr. The residuals r are those without the path's effects."""
-    tree.top[0, 0, 0] = _overall(weight, residual, residual)
-    for k in range(len(design.x)):
-        tree.top[0, 0, 1 + k] = _overall(weight, residual, design.x[k])
-    for a in range(tree.bounds[tree.depth]):
-        level, out = (
-            design.level[design.factor[tree.effect[0]]],
-            tree.sums[0, a, tree.sums.shape[1]],
-        )
-        _by_level(level, weight, design.z[tree.effect[a]], residual, out[: tree.nodes[0]])
-
-
-@vector_part
-def _add(values: Floats, constant: float) -> None:
-    for j in range(values.size):
-        values[j] += constant
-
-
-@vector_part
-def _invert(pivots: Floats) -> float:
-    """Replace the pivots by their reciprocals, and return the sum of their logarithms."""
-    log, product = 0.0, 1.0
-    for j in range(pivots.size):
-        product *= pivots[j]
-        if not 1e-100 < product < 1e100:
-            log, product = log + math.log(product), 1.0
-    for j in range(pivots.size):
-        pivots[j] = 1.0 / pivots[j]
-    return log + math.log(product)
-
-
-@vector_part
-def _eliminate(entry: Floats, inverse: Floats, first: Floats, second: Floats) -> None:
-    for j in range(inverse.size):
-        entry[j] -= first[j] * inverse[j] * second[j]
-
-
-@hot_part
-def log_marginal(tree: Tree, scales: Floats, tier: int, rest: int) -> float:
-    """log p(r | scales) + const, with the path's effects integrated out.
-
-    That is −n log σ − ½ log |I + ZΣZᵀW/σ²| − (rᵀWr − rᵀWZ (ZᵀWZ + σ²Σ⁻¹)⁻¹ ZᵀWr) / 2σ².
-    Tiers below `tier` are taken as they were left. Of (r, x), the first `rest` are carried along.
-    """
-    top, root, sigma = tree.top, tree.root, scales[-1]
-    width, r = tree.bounds[tree.depth], tree.sums.shape[1]
-    for t in range(tier, tree.depth):
-        first, last, count, log = tree.bounds[t], tree.bounds[t + 1], tree.nodes[t], 0.0
-        sums, solved = tree.sums[t], tree.solved[t]
-        for a in range(first, width):
-            for c in range(a, r + rest):
-                if not width <= c < r:
-                    assign(solved[a, c], sums[a, c][:count])
-        for k in range(rest):
-            for m in range(k, rest):
-                top[t + 1, k, m] = top[t, k, m]
-
-        # σ²Σ⁻¹ is the sum of the outer products of the rows of σL⁻¹.
-        for a in range(first, last):
-            e = tree.effect[a]
-            start = fill_inverse_root(scales, tree.pairs, e, root)
-            log -= 2.0 * count * math.log(root[e, e] * sigma)
-            for f in range(start, e + 1):
-                for g in range(f, e + 1):
-                    ridge = (sigma * root[e, f]) * (sigma * root[e, g])
-                    _add(solved[a + f - e, a + g - e][:count], ridge)
-
-        for a in range(first, last):
-            row, inverse = solved[a], solved[a, a][:count]
-            log += _invert(inverse)
-            for b in range(a + 1, width):
-                for c in range(b, r + rest):
-                    if not width <= c < r:
-                        _eliminate(solved[b, c], inverse, row[b], row[c])
-            for k in range(rest):
-                for m in range(k, rest):
-                    top[t + 1, k, m] -= _overall(inverse, row[r + k], row[r + m])
-        tree.logs[t + 1] = tree.logs[t] + log
-
-        for b in range(last, width):
-            origin, parent = tree.place[t + 1, last, 0], tree.place[t, last]
-            for c in range(b, r + rest):
-                if not width <= c < r:
-                    above = tree.sums[t + 1, b, c][: tree.nodes[t + 1]]
-                    for j in range(above.size):
-                        above[j] = 0.0
-                    for j in range(count):
-                        above[parent[j] - origin] += solved[b, c, j]
-    square = top[tree.depth, 0, 0] / sigma**2
-    return -tree.rows * math.log(sigma) - 0.5 * (tree.logs[tree.depth] + square)
-
-
-@part
-def shift_conditional(tree: Tree, sigma: float, precision: Floats, gap: Floats) -> None:
-    """The change δ in the coefficients, with the path's effects integrated out.
-
-    Writes [R b] to `tree.trend`, where Rδ ~ N(b, I) and R is upper triangular. `precision` is the
-    prior's, and `gap` its mean less the present coefficients. `log_marginal` must have carried all
-    of x.
-    """
-    size, top, rows = gap.size, tree.top[tree.depth], tree.trend
-    for k in range(size):
-        for m in range(k, size):
-            rows[k, m] = top[1 + k, 1 + m] / sigma**2
-        rows[k, k] += precision[k]
-        rows[k, size] = top[0, 1 + k] / sigma**2 + precision[k] * gap[k]
-        for g in range(k):
-            for m in range(k, size + 1):
-                rows[k, m] -= rows[g, k] * rows[g, m]
-        if not rows[k, k] > 0.0:
-            raise FloatingPointError("The coefficients' precision is not positive definite.")
-        pivot = math.sqrt(rows[k, k])
-        for m in range(k, size + 1):
-            rows[k, m] /= pivot
-
-
-@part
-def log_evidence(tree: Tree, scales: Floats, precision: Floats, gap: Floats) -> float:
-    """`log_marginal` with the coefficients integrated out too; see `shift_conditional`."""
-    density = log_marginal(tree, scales, LEAVES, 1 + gap.size)
-    shift_conditional(tree, scales[-1], precision, gap)
-    for k in range(gap.size):
-        density += 0.5 * (tree.trend[k, gap.size] ** 2 - precision[k] * gap[k] ** 2)
-        density -= math.log(tree.trend[k, k])
-    return density
-
-
-@inlined
-def effect_conditional(tree: Tree, t: int, a: int, shift: Floats, u: Floats) -> tuple:
-    """Means, and variances over σ², of column a at tier t, given δ and the later columns.
-
-    Both are views of the tree's arrays.
-    """
-    solved, count, r = tree.solved[t, a], tree.nodes[t], tree.sums.shape[1]
-    mean = tree.mean[:count]
-    for j in range(count):
-        pull = solved[r, j]
-        for k in range(shift.size):
-            pull -= solved[r + 1 + k, j] * shift[k]
-        for b in range(a + 1, tree.bounds[tree.depth]):
-            pull -= solved[b, j] * u[tree.place[t, b, j]]
-        mean[j] = pull * solved[a, j]
-    return mean, solved[a, :count]
+__all__ = [
+    "LEAVES",
+    "RESIDUAL",
+    "Tree",
+    "effect_conditional",
+    "log_evidence",
+    "log_marginal",
+    "shift_conditional",
+    "sum_design",
+    "sum_residuals",
+    "tree_of",
+]
