@@ -1,4 +1,4 @@
-"""The public interface as plain data.
+"""The public interface as plain data: the names and flags that the manual shows, and no others.
 
 At a release, ``python tests/interface/describe.py > tests/interface/<commit>.json`` records it.
 """
@@ -27,32 +27,44 @@ def resolve(path):
     return pkgutil.resolve_name(path)
 
 
-def _entries(path):
+def _listed(reference):
+    """Each path that the reference shows, with its list of ``members``, or None if it has none."""
+    entries = re.findall(r"^::: (\S+)((?:\n +.*)*)", reference, re.M)
+    members = {path: re.search(r" members: \[(.*)\]", options) for path, options in entries}
+    return {path: found and found[1].split(", ") for path, found in members.items()}
+
+
+def _methods(kind, listed):
+    """A class's public methods, but for any that its entry, or that of a base, leaves out."""
+    methods = {
+        name: member
+        for name, member in inspect.getmembers(kind, callable)
+        if name[0] != "_" and getattr(member, "__module__", "").startswith("gibbsmith")
+    }
+    for path, members in listed.items():
+        if members and issubclass(kind, base := resolve(path)):
+            methods = {k: v for k, v in methods.items() if k in members or not hasattr(base, k)}
+    return methods
+
+
+def _entries(path, listed):
     found = resolve(path)
     if inspect.ismodule(found):
         yield path, None
         for name in found.__all__:
-            yield from _entries(f"{path}.{name}")
+            yield from _entries(f"{path}.{name}", listed)
     elif inspect.isclass(found) and not issubclass(found, BaseException):
         yield path, signature(found.__init__)
-        for name, member in inspect.getmembers(found, callable):
-            if name[0] != "_" and getattr(member, "__module__", "").startswith("gibbsmith"):
-                yield f"{path}.{name}", signature(member)
+        for name, method in _methods(found, listed).items():
+            yield f"{path}.{name}", signature(method)
     else:
         yield path, signature(found) if inspect.isfunction(found) else None
 
 
 def names(manual):
-    """All that the package exports, and every import path that the manual shows."""
-    text = "\n".join(page.read_text(encoding="utf-8") for page in sorted(manual.rglob("*.md")))
-    paths = {"gibbsmith", "gibbsmith.cli.main", *re.findall(r"^::: (\S+)", text, re.M)}
-    for module, listed in re.findall(r"^from (gibbsmith\S*) import (.*)", text, re.M):
-        paths |= {f"{module}.{name.strip()}" for name in listed.split(",")}
-    paths |= set(re.findall(r"\| `(gibbsmith\.\S+)` \|", text))
-    packages = {path for path in paths if inspect.ismodule(resolve(path))}
-    listed = {path for path in packages if hasattr(resolve(path), "__all__")}
-    entries = (entry for path in sorted(paths - packages | listed) for entry in _entries(path))
-    return dict.fromkeys(sorted(packages)) | dict(entries)
+    """The signature of each name that the manual's reference shows."""
+    listed = _listed((manual / "reference.md").read_text(encoding="utf-8"))
+    return dict(entry for path in sorted(listed) for entry in _entries(path, listed))
 
 
 def _choices(hint):
@@ -78,9 +90,19 @@ def commands(app=cli.app, path="gibbsmith"):
     return found
 
 
+def shown_commands(manual):
+    """`commands`, without the flags that no page of the manual shows."""
+    text = "\n".join(page.read_text(encoding="utf-8") for page in manual.rglob("*.md"))
+    shown = set(re.findall(r"--[\w-]+", text))
+    return {
+        command: {flag: v for flag, v in flags.items() if flag in shown or flag[0] != "-"}
+        for command, flags in commands().items()
+    }
+
+
 if __name__ == "__main__":
     manual = Path(gs.__file__).parents[1] / "docs"
-    parts = {"names": names(manual), "commands": commands()}
+    parts = {"names": names(manual), "commands": shown_commands(manual)}
     blocks = (
         f'"{part}": {{\n' + ",\n".join(f'"{k}": {json.dumps(v)}' for k, v in rows.items()) + "\n}"
         for part, rows in parts.items()

@@ -1,4 +1,7 @@
-"""A program written against a release keeps working. Add records here; never rewrite one."""
+"""A program written from a release's manual keeps working.
+
+Each record is what `describe` finds in that release's code and manual. Never edit one by hand.
+"""
 
 import inspect
 import json
@@ -11,6 +14,7 @@ from gibbsmith.core import compat
 from tests.interface import describe
 from tests.models import examples
 from tests.reporting.test_saved_fits import FILES, every_file
+from tests.support import ROOT
 
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
@@ -70,6 +74,15 @@ def test_the_papers_priors_give_the_released_mixture_of_one_variable():
 
 def test_a_regression_without_standard_errors_has_five_degrees_of_freedom():
     assert "ν = 5" in repr(gs.RobustRegression(gs.data.load("orthodont"), "distance ~ age"))
+
+
+def test_only_what_the_reference_shows_is_recorded():
+    shown = describe.names(ROOT / "docs")
+    steps = "gibbsmith.custom_steps"
+    assert {"gibbsmith.MTD.fit", f"{steps}.ClusterLabelStep.declare"} <= set(shown)
+    assert not {"gibbsmith.core", "gibbsmith.cli.main", f"{steps}.GridBlockStep.step"} & set(shown)
+    for record in RELEASES.values():
+        assert set(record["names"]) <= set(shown)
 
 
 @every_release
