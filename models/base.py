@@ -1,4 +1,4 @@
-"""The verbs of every model, written once on its `Definition`."""
+"""The public methods that every model has, written once on its `Definition`."""
 
 import threading
 from collections.abc import Sequence
@@ -15,21 +15,16 @@ from pymc.sampling.parallel import ParallelSamplingError
 
 from gibbsmith.core import compat, encoding, plotting, results, timing
 from gibbsmith.core.checks import listing, one_of, whole
+from gibbsmith.core.diagnostics import warn_unless_converged
 from gibbsmith.core.errors import InputError, held_warnings, overhear, shareable, warn
 from gibbsmith.core.parallel import as_seed, generator
+from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Groups, Result, Seed
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.models import alignment, checking, guard
+from gibbsmith.models import checking, guards
 from gibbsmith.models.definition import Definition
-from gibbsmith.models.running import (
-    MAX_CHAINS,
-    MAX_THIN,
-    Plan,
-    explaining_compilation,
-    one_blas_thread,
-)
-from gibbsmith.models.sampling import warn_unless_converged
+from gibbsmith.models.sampling import MAX_CHAINS, MAX_THIN, Plan, explaining_compilation
 
 D = TypeVar("D", bound=Definition)
 
@@ -40,7 +35,7 @@ _ONE_FIT = threading.RLock()
 _ELSEWHERE = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
 
 
-@alignment.reading_by_label
+@guards.reading_by_label
 class Model(Generic[D]):
     """An immutable model. A subclass names its `_kind`, and its constructor builds one."""
 
@@ -51,7 +46,7 @@ class Model(Generic[D]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        alignment.reading_by_label(cls)
+        guards.reading_by_label(cls)
         if build := vars(cls).get("__init__"):
 
             @wraps(build)
@@ -77,7 +72,7 @@ class Model(Generic[D]):
             A model whose log density is the true joint density.
         """
         method = one_of(method, self._definition.methods, "method")
-        return guard.guarded(self._definition.declare(method))
+        return guards.guard_model(self._definition.declare(method))
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
         """Build one step for each conditional, for ``pm.sample(step=...)``.
@@ -325,8 +320,8 @@ class Model(Generic[D]):
 
     def plot_check(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the data against its replicates: their histograms, or how often states recur."""
-        check = checking.checks(self._of(idata), idata)[0][0]
-        return check.figure().draw(plotting.axes(ax))
+        check = checking.run_checks(self._of(idata), idata)[0][0]
+        return check.draw(plotting.axes(ax))
 
     def __repr__(self) -> str:
         return self._definition.describe().text()
@@ -368,11 +363,11 @@ class Model(Generic[D]):
             "method": method,
             "random_seed": plan.seed,
             "versions": compat.versions(),
-            "shapes": alignment.shapes(groups),
+            "shapes": guards.shapes(groups),
         }
         observed = self._definition.observed.values
         groups["observed_data"] = observed.to_dataset().copy(deep=True)
-        constants = guard.marked(table.copy(deep=True))
+        constants = guards.mark_result(table.copy(deep=True))
         groups["constant_data"] = constants.assign(groups.get("constant_data", xr.Dataset()))
         result = compat.make_result(groups)
         groups["log_prior"] = checking.log_prior(self._definition, result)

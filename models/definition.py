@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -13,9 +14,42 @@ from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.sampling import Sampler
 from gibbsmith.models.shared.narrative import Description, Story
-from gibbsmith.models.shared.predictive import Observed
 
 Replicate = Callable[[Result, Generator], Any]
+
+
+class Observed(NamedTuple):
+    """The records that a model scores, checks and is compared on."""
+
+    #: A named vector, whose coordinate says which record each is; in a sequence, its position.
+    #: A record of several numbers adds a second axis.
+    values: xr.DataArray
+    #: The user's word for the records.
+    name: str
+    #: For a sequence, the labels of the states. `values` then holds positions among them.
+    states: pd.Index | None = None
+    #: For a sequence, the longest lag on which a state depends.
+    order: int = 0
+    #: The time of each record, if they follow one another. Cross-validation obeys it.
+    clock: np.ndarray | None = None
+    #: The names along the second axis, if its numbers are of different kinds. Some may be NaN.
+    variables: Sequence[str] = ()
+    #: False if each value stands for several records, which were too many to write out.
+    complete: bool = True
+    #: Whether each replicated state follows the data's earlier states, and not the replicate's.
+    stepwise: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of records."""
+        return len(self.values)
+
+    def records(self) -> pd.Series:
+        """The records in the user's own terms. Fits are comparable if these are equal."""
+        series = self.values.to_series()
+        if self.states is None:
+            return series
+        return pd.Series(self.states.to_numpy(object)[series], series.index, object, series.name)
 
 
 class Definition(ABC):
@@ -63,7 +97,7 @@ class Definition(ABC):
 
     @abstractmethod
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Any]:
-        """One chain from the prior, in the form of ``posterior``, and records for each draw."""
+        """Draws from the prior, as a ``posterior`` of one chain, and data as draws × records."""
 
     @abstractmethod
     def log_prior(self, idata: Result) -> Values:
@@ -71,7 +105,11 @@ class Definition(ABC):
 
     @abstractmethod
     def log_likelihood(self, idata: Result) -> Floats:
-        """Draws × records: each given all the others, in harmonic mean, or given those before."""
+        """The pointwise log-likelihood, as draws × records, from which LOO is computed.
+
+        Its harmonic mean over the draws must estimate p(y_i | the other records). For records in
+        time, it is log p(y_i | the earlier records, the parameters).
+        """
 
     @abstractmethod
     def replicate(self, idata: Result, rng: Generator) -> Any:
@@ -83,7 +121,11 @@ class Definition(ABC):
 
     @abstractmethod
     def split(self, fold: Ints) -> tuple[Self, Any] | None:
-        """The definition without some records, and those for its `score`; None if it has none."""
+        """Hold out the records at the positions `fold`, for cross-validation.
+
+        Returns the definition of the rest, and the held-out records in a form that its `score`
+        takes; or None if too little is left to fit.
+        """
 
     @abstractmethod
     def describe(self) -> Description:
@@ -94,7 +136,7 @@ class Definition(ABC):
         """The findings, tables and figures of a report. It must be reproducible."""
 
     def axes(self) -> dict[str, Any]:
-        """The labels of a result's axes, but for that of the records and those numbered from 0."""
+        """The labels along each axis of a result, but for the records' and any numbered from 0."""
         return {}
 
     def for_checks(self) -> tuple[Observed, Replicate]:

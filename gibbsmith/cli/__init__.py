@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -29,22 +30,22 @@ fit = App(name="fit", help="Fit a model to a file, and save the result.")
 app.command(fit)
 add_commands(fit)
 
-_PYTHON_OPTION = re.compile(
+#: Patterns in the advice of a message, each with its spelling for the shell, in the order to apply.
+_FOR_THE_SHELL: dict[str, Any] = {
+    r"(dayfirst|log|switching)=False": r"--no-\1",
+    r"switching=True": "switching",
+    r"though increments=False": "though --increments is not given",
+    r"pass increments=False": "leave out --increments",
+    r"resolution=\{(.*)\}": lambda m: "--resolution " + re.sub(r": ([\d.e+-]+)(,|$)", r"=\1", m[1]),
+    r"absorbing=\[(.*?)\](?=\.$)": lambda m: "--absorbing " + m[1].replace(", ", " "),
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
-    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept|dayfirst"
-    r"|absorbing|forbidden|weights|by|lags|path|se|increments|log)"
-    r"=(?:True\b|(?=\.$)|(?=([\w'\"])))"
-)
-_SWITCHES = {
-    "dayfirst=False": "--no-dayfirst",
-    "log=False": "--no-log",
-    "switching=False": "--no-switching",
-    "switching=True": "switching",
-    "though increments=False": "though --increments is not given",
-    "pass increments=False": "leave out --increments",
+    r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept"
+    r"|dayfirst|absorbing|forbidden|weights|by|lags|path|se|increments|log)"
+    r"=(?:True\b|(?=\.$)|(?=([\w'\"])))": lambda m: (
+        f"--{m[1].replace('_', '-')}" + " " * bool(m[2])
+    ),
+    r"math\.inf": "inf",
 }
-_ENDINGS = re.compile(r"absorbing=\[(.*?)\](?=\.$)")
-_RESOLUTIONS = re.compile(r"resolution=\{(.*)\}")
 
 
 @app.command
@@ -91,14 +92,6 @@ def run_demo(*, out: Path = Path("gibbsmith-demo")) -> None:
     run(out)
 
 
-def _as_flag(option: re.Match[str]) -> str:
-    return "--" + option[1].replace("_", "-") + (" " if option[2] else "")
-
-
-def _as_pairs(entries: str) -> str:
-    return re.sub(r": ([\d.e+-]+)(,|$)", r"=\1", entries)
-
-
 def _file_first(arguments: Sequence[str]) -> list[str]:
     """Move a file to the front from where an option of several values would swallow it."""
     words = list(arguments)
@@ -113,12 +106,9 @@ def _file_first(arguments: Sequence[str]) -> list[str]:
 def _say(kind: str, message: object) -> None:
     """Print one line, in which advice such as ``decimal=','`` is spelt for the shell."""
     line = " ".join(str(message).split())
-    for python, shell in _SWITCHES.items():
-        line = line.replace(python, shell)
-    line = _RESOLUTIONS.sub(lambda found: "--resolution " + _as_pairs(found[1]), line)
-    line = _ENDINGS.sub(lambda found: "--absorbing " + found[1].replace(", ", " "), line)
-    line = _PYTHON_OPTION.sub(_as_flag, line)
-    print(f"{kind}: {line.replace('math.inf', 'inf')}", file=sys.stderr)
+    for python, shell in _FOR_THE_SHELL.items():
+        line = re.sub(python, shell, line)
+    print(f"{kind}: {line}", file=sys.stderr)
 
 
 def _unparsed(error: CycloptsError, words: Sequence[str]) -> str:

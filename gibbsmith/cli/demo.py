@@ -7,21 +7,20 @@ takes short stretches of the long data sets, and keeps few draws, many sweeps ap
 import textwrap
 import time
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure as Canvas
-
 import gibbsmith as gs
-from gibbsmith.core import compat, plotting
+from gibbsmith.core import compat
 from gibbsmith.core.files import replacing
 from gibbsmith.core.types import Result
 from gibbsmith.data import sst
 from gibbsmith.models import checking
 from gibbsmith.models.base import Model
 from gibbsmith.models.rebuilding import rebuild
-from gibbsmith.models.shared.narrative import Figure, Story
+from gibbsmith.models.shared.narrative import Story
 
 #: The only statement of the demo's time: the manual and the README give none.
 DURATION = (
@@ -51,7 +50,7 @@ class Example(NamedTuple):
 
 
 def _nuts(model: Model, draws: int, **options: Any) -> Rival:
-    """Its speed is compared, so half of a chain is tuning, as by default, and none is thinned."""
+    """A rival by NUTS. Its speed is compared, so it tunes for half of each chain, as by default."""
     return Rival("nuts", "NUTS", model, {"method": "nuts", "draws": draws, "tune": draws} | options)
 
 
@@ -72,57 +71,37 @@ def hierarchical_example() -> Example:
     return Example("hierarchical", title, data, model, {"draws": 250}, rival)
 
 
-def regression_example() -> Example:
-    """A line for each child, with a few measurements that look wrong."""
-    model = gs.RobustRegression(gs.data.load("orthodont"), "distance ~ age * sex + (age | child)")
+def examples() -> Iterator[Example]:
+    """One example for each of the six models."""
+    yield hierarchical_example()
+
+    faces = gs.data.load("orthodont")
+    model: Model = gs.RobustRegression(faces, "distance ~ age * sex + (age | child)")
     data = "a distance in the skulls of 27 children, at four ages"
-    return Example("regression", "Growing faces", data, model, {"draws": 200, "thin": 16})
+    yield Example("regression", "Growing faces", data, model, {"draws": 200, "thin": 16})
 
-
-def spatial_example() -> Example:
-    """The extended covariance against the paper's."""
     rain = gs.data.load("colorado_rain").query("year <= 1973")
     declare = partial(gs.SpatialGP, rain, coords=["lon", "lat"], time="year", lonlat=True)
     model = declare("rain ~ elevation", site_noise=True, time_field="independent")
     paper = declare("rain ~ elevation + C(year)", priors="paper")
     rival = Rival("paper", "the paper's covariance", paper, {"draws": 125})
     data = "six years of annual totals at 80 stations"
-    return Example("spatial", "Colorado rainfall", data, model, {"draws": 200, "thin": 3}, rival)
+    yield Example("spatial", "Colorado rainfall", data, model, {"draws": 200, "thin": 3}, rival)
 
-
-def markov_example() -> Example:
-    """Three strengths of wind, which depend on the last three days."""
     speed = gs.data.load("irish_wind")["speed"].head(365)
     model = gs.MTD(gs.code_bins(speed, 3, labels=["light", "moderate", "strong"]), 3)
-    data, rival = "a year of daily speeds, in three bins", _nuts(model, 500)
-    return Example("mtd", "Dublin wind", data, model, {"draws": 250, "thin": 8}, rival)
+    data = "a year of daily speeds, in three bins"
+    yield Example("mtd", "Dublin wind", data, model, {"draws": 250, "thin": 8}, _nuts(model, 500))
 
-
-def mixture_example() -> Example:
-    """The galaxies, by Gibbs and by the variational algorithm."""
     model = gs.DPMixture(gs.data.load("galaxies")["velocity"])
     rival = Rival("cavi", "variational inference", model, {"method": "cavi", "draws": 500})
     data = "the velocities of 82 galaxies"
-    return Example("mixture", "Galaxies", data, model, {"draws": 200, "thin": 32}, rival)
+    yield Example("mixture", "Galaxies", data, model, {"draws": 200, "thin": 32}, rival)
 
-
-def brownian_example() -> Example:
-    """Regimes of volatility, in a calm year with one storm."""
+    # A calm year with one storm.
     model = gs.BrownianMixture(gs.data.load("sp500")[2025:2275], "ret", increments=True)
     data = "250 daily returns of the S&P 500"
-    return Example("brownian", "Share prices", data, model, {"draws": 200, "thin": 20})
-
-
-def examples() -> list[Example]:
-    """One example for each of the six models."""
-    return [
-        hierarchical_example(),
-        regression_example(),
-        spatial_example(),
-        markov_example(),
-        mixture_example(),
-        brownian_example(),
-    ]
+    yield Example("brownian", "Share prices", data, model, {"draws": 200, "thin": 20})
 
 
 def run(folder: Path) -> None:
@@ -135,7 +114,8 @@ def run(folder: Path) -> None:
         idata = fits[f"{title}, Gibbs"] = _fit(model, folder / f"{name}.nc", **options)
         story = story_of(idata)
         _show(story.findings[0])
-        _save_figure(story.figures[0], folder / f"{name}.png")
+        with replacing(folder / f"{name}.png") as draft:
+            story.figures[0].render().savefig(draft, format="png", dpi=150)
         if rival:
             # Its shortcomings belong beside the comparison. The fit records them for the report.
             with warnings.catch_warnings(action="ignore", category=gs.FitWarning):
@@ -168,10 +148,3 @@ def stop_if_interrupted(idata: Result) -> None:
 
 def _show(sentence: str) -> None:
     print(textwrap.fill(sentence, 88, initial_indent="  ", subsequent_indent="  "))
-
-
-def _save_figure(figure: Figure, path: Path) -> None:
-    canvas = Canvas(figsize=figure.size, layout="constrained")
-    figure.draw(plotting.plain(canvas.add_subplot()))
-    with replacing(path) as draft:
-        canvas.savefig(draft, format="png", dpi=150)

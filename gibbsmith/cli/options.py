@@ -110,7 +110,7 @@ def check_output(path: Path, option: str, inputs: Sequence[Path], suffix: str) -
     """Refuse, before any work is done, a file that cannot or must not be written."""
     if any(same_file(path, file) for file in inputs):
         raise InputError(f"{option}: {path} is an input, and would be overwritten.")
-    # In "--out *.nc" or "--out *.csv" the shell puts an input where the output belon
+    # In "--out *.nc" or "--out *.csv" the shell puts an input where the output belongs.
     if path.suffix.lower() in {*_TABLE_SUFFIXES, ".nc"} - {suffix}:
         raise InputError(f"{option}: {path} is named like an input. End the name in {suffix}.")
     try:

@@ -15,6 +15,7 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Result
 
 _DATATREE = int(az.__version__.split(".")[0]) >= 1
+_POINTWISE = "elpd_i" if _DATATREE else "loo_i"
 
 
 class ChainHook:
@@ -33,7 +34,7 @@ class ChainHook:
 
 @contextmanager
 def without_blas_notice() -> Iterator[None]:
-    """Compiling under PyMC 5 warns of every install by pip, to no consequence for the result."""
+    """Silence a notice that PyMC 5 gives for every install by pip, and that changes no result."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         yield
@@ -92,9 +93,6 @@ def psis_loo(log_likelihood: Floats, relative_ess: float) -> Loo:
     return Loo(np.asarray(raw[_POINTWISE]), np.asarray(raw["pareto_k"]), raw)
 
 
-_POINTWISE = "elpd_i" if _DATATREE else "loo_i"
-
-
 def stacking_weights(pointwise: Mapping[str, Floats]) -> dict[str, float]:
     """ArviZ's stacking weights for out-of-sample log densities, by model and record."""
     # ArviZ stacks only its own objects, so the densities are put into copies of a small one.
@@ -114,16 +112,6 @@ def stacking_weights(pointwise: Mapping[str, Floats]) -> dict[str, float]:
         warnings.simplefilter("ignore")
         weights = az.compare(scores, method="stacking", **options)["weight"]
     return {name: float(weights[name]) for name in pointwise}
-
-
-def tail_ess(draws: Floats) -> float:
-    """ArviZ's tail ESS for chains × draws, at the 5% and 95% quantiles on both stacks."""
-    return float(az.ess(draws, method="tail", prob=(0.05, 0.95)))
-
-
-def mcse(draws: Floats, method: str, **options: float) -> float:
-    """ArviZ's Monte Carlo standard error for chains × draws, which 0.x may wrap in an array."""
-    return float(np.asarray(az.mcse(draws, method=method, **options)).item())
 
 
 @cache

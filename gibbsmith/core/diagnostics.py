@@ -1,4 +1,4 @@
-"""Convergence figures for each scalar in a posterior, from ArviZ."""
+"""R-hat, effective sample size (ESS) and Monte Carlo error, from ArviZ, of chains × draws."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gibbsmith.core import compat
+from gibbsmith.core.checks import counted
+from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats
 
 #: Above this R-hat, or below this bulk ESS, a fit is not to be trusted.
@@ -18,11 +19,6 @@ GOOD_RHAT, GOOD_ESS = 1.01, 400
 
 #: ArviZ computes no diagnostic from fewer draws a chain.
 FEWEST_DRAWS = 4
-
-
-def pareto_limit(draws: int) -> float:
-    """The Pareto k above which importance sampling is unreliable (Vehtari et al., 2024)."""
-    return min(0.7, 1 - 1 / float(np.log10(draws)))
 
 
 def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
@@ -66,7 +62,8 @@ def mcse(draws: Floats, method: str = "mean", **options: float) -> float:
     if never_moves(draws):
         return 0.0
     width = float(np.ptp(draws))
-    return width * compat.mcse((draws - draws.min()) / width, method, **options)
+    error = az.mcse((draws - draws.min()) / width, method=method, **options)
+    return width * np.asarray(error).item()
 
 
 def convergence(posterior: xr.Dataset) -> pd.DataFrame:
@@ -74,15 +71,25 @@ def convergence(posterior: xr.Dataset) -> pd.DataFrame:
     labels, rows = [], []
     for label, draws in scalars(posterior):
         bulk = bulk_ess(draws)
-        tail = np.nan if np.isnan(bulk) else compat.tail_ess(draws)
+        tail = np.nan if np.isnan(bulk) else float(az.ess(draws, method="tail", prob=(0.05, 0.95)))
         labels.append(label)
         rows.append([*np.quantile(draws, [0.5, 0.025, 0.975]), rhat(draws), bulk, tail])
     columns = ["median", "lower", "upper", "r_hat", "ess_bulk", "ess_tail"]
     return pd.DataFrame(rows, index=pd.Index(labels, name="parameter"), columns=columns)
 
 
-def worst_rhat(posterior: xr.Dataset) -> tuple[str, float]:
-    """The scalar with the highest R-hat, on at most 500 evenly spaced draws a chain."""
+def warn_unless_converged(posterior: xr.Dataset, stats: xr.Dataset) -> None:
+    """Warn of divergences, and of a bad R-hat in at most 500 evenly spaced draws a chain."""
     spaced = posterior.isel(draw=slice(None, None, -(-posterior.sizes["draw"] // 500)))
-    values = [(label, rhat(draws)) for label, draws in scalars(spaced)]
-    return max((v for v in values if v[1] > 0), key=lambda v: v[1], default=("", np.nan))
+    bad = [(value, label) for label, draws in scalars(spaced) if (value := rhat(draws)) > BAD_RHAT]
+    if bad:
+        value, label = max(bad, key=lambda pair: pair[0])
+        warn(
+            f"The chains disagree about {label} (R-hat {value:.2f}), so this fit is "
+            "not to be trusted. Raise tune and draws."
+        )
+    if divergences := int(np.sum(stats.get("diverging", 0))):
+        warn(
+            f"NUTS had {counted(divergences, 'divergence')}, so it may have missed a part of the "
+            'posterior. Raise target_accept, or compare with method="gibbs".'
+        )

@@ -1,45 +1,5 @@
-"""Public names that import their module on first use, since importing PyMC takes seconds.
-
-A package lists each name once, as an import under ``if TYPE_CHECKING``, which editors read too.
-"""
-
-import ast
-import sys
-import warnings
-from collections.abc import Callable
-from functools import cache
-from importlib import import_module
-from pathlib import Path
-from typing import Any
-
-
-@cache
-def homes(package: str) -> dict[str, str]:
-    """The module from which a package takes each of its public names."""
-    tree = ast.parse(Path(str(sys.modules[package].__file__)).read_bytes())
-    (block,) = (node for node in tree.body if isinstance(node, ast.If))
-    lines = (line for line in block.body if isinstance(line, ast.ImportFrom))
-    return {alias.name: str(line.module) for line in lines for alias in line.names}
-
-
-def lazy_names(package: str) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
-    """Return a package's ``__all__``, ``__getattr__`` and ``__dir__``."""
-    known = homes(package)
-
-    def get(name: str) -> Any:
-        if name not in known:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        # ArviZ 0.23 announces its successor on import, which this library supports already.
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major", FutureWarning)
-        if known[name] == package:
-            return import_module(f"{package}.{name}")
-        setattr(sys.modules[package], name, getattr(import_module(known[name]), name))
-        return getattr(sys.modules[package], name)
-
-    return sorted(known), get, lambda: sorted(known)
-
-
-def registered_models() -> dict[str, str]:
-    """The module of each model: of the public classes, those that ``gibbsmith.models`` defines."""
-    ours = homes("gibbsmith").items()
-    return {k: home for k, home in ours if k[0].isupper() and home.startswith("gibbsmith.models.")}
+# Former names, until their users are rewritten.
+# ruff: noqa: F401, I001
+from gibbsmith.core.imports import homes
+from gibbsmith.core.imports import lazy_names
+from gibbsmith.core.imports import registered_models

@@ -1,16 +1,14 @@
 """Seeds for independent tasks, and running them serially or on any executor."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from typing import Any, TypeVar
+from concurrent.futures import Executor, Future
+from typing import Any
 
 import numpy as np
 
 from gibbsmith.core.checks import briefly, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.types import Seed
-
-T = TypeVar("T")
 
 
 def as_seed(random_seed: Seed) -> int:
@@ -30,7 +28,8 @@ def spawn_seeds(random_seed: Seed, count: int) -> list[int]:
     return generator(random_seed).integers(2**63, size=count).tolist()
 
 
-def _attempt(function: Callable[..., T], task: Sequence[Any]) -> tuple[T | Exception, list[str]]:
+def _attempt(function: Callable[..., Any], task: Sequence[Any]) -> tuple[Any, list[str]]:
+    """A task's result or exception, and its warnings."""
     with held_warnings() as messages:
         try:
             return function(*task), messages
@@ -38,49 +37,43 @@ def _attempt(function: Callable[..., T], task: Sequence[Any]) -> tuple[T | Excep
             return error, messages
 
 
-def attempt_all(
-    function: Callable[..., T],
+def _outcome(future: Future) -> tuple[Any, list[str]]:
+    """The same from a worker, which may itself have failed, as by running out of memory."""
+    try:
+        return future.result()
+    except Exception as error:
+        return error, []
+
+
+def run_all(
+    function: Callable[..., Any],
     tasks: Sequence[Sequence[Any]],
     executor: Executor | None,
     names: Sequence[str],
-) -> list[T | Exception]:
-    """``function(*task)`` for each task, in order, with its exception in place of a failure.
+    keep_failures: bool = False,
+) -> list[Any]:
+    """Return ``function(*task)`` for each task, in order.
 
+    The first failure is raised, or with `keep_failures` each exception stands in its task's place.
     Each task's warnings are issued here, under its name, since a worker's would be lost.
     """
-    outcomes: list[tuple[T | Exception, list[str]]] = []
     if executor is None:
         outcomes = [_attempt(function, task) for task in tasks]
-    elif not callable(getattr(executor, "submit", None)):
+    elif callable(getattr(executor, "submit", None)):
+        futures = [executor.submit(_attempt, function, task) for task in tasks]
+        outcomes = [_outcome(future) for future in futures]
+    else:
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {briefly(executor)}."
         )
-    else:
-        for future in [executor.submit(_attempt, function, task) for task in tasks]:
-            try:
-                outcomes.append(future.result())
-            except Exception as error:
-                outcomes.append((error, []))
     sources: dict[str, list[str]] = {}
     for name, (_, messages) in zip(names, outcomes, strict=True):
         for message in dict.fromkeys(messages):
             sources.setdefault(message, []).append(name)
     for message, where in sources.items():
         warn(f"{', '.join(where)}: {message}")
-    return [outcome for outcome, _ in outcomes]
-
-
-def run_all(
-    function: Callable[..., T],
-    tasks: Sequence[Sequence[Any]],
-    executor: Executor | None,
-    names: Sequence[str],
-) -> list[T]:
-    """Like `attempt_all`, for work that needs every result: the first failure is raised."""
-    results = []
-    for name, outcome in zip(names, attempt_all(function, tasks, executor, names), strict=True):
-        if isinstance(outcome, Exception):
+    for name, (outcome, _) in zip(names, outcomes, strict=True):
+        if isinstance(outcome, Exception) and not keep_failures:
             outcome.add_note(f"In {name}.")
             raise outcome
-        results.append(outcome)
-    return results
+    return [outcome for outcome, _ in outcomes]

@@ -42,7 +42,7 @@ def legend_above(ax: Axes) -> None:
 
 
 def bin_edges(values: Floats, bins: int) -> Floats:
-    """About so many bins. They end midway between rounded values, or a comb would show."""
+    """About `bins` histogram edges. They fall midway between rounded values, to avoid a comb."""
     distinct, counts = np.unique(values, return_counts=True)
     common = distinct[counts > 2]
     if distinct.size >= values.size / 2 or common.size < 2:

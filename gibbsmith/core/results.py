@@ -47,7 +47,7 @@ def spaced(count: int, most: int) -> Ints:
 
 
 def pieces(count: int, width: int, values: int = 2_000_000) -> list[slice]:
-    """Slices of `count` items of `width` values each, of which none holds more than `values`."""
+    """Cut `count` rows of `width` values each into slices of at most `values` values."""
     step = max(values // width, 1)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
@@ -73,14 +73,14 @@ def draws_dataset(
 
 
 def by_draw(like: xr.Dataset, values: np.ndarray, dim: str, labels: Any, name: Any) -> xr.DataArray:
-    """Draws × `dim` as an array with the chains and draws of the group `like`."""
+    """Label an array of draws × `dim`. The group `like` gives its chains and draws."""
     coords = {"chain": like["chain"], "draw": like["draw"], dim: (dim, np.asarray(labels))}
     shaped = values.reshape(like.sizes["chain"], like.sizes["draw"], -1)
     return xr.DataArray(shaped, coords, ("chain", "draw", dim), name)
 
 
 def by_draw_like(like: xr.Dataset, values: np.ndarray, records: xr.DataArray) -> xr.DataArray:
-    """The same for values with the name and the first axes of `records`."""
+    """Label an array of draws × records with the name and the coordinates of `records`."""
     dims = records.dims[: values.ndim - 1]
     coords: dict[str, Any] = {"chain": like["chain"], "draw": like["draw"]}
     coords |= {str(dim): (dim, records[dim].to_numpy()) for dim in dims}
@@ -122,12 +122,8 @@ def draw_count(result: Result) -> int:
 
 def with_draws(result: Result, which: slice | Ints) -> Result:
     """A result with only these draws of each chain."""
-    return compat.make_result(
-        {
-            name: data.isel(draw=which, missing_dims="ignore")
-            for name, data in compat.groups_of(result).items()
-        }
-    )
+    groups = compat.groups_of(result).items()
+    return compat.make_result({k: v.isel(draw=which, missing_dims="ignore") for k, v in groups})
 
 
 def with_groups(result: Result, **groups: xr.Dataset) -> Result:

@@ -1,12 +1,15 @@
-"""The cores of this process, and work that is shared among them by threads."""
+"""The cores of this process, work that threads share, and the limit on the threads of BLAS."""
 
 import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
@@ -17,7 +20,7 @@ POOL = "gibbsmith-worker"
 
 
 def available_cores() -> int:
-    """The cores that this process may use. A worker of a pool has one."""
+    """The cores of this process, work that threads share, and the limit on the threads of BLAS."""
     if multiprocessing.current_process().daemon or threading.current_thread().name.startswith(POOL):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -34,3 +37,13 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T
         while ahead:
             yield ahead.pop(0).result()
             ahead += [pool.submit(function, item) for item in islice(rest, 1)]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context in which results cannot depend on the number of BLAS threads."""
+    return _blas().limit(limits=1, user_api="blas")

@@ -12,10 +12,10 @@ _RUNNING: list["Stopwatch"] = []
 
 
 class Stopwatch(event.Listener):
-    """Notes when any thread of this process compiles. Moments are those of `time.perf_counter`.
+    """Notes when any thread of this process compiles, on the clock of `time.perf_counter`.
 
-    Numba compiles a function, or loads it from a cache, at its first call, wherever that falls. It
-    holds one lock for both, which is watched. `count_compilation` declares any other kind.
+    Numba compiles a function, or loads it from a cache, at its first call. It holds one lock for
+    both, whose events are heard here. `count_compilation` declares any other compilation.
     """
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class Stopwatch(event.Listener):
         return total
 
     def times(self) -> dict[str, float]:
-        """A fit's attributes, if it ends now."""
+        """The attributes ``fit_time`` and ``compile_time`` of a fit that ends now."""
         now = time.perf_counter()
         return {"fit_time": now - self.began, "compile_time": self.compiled(self.began, now)}
 

@@ -1,25 +1,46 @@
-"""Which of several models predicts the same data best."""
+"""Which of several models predicts the same data best.
+
+Models are ranked by elpd, the sum over the records of log p(y_i | the data without y_i). It is
+estimated by Pareto-smoothed importance sampling (PSIS-LOO; Vehtari et al., 2017), or by refitting.
+"""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from gibbsmith.core import compat
-from gibbsmith.core.checks import counted, label_index
+from gibbsmith.core import compat, results
+from gibbsmith.core.checks import counted, label_index, listing, whole
 from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.parallel import generator, run_all, spawn_seeds
 from gibbsmith.core.types import Floats, Result, Seed
+from gibbsmith.models import refitting
 from gibbsmith.models.shared.narrative import number
-from gibbsmith.reporting.fits import Fit, named_fits, why_incomparable
-from gibbsmith.reporting.scoring import Score, clock, cross_validate, leave_one_out
+from gibbsmith.reporting.fits import Fit, named_fits
 
 #: Below this difference in elpd, its standard error is no guide.
 SMALL_DIFFERENCE = 4.0
 
 #: Below this, a lead and its error are rounding.
 NO_DIFFERENCE = 1e-6
+
+#: Importance sampling needs at least this many draws.
+FEWEST_DRAWS = 100
+
+#: A Pareto tail is fitted only to ratios with at least this many distinct values in the tail.
+FEWEST_TAIL_VALUES = 5
+
+
+class Score(NamedTuple):
+    """Held-out log densities, the effective number of parameters, and the doubtful records."""
+
+    pointwise: Floats
+    p_eff: float = math.nan
+    unreliable: int = 0
 
 
 def compare(
@@ -70,13 +91,64 @@ def compare(
             raise InputError(reason)
     if folds is None:
         return loo_table(named)
-    method = "leave-future-out" if clock(named) is not None else "k-fold"
-    return _table(named, cross_validate(named, folds, executor, random_seed), method)
+    method = "leave-future-out" if _clock(named) is not None else "k-fold"
+    return _table(named, _cross_validate(named, folds, executor, random_seed), method)
+
+
+def _differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Where two vectors differ by more than the rounding of an average."""
+    if first.dtype.kind == "f":
+        apart = np.abs(first - second) > 1e-13 * np.abs(first)
+        return np.flatnonzero(apart | (np.isnan(first) != np.isnan(second)))
+    return np.flatnonzero(first.astype(object) != second.astype(object))
+
+
+def why_incomparable(first: Fit, second: Fit) -> str | None:
+    """How the records that two fits score differ, and how to mend it; None if they do not."""
+    pair = f"{first.name!r} and {second.name!r}"
+    of_states = first.observed.states is not None
+    if of_states != (second.observed.states is not None):
+        return (
+            f"One of {pair} gives probabilities of states, and the other densities of "
+            "measurements. Compare each with models of its own kind."
+        )
+    a, b = (
+        fit.observed.records().to_numpy(None if of_states else float) for fit in (first, second)
+    )
+    if len(a) != len(b):
+        mend = (
+            "Build every chain on the same sequence with the same given=, at least the largest "
+            "order, so that all condition on the same first states."
+            if of_states
+            else "Fit both to the same rows, with the same missing values and the same unit=."
+        )
+        return f"{pair} score different records: {len(a):,} and {len(b):,} of them. {mend}"
+    places = _differing(a, b)
+    if not places.size:
+        return None
+    if of_states:
+        mend = "Build both on the same sequence, with the same labels and the same given=."
+    elif not _differing(np.sort(a), np.sort(b)).size:
+        mend = (
+            "They hold the same values in another order: sort the rows alike (by path, if there "
+            "are paths), and fit again."
+        )
+    elif places.size > len(a) / 2 and np.all(np.diff(b[np.argsort(a)]) >= 0):
+        mend = (
+            "One looks like a transform of the other, such as a logarithm or another unit. "
+            "Densities on different scales cannot be compared: fit both on one scale."
+        )
+    else:
+        mend = "Fit both to the same data."
+    return (
+        f"{pair} were fitted to different data: record {places[0]} is {listing([a[places[0]]])} "
+        f"in one and {listing([b[places[0]]])} in the other. {mend}"
+    )
 
 
 def loo_table(fits: Sequence[Fit]) -> pd.DataFrame:
     """`compare` by PSIS-LOO, for fits that are known to score the same records."""
-    scores = [leave_one_out(fit) for fit in fits]
+    scores = [_leave_one_out(fit) for fit in fits]
     for fit, score in zip(fits, scores, strict=True):
         if not fit.is_mcmc:
             warn(
@@ -149,3 +221,109 @@ def verdict(table: pd.DataFrame) -> str:
             f"{evidence.iloc[0] - evidence.iloc[1]:,.1f} above “{evidence.index[1]}”."
         )
     return " ".join(sentences)
+
+
+def _log_likelihood(fit: Fit) -> tuple[Floats, int]:
+    """The log-likelihood as chains × draws × records, and the thinning that memory required."""
+    total = results.draw_count(fit.idata)
+    if total < FEWEST_DRAWS:
+        raise InputError(f"{fit.name!r} has {total} draws, and LOO needs {FEWEST_DRAWS} or more.")
+    if "log_likelihood" in compat.group_names(fit.idata):
+        (stored,) = compat.group(fit.idata, "log_likelihood").data_vars.values()
+        return stored.transpose("chain", "draw", ...).to_numpy(), 1
+    # Half of the ceiling, since scoring holds a second array of the same size.
+    room = results.CEILING // 2 // (records := fit.observed.size)
+    if room < FEWEST_DRAWS:
+        raise InputError(
+            f"{fit.name!r} has {records:,} records, too many for LOO in memory. "
+            "Pass folds=5 to refit without parts of the data instead."
+        )
+    every = -(-total // room)
+    if every > 1:
+        warn(f"LOO for {fit.name!r} uses one draw in {every}, to fit in memory.")
+    thinned = results.with_draws(fit.idata, slice(None, None, every))
+    return fit.model.log_likelihood(thinned).to_numpy(), every
+
+
+def _loo_of(values: Floats, relative_ess: float) -> tuple[Floats, Floats, np.ndarray]:
+    """Each record's held-out and in-sample log density, and whether the first is unreliable.
+
+    `values` is the log-likelihood, as chains × draws × records.
+    """
+    flat = values.reshape(-1, values.shape[-1])
+    count = len(flat)
+    within = special.logsumexp(flat, axis=0) - math.log(count)
+    # Plain importance sampling, which is exact for a constant, serves where no tail can be fitted.
+    total = special.logsumexp(-flat, axis=0)
+    held_out = math.log(count) - total
+    doubtful = ~(-flat.min(axis=0) - total < math.log(0.1))
+    tail = np.sort(flat, axis=0)[: int(min(count / 5, 3 * math.sqrt(count / relative_ess)))]
+    with np.errstate(invalid="ignore"):
+        steps = (np.diff(tail, axis=0) > 1e-12).sum(axis=0)
+    smooth = (steps >= max(FEWEST_TAIL_VALUES, len(tail) // 20)) & np.isfinite(flat).all(axis=0)
+    if smooth.any():
+        loo = compat.psis_loo(values[..., smooth], relative_ess)
+        fitted = np.isfinite(loo.pareto_k) & np.isfinite(loo.pointwise)
+        where = np.flatnonzero(smooth)[fitted]
+        held_out[where] = loo.pointwise[fitted]
+        # The limit on k is that of Vehtari et al. (2024).
+        doubtful[where] = loo.pareto_k[fitted] > min(0.7, 1 - 1 / math.log10(count))
+    return held_out, within, doubtful
+
+
+def _leave_one_out(fit: Fit) -> Score:
+    """ArviZ's PSIS-LOO, also where a record's log-likelihood is constant."""
+    values, every = _log_likelihood(fit)
+    sizes = fit.convergence["ess_bulk"].dropna() if fit.is_mcmc else []
+    ess = np.mean(sizes) if len(sizes) else math.inf
+    relative_ess = min(1.0, ess * every / results.draw_count(fit.idata))
+    # Records with the same log-likelihood are scored once. A long chain has only a few kinds.
+    keys = [hash(values[..., k].tobytes()) for k in range(values.shape[-1])]
+    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    pieces = results.pieces(first.size, values[..., 0].size)
+    parts = [_loo_of(values[..., first[piece]], relative_ess) for piece in pieces]
+    held_out, within, doubtful = (np.concatenate(part)[kinds] for part in zip(*parts, strict=True))
+    return Score(held_out, float(np.sum(within - held_out)), int(doubtful.sum()))
+
+
+def _refit_options(fit: Fit, seed: int) -> dict[str, Any]:
+    options = {"method": fit.attrs["method"], "draws": fit.posterior.sizes["draw"]}
+    if fit.is_mcmc:
+        options |= {key: int(fit.attrs[key]) for key in ("tune", "thin")}
+        options |= {"chains": fit.posterior.sizes["chain"], "cores": 1}
+    return options | {"random_seed": seed, "progressbar": False}
+
+
+def _clock(fits: Sequence[Fit]) -> np.ndarray | None:
+    """The time of each record, by the model with the most distinct times; None if none has any."""
+    clocks = [times for fit in fits if (times := fit.observed.clock) is not None]
+    return max(clocks, key=lambda times: np.unique(times).size, default=None)
+
+
+def _cross_validate(
+    fits: Sequence[Fit], count: int, executor: Executor | None, random_seed: Seed
+) -> list[Score]:
+    """Refit each model without each fold in turn. All models get the same folds."""
+    records = fits[0].observed.size
+    if whole(count, "folds", minimum=2) > records:
+        raise InputError(f"folds is {count}, but there are only {records} records.")
+    rng = generator(random_seed)
+    folds = refitting.folds(records, _clock(fits), count, rng)
+    seeds = spawn_seeds(rng, len(folds))
+    tasks, names = [], []
+    for fit in fits:
+        for k, (fold, seed) in enumerate(zip(folds, seeds, strict=True), 1):
+            tasks.append((fit.model, fold, _refit_options(fit, seed), _clock(fits)))
+            names.append(f"fold {k} of {fit.name!r}")
+    scored = iter(run_all(refitting.held_out, tasks, executor, names))
+    table = np.array([np.concatenate([next(scored) for _ in folds]) for _ in fits])
+    known = ~np.isnan(table).any(axis=0)
+    if known.sum() < 2:
+        mend = "Use more folds." if _clock(fits) is None else "Too little comes before them."
+        raise InputError(f"Too few held-out records can be scored. {mend}")
+    if not known.all():
+        warn(
+            f"All models are ranked without {counted(int((~known).sum()), 'record')} of "
+            f"{known.size:,}, which some refit could not predict."
+        )
+    return [Score(values[known]) for values in table]

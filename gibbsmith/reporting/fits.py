@@ -1,89 +1,54 @@
-"""Named results with their models, and whether two of them score the same records."""
+"""A result with its name and its model, and whether its draws can be trusted."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gibbsmith.core import compat, diagnostics, encoding
-from gibbsmith.core.checks import counted, listing
+from gibbsmith.core.checks import counted
+from gibbsmith.core.diagnostics import BAD_ESS, BAD_RHAT, FEWEST_DRAWS, GOOD_ESS, GOOD_RHAT
 from gibbsmith.core.errors import InputError, shareable
 from gibbsmith.core.types import Result
-from gibbsmith.models.alignment import as_fitted
-from gibbsmith.models.base import Model
-from gibbsmith.models.definition import Definition
-from gibbsmith.models.rebuilding import Rebuilt, rebuild, require_fit
+from gibbsmith.models.guards import as_fitted
+from gibbsmith.models.rebuilding import rebuild
+
+GOOD, CAUTION, BAD = "good", "caution", "bad"
+_DISTRUST = "Do not trust this fit:"
+
+#: A larger share of divergent NUTS draws than this makes a fit untrustworthy.
+BAD_DIVERGENCES = 0.01
 
 
-@dataclass(frozen=True, eq=False)
 class Fit:
-    """A result under the user's name for it."""
+    """A result in its fitted order, under the user's name for it, with its model rebuilt."""
 
-    name: Hashable
-    given: Result
-
-    @cached_property
-    def idata(self) -> Result:
-        """The result in the order in which it was fitted."""
-        return as_fitted(self.definition, self.given)
-
-    @cached_property
-    def posterior(self) -> xr.Dataset:
-        return compat.group(self.idata, "posterior")
-
-    @property
-    def attrs(self) -> dict[Hashable, Any]:
-        return compat.group(self.given, "posterior").attrs
-
-    @cached_property
-    def _rebuilt(self) -> Rebuilt:
-        return rebuild(self.given)
-
-    @property
-    def model(self) -> Model:
-        return self._rebuilt.model
-
-    @property
-    def definition(self) -> Definition:
-        return self._rebuilt.definition
-
-    @property
-    def of_states(self) -> bool:
-        """Whether the records are a sequence of states, with probabilities."""
-        return self.definition.observed.states is not None
-
-    @property
-    def notices(self) -> list[str]:
-        """The warnings that building the model and fitting it gave."""
-        return shareable(self._rebuilt.notices + encoding.loads(self.attrs["notices"]))
-
-    @cached_property
-    def records(self) -> pd.Series:
-        return self.definition.observed.records()
-
-    @property
-    def is_mcmc(self) -> bool:
-        return self.attrs["method"] in ("gibbs", "nuts")
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the draws are independent, and from the posterior itself."""
-        return self.attrs["method"] == "gibbs" and self.definition.exact
+    def __init__(self, name: Hashable, result: Result) -> None:
+        rebuilt = rebuild(result)
+        self.name, self.model, self.definition = name, rebuilt.model, rebuilt.definition
+        self.observed = self.definition.observed
+        self.idata = as_fitted(self.definition, result)
+        self.posterior = compat.group(self.idata, "posterior")
+        self.attrs = self.posterior.attrs
+        #: The warnings that building the model and fitting it gave.
+        self.notices = shareable([*rebuilt.notices, *encoding.loads(self.attrs["notices"])])
+        method = self.attrs["method"]
+        self.is_mcmc = method in ("gibbs", "nuts")
+        #: Whether the draws are independent, and from the posterior itself.
+        self.is_exact = method == "gibbs" and self.definition.exact
+        names = {"gibbs": "Gibbs", "nuts": self.attrs.get("sampler", "NUTS")}
+        self.algorithm = names.get(method, method.upper())
+        stats = compat.groups_of(self.idata).get("sample_stats", xr.Dataset())
+        self.divergences = int(np.sum(stats.get("diverging", 0)))
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """Quantiles of each scalar, with R-hat and ESS unless the fit is variational."""
         table = diagnostics.convergence(self.posterior)
         return table if self.is_mcmc else table[["median", "lower", "upper"]]
-
-    @cached_property
-    def divergences(self) -> int:
-        stats = compat.groups_of(self.idata).get("sample_stats", xr.Dataset())
-        return int(stats["diverging"].sum()) if "diverging" in stats else 0
 
 
 def named_fits(fits: Any, fewest: int = 1) -> list[Fit]:
@@ -92,57 +57,73 @@ def named_fits(fits: Any, fewest: int = 1) -> list[Fit]:
         raise InputError('fits must be a dict of results by name: {"first": idata, ...}.')
     if len(fits) < fewest:
         raise InputError(f"fits must hold at least {counted(fewest, 'result')}, not {len(fits)}.")
+    named = []
     for name, idata in fits.items():
         try:
-            require_fit(idata)
+            named.append(Fit(name, idata))
         except InputError as error:
             raise InputError(f"{name!r}: {error}") from None
-    return [Fit(name, idata) for name, idata in fits.items()]
+    return named
 
 
-def _differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Where two vectors differ by more than the rounding of an average."""
-    if first.dtype.kind == "f":
-        apart = np.abs(first - second) > 1e-13 * np.abs(first)
-        return np.flatnonzero(apart | (np.isnan(first) != np.isnan(second)))
-    return np.flatnonzero(first.astype(object) != second.astype(object))
+class Trust(NamedTuple):
+    """`GOOD`, `CAUTION` or `BAD`, and the reason."""
+
+    level: str
+    sentence: str
 
 
-def why_incomparable(first: Fit, second: Fit) -> str | None:
-    """How the records that two fits score differ, and how to mend it; None if they do not."""
-    pair = f"{first.name!r} and {second.name!r}"
-    if first.of_states != second.of_states:
-        return (
-            f"One of {pair} gives probabilities of states, and the other densities of "
-            "measurements. Compare each with models of its own kind."
+def _independent(draws: int) -> Trust:
+    exact = "independent and exact, so there is no convergence to check"
+    if draws >= GOOD_ESS:
+        return Trust(GOOD, f"The {draws:,} draws are {exact}.")
+    return Trust(
+        CAUTION,
+        f"The draws are {exact}. But with only {counted(draws, 'draw')}, the ends of intervals "
+        f"are rough: fit again with {GOOD_ESS} or more.",
+    )
+
+
+def judge(fit: Fit) -> Trust:
+    """Say how far a fit can be trusted, by its worst parameter. A constant one is no alarm."""
+    if not fit.is_mcmc:
+        if not fit.attrs.get("converged", True):
+            return Trust(BAD, f"{_DISTRUST} the optimiser stopped before it had converged.")
+        flaws = "It has no R-hat, and its intervals are usually too narrow."
+        return Trust(CAUTION, f"This is a variational approximation. {flaws}")
+    chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+    if fit.is_exact:
+        return _independent(chains * draws)
+    if draws < FEWEST_DRAWS:
+        return Trust(BAD, f"{_DISTRUST} it has only {counted(draws, 'draw')} a chain.")
+    rhat, ess = fit.convergence["r_hat"].dropna(), fit.convergence["ess_bulk"].dropna()
+    if ess.empty:
+        return Trust(BAD, f"{_DISTRUST} no parameter ever moved.")
+    faults: dict[str, list[str]] = {BAD: [], CAUTION: []}
+    if chains < 2:
+        faults[CAUTION].append("a single chain cannot show that it converged")
+    elif rhat.max() > GOOD_RHAT:
+        faults[BAD if rhat.max() > BAD_RHAT else CAUTION].append(
+            f"the chains disagree about {rhat.idxmax()} (R-hat {rhat.max():.3f})"
         )
-    a, b = (fit.records.to_numpy(dtype=None if fit.of_states else float) for fit in (first, second))
-    if len(a) != len(b):
-        mend = (
-            "Build every chain on the same sequence with the same given=, at least the largest "
-            "order, so that all condition on the same first states."
-            if first.of_states
-            else "Fit both to the same rows, with the same missing values and the same unit=."
+    if ess.min() < GOOD_ESS:
+        faults[BAD if ess.min() < BAD_ESS else CAUTION].append(
+            f"{ess.idxmin()} has only {ess.min():,.0f} effective draws"
         )
-        return f"{pair} score different records: {len(a):,} and {len(b):,} of them. {mend}"
-    places = _differing(a, b)
-    if not places.size:
-        return None
-    if first.of_states:
-        mend = "Build both on the same sequence, with the same labels and the same given=."
-    elif not _differing(np.sort(a), np.sort(b)).size:
-        mend = (
-            "They hold the same values in another order: sort the rows alike (by path, if there "
-            "are paths), and fit again."
+    advice = "Fit again with more draws and chains." if any(faults.values()) else ""
+    if fit.divergences:
+        many = fit.divergences > BAD_DIVERGENCES * chains * draws
+        faults[BAD if many else CAUTION].append(
+            f"NUTS had {counted(fit.divergences, 'divergence')}"
         )
-    elif places.size > len(a) / 2 and np.all(np.diff(b[np.argsort(a)]) >= 0):
-        mend = (
-            "One looks like a transform of the other, such as a logarithm or another unit. "
-            "Densities on different scales cannot be compared: fit both on one scale."
-        )
-    else:
-        mend = "Fit both to the same data."
-    return (
-        f"{pair} were fitted to different data: record {places[0]} is {listing([a[places[0]]])} "
-        f"in one and {listing([b[places[0]]])} in the other. {mend}"
+        advice = "Raise target_accept, or use the Gibbs sampler."
+    reasons = "; ".join(faults[BAD] + faults[CAUTION])
+    if faults[BAD]:
+        return Trust(BAD, f"{_DISTRUST} {reasons}. {advice}")
+    if reasons:
+        return Trust(CAUTION, f"Use this fit with care: {reasons}. {advice}")
+    return Trust(
+        GOOD,
+        f"The {chains} chains converged: R-hat is at most {rhat.max():.3f}, and every parameter "
+        f"has at least {ess.min():,.0f} effective draws.",
     )

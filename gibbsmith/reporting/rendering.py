@@ -18,7 +18,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import Collection, QuadMesh
 from matplotlib.lines import Line2D
 
-from gibbsmith.core.plotting import SIZE, plain
+from gibbsmith.core.plotting import SIZE
 from gibbsmith.models.shared.narrative import Figure, number
 
 MOST_ROWS, MOST_COLUMNS = 40, 24
@@ -104,7 +104,7 @@ def _cell(value: Any, heading: Any, spread: float | None) -> str:
 
 
 def _spread(row: pd.Series, value: Any, column: pd.Series) -> float | None:
-    """What a cell's digits must resolve: its row's interval or error, else its column's range."""
+    """The size that a cell's digits must resolve: its row's interval, or its column's range."""
     if column.dtype.kind != "f":
         return None
     if "lower" in row and "upper" in row and row["lower"] <= value <= row["upper"]:
@@ -113,10 +113,6 @@ def _spread(row: pd.Series, value: Any, column: pd.Series) -> float | None:
         return 10 * row["mcse"]
     finite = column[np.isfinite(column)]
     return finite.max() - finite.min()
-
-
-def _label(label: Any, levels: int) -> str:
-    return " ".join(map(str, label)) if levels > 1 else str(label)
 
 
 def table(caption: str, frame: pd.DataFrame, most_rows: int = MOST_ROWS) -> Table:
@@ -131,7 +127,7 @@ def table(caption: str, frame: pd.DataFrame, most_rows: int = MOST_ROWS) -> Tabl
         ]
         rows.append([*map(str, label if levels > 1 else [label]), *cells])
     headings = ["" if name is None else str(name) for name in shown.index.names]
-    headings += [_label(name, shown.columns.nlevels) for name in shown.columns]
+    headings += [" ".join(map(str, k)) if shown.columns.nlevels > 1 else str(k) for k in shown]
     numeric = [False] * levels + [dtype.kind in "iuf" for dtype in shown.dtypes]
     cut = [
         f"The first {kept} of {total:,} {noun} are shown."
@@ -170,8 +166,7 @@ def _is_crowded(canvas: mpl.figure.Figure) -> bool:
 
 
 def _drawn(figure: Figure, width: float) -> tuple[mpl.figure.Figure, str]:
-    canvas = mpl.figure.Figure(figsize=(width, figure.size[1]), layout="constrained")
-    figure.draw(plain(canvas.add_subplot()))
+    canvas = figure.render(width)
     for artist in canvas.findobj(_is_dense):
         artist.set_rasterized(True)
     text, blank = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))

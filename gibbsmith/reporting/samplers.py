@@ -14,8 +14,7 @@ from gibbsmith.core.checks import label_index
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Result
 from gibbsmith.models.shared.narrative import number
-from gibbsmith.reporting import trust
-from gibbsmith.reporting.fits import Fit, named_fits
+from gibbsmith.reporting.fits import BAD, Fit, judge, named_fits
 
 #: Correct samplers are called different this rarely, over all parameters together.
 FALSE_ALARM = 1e-3
@@ -63,7 +62,8 @@ class SamplerComparison:
         return f'<div class="tex2jax_ignore mathjax_ignore">{verdict}{tables}</div>'
 
 
-def _in_errors(first: Floats, second: Floats, method: str) -> tuple[float, float, float, float]:
+def _z_score(first: Floats, second: Floats, method: str) -> tuple[float, float, float, float]:
+    """Two samples' means or medians, the Monte Carlo error of their difference, and its z."""
     centre = np.mean if method == "mean" else np.median
     a, b = float(centre(first)), float(centre(second))
     error = math.hypot(diagnostics.mcse(first, method), diagnostics.mcse(second, method))
@@ -73,6 +73,7 @@ def _in_errors(first: Floats, second: Floats, method: str) -> tuple[float, float
 
 
 def _difference(first: Floats, second: Floats) -> list[float]:
+    """`_z_score` for the centres of two samples of chains × draws, and then z for their widths."""
     pooled = np.concatenate([first.ravel(), second.ravel()])
     few_values = any(np.unique(draws).size < draws.size / 10 for draws in (first, second))
     # Ranks have a standard error even where the parameter has no variance.
@@ -81,8 +82,8 @@ def _difference(first: Floats, second: Floats) -> list[float]:
         distance[: first.size].reshape(first.shape),
         distance[first.size :].reshape(second.shape),
     )
-    spread = 0.0 if diagnostics.never_moves(pooled) else _in_errors(*spreads, "mean")[-1]
-    return [*_in_errors(first, second, "mean" if few_values else "median"), spread]
+    spread = 0.0 if diagnostics.never_moves(pooled) else _z_score(*spreads, "mean")[-1]
+    return [*_z_score(first, second, "mean" if few_values else "median"), spread]
 
 
 def _parameters(fits: Sequence[Fit]) -> pd.DataFrame:
@@ -101,7 +102,7 @@ def _sampler_row(fit: Fit) -> dict[str, object]:
     costs = timing.costs(fit.attrs)
     ess = fit.convergence["ess_bulk"].min() if fit.is_mcmc else math.nan
     return {
-        "algorithm": algorithm(fit),
+        "algorithm": fit.algorithm,
         **costs,
         "ess_bulk": ess,
         "ess_per_second": ess / costs["seconds"],
@@ -110,18 +111,13 @@ def _sampler_row(fit: Fit) -> dict[str, object]:
     }
 
 
-def algorithm(fit: Fit) -> str:
-    """The name of the algorithm behind a fit, with the kind of NUTS that ran."""
-    method = fit.attrs["method"]
-    return {"gibbs": "Gibbs", "nuts": fit.attrs.get("sampler", "NUTS")}.get(method, method.upper())
-
-
 def _verdict(first: Fit, other: Fit, rows: pd.DataFrame, limit: float) -> tuple[bool, str]:
+    """Whether two fits agree, with no |z| in their `rows` above `limit`; and a sentence on it."""
     pair = f"“{first.name}” and “{other.name}”"
     size = rows[["z", "z_spread"]].abs().max(axis=1)
     worst = f"{size.max():.1f} Monte Carlo standard errors, for {size.idxmax()}"
     for fit in (first, other):
-        untrusted = trust.judge(fit).level == trust.BAD
+        untrusted = judge(fit).level == BAD
         # Even exact draws say little of their own error if they are few.
         if untrusted or (fit.is_mcmc and results.draw_count(fit.idata) < diagnostics.BAD_ESS):
             reason = "is not to be trusted" if untrusted else "has too few draws"

@@ -30,7 +30,6 @@ PREDICTIONS = Parameter(group=Group("Predictions", sort_key=1))
 Words = Annotated[list[str] | None, SEVERAL]
 Numbers = Annotated[list[float] | None, SEVERAL]
 Whole = Annotated[int | None, WHOLE]
-Column = Annotated[str | None, Parameter(alias="--column")]
 Method = Literal["gibbs", "nuts"]
 
 
@@ -46,14 +45,14 @@ class Command(ABC):
 
     @abstractmethod
     def columns(self, names: "pd.DataFrame") -> tuple[list[Any], list[Any]]:
-        """Of an empty table's columns, those that are used as numbers, and as labels."""
+        """The columns to read as numbers, and as labels. `names` is the table without its rows."""
 
     @abstractmethod
     def build(self, model: Any, table: "pd.DataFrame") -> Any:
         """An instance of the class `model`, on this table."""
 
     def files(self) -> tuple[list[Path], dict[str, Path]]:
-        """Further files to read as the first is read; and CSV files to write, by their options."""
+        """The further files to read; and the CSV files to write, by the options that name them."""
         return [], {}
 
     def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> "pd.DataFrame":
@@ -91,28 +90,31 @@ class Predicting(Command):
 
 
 def given(options: Any, *names: str) -> dict[str, Any]:
-    """Of the named fields, or all, those that the user set, so that the defaults are Python's."""
+    """Those of the named fields, or of all, that the user set. The rest keep Python's defaults."""
     values = {name: getattr(options, name) for name in names or asdict(options)}
     values["priors"] = _priors(values.get("priors"))
     return {name: value for name, value in values.items() if value is not None}
 
 
 def paired_files(options: Any, of_new: str, *others: str) -> tuple[list[Path], dict[str, Path]]:
-    """`Command.files`, where the option `of_new` writes what is found for the file `new`."""
+    """What `Command.files` returns, for a command with the option ``--new``.
+
+    `of_new` names the output that goes with ``--new``, and `others` any further outputs.
+    """
     if (options.new is None) != (getattr(options, of_new) is None):
         raise InputError(f"--new and --{of_new} go together: the rows, and the file to write.")
     outputs = {f"--{k}": path.expanduser() for k, path in given(options, *others, of_new).items()}
     return [options.new.expanduser()] if options.new else [], outputs
 
 
-def split(words: list[str]) -> list[str]:
+def comma_list(words: list[str]) -> list[str]:
     """Names that were given apart, or as one word with commas."""
     return [name.strip() for name in words[0].split(",")] if len(words) == 1 else words
 
 
-def named(table: Any, words: list[str] | None) -> Any:
-    """The same for columns: a name that holds a comma is one name, if the file has it."""
-    return words and (words if words[0] in table else split(words))
+def column_list(table: Any, words: list[str] | None) -> Any:
+    """`comma_list` for columns: a name that holds a comma is one name, if the table has it."""
+    return words and (words if words[0] in table else comma_list(words))
 
 
 def number_or_word(word: str) -> Any:
@@ -126,6 +128,7 @@ def number_or_word(word: str) -> Any:
 
 
 def _priors(words: list[str] | None) -> Any:
+    """The value of --priors: a preset's name, or a dict from NAME=VALUE words."""
     if not words or (len(words) == 1 and "=" not in words[0]):
         return words[0] if words else None
     priors = {}
@@ -142,10 +145,16 @@ def _priors(words: list[str] | None) -> Any:
     return priors
 
 
-def pick(table: "pd.DataFrame", name: str | None, option: str) -> "pd.Series":
+def one_column(table: "pd.DataFrame", name: str | None, option: str) -> "pd.Series":
     """The named column, or the only one."""
     from gibbsmith.core.checks import column, listing
 
     if name is None and len(table.columns) > 1:
         raise InputError(f"Name a column with {option}: one of {listing(table.columns, 20)}.")
     return column(table, table.columns[0] if name is None else name, option)
+
+
+# Former names, until their users are rewritten.
+split = comma_list
+named = column_list
+pick = one_column

@@ -29,13 +29,13 @@ def short(label: Any, most: int = 24) -> str:
     return literal(text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}")
 
 
-def selection(ax: Axes, oddness: Floats, most: int, noun: str = "units") -> Ints:
-    """The positions of the records to draw: all, or the oddest and an even spread of the rest."""
-    if oddness.size <= most:
-        return np.arange(oddness.size)
-    spread = np.linspace(0, oddness.size - 1, most - most // 10).astype(int)
-    shown = np.union1d(spread, np.argsort(-oddness)[: most // 10])
-    title = f"{shown.size:,} of {oddness.size:,} {noun}, the most extreme among them"
+def selection(ax: Axes, extremity: Floats, most: int, noun: str = "units") -> Ints:
+    """The positions of at most `most` records: the most extreme, and an even spread of others."""
+    if extremity.size <= most:
+        return np.arange(extremity.size)
+    spread = np.linspace(0, extremity.size - 1, most - most // 10).astype(int)
+    shown = np.union1d(spread, np.argsort(-extremity)[: most // 10])
+    title = f"{shown.size:,} of {extremity.size:,} {noun}, the most extreme among them"
     ax.set_title(title, loc="left", fontsize="small")
     return shown
 
@@ -49,17 +49,18 @@ def label_axis(ax: Axes, names: pd.Index, places: Floats) -> None:
     ax.set_xticks(places[::every], texts, **(slant if crowded else {}))
 
 
-def name_points(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, odd: Ints) -> None:
-    """Name the first few `odd` points, each where it hides least, with a line to its point.
+def name_points(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, marked: Ints) -> None:
+    """Label the first few `marked` points, each where it hides least, with a line to its point.
 
-    Points that coincide share a label. A label that would cover an earlier one is left out.
+    `shown` and `marked` are positions in `names`, `x` and `y`. Points that coincide share a label.
+    A label that would cover an earlier one is left out.
     """
     ax.autoscale_view()
     # The layout comes later, and a legend beside the axes may then narrow them.
     room = np.multiply(ax.bbox.size, (0.85, 0.95)) * 72 / ax.figure.dpi
     places = ax.transLimits.transform(np.c_[x, y]) * room
     clusters: dict[int, list[str]] = {}
-    for k in odd[:MOST_NAMES]:
+    for k in marked[:MOST_NAMES]:
         near = (c for c in clusters if np.hypot(*(places[k] - places[c])) < RING)
         clusters.setdefault(next(near, k), []).append(short(names[k]))
     turns = np.radians([0, 180, 30, 150, -30, -150, 60, 120, -60, -120])
@@ -71,7 +72,7 @@ def name_points(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, od
         half = np.array([LETTER[0] * len(text), LETTER[1]]) / 2
         centres = places[k] + offsets + np.sign(offsets) * (half[0], 0)
         lines = places[k] + np.linspace(0.15, 1, 12)[:, None, None] * offsets
-        others = np.r_[places[odd[odd != k][:MOST_INTERVALS]], taken]
+        others = np.r_[places[marked[marked != k][:MOST_INTERVALS]], taken]
         blocked = (_covered(centres, half + 4, taken) > 0) | (
             (centres < half) | (centres > room - half)
         ).any(axis=1)
@@ -110,9 +111,9 @@ def flagged(weights: pd.DataFrame | None) -> Ints:
     return np.argsort(weights["mean"].to_numpy(), kind="stable")[: weights["outlier"].sum()]
 
 
-def ring(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, odd: Ints) -> None:
-    """Ring the `odd` records among those shown, and name the first of them."""
-    ringed = odd[np.isin(odd, shown)]
+def ring(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, marked: Ints) -> None:
+    """Ring the `marked` records among those shown, and name the first of them."""
+    ringed = marked[np.isin(marked, shown)]
     ax.scatter(x[ringed], y[ringed], 80, facecolors="none", edgecolors=ALERT)
     name_points(ax, names, shown, x, y, ringed)
 
@@ -125,9 +126,9 @@ def distinct(fitted: Floats, residual: Floats) -> Ints:
 
 
 def residual_axes(ax: Axes, name: Any, predicted: Floats, residual: Floats) -> Floats:
-    """The zero line and the labels of a plot of residuals, and each one's place across it.
+    """Draw the zero line and labels of a residual plot, and return the records' x coordinates.
 
-    That is its prediction, or else its turn in the table, if all have the same prediction.
+    Those are the predictions, or the positions in the table if all predictions are the same.
     """
     ax.axhline(0, color=MUTED, lw=1)
     ax.margins(x=0.1)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure as Canvas
 
-from gibbsmith.core.plotting import SIZE
+from gibbsmith.core.plotting import SIZE, plain
 from gibbsmith.core.printing import printable
 
 
@@ -46,6 +47,12 @@ class Figure:
     caption: str
     draw: Callable[[Any], Any]
     size: tuple[float, float] = SIZE
+
+    def render(self, width: float | None = None) -> Canvas:
+        """Draw on a new Matplotlib figure, of this width in inches or else the usual one."""
+        canvas = Canvas(figsize=(width or self.size[0], self.size[1]), layout="constrained")
+        self.draw(plain(canvas.add_subplot()))
+        return canvas
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.partition import least_variation
 
 
-def together(labels: Ints) -> Floats:
-    """The probability that each pair of records shares a cluster."""
+def similarity_matrix(labels: Ints) -> Floats:
+    """The posterior probability that each pair of records shares a cluster: records × records."""
     total = np.zeros((labels.shape[1], labels.shape[1]))
     for k in range(labels.max() + 1):
         inside = labels == k
@@ -16,12 +16,21 @@ def together(labels: Ints) -> Floats:
     return total / len(labels)
 
 
-def best(labels: Ints, values: Floats) -> Ints:
-    """The most typical partition of records in order of `values`, numbered by its means of them."""
-    return numbered(least_variation(np.ascontiguousarray(labels.T)), values)
+def min_vi_partition(labels: Ints, values: Floats) -> Ints:
+    """A partition that minimises the posterior expected variation of information from the draws.
+
+    The records must be in order of their `values`, by whose means the clusters are numbered.
+    """
+    return renumber(least_variation(np.ascontiguousarray(labels.T)), values)
 
 
-def numbered(clusters: Ints, values: Floats) -> Ints:
+def renumber(clusters: Ints, values: Floats) -> Ints:
     """The same clusters, numbered from 0 in order of their means of `values`."""
     found = np.unique(clusters, return_inverse=True)[1]
     return np.argsort(np.argsort(np.bincount(found, values) / np.bincount(found)))[found]
+
+
+# Former names, until their users are rewritten.
+together = similarity_matrix
+best = min_vi_partition
+numbered = renumber

@@ -1,20 +1,25 @@
-"""What models ask of a user's rows and columns before they fit them."""
+"""The rows of a user's table: checking those to fit or score, and tabulating predictions."""
 
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from gibbsmith.core import checks, scrutiny
+from gibbsmith.core import checks, compat, results, scrutiny
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.types import Floats
+from gibbsmith.core.labels import Known
+from gibbsmith.core.types import Floats, Ints, Result
 
 #: The standard deviation of a Normal variable, over its median absolute deviation.
 MAD_TO_SD = 1.4826
 
 #: Beyond these, products of squared distances leave the range of floating-point numbers.
 NARROWEST, WIDEST = 1e-60, 1e60
+
+#: What ``predict`` can give: a new record with its error, or its expected value.
+KINDS = ("observation", "signal")
 
 
 def tidy_columns(
@@ -32,7 +37,7 @@ def tidy_columns(
                 data[name] = data[name].mask(blank).array
 
 
-def complete(
+def complete_rows(
     data: pd.DataFrame, names: Sequence[Hashable], argument: str = "formula"
 ) -> np.ndarray:
     """Which rows have a value in each of these columns."""
@@ -40,9 +45,9 @@ def complete(
     return np.all([np.ones(len(data), dtype=bool), *known], axis=0)
 
 
-def scorable(data: pd.DataFrame, response: Floats, names: Sequence[Hashable]) -> np.ndarray:
+def scorable_rows(data: pd.DataFrame, response: Floats, names: Sequence[Hashable]) -> np.ndarray:
     """Which new rows have a response and these columns. A warning names the others."""
-    kept = ~np.isnan(response) & complete(data, names, "new_data")
+    kept = ~np.isnan(response) & complete_rows(data, names, "new_data")
     if not kept.any():
         raise InputError("Every row of new_data has a missing entry, so none can be scored.")
     if not kept.all():
@@ -77,3 +82,51 @@ def require_variation(y: Floats, name: Hashable, noun: str) -> None:
             f"The values of {name!r} span {width:g}, which is too extreme to compute with. "
             "Change their unit, or look for a code that stands for a missing value."
         )
+
+
+def locate_groups(frame: pd.DataFrame, name: Hashable, known: pd.Index) -> tuple[Ints, int]:
+    """Each row's position among the known groups and then the new ones, and how many are new."""
+    try:
+        name = checks.find_column(frame, name, "new_data")
+    except InputError as error:
+        hint = (
+            f" To predict for a new, average {name}, add that column with a label that the fit "
+            'has not met, such as "new".'
+        )
+        raise InputError(f"{error}{hint * ('there is no column' in str(error))}") from None
+    labels = checks.column(frame, name, "new_data")
+    what = f"The group column {labels.name!r} of new_data"
+    positions, new = Known(known, what).extend(labels, "group")
+    if (positions < 0).any():
+        rows = listing(labels.index[positions < 0])
+        raise InputError(
+            f"new_data has no {labels.name!r} in row {rows}. Give a known group, or any other "
+            "label for a new one."
+        )
+    return positions, len(new)
+
+
+def prediction_summary(
+    idata: Result, index: pd.Index, mean: Floats, values: Floats, new: np.ndarray, prob: float
+) -> xr.Dataset:
+    """What ``predict`` returns, with central intervals of probability `prob`.
+
+    `values` is draws × rows. `mean`, which is exact, and the flags of `new` groups are one a row.
+    """
+    lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    posterior = compat.group(idata, "posterior")
+    return xr.Dataset(
+        {
+            "mean": ("row", mean),
+            "sd": ("row", values.std(axis=0)),
+            "lower": ("row", lower),
+            "upper": ("row", upper),
+            "new_group": ("row", new),
+            "draws": results.by_draw(posterior, values, "row", index.to_flat_index(), "draws"),
+        }
+    )
+
+
+# Former names, until their users are rewritten.
+complete = complete_rows
+scorable = scorable_rows

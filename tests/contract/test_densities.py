@@ -15,7 +15,7 @@ import gibbsmith as gs
 from gibbsmith.core import compat
 from gibbsmith.custom_steps.graph import Function
 from gibbsmith.models import sampling
-from gibbsmith.models.running import Sample
+from gibbsmith.models.sampling import Sample
 from tests.contract.test_verbs import declared_terms
 from tests.models import examples
 from tests.models.examples import EXAMPLES
@@ -30,11 +30,11 @@ class Probe:
 
     def __init__(self, model):
         self.model = model
-        with mock.patch.object(sampling, "sample_nuts", self.sample):
+        with mock.patch.object(sampling, "_sample", self.sample):
             #: What `fit` makes of the points, had NUTS drawn them.
             self.idata = model.fit("nuts", draws=POINTS, chains=1, random_seed=1)
 
-    def sample(self, declared, plan, options):
+    def sample(self, declared, *_, **__):
         self.declared, rng = declared, np.random.default_rng(1)
         start = declared.initial_point(random_seed=1)
         self.points = [

@@ -8,7 +8,7 @@ import xarray as xr
 
 import gibbsmith as gs
 from gibbsmith.core import compat
-from gibbsmith.models.alignment import as_fitted
+from gibbsmith.models.guards import as_fitted
 from tests.models import examples
 from tests.models.examples import every_model, every_variant
 from tests.reporting.test_saved_fits import FILES, every_file

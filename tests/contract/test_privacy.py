@@ -15,8 +15,8 @@ import gibbsmith as gs
 from gibbsmith import cli
 from gibbsmith.core import compat
 from gibbsmith.core.errors import held_warnings
-from gibbsmith.core.lazy import registered_models
-from gibbsmith.reporting import sections
+from gibbsmith.core.imports import registered_models
+from gibbsmith.reporting.page import image
 
 quiet = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
@@ -27,10 +27,10 @@ SHORT = {"draws": 20, "tune": 20, "chains": 2, "cores": 1, "random_seed": 1}
 @pytest.fixture(autouse=True)
 def _no_figures(monkeypatch):
     """Drawing takes most of a report's time, and no text can be found in its pixels."""
-    monkeypatch.setattr(sections, "image", lambda figure: IMAGE)
+    monkeypatch.setattr("gibbsmith.reporting.page.image", lambda figure: IMAGE)
 
 
-IMAGE = sections.image(gs.MarkovChain("ab" * 9, 1)._definition.describe().figure)
+IMAGE = image(gs.MarkovChain("ab" * 9, 1)._definition.describe().figure)
 
 
 def patients():

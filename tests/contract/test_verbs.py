@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import gibbsmith as gs
 from gibbsmith.core import compat, results
-from gibbsmith.core.lazy import registered_models
+from gibbsmith.core.imports import registered_models
 from gibbsmith.custom_steps.graph import Graph
 from tests.models import examples
 from tests.models.examples import EXAMPLES, every_model, every_variant, marks

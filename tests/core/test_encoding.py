@@ -25,7 +25,7 @@ def test_settings_come_back_equal_and_of_the_same_types(settings):
     text = encoding.dumps(settings)
     assert encoding.loads(text) == settings
     assert encoding.dumps(encoding.loads(text)) == text
-    assert encoding.opaque_type(text) is None
+    encoding.refuse_opaque(text, "the settings")
 
 
 def test_a_table_comes_back_with_its_columns_types_and_index():

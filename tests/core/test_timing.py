@@ -10,7 +10,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 import gibbsmith as gs
 from gibbsmith.core import timing
-from gibbsmith.models import running
+from gibbsmith.models import sampling
 from tests.models.toy import Means, MeansSweep, Toy
 
 HOUR = 3600
@@ -89,7 +89,7 @@ def test_what_workers_do_before_their_first_draw_is_left_out(method, step, spend
 
 
 def test_chains_that_wait_for_a_core_add_up_without_their_loading():
-    arrivals = running._Arrivals(None)
+    arrivals = sampling._Monitor(None, sequential=False)
     arrivals.first, arrivals.last = {1: 10, 0: 11, 2: 24}, {0: 18, 1: 14, 2: 29}
     assert arrivals.busy(2, 0.5) == 4.5 + 5.5
     assert arrivals.busy(8, 0.5) == 7.5

@@ -12,7 +12,7 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.custom_steps.kernels.shared.effects import scales
-from gibbsmith.models import running, sampling
+from gibbsmith.models import sampling
 from tests.support import ROOT
 
 FIT = """
@@ -38,7 +38,7 @@ def said(monkeypatch, caplog):
         monkeypatch.setattr(sampling.Sweeps, "run", lambda *given: (work(), run(*given))[1])
         with caplog.at_level("INFO", "pymc"):
             model.fit(**short, **options)
-        return caplog.messages.count(running.COMPILING)
+        return caplog.messages.count(sampling.COMPILING)
 
     return count
 
@@ -78,8 +78,8 @@ def test_only_the_first_session_says_so_and_on_standard_error(tmp_path):
         command = [sys.executable, "-c", FIT]
         done = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-        assert done.stderr.count(running.COMPILING) == times
-        assert running.COMPILING not in done.stdout
+        assert done.stderr.count(sampling.COMPILING) == times
+        assert sampling.COMPILING not in done.stdout
         written.append({path: path.stat().st_mtime_ns for path in tmp_path.rglob("sweep.*.nbc")})
     assert written[0]
     assert written[1] == written[0]

@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from gibbsmith.models.shared.predictive import Observed, checks, coverage
+from gibbsmith.models.checking import checks_of, coverage
+from gibbsmith.models.definition import Observed
 
 
 def observed(values, places=None, **options):
@@ -19,7 +20,7 @@ def test_data_from_the_same_law_as_its_replicates_seldom_fails(states):
     rng, failures = np.random.default_rng(0), []
     for _ in range(200):
         rows = rng.normal(size=(201, 60)) if states is None else rng.integers(3, size=(201, 60))
-        failures.append(checks(observed(rows[0], states=states), rows[1:])[0].failed)
+        failures.append(checks_of(observed(rows[0], states=states), rows[1:])[0].failed)
     assert sum(failures) <= stats.binom.isf(1e-4, 200, 2 / 201)
 
 
@@ -35,13 +36,13 @@ def test_data_from_the_same_law_as_its_replicates_seldom_fails(states):
 )
 def test_rounding_is_not_taken_for_a_misfit(record):
     sets = np.random.default_rng(0).normal(68, 3, (30, 201, 400))
-    failures = sum(checks(observed(record(rows[0])), rows[1:])[0].failed for rows in sets)
+    failures = sum(checks_of(observed(record(rows[0])), rows[1:])[0].failed for rows in sets)
     assert failures <= stats.binom.isf(1e-4, 30, 2 / 201)
 
 
 def test_a_floor_that_the_model_ignores_fails_though_few_bins_show_it():
     rows = np.random.default_rng(0).normal(size=(401, 500))
-    check = checks(observed(np.maximum(rows[0], -1.3)), rows[1:])[0]
+    check = checks_of(observed(np.maximum(rows[0], -1.3)), rows[1:])[0]
     assert check.failed
     assert check.band()[2].sum() < len(check.places) / 4
     assert check.sentence().startswith("The fit misjudges the distribution of y: 0.0% of 400")
@@ -50,13 +51,13 @@ def test_a_floor_that_the_model_ignores_fails_though_few_bins_show_it():
 @pytest.mark.parametrize("values", [[0, 1], [3] * 9 + [4], [1, 2, 2, 3, 3, 3, 1e9]])
 def test_every_record_is_counted_once_whatever_the_ties_and_outliers(values):
     replicates = np.random.default_rng(0).normal(size=(40, len(values)))
-    for check in checks(observed(np.array(values, float)), replicates):
+    for check in checks_of(observed(np.array(values, float)), replicates):
         assert (check.rows.sum(axis=1) == len(values)).all()
 
 
 def test_pairs_of_states_are_never_formed_across_a_gap():
     data = observed([0, 0, 1, 1, 0], [1, 2, 3, 7, 8], states=pd.Index(["a", "b"]), order=1)
-    recurrence, shares = checks(data, np.ones((3, 5), int))
+    recurrence, shares = checks_of(data, np.ones((3, 5), int))
     assert recurrence.rows[0].tolist() == [1 / 3, 0]
     assert shares.rows[0].tolist() == [0.6, 0.4]
 

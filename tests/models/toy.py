@@ -12,10 +12,9 @@ from gibbsmith.core import checks, compat, results
 from gibbsmith.custom_steps import GibbsStep
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.base import Model
-from gibbsmith.models.definition import Definition
+from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sweeps
 from gibbsmith.models.shared.narrative import Description, Figure, Story
-from gibbsmith.models.shared.predictive import Observed
 
 
 class MeansStep(GibbsStep):

@@ -14,7 +14,8 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.models.shared.narrative import Figure
-from gibbsmith.reporting import rendering, sections, trust
+from gibbsmith.reporting import rendering
+from gibbsmith.reporting.fits import BAD, Trust
 from tests.models.toy import Toy
 from tests.support import unavailable
 
@@ -197,8 +198,8 @@ def test_an_untrustworthy_fit_is_announced_before_its_finding():
 
 
 def test_an_untrustworthy_ranking_is_announced_before_its_verdict(fits, monkeypatch):
-    monkeypatch.setattr(trust, "judge", lambda fit: trust.Trust(trust.BAD, "No."))
-    monkeypatch.setattr(sections, "image", lambda figure: rendering.Image("", "", 1))
+    monkeypatch.setattr("gibbsmith.reporting.page.judge", lambda fit: Trust(BAD, "No."))
+    monkeypatch.setattr("gibbsmith.reporting.page.image", lambda figure: rendering.Image("", "", 1))
     top = opening(gs.report(fits).html)
     assert top.index("neither is the ranking") < top.index("in elpd")
 

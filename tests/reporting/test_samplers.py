@@ -4,8 +4,7 @@ import xarray as xr
 
 import gibbsmith as gs
 from gibbsmith.core import compat, results
-from gibbsmith.reporting import trust
-from gibbsmith.reporting.fits import Fit
+from gibbsmith.reporting.fits import BAD, CAUTION, GOOD, Fit, judge
 from tests.models.toy import Toy
 from tests.support import ROOT
 
@@ -100,12 +99,12 @@ def test_the_unit_does_not_matter(first, second):
 def test_a_parameter_that_never_moves_is_no_alarm(first, second):
     fixed = [changed(idata, lambda draws: draws * [0, 1] + [1, 0]) for idata in (first, second)]
     assert gs.compare_samplers(dict(enumerate(fixed))).agree
-    assert trust.judge(Fit("fixed", fixed[0])).level == trust.GOOD
+    assert judge(Fit("fixed", fixed[0])).level == GOOD
 
 
 def test_chains_stuck_in_different_places_are_an_alarm(first, second):
     stuck = changed(second, lambda draws: draws * [0, 1] + np.arange(4)[:, None, None] * [1, 0])
-    assert trust.judge(Fit("stuck", stuck)).level == trust.BAD
+    assert judge(Fit("stuck", stuck)).level == BAD
     found = gs.compare_samplers({"right": first, "stuck": stuck})
     assert not found.agree
     assert "“stuck” is not to be trusted" in found.verdict
@@ -114,14 +113,14 @@ def test_chains_stuck_in_different_places_are_an_alarm(first, second):
 @pytest.mark.parametrize(("count", "level"), [(0, "good"), (3, "caution"), (200, "bad")])
 def test_divergences_are_counted_and_judged(first, second, count, level):
     divergent = with_divergences(second, count)
-    assert trust.judge(Fit("nuts", divergent)).level == level
+    assert judge(Fit("nuts", divergent)).level == level
     found = gs.compare_samplers({"gibbs": first, "nuts": divergent})
     assert found.samplers["divergences"].tolist() == [0, count]
 
 
 def test_short_or_single_chains_are_not_called_converged():
-    assert trust.judge(Fit("m", MODEL.fit(chains=1, random_seed=1))).level == trust.CAUTION
-    assert trust.judge(Fit("m", MODEL.fit(draws=2, random_seed=1))).level == trust.BAD
+    assert judge(Fit("m", MODEL.fit(chains=1, random_seed=1))).level == CAUTION
+    assert judge(Fit("m", MODEL.fit(draws=2, random_seed=1))).level == BAD
 
 
 def test_fits_of_different_models_are_refused(first):
