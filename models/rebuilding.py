@@ -11,6 +11,11 @@ from gibbsmith.core.types import Result
 from gibbsmith.models.base import Model
 from gibbsmith.models.definition import Definition
 
+#: The format of saved fits. Raise it with any change that another release could misread, and bring
+#: older files up to date in `reporting/migrations.py`.
+FORMAT = 3
+FORMAT_KEY = "gibbsmith_format"
+
 
 class Rebuilt(NamedTuple):
     """A model, and what it had to say about its data when it was built."""
@@ -47,6 +52,11 @@ def require_fit(result: Result) -> None:
             "This result does not come from a gibbsmith model's fit(), or has lost its "
             "attributes. For a result of pm.sample, use ArviZ's own functions."
         )
+    if result.attrs.get(FORMAT_KEY, FORMAT) != FORMAT:
+        raise InputError(
+            "This result was read directly from a file that another release of gibbsmith wrote. "
+            "Open that file with gs.load, which keeps the meaning of its settings."
+        )
     compat.group(result, "constant_data")
 
 
@@ -61,4 +71,4 @@ def rebuild(result: Result) -> Rebuilt:
     model = kind._holding(definition)
     # Another release of pandas or of this library may encode the same input differently.
     model._fingerprint = attrs["fingerprint"]
-    return Rebuilt(model, definition, [*notices, *definition.misread])
+    return Rebuilt(model, definition, notices)

@@ -15,13 +15,10 @@ from gibbsmith.core.files import as_path, replacing
 from gibbsmith.core.types import Result
 from gibbsmith.models import alignment, checking, guard
 from gibbsmith.models.base import Model
-from gibbsmith.models.rebuilding import rebuild, require_fit
+from gibbsmith.models.rebuilding import FORMAT, FORMAT_KEY, rebuild, require_fit
 from gibbsmith.reporting import netcdf
+from gibbsmith.reporting.migrations import migrated
 
-#: Raise this with any change that an earlier release could misread, and migrate in `load`.
-FORMAT = 3
-
-_FORMAT_KEY = "gibbsmith_format"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -51,7 +48,7 @@ def save(idata: Result, path: str | os.PathLike[str]) -> None:
     for column in groups["constant_data"].data_vars.values():
         for key in ("labels", "column"):
             netcdf.refuse_opaque(column.attrs.get(key, ""), f"the column {column.name!r}")
-    root = xr.Dataset(attrs=netcdf.pack_attrs(idata.attrs) | {_FORMAT_KEY: FORMAT})
+    root = xr.Dataset(attrs=netcdf.pack_attrs(idata.attrs) | {FORMAT_KEY: FORMAT})
     with replacing(path) as draft:
         # In memory first, since HDF5 crashes the interpreter when a write to disk fails.
         image = io.BytesIO()
@@ -75,8 +72,7 @@ def _require_hdf5(path: Path) -> None:
         raise InputError(f"{path} is not a saved fit: it is not a netCDF-4 file.")
 
 
-def _require_known_format(path: Path, attrs: dict[Any, Any]) -> None:
-    version = attrs.pop(_FORMAT_KEY, None)
+def _require_known_format(path: Path, version: Any) -> None:
     if not isinstance(version, int) or version < 1:
         raise InputError(
             f"{path} is a netCDF file, but gs.save did not write it. Try arviz.from_netcdf."
@@ -88,13 +84,14 @@ def _require_known_format(path: Path, attrs: dict[Any, Any]) -> None:
         )
 
 
-def _read(path: Path) -> Result:
+def _read(path: Path) -> tuple[Result, int]:
+    """The result in a file, and the number of its format."""
     options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort"}
     with xr.open_dataset(path, decode_cf=False, **options) as root:
-        version = {_FORMAT_KEY: root.attrs.get(_FORMAT_KEY)}
-        _require_known_format(path, netcdf.unpack_attrs(version))
+        version = netcdf.unpack_attrs({FORMAT_KEY: root.attrs.get(FORMAT_KEY)})[FORMAT_KEY]
+        _require_known_format(path, version)
         attrs = netcdf.unpack_attrs(root.attrs)
-    del attrs[_FORMAT_KEY]
+    del attrs[FORMAT_KEY]
     stored = xr.open_groups(path, decode_timedelta=False, **options)
     try:
         groups = {name[1:]: netcdf.unpack(group) for name, group in stored.items() if name != "/"}
@@ -103,7 +100,7 @@ def _read(path: Path) -> Result:
             group.close()
     result = compat.make_result(groups)
     result.attrs = attrs
-    return result
+    return result, version
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
@@ -127,7 +124,9 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
     file = as_path(path)
     _require_hdf5(file)
     try:
-        idata = _read(file)
+        idata, version = _read(file)
+        require_fit(idata)
+        idata, notices = migrated(idata, version)
         model, definition, _ = rebuild(idata)
     except InputError as error:
         raise (error if str(file) in str(error) else InputError(f"{file}: {error}")) from None
@@ -136,7 +135,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
             f"{file} is damaged or truncated ({type(error).__name__}: {error}). "
             "Copy or save it again."
         ) from error
-    for notice in definition.misread:
+    for notice in notices:
         warn(f"{file}: {notice}")
     groups = compat.groups_of(idata)
     idata = results.with_groups(idata, constant_data=guard.marked(groups["constant_data"]))

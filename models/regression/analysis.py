@@ -83,9 +83,20 @@ def along(table: Table, name: Hashable | None) -> tuple[Hashable, Floats, pd.Ind
     asked = trend.covariates[0] if name is None else name
     name = checks.find_column(table.fitted[trend.covariates], asked, "x")
     if not trend.is_categorical(name):
-        return name, checks.as_numbers(table.fitted[name], "x"), None
+        return name, trend.numbers(table.fitted[name], name), None
     codes, labels = checks.factorize(table.fitted[name], "x")
     return name, codes.astype(float), labels
+
+
+def as_written(table: Table, name: Hashable, value: Any) -> Any:
+    """A covariate's value for a reader: days as a date or a duration again, and others as given."""
+    if name not in table.trend.dated:
+        return value
+    known, span = table.trend.dated[name], pd.Timedelta(days=value).round("s")
+    if known.dtype.kind == "m":
+        return span
+    date = (pd.Timestamp(0, tz="UTC") + span).tz_convert(known.tz)
+    return date.date() if np.ptp(along(table, name)[1]) > POINTS / 10 else date
 
 
 def _held(table: Table, name: Hashable) -> dict[Hashable, Any]:
@@ -105,7 +116,7 @@ def _places(table: Table, name: Hashable) -> Any:
 def design(table: Table, name: Hashable, places: Any, held: dict[Hashable, Any]) -> Floats:
     """The design at these places of one covariate, with the others `held`."""
     columns = {other: [value] * len(places) for other, value in held.items()}
-    return table.trend.design(pd.DataFrame(columns | {name: list(places)}))
+    return table.trend.design(pd.DataFrame(columns | {name: list(places)}), in_days=True)
 
 
 def same(steps: Floats, others: Floats) -> bool:
@@ -139,17 +150,18 @@ def _first(table: Table) -> Hashable:
 
 def line(table: Table, draws: Parameters, name: Hashable | None, prob: float) -> Line:
     """The population's mean along a covariate, with the others at typical values."""
-    name, x, _ = along(table, _first(table) if name is None else name)
+    name, x, labels = along(table, _first(table) if name is None else name)
     held, places = _held(table, name), _places(table, name)
     by = next((o for o in held if _is_few(table, o) and moderates(table, o, name)), None)
     kind: Ints = np.zeros(x.size, dtype=np.int64)
     kinds, settings = [], [held]
     if by is not None:
-        kind, labels = checks.factorize(table.fitted[by], "x")
-        kinds, settings = list(labels), [held | {by: label} for label in labels]
+        kind, found = checks.factorize(table.fitted[by], "x")
+        kinds, settings = list(found), [held | {by: label} for label in found]
+    values = x if labels is None else labels[x.astype(int)]
     bands, y, beta = [], table.rows.y.copy(), draws.fixed.mean(axis=0)
     for k, setting in enumerate(settings):
         bands.append(intervals(draws.fixed @ design(table, name, places, setting).T, prob))
         own = kind == k
-        y[own] += (design(table, name, table.fitted[name][own], setting) - table.rows.x[own]) @ beta
+        y[own] += (design(table, name, values[own], setting) - table.rows.x[own]) @ beta
     return Line(name, places, bands, x, y, held, by, kinds, kind)

@@ -13,8 +13,7 @@ from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Ints
-from gibbsmith.models.shared.formula import Parsed
-from gibbsmith.models.shared.grouping import GroupTerm
+from gibbsmith.models.shared.formula import GroupTerm, Parsed
 from gibbsmith.models.shared.prediction import locate
 from gibbsmith.models.shared.trend import Terms
 

@@ -15,7 +15,7 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression.factors import Factor, Layout
 from gibbsmith.models.shared import records
 from gibbsmith.models.shared.formula import Parsed
-from gibbsmith.models.shared.trend import Trend
+from gibbsmith.models.shared.trend import Trend, with_dates
 
 
 class Rows(NamedTuple):
@@ -45,6 +45,8 @@ def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:
         if table[numbers[0]].dtype.kind == "f":
             raise
         raise InputError(f"{error} This model is for measurements, not categories.") from None
+    responses = [variable.column for variable in parsed.used(parsed.response).values()]
+    table = with_dates(table, [name for name in parsed.columns()[0] if name not in responses])
     records.tidy_columns(table, labels, numbers)
     scrutiny.warn_of_repeats(whole, response)
     return table

@@ -90,7 +90,8 @@ def _headline(table: Table, line: analysis.Line, beta: Floats, centre: str) -> s
     """What the line's covariate does to the response. With interactions, no one term says it."""
     name, along = table.trend.name, partial(analysis.design, table, line.name, line.places)
     moderators = [other for other in line.held if analysis.moderates(table, other, line.name)]
-    held = " and ".join(f"{other} is {_value(line.held[other])}" for other in moderators)
+    written, dated = partial(analysis.as_written, table), line.name in table.trend.dated
+    held = " and ".join(f"{k} is {_value(written(k, line.held[k]))}" for k in moderators)
     where = ", other things equal" * bool(line.held)
     if moderators:
         where = f" where {held}; the model lets it vary with {' and '.join(map(str, moderators))}"
@@ -99,8 +100,8 @@ def _headline(table: Table, line: analysis.Line, beta: Floats, centre: str) -> s
     if isinstance(line.places, pd.Index) or not analysis.same(steps, steps[:1]) or not steps.any():
         order = np.argsort(design @ beta.mean(axis=0), kind="stable")
         low, high = order[0], order[-1]
-        least, most = (line.places[k] for k in (low, high))
-        if not isinstance(line.places, pd.Index):
+        least, most = (written(line.name, line.places[k]) for k in (low, high))
+        if not (dated or isinstance(line.places, pd.Index)):
             least, most = (number(value, np.ptp(line.places)) for value in (least, most))
         return (
             f"The {centre} of {name} is highest where {line.name} is {shown(most)}, and lowest "
@@ -112,7 +113,7 @@ def _headline(table: Table, line: analysis.Line, beta: Floats, centre: str) -> s
         ends = along(held)
         return estimate(beta @ (ends[-1] - ends[0]) / np.ptp(line.places))
 
-    start = f"With each unit of {line.name}, {name} changes by"
+    start = f"With each {'day' if dated else 'unit'} of {line.name}, {name} changes by"
     if moderators == [line.by] and len(line.kinds) <= MOST_SLOPES:
         *first, last = (
             f"{slope(line.held | {line.by: label})} where {line.by} is {shown(label)}"

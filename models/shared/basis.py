@@ -1,4 +1,4 @@
-"""A trend's terms in a form that floating point can work with."""
+"""Orthonormal and centred bases for a design matrix D, which keep the arithmetic accurate."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,7 +26,7 @@ def _unit_columns(design: Floats) -> tuple[Floats, Floats]:
     return design / np.where(lengths > 0, lengths, 1.0), lengths
 
 
-def _sound_terms(design: Floats) -> int:
+def _independent_terms(design: Floats) -> int:
     """How many terms come before the first that is collinear."""
     left = np.abs(np.asarray(np.linalg.qr(_unit_columns(design)[0], mode="r")).diagonal())
     return int(np.argmax(np.append(left, 0.0) < COLLINEAR))
@@ -58,14 +58,15 @@ def orthonormalise(design: Floats, terms: list[str], part: str = "trend", spare:
 
 
 def whitened(root: Floats, design: Floats) -> Floats:
-    """D T⁻¹."""
+    """D T⁻¹, for the triangle T of `orthonormalise`."""
     return solve_triangular(root, design.T, trans="T").T
 
 
 def _expansion(frame: pd.DataFrame, centres: dict[str, float], design: Design) -> Floats | None:
     """S with design(x − c) = design(x) S, or None if centring would change the model.
 
-    S is the same at any x, so it is solved where the terms are far from alike: on both sides of 0.
+    S does not depend on x, so it is solved for random x on both sides of 0, where the powers of x
+    are well conditioned.
     """
     rng = np.random.default_rng(0)
     probe = frame.iloc[np.resize(np.arange(len(frame)), max(len(frame), 2000))].copy()
@@ -87,9 +88,9 @@ def _expansion(frame: pd.DataFrame, centres: dict[str, float], design: Design) -
 
 
 def centring(frame: pd.DataFrame, design: Design) -> tuple[dict[str, float], Floats | None]:
-    """Centres for the columns whose powers only seem collinear, and `_expansion` for them."""
+    """Centres c for the columns whose powers are collinear only by rounding, and `_expansion`."""
     raw = design(frame)
-    sound = _sound_terms(raw)
+    sound = _independent_terms(raw)
     if sound == raw.shape[1]:
         return {}, None
     means = {
@@ -103,11 +104,11 @@ def centring(frame: pd.DataFrame, design: Design) -> tuple[dict[str, float], Flo
     # The probe can miss a threshold among the data, so the terms must span theirs too.
     terms, basis = _unit_columns(raw)[0], _unit_columns(centred)[0]
     same = np.abs(basis @ np.linalg.lstsq(basis, terms)[0] - terms).max() < COLLINEAR
-    return (centres, expansion) if same and _sound_terms(centred) > sound else ({}, None)
+    return (centres, expansion) if same and _independent_terms(centred) > sound else ({}, None)
 
 
 class Subspace(NamedTuple):
-    """What is left of orthonormal terms when some records are held out.
+    """The estimable part of orthonormal terms, when some records are held out.
 
     `kept` are terms that the other records tell apart, and `lost` the directions that they cannot
     see, such as that of a category with no record left.

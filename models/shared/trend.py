@@ -1,8 +1,8 @@
-"""A checked formula, applied in the same way to any table."""
+"""Design matrices: a checked formula, applied in the same way to the fitted rows and to new ones."""
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning, shown
 from gibbsmith.core.types import Floats
 from gibbsmith.models.shared import basis
-from gibbsmith.models.shared.expressions import CONTEXT
-from gibbsmith.models.shared.formula import MAX_TERMS, Parsed, Variable
+from gibbsmith.models.shared.expressions import CONTEXT, Variable
+from gibbsmith.models.shared.formula import MAX_TERMS, Parsed
 from gibbsmith.models.shared.records import complete
 
 _UNKNOWN = "no fitted record has. The fit knows"
@@ -28,22 +28,24 @@ _BASIS = re.compile(r"\b(?:bs|poly)\(")
 
 
 class Terms:
-    """The design matrix of some terms. Categories, centres and knots come from `learnt`."""
+    """The design matrix of a sum of terms, which `text` gives as code from `parsed`.
 
-    def __init__(self, parsed: Parsed, text: str, learnt: pd.DataFrame) -> None:
-        self._parsed, self._variables = parsed, parsed.used(text)
+    The categories, centres and knots are those of the `fitted` rows, for new rows too.
+    """
+
+    def __init__(self, parsed: Parsed, text: str, fitted: pd.DataFrame) -> None:
+        self._parsed, self._code, self._variables = parsed, text, parsed.used(text)
         self.covariates = list(dict.fromkeys(v.column for v in self._variables.values()))
         self._levels = {
-            alias: factorize(column(learnt, v.column, "formula"), f"Column {v.column!r}")[1]
+            alias: factorize(column(fitted, v.column, "formula"), f"Column {v.column!r}")[1]
             for alias, v in self._variables.items()
             if v.categorical
         }
-        numeric = {a: learnt[v.column] for a, v in self._variables.items() if not v.categorical}
-        #: A fitted date of each column that counts as days since 1970. A regression takes none.
-        self._dated = {
-            alias: as_dates(values, f"Column {values.name!r}")[-1:]
-            for alias, values in numeric.items()
-            if not parsed.grouped and holds_dates(values)
+        #: For each column of dates or durations, one fitted value, which gives the time zone.
+        self.dated = {
+            name: as_dates(fitted[name], f"Column {name!r}")[-1:]
+            for name, categorical in self._variables.values()
+            if not categorical and holds_dates(fitted[name])
         }
         for alias, levels in self._levels.items():
             if len(levels) > MAX_TERMS:
@@ -55,7 +57,7 @@ class Terms:
                 )
             if (variable := self._variables[alias]) not in parsed.declared:
                 _doubt_categories(variable, levels)
-        design = self._evaluate(text, self._frame(learnt), learnt.index)
+        design = self._evaluate(text, self._frame(fitted), fitted.index)
         self._spec = design.model_spec
         self.terms = [parsed.named(name, self._levels) for name in design.columns]
         if not 0 < len(self.terms) <= MAX_TERMS:
@@ -74,7 +76,7 @@ class Terms:
 
     @property
     def spoken(self) -> dict[str, str]:
-        """The terms that mean something alone, as a curve's basis does not, each in words."""
+        """Each term in words, but for the columns of a curve's basis, which mean little alone."""
         worded = (
             self._parsed.named(_CONTRAST.sub(r" (\1\2 against \g<1>0)", name), self._levels)
             for name in self._spec.column_names
@@ -89,45 +91,48 @@ class Terms:
         used = self._parsed.used(" ".join(filter(_BASIS.search, parts)))
         return list(dict.fromkeys(variable.column for variable in used.values()))
 
-    def design(self, data: pd.DataFrame) -> Floats:
-        """The terms for any rows."""
-        frame = self._frame(data)
+    def design(self, data: pd.DataFrame, in_days: bool = False) -> Floats:
+        """The design matrix of any rows. With `in_days`, their dates are given as `numbers`."""
+        frame = self._frame(data, in_days)
         for alias, centre in self._centres.items():
             frame[alias] -= centre
         return self._evaluate(self._spec, frame, data.index).to_numpy(dtype=float)
+
+    def numbers(self, values: pd.Series, name: Hashable) -> Floats:
+        """A covariate as numbers. A date counts the days since 1970, and a duration its days."""
+        what = f"Column {name!r}"
+        if name in self.dated:
+            return as_days(values, what, self.dated[name])
+        return as_numbers(values, what)
 
     def is_categorical(self, name: Hashable) -> bool:
         """Whether the terms take a column as categories."""
         return Variable(name, True) in self._variables.values()
 
-    def _frame(self, data: pd.DataFrame) -> pd.DataFrame:
+    def _frame(self, data: pd.DataFrame, in_days: bool = False) -> pd.DataFrame:
+        """The columns under their aliases, with aliases for their categories too."""
         frame = pd.DataFrame(index=range(len(data)))
-        for alias, variable in self._variables.items():
-            values = column(data, variable.column, "formula")
-            if values.isna().any():
+        for alias, (name, categorical) in self._variables.items():
+            values, what = column(data, name, "formula"), f"Column {name!r}"
+            if (missing := values.isna().to_numpy()).any():
                 raise InputError(
-                    f"Column {variable.column!r} is missing in row "
-                    f"{listing(data.index[values.isna().to_numpy()])}. Give it, or pass "
-                    f"fill={variable.column!r} to take it from the nearest site."
+                    f"{what} is missing in row {listing(data.index[missing])}. Give it, or pass "
+                    f"fill={name!r} to take it from the nearest site."
                 )
-            if alias in self._dated:
-                frame[alias] = as_days(values, f"Column {variable.column!r}", self._dated[alias])
-                continue
-            if not variable.categorical:
-                frame[alias] = _numbers(data, variable)
-                continue
-            known = Known(self._levels[alias], f"Column {variable.column!r}")
-            codes, met = factorize(values, f"Column {variable.column!r}")
-            names = [f"{alias}{k}" for k in range(len(known.labels))]
-            frame[alias] = pd.Categorical.from_codes(known.require(met, _UNKNOWN)[codes], names)
+            if categorical:
+                known, (codes, met) = Known(self._levels[alias], what), factorize(values, what)
+                names = [f"{alias}{k}" for k in range(len(known.labels))]
+                frame[alias] = pd.Categorical.from_codes(known.require(met, _UNKNOWN)[codes], names)
+            else:
+                frame[alias] = as_numbers(values, what) if in_days else self.numbers(values, name)
         for alias, (compared, text) in self._parsed.texts.items():
-            if compared not in self._levels:
-                continue
-            known = Known(self._levels[compared], "formula")
-            frame[alias] = f"{compared}{known.require([text], _UNKNOWN)[0]}"
+            if alias in self._code:
+                known = Known(self._levels[compared], "formula")
+                frame[alias] = f"{compared}{known.require([text], _UNKNOWN)[0]}"
         return frame
 
     def _evaluate(self, spec: Any, frame: pd.DataFrame, index: pd.Index) -> Any:
+        """formulaic's matrix for a sum of terms, or for the `spec` of an earlier matrix."""
         frame = frame.reset_index(drop=True)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -167,14 +172,14 @@ class Trend(Terms):
         if not self.rows.size:
             place = "" if parsed.grouped else ", its place"
             raise InputError(f"No row has {self.name}{place} and all its covariates.")
-        learnt = data.iloc[self.rows]
-        response = self._evaluate(f"0 + {parsed.response}", values.iloc[self.rows], learnt.index)
+        fitted = data.iloc[self.rows]
+        response = self._evaluate(f"0 + {parsed.response}", values.iloc[self.rows], fitted.index)
         if response.shape[1] != 1:
             raise InputError(f"The response {self.name} must be one column.")
         self.response: Floats = response.to_numpy(dtype=float)[:, 0]
         self._response_spec = response.model_spec
-        super().__init__(parsed, parsed.trend, learnt)
-        self._centres, self.to_terms = basis.centring(self._frame(learnt), self._apply)
+        super().__init__(parsed, parsed.trend, fitted)
+        self._centres, self.to_terms = basis.centring(self._frame(fitted), self._apply)
 
     def respond(self, data: pd.DataFrame) -> Floats:
         """The response of any rows; NaN where it is missing."""
@@ -185,8 +190,11 @@ class Trend(Terms):
         return response
 
     def _responses(self, data: pd.DataFrame) -> pd.DataFrame:
-        used = self._parsed.used(self._parsed.response)
-        return pd.DataFrame({alias: _numbers(data, variable) for alias, variable in used.items()})
+        found = {
+            alias: as_numbers(column(data, name, "formula"), f"Column {name!r}")
+            for alias, (name, _) in self._parsed.used(self._parsed.response).items()
+        }
+        return pd.DataFrame(found)
 
     def _apply(self, frame: pd.DataFrame) -> Floats:
         return self._evaluate(self._spec, frame, frame.index).to_numpy(dtype=float)
@@ -198,14 +206,13 @@ def reference_lines(*parts: Terms) -> list[str]:
     return [f"the reference category of {name} is {shown(label)}" for name, label in found.items()]
 
 
-def _numbers(data: pd.DataFrame, variable: Variable) -> Floats:
-    values, name = column(data, variable.column, "formula"), variable.column
-    if values.dtype.kind == "M":
-        raise InputError(
-            f"Column {name!r} must hold real numbers, but it holds dates. Write C({name}) for a "
-            "level for each date, or add a column that counts the days."
-        )
-    return as_numbers(values, f"Column {name!r}")
+def with_dates(data: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+    """The table with text, periods and date objects in these columns as plain dates."""
+    data = data.copy(deep=False)
+    for name in names:
+        if holds_dates(values := column(data, name, "data")):
+            data[name] = as_dates(values, f"Column {name!r}").array
+    return data
 
 
 def _doubt_categories(variable: Variable, levels: pd.Index) -> None:
@@ -213,6 +220,11 @@ def _doubt_categories(variable: Variable, levels: pd.Index) -> None:
     name = variable.column
     if len(levels) == 1:
         warn(f"Column {name!r} is {listing(levels)} in every record, so it adds no term.")
+    if len(levels) > 2 and holds_dates(levels):
+        warn(
+            f"Column {name!r} holds dates as text, so each date was taken for a category. Write "
+            f"I({name}) for a slope in time, or C({name}) if categories are meant."
+        )
     texts = [label for label in levels if isinstance(label, str)]
     words = [text for text in texts if meaning(text.replace(",", "."))[0] != "number"]
     codes = any(re.fullmatch(r"0\d+", text) for text in texts)

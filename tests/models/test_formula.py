@@ -54,7 +54,13 @@ def build(formula, data=DATA):
         "z ~ I(f'{x}')",
         "z ~ I(x * 1j)",
         "z ~ x + (1 | soil)",
-        "z ~ x / y",
+        "z ~ x / 10",
+        "z ~ x * 1",
+        "z ~ x %% 2",
+        "z ~ I(x %in% y)",
+        "z ~ I(x:y)",
+        "z ~ factor(x + 1)",
+        "z ~ poly(x, 2, degree=3)",
         "z ~ offset(x)",
         "z ~ (" + " + ".join(f"I(x + {k})" for k in range(30)) + ")^9",
         "z ~ I(x * 9**9**9)",
@@ -122,6 +128,13 @@ def test_a_restored_formula_is_checked_too():
         ("sin(2 * pi * x)", "sin(2 * pi * x)", np.sin(2 * np.pi * X)),
         ("cos(np.pi * x)", "cos(pi * x)", np.cos(np.pi * X)),
         ("I(t %% 2)", "I(t % 2)", DATA["t"] % 2),
+        ("I(10 * year %/% 10)", "I(10 * (year // 10))", DATA["year"] - DATA["year"] % 10),
+        ("I(x / t %% 7 ^ 2)", "I(x / (t % 7 ** 2))", X / DATA["t"]),
+        ("I(-t %% 3)", "I(-t % 3)", -DATA["t"] % 3),
+        ("I(2 * t % 3)", "I(2 * t % 3)", (2 * DATA["t"]) % 3),
+        ("I(!x > .5 & y > .5)", "I(not x > 0.5 and y > 0.5)", (X <= 0.5) & (Y > 0.5)),
+        ("x / y", "x:y", X * Y),
+        ("x:as.numeric(y > .5)", "x:I(y > 0.5)", X * (Y > 0.5)),
         ("I((x - mean(x)) / sd(x))", "I((x - mean(x)) / sd(x))", (X - X.mean()) / X.std()),
         ("scale(x, scale = FALSE)", "scale(x, scale=False)", X - X.mean()),
         ("poly(x, 3, raw=TRUE)", "poly(x, degree=3, raw=True)[2]", X**3),
@@ -145,6 +158,36 @@ def test_terms_have_the_users_names_and_the_right_values(text, name, values):
     trend = build(f"z ~ {text}")._definition.records.table.trend
     assert trend.terms[-1] == name
     np.testing.assert_allclose(trend.design(DATA)[:, -1], values.astype(float))
+
+
+@pytest.mark.parametrize(
+    ("right", "terms"),
+    [
+        ("x + (y - 1)", "x; y"),
+        ("x - (y - 1) - 0", "Intercept; x"),
+        ("0 + (x + 1)", "Intercept; x"),
+        ("0 + factor(y > .5)", "I(y > 0.5)[False]; I(y > 0.5)[True]"),
+        ("x:I(y > .5)", "Intercept; x:I(y > 0.5)[False]; x:I(y > 0.5)[True]"),
+        ("x * I(y > .5)", "Intercept; x; I(y > 0.5); x:I(y > 0.5)"),
+        ("x * I(class == 'a') - I(class == 'a')", "Intercept; x; x:I(class == 'a')"),
+        ("x + (y + t) %in% x", "Intercept; x; y:x; t:x"),
+        ("(x + y + t)^2 - x", "Intercept; y; t; x:y; x:t; y:t"),
+    ],
+)
+def test_the_terms_are_those_of_r(right, terms):
+    assert build(f"z ~ {right}")._definition.records.terms == terms.split("; ")
+
+
+def test_one_new_row_gets_both_levels_of_a_comparison():
+    trend = build("z ~ 0 + I(x > .5)")._definition.records.table.trend
+    np.testing.assert_array_equal(trend.design(pd.DataFrame({"x": [0.9]})), [[0, 1]])
+
+
+def test_dates_held_as_text_are_not_silently_categories():
+    data = DATA.assign(day=np.resize(["2024-01-05", "2024-01-19", "2024-03-01"], len(DATA)))
+    with pytest.warns(gs.FitWarning, match=r"dates as text.*I\(day\)"):
+        build("z ~ day", data)
+    assert build("z ~ I(day)", data)._definition.records.terms == ["Intercept", "I(day)"]
 
 
 def test_new_rows_get_the_centres_knots_and_categories_of_the_fit():

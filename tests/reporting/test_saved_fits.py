@@ -3,10 +3,12 @@
 Each is a short fit of a model in `tests.models.examples`. Some were written on each stack.
 """
 
+import json
 import subprocess
 import sys
 from pathlib import Path
 
+import arviz as az
 import h5py
 import numpy as np
 import pytest
@@ -104,3 +106,55 @@ def test_a_model_built_anew_owns_its_old_fit_unless_it_reads_the_input_otherwise
     table, settings = old._definition.arguments()
     with pytest.raises(gs.InputError, match="does not come from this model"):
         gs.SpatialGP(table, **settings, priors="paper").log_likelihood(idata)
+
+
+#: What release 0.2.0 predicted from its fits of formulas that now mean something else.
+PREDICTED = json.loads((SAVED / "misread" / "predictions.json").read_text(encoding="utf-8"))
+NEW = PREDICTED.pop("new")
+
+
+@pytest.mark.parametrize("name", PREDICTED)
+def test_a_fit_of_a_misread_formula_keeps_its_terms_and_predictions(name, tmp_path):
+    with held_warnings() as said:
+        first = gs.load(SAVED / "misread" / f"{name}.nc")
+        gs.save(first[1], tmp_path / "again.nc")
+        second = gs.load(tmp_path / "again.nc")
+    assert ["read the formula" in message for message in said] == [True] * ("gaps" not in name)
+    for model, idata in (first, second):
+        assert list(model._definition.axes()["term"]) == PREDICTED[name]["terms"]
+        found, stored = model.predict(idata, NEW, random_seed=1), idata["log_likelihood"]["y"]
+        np.testing.assert_allclose(found["mean"], PREDICTED[name]["mean"], rtol=1e-7)
+        np.testing.assert_allclose(found["sd"], PREDICTED[name]["sd"], rtol=1e-7)
+        np.testing.assert_allclose(model.log_likelihood(idata), stored, rtol=1e-7, atol=1e-7)
+        assert all(message.split(": ", 1)[1] in Fit(name, idata).notices for message in said)
+
+
+def test_only_the_new_spelling_of_a_misread_formula_owns_its_old_fit():
+    old, idata = gs.load(SAVED / "misread" / "regression-modulo.nc")
+    table, settings = old._definition.arguments()
+    assert settings["formula"] == "y ~ I(10 * year // 10)"
+    gs.RobustRegression(table, **settings).log_likelihood(idata)
+    anew = gs.RobustRegression(table, **settings | {"formula": "y ~ I(10 * year %/% 10)"})
+    with pytest.raises(gs.InputError, match="does not come from this model"):
+        anew.log_likelihood(idata)
+
+
+def test_a_formula_that_was_saved_today_is_not_rewritten(tmp_path):
+    table, _ = gs.load(SAVED / "misread" / "regression-intercept.nc")[0]._definition.arguments()
+    model = gs.RobustRegression(table, "y ~ x + (z - 1)")
+    gs.save(model.fit(draws=10, chains=1, random_seed=1), tmp_path / "fit.nc")
+    assert list(gs.load(tmp_path / "fit.nc")[0]._definition.axes()["term"]) == ["x", "z"]
+
+
+def test_an_old_file_that_arviz_opened_is_not_taken_for_todays(tmp_path):
+    with pytest.raises(gs.InputError, match=r"gs\.load"):
+        gs.save(az.from_netcdf(SAVED / "misread" / "regression-modulo.nc"), tmp_path / "fit.nc")
+
+
+@pytest.mark.slow
+def test_fits_of_misread_formulas_are_compared_and_reported(tmp_path):
+    names = ("regression-logical", "regression-modulo", "spatial-formula")
+    fits = {name: gs.load(SAVED / "misread" / f"{name}.nc")[1] for name in names}
+    assert len(gs.compare(fits)) == len(names)
+    gs.report(fits, tmp_path / "all.html")
+    assert (tmp_path / "all.html").read_text(encoding="utf-8").count("read the formula") >= 3
