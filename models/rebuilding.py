@@ -13,7 +13,7 @@ from gibbsmith.models.definition import Definition
 
 #: The format of saved fits. Raise it with any change that another release could misread, and bring
 #: older files up to date in `reporting/migrations.py`.
-FORMAT = 3
+FORMAT = 4
 FORMAT_KEY = "gibbsmith_format"
 
 
