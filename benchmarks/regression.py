@@ -31,14 +31,14 @@ model = gs.RobustRegression(dict(y=y, x=x, a=a, b=b), "y ~ x + (1|a) + (1|b)")
 
 def _non_centred(model: Any, seed: int) -> measure.Run:
     """The same priors as a PyMC user would write them, with centred covariates and no λ."""
-    table, space = model._definition.table, model._definition.space
-    rows, priors, layout = table.rows, space.priors, table.layout
-    white = space.whiten(rows.x)
+    table, reparam = model._definition.table, model._definition.reparam
+    rows, priors, ranef = table.rows, reparam.priors, table.ranef
+    white = reparam.whiten(rows.x)
     with pm.Model():
         coef = pm.Normal("coef", priors.fit_mean * white.mean(axis=0), priors.fit_sd)
-        scale = [priors.sd_scale[name] for name in layout.names]
+        scale = [priors.sd_scale[name] for name in ranef.names]
         spread, mean = pm.HalfStudentT("spread", nu=3, sigma=scale), white @ coef
-        for k, (own, _) in enumerate(layout.spans()):
+        for k, (own, _) in enumerate(ranef.spans()):
             e, level, size = own.start, rows.level[:, k], table.factors[k].size
             first = pm.Normal(f"z{k}", shape=size)
             mean += (spread[e] * first)[level]
@@ -47,23 +47,23 @@ def _non_centred(model: Any, seed: int) -> measure.Run:
                 slope = rho * first + pm.math.sqrt(1 - rho**2) * pm.Normal("slope", shape=size)
                 mean += (spread[e + 1] * slope)[level] * x
         sigma = pm.HalfStudentT("sigma", nu=3, sigma=priors.sigma_scale)
-        if space.nu == np.inf:
+        if reparam.nu == np.inf:
             pm.Normal("y", mean, sigma, observed=rows.y)
         else:
-            pm.StudentT("y", nu=space.nu, mu=mean, sigma=sigma, observed=rows.y)
+            pm.StudentT("y", nu=reparam.nu, mu=mean, sigma=sigma, observed=rows.y)
         options = {"nuts_sampler": "nutpie", "quiet": True, "compute_convergence_checks": False}
         result = pm.sample(1000, tune=1000, random_seed=seed, **options | measure.ONE_CORE)
     posterior = compat.group(result, "posterior")
     seconds, found = posterior.attrs["sampling_time"], {k: v.values for k, v in posterior.items()}
     partial_ = (found["rho"][..., None] + 1) / 2 if "rho" in found else None
-    sd, corr = space.to_sd(space.root(found["spread"], partial_))
-    beta = found["coef"] @ space.whiten(np.eye(white.shape[1])).T
+    sd, corr = reparam.to_sd(reparam.root(found["spread"], partial_))
+    beta = found["coef"] @ reparam.whiten(np.eye(white.shape[1])).T
     draws = {"beta": beta, "sigma": found["sigma"], "sd": sd, "corr": corr}
     return measure.Run(draws, seconds)
 
 
 def _nutpie(work: str, model: Any, seeds: tuple[int, ...], note: str) -> measure.Race:
-    names = ["beta", "sigma", "sd", *["corr"] * len(model._definition.table.layout.pairs)]
+    names = ["beta", "sigma", "sd", *["corr"] * len(model._definition.table.ranef.pairs)]
     sides = partial(measure.fit, model), partial(_non_centred, model)
     return measure.race(work, "NUTS (nutpie), non-centred", *sides, names, note, seeds)
 

@@ -15,7 +15,7 @@ today's spelling of what they meant then, so that nothing else needs to know of 
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from itertools import chain, combinations, islice, pairwise
 from typing import Any
 
@@ -150,7 +150,9 @@ class _OldFormula:
 
     def _side(self, node: Node, intercept: bool = True) -> str:
         """The terms as formulaic expanded them, written out one by one."""
-        words, standins, spelt = [], {}, {}
+        words: list[str] = []
+        standins: dict[Hashable, str] = {}
+        spelt: dict[str, str] = {}
         for token in _with_powers_expanded(self._with_dot_expanded(_tokens(node))):
             if isinstance(token, Node):
                 text, key = self._variable(token)
@@ -224,7 +226,7 @@ def _name(column: str) -> Node:
     return Node("name", (column,), column if column.isidentifier() else quoted)
 
 
-def _sum(terms: list[tuple[Node, ...]]) -> list[Any]:
+def _sum(terms: Sequence[tuple[Node, ...]]) -> list[Any]:
     """The tokens of a sum of products, in brackets."""
     signed = [t for term in terms for k, node in enumerate(term) for t in (":" if k else "+", node)]
     return ["(", *signed[1:], ")"]

@@ -8,11 +8,10 @@ import pandas as pd
 
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.regression import prediction
-from gibbsmith.models.regression.draws import Parameters
+from gibbsmith.core.types import Floats, Ints, Result
+from gibbsmith.models.regression.draws import BLOCK, Parameters
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.shared import marks, outliers
+from gibbsmith.models.shared import marks, outliers, student
 
 #: The points of a fitted line.
 POINTS = 101
@@ -30,9 +29,9 @@ def intervals(draws: Floats, prob: float) -> dict[str, Floats]:
 
 def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFrame:
     """A row for each term and level of factor k."""
-    layout, labels = table.layout, table.factors[k].labels
-    own, span = layout.spans()[k]
-    terms = [effect.term for effect in layout.effects[own]]
+    ranef, labels = table.ranef, table.factors[k].labels
+    own, span = ranef.spans()[k]
+    terms = [effect.term for effect in ranef.effects[own]]
     level = np.tile(np.arange(len(labels)), len(terms))
     known = {
         "term": np.repeat(terms, len(labels)),
@@ -41,27 +40,32 @@ def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFram
     return pd.DataFrame(known | intervals(draws.effects[:, span], prob)).set_axis(labels[level])
 
 
-def fitted(table: Table, draws: Parameters) -> pd.DataFrame:
-    """Each row's value, and the posterior mean of its mean."""
-    mean = prediction.expected(table.layout, table.rows, draws)
-    return pd.DataFrame({"value": table.rows.y, "fitted": mean}).set_axis(
-        table.labels.rename("row")
-    )
-
-
 def weights(table: Table, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
-    """The posterior of each row's λ, in the order of the rows."""
-    rows, some = table.rows, draws.spaced(table.rows.y.size)
-    some = some._replace(effects=np.ascontiguousarray(some.effects))
-    runs = results.pieces(rows.y.size, len(some.nu), prediction.BLOCK)
-    squares = (prediction.squares(table.layout, rows.take(run), some) for run in runs)
-    return fitted(table, draws).assign(**outliers.weights(squares, some.nu, threshold, prob))
+    """Each row's value and fitted value, and the posterior of its weight λ."""
+    rows, kept = table.rows, outliers.spaced(len(draws.nu), table.rows.y.size)
+    some = draws.apply(lambda array: np.ascontiguousarray(array[kept]))
+    runs = results.pieces(rows.y.size, len(some.nu), BLOCK)
+    squares = (some.squares(rows.take(run)) for run in runs)
+    columns = {"value": rows.y, "fitted": draws.expected(rows)}
+    columns |= outliers.weights(squares, some.nu, threshold, prob)
+    return pd.DataFrame(columns, table.labels.rename("row"))
+
+
+def usual_weights(table: Table, draws: Parameters) -> pd.DataFrame | None:
+    """`weights` as figures and reports take them. Normal errors have none."""
+    return None if student.is_normal(draws.nu) else weights(table, draws, outliers.THRESHOLD, 0.95)
+
+
+def coefficients(table: Table, idata: Result) -> pd.DataFrame:
+    """Each term's coefficient, with its 95% interval."""
+    found = intervals(results.draws_of(idata, "beta"), 0.95)
+    return pd.DataFrame(found, pd.Index(table.trend.terms, name="term"))
 
 
 class Line(NamedTuple):
-    """The fixed part along one covariate, and the rows moved to where the others are held.
+    """The fixed part along one covariate, with the others held, and the partial residuals `y`.
 
-    It has a band for each of the `kinds` of a category `by` that changes its shape, or else one.
+    If the category `by` changes the line's shape, there is a band for each of its `kinds`.
     """
 
     name: Hashable
@@ -76,7 +80,10 @@ class Line(NamedTuple):
 
 
 def along(table: Table, name: Hashable | None) -> tuple[Hashable, Floats, pd.Index | None]:
-    """A covariate, by default the first; each row's place on its axis; and any categories."""
+    """A covariate's name (by default the first), each row's place on its axis, and any categories.
+
+    A place is a number, a date's days since 1970, or the position of a category.
+    """
     trend = table.trend
     if not trend.covariates:
         raise InputError("The fixed part has no covariate to plot against. Try plot_effects.")

@@ -10,26 +10,22 @@ import pytensor.tensor as pt
 from gibbsmith.core.results import model_coordinate
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
-from gibbsmith.models.regression.coordinates import Coordinates
 from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.shared.flat import Flat
 from gibbsmith.models.shared.student import exact, observe
 
 
-def declare(table: Table, space: Coordinates, design: Design, lam: bool) -> pm.Model:
-    """The joint density, in the variables that `coordinates` describes."""
-    layout, priors, hyper = table.layout, space.priors, space.hyper
-    size, pairs = len(layout.effects), len(layout.pairs)
-    coords: dict[str, Any] = {
-        "term": table.trend.terms,
-        "effect": layout.names,
-        "pair": layout.pair_names,
-    }
-    coords |= {"axis": range(len(design.x)), "level": range(layout.starts[-1])}
+def declare(table: Table, reparam: Reparameterization, design: Design, lam: bool) -> pm.Model:
+    """The joint density, in the variables that `reparameterization` describes."""
+    ranef, priors, hyper = table.ranef, reparam.priors, reparam.hyper
+    size, pairs = len(ranef.effects), len(ranef.pairs)
+    coords: dict[str, Any] = {"term": table.trend.terms, "axis": range(len(design.x))}
+    coords |= {"effect": ranef.names, "pair": ranef.pair_names, "level": range(ranef.starts[-1])}
     coords = {name: labels for name, labels in coords.items() if labels}
     with pm.Model(coords=coords | {"obs": model_coordinate(table.labels)}, model=None) as model:
         coef = _coefficients(hyper)
-        pm.Deterministic("beta", space.to_beta(space.to_design(coef)), dims="term")
+        pm.Deterministic("beta", reparam.to_beta(reparam.to_design(coef)), dims="term")
         mean = pt.constant(table.rows.y - design.y) + coef @ pt.constant(design.x)
 
         if size:
@@ -37,12 +33,12 @@ def declare(table: Table, space: Coordinates, design: Design, lam: bool) -> pm.M
             shape = exact(hyper.shape[size:-1])
             partial = pm.Beta("partial", shape, shape, dims="pair") if pairs else None
             raw = pm.Normal("raw", dims="level")
-            root = space.root(spread, partial, pt)
-            sd, corr = space.to_sd(root)
+            root = reparam.root(spread, partial, pt)
+            sd, corr = reparam.to_sd(root)
             pm.Deterministic("sd", sd, dims="effect")
             if pairs:
                 pm.Deterministic("corr", corr, dims="pair")
-            for k, (own, span) in enumerate(layout.spans()):
+            for k, (own, span) in enumerate(ranef.spans()):
                 # PyTensor would inspect a NumPy index element by element.
                 level, z = pt.constant(table.rows.level[:, k]), design.z[own]
                 if len(z) == 1:
@@ -52,11 +48,11 @@ def declare(table: Table, space: Coordinates, design: Design, lam: bool) -> pm.M
                     u = root[own, own] @ raw[span].reshape((len(z), -1))
                     mean += (u.T[level] * pt.constant(z.T)).sum(axis=1)
 
-        if space.has_sigma:
+        if reparam.has_sigma:
             scale = _half_t("sigma", priors.sigma_df, priors.sigma_scale)
         else:
             scale = pt.constant(table.rows.se)
-        observe(table.rows.y, mean, scale, space.nu, priors, lam)
+        observe(table.rows.y, mean, scale, reparam.nu, priors, lam)
     return model
 
 

@@ -18,10 +18,11 @@ from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.definition import Definition
-from gibbsmith.models.regression import draws, notices, prediction, propriety, starts, story
-from gibbsmith.models.regression.coordinates import Coordinates
+from gibbsmith.models.regression import draws, notices, propriety, starts, story
 from gibbsmith.models.regression.declaration import declare
+from gibbsmith.models.regression.group_effects import WIDEST_RATIO
 from gibbsmith.models.regression.inputs import Rows, Table
+from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.regression.steps import RegressionSweep, Sweeper, small_steps
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared import student
@@ -51,11 +52,12 @@ class Regression(Definition):
     often_large = True
 
     def __init__(self, table: Table, nu: Any, priors: Any) -> None:
-        self.space = Coordinates(table, student.read_nu(nu), priors)
+        self.reparam = Reparameterization(table, student.read_nu(nu), priors)
         self.breakdown = propriety.breakdown(table)
         self._hold(table)
 
     def _hold(self, table: Table) -> None:
+        """Take these rows as the data. A refit without some rows keeps the priors of all."""
         self.table = table
         values = xr.DataArray(table.rows.y, {"obs": ("obs", np.asarray(table.labels))}, "obs", "y")
         self.observed = Observed(values, table.trend.name)
@@ -63,9 +65,9 @@ class Regression(Definition):
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
-        table, priors = self.table, dataclasses.asdict(self.space.priors)
+        table, priors = self.table, dataclasses.asdict(self.reparam.priors)
         priors = {name: value for name, value in priors.items() if value or name != "sd_centred"}
-        nu = self.space.nu or "estimate"
+        nu = self.reparam.nu or "estimate"
         settings = {"formula": table.formula, "se": table.se, "nu": nu, "priors": priors}
         if table.left_out:
             return table.fitted.set_axis(table.labels), settings | {"left_out": table.left_out}
@@ -83,24 +85,24 @@ class Regression(Definition):
         return draws.axes(self.table)
 
     def declare(self, method: str) -> pm.Model:
-        return declare(self.table, self.space, self._arrays.design, lam=method == "gibbs")
+        return declare(self.table, self.reparam, self._arrays.design, lam=method == "gibbs")
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
         return small_steps(pm_model, self.sweeper())
 
     def sweeper(self) -> Sweeper:
-        """The kernels on these data, with room of their own to work in."""
+        """The kernels on these data. It is a copy, so that each fit has its own workspace."""
         return copy.copy(self._arrays)
 
     def sampler(self, method: str) -> Sampler:
         model, sweeper = partial(self.declare, method), self.sweeper()
-        start, values = partial(self._start, sweeper, method), int(self.table.layout.starts[-1])
+        start, values = partial(self._start, sweeper, method), int(self.table.ranef.starts[-1])
         count = int(np.clip(VALUES_IN_A_CHAIN // max(values, 1), FEWEST_DRAWS, 1000))
         if method == "nuts":
             return Nuts(Effort(count, width=2 * values), self._arrange, model, 0.95, start)
         most = MOST_SWEEPS * (4 if sweeper.jump else 1)
         thin = int(np.clip(ROWS_IN_A_DRAW // self.table.rows.y.size, 1, most))
-        thin *= 4 if propriety.nearly_improper(self.table, self.space.nu) else 1
+        thin *= 4 if propriety.nearly_improper(self.table, self.reparam.nu) else 1
         effort = Effort(count, count // 5, max(thin, round(math.sqrt(1000 / count))), width=values)
 
         def step(pm_model: pm.Model, thin: int) -> RegressionSweep:
@@ -110,78 +112,78 @@ class Regression(Definition):
 
     def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
         found = self.parameters(idata)
-        raw = draws.raw(self.table.layout, found)
-        return self.declare("nuts"), draws.free(self.space, found) | {"raw": raw}
+        return self.declare("nuts"), draws.free(self.reparam, found) | {"raw": found.raw()}
 
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Floats]:
-        if not self.space.priors.proper:
+        if not self.reparam.priors.proper:
             raise InputError(
                 "These priors are improper, so they cannot be drawn from. Give beta_sd a finite "
                 "value, or use the default priors."
             )
-        values = {"raw": rng.standard_normal((1, count, self.table.layout.starts[-1]))}
+        values = {"raw": rng.standard_normal((1, count, self.table.ranef.starts[-1]))}
         for name, (prior, half) in self._priors().items():
             drawn = prior.rvs((1, count, *np.shape(prior.median())), random_state=rng)
             values[name] = np.abs(drawn) if half else drawn
-        groups = draws.to_groups(self.table, self.space, values)
+        groups = draws.to_groups(self.table, self.reparam, values)
         return groups["posterior"], self.replicate(compat.make_result(groups), rng)
 
     def log_prior(self, idata: Result) -> Values:
-        values, terms = draws.free(self.space, self.parameters(idata)), {}
+        values, terms = draws.free(self.reparam, self.parameters(idata)), {}
         for name, (prior, half) in self._priors().items():
             terms[name] = prior.logpdf(values[name]) + half * math.log(2)
-        terms["coef"][:, self.space.hyper.precision == 0] = 0.0
+        terms["coef"][:, self.reparam.hyper.precision == 0] = 0.0
         return terms
 
     def log_likelihood(self, idata: Result) -> Floats:
-        return prediction.log_density(self.table.layout, self._alone, self.parameters(idata))
+        return self.parameters(idata).log_density(self._alone)
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
-        return prediction.simulate(
-            self.table.layout, self._alone, self.parameters(idata), True, rng
-        )
+        return self.parameters(idata).simulate(self._alone, True, rng)
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
-        layout, found = self.table.layout, self.parameters(idata)
+        found = self.parameters(idata)
         if isinstance(new_data, HeldOut):
-            return pd.Series(prediction.score(layout, new_data.rows, found)).where(new_data.known)
+            return pd.Series(found.score(new_data.rows)).where(new_data.known)
         rows, index = self.table.read_measured(checks.as_frame(new_data, "new_data"))
-        return pd.Series(prediction.score(layout, rows, found), index)
+        return pd.Series(found.score(rows), index)
 
     def split(self, fold: Ints) -> tuple[Self, HeldOut] | None:
         table, held = self.table.without(fold)
-        seen = Subspace.of(self.space.whiten(table.rows.x))
-        if seen.lost.size and not self.space.priors.proper:
+        seen = Subspace.of(self.reparam.whiten(table.rows.x))
+        if seen.lost.size and not self.reparam.priors.proper:
             return None
         rest = copy.copy(self)
         rest._hold(table)
-        return rest, HeldOut(held, seen.holds(self.space.whiten(held.x)))
+        return rest, HeldOut(held, seen.holds(self.reparam.whiten(held.x)))
 
     def describe(self) -> Description:
-        return story.describe(self.table, self.space)
+        return story.describe(self.table, self.reparam)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.table, self.space, self.parameters(idata), idata)
+        return story.tell(self.table, self.reparam, self.parameters(idata), idata)
 
     def parameters(self, idata: Result) -> draws.Parameters:
-        """All that the rows depend on."""
-        return draws.read(self.space, idata)
+        """A result's draws, as arrays."""
+        return draws.read(self.reparam, idata)
 
     @cached_property
     def _arrays(self) -> Sweeper:
-        space = self.space
-        return Sweeper(space.design(self.table), space.hyper, space.nu, space.unit)
+        reparam = self.reparam
+        return Sweeper(reparam.design(self.table), reparam.hyper, reparam.nu, reparam.unit)
 
     @property
     def _alone(self) -> Rows:
-        """The rows, with a factor of one row a level taken as new, as it is to the other rows."""
+        """The rows, with their levels marked as new in any factor that has one row in each level.
+
+        The other rows say nothing of such an effect, so the log-likelihood integrates it out.
+        """
         rows = self.table.rows
         single = np.array([factor.size == rows.y.size for factor in self.table.factors], dtype=int)
         return rows._replace(level=rows.level + rows.y.size * single)
 
     def _priors(self) -> dict[str, tuple[Any, bool]]:
         """Each top-level prior, and whether only its positive half counts."""
-        hyper, size = self.space.hyper, len(self.table.layout.effects)
+        hyper, size = self.reparam.hyper, len(self.table.ranef.effects)
         sd, betas = np.where(hyper.precision > 0, hyper.precision, 1) ** -0.5, hyper.shape[size:-1]
         priors = {
             "coef": (stats.norm(hyper.mean, sd), False),
@@ -194,30 +196,31 @@ class Regression(Definition):
 
     def _start(self, sweeper: Sweeper, method: str, chain: int, rng: Generator) -> Values:
         if chain == 0:
-            sweeper.modes = starts.find_modes(sweeper, self.table, self.space, rng)
-        values = starts.start(sweeper, self.space, chain, rng)
+            sweeper.modes = starts.find_modes(sweeper, self.table, self.reparam, rng)
+        values = starts.start(sweeper, self.reparam, chain, rng)
         return {k: v for k, v in values.items() if method == "gibbs" or k != "lam"}
 
     def _arrange(self, found: Values, rng: Generator) -> Groups:
-        table, space = self.table, self.space
-        reach = (found["spread"] * space.reach).max(axis=-1) if "spread" in found else 0.0
-        floor = np.maximum(reach / propriety.WIDEST_RATIO, 1e-9 * space.unit * space.has_sigma)
+        """Turn a sampler's draws into a result's groups, and warn of any sign of a poor fit."""
+        table, reparam = self.table, self.reparam
+        reach = (found["spread"] * reparam.reach).max(axis=-1) if "spread" in found else 0.0
+        floor = np.maximum(reach / WIDEST_RATIO, 1e-9 * reparam.unit * reparam.has_sigma)
         lost = np.atleast_2d(found.get("sigma", table.rows.se.min()) < floor)
         if lost.mean(axis=1).max() > 0.5:
             raise FloatingPointError("The errors' scale is lost in rounding.")
-        groups, rows = draws.to_groups(table, space, found), table.rows
+        groups, rows = draws.to_groups(table, reparam, found), table.rows
         if "raw" in found:
             notices.warn_of_stuck(groups["latent"]["effects"])
         parameters = self.parameters(compat.make_result(groups))
-        notices.warn_of_missed_slopes(table, space, parameters)
-        if space.nu != math.inf:
-            residual = rows.y - prediction.expected(table.layout, rows, parameters)
+        residual = rows.y - parameters.expected(rows)
+        notices.warn_of_missed_slopes(table, reparam, parameters, residual)
+        if reparam.nu != math.inf:
             scale, nu = rows.se * parameters.sigma.mean(), float(np.median(parameters.nu))
             student.warn_of_skew(residual, scale, nu, table.trend.name)
         posterior = groups["posterior"]
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * rows.y.size
-        if space.nu != math.inf and "lam" not in found and size <= results.BUDGET:
-            z2 = prediction.squares(table.layout, rows, parameters)
+        if reparam.nu != math.inf and "lam" not in found and size <= results.BUDGET:
+            z2 = parameters.squares(rows)
             lam = student.draw_weights(z2, parameters.nu, rng)
             latent = groups.get("latent", xr.Dataset())
             groups["latent"] = latent.assign(

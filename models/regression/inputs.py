@@ -12,7 +12,7 @@ from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.missing import MISSING, STRINGIFIED
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.regression.factors import Factor, Layout
+from gibbsmith.models.regression.group_effects import Factor, GroupEffects
 from gibbsmith.models.shared import records
 from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.shared.trend import Trend, with_dates
@@ -58,7 +58,10 @@ def _parse(formula: str, data: pd.DataFrame, se: Hashable | None) -> Parsed:
 
 
 class Table:
-    """A tidy table under a formula: its complete `rows`, and how to read any others."""
+    """A tidy table under a formula: its complete `rows`, and how to read any others.
+
+    `trend` is the fixed part, and `ranef` the group effects, which lme4 calls random effects.
+    """
 
     def __init__(self, data: pd.DataFrame, formula: str, se: Hashable | None) -> None:
         self.data, self.formula = data, formula
@@ -77,7 +80,7 @@ class Table:
             gaps, lost = [name for name in self._needed if data[name].hasnans], data.index[~usable]
             rows = f"{self.left_out:,} of {counted(len(data), 'row')}"
             records.warn_of_left_out(f"{rows}, for a missing {listing(gaps)}", lost, 5)
-        self.layout, level = Layout.of(parsed, fitted)
+        self.ranef, level = GroupEffects.of(parsed, fitted)
         if len(responses) == 1 and responses[0] in self.covariates:
             raise InputError(f"formula has {listing(responses)} on both sides of its ~.")
         if self.se in responses and len(responses) == 1:
@@ -86,12 +89,12 @@ class Table:
 
     @property
     def factors(self) -> list[Factor]:
-        return self.layout.factors
+        return self.ranef.factors
 
     @property
     def covariates(self) -> list[Hashable]:
         """The columns of the fixed part and of the slopes."""
-        parts = [self.trend, *self.layout.terms]
+        parts = [self.trend, *self.ranef.terms]
         return list(dict.fromkeys(name for part in parts for name in part.covariates))
 
     def read(self, frame: pd.DataFrame, noisy: bool) -> Rows:
@@ -108,7 +111,7 @@ class Table:
                 'To predict the true value behind it, pass kind="signal".'
             )
         se = self._errors(frame) if noisy else np.ones(len(frame))
-        return Rows(np.full(len(frame), np.nan), se, *self._terms(frame), self.layout.locate(frame))
+        return Rows(np.full(len(frame), np.nan), se, *self._terms(frame), self.ranef.locate(frame))
 
     def read_measured(self, frame: pd.DataFrame) -> tuple[Rows, pd.Index]:
         """The complete ones among new rows with a response, and their labels."""
@@ -120,7 +123,7 @@ class Table:
     def without(self, fold: Ints) -> tuple[Self, Rows]:
         """This table less some rows, with the same terms; and those rows, as new ones."""
         rest, kept = copy.copy(self), np.delete(np.arange(self.rows.y.size), fold)
-        rest.layout, level = self.layout.among(self.rows.level, kept)
+        rest.ranef, level = self.ranef.among(self.rows.level, kept)
         rows = self.rows._replace(level=level)
         rest.rows, rest.labels = rows.take(kept), self.labels[kept]
         return rest, rows.take(fold)
@@ -136,7 +139,7 @@ class Table:
         return frame
 
     def _terms(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
-        slopes = [terms.design(frame) for terms in self.layout.terms]
+        slopes = [terms.design(frame) for terms in self.ranef.terms]
         return self.trend.design(frame), np.hstack([np.empty((len(frame), 0)), *slopes])
 
     def _errors(self, frame: pd.DataFrame) -> Floats:

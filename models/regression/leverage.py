@@ -1,4 +1,4 @@
-"""Values of a term that lie far from all its others, as a typing error or a code does."""
+"""Points of high leverage: values far from all others of a term, as a typing error would be."""
 
 import numpy as np
 

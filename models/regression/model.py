@@ -8,17 +8,17 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gibbsmith.core import checks
+from gibbsmith.core import checks, results
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.regression import analysis, plots, prediction, story
+from gibbsmith.models.regression import analysis, plots
 from gibbsmith.models.regression.definition import Regression
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table, tidied
 from gibbsmith.models.shared import student
 from gibbsmith.models.shared.outliers import THRESHOLD
-from gibbsmith.models.shared.prediction import KINDS
+from gibbsmith.models.shared.prediction import KINDS, summary
 
 
 class RobustRegression(Model[Regression]):
@@ -90,7 +90,7 @@ class RobustRegression(Model[Regression]):
         """
         table, draws = self._read(idata)
         prob = checks.probability(prob, "prob")
-        return analysis.effects(table, draws, table.layout.find(factor), prob)
+        return analysis.effects(table, draws, table.ranef.find(factor), prob)
 
     def outliers(
         self, idata: Result, *, threshold: float = THRESHOLD, prob: float = 0.95
@@ -145,19 +145,18 @@ class RobustRegression(Model[Regression]):
             By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group`` if any of
             its levels is new, and the joint ``draws``.
         """
-        return prediction.predict(
-            *self._read(idata),
-            idata,
-            checks.as_frame(new_data, "new_data"),
-            checks.one_of(kind, KINDS, "kind") == "observation",
-            checks.probability(prob, "prob"),
-            generator(random_seed),
-        )
+        table, draws = self._read(idata)
+        frame, prob = checks.as_frame(new_data, "new_data"), checks.probability(prob, "prob")
+        noisy = checks.one_of(kind, KINDS, "kind") == "observation"
+        results.require_room(len(draws.nu), len(frame))
+        rows = table.read(frame, noisy)
+        values, new = draws.simulate(rows, noisy, generator(random_seed)), draws.is_new(rows)
+        return summary(idata, frame.index, draws.expected(rows), values, new.sum(axis=1) > 0, prob)
 
     def plot_coefficients(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the mean and 95% interval of each coefficient but the intercept."""
         table = self._of(idata).table
-        return plots.coefficients(story.coefficients(table, idata), table.trend, ax)
+        return plots.coefficients(analysis.coefficients(table, idata), table.trend, ax)
 
     def plot_effects(
         self,
@@ -185,17 +184,14 @@ class RobustRegression(Model[Regression]):
         """
         table, draws = self._read(idata)
         line, centre = analysis.line(table, draws, x, 0.95), student.centre_word(draws.nu)
-        return plots.fit(table, line, centre, _weights(table, draws), ax)
+        return plots.fit(table, line, centre, analysis.usual_weights(table, draws), ax)
 
     def plot_residuals(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot each row's residual against its fitted value, and name the outliers."""
         table, draws = self._read(idata)
-        return plots.residuals(table, analysis.fitted(table, draws), _weights(table, draws), ax)
+        fitted, weights = draws.expected(table.rows), analysis.usual_weights(table, draws)
+        return plots.residuals(table, fitted, weights, ax)
 
     def _read(self, idata: Result) -> tuple[Table, Parameters]:
         definition = self._of(idata)
         return definition.table, definition.parameters(idata)
-
-
-def _weights(table: Table, draws: Parameters) -> pd.DataFrame | None:
-    return None if student.is_normal(draws.nu) else analysis.weights(table, draws, THRESHOLD, 0.95)

@@ -7,10 +7,10 @@ from scipy import special
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.regression import leverage, prediction
-from gibbsmith.models.regression.coordinates import Coordinates
+from gibbsmith.models.regression import leverage
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.reparameterization import Reparameterization
 
 #: Above this plain R-hat, on enough draws, chains hold an effect in different modes.
 STUCK_RHAT, ENOUGH_DRAWS = 1.2, 100
@@ -46,15 +46,17 @@ def _sloped(score: Floats, x: Floats, level: Ints) -> bool:
     return bool(special.chdtrc(seen.sum(), statistic) < CHANCE)
 
 
-def warn_of_missed_slopes(table: Table, space: Coordinates, draws: Parameters) -> None:
-    """Name a slope that most rows show, but that a wild covariate or a distant origin overrules."""
-    rows, layout = table.rows, table.layout
+def warn_of_missed_slopes(
+    table: Table, reparam: Reparameterization, draws: Parameters, residual: Floats
+) -> None:
+    """Warn of a slope left in the residuals, because of high leverage or a distant origin."""
+    rows, ranef = table.rows, table.ranef
     wild = np.flatnonzero(leverage.stretch(rows.x) > 1)
-    spread = (rows.z @ space.uncentre).std(axis=0)
-    distant = np.flatnonzero((spread > 0) & (space.reach > DISTANT * spread))
+    spread = (rows.z @ reparam.uncentre).std(axis=0)
+    distant = np.flatnonzero((spread > 0) & (reparam.reach > DISTANT * spread))
     if not (wild.size or distant.size):
         return
-    z = (rows.y - prediction.expected(layout, rows, draws)) / rows.se / draws.sigma.mean()
+    z = residual / rows.se / draws.sigma.mean()
     score, far = z / (1 + z**2 / draws.nu.mean()), leverage.far_out(rows.x)
     for k in wild:
         bulk = ~far[:, k]
@@ -66,10 +68,10 @@ def warn_of_missed_slopes(table: Table, space: Coordinates, draws: Parameters) -
             )
             break
     for e in distant:
-        effect = layout.effects[e]
+        effect = ranef.effects[e]
         if _sloped(score, rows.z[:, e], rows.level[:, effect.factor]):
             warn(
-                f"The slopes of {effect.term!r} vary more than sd[{layout.names[e]}] says. The "
+                f"The slopes of {effect.term!r} vary more than sd[{ranef.names[e]}] says. The "
                 f"formula makes them independent of the values where {effect.term!r} is zero, far "
                 "from the data. Correlate them with an intercept by a single bar, or use center()."
             )

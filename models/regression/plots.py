@@ -181,12 +181,9 @@ def fit(
     return ax
 
 
-def residuals(
-    table: Table, fitted: pd.DataFrame, weights: pd.DataFrame | None, ax: Axes | None
-) -> Axes:
+def residuals(table: Table, mean: Floats, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
     """Each row's residual against its fitted value. Normal errors have no `weights`."""
-    ax, mean = axes(ax), fitted["fitted"].to_numpy()
-    residual = table.rows.y - mean
+    ax, residual = axes(ax), table.rows.y - mean
     x = marks.residual_axes(ax, table.trend.name, mean, residual)
     shown = selection(ax, np.abs(residual), MOST_POINTS, "rows")
     ax.scatter(x[shown], residual[shown], 14, MAIN, alpha=0.5, lw=0)

@@ -12,7 +12,7 @@ import pandas as pd
 from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
-from gibbsmith.models.regression import centring, leverage
+from gibbsmith.models.regression import leverage
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared.basis import ROUNDING
 
@@ -68,13 +68,13 @@ def _by_name(given: Any, names: list[str], key: str, check: Callable[[Any, str],
 
 def _effect_priors(given: Priors, table: Table, scale: float, robust: bool) -> dict[str, Any]:
     """`sd_scale` and `sd_centred`. An effect with the user's own scale is taken as written."""
-    layout, z, names = table.layout, table.rows.z, table.layout.names
+    ranef, z, names = table.ranef, table.rows.z, table.ranef.names
     own = _by_name(given.sd_scale, names, "sd_scale", checks.positive)
     centred = {name: name not in own for name in names}
     centred |= _by_name(given.sd_centred, names, "sd_centred", _flag)
-    uncentre = centring.uncentring(layout, z, centred)
-    reach = centring.net_reach(layout, leverage.tamed(z) if robust else z, uncentre, centred)
-    marginal = zip(names, layout.effects, centring.correlated_margins(layout), strict=True)
+    uncentre = ranef.uncentring(z, centred)
+    reach = ranef.net_reach(leverage.tamed(z) if robust else z, uncentre, centred)
+    marginal = zip(names, ranef.effects, ranef.correlated_margins(), strict=True)
     moved = [name for name, effect, row in marginal if row.any() and effect.term != "Intercept"]
     return {
         "sd_scale": dict(zip(names, (scale / reach).tolist(), strict=True)) | own,

@@ -1,4 +1,4 @@
-"""Data that cannot answer what the formula asks of them."""
+"""Checks that the posterior is proper, and that the data identify each part of the model."""
 
 import math
 from collections import Counter
@@ -13,9 +13,6 @@ from gibbsmith.custom_steps.kernels.shared.effects.layout import first_rows, is_
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.records import require_variation
-
-#: An effect that is this many times the errors' scale leaves no digits to tell them by.
-WIDEST_RATIO = 1e6
 
 
 def breakdown(table: Table) -> str:
@@ -82,7 +79,7 @@ def _check_factor(table: Table, k: int, white: Floats) -> None:
             f"The factor {name!r} has one row in every level, so its effects cannot be told from "
             "the errors. Remove its group term, or give known standard errors with se=."
         )
-    own = [(e, effect) for e, effect in enumerate(table.layout.effects) if effect.factor == k]
+    own = [(e, effect) for e, effect in enumerate(table.ranef.effects) if effect.factor == k]
     together = max(Counter(effect.first for _, effect in own).values())
     if table.se is None and together * factor.size >= rows.y.size:
         warn(
@@ -108,7 +105,7 @@ def _check_factor(table: Table, k: int, white: Floats) -> None:
         elif own[0][1].term == "Intercept" and _constant_within(level, z):
             warn(
                 f"{effect.term!r} never varies within a level of {name!r}, so the data say little "
-                f"about {table.layout.names[e]}. Such a term belongs in the fixed part alone."
+                f"about {table.ranef.names[e]}. Such a term belongs in the fixed part alone."
             )
 
 
@@ -118,22 +115,22 @@ def require_identified(table: Table, nu: float | None, white: Floats) -> None:
     `white` is the fixed part's orthonormal terms.
     """
     _check_response(table, nu)
-    layout, rows = table.layout, table.rows
-    for names in (table.trend.terms, layout.names):
+    ranef, rows = table.ranef, table.rows
+    for names in (table.trend.terms, ranef.names):
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(
                 f"The formula has {listing(twice)} twice. Each part has an intercept unless it "
                 "begins with 0 +, as in (1 | g) + (0 + x | g)."
             )
-    for k in range(len(layout.factors)):
+    for k in range(len(ranef.factors)):
         _check_factor(table, k, white)
-    for part, terms in enumerate(layout.terms):
-        own = [e for e, effect in enumerate(layout.effects) if effect.part == part]
+    for part, terms in enumerate(ranef.terms):
+        own = [e for e, effect in enumerate(ranef.effects) if effect.part == part]
         basis.orthonormalise(rows.z[:, own], terms.terms, "group term", 0)
-    for (e, first), (f, second) in combinations(enumerate(layout.effects), 2):
+    for (e, first), (f, second) in combinations(enumerate(ranef.effects), 2):
         a, b = rows.level[:, first.factor], rows.level[:, second.factor]
         if first.term == second.term and a.max() == b.max() and is_nested(a, b):
             raise InputError(
-                f"{layout.names[e]} and {layout.names[f]} group the rows in the same way, so "
+                f"{ranef.names[e]} and {ranef.names[f]} group the rows in the same way, so "
                 "they cannot be told apart. Keep one of them."
             )

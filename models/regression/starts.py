@@ -16,10 +16,10 @@ import numpy as np
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.regression.sweep import Draws
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
-from gibbsmith.models.regression import centring, leverage
-from gibbsmith.models.regression.coordinates import Coordinates, rough_weights
+from gibbsmith.models.regression import leverage
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.regression.modes import Mode
+from gibbsmith.models.regression.mode_jumping import Mode
+from gibbsmith.models.regression.reparameterization import Reparameterization, rough_weights
 from gibbsmith.models.regression.steps import Sweeper
 
 #: Rows or effects beyond so many scales of the rough fit's residuals may make a second mode.
@@ -40,23 +40,23 @@ APART = 6.0
 NEGLIGIBLE, PLAUSIBLE = 20.0, 3.0
 
 
-def _dispersed(sweeper: Sweeper, space: Coordinates, rng: np.random.Generator) -> Values:
-    """A start about the rough fit."""
+def _dispersed(sweeper: Sweeper, reparam: Reparameterization, rng: np.random.Generator) -> Values:
+    """A random start around the preliminary fit."""
     design = sweeper.design
     values = {
         "coef": rng.normal(0, 0.5 / len(design.x) ** 0.5, len(design.x)),
-        "spread": space.unit / space.reach * rng.lognormal(-0.5, 0.5, space.reach.size),
+        "spread": reparam.unit / reparam.reach * rng.lognormal(-0.5, 0.5, reparam.reach.size),
         "partial": rng.uniform(0.25, 0.75, design.pairs[-1]),
         "raw": np.zeros(design.starts[-1]),
-        "sigma": np.array(space.unit * rng.lognormal(0, 0.5)),
+        "sigma": np.array(reparam.unit * rng.lognormal(0, 0.5)),
         "nu": np.array(rng.uniform(3, 15)),
-        "lam": rough_weights(design.y, space.unit),
+        "lam": rough_weights(design.y, reparam.unit),
     }
     return {name: values[name] for name in sweeper.names}
 
 
 def _within(design: Design, level: np.ndarray, weight: Floats) -> Floats:
-    """The coefficients that fit best within a factor's levels."""
+    """The within estimator: weighted least squares, after taking out each level's means."""
     totals, root = np.bincount(level, weight), np.sqrt(weight)
     y, *x = (
         root * (v - (np.bincount(level, weight * v) / totals)[level]) for v in (design.y, *design.x)
@@ -67,23 +67,31 @@ def _within(design: Design, level: np.ndarray, weight: Floats) -> Floats:
 
 
 def _candidates(
-    sweeper: Sweeper, table: Table, space: Coordinates, odd: np.ndarray, rng: np.random.Generator
+    sweeper: Sweeper,
+    table: Table,
+    reparam: Reparameterization,
+    odd: np.ndarray,
+    rng: np.random.Generator,
 ) -> Iterator[Values]:
-    """Starts with no factor wide, with each, and with all; then the same without the far rows."""
+    """Starts with wide effects in no factor, in each one, and in all.
+
+    If some rows have high leverage, the same starts follow with next to no weight on those rows.
+    `odd` has two masks of rows: those with a distant response, and those of high leverage.
+    """
     design, count, (distant, far) = sweeper.design, len(table.factors), odd
-    every = dict.fromkeys(table.layout.names, True)
-    reach = centring.net_reach(table.layout, table.rows.z, space.uncentre, every)
+    every = dict.fromkeys(table.ranef.names, True)
+    reach = table.ranef.net_reach(table.rows.z, reparam.uncentre, every)
     for kept in [np.ones(far.size), *[np.where(far, 1e-30, 1.0)] * bool(far.any())]:
         for wide in [[], *([k] for k in range(count)), *[list(range(count))] * (count > 1)]:
-            values = _dispersed(sweeper, space, rng)
+            values = _dispersed(sweeper, reparam, rng)
             values["partial"] = np.full(design.pairs[-1], 0.5)
-            values["lam"] = kept * (1.0 if wide else rough_weights(design.y, space.unit))
+            values["lam"] = kept * (1.0 if wide else rough_weights(design.y, reparam.unit))
             for k in wide:
                 values["coef"], own = _within(design, design.level[k], kept), design.factor == k
                 square = np.average((design.y - values["coef"] @ design.x) ** 2, weights=kept)
-                values["spread"][own] = 3 * max(space.unit, math.sqrt(square)) / reach[own]
+                values["spread"][own] = 3 * max(reparam.unit, math.sqrt(square)) / reach[own]
             # The first start has effects about as wide as the residuals already.
-            wider = wide and (values["spread"] * space.reach).max() > DISTANT * space.unit
+            wider = wide and (values["spread"] * reparam.reach).max() > DISTANT * reparam.unit
             if not wide or wider or distant.any():
                 yield values
 
@@ -130,13 +138,13 @@ def _distinct(sweeper: Sweeper, trials: list[list[Draws]], odd: np.ndarray) -> l
 
 
 def find_modes(
-    sweeper: Sweeper, table: Table, space: Coordinates, rng: np.random.Generator
+    sweeper: Sweeper, table: Table, reparam: Reparameterization, rng: np.random.Generator
 ) -> list[Mode]:
     """The modes that matter, the heaviest first; or none, if all trials end in one."""
-    distant = np.abs(sweeper.design.y) > DISTANT * space.unit
+    distant = np.abs(sweeper.design.y) > DISTANT * reparam.unit
     far = leverage.far_out(np.hstack([table.rows.x, table.rows.z])).any(axis=1)
     odd = np.array([distant, far]) & (sweeper.nu != math.inf)
-    first, *others = _candidates(sweeper, table, space, odd, rng)
+    first, *others = _candidates(sweeper, table, reparam, odd, rng)
     if not others:
         return []
     trials = [_trial(sweeper, first, rng)]
@@ -159,10 +167,12 @@ def find_modes(
     return [mode for mode in found if mode.log_mass > found[0].log_mass - NEGLIGIBLE]
 
 
-def start(sweeper: Sweeper, space: Coordinates, chain: int, rng: np.random.Generator) -> Values:
+def start(
+    sweeper: Sweeper, reparam: Reparameterization, chain: int, rng: np.random.Generator
+) -> Values:
     """A value of every free variable of the Gibbs model."""
     if not sweeper.modes:
-        return _dispersed(sweeper, space, rng)
+        return _dispersed(sweeper, reparam, rng)
     best = sweeper.modes[0].log_mass
     plausible = [mode for mode in sweeper.modes if mode.log_mass > best - PLAUSIBLE]
     draws = plausible[chain % len(plausible)].draws

@@ -10,18 +10,16 @@ import pymc as pm
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.regression import (
-    covariance_rows,
-    jumps,
-    shifts,
-    sweep,
-    switches,
-)
+from gibbsmith.custom_steps.kernels.regression import sweep
+from gibbsmith.custom_steps.kernels.regression.moves.covariance_rows import find_crowded
+from gibbsmith.custom_steps.kernels.regression.moves.level_switch import find_switches
+from gibbsmith.custom_steps.kernels.regression.moves.nested_shift import find_shifts
+from gibbsmith.custom_steps.kernels.regression.moves.outlier_variance_jump import find_jump
 from gibbsmith.custom_steps.kernels.shared.effects import fitted, layout, scales, tree
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Work
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
 from gibbsmith.custom_steps.sweep import SweepStep
-from gibbsmith.models.regression import modes
+from gibbsmith.models.regression.mode_jumping import Mode, Posterior
 from gibbsmith.models.shared import student
 
 Point = Mapping[str, np.ndarray]
@@ -36,23 +34,23 @@ def _vector(values: Point, name: str, absent: Sequence[float] = ()) -> Floats:
 
 
 class Sweeper:
-    """The kernels, on variables by name. `nu` is None where it is a variable.
+    """Runs the kernels on the PyMC model's variables, which it takes and returns by name.
 
-    `unit` is the typical size of the design's y.
+    `nu` is None where it is a variable. `unit` is the typical size of the design's y.
     """
 
     def __init__(self, design: Design, hyper: Hyper, nu: float | None, unit: float) -> None:
         self.design, self.hyper, self.nu = design, hyper, nu
         self.paths = layout.lay_out(design, layout.nested_paths(design.level))
-        self.shifts = shifts.find_shifts(design)
+        self.shifts = find_shifts(design)
         error = unit if hyper.scale[-1] > 0 else design.precision.max() ** -0.5
-        self.jump = None if nu == math.inf else jumps.find_jump(design, self.paths, unit, error)
-        self.crowded = covariance_rows.find_crowded(design)
-        self.switches = switches.find_switches(design)
+        self.jump = None if nu == math.inf else find_jump(design, self.paths, unit, error)
+        self.crowded = find_crowded(design)
+        self.switches = find_switches(design)
         has = {"spread": design.factor.size, "partial": design.pairs[-1], "raw": design.factor.size}
         has |= {"sigma": hyper.scale[-1] > 0, "nu": nu is None, "lam": nu != math.inf}
         #: The posterior's separate modes, the heaviest first, if a search has found several.
-        self.modes: list[modes.Mode] = []
+        self.modes: list[Mode] = []
         #: The model's free variables.
         self.names = ["coef", *(name for name, present in has.items() if present)]
 
@@ -90,16 +88,21 @@ class Sweeper:
         return self.design.precision * (residual / state.scales[-1]) ** 2
 
     def advance(
-        self, values: Point, count: int, thin: int, rng: np.random.Generator, weigh: bool = True
+        self,
+        values: Point,
+        count: int,
+        thin: int,
+        rng: np.random.Generator,
+        draw_weights: bool = True,
     ) -> Values:
-        """The next draws. Without `weigh`, ν and λ stay as they are."""
+        """The next draws. Without `draw_weights`, ν and λ stay as they are."""
         start = self.state(values)
         draws = sweep.Draws(*(np.empty((count + 1, *array.shape)) for array in start))
         for rows, first in zip(draws, start, strict=True):
             rows[0] = first
         moves = self.shifts, self.jump, self.crowded, self.switches
         given = self.design, self.paths, *moves, self.hyper, self.work
-        sweep.run_sweeps(*given, thin, draws, weigh, rng)
+        sweep.run_sweeps(*given, thin, draws, draw_weights, rng)
         return {name: found[1:] for name, found in self.named(draws).items()}
 
     def cross(self, values: Point, rng: np.random.Generator) -> Values:
@@ -109,9 +112,9 @@ class Sweeper:
         return self.named(posterior.cross(state, self.modes[a], self.modes[b], rng))
 
     @property
-    def posterior(self) -> modes.Posterior:
+    def posterior(self) -> Posterior:
         """The density with λ integrated out."""
-        return modes.Posterior(self.design, self.paths, self.hyper, self.work)
+        return Posterior(self.design, self.paths, self.hyper, self.work)
 
 
 class _Conditional(GibbsStep):
@@ -137,11 +140,14 @@ class EffectsStep(_Conditional):
     """
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
-        draws = self.sweeper.advance(values, 1, 1, rng, weigh=False)
+        draws = self.sweeper.advance(values, 1, 1, rng, draw_weights=False)
         return {name: draws[name][0] for name in self.names}
 
     def log_conditional(self, values: Point) -> float:
-        """Each path factors the same density in its own way, so their mean checks them all."""
+        """The log density from which the block is drawn, for the check against the PyMC model.
+
+        Each path factors the same density in its own way, so their mean checks them all.
+        """
         sweeper, state = self.sweeper, self.sweeper.state(values)
         design, hyper, work = sweeper.design, sweeper.hyper, sweeper.work
         if state.lam.size:

@@ -1,4 +1,4 @@
-"""The regression and its fits in words."""
+"""The printed form of the regression, and the findings, tables and figures of its reports."""
 
 import math
 from collections.abc import Hashable
@@ -13,9 +13,9 @@ from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Result
 from gibbsmith.models.regression import analysis, plots
-from gibbsmith.models.regression.coordinates import Coordinates
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.shared import outliers, student
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 from gibbsmith.models.shared.trend import reference_lines
@@ -35,8 +35,8 @@ def _half_t(df: float, scale: float) -> str:
     return f"{named.get(df, f'HalfStudentT({df:g}, ')}{number(scale)})"
 
 
-def _priors(table: Table, space: Coordinates) -> list[str]:
-    priors, layout, lines = space.priors, table.layout, []
+def _priors(table: Table, reparam: Reparameterization) -> list[str]:
+    priors, ranef, lines = reparam.priors, table.ranef, []
     for term, sd in priors.beta_sd.items():
         normal = f"N({number(priors.beta_mean.get(term, 0.0), sd)}, {number(sd)}²)"
         lines.append(f"β[{term}] ~ {'flat' if sd == math.inf else normal}")
@@ -45,41 +45,37 @@ def _priors(table: Table, space: Coordinates) -> list[str]:
             f"{'other ' * bool(lines)}β ~ N(β₀, {number(priors.fit_sd)}² n (XᵀX)⁻¹), where Xβ₀ is "
             f"nearest to {number(priors.fit_mean, priors.fit_sd)}"
         )
-    if space.has_sigma:
+    if reparam.has_sigma:
         lines.append(f"σ ~ {_half_t(priors.sigma_df, priors.sigma_scale)}")
-    for e, name in enumerate(layout.names):
-        centred = ", at the covariates' means" * bool(space.uncentre[e, e + 1 :].any())
+    for e, name in enumerate(ranef.names):
+        centred = ", at the covariates' means" * bool(reparam.uncentre[e, e + 1 :].any())
         lines.append(f"sd[{name}] ~ {_half_t(priors.sd_df, priors.sd_scale[name])}{centred}")
-    if len(layout.pairs):
+    if len(ranef.pairs):
         lines.append(f"correlations ~ LKJ({priors.corr_eta:g}), within each group term")
     return lines
 
 
-def describe(table: Table, space: Coordinates) -> Description:
+def describe(table: Table, reparam: Reparameterization) -> Description:
     """The equations, priors and data sizes."""
-    weights, of_nu = student.equations(space.nu, space.priors)
+    weights, of_nu = student.equations(reparam.nu, reparam.priors)
     mean = "xᵢβ + zᵢu" if table.factors else "xᵢβ"
-    variance = f"{'σ²' if space.has_sigma else 'seᵢ²'}{' / λᵢ' * bool(weights)}"
+    variance = f"{'σ²' if reparam.has_sigma else 'seᵢ²'}{' / λᵢ' * bool(weights)}"
     equations = [table.formula, f"yᵢ ~ N({mean}, {variance})", *weights]
     if table.factors:
         equations.append("u ~ N(0, Σ) in each level of each factor")
-    known = "" if space.has_sigma else f", with standard errors in {table.se}"
+    known = "" if reparam.has_sigma else f", with standard errors in {table.se}"
     sizes = [
         f"y: {table.trend.name}, in {counted(table.rows.y.size, 'row')}{known}",
         f"{counted(len(table.trend.terms), 'term')}: {listing(table.trend.terms)}",
-        *reference_lines(table.trend, *table.layout.terms),
+        *reference_lines(table.trend, *table.ranef.terms),
         *(f"{counted(f.size, 'level')} of {f.name}: {listing(f.labels, 4)}" for f in table.factors),
     ]
     if table.left_out:
         sizes.append(f"{counted(table.left_out, 'row')} with missing values left out")
     figure = Figure(f"The values of {table.trend.name}.", partial(plots.values, table))
-    return Description("Robust regression", equations, _priors(table, space) + of_nu, sizes, figure)
-
-
-def coefficients(table: Table, idata: Result) -> pd.DataFrame:
-    """Each term's coefficient, with its 95% interval."""
-    found = analysis.intervals(results.draws_of(idata, "beta"), 0.95)
-    return pd.DataFrame(found, pd.Index(table.trend.terms, name="term"))
+    return Description(
+        "Robust regression", equations, _priors(table, reparam) + of_nu, sizes, figure
+    )
 
 
 def _value(value: Any) -> str:
@@ -125,10 +121,10 @@ def _headline(table: Table, line: analysis.Line, beta: Floats, centre: str) -> s
 
 def _told_effects(table: Table) -> dict[int, str]:
     """By position, the effects that get a sentence and a figure, with their terms in words."""
-    spoken = [terms.spoken for terms in table.layout.terms]
+    spoken = [terms.spoken for terms in table.ranef.terms]
     found = [
         (e, spoken[effect.part][effect.term])
-        for e, effect in enumerate(table.layout.effects)
+        for e, effect in enumerate(table.ranef.effects)
         if effect.term in spoken[effect.part]
     ]
     return dict(found[:MOST_TOLD])
@@ -148,7 +144,9 @@ def _lowest(table: Table, ranked: pd.DataFrame) -> pd.DataFrame:
     return worst.assign(**own)[[*own, *worst]]
 
 
-def _findings(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> list[str]:
+def _findings(
+    table: Table, reparam: Reparameterization, draws: Parameters, idata: Result
+) -> list[str]:
     beta, terms, name = results.draws_of(idata, "beta"), table.trend.terms, table.trend.name
     spoken = table.trend.spoken
     told = [k for k, term in enumerate(terms) if term != "Intercept" and term in spoken]
@@ -158,32 +156,31 @@ def _findings(table: Table, space: Coordinates, draws: Parameters, idata: Result
         for k in sorted(clearest[:MOST_TOLD])
     ]
     if terms == ["Intercept"]:
-        pooled = f", pooled from {counted(table.rows.y.size, 'estimate')}" * (not space.has_sigma)
+        pooled = f", pooled from {counted(table.rows.y.size, 'estimate')}" * (not reparam.has_sigma)
         centre = student.centre_word(draws.nu)
         findings.append(f"The overall {centre} of {name} is {estimate(beta[:, 0])}{pooled}.")
     if len(told) > MOST_TOLD:
         findings.append(f"Those are the {MOST_TOLD} of {len(told)} terms whose sign is clearest.")
     for e, words in _told_effects(table).items():
-        effect = table.layout.effects[e]
+        effect = table.ranef.effects[e]
         what = "intercept" if effect.term == "Intercept" else f"coefficient of {words}"
         findings.append(
             f"From one {table.factors[effect.factor].name} to another, the {what} varies with a "
             f"standard deviation of {estimate(results.draws_of(idata, 'sd')[:, e])}."
         )
-    if space.has_sigma:
+    if reparam.has_sigma:
         findings.append(f"The errors' scale σ is {estimate(draws.sigma)}.")
-    if space.nu is None:
+    if reparam.nu is None:
         findings.append(f"The errors' degrees of freedom ν are {estimate(draws.nu)}.")
     return findings
 
 
-def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> Story:
+def tell(table: Table, reparam: Reparameterization, draws: Parameters, idata: Result) -> Story:
     """The findings, tables, figures and checks of a fit."""
-    findings, betas = _findings(table, space, draws, idata), coefficients(table, idata)
-    tables, figures, weights = {"Coefficients": betas}, [], None
-    centre = student.centre_word(draws.nu)
-    if not student.is_normal(draws.nu):
-        weights = analysis.weights(table, draws, outliers.THRESHOLD, 0.95)
+    findings, betas = _findings(table, reparam, draws, idata), analysis.coefficients(table, idata)
+    tables, figures = {"Coefficients": betas}, []
+    centre, weights = student.centre_word(draws.nu), analysis.usual_weights(table, draws)
+    if weights is not None:
         ranked = weights.sort_values("mean", kind="stable")
         findings.append(outliers.finding(ranked, "row"))
         caption = "The rows with the lowest weights. The mean, median and interval are of λ."
@@ -212,12 +209,12 @@ def tell(table: Table, space: Coordinates, draws: Parameters, idata: Result) -> 
         draw = partial(plots.coefficients, alone, table.trend)
         but = ", but for those of curves" * (len(alone) < len(betas))
         figures.append(Figure(f"The coefficients{but}.", draw, plots.size(len(alone), len(alone))))
-    told = {table.layout.effects[e]: words for e, words in _told_effects(table).items()}
+    told = {table.ranef.effects[e]: words for e, words in _told_effects(table).items()}
     found = {k: analysis.effects(table, draws, k, 0.95) for k in {e.factor for e in told}}
     for effect, words in told.items():
         factor = table.factors[effect.factor]
         draw = partial(plots.effects, found[effect.factor], effect.term)
         caption = f"How far each {factor.name} departs from the population, in {words}."
         figures.append(Figure(caption, draw, plots.size(factor.size)))
-    residuals = partial(plots.residuals, table, analysis.fitted(table, draws), weights)
+    residuals = partial(plots.residuals, table, draws.expected(table.rows), weights)
     return Story(findings, figures, tables, (), [Figure("The residuals.", residuals)])

@@ -183,9 +183,9 @@ class Translator:
                 chained = isinstance(_LOGIC.get(left.kind), type(_LOGIC[sign]))
                 earlier = first.values if chained else [first]
                 return ast.BoolOp(_LOGIC[sign], [*earlier, self._python(right)])
-            case Node("==" | "!=" as sign, [left, right]) if (
-                pair := self._label(left, right) or self._label(right, left)
-            ):
+            case Node("==" | "!=" as sign, [left, right]) if pair := self._label(
+                left, right
+            ) or self._label(right, left):
                 return ast.Compare(ast.Name(pair[0]), [_COMPARISONS[sign]], [ast.Name(pair[1])])
             case Node(sign, [left, right]) if sign in _COMPARISONS:
                 first = self._python(left)
@@ -203,8 +203,8 @@ class Translator:
         if name in ("pow", "square"):
             two = [Node("number", (2,))] * (name == "square")
             return self._python(Node("^", (*arguments, *two), node.source))
-        count, allowed = _FUNCTIONS.get(name, (math.inf, ()))
-        if not count <= len(arguments) <= count + len(allowed):
+        count, allowed = _FUNCTIONS.get(name, (0, ()))
+        if name not in _FUNCTIONS or not count <= len(arguments) <= count + len(allowed):
             raise _not_allowed(node)
         options: dict[str, Any] = {}
         for key, value in zip(allowed, arguments[count:], strict=False):

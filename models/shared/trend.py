@@ -1,4 +1,4 @@
-"""Design matrices: a checked formula, applied in the same way to the fitted rows and to new ones."""
+"""Design matrices: a checked formula, applied alike to the fitted rows and to new ones."""
 
 import re
 import warnings

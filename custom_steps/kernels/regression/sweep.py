@@ -1,9 +1,23 @@
-"""The collapsed Gibbs sweep of Papaspiliopoulos, Roberts and Zanella (2020), path by path.
+"""The collapsed Gibbs sampler of a linear mixed model with Student-t errors.
 
-For each path, with its effects integrated out: σ and its own scales, any jump, and the
-coefficients. Its effects follow, given those. Last come any shifts between nearly nested factors;
-any switches and ν, with the weights λ integrated out; and the weights. A factor of many effects
-has its covariance updated by rows beforehand, and only a few of its scales with the path.
+The model, for row i, is
+
+    y_i ~ N(x_i β + z_i u, σ² / w_i),    w_i = precision_i λ_i,    λ_i ~ Gamma(ν/2, ν/2),
+
+where precision_i is 1, or 1/se_i² if the standard errors are known (σ is then 1). An *effect* is a
+column of z with its grouping factor. A factor's effects are N(0, Σ) in each of its levels. The
+*scales* are the standard deviations and partial correlations that make up Σ, and σ.
+
+The algorithm is that of Papaspiliopoulos, Roberts and Zanella (2020). A *path* is a list of
+factors, each nested in the next, such as pupil, class and school; these are its *tiers*. Its
+effects can be integrated out in linear time, by elimination along a `Tree`. One sweep draws:
+
+1. For each path, with its effects integrated out: σ and its own scales by slice sampling, and then
+   β from its Normal conditional. Then the path's effects, given those.
+2. ν, with λ integrated out; and λ_i ~ Gamma((ν + 1)/2, (ν + precision_i r_i²/σ²)/2), for the
+   residuals r = y − Xβ − Zu.
+
+The moves in the folder `moves` come between these steps, for the data that need them.
 """
 
 import math
@@ -12,13 +26,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.regression.covariance_rows import (
+from gibbsmith.custom_steps.kernels.regression import State
+from gibbsmith.custom_steps.kernels.regression.moves.covariance_rows import (
     MOST_COLLAPSED,
     draw_covariance_rows,
 )
-from gibbsmith.custom_steps.kernels.regression.jumps import Jump, draw_jump
-from gibbsmith.custom_steps.kernels.regression.shifts import Shifts, draw_shifts
-from gibbsmith.custom_steps.kernels.regression.switches import draw_switches
+from gibbsmith.custom_steps.kernels.regression.moves.level_switch import draw_switches
+from gibbsmith.custom_steps.kernels.regression.moves.nested_shift import Shifts, draw_shifts
+from gibbsmith.custom_steps.kernels.regression.moves.outlier_variance_jump import Jump, draw_jump
 from gibbsmith.custom_steps.kernels.shared import student
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.effects.fitted import (
@@ -52,7 +67,10 @@ from gibbsmith.custom_steps.kernels.shared.triangles import assign
 
 
 class Draws(NamedTuple):
-    """A row for each draw. `raw` is the effects, whitened. Normal errors have no `lam`."""
+    """One draw, or arrays with a row for each draw.
+
+    `coef` is β, and `raw` is L⁻¹u in each level, where Σ = LLᵀ. Normal errors have an empty `lam`.
+    """
 
     coef: Floats
     raw: Floats
@@ -63,7 +81,11 @@ class Draws(NamedTuple):
 
 @hot_part
 def log_scale_density(step: float, given: tuple[Tree, Hyper, Floats, int, int, Floats]) -> float:
-    """The conditional of a step along the free axes of some scales, without the path's effects."""
+    """The log conditional density of the scales, with the path's effects integrated out.
+
+    The scales from `first` on are set to `free` + `step`, in logarithms for standard deviations and
+    in logits for partial correlations. The others keep their values.
+    """
     tree, hyper, scales, first, tier, free = given
     density = 0.0
     for k in range(first, first + free.size):
@@ -82,7 +104,10 @@ def draw_scales(
     room: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Move a span of the scales, which act from `tier` up, together by a slice step."""
+    """Move the scales from span[0] to span[1] by one common slice step, unless they are held fixed.
+
+    They do not affect the tiers below `tier`, whose elimination is reused. `room` is scratch space.
+    """
     first, free = span[0], room[: span[1] + 1 - span[0]]
     if math.isnan(hyper.scale[first]):
         return
@@ -108,11 +133,16 @@ def draw_path_scales(
     tree: Tree,
     crowded: bool | None,
     weight: Floats,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     room: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Put a path's effects back into the residuals, and update σ and its scales without them."""
+    """Draw σ and a path's scales, with the path's effects integrated out.
+
+    It adds those effects back into the residuals, so `draw_path_effects` must follow. A factor of
+    more than MOST_COLLAPSED effects first has Σ drawn by rows, and then only a random few of its
+    standard deviations here. `crowded` is None if there is no such factor. `weight` is w.
+    """
     _, u, scales, residual = state
     columns, pairs = tree.effect[: tree.bounds[tree.depth]], design.pairs
     for t in range(tree.depth):
@@ -150,11 +180,14 @@ def draw_path_effects(
     design: Design,
     hyper: Hyper,
     tree: Tree,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     room: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Draw the coefficients, then a path's effects from the top down, and mend the residuals."""
+    """Draw β with the path's effects integrated out, and then those from the coarsest tier down.
+
+    The residuals come with the path's effects added back, and leave as y − Xβ − Zu.
+    """
     coef, u, scales, residual = state
     shift = room[: coef.size]
     for k in range(coef.size):
@@ -174,13 +207,14 @@ def collapse_path(
     hyper: Hyper,
     work: Work,
     p: int,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     redraw: bool,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Integrate out the coefficients and path p's effects under `work.weight`, and `redraw` them.
+    """The marginal likelihood with β and path p's effects integrated out, for W = `work.weight`.
 
-    Returns their `log_evidence`, and log |I + ZΣZᵀW/σ²|. Only a redraw mends the residuals.
+    Returns its logarithm up to a constant, and log |I + ZΣZᵀW/σ²|. With `redraw`, β and the effects
+    are then drawn from their conditional. Without it, the residuals keep the effects added back.
     """
     (coef, u, scales, residual), tree = state, tree_of(design, paths, work, p)
     for e in tree.effect[: tree.bounds[tree.depth]]:
@@ -205,13 +239,13 @@ def run_sweeps(
     work: Work,
     thin: int,
     draws: Draws,
-    weigh: bool,
+    draw_weights: bool,
     rng: np.random.Generator,
 ) -> None:
-    """Fill the rows of `draws` after the first, with `thin` sweeps for each.
+    """Start from the first row of `draws`, and fill each later row after `thin` sweeps.
 
-    Under Normal errors `work` must hold `sum_design` already. Without `weigh`, ν and λ stay.
-    Numba compiles no code for a move whose argument is None.
+    Under Normal errors the weights never change, and `work` must hold their `sum_design` already.
+    Without `draw_weights`, ν and λ are held. Numba compiles no code for a move that is None.
     """
     coef, u, scales = draws.coef[0].copy(), draws.raw[0].copy(), draws.scales[0].copy()
     nu, lam = draws.nu[0], draws.lam[0].copy()
@@ -227,14 +261,15 @@ def run_sweeps(
             for p in range(paths.depth.size):
                 tree = tree_of(design, paths, work, p)
                 draw_path_scales(design, hyper, tree, crowded, work.weight, state, room, rng)
-                if jump is not None and p == jump.path and weigh:
+                if jump is not None and p == jump.path and draw_weights:
                     draw_jump(design, paths, hyper, work, tree, jump, state, lam, nu, room, rng)
                 draw_path_effects(design, hyper, tree, state, room, rng)
             if shifts is not None:
                 draw_shifts(design, shifts, work.weight, state, rng)
-            if weigh and lam.size:
+            if draw_weights and lam.size:
                 if len(switches):
                     draw_switches(design, switches, state, nu, rng)
+                # Until it is drawn, `lam` holds the squared standardised residuals.
                 inverse = 1.0 / scales[-1]
                 for i in range(lam.size):
                     lam[i] = design.precision[i] * (residual[i] * inverse) ** 2

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
-from gibbsmith.custom_steps.kernels.regression import switches
+from gibbsmith.custom_steps.kernels.regression.moves import level_switch
 from gibbsmith.custom_steps.kernels.shared import student
 from gibbsmith.custom_steps.kernels.shared.effects import layout, scales, tree
 from tests.support import assert_matches
@@ -89,10 +89,10 @@ def test_switches_alone_keep_effects_and_errors_as_the_model_draws_them():
     design = layout.Design(y, se**-2.0, z[:1], z, level[None].astype(np.uint32), *places)
     state, small = (
         (np.zeros(1), u.ravel(), np.array([3, 2, 0.8, sigma]), residual),
-        switches.find_switches(design),
+        level_switch.find_switches(design),
     )
     for _ in range(20):
-        switches.draw_switches(design, small, state, nu, rng)
+        level_switch.draw_switches(design, small, state, nu, rng)
     assert np.mean(u[0] != start[0]) > 0.5
     np.testing.assert_allclose(residual, y - np.sum(z * u[:, level], axis=0), atol=1e-8)
     shares = stats.t.cdf(np.abs(residual / se / sigma), nu).reshape(1, count, 3)

@@ -48,8 +48,8 @@ def build(formula, data=DATA, **options):
 def test_lme4s_formulas(right, terms, effects, pairs):
     table = build(f"y ~ {right}")._definition.table
     assert [name.replace(" ", "") for name in table.trend.terms] == terms.split()
-    assert [name.replace(" ", "") for name in table.layout.names] == effects.split()
-    assert len(table.layout.pairs) == pairs
+    assert [name.replace(" ", "") for name in table.ranef.names] == effects.split()
+    assert len(table.ranef.pairs) == pairs
 
 
 def test_a_dot_leaves_out_the_factors_and_the_standard_errors():

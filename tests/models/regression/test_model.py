@@ -268,7 +268,7 @@ def test_effects_that_stay_in_different_modes_are_named():
 def test_a_study_of_no_precision_leaves_the_prior_of_the_sd_alone():
     table = pd.DataFrame({"y": [0.1, 0.2, 0.15, 50], "se": [0.1, 0.1, 0.1, 40], "g": range(4)})
     models = (gs.RobustRegression(rows, "y ~ (1 | g)", se="se") for rows in (table[:3], table))
-    few, more = (model._definition.space.priors.sd_scale["Intercept|g"] for model in models)
+    few, more = (model._definition.reparam.priors.sd_scale["Intercept|g"] for model in models)
     assert few <= more < 1.5 * few
 
 

@@ -12,7 +12,7 @@ from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.shared.effects import tree
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
-from gibbsmith.models.regression.modes import Mode, Posterior
+from gibbsmith.models.regression.mode_jumping import Mode, Posterior
 from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
 from tests.support import checked_steps
 

@@ -1,8 +1,14 @@
-"""A Metropolis jump between the two explanations of a distant row that is alone in its level.
+"""A Metropolis jump between "these rows are outliers" and "the levels vary widely".
 
-A study far from the others in a meta-analysis is an outlier, or a sign that studies vary widely.
-Gibbs moves never cross from one to the other. The jump proposes the effect's standard deviation
-and such rows' weights together, with the path's effects and the coefficients integrated out.
+Take a row that is alone in its level, y_i ~ N(x_i β + u_i, s_i² / λ_i), with a random intercept
+u_i ~ N(0, τ²) and a Student-t weight λ_i ~ Gamma(ν/2, ν/2), as a study is in a meta-analysis. If it
+lies far from the others, then either λ_i is small or τ is large. Gibbs steps change one given the
+other, and so never cross between these modes.
+
+The jump is an independence proposal for τ and the distant rows' weights together. log τ is uniform
+between two bounds. Each λ_i then comes from a mixture of its prior and of an outlier's conditional,
+Gamma((ν + 1)/2, (ν + z_i²)/2), where z_i is the row's residual from a preliminary fit over s_i.
+The acceptance ratio has β, and the effects of the factors nested with this one, integrated out.
 """
 
 import math
@@ -11,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.regression import State
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper, log_prior
 from gibbsmith.custom_steps.kernels.shared.effects.tree import (
@@ -29,7 +36,10 @@ MOST_LEVELS = 300
 
 
 class Jump(NamedTuple):
-    """The distant rows, and their levels' intercept, whose scale is proposed from low to high."""
+    """The intercept `effect`, on `path`, whose τ is proposed between `low` and `high`.
+
+    `rows` are the distant rows, and `distance` their residuals from the preliminary fit.
+    """
 
     path: int
     effect: int
@@ -42,8 +52,8 @@ class Jump(NamedTuple):
 def find_jump(design: Design, paths: Paths, unit: float, error: float) -> Jump | None:
     """The jump for the finest factor that needs one, if any does.
 
-    `unit` is the typical size of y, which is a rough fit's residuals, and `error` the least scale
-    that an error has.
+    The design's y holds the residuals of a preliminary fit, and `unit` is their typical size.
+    `error` is the smallest scale that any row's error has.
     """
     for e in np.argsort(-np.diff(design.starts), kind="stable"):
         level = design.level[design.factor[e]]
@@ -60,12 +70,17 @@ def find_jump(design: Design, paths: Paths, unit: float, error: float) -> Jump |
 
 @part
 def _log_gamma(value: float, shape: float, rate: float) -> float:
+    """The log density of log(value), if the value is Gamma(shape, rate)."""
     return shape * math.log(rate * value) - rate * value - math.lgamma(shape)
 
 
 @part
 def _proposal(z2: float, blur: float, nu: float) -> tuple[float, float]:
-    """A weight is proposed as an outlier's, with this chance and rate, or else from its prior."""
+    """The chance that a weight is proposed as an outlier's, and the rate of that Gamma.
+
+    The chance weighs a Student-t error against a Normal effect as the cause of a squared
+    standardised residual `z2`, and is kept within 1% and 99%. `blur` is τ² / s_i².
+    """
     error = -0.5 * (nu + 1.0) * math.log1p(z2 / nu)
     effect = -0.5 * (z2 / (1.0 + blur) + math.log1p(blur))
     return 0.01 + 0.98 / (1.0 + math.exp(effect - error)), 0.5 * (nu + z2)
@@ -79,22 +94,24 @@ def draw_jump(
     work: Work,
     tree: Tree,
     jump: Jump,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     lam: Floats,
     nu: float,
     room: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Try one jump. The coefficients and the path's effects must be drawn next.
+    """Try one jump, changing τ and `lam` in place. β and the path's effects must be drawn next.
 
-    `room` has a place for each coefficient and each distant row, and one more.
+    The residuals come with the path's effects added back. `room` is scratch space, with a place for
+    each coefficient and each distant row, and one more.
     """
     (coef, _, scales, residual), e, half = state, jump.effect, 0.5 * nu
     gap, before, ratio = room[: coef.size], room[coef.size :], 0.0
     for k in range(coef.size):
         gap[k] = hyper.mean[k] - coef[k]
     before[-1] = scales[e]
-    # The stages weigh the present state, then the proposal, and restore the first if need be.
+    # Stage 0 computes log(posterior / proposal) of the present state, and stage 1 that of a new
+    # one, so `ratio` is then their difference. After a rejection, stage 2 restores the first.
     for stage in range(3 * (jump.low < scales[e] < jump.high)):
         if stage == 1:
             scales[e] = jump.low * (jump.high / jump.low) ** rng.random()

@@ -1,10 +1,15 @@
 """A Metropolis move for a level whose rows disagree, as when two subjects share a label.
 
-Where effects are far wider than errors, the level's effects can follow either side, and Gibbs
-moves keep to one. A *switch* splits the rows at random, or a few of them if they are many, and
-moves the effects by the difference of their conditional means given each part. That does not depend
-on the effects, and the opposite split undoes it, so it is symmetric. The weights λ are integrated
-out, and must be drawn next.
+A level has the effects u ~ N(0, Σ), and its rows have residuals r_i = y_i − x_i β − z_i u that are
+Student-t, with ν degrees of freedom and the scale s_i = σ / √precision_i. If the effects are far
+wider than the errors, u can follow either set of rows and leave the other as outliers. Gibbs steps
+keep to one of these modes.
+
+A *switch* splits the level's rows at random into two parts (or a few of them, if they are many),
+and proposes u + δ, where δ = m_A − m_B is the difference of u's conditional means given each part
+under Normal errors. δ does not depend on u, and the opposite split gives −δ, so the proposal is
+symmetric. It is accepted with the ratio of N(u | 0, Σ) Π_i (ν + r_i²/s_i²)^(−(ν + 1)/2). The
+weights λ of the Student-t are thus integrated out, and must be drawn next.
 """
 
 import math
@@ -12,6 +17,7 @@ import math
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.regression import State
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
@@ -19,15 +25,19 @@ from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
 #: A split of more rows than this would seldom part the two sides, so some are picked to be split.
 MOST_ROWS = 8
 
-#: Effects that are narrower than this many errors cannot reach a distant row.
+#: A level is skipped if its effects' sd is less than this many times the errors' scale.
 WIDE = 2.0
 
-#: A switch that moves the picked rows by fewer errors than this is not worth a pass over the rest.
+#: If only some rows were picked, a switch must move them by this many scales to be tried on all.
 FAR = 4.0
 
 
 def find_switches(design: Design) -> Ints:
-    """Each factor's rows, level by level: its first effect, how many effects and rows, the row."""
+    """The data rows of every level that has several, factor by factor and level by level.
+
+    The columns are the factor's first effect, its number of effects, the level's number of rows,
+    and the row.
+    """
     found = [np.empty((0, 4), dtype=np.int64)]
     for k, level in enumerate(design.level):
         sizes, own = np.bincount(level), np.flatnonzero(design.factor == k)
@@ -39,7 +49,7 @@ def find_switches(design: Design) -> Ints:
 
 @hot_part
 def _solve(system: Floats, size: int) -> None:
-    """Put A⁻¹b in place of b, for a positive definite [A b] with b as its last column."""
+    """Gauss-Jordan elimination: in [A b], with A positive definite, replace b by A⁻¹b."""
     for a in range(size):
         for b in range(size):
             if b != a:
@@ -53,7 +63,7 @@ def _solve(system: Floats, size: int) -> None:
 
 @hot_part
 def _change(z: Floats, first: int, size: int, delta: Floats, i: int) -> float:
-    """How far a switch moves the mean of row i."""
+    """z_i δ: how far a switch moves the mean of row i."""
     change = 0.0
     for a in range(size):
         change += z[first + a, i] * delta[a]
@@ -64,7 +74,7 @@ def _change(z: Floats, first: int, size: int, delta: Floats, i: int) -> float:
 def draw_switches(
     design: Design,
     switches: Ints,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     nu: float,
     rng: np.random.Generator,
 ) -> None:
@@ -79,12 +89,17 @@ def draw_switches(
 def _switch_levels(
     design: Design,
     switches: Ints,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     prior: Floats,
     nu: float,
     room: tuple[Floats, Floats, Floats, Ints],
     rng: np.random.Generator,
 ) -> None:
+    """The work of `draw_switches`, in arrays that are given. `prior` is Σ⁻¹.
+
+    With S = diag(s_i²), each of the two `parts` holds the system for one conditional mean,
+    [Σ⁻¹ + ZᵀS⁻¹Z | ZᵀS⁻¹(r + Zu)]. `own` is the level's u.
+    """
     (_, u, scales, residual), (parts, own, delta, picked) = state, room
     z, inverse, stop = design.z, scales[-1] ** -2.0, 0
     while stop < len(switches):
@@ -105,6 +120,7 @@ def _switch_levels(
             parts[0, a, -1] = parts[1, a, -1] = 0.0
             for b in range(size):
                 parts[0, a, b] = parts[1, a, b] = prior[first + a, first + b]
+        # The bits of `split` give each picked row its part, and leave neither part empty.
         split = 1 + int(rng.random() * (2**count - 2))
         for k in range(count):
             i, side = picked[k], (split >> k) & 1

@@ -1,8 +1,11 @@
 """Gibbs moves for factors that are nearly nested, as pupils are in schools if a few change school.
 
-Such factors lie on different paths, so given the pupils' effects a school's can hardly move. A
-*shift* adds δ to one school's effect and takes it from those of the pupils who are mostly there.
-Only the rows of pupils who changed school see it, and δ is Normal given all else.
+The model is y ~ N(Xβ + Zu, σ² W⁻¹), with effects u ~ N(0, Σ) and a diagonal W. The sweep updates
+exactly nested factors jointly, and others one given the other. But the data fix little more than
+the sum of a pupil's effect and the school's, so given the pupils' a school's can hardly move.
+
+A *shift* adds δ to one school's effect, and takes δ from those of the pupils who are mostly there.
+Only the rows of pupils who changed school see that, and δ is drawn from its Normal conditional.
 """
 
 import math
@@ -12,19 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.regression import State
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
-#: Where more of the rows than this are away from their level's home, the paths mix well alone.
+#: If a larger share of the rows than this breaks the nesting, the sweep mixes well without shifts.
 MOST_AWAY = 0.25
 
 
 class Shifts(NamedTuple):
-    """Entries (shift, effect, level or row, sign), in the order of the shifts."""
+    """Sparse directions, as rows of (shift, effect, level or data row, sign), sorted by shift."""
 
-    values: Ints  #: of the effects that a shift moves
-    rows: Ints  #: whose means it moves, by the sign times that effect's z
+    values: Ints  #: the effects that a shift moves, each in a level, by the sign times δ
+    rows: Ints  #: the data rows whose means it moves, by the sign times δ times that effect's z
 
 
 def _homes(inner: Ints, outer: Ints) -> Ints:
@@ -38,7 +42,7 @@ def _homes(inner: Ints, outer: Ints) -> Ints:
 
 
 def find_shifts(design: Design) -> Shifts | None:
-    """A shift for each outer level, of each pair of like effects that are nearly nested."""
+    """A shift for each outer level, wherever two effects of one covariate are nearly nested."""
     sizes, count = np.diff(design.starts), 0
     values: list[Ints] = []
     rows: list[Ints] = []
@@ -68,13 +72,13 @@ def draw_shifts(
     design: Design,
     shifts: Shifts,
     weight: Floats,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     rng: np.random.Generator,
 ) -> None:
-    """Draw each δ in turn.
+    """Draw each δ in turn, and update the effects and the residuals r. `weight` is W's diagonal.
 
-    If it moves u along d and the means along c, its precision is dᵀΣ⁻¹d + cᵀWc/σ², and its mean is
-    (cᵀWr/σ² − dᵀΣ⁻¹u) over that.
+    If δ moves u by δd and the rows' means by δc, then it is Normal, with the precision
+    P = dᵀΣ⁻¹d + cᵀWc/σ² and the mean (cᵀWr/σ² − dᵀΣ⁻¹u) / P.
     """
     (_, u, scales, residual), (values, rows), size = state, shifts, design.factor.size
     prior = effects_precision(scales, design.pairs)

@@ -1,6 +1,12 @@
-"""A formula's group terms: their factors and levels, and where each effect's values lie."""
+"""A formula's group terms: their factors, levels and effects, and the centring of those effects.
 
-from collections.abc import Hashable
+An *effect* is a term that varies by a factor, such as the slope in ``(0 + x | g)``. It is *centred*
+when the columns to which it is marginal are made orthogonal to its own, so that it does not depend
+on the covariates' origins. A centred intercept is the effect at the covariates' means, and in
+``(year * arm | unit)`` the centred effect of arm is that in the middle year.
+"""
+
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
@@ -12,12 +18,16 @@ import pandas as pd
 from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import shown
-from gibbsmith.core.types import Ints
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.models.shared.basis import COLLINEAR
 from gibbsmith.models.shared.formula import GroupTerm, Parsed
 from gibbsmith.models.shared.prediction import locate
 from gibbsmith.models.shared.trend import Terms
 
 MAX_EFFECTS = 50
+
+#: An effect that is this many times the errors' scale leaves the errors to rounding.
+WIDEST_RATIO = 1e6
 
 
 def _combined(codes: list[Ints]) -> tuple[Ints, Ints]:
@@ -29,7 +39,7 @@ def _combined(codes: list[Ints]) -> tuple[Ints, Ints]:
 
 
 class Factor(NamedTuple):
-    """One column, or the combinations of several."""
+    """A grouping factor: one column, or the combinations of several."""
 
     columns: list[Hashable]
     known: list[pd.Index]  #: each column's labels
@@ -82,8 +92,8 @@ class Effect(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The effects, factor by factor. The values of all lie in one vector, effect by effect."""
+class GroupEffects:
+    """All the effects, factor by factor. Their values lie in one vector, effect by effect."""
 
     factors: list[Factor]
     terms: list[GroupTerms]
@@ -91,26 +101,26 @@ class Layout:
 
     @classmethod
     def of(cls, parsed: Parsed, fitted: pd.DataFrame) -> tuple[Self, Ints]:
-        """The layout of a formula, and the fitted rows' levels."""
+        """The effects of a formula, and the fitted rows' levels as rows × factors."""
         by_factor: dict[frozenset[str], list[GroupTerm]] = {}
         for group in parsed.groups:
             by_factor.setdefault(frozenset(group.factor), []).append(group)
-        layout, level = cls([], [], []), np.empty((len(fitted), len(by_factor)), dtype=np.int64)
-        for k, groups in enumerate(by_factor.values()):
-            columns = [parsed.variables[alias].column for alias in groups[0].factor]
+        ranef, level = cls([], [], []), np.empty((len(fitted), len(by_factor)), dtype=np.int64)
+        for k, written in enumerate(by_factor.values()):
+            columns = [parsed.variables[alias].column for alias in written[0].factor]
             found = [checks.factorize(fitted[name], f"Column {name!r}") for name in columns]
             level[:, k], first = _combined([codes for codes, _ in found])
             keys = np.column_stack([codes[first] for codes, _ in found])
-            layout.factors.append(Factor(columns, [labels for _, labels in found], keys))
-            for group in groups:
-                start, terms = len(layout.effects), GroupTerms(parsed, group.terms, fitted)
+            ranef.factors.append(Factor(columns, [labels for _, labels in found], keys))
+            for group in written:
+                start, terms = len(ranef.effects), GroupTerms(parsed, group.terms, fitted)
                 for e, term in enumerate(terms.terms, start):
-                    effect = Effect(term, k, len(layout.terms), start if group.correlated else e)
-                    layout.effects.append(effect)
-                layout.terms.append(terms)
-                if len(layout.effects) > MAX_EFFECTS:
+                    effect = Effect(term, k, len(ranef.terms), start if group.correlated else e)
+                    ranef.effects.append(effect)
+                ranef.terms.append(terms)
+                if len(ranef.effects) > MAX_EFFECTS:
                     raise InputError(f"The group terms expand to more than {MAX_EFFECTS} effects.")
-        return layout, level
+        return ranef, level
 
     @cached_property
     def names(self) -> list[str]:
@@ -154,7 +164,7 @@ class Layout:
         return [f"{name}[{level}]" for name, effect in named for level in levels[effect.factor]]
 
     def spans(self) -> list[tuple[slice, slice]]:
-        """For each factor, its effects and their values."""
+        """For each factor, the slice of its effects and the slice of their values."""
         ends = np.searchsorted([e.factor for e in self.effects], range(len(self.factors) + 1))
         return [
             (slice(first, last), slice(self.starts[first], self.starts[last]))
@@ -178,10 +188,72 @@ class Layout:
         return np.array(levels, dtype=np.int64).reshape(-1, len(frame)).T
 
     def among(self, level: Ints, kept: Ints) -> tuple[Self, Ints]:
-        """The layout of the `kept` rows alone, and all rows' levels in it."""
+        """These effects with only the levels of the `kept` rows, and each row's level in them."""
         factors, level = [], level.copy()
         for k, factor in enumerate(self.factors):
             left = np.unique(level[kept, k])
             level[:, k] = pd.factorize(np.r_[left, level[:, k]])[0][left.size :]
             factors.append(factor._replace(keys=factor.keys[left]))
         return replace(self, factors=factors), level
+
+    def correlated_margins(self) -> np.ndarray:
+        """`margins` within each set of correlated effects, where centring keeps the model."""
+        first = np.array([effect.first for effect in self.effects])
+        return self.margins & (first == first[:, None])
+
+    def _orthogonal(self, z: Floats, margins: np.ndarray) -> Floats:
+        """The matrix U for which each column of zU is that of z, less its fit by its margins."""
+        matrix = np.eye(z.shape[1])
+        for e in np.flatnonzero(margins.any(axis=0)):
+            own = np.flatnonzero(margins[:, e])
+            constant = [f for f in own if self.effects[f].term == "Intercept"]
+            others = [f for f in own if f not in constant]
+            mean, means = z[:, e].mean() * len(constant), z[:, others].mean(axis=0) * len(constant)
+            if others:
+                lengths = root_mean_square(terms := z[:, others] - means)
+                lengths[lengths == 0] = 1.0
+                matrix[others, e] = -np.linalg.lstsq(terms / lengths, z[:, e] - mean)[0] / lengths
+            matrix[constant, e] = -mean - means @ matrix[others, e]
+            # Uncorrelated terms may be collinear.
+            if root_mean_square(z @ matrix[:, e]) < COLLINEAR * root_mean_square(z[:, e]) / 2:
+                matrix[own, e] = 0.0
+        return matrix
+
+    def _chosen(self, centred: Mapping[str, bool]) -> np.ndarray:
+        return np.array([centred.get(name, False) for name in self.names], dtype=bool)[:, None]
+
+    def uncentring(self, z: Floats, centred: Mapping[str, bool]) -> Floats:
+        """The matrix that takes the samplers' effects to the user's.
+
+        Among correlated effects, the intercept and those named in `centred` are centred.
+        """
+        intercept = np.array([effect.term == "Intercept" for effect in self.effects], dtype=bool)
+        margins = self.correlated_margins() & (self._chosen(centred) | intercept[:, None])
+        for e in np.flatnonzero(margins[intercept].any(axis=0)):
+            if abs(z[:, e].mean()) > WIDEST_RATIO * z[:, e].std():
+                term = self.effects[e].term
+                raise InputError(
+                    f"{term!r} lies too far from zero for an intercept there to be computed. Write "
+                    f"center({term}), or subtract a typical value."
+                )
+        return self._orthogonal(z, margins)
+
+    def net_reach(self, z: Floats, uncentre: Floats, centred: Mapping[str, bool]) -> Floats:
+        """How far a unit of each of these effects moves the mean, if the others offset it.
+
+        Uncorrelated effects cannot be centred without changing the model. But slopes on calendar
+        years vary only if the intercepts at year 0 vary 2,000 times as much, and the priors must
+        allow both. One over the result is an effect's sd if the centred effects are independent,
+        and each moves the mean by 1 in root mean square.
+        """
+        margins = self.margins & (self._chosen(centred) | (uncentre != 0))
+        whole = self._orthogonal(z, margins)
+        reach = root_mean_square(z @ whole)
+        return reach / np.linalg.norm(
+            np.linalg.solve(uncentre, whole) * reach[:, None] / reach, axis=1
+        )
+
+
+def root_mean_square(z: Floats) -> Floats:
+    """The root mean square of each column."""
+    return np.sqrt(np.mean(z**2, axis=0))

@@ -1,8 +1,10 @@
-"""The masses of a posterior's separate modes, and a Metropolis move between them.
+"""The masses of a posterior's separate modes, and a Metropolis move that jumps between them.
 
-Write θ for the scales and ν, on their free axes, and v for the coefficients and a path's effects. A
-mode is described by the means and sds of θ in it, and by the means w of its weights. Given λ = w, v
-has a Normal conditional q(v | θ), and the evidence m(θ) is known. With λ integrated out instead,
+Write θ for the logarithms of σ, ν and the effects' standard deviations, with the logits of their
+partial correlations. Write v for the coefficients and the effects of one path of nested factors. A
+mode is described by the means and sds of θ in it, and by the means w of the Student-t weights λ.
+Given λ = w, v has a Normal conditional q(v | θ), and the marginal likelihood m(θ) is known. With λ
+integrated out instead,
 
     p(θ, v | y) / q(v | θ) ∝ p(θ) m(θ) Π t_ν(z_i) / exp(−w_i z_i² / 2),
 
@@ -30,7 +32,7 @@ KEPT = 10
 
 
 class Mode(NamedTuple):
-    """What a trial run tells of the mode that it was in."""
+    """A mode, from a trial run: the mean and sd of θ, the mean weights, and a few draws."""
 
     centre: Floats
     width: Floats  #: ones for what is fixed
@@ -40,7 +42,7 @@ class Mode(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The kernels' arrays, for work with λ integrated out."""
+    """The posterior with λ integrated out, on the arrays of the kernels."""
 
     design: Design
     paths: Paths

@@ -1,11 +1,11 @@
-"""The coordinates in which the samplers work, and the way to and from the user's.
+"""The parameters on which the samplers work, and the transforms to and from the user's.
 
-- ``coef``: the fixed part, on orthonormal terms, measured from a rough fit in units of its
-  residuals. The axes are those along which the prior is independent.
+- ``coef``: the coefficients of an orthonormal basis of the design matrix, measured from a
+  preliminary robust fit in units of its residuals, and rotated so that their prior is independent.
 - ``spread`` and ``partial``: the effects' standard deviations, and their partial correlations as
-  (1 + ρ)/2. Correlated effects are centred (see `centring`), so that neither the priors nor the
-  mixing depend on the covariates' origins.
-- ``raw``: the effects, as independent standard Normal values.
+  (1 + ρ)/2. Correlated effects are centred (see `group_effects`), so that neither the priors nor
+  the mixing depend on the covariates' origins.
+- ``raw``: the non-centred effects L⁻¹u, which are independent standard Normals, where Σ = LLᵀ.
 """
 
 import math
@@ -19,7 +19,8 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
-from gibbsmith.models.regression import centring, propriety
+from gibbsmith.models.regression import propriety
+from gibbsmith.models.regression.group_effects import root_mean_square
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.priors import read_priors
 from gibbsmith.models.shared import basis
@@ -27,7 +28,7 @@ from gibbsmith.models.shared.records import MAD_TO_SD
 
 ROUGH_ITERATIONS = 12
 
-#: A rough scale is at most so many times smaller than a residual that cannot be discounted.
+#: The preliminary scale is at least a residual that is too common to be an outlier, over this.
 LEAST_SCALE = 20
 
 #: Centring that shrinks a column so many times costs its covariances half their digits.
@@ -35,14 +36,14 @@ CANCELLING = 1e4
 
 
 def rough_weights(residual: Floats, scale: float) -> Floats:
-    """Weights that discount what lies several scales away."""
+    """Cauchy weights, which discount residuals that lie several scales away."""
     return 1 / (1 + (residual / (2.5 * scale)) ** 2)
 
 
 def _typical(residual: Floats, nu: float) -> float:
-    """The scale of residuals by their median size, unless most of them are next to nothing.
+    """The scale of residuals from their median size, with a floor in case most are nearly zero.
 
-    Student-t errors discount at most 1/(ν + 1) of the rows, so the others bound their scale.
+    Student-t errors discount at most 1/(ν + 1) of the rows, so the other rows give that floor.
     """
     size = np.abs(residual)
     bound = np.quantile(size, nu / (nu + 1), method="higher") / LEAST_SCALE
@@ -63,11 +64,14 @@ def _rough_fit(white: Floats, y: Floats, nu: float) -> tuple[Floats, float]:
     return coef, float(typical if typical > 1e-12 * np.median(np.abs(y)) else residual.std())
 
 
-class Coordinates:
-    """The priors of a table's model, and the coordinates that suit them."""
+class Reparameterization:
+    """The priors of a table's model, and the transforms that suit them.
+
+    `nu` is None where it is estimated. `unit` is the scale of the preliminary fit's residuals.
+    """
 
     def __init__(self, table: Table, nu: float | None, priors: Mapping[str, Any] | None) -> None:
-        rows, self.layout, self.nu = table.rows, table.layout, nu
+        rows, self.ranef, self.nu = table.rows, table.ranef, nu
         self.has_sigma, self._to_terms = table.se is None, table.trend.to_terms
         self._root = basis.orthonormalise(rows.x, table.trend.terms, "fixed part", 1)
         white = self.whiten(rows.x)
@@ -79,11 +83,12 @@ class Coordinates:
             raise InputError(f"The fixed part fits {table.trend.name} exactly, so nothing is left.")
         self.priors = read_priors(priors, table, white, nu != math.inf)
         #: Takes centred effects to the user's.
-        self.uncentre = centring.uncentring(self.layout, rows.z, self.priors.sd_centred)
-        self.reach = centring.root_mean_square(rows.z @ self.uncentre)
+        self.uncentre = self.ranef.uncentring(rows.z, self.priors.sd_centred)
+        #: How far a unit of each centred effect moves a row's mean, in root mean square.
+        self.reach = root_mean_square(rows.z @ self.uncentre)
         #: Whether the user's sd and corr cancel too far to give back those of the centred effects.
         self.cancels = bool(self.priors.sd_centred) and bool(
-            (centring.root_mean_square(rows.z) > CANCELLING * self.reach).any()
+            (root_mean_square(rows.z) > CANCELLING * self.reach).any()
         )
         self._axes, self._mean, self._precision = self._coef_prior(table.trend.terms, white)
 
@@ -93,29 +98,29 @@ class Coordinates:
 
     def design(self, table: Table) -> Design:
         """The table's rows, as the kernels and the declaration take them."""
-        rows, layout, white = table.rows, table.layout, self.whiten(table.rows.x)
+        rows, ranef, white = table.rows, table.ranef, self.whiten(table.rows.x)
         return Design(
             rows.y - white @ self._shift,
             rows.se**-2,
             np.ascontiguousarray(self.unit * self._axes @ white.T),
             np.ascontiguousarray((rows.z @ self.uncentre).T),
             np.ascontiguousarray(rows.level.T, dtype=np.uint32),
-            np.array([effect.factor for effect in layout.effects], dtype=np.int64),
-            layout.starts,
-            np.cumsum([0, *(e - effect.first for e, effect in enumerate(layout.effects))]),
+            np.array([effect.factor for effect in ranef.effects], dtype=np.int64),
+            ranef.starts,
+            np.cumsum([0, *(e - effect.first for e, effect in enumerate(ranef.effects))]),
         )
 
     @property
     def hyper(self) -> Hyper:
         """The priors as the kernels take them."""
-        priors, effects = self.priors, self.layout.effects
+        priors, effects = self.priors, self.ranef.effects
         firsts = [effect.first for effect in effects]
         # A partial correlation's Beta depends on how many effects of its term are not yet given.
         betas = [
             priors.corr_eta + (firsts.count(firsts[e]) - 2 - (f - firsts[e])) / 2
-            for e, f in self.layout.pairs
+            for e, f in self.ranef.pairs
         ]
-        scales = [*(priors.sd_scale[name] for name in self.layout.names), *[0.0] * len(betas)]
+        scales = [*(priors.sd_scale[name] for name in self.ranef.names), *[0.0] * len(betas)]
         return Hyper(
             self._mean,
             self._precision,
@@ -127,7 +132,7 @@ class Coordinates:
 
     @property
     def centred(self) -> bool:
-        """Whether the user's coefficients cancel too far to give back those of the design."""
+        """Whether the design has centred columns, whose coefficients must be kept too."""
         return self._to_terms is not None
 
     def to_design(self, coef: Any) -> Any:
@@ -143,8 +148,12 @@ class Coordinates:
         return coefficients if self._to_terms is None else coefficients @ self._to_terms.T
 
     def root(self, spread: Any, partial: Any, xp: Any = np) -> Any:
-        """The Cholesky factor of the centred effects' covariance. `xp` is NumPy or PyTensor."""
-        size, pairs = len(self.uncentre), self.layout.pairs
+        """The Cholesky factor L of the centred effects' covariance, as … × effects × effects.
+
+        L_ef = spread_e ρ_ef Π_{g<f} √(1 − ρ_eg²), for the partial correlations ρ, with ρ_ee = 1
+        (Lewandowski, Kurowicka and Joe, 2009). `xp` is NumPy or PyTensor.
+        """
+        size, pairs = len(self.uncentre), self.ranef.pairs
         if not len(pairs):
             return spread[..., None] * np.eye(size)
         # Row 0 of the values is for the cells that hold no correlation.
@@ -156,14 +165,14 @@ class Coordinates:
 
     def to_sd(self, root: Any) -> tuple[Any, Any]:
         """The user's standard deviations and correlations, from `root`."""
-        rows, (later, earlier) = self.uncentre @ root, self.layout.pairs.T
+        rows, (later, earlier) = self.uncentre @ root, self.ranef.pairs.T
         sd = (rows**2).sum(axis=-1) ** 0.5
         rows = rows / sd[..., None]
         return sd, (rows[..., later, :] * rows[..., earlier, :]).sum(axis=-1)
 
     def from_sd(self, sd: Floats, corr: Floats) -> tuple[Floats, Floats]:
         """Draws of ``spread`` and ``partial``, from those of `to_sd`."""
-        (later, earlier), centre = self.layout.pairs.T, np.linalg.inv(self.uncentre)
+        (later, earlier), centre = self.ranef.pairs.T, np.linalg.inv(self.uncentre)
         matrix = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
         matrix[:, later, earlier] = matrix[:, earlier, later] = corr
         matrix = centre @ (sd[:, :, None] * matrix * sd[:, None]) @ centre.T

@@ -1,14 +1,19 @@
-"""Updating the covariance Σ of many effects, one row at a time.
+"""A Gibbs update of the covariance Σ of a factor's many effects, a Cholesky row at a time.
 
-With all q effects of a factor integrated out, each of the q²/2 scales costs eliminations of order
-q³ in every level. Here only one effect is integrated out, given the others. Write u = Lw, with L
-the Cholesky factor of Σ, and put that effect last. In level j it is then N(m_j, L_qq²), with
-m_j = Σ_{f<q} L_qf w_fj, and the level's rows estimate it by t_j with precision g_j. So
+In a linear mixed model, a factor's q effects in level j are u_j ~ N(0, Σ). Σ has half-t priors on
+its standard deviations, and an LKJ prior on its correlations. With all q effects integrated out,
+each of those q²/2 parameters would cost work of order q³ in every level. Here only one effect is
+integrated out, given the others.
+
+Write u_j = L w_j, with Σ = LLᵀ and standard Normal w_j, and put that effect last. Given the others
+it is N(m_j, L_qq²), with m_j = Σ_{f<q} L_qf w_fj. Let t_j be its weighted least-squares estimate
+from the rows of level j, and g_j the precision of that estimate. Then
 
     p(row q of L | all else) ∝ p(row q of L) Π_j N(t_j | m_j, L_qq² + 1/g_j),
 
 which costs one pass over the levels. The LKJ prior is the same in any order of the effects, so each
-takes the last place in turn, by Givens rotations of L and w.
+takes the last place in turn, by Givens rotations of L and w. In the code, `root` is L (q × q) and
+`white` is w (q × levels).
 """
 
 import math
@@ -16,6 +21,7 @@ import math
 import numpy as np
 
 from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.regression import State
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
 from gibbsmith.custom_steps.kernels.shared.effects.scales import (
@@ -33,7 +39,7 @@ MOST_COLLAPSED = 4
 
 
 def find_crowded(design: Design) -> bool | None:
-    """True if some factor has so many effects, or else None."""
+    """True if a factor has more than MOST_COLLAPSED effects. Else None, which compiles no move."""
     return bool(np.bincount(design.factor).max(initial=0) > MOST_COLLAPSED) or None
 
 
@@ -56,7 +62,7 @@ def _rotate(root: Floats, white: Floats) -> None:
 
 @part
 def _read_row(root: Floats, e: int, shares: Floats) -> float:
-    """The inverse of `fill_root`: row e's partial correlations into `shares`, and its sd."""
+    """Row e of L: return its sd, and put its partial correlations in `shares` as (1 + ρ)/2."""
     length = abs(root[e, e])
     for f in range(e - 1, -1, -1):
         length = math.hypot(length, root[e, f])
@@ -66,7 +72,11 @@ def _read_row(root: Floats, e: int, shares: Floats) -> float:
 
 @part
 def _split(value: float, scale: float) -> tuple[float, float]:
-    """ρ and √(1 − ρ²) for a partial correlation. A standard deviation scales the whole row."""
+    """The factors (a, b) by which one parameter enters a row of L.
+
+    A row is sd × (ρ₁, √(1 − ρ₁²) ρ₂, …). So a partial correlation, held as (1 + ρ)/2 and marked by
+    a prior `scale` of 0, gives (ρ, √(1 − ρ²)). The sd gives (0, sd).
+    """
     if scale > 0.0:
         return 0.0, value
     return 2.0 * value - 1.0, 2.0 * math.sqrt(value * (1.0 - value))
@@ -74,11 +84,11 @@ def _split(value: float, scale: float) -> tuple[float, float]:
 
 @part
 def log_row_density(free: float, given: tuple) -> float:
-    """The conditional of one of the last row's scales, on its free axis.
+    """The log conditional of one parameter of L's last row: a log sd, or a correlation's logit.
 
     With (a, b) from `_split`, t_j − m_j = gap_j − left (a along_j + b tail_j), and
-    L_qq = left b rest. So `gap` and `left` hold the row's earlier scales, and `tail` and `rest`
-    its later ones.
+    L_qq = left b rest. Here `along` is the w that this parameter multiplies, `gap` and `left`
+    hold the row's earlier parameters, and `tail` and `rest` its later ones. `precision` is g.
     """
     gap, precision, along, tail, left, rest, shape, scale = given
     value = from_free(free, scale)
@@ -88,6 +98,7 @@ def log_row_density(free: float, given: tuple) -> float:
         inflation = 1.0 + precision[j] * variance
         deviance += precision[j] * (gap[j] - left * (a * along[j] + b * tail[j])) ** 2 / inflation
         product *= inflation
+        # One logarithm serves many levels, but the product must not overflow.
         if product > 1e100:
             deviance, product = deviance + math.log(product), 1.0
     return log_prior(value, shape, scale) - 0.5 * (deviance + math.log(product))
@@ -134,12 +145,16 @@ def draw_covariance_rows(
     design: Design,
     hyper: Hyper,
     weight: Floats,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     first: int,
     size: int,
     rng: np.random.Generator,
 ) -> None:
-    """Update the scales and the values of `size` correlated effects, from `first` on."""
+    """Draw Σ and the values of `size` correlated effects, from effect `first` on.
+
+    After its row of L, each effect is drawn by w_qj ~ N(g_j L_qq (t_j − m_j) / c_j, 1 / c_j), where
+    c_j = 1 + g_j L_qq². Row i of the data has an error of variance σ² / weight_i.
+    """
     (_, u, scales, residual), starts, pairs = state, design.starts, design.pairs
     level, effects = design.level[design.factor[first]], design.factor.size
     count, inverse = starts[first + 1] - starts[first], scales[-1] ** -2.0

@@ -1,0 +1,1 @@
+"""Moves that the sweep adds where its plain Gibbs steps would be slow, or mix badly."""
