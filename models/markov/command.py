@@ -162,15 +162,15 @@ class _SequenceCommand(Command):
 
     def build(self, model: Any, table: Any) -> Any:
         built = self._model(model, table)
-        if self.absorption and not built._definition.rules.absorbing.any():
+        if self.absorption and not built._definition.zeros.absorbing.any():
             raise InputError("--absorption needs the endings, in --absorbing.")
         return built
 
     def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> Any:
-        from gibbsmith.models.markov import outlook
+        from gibbsmith.models.markov.absorption import absorption_table
 
         if option == "--absorption":
-            return outlook.table(model.absorption(idata, random_seed=0))
+            return absorption_table(model.absorption(idata, random_seed=0))
         scores = model.score(idata, self._sequences(others[0]))
         if scores.index.nlevels == 1:
             return scores.to_frame()

@@ -15,16 +15,14 @@ from gibbsmith.core.checks import counted, label_index, listing, whole
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.labels import shown
 from gibbsmith.core.parallel import generator
-from gibbsmith.core.types import Floats, Ints, Result
+from gibbsmith.core.types import Floats, Ints, Result, Seed
+from gibbsmith.custom_steps.kernels.markov.evidence import Evidence
 from gibbsmith.models.definition import Definition, Replicate
-from gibbsmith.models.markov import analysis, plots
-from gibbsmith.models.markov.endings import plain_endings
 from gibbsmith.models.markov.hierarchy import Hierarchy
 from gibbsmith.models.markov.inputs import GAP, Reading, Sequences, read_history, read_sequences
 from gibbsmith.models.markov.patterns import Transitions, count_transitions
-from gibbsmith.models.markov.rules import Rules
-from gibbsmith.models.markov.timing import Timing, step_in_words
-from gibbsmith.models.shared.narrative import Description, Figure
+from gibbsmith.models.markov.structural_zeros import StructuralZeros, evident_absorbing_states
+from gibbsmith.models.markov.timing import Timing
 from gibbsmith.models.shared.predictive import Observed
 
 #: Weighted sequences are written out, for the analyses of single records, up to so many values.
@@ -34,14 +32,20 @@ MOST_WRITTEN_OUT = 1_000_000
 MOST_CHECKED = 100_000
 
 
-class Chain(Definition):
-    """A law of the next state given those at some `lags`. Histories have a column for each.
+class ChainDefinition(Definition):
+    """A law of the next state given those at some `lags`, of which `order` is the largest.
 
-    `listed` is the input, and `sequences` the same with its weights written out, if they can be.
+    States are coded as their positions in `states`. An array of histories has a column for each
+    lag, oldest first. `listed` is the input, `sequences` the same with each sequence repeated by
+    its weight if they are few enough, and `data` their distinct patterns.
+
+    A reading with no log comes from another model or from a saved fit. Its absorbing states are
+    settled, and no limit of size applies to it.
     """
 
     often_large = True
-    parameter_count: int
+    #: The limit on the number of distinct patterns times the number of lags.
+    most_lagged_states = np.inf
 
     def __init__(
         self, reading: Reading, lags: Ints, given: int | None, absorbing: Any, forbidden: Any
@@ -52,20 +56,22 @@ class Chain(Definition):
         #: The warnings of `sequences`, which the user has had, and which a report repeats.
         self.notices = () if log is None else log.notices
         self.sequences, self.states = self.listed, self.listed.states
-        self.rules = Rules(absorbing, forbidden, self.states)
-        # Sequences with no log come from a model or a saved fit, whose endings are settled.
+        self.zeros = StructuralZeros(absorbing, forbidden, self.states)
         if absorbing is None and log is not None and 1 in lags:
-            ends = plain_endings(self.listed) & self.rules.allowed.diagonal()
-            self.rules = Rules(list(self.states[ends]), self.rules.banned, self.states)
-        self.rules.require_latest(lags)
-        if log is not None and (breach := self.rules.breach(self.listed, log.where)):
+            ends = evident_absorbing_states(self.listed) & self.zeros.allowed.diagonal()
+            self.zeros = StructuralZeros(
+                list(self.states[ends]), self.zeros.given_pairs, self.states
+            )
+        self.zeros.require_latest(lags)
+        if log is not None and (breach := self.zeros.breach(self.listed, log.where)):
             raise InputError(f"{breach} Correct the data, or the rule.")
         weights = self.listed.weights
         if weights is not None and weights @ self.listed.lengths <= MOST_WRITTEN_OUT:
             self.sequences = self.listed.take(np.repeat(np.arange(weights.size), weights))
-        self.data = count_transitions(self.sequences, lags, self.given)
+        most = np.inf if log is None else self.most_lagged_states
+        self.data = count_transitions(self.sequences, lags, self.given, most)
         #: The patterns whose outcome could have been another.
-        self.uncertain = self.rules.after(self.data.histories).sum(axis=1) > 1
+        self.uncertain = self.zeros.after(self.data.histories).sum(axis=1) > 1
         if not self.uncertain.any():
             raise InputError(
                 "absorbing= and forbidden= leave only one way for every scored step, so there is "
@@ -83,14 +89,15 @@ class Chain(Definition):
                 "there to other states, and forecasts may mislead. If sequences end or stay there "
                 f"for good, pass absorbing=[{listing(self.never_left)}]."
             )
-        self._warn_of_idle(self.sequences, self.data.positions)
+        self._warn_of_unscored(self.sequences, self.data.positions)
 
     def _observed(self, sequences: Sequences, positions: Ints) -> Observed:
         values = xr.DataArray(sequences.codes[positions], {"time": positions}, "time", "x")
         whole = sequences.weights is None
         return Observed(values, sequences.name, self.states, self.order, positions, complete=whole)
 
-    def _warn_of_idle(self, sequences: Sequences, positions: Ints) -> None:
+    def _warn_of_unscored(self, sequences: Sequences, positions: Ints) -> None:
+        """Warn of sequences that hold none of the scored `positions`."""
         bounds, repeats = np.append(0, sequences.lengths.cumsum()), sequences.repeats
         if idle := repeats[np.diff(positions.searchsorted(bounds)) == 0].sum():
             warn(
@@ -98,9 +105,18 @@ class Chain(Definition):
                 f"{self.given + 1} states in a row."
             )
 
+    @property
+    @abstractmethod
+    def parameter_count(self) -> float:
+        """The number of free parameters."""
+
     @abstractmethod
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, but for the sequences."""
+
+    @abstractmethod
+    def evidence(self, effort: float = 1.0, random_seed: Seed = 0) -> Evidence:
+        """The log marginal likelihood of the scored states, and its standard error."""
 
     @abstractmethod
     def mean_matrix(self, idata: Result) -> pd.DataFrame:
@@ -116,7 +132,7 @@ class Chain(Definition):
 
     @abstractmethod
     def walk(self, idata: Result, codes: Ints, free: Ints, rng: Generator) -> Ints:
-        """Draws × values: these codes, with new ones at the places `free`."""
+        """Draws × values: these codes, with states simulated at the places `free`."""
 
     @abstractmethod
     def _likelihoods(self, idata: Result, piece: slice, rng: Generator) -> Floats:
@@ -124,7 +140,7 @@ class Chain(Definition):
 
     @abstractmethod
     def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
-        """Continue a path for each draw after its first `order` states; and give steps × states."""
+        """Simulate each draw's path after its first `order` states; return the laws by step."""
 
     def state_rows(self, idata: Result) -> Floats | None:
         """Draws of a first-order chain with the same long-run law of states, if there is one."""
@@ -184,7 +200,7 @@ class Chain(Definition):
 
     def replicate(self, idata: Result, rng: Generator) -> Ints:
         self.require_records()
-        return self._run_on(self.sequences, self.data, idata, rng)
+        return self._simulate(self.sequences, self.data, idata, rng)
 
     def sample(self, most: int, shortest: int, rng: Generator) -> Sequences:
         """All the sequences, or if they hold more than `most` values, some of them at random."""
@@ -197,28 +213,29 @@ class Chain(Definition):
         return self.listed.take(ends.searchsorted(chosen, "right"))
 
     def for_checks(self) -> tuple[Observed, Replicate]:
-        """A sequence that stops at its ending is no match for a replicate of the same length."""
+        """Sequences that stop when absorbed are checked a step at a time, as lengths differ."""
         sequences = self.sample(MOST_CHECKED, self.given + 1, np.random.default_rng(0))
         data = count_transitions(sequences, self.lags, self.given)
         observed = self._observed(sequences, data.positions)
-        if self.rules.absorbing.any():
-            return observed._replace(stepwise=True), partial(self._step_ahead, data)
-        return observed, partial(self._run_on, sequences, data)
+        if self.zeros.absorbing.any():
+            return observed._replace(stepwise=True), partial(self._simulate_one_step, data)
+        return observed, partial(self._simulate, sequences, data)
 
-    def _run_on(
+    def _simulate(
         self, sequences: Sequences, data: Transitions, idata: Result, rng: Generator
     ) -> Ints:
+        """Draws × scored states, each simulated from the states simulated before it."""
         return self.walk(idata, sequences.codes, data.positions, rng)[:, data.positions]
 
-    def _step_ahead(self, data: Transitions, idata: Result, rng: Generator) -> Ints:
+    def _simulate_one_step(self, data: Transitions, idata: Result, rng: Generator) -> Ints:
+        """Draws × scored states, each simulated from its observed history."""
         histories, row_of = np.unique(data.histories, axis=0, return_inverse=True)
         rows, m = row_of.ravel()[data.pattern_of], len(self.states)
         values = np.empty((results.draw_count(idata), rows.size), np.int16)
         for piece in results.pieces(len(values), rows.size * m):
             steps = self.rows(idata, piece, histories, rng).cumsum(axis=2)[:, rows]
-            values[piece] = (steps <= rng.random((*steps.shape[:2], 1)) * steps[..., -1:]).sum(
-                axis=2
-            )
+            levels = rng.random((*steps.shape[:2], 1)) * steps[..., -1:]
+            values[piece] = (steps <= levels).sum(axis=2)
         return values
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
@@ -226,14 +243,14 @@ class Chain(Definition):
         sequences, log = (new_data, None) if own else read_sequences(new_data, self.states)
         new = count_transitions(sequences, self.lags, self.given)
         if log is not None:
-            self._warn_of_idle(sequences, new.positions)
+            self._warn_of_unscored(sequences, new.positions)
             if log.reach > 1.7 * self.listed.reach > 0:
                 warn(
                     f"The fitted times were regular, with neighbours at most {self.listed.reach:g} "
                     f"apart, but new ones {log.reach:g} apart were scored as neighbours. To make "
                     "such a step a gap, add its missing rows, with no state."
                 )
-            if breach := self.rules.breach(sequences, log.where):
+            if breach := self.zeros.breach(sequences, log.where):
                 warn(f"{breach} Where such a step is scored, it gets -inf.")
         chances = self.predictive(idata, new.histories)[np.arange(new.outcomes.size), new.outcomes]
         labels = new.positions if log is None else log.labels(new.positions)
@@ -249,10 +266,6 @@ class Chain(Definition):
         past = self.quietly(self.sequences.between(0, first), self.settings())
         return past, self.sequences.between(first - self.given, last + 1)
 
-    def used(self, histories: Ints) -> Ints:
-        """Of runs of `order` states, those at the lags."""
-        return histories[:, self.order - self.lags[::-1]]
-
     def forecast(self, idata: Result, steps: int, history: Any, rng: Generator) -> xr.Dataset:
         """The laws of the next states, and a path for each draw."""
         count = results.draw_count(idata)
@@ -261,14 +274,16 @@ class Chain(Definition):
                 f"{count:,} paths of {steps:,} steps are too many to hold. Ask for at most "
                 f"{results.BUDGET // count:,} steps, or pass fewer draws."
             )
-        start = self.ending if history is None else read_history(history, self.states, self.order)
+        start = (
+            self.last_history if history is None else read_history(history, self.states, self.order)
+        )
         if start is None:
             raise InputError(
                 f"The data do not end with {counted(self.order, 'state')} in a row, so there is "
                 "nothing to forecast from. Pass the states to start from as history=."
             )
-        start = self.rules.require_history(start)
-        if history is None and self.rules.absorbing[start[-1:]].any():
+        start = self.zeros.require_history(start)
+        if history is None and self.zeros.absorbing[start[-1:]].any():
             warn(
                 "The forecast starts where the data end, in the absorbing state "
                 f"{listing(self.states[start[-1:]])}, and so stays there. Pass the states to start "
@@ -287,19 +302,20 @@ class Chain(Definition):
         )
 
     def predictive_loss(self, idata: Result) -> pd.Series:
-        """Gelfand and Ghosh's terms."""
-        predictive = self.predictive(idata, self.data.histories)
-        return analysis.gelfand_ghosh(predictive, self.data, self.parameter_count)
+        """Gelfand and Ghosh's (1998) loss of the one-step predictions, with the states 1 to m."""
+        data, values = self.data, np.arange(1.0, len(self.states) + 1)
+        laws = self.predictive(idata, data.histories)
+        mean = laws @ values
+        penalty = data.counts @ (laws @ values**2 - mean**2)
+        misfit = data.counts @ (values[data.outcomes] - mean) ** 2
+        terms = {"P": penalty, "G": misfit, "D1": penalty + misfit / 2, "Dinf": penalty + misfit}
+        return pd.Series(terms | {"parameters": self.parameter_count}, name="predictive_loss")
 
-    def loss_criterion(self, idata: Result) -> dict[str, float]:
-        """The loss by which models are compared, or NaN if the alphabet would decide it."""
-        loss = np.nan if self.listed.alphabetical else self.predictive_loss(idata)["Dinf"]
-        return {"predictive_loss": float(loss)}
-
-    @property
-    def step(self) -> str:
-        """What a step is, in words."""
-        return step_in_words(self.listed.timing, self.listed.reach > 0)
+    def criteria(self, idata: Result) -> dict[str, float]:
+        """The loss is NaN where only the alphabet orders the states, and so would decide it."""
+        value, error, _ = self.evidence()
+        loss = np.nan if self.listed.alphabetical else float(self.predictive_loss(idata)["Dinf"])
+        return {"log_evidence": value, "log_evidence_se": error, "predictive_loss": loss}
 
     def moves(self, idata: Result) -> pd.DataFrame:
         """The mean law of the state after each state, over the histories that the data hold."""
@@ -317,9 +333,9 @@ class Chain(Definition):
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        """The prior that a row for each history learns from the patterns."""
+        """The hierarchical Dirichlet prior of a row for each history, learnt from the patterns."""
         data, kept = self.data, self.uncertain
-        found = Hierarchy(data.histories[kept], data.outcomes[kept], self.rules.allowed)
+        found = Hierarchy(data.histories[kept], data.outcomes[kept], self.zeros.allowed)
         return found.learn(data.counts[kept])
 
     @cached_property
@@ -331,18 +347,18 @@ class Chain(Definition):
     @cached_property
     def absent(self) -> list[Any]:
         """The states that never occur, and whose rows are therefore the prior's."""
-        return list(self.states[(self.frequencies == 0) & ~self.rules.certain])
+        return list(self.states[(self.frequencies == 0) & ~self.zeros.certain])
 
     @cached_property
     def never_left(self) -> list[Any]:
         """The states that occur, but are never followed by another, and not by a rule."""
         codes, after = self.listed.codes, np.flatnonzero(self.listed.depths() > 0)
-        stuck = (self.frequencies > 0) & ~self.rules.certain & (self.order > 0)
+        stuck = (self.frequencies > 0) & ~self.zeros.certain & (self.order > 0)
         stuck[codes[after - 1][codes[after] != codes[after - 1]]] = False
         return list(self.states[stuck])
 
     @cached_property
-    def ending(self) -> Ints | None:
+    def last_history(self) -> Ints | None:
         """The last `order` states, if they are all there."""
         last = self.listed.codes[self.listed.codes.size - self.order :]
         short = self.listed.lengths[-1] < self.order or self.listed.pairs
@@ -352,25 +368,3 @@ class Chain(Definition):
         """1,000, or somewhat fewer if that lets the result keep its log-likelihood."""
         affordable = results.BUDGET // (4 * int(self.data.counts.sum())) // 100 * 100
         return affordable if 500 <= affordable < 1000 else 1000
-
-    def _description(self, title: str, equation: str, priors: list[str]) -> Description:
-        repeats, scored = self.listed.repeats, int(self.data.counts.sum())
-        size = int(repeats @ self.listed.lengths)
-        gaps = size - int(self.frequencies.sum())
-        lines = [
-            f"{counted(size, 'value')} in {counted(int(repeats.sum()), 'sequence')}"
-            + (f", {gaps:,} of them missing" if gaps else ""),
-            f"{len(self.states)} states: {listing(self.states)}",
-            f"{counted(scored, 'transition')} scored, in "
-            f"{counted(self.data.counts.size, 'distinct pattern')}, given the first "
-            f"{self.given} of each unbroken stretch",
-        ]
-        lines += [f"a step is {self.step}"] if self.listed.timing else []
-        draw = partial(plots.series, self.listed, None)
-        figure = Figure("The sequence of states.", draw, plots.tall(len(self.states)))
-        if self.listed.pairs:
-            lines = [f"{counted(scored, 'transition')}, as a table of counts", lines[1]]
-            draw = partial(plots.counts, self.listed)
-            figure = Figure("The counts, as shares of each row.", draw, figure.size)
-        lines += [f"never seen: {listing(self.absent)}"] if self.absent else []
-        return Description(title, [equation, *self.rules.lines()], priors, lines, figure)

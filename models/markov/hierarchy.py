@@ -17,6 +17,10 @@ conjugate to their own prior; and c and s by Laplace's method.
 
 A fit fixes all but the top rows at their estimates, so that its draws are exact. Three guards allow
 for the uncertainty that this ignores: a limit on c, a least concentration, and odd rows.
+
+The counts of an MTD's Q are known only given its lag indicators. So `StochasticEM` (Celeux and
+Diebolt, 1985) draws the indicators under the current prior, and estimates the prior from their
+counts, in turn. Its seed is fixed, so the prior is a function of the data.
 """
 
 from collections.abc import Callable
@@ -26,10 +30,13 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy import sparse
 from scipy.special import digamma, expit, gammaln, log_expit, softmax
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.markov import modes, sweep
+from gibbsmith.custom_steps.kernels.markov.likelihood import Patterns, free_entries
 from gibbsmith.custom_steps.kernels.markov.paths import NO_LAYER, Layer, Urns, stack_urns
 
 #: A fit fixes the prior's mean, which came from the same data. So the rows that share one may
@@ -48,6 +55,9 @@ TOLERANCE, MOST_PASSES = 0.02, 12
 #: Of more cells than this, c and s are estimated from evenly spaced rows.
 MOST_CELLS = 20_000
 
+#: The rounds of stochastic EM, of which the later half are averaged, and the sweeps in each.
+ROUNDS, SWEEPS = 40, 5
+
 
 def log_rising(a: Any, n: Any) -> Any:
     """log Γ(a + n) − log Γ(a)."""
@@ -55,12 +65,12 @@ def log_rising(a: Any, n: Any) -> Any:
 
 
 def _tables(a: Floats, n: Floats) -> Floats:
-    """The derivative of `log_rising` in log a."""
+    """a (ψ(a + n) − ψ(a)), the expected number of tables: the slope of `log_rising` in log a."""
     return a * (digamma(a + n) - digamma(a))
 
 
 def _newton(slope: Callable[[Floats], Floats], x: Floats, steps: int) -> tuple[Floats, Floats]:
-    """Climb a log density by its gradient. Returns x, and the curvatures along the main axes."""
+    """Maximise by damped Newton steps on a gradient; return x and minus the Hessian's spectrum."""
     reach, last = 1.5, np.zeros_like(x)
     for _ in range(steps):
         gradient = slope(x)
@@ -121,6 +131,7 @@ class Order:
     def _slope(
         self, base: Floats, toward: Floats, counts: Floats, totals: Floats, weight: int, x: Floats
     ) -> Floats:
+        """The gradient in x of the log posterior, whose likelihood is Dirichlet-multinomial."""
         c, s = self.m / 2 * np.exp(x[0]), expit(x[-1])
         tables = _tables(c * (means := base + s * toward), counts)
         slopes = tables.sum() - _tables(c, totals).sum(), s * (1 - s) * tables @ (toward / means)
@@ -158,7 +169,7 @@ class Hierarchy:
         return self
 
     def _pass(self, steps: int) -> float:
-        """Go down the orders for their counts, c and s, and return the log evidence."""
+        """Go up the orders for the means, then down for c, s and t; return the log evidence."""
         means, bases = np.full(1, 1 / len(self.allowed)), []
         for k, order in enumerate(self.orders):
             base, toward = means[order.below], np.zeros(order.rows.size)
@@ -221,7 +232,7 @@ class Hierarchy:
         return np.maximum(prior, self._lowest()) * allowed
 
     def urns(self, top: Layer) -> Urns:
-        """The guarded prior, for walks through histories that are not known beforehand."""
+        """The guarded prior and the `top` order's counts, in the form that simulation needs."""
         layers, histories = [NO_LAYER] * (len(self.orders) > 1), np.zeros((1, 0), np.int64)
         for order, above in pairwise(self.orders[1:]):
             histories = np.column_stack([order.keys % order.m, histories[order.keys // order.m]])
@@ -267,3 +278,61 @@ class Hierarchy:
             )
             weight[top.keys] -= log_rising((prior * self.allowed).sum(axis=1)[top.keys], top.totals)
         return np.einsum("ki,kij->ij", softmax(weights, axis=0), priors)
+
+
+class StochasticEM:
+    """A `Hierarchy` of order 1 for each matrix Q of an MTD, with zeros outside its `support`.
+
+    θ holds the lag weights and then the free entries of Q, and a `prior` their concentrations.
+    """
+
+    def __init__(self, patterns: Patterns, support: np.ndarray) -> None:
+        self.patterns, self.free, self.lags = patterns, free_entries(support), patterns.bounds[1]
+        self.hierarchies = [
+            Hierarchy(rows[:, None], columns, allowed)
+            for (rows, columns), allowed in zip(map(np.nonzero, self.free), support, strict=True)
+        ]
+
+    def _round(
+        self, theta: Floats, prior: Floats, proposal: sweep.Proposal | None, rng: Generator,
+        **effort: int,
+    ) -> tuple[Floats, Floats]:  # fmt: skip
+        """Draw the next θ and its indicators' counts, from which the hierarchies then learn."""
+        theta = sweep.sample(theta, self.patterns, prior, proposal, 1, SWEEPS, rng)[0]
+        sweep.draw_indicators(theta, self.patterns, counts := np.zeros(prior.size), rng)
+        parts = np.split(counts[self.lags :], self.free.sum(axis=(1, 2)).cumsum()[:-1])
+        for hierarchy, own in zip(self.hierarchies, parts, strict=True):
+            hierarchy.learn(own, **effort)
+        return theta, counts
+
+    def learn(self, lam: Floats, lowest: float) -> Floats:
+        """The concentrations of Q's free entries, in two rows: with the guards, and without.
+
+        They are the geometric mean over the later rounds. `lam` has the concentrations of λ.
+        """
+        rng, states = np.random.default_rng(0), np.arange(self.free.shape[1])[:, None]
+        prior, found = np.append(lam, np.full(self.free.sum(), 0.5)), []
+        theta = modes.find_modes(self.patterns, prior)[0].theta
+        for _ in range(ROUNDS):
+            theta = self._round(theta, prior, None, rng, passes=1, steps=1)[0]
+            both = [[h.concentration(states, k) for h in self.hierarchies] for k in (True, False)]
+            found.append(np.array(both)[:, self.free].clip(lowest))
+            prior = np.append(lam, found[-1][1])
+        return np.exp(np.log(found[ROUNDS // 2 :]).mean(axis=0))
+
+    def log_occam_factor(
+        self, theta: Floats, prior: Floats, proposal: sweep.Proposal | None, draws: int,
+        rng: Generator,
+    ) -> tuple[float, float]:  # fmt: skip
+        """What integrating the prior of Q out adds to the log evidence; and its standard error.
+
+        That is log E[p(n) / p(n | prior)], over the indicators' counts n in the posterior.
+        """
+        gains, bounds = [], self.patterns.bounds[1:] - self.lags
+        for _ in range(draws):
+            theta, counts = self._round(theta, prior, proposal, rng)
+            own, counts = prior[self.lags :], counts[self.lags :]
+            fixed = modes.log_beta(own + counts, bounds) - modes.log_beta(own, bounds)
+            gains.append(sum(h.log_evidence for h in self.hierarchies) - fixed)
+        weights = softmax(gains) * draws
+        return float(max(gains) - np.log(weights.max())), float(weights.std() / np.sqrt(draws))

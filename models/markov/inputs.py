@@ -11,7 +11,8 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known
 from gibbsmith.core.scrutiny import tidy_labels
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.markov import lookalikes, tallies
+from gibbsmith.models.markov import lookalikes
+from gibbsmith.models.markov.counts import read_table_of_counts, read_weights
 from gibbsmith.models.markov.gathering import gather, timed_series
 from gibbsmith.models.markov.log import Log, steps_within
 from gibbsmith.models.markov.timing import Timing, timing_of
@@ -153,15 +154,13 @@ def read_sequences(sequence: Any, states: Any = None, weights: Any = None) -> tu
             "Pass a column of gs.read_table(...)."
         )
     log = gather(sequence)
-    return _coded(
-        sequence, log, states, None if weights is None else tallies.read_weights(weights, log)
-    )
+    return _coded(sequence, log, states, None if weights is None else read_weights(weights, log))
 
 
 def read_counts(counts: Any, states: Any) -> tuple[Sequences, Log]:
     """The same for a table of transitions."""
     declared = states is not None
-    log, weights, states = tallies.read_counts(
+    log, weights, states = read_table_of_counts(
         counts, None if states is None else declared_states(states)
     )
     sequences, log = _coded(counts, log, states, weights)

@@ -6,50 +6,45 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import digamma, softmax
+from scipy.special import softmax
 
 from gibbsmith.core.checks import listing, positive, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.parallel import run_all, spawn_seeds
 from gibbsmith.core.types import Ints, Seed
+from gibbsmith.custom_steps.kernels.markov.evidence import Evidence, conjugate_evidence
 from gibbsmith.models.markov.full import FullChain
-from gibbsmith.models.markov.hierarchy import Hierarchy, log_rising
+from gibbsmith.models.markov.hierarchy import Hierarchy
 from gibbsmith.models.markov.inputs import Sequences, read_sequences
+from gibbsmith.models.markov.mtd import MTDDefinition
 from gibbsmith.models.markov.patterns import listed_lags
-from gibbsmith.models.markov.votes import Votes
 
 #: A lead in log evidence that is odds of 20 to 1.
 CLEAR_LEAD = 3.0
 
 
-def _weigh(
-    sequences: Sequences, settings: dict[str, Any], effort: float, seed: int
-) -> tuple[float, ...]:
-    return tuple(Votes.quietly(sequences, settings).evidence(effort, seed))
+def _weigh(sequences: Sequences, settings: dict[str, Any], effort: float, seed: int) -> Evidence:
+    return MTDDefinition.quietly(sequences, settings).evidence(effort, seed)
 
 
-def _independence(largest: Votes) -> tuple[float, ...]:
-    """The row of order 0, in which every step from a state that is no ending has one law."""
-    data, kept, Q = largest.data, largest.uncertain, largest.priors.Q
-    counts = np.bincount(data.outcomes[kept], data.counts[kept], len(largest.states))
-    if Q is None:
-        none = data.histories[kept, :0]
-        learnt = Hierarchy(none, data.outcomes[kept], largest.rules.allowed).learn(
-            data.counts[kept]
-        )
-        prior, value = learnt.concentration(none[:1])[0], learnt.log_evidence
-    else:
-        prior = Q[~largest.rules.absorbing].mean(axis=0)
-        value = log_rising(prior, counts).sum() - log_rising(prior.sum(), counts.sum())
-    return value, 0.0, counts @ (digamma(prior + counts) - digamma(prior.sum() + counts.sum()))
+def _independence(largest: MTDDefinition) -> Evidence:
+    """The evidence of order 0, in which every state that is not absorbing leads on by one law."""
+    data, kept, zeros, Q = largest.data, largest.uncertain, largest.zeros, largest.priors.Q
+    counts = np.bincount(data.outcomes[kept], data.counts[kept], len(largest.states)).astype(float)
+    bounds, empty = np.array([0, counts.size]), data.histories[kept, :0]
+    if Q is not None:
+        return conjugate_evidence(Q[~zeros.absorbing].mean(axis=0), counts, bounds)
+    learnt = Hierarchy(empty, data.outcomes[kept], zeros.allowed).learn(data.counts[kept])
+    found = conjugate_evidence(learnt.concentration(empty[:1])[0], counts, bounds)
+    return found._replace(value=learnt.log_evidence)
 
 
-def _warn_of_a_better_chain(largest: Votes, lags: Ints, best: pd.Series) -> None:
+def _warn_of_a_better_chain(largest: MTDDefinition, lags: Ints, best: pd.Series) -> None:
     """An MTD cannot express every dependence, and may then point to the wrong order."""
-    settings, Q = {"given": largest.given, **largest.rules.settings()}, largest.priors.Q
+    settings, Q = {"given": largest.given, **largest.zeros.settings()}, largest.priors.Q
     settings["priors"] = None if Q is None else {"P": Q.mean(axis=0)}
     leads = [
-        FullChain.quietly(largest.listed, settings | {"order": order}).evidence()
+        FullChain.quietly(largest.listed, settings | {"order": order}).evidence().value
         - best["log_evidence"]
         for order in range(1, largest.lags.size + 1)
     ]
@@ -98,7 +93,7 @@ def select_order(
     sequence, states, per_lag, priors, weights, absorbing, forbidden
         As for `MTD`. An array of concentrations for ``"lam"`` has an entry for each lag in use.
     max_order : int
-        It may be left out if `lags` is given.
+        At most 100. It may be left out if `lags` is given.
     given : int, optional
         The states conditioned on, the same for every order. The default is the largest lag.
     lags : list, optional
@@ -132,7 +127,7 @@ def select_order(
     lags = lags if sets is None else np.unique(np.concatenate(sets))
     if absorbing is None and sets and not all(1 in one for one in sets):
         absorbing = []
-    largest = Votes(reading, max_order, given, per_lag, priors, absorbing, forbidden, lags)
+    largest = MTDDefinition(reading, max_order, given, per_lag, priors, absorbing, forbidden, lags)
     if sets is None:
         sets = [largest.lags[: k + 1] for k in range(largest.lags.size)]
         index = pd.Index(largest.lags, name="order")
@@ -141,12 +136,12 @@ def select_order(
     shared, effort = largest.settings(), positive(effort, "effort")
     tasks = []
     for one, seed in zip(sets, spawn_seeds(random_seed, len(sets)), strict=True):
-        largest.rules.require_latest(one)
+        largest.zeros.require_latest(one)
         lam = largest.priors.lam[largest.lags.searchsorted(one)]
         own = {"order": None, "lags": one, "priors": shared["priors"] | {"lam": lam}}
         tasks.append((largest.listed, shared | own, effort, seed))
     rows = run_all(_weigh, tasks, executor, [f"{index.name} {label}" for label in index])
-    if not largest.rules.forbidden.any():
+    if not largest.zeros.forbidden.any():
         rows, sets = [_independence(largest), *rows], [largest.lags[:0], *sets]
         index = index.insert(0, 0 if index.name == "order" else "0")
     table = pd.DataFrame(rows, index, ["log_evidence", "log_evidence_se", "mean_loglik"])

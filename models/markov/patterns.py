@@ -1,4 +1,7 @@
-"""Counting the distinct patterns of a state and its history, on which all likelihoods depend."""
+"""The lags, and the counts of the distinct patterns of a state and its history.
+
+Every likelihood here depends on the data only through those counts.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,6 +16,10 @@ from gibbsmith.models.markov.inputs import Sequences
 #: The most rows in a table that has one for every possible history.
 MAX_ROWS = 100_000
 
+#: An MTD's limits. Its search for modes starts from each lag and passes over them all, so its time
+#: grows as the square of their number. A forecast holds states back to the largest for each draw.
+MAX_LAGS, LARGEST_LAG = 100, 20_000
+
 
 class Transitions(NamedTuple):
     """The scored states. The one at ``positions[t]`` has pattern ``pattern_of[t]``.
@@ -26,11 +33,6 @@ class Transitions(NamedTuple):
     histories: Ints
     outcomes: Ints
     counts: Ints
-
-
-def first_lags(order: int, sequences: Sequences) -> Ints:
-    """The lags from 1 to `order`. An order that no sequence can bear costs no memory."""
-    return np.arange(1, order + 1) if order <= sequences.lengths.max() else np.array([1, order])
 
 
 def listed_lags(lags: Any) -> Ints:
@@ -48,8 +50,19 @@ def require_rising(lags: Any, what: str) -> None:
         raise InputError(f"List lags in rising order, and {what} in the same order.")
 
 
-def read_lags(order: Any, lags: Any, sequences: Sequences) -> Ints:
-    """An MTD's lags, from either argument."""
+def require_within_limits(count: int, largest: int) -> None:
+    """Refuse an MTD with too many lags, or with one that is too far back."""
+    if count > MAX_LAGS:
+        raise InputError(
+            f"An MTD can have at most {MAX_LAGS} lags, not {count:,}. For a long memory choose a "
+            "few, such as lags=[1, 7, 365]."
+        )
+    if largest > LARGEST_LAG:
+        raise InputError(f"A lag can be at most {LARGEST_LAG:,}, not {largest:,}.")
+
+
+def read_lags(order: Any, lags: Any, limited: bool) -> Ints:
+    """An MTD's lags in rising order, from either argument."""
     if lags is None:
         if order is None:
             raise InputError("Give an order, such as 2, or the lags, such as lags=[1, 7].")
@@ -57,15 +70,21 @@ def read_lags(order: Any, lags: Any, sequences: Sequences) -> Ints:
             raise InputError(f"order is one number. For chosen lags, pass lags={list(order)}.")
         if whole(order, "order", minimum=0) == 0:
             raise InputError("An MTD needs order 1 or more. For order 0, use gs.MarkovChain.")
-        return first_lags(int(order), sequences)
-    chosen = listed_lags(lags)
+    chosen: Any = range(1, int(order) + 1) if lags is None else listed_lags(lags)
     if order is not None and whole(order, "order") != chosen[-1]:
         raise InputError(f"The order is the largest lag, {chosen[-1]}, not {order}. Leave it out.")
-    return chosen
+    if limited:
+        require_within_limits(len(chosen), chosen[-1])
+    return np.array(chosen)
 
 
-def count_transitions(sequences: Sequences, lags: Ints, given: int) -> Transitions:
-    """Score every state that has `given` states before it, with no gap or boundary between."""
+def count_transitions(
+    sequences: Sequences, lags: Ints, given: int, most: float = np.inf
+) -> Transitions:
+    """Score every state that has `given` states before it, with no gap or boundary between.
+
+    It refuses if the number of distinct patterns times the number of lags is above `most`.
+    """
     codes, m = sequences.codes, len(sequences.states)
     depths = sequences.depths()
     positions = np.flatnonzero(depths >= given)
@@ -75,6 +94,7 @@ def count_transitions(sequences: Sequences, lags: Ints, given: int) -> Transitio
             f"The sequence is too short for {reason}: that needs {given + 1} states in a row, "
             f"and the longest stretch without a gap has {counted(depths.max() + 1, 'state')}."
         )
+    # A pattern's key is its states as a number in base m, renumbered before it would overflow.
     keys, span = np.zeros(positions.size, dtype=np.int64), 1
     for lag in (*lags[::-1], 0):
         if span * m >= 2**63:
@@ -84,6 +104,11 @@ def count_transitions(sequences: Sequences, lags: Ints, given: int) -> Transitio
         keys += codes[positions - lag]
         span *= m
     pattern_of, distinct = pd.factorize(keys, sort=True)
+    if distinct.size * lags.size > most:
+        raise InputError(
+            f"The data hold {distinct.size:,} distinct patterns of {lags.size} lags, and the limit "
+            f"for their product is {most:,}. Use fewer lags, or a part of the data."
+        )
     example = np.empty(distinct.size, dtype=np.int64)
     example[pattern_of] = positions
     histories = codes[example[:, None] - lags[::-1]]
@@ -92,14 +117,10 @@ def count_transitions(sequences: Sequences, lags: Ints, given: int) -> Transitio
     return Transitions(positions, pattern_of, histories, codes[example], counts)
 
 
-def all_histories(m: int, order: int, limit: int, what: str) -> Ints:
-    """Every history, in sorted order, unless there are more than `limit`."""
-    if m**order > limit:
-        raise InputError(
-            f"{what} needs a row for each of the {m}^{order} histories; the limit is {limit:,}. "
-            "Fitting, forecast and predictive_loss have no such limit."
-        )
-    return np.arange(m**order)[:, None] // m ** np.arange(order - 1, -1, -1) % m
+def find_histories(wanted: Ints, known: Ints) -> Ints:
+    """The row of `known` that equals each row of `wanted`, or −1."""
+    rows = {history.tobytes(): row for row, history in enumerate(known.astype(np.int16))}
+    return np.array([rows.get(history.tobytes(), -1) for history in wanted.astype(np.int16)], int)
 
 
 def history_names(histories: Ints, states: pd.Index) -> list[str]:
@@ -110,11 +131,15 @@ def history_names(histories: Ints, states: pd.Index) -> list[str]:
     return [" → ".join(names[code] for code in row) or "any" for row in histories.tolist()]
 
 
-def history_index(histories: Ints, states: pd.Index, lags: Ints) -> pd.Index:
-    """Row labels with a level for each lag, oldest first."""
-    names = [f"lag {lag}" for lag in lags[::-1]]
-    if len(names) < 2:
-        return (
-            states[histories[:, 0]].rename(*names) if names else pd.Index(["any"], name="history")
+def all_histories(states: pd.Index, lags: Ints) -> tuple[Ints, pd.Index]:
+    """Every history in sorted order, and labels for them with a level a lag, oldest first."""
+    m, names = len(states), [f"lag {lag}" for lag in lags[::-1]]
+    if m**lags.size > MAX_ROWS:
+        raise InputError(
+            f"transition_matrix needs a row for each of the {m}^{lags.size} histories; the limit "
+            f"is {MAX_ROWS:,}. Fitting, forecast and predictive_loss have no such limit."
         )
-    return pd.MultiIndex(levels=[states] * len(names), codes=list(histories.T), names=names)
+    histories = np.arange(m**lags.size)[:, None] // m ** np.arange(lags.size)[::-1] % m
+    if len(names) < 2:
+        return histories, states.rename(*names) if names else pd.Index(["any"], name="history")
+    return histories, pd.MultiIndex([states] * len(names), list(histories.T), names=names)

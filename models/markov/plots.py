@@ -1,6 +1,6 @@
-"""The figures of both kinds of chain."""
+"""The figures of both kinds of chain, and the states' shares over time that one of them draws."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,32 +9,42 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.patches import Patch
+from matplotlib.patches import Circle, FancyArrowPatch, Patch
 from matplotlib.ticker import MaxNLocator
+from numpy.random import Generator
 
+from gibbsmith.core import compat, results
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.plotting import (
-    MAIN,
-    MUTED,
-    PALETTE,
-    SECOND,
-    SIZE,
-    axes,
-    legend_above,
-    literal,
-)
-from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.markov.analysis import free_parameters
+from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, SIZE, axes, legend_above, literal
+from gibbsmith.core.types import Floats, Ints, Result
+from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.inputs import GAP, Sequences
+from gibbsmith.models.markov.log import steps_within
 from gibbsmith.models.markov.timing import MOST_STEPS
 
 MOST_LABELS = 30
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 FEWEST_STRIPES, MOST_STRIPES = 10, 50
+
+#: The graph's size, its most states, and the curvature of its arrows.
+GRAPH, MOST_NODES, BEND = (7.0, 5.5), 15, 0.12
+#: An arrow is drawn if it takes this share of the moves away from its state.
+FAINTEST = 0.05
+
+#: The shares over time come from so many replicates, of a sample of at most so many values.
+REPLICATES, MOST_VALUES = 120, 200_000
+#: Their steps are pooled into at most so many points: for many sequences, and for under `MANY`.
+MOST_POINTS, FEW_POINTS, MANY = 150, 20, 30
 
 
 def tall(rows: int) -> tuple[float, float]:
     """The size of a figure with so many labelled rows."""
     return SIZE[0], max(3.0, 1.2 + 0.22 * min(rows, MOST_LABELS))
+
+
+def _largest(values: Floats, most: int) -> Ints:
+    """The positions of the `most` largest values, in their own order."""
+    return np.sort(np.argsort(-values, kind="stable")[:most])
 
 
 def _label(axis: Any, labels: Any) -> None:
@@ -53,21 +63,17 @@ def _colours(m: int) -> Any:
 
 def _legend_beside(ax: Axes, name: str, handles: list[Any]) -> None:
     if len(handles) <= MOST_LABELS:
-        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        ax.legend(handles=handles, title=literal(name), ncols=-(-len(handles) // 12), **beside)
+        title, columns = literal(name), -(-len(handles) // 12)
+        ax.legend(handles=handles, title=title, ncols=columns, **BESIDE)
 
 
 def stripes(sequences: Sequences, ax: Axes | None) -> Axes:
     """A row for each of the first sequences, coloured by its states."""
-    ax, lengths, m = (
-        axes(ax),
-        sequences.lengths[:MOST_STRIPES].clip(max=MOST_STEPS),
-        len(sequences.states),
-    )
+    ax, m = axes(ax), len(sequences.states)
+    lengths = sequences.lengths[:MOST_STRIPES].clip(max=MOST_STEPS)
+    first = sequences.take(np.arange(lengths.size), lengths)
     cells = np.full((lengths.size, lengths.max()), GAP)
-    cells[np.arange(lengths.max()) < lengths[:, None]] = sequences.take(
-        np.arange(lengths.size), lengths
-    ).codes
+    cells[np.arange(lengths.max()) < lengths[:, None]] = first.codes
     colours = to_rgba_array(_colours(m))[:m]
     ax.imshow(np.vstack([colours, [0, 0, 0, 0]])[cells], aspect="auto", interpolation="nearest")
     named = zip(colours, sequences.states, strict=True)
@@ -151,10 +157,8 @@ def transitions(table: pd.DataFrame, ax: Axes | None) -> Axes:
     _label(ax.yaxis, table.index)
     if table.shape[1] * max(len(str(state)) + 1 for state in table.columns) > 48:
         ax.tick_params(axis="x", labelrotation=90)
-    ax.set(
-        xlabel="next state",
-        ylabel="from" if table.index.name == "from" else "history, oldest first",
-    )
+    ylabel = "from" if table.index.name == "from" else "history, oldest first"
+    ax.set(xlabel="next state", ylabel=ylabel)
     return ax
 
 
@@ -169,7 +173,7 @@ def counts(pairs: Sequences, ax: Axes | None) -> Axes:
 def stationary(law: xr.DataArray, ax: Axes | None) -> Axes:
     """Box plots of the likeliest states or histories."""
     dim, draws = str(law.dims[-1]), law.to_numpy().reshape(-1, law.shape[-1])
-    shown = np.sort(np.argsort(-draws.mean(axis=0), kind="stable")[:MOST_LABELS])
+    shown = _largest(draws.mean(axis=0), MOST_LABELS)
     ax = axes(ax, tall(shown.size))
     ax.boxplot(
         draws[:, shown],
@@ -193,8 +197,8 @@ def forecast(probability: xr.DataArray, name: str, ax: Axes | None) -> Axes:
     ax, values, m = axes(ax), probability.to_numpy(), probability.shape[1]
     colours, floors = _colours(m), values.cumsum(axis=1) - values
     for k, state in enumerate(probability["state"].to_numpy()):
-        style: dict[str, Any] = {"color": colours[k], "label": literal(state)}
-        ax.bar(probability["step"], values[:, k], bottom=floors[:, k], **style)
+        steps, label = probability["step"], literal(state)
+        ax.bar(steps, values[:, k], bottom=floors[:, k], color=colours[k], label=label)
     _whole_numbers(ax, len(values))
     start = f", after {history}" if (history := probability.attrs["history"]) else ""
     ax.set(xlabel=literal(f"steps ahead{start}"), ylabel="probability", ylim=(0, 1))
@@ -206,12 +210,186 @@ def parameter_counts(m: int, max_order: int, ax: Axes | None) -> Axes:
     """Free parameters against the order, on a log scale."""
     if max_order * np.log10(m) > 200:
         raise InputError(f"{m}^{max_order} parameters are too many to draw. Lower max_order.")
-    ax, lags = axes(ax), range(1, max_order + 1)
-    names = {"full": "full chain", "per_lag": "MTD, a matrix a lag", "mtd": "MTD"}
-    for (kind, name), colour, marker in zip(names.items(), PALETTE[2::-1], "s^o", strict=True):
-        counts = [float(free_parameters(m, order, kind)) for order in lags]
-        ax.plot(lags, counts, marker=marker, color=colour, label=name)
+    ax, order = axes(ax), np.arange(1.0, max_order + 1)
+    counts = {
+        "full chain": m**order * (m - 1),
+        "MTD, a matrix a lag": order * m * (m - 1) + order - 1,
+        "MTD": m * (m - 1) + order - 1,
+    }
+    for name, colour, marker in zip(counts, PALETTE[2::-1], "s^o", strict=True):
+        ax.plot(order, counts[name], marker=marker, color=colour, label=name)
     _whole_numbers(ax, max_order)
     ax.set(xlabel="order", ylabel=f"free parameters with {m} states", yscale="log")
     legend_above(ax)
+    return ax
+
+
+def _chance(value: float) -> str:
+    digits = 2 if 0.095 <= value < 0.995 else 3
+    return f"{value:.{digits}f}" if value >= 0.001 else "<0.001" if value else "0"
+
+
+def _number_arrows(ax: Axes, arrows: Ints, chances: Floats, centres: Any, radius: float) -> None:
+    """Write the chances, the largest first, each where it is furthest from the other arrows.
+
+    Points are complex numbers. A chance that would lie on a state or on another is left out.
+    """
+    a, b, t = centres[arrows[:, :1]], centres[arrows[:, 1:]], np.linspace(0.1, 0.9, 33)
+    curves = a + (b - a) * (t - 2j * BEND * t * (1 - t))
+    free = np.abs(curves[..., None] - centres).min(axis=2) > radius + 0.14
+    box = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round,pad=0.25"}
+    for k in np.argsort(-chances, kind="stable"):
+        others = np.delete(curves, k, axis=0).ravel()
+        room = np.abs(curves[k, :, None] - others).min(axis=1, initial=0.15) - 0.02 * abs(t - 0.45)
+        if free[k].any():
+            z = curves[k, np.argmax(np.where(free[k], room, -1))]
+            ax.text(z.real, z.imag, _chance(chances[k]), ha="center", va="center", size=8, bbox=box)
+            free &= (abs(curves.real - z.real) > 0.25) | (abs(curves.imag - z.imag) > 0.09)
+
+
+def graph(chain: ChainDefinition, idata: Result, ax: Axes | None) -> Axes:
+    """The commonest states in a ring, with an arrow for each of their usual moves."""
+    table, absorbing = chain.moves(idata), chain.zeros.absorbing
+    ax, moves = axes(ax, GRAPH), np.nan_to_num(table.to_numpy()) * (1 - np.eye(len(table)))
+    shown = _largest(chain.frequencies, MOST_NODES)
+    angles = np.pi / 2 - 2 * np.pi * np.arange(shown.size) / shown.size
+    centres = np.exp(1j * (angles + np.pi / 2 * (shown.size == 2)))
+    radius, nodes = min(0.16, 1.9 / shown.size), []
+    for k, z in zip(shown, centres, strict=True):
+        colour, stay = SECOND if absorbing[k] else PALETTE[5], table.iat[k, k]
+        nodes.append(ax.add_patch(Circle((z.real, z.imag), radius, color=colour, alpha=0.5)))
+        inside = "end" if absorbing[k] else "?" if np.isnan(stay) else _chance(stay)
+        ax.text(z.real, z.imag, inside, ha="center", va="center", size="small")
+        side = "center" if abs(z.real) < 0.1 else "left" if z.real > 0 else "right"
+        out = z * (1 + radius + (0.1 if side == "center" else 0.06))
+        ax.text(out.real, out.imag, literal(table.index[k]), ha=side, va="center", weight="bold")
+    drawn = ((moves > 0) & (moves >= FAINTEST * moves.sum(axis=1, keepdims=True)))[shown][:, shown]
+    moves = moves[shown][:, shown]
+    for i, j in np.argwhere(drawn):
+        (a, b), weight = centres[[i, j]], moves[i, j] / moves[drawn].max()
+        style: dict[str, Any] = {"alpha": 0.35 + 0.5 * weight, "lw": 0.5 + 4 * weight}
+        bend: dict[str, Any] = {"connectionstyle": f"arc3,rad={BEND}", "arrowstyle": "-|>"}
+        ends: dict[str, Any] = {"patchA": nodes[i], "patchB": nodes[j], "mutation_scale": 13}
+        tips = (a.real, a.imag), (b.real, b.imag)
+        ax.add_patch(FancyArrowPatch(*tips, color=MAIN, **style | bend | ends))
+    _number_arrows(ax, np.argwhere(drawn), moves[drawn], centres, radius)
+    some = f"The {shown.size} commonest of {len(table)} states. " * (shown.size < len(table))
+    ax.set_xlabel(
+        f"{some}A circle holds the chance of staying.\nAn arrow under {FAINTEST:.0%} of the moves "
+        "away from its state is left out.",
+        size="small",
+    )
+    ax.set(xlim=(-1.75, 1.75), ylim=(centres.imag.min() - 0.4, centres.imag.max() + 0.4))
+    ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+    return ax
+
+
+class Shares(NamedTuple):
+    """Points × states at these `steps`: as `observed`, and in each of the `replicates`."""
+
+    steps: Floats
+    observed: Floats
+    replicates: Floats
+    sequences: Sequences
+    pooled: int
+    sampled: bool
+
+
+def _running(codes: Ints, absorbing: np.ndarray) -> np.ndarray:
+    """Which values are neither absorbing nor a gap."""
+    return np.append(~absorbing, False)[codes]
+
+
+def shares_of(codes: Ints, steps: Ints, absorbing: np.ndarray, horizon: int, pooled: int) -> Floats:
+    """Points × states, among the sequences that are seen there.
+
+    One that has ended counts from then on. Since others may be lost from sight, the ended share
+    grows as Kaplan and Meier's does: by the endings among those seen running just before.
+    """
+    m, anyone = absorbing.size, np.bincount(steps, codes != GAP, horizon) > 0
+    codes, steps = codes[anyone[steps]], steps[anyone[steps]]
+    running = _running(codes, absorbing)
+    follows = np.append(False, running[:-1] & (np.diff(steps) > 0))
+
+    def among(which: np.ndarray) -> Floats:
+        counts = np.bincount(steps[which] * m + codes[which], minlength=horizon * m).reshape(-1, m)
+        return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+
+    endings = among((follows | (steps == anyone.argmax())) & (codes != GAP)) * absorbing
+    left = np.cumprod(1 - endings.sum(axis=1))[:, None]
+    shares = (endings * np.vstack([1, left[:-1]])).cumsum(axis=0) + left * among(running)
+    known = shares.sum(axis=1, keepdims=True) > 1 - 1e-9
+    totals, points = (
+        np.add.reduceat(v, range(0, horizon, pooled)) for v in (shares * known, 1 * known)
+    )
+    return totals / np.where(points, points, np.nan)
+
+
+def _since(marks: np.ndarray, sequences: Sequences) -> Ints:
+    """For each value, the latest marked position in its own sequence, or −1."""
+    latest = np.maximum.accumulate(np.where(marks, np.arange(marks.size), -1))
+    return np.where(latest >= np.repeat(sequences.starts, sequences.lengths), latest, -1)
+
+
+def _to_horizon(sequences: Sequences, absorbing: np.ndarray, horizon: int) -> Sequences:
+    """Each sequence cut there; and one that ends, kept in its ending until then."""
+    codes, lengths = sequences.codes, sequences.lengths
+    ending = _since(np.append(absorbing, False)[codes], sequences)
+    filled = sequences._replace(codes=np.where(ending >= 0, codes[ending], codes))
+    ended = ending[lengths.cumsum() - 1] >= 0
+    whole = filled.take(np.arange(ended.size), np.where(ended, horizon, lengths.clip(max=horizon)))
+    # A step at which all who are still running go unseen tells nothing.
+    steps = steps_within(whole.lengths)
+    unseen, seen = (
+        np.bincount(steps, k) > 0 for k in (whole.codes == GAP, _running(whole.codes, absorbing))
+    )
+    return whole._replace(codes=np.where((unseen & ~seen)[steps], GAP, whole.codes))
+
+
+def shares_over_time(chain: ChainDefinition, idata: Result, rng: Generator) -> Shares:
+    """Replicates start as the data do, run on through gaps, and are seen where the data are."""
+    if chain.listed.pairs:
+        raise InputError("A table of counts has no times. Use plot_graph, or plot_forecast.")
+    sequences, absorbing = chain.sample(MOST_VALUES, 1, rng), chain.zeros.absorbing
+    lengths, count = sequences.lengths, sequences.lengths.size
+    # The last steps, which few sequences reach, would be mere noise.
+    horizon = int(np.sort(lengths)[-1 - count // 50])
+    pooled = -(-horizon // (MOST_POINTS if count >= MANY else FEW_POINTS))
+    whole = _to_horizon(sequences, absorbing, horizon)
+    sizes = compat.group(idata, "posterior").sizes
+    few = results.with_draws(idata, results.spaced(sizes["draw"], -(-REPLICATES // sizes["chain"])))
+    free = _since(whole.depths() >= chain.given, whole) >= 0
+    paths = np.where(
+        whole.codes == GAP, GAP, chain.walk(few, whole.codes, np.flatnonzero(free), rng)
+    )
+    given = steps_within(whole.lengths), absorbing, horizon, pooled
+    observed, *replicates = (shares_of(path, *given) for path in (whole.codes, *paths))
+    starts = np.arange(0, horizon, pooled)
+    middles = (starts + np.minimum(starts + pooled, horizon) - 1) / 2
+    sampled = count < chain.listed.repeats.sum()
+    return Shares(middles, observed, np.array(replicates), sequences, pooled, bool(sampled))
+
+
+def shares(found: Shares, ax: Axes | None) -> Axes:
+    """A line for each of the commonest states, in a band of its replicates."""
+    ax, states, calendar = axes(ax), found.sequences.states, found.sequences.calendar
+    lower, upper = np.quantile(found.replicates, [0.025, 0.975], axis=0)
+    shown, handles = _largest(np.nansum(found.observed, axis=0), len(PALETTE)), []
+    line = "o-" if len(found.steps) < 25 else "-"
+    for k, colour in zip(shown, PALETTE, strict=False):
+        ax.fill_between(found.steps, lower[:, k], upper[:, k], color=colour, alpha=0.25, lw=0)
+        label = literal(states[k])
+        handles += ax.plot(found.steps, found.observed[:, k], line, color=colour, ms=3, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    notes = [f"{found.pooled:,} steps a point"] * (found.pooled > 1)
+    notes += [f"a sample of {found.sequences.lengths.size:,} sequences"] * found.sampled
+    if calendar:
+        every = -(-len(calendar) * (max(map(len, calendar)) + 3) // 64)
+        ticks = range(0, min(int(found.steps[-1]) + 1, len(calendar)), every)
+        ax.set_xticks(ticks, [literal(calendar[k]) for k in ticks])
+    xlabel = "time" if calendar else "steps from the start"
+    ax.set(xlabel=xlabel + f" ({', '.join(notes)})" * bool(notes), ylabel="share", ylim=(0, None))
+    some = f" ({shown.size} of {len(states)})" * (shown.size < len(states))
+    band = Patch(color=MUTED, alpha=0.25, linewidth=0, label="95% of\nreplicates")
+    ax.legend(handles=[*handles, band], title=literal(found.sequences.name) + some, **BESIDE)
     return ax

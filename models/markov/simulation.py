@@ -1,4 +1,4 @@
-"""Sequences from parameters that the user gives."""
+"""Simulating sequences from parameters that the user gives."""
 
 from typing import Any
 
@@ -11,22 +11,22 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Seed
 from gibbsmith.custom_steps.kernels.markov.paths import walk_chain, walk_mtd
-from gibbsmith.models.markov.alignment import by_lag, by_state, labelled, lag_labels
 from gibbsmith.models.markov.inputs import declared_states, read_history
-from gibbsmith.models.markov.patterns import listed_lags, require_rising
-from gibbsmith.models.markov.rules import Rules
+from gibbsmith.models.markov.patterns import listed_lags, require_rising, require_within_limits
+from gibbsmith.models.markov.priors import by_lag, by_state, labelled, lag_labels
+from gibbsmith.models.markov.structural_zeros import StructuralZeros
 
 #: Without a history, a path starts at random and this many of its first states are discarded.
 BURN_IN = 1000
 
 
 def _probabilities(values: Any, name: str, ranks: tuple[int, ...]) -> Floats:
+    """An array with one of these numbers of axes, whose last axis sums to 1."""
     try:
         array = np.array(values, dtype=float, order="C")
     except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be an array of probabilities, not {briefly(values)}."
-        ) from None
+        shown = briefly(values)
+        raise InputError(f"{name} must be an array of probabilities, not {shown}.") from None
     if array.ndim not in ranks or not array.size:
         allowed = " or ".join(map(str, ranks))
         raise InputError(f"{name} has shape {array.shape}, but its rank must be {allowed}.")
@@ -49,16 +49,18 @@ def _matrix(values: Any, name: str, ranks: tuple[int, ...], states: Any) -> tupl
     return _probabilities(by_state(values, labels, name), name, ranks), labels
 
 
-def _opening(history: Any, rules: Rules, order: int, length: int, rng: np.random.Generator) -> Ints:
+def _opening(
+    history: Any, zeros: StructuralZeros, order: int, length: int, rng: np.random.Generator
+) -> Ints:
     """A path with only its first `order` states filled in."""
     lead = order + (BURN_IN if history is None else 0)
     path = np.zeros(lead + whole(length, "length", maximum=results.CEILING), dtype=np.int16)
     if history is not None:
-        path[:order] = rules.require_history(read_history(history, rules.states, order))
-    elif rules.absorbing.any():
+        path[:order] = zeros.require_history(read_history(history, zeros.states, order))
+    elif zeros.absorbing.any():
         raise InputError("A chain that can end needs a start. Pass its first states as history=.")
     else:
-        path[:order] = rng.integers(len(rules.states), size=order)
+        path[:order] = rng.integers(len(zeros.states), size=order)
     return path
 
 
@@ -66,22 +68,23 @@ def simulate_mtd(
     lam: Any, Q: Any, lags: Any, length: int, states: Any, history: Any, moves: tuple[Any, Any],
     random_seed: Seed,
 ) -> pd.Series:  # fmt: skip
-    """See `MTD.simulate`."""
+    """`MTD.simulate`, whose ``absorbing`` and ``forbidden`` are the pair `moves`."""
     count = _probabilities(lam := labelled(lam), "lam", (1,)).size
     require_rising(lags, "lam")
     lags = lag_labels(lam) if lags is None else lags
     chosen = np.arange(1, count + 1) if lags is None else listed_lags(lags)
+    require_within_limits(chosen.size, chosen[-1])
     if chosen.size != count:
         raise InputError(f"lam has {count} weights, but there are {chosen.size} lags.")
     weights = _probabilities(by_lag(lam, chosen, "lam"), "lam", (1,))
     matrices, labels = _matrix(Q, "Q", (2, 3), states)
-    order, m, rules = int(chosen[-1]), matrices.shape[-1], Rules(*moves, labels)
+    order, m, zeros = int(chosen[-1]), matrices.shape[-1], StructuralZeros(*moves, labels)
     if matrices.shape not in ((m, m), (count, m, m)):
         raise InputError(f"Q must have shape {(m, m)} or {(count, m, m)}, not {matrices.shape}.")
-    rules.require_latest(chosen)
+    zeros.require_latest(chosen)
     rng = generator(random_seed)
-    path = _opening(history, rules, order, length, rng)
-    parameters = weights[None], matrices.reshape(1, -1, m, m), chosen, rules.allowed
+    path = _opening(history, zeros, order, length, rng)
+    parameters = weights[None], matrices.reshape(1, -1, m, m), chosen, zeros.allowed
     walk_mtd(*parameters, path[None], np.arange(order, path.size), rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")
 
@@ -89,15 +92,15 @@ def simulate_mtd(
 def simulate_chain(
     P: Any, length: int, states: Any, history: Any, moves: tuple[Any, Any], random_seed: Seed
 ) -> pd.Series:
-    """See `MarkovChain.simulate`."""
+    """`MarkovChain.simulate`, likewise."""
     rows, labels = _matrix(P, "P", (1, 2), states)
-    rows, rules = np.atleast_2d(rows), Rules(*moves, labels)
+    rows, zeros = np.atleast_2d(rows), StructuralZeros(*moves, labels)
     count, m = rows.shape
     order = round(np.log(count) / np.log(max(m, 2)))
     if m**order != count:
         raise InputError(f"P has {count} rows, but {m} states make 1, {m}, {m * m}, … histories.")
-    rules.require_latest(np.arange(1, order + 1))
+    zeros.require_latest(np.arange(1, order + 1))
     rng = generator(random_seed)
-    path = _opening(history, rules, order, length, rng)
-    walk_chain(rules.renormalised(rows, np.arange(count)[:, None] % m), order, path, rng)
+    path = _opening(history, zeros, order, length, rng)
+    walk_chain(zeros.renormalised(rows, np.arange(count)[:, None] % m), order, path, rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")

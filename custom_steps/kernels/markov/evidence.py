@@ -1,7 +1,9 @@
-"""The mixture transition distribution's marginal likelihood, by annealing in both directions.
+"""The marginal likelihood of the mixture transition distribution, by annealing in both directions.
 
-At a mode, Jensen's inequality gives each pattern a bound b_p(θ) ≤ P_p(θ) that is conjugate to
-the prior. The path
+The model is P(x_t = j | past) = Σ_g λ_g Q[x_(t−g), j]. θ holds λ and the rows of Q, which have
+Dirichlet priors. The distinct pattern p of a state and its lagged states occurs n_p times, with
+probability P_p(θ). At a mode, Jensen's inequality gives a bound b_p(θ) ≤ P_p(θ) that is conjugate
+to the prior. The path
 
     γ_ε(θ) = prior(θ) Π_p [ε b_p(θ) + (1 − ε) P_p(θ)]^(n_p)
 
@@ -10,9 +12,9 @@ and the ordinary updates sample every point of it. Nothing is assumed Gaussian, 
 fails at a weight near zero. Each mode has its own path, and is credited only with its own part
 of the parameter space, so no run has to cross between modes.
 
-Forward runs alone (Neal, 2001) fall short when the posterior is much wider than their start,
-and their spread does not show it. So as many runs go backward from the posterior, and Bennett's
-(1976) acceptance ratio joins the two. Its terms are bounded, which makes its error trustworthy.
+Annealed importance sampling (Neal, 2001) falls short when the posterior is much wider than its
+start, and its spread does not show it. So as many runs go backward from the posterior, and
+Bennett's (1976) acceptance ratio joins the two. Its terms are bounded, so its error can be trusted.
 """
 
 import math
@@ -23,33 +25,33 @@ from scipy.optimize import brentq
 from scipy.special import digamma, expit, log_expit, log_softmax, logsumexp, softmax
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov.layout import (
+from gibbsmith.custom_steps.kernels.markov.likelihood import (
     Patterns,
     Work,
     exponentiate,
-    log_blend,
+    fill_probabilities,
     make_work,
-    pattern_probabilities,
+    mixture_sums,
     probabilities,
+    sum_logs,
     table_of,
-    table_room,
-    votes_and_shares,
 )
 from gibbsmith.custom_steps.kernels.markov.modes import (
     NEGLIGIBLE,
     Mode,
-    completed,
     evidence_bound,
-    expect,
+    expectation_step,
+    jensen_bound,
     log_beta,
 )
 from gibbsmith.custom_steps.kernels.markov.sweep import (
     Proposal,
+    gibbs_update,
+    random_index,
     sample,
     shift_columns,
     shiftable,
-    slide_share,
-    update_by_indicators,
+    slice_entry,
 )
 from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, log_dirichlet_draws
@@ -73,9 +75,10 @@ class Evidence(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """log b_p(θ) = offset[p] + (p's expected counts at `theta`) · log θ, which touches there.
+    """The bounds log b_p(θ) = offset[p] + e_p · log θ, which are tight at `theta`.
 
-    `sums` holds each P_p at that point, and then each Z_p.
+    e_p is how often one occurrence of p is expected to use each θ_i there. `sums` holds each
+    pattern's mixture sum there, followed by its normaliser if some moves are forbidden.
     """
 
     theta: Floats
@@ -86,28 +89,28 @@ class Bound(NamedTuple):
 @kernel
 def log_bounds(bound: Bound, patterns: Patterns, log_theta: Floats, out: Floats) -> None:
     """Write each log b_p to `out`."""
-    cells, gates, size = patterns.cells, patterns.gates, patterns.counts.size
+    entries, normalisers, size = patterns.entries, patterns.normalisers, patterns.counts.size
     weighted = np.zeros(log_theta.size)
     for i in range(log_theta.size):
         weighted[i] = bound.theta[i] * log_theta[i]
-    logs = table_of(weighted, 0.0, patterns.members)
-    table = table_of(bound.theta, 1.0, patterns.members)
+    logs = table_of(weighted, 0.0, patterns.summands)
+    table = table_of(bound.theta, 1.0, patterns.summands)
     for p in range(size):
         total = 0.0
-        for g in range(cells.shape[1]):
-            total += logs[g] * table[cells[p, g]] + table[g] * logs[cells[p, g]]
+        for g in range(entries.shape[1]):
+            total += logs[g] * table[entries[p, g]] + table[g] * logs[entries[p, g]]
         out[p] = bound.offset[p] + total / bound.sums[p]
-    for p in range(gates.shape[0]):
-        for g in range(gates.shape[1]):
-            vetoed = gates[p, g] + patterns.members.shape[0] // 2
-            out[p] += (logs[g] * table[vetoed] + table[g] * logs[vetoed]) / bound.sums[size + p]
+    for p in range(normalisers.shape[0]):
+        for g in range(normalisers.shape[1]):
+            rejected = normalisers[p, g] + patterns.summands.shape[0] // 2
+            out[p] += (logs[g] * table[rejected] + table[g] * logs[rejected]) / bound.sums[size + p]
 
 
 def bound_at(theta: Floats, patterns: Patterns) -> Bound:
     """Jensen's bound that touches each pattern's probability at θ."""
-    size = patterns.counts.size
-    bound = Bound(theta, np.empty(size + len(patterns.gates)), np.zeros(size))
-    votes_and_shares(theta, patterns, table_room(patterns), bound.sums)
+    size, work = patterns.counts.size, make_work(theta, patterns)
+    mixture_sums(theta, patterns, work.table, work.first)
+    bound = Bound(theta, work.first, np.zeros(size))
     log_bounds(bound, patterns, np.log(theta), linear := np.empty(size))
     return bound._replace(offset=np.log(probabilities(theta[None], patterns)[0]) - linear)
 
@@ -117,13 +120,13 @@ def _reversible_sweep(
     patterns: Patterns, prior: Floats, columns: int | None, work: Work, rng: np.random.Generator
 ) -> None:
     """A sweep that reads the same from either end, as a backward run must retrace it."""
-    order = patterns.cells.shape[1]
+    order = patterns.entries.shape[1]
     for turn in range(5):
         if turn == 2:
-            update_by_indicators(patterns, prior, work, rng)
+            gibbs_update(patterns, prior, work, rng)
         elif turn % 2:
             among = order if rng.random() < 0.7 else prior.size
-            slide_share(int(rng.random() * among), patterns, prior, work, rng)
+            slice_entry(random_index(among, rng), patterns, prior, work, rng)
         elif columns is not None:
             shift_columns(columns, patterns, prior, work, rng)
 
@@ -133,14 +136,15 @@ def anneal(
     log_thetas: Floats, schedule: Floats, bound: Bound, patterns: Patterns, prior: Floats,
     columns: int | None, work: Work, gains: Floats, rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """Carry each row of `log_thetas` along `schedule`; `gains` gets log γ_ε' − log γ_ε by stage.
+    """Carry each row of `log_thetas` along the values of ε in `schedule`, in place.
 
-    Given θ, each transition takes the bound's term or the true one. The first kind adds its
-    fractional counts to the prior, and the second is ordinary data.
+    `gains` is runs × stages, and gets log γ_ε'(θ) − log γ_ε(θ) for each step from ε to ε'. To move
+    θ, each transition is first assigned to the bound's term or to the true one. The first kind adds
+    its expected counts to the prior, and the second is ordinary data for a sweep.
     """
-    counts, layout = patterns.counts, patterns[2:]
-    real = Patterns(patterns.cells, np.empty_like(counts), *layout)
-    bounded = Patterns(patterns.cells, np.empty_like(counts), *layout)
+    counts, indices = patterns.counts, patterns[2:]
+    real = Patterns(patterns.entries, np.empty_like(counts), *indices)
+    bounded = Patterns(patterns.entries, np.empty_like(counts), *indices)
     concentration = np.empty_like(prior)
     for run in range(gains.shape[0]):
         for i in range(prior.size):
@@ -148,13 +152,13 @@ def anneal(
         exponentiate(work.log_theta, work.theta)
         for stage in range(schedule.size - 1):
             old, new = schedule[stage], schedule[stage + 1]
-            pattern_probabilities(work.theta, patterns, work.table, work.first)
+            fill_probabilities(work.theta, patterns, work.table, work.first)
             log_bounds(bound, patterns, work.log_theta, work.second)
             for p in range(counts.size):
                 work.first[p] = max(work.first[p], SMALLEST)
                 work.second[p] = max(math.exp(work.second[p]), SMALLEST)
-            gains[run, stage] = log_blend(1.0 - new, work.first, new, work.second, counts)
-            gains[run, stage] -= log_blend(1.0 - old, work.first, old, work.second, counts)
+            gains[run, stage] = sum_logs(1.0 - new, work.first, new, work.second, counts)
+            gains[run, stage] -= sum_logs(1.0 - old, work.first, old, work.second, counts)
             if stage == schedule.size - 2:
                 break
             for i in range(prior.size):
@@ -163,21 +167,24 @@ def anneal(
                 true, bounding = (1.0 - new) * work.first[p], new * work.second[p]
                 real.counts[p] = draw_binomial(counts[p], true, bounding, rng)
                 bounded.counts[p] = counts[p] - real.counts[p]
-            expect(bound.theta, bounded, concentration)
+            expectation_step(bound.theta, bounded, concentration)
             _reversible_sweep(real, concentration, columns, work, rng)
         for i in range(prior.size):
             log_thetas[run, i] = work.log_theta[i]
 
 
 class _Path:
-    """The path from one mode's bound to the posterior."""
+    """The path from one mode's bound to the posterior, with its stages at ε = expit(`logits`).
+
+    `floor` is the log integral at ε = 1. Pilot runs give `distance`, the summed standard deviation
+    of the gains up to each stage, and `low` and `high`, which bracket the mode's log evidence.
+    """
 
     def __init__(
         self, mode: Mode, patterns: Patterns, prior: Floats, rng: np.random.Generator
     ) -> None:
-        """Measure the path's length, and bracket the mode's log evidence, with a few short runs."""
         self.patterns, self.prior, self.rng = patterns, prior, rng
-        self.tally, self.constant = completed(mode.theta, patterns)
+        self.tally, self.constant = jensen_bound(mode.theta, patterns)
         self.bound = bound_at(mode.theta, patterns)
         self.floor = evidence_bound(mode.theta, patterns, prior)
         self.logits = np.linspace(4.0, -math.log(patterns.counts.sum()) - 3.0, PILOT_STAGES - 1)
@@ -194,8 +201,9 @@ class _Path:
     def _run(self, log_thetas: Floats, direction: int) -> Floats:
         schedule = np.r_[1.0, expit(self.logits), 0.0][::direction].copy()
         gains = np.empty((len(log_thetas), schedule.size - 1))
-        model = (self.patterns, self.prior, shiftable(self.patterns), make_work(self.patterns))
-        anneal(log_thetas, schedule, self.bound, *model, gains, self.rng)
+        columns, work = shiftable(self.patterns), make_work(self.bound.theta, self.patterns)
+        given = self.bound, self.patterns, self.prior, columns, work
+        anneal(log_thetas, schedule, *given, gains, self.rng)
         return gains
 
     def plan(self, most: float) -> None:
@@ -215,17 +223,17 @@ class _Path:
 
 
 def _credits(paths: list[_Path], log_thetas: Floats) -> Floats:
-    """The log share of each point that belongs to each mode, by their bounds on its likelihood."""
+    """Points × modes: the log share of each point that is credited to each mode, by its bound."""
     bounds = [log_thetas @ path.tally + path.constant for path in paths]
     return log_softmax(np.column_stack(bounds), axis=1)
 
 
 def bennett(forward: Floats, backward: Floats, strata: Ints | None = None) -> tuple[float, float]:
-    """The z with Σ expit(forward − z) = Σ expit(z − backward), and its standard error.
+    """Bennett's estimate z, which solves Σ expit(forward − z) = Σ expit(z − backward); its error.
 
-    These are the log weights of equally many runs. The error is the larger of the runs' own and
-    Bennett's asymptotic one. That explodes if the two sets do not overlap, but z lies between them.
-    `strata` numbers groups of forward runs whose sizes were fixed, and so add no error.
+    These are the log weights of equally many runs. The standard error is the larger of the runs'
+    own and Bennett's asymptotic one. That explodes if the two sets do not overlap, but z lies
+    between them. `strata` numbers groups of forward runs whose sizes were fixed, and add no error.
     """
     both = np.append(forward, backward)
 
@@ -249,15 +257,13 @@ def bennett(forward: Floats, backward: Floats, strata: Ints | None = None) -> tu
 
 def sweep_cost(patterns: Patterns) -> float:
     """The work of one sweep, in pattern-lag visits; a pattern seen once is far cheaper."""
-    visits = patterns.cells.shape[1] * (20.0 + np.where(patterns.counts > 1, 1.0, 0.15).sum())
-    vetoes = patterns.cells.shape[1] * patterns.members.size / 20
-    return float(visits * (2 if vetoes else 1) + vetoes + 2.0 * patterns.bounds[-1])
+    visits = patterns.entries.shape[1] * (20.0 + np.where(patterns.counts > 1, 1.0, 0.15).sum())
+    rejections = patterns.entries.shape[1] * patterns.summands.size / 20
+    return float(visits * (2 if rejections else 1) + rejections + 2.0 * patterns.bounds[-1])
 
 
-def _exact(patterns: Patterns, prior: Floats) -> Evidence:
-    """At order 1 the posterior is Dirichlet, and E log q = ψ(a) − ψ(Σa)."""
-    bounds = patterns.bounds
-    tally = np.bincount(patterns.cells[:, 0], patterns.counts, prior.size)
+def conjugate_evidence(prior: Floats, tally: Floats, bounds: Ints) -> Evidence:
+    """The exact result for Dirichlet vectors with these counts, where E log θ = ψ(a) − ψ(Σa)."""
     totals = np.repeat(np.add.reduceat(prior + tally, bounds[:-1]), np.diff(bounds))
     value = log_beta(prior + tally, bounds) - log_beta(prior, bounds)
     return Evidence(float(value), 0.0, float(tally @ (digamma(prior + tally) - digamma(totals))))
@@ -278,8 +284,9 @@ def estimate(
     rng: np.random.Generator,
 ) -> Evidence:  # fmt: skip
     """Estimate the log marginal likelihood. `effort` multiplies the work allowed and asked for."""
-    if patterns.cells.shape[1] == 1:
-        return _exact(patterns, prior)
+    if patterns.entries.shape[1] == 1:
+        tally = np.bincount(patterns.entries[:, 0], patterns.counts, prior.size)
+        return conjugate_evidence(prior, tally.astype(float), patterns.bounds)
     paths = [_Path(mode, patterns, prior, rng) for mode in modes]
     best = max(path.low for path in paths)
     paths = [path for path in paths if path.high > best - NEGLIGIBLE]
@@ -290,6 +297,7 @@ def estimate(
     ends, origin = np.vstack(lasts), np.repeat(np.arange(len(paths)), runs)
     forward = np.concatenate(weights) + (_credits(paths, ends) - log_shares)[range(total), origin]
 
+    # The backward runs start from a stratified resample of the forward ends, once it has settled.
     levels = (rng.random(total) + np.arange(total)) / total
     starts = ends[np.searchsorted(softmax(forward).cumsum()[:-1], levels)]
     fits = []

@@ -1,8 +1,9 @@
-"""The modes of the mixture transition distribution's posterior, and a proposal that spans them.
+"""The posterior modes of the mixture transition distribution, by EM, and jumps between them.
 
-Given λ the log-likelihood is concave in Q, so modes differ in which lags they favour. A nearly
-periodic sequence has one for each phase of its period. The search uses no caller's randomness:
-its result is a function of the data and the prior alone.
+The model is P(x_t = j | past) = Σ_g λ_g Q[x_(t−g), j]. θ holds λ and then the rows of Q, each a
+Dirichlet vector, and `prior` holds their concentrations. Given λ the log-likelihood is concave in
+Q, so modes differ in which lags they favour. A nearly periodic sequence has one for each phase of
+its period. The search has its own fixed seed, so it depends on the data and the prior alone.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov.layout import Patterns, add_vetoed, table_of
+from gibbsmith.custom_steps.kernels.markov.likelihood import Patterns, add_rejections, table_of
 from gibbsmith.custom_steps.kernels.markov.sweep import Proposal, sample
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
@@ -20,6 +21,7 @@ from gibbsmith.custom_steps.kernels.shared.jit import kernel
 VALLEY = 2.0
 #: A mode this far below another, in log evidence, holds no mass worth sampling.
 NEGLIGIBLE = 12.0
+#: A concentration below this piles mass against the edges, where EM's smoothing does not lead.
 SPARSE = 0.5
 PILOT_SWEEPS = 300
 
@@ -43,34 +45,38 @@ def log_beta(concentration: Floats, bounds: Ints) -> Floats:
 
 
 @kernel
-def expect(theta: Floats, patterns: Patterns, tally: Floats) -> float:
-    """Add the indicators' expected counts to `tally`, and return the log-likelihood."""
-    cells, counts, table = patterns.cells, patterns.counts, table_of(theta, 1.0, patterns.members)
+def expectation_step(theta: Floats, patterns: Patterns, tally: Floats) -> float:
+    """Add to `tally` how often each θ_i is expected to be used, and return the log-likelihood."""
+    entries, counts, table = (
+        patterns.entries,
+        patterns.counts,
+        table_of(theta, 1.0, patterns.summands),
+    )
     log_likelihood, expected = 0.0, np.zeros(table.size)
     for p in range(counts.size):
         if not counts[p]:
             continue
         total = 0.0
-        for g in range(cells.shape[1]):
-            total += table[g] * table[cells[p, g]]
+        for g in range(entries.shape[1]):
+            total += table[g] * table[entries[p, g]]
         log_likelihood += counts[p] * math.log(total)
         scale = counts[p] / total
-        for g in range(cells.shape[1]):
-            share = scale * table[g] * table[cells[p, g]]
+        for g in range(entries.shape[1]):
+            share = scale * table[g] * table[entries[p, g]]
             expected[g] += share
-            expected[cells[p, g]] += share
-    log_likelihood -= add_vetoed(table, patterns, patterns.vetoed, expected, None)
+            expected[entries[p, g]] += share
+    log_likelihood -= add_rejections(table, patterns, patterns.rejected, expected, None)
     for i in range(tally.size):
         tally[i] += expected[i]
     return log_likelihood
 
 
-def climb(theta: Floats, patterns: Patterns, prior: Floats, tolerance: float, limit: int) -> Mode:
+def run_em(theta: Floats, patterns: Patterns, prior: Floats, tolerance: float, limit: int) -> Mode:
     """Run EM, θ ← (prior + expected counts) normalised, until it gains less than `tolerance`."""
     mode = Mode(theta, -math.inf)
     for _ in range(limit):
         tally = prior.copy()
-        height = expect(theta, patterns, tally) + float(prior @ np.log(theta))
+        height = expectation_step(theta, patterns, tally) + float(prior @ np.log(theta))
         gain, mode = height - mode.height, Mode(theta, height)
         if gain < tolerance:
             break
@@ -78,23 +84,26 @@ def climb(theta: Floats, patterns: Patterns, prior: Floats, tolerance: float, li
     return mode
 
 
-def completed(theta: Floats, patterns: Patterns) -> tuple[Floats, float]:
-    """The counts and constant of Jensen's bound: log-likelihood ≥ counts · log θ' + constant."""
+def jensen_bound(theta: Floats, patterns: Patterns) -> tuple[Floats, float]:
+    """The expected counts at θ, and a constant, of the bound from Jensen's inequality.
+
+    The log-likelihood at any θ' is at least counts · log θ' + constant, with equality at θ.
+    """
     tally = np.zeros_like(theta)
-    log_likelihood = expect(theta, patterns, tally)
+    log_likelihood = expectation_step(theta, patterns, tally)
     return tally, log_likelihood - float(xlogy(tally, theta).sum())
 
 
 def evidence_bound(theta: Floats, patterns: Patterns, prior: Floats) -> float:
-    """The prior integral of Jensen's bound at θ: below the log evidence, and equal at order 1."""
-    tally, constant = completed(theta, patterns)
+    """The log of the bound's prior mean: at most the log evidence, and equal to it at one lag."""
+    tally, constant = jensen_bound(theta, patterns)
     bounds = patterns.bounds
     return constant + float(log_beta(prior + tally, bounds) - log_beta(prior, bounds))
 
 
 def _starts(patterns: Patterns, prior: Floats) -> list[Floats]:
     """Equal weights, then each lag alone, then a few mixtures; Q is flat in all of them."""
-    order = patterns.cells.shape[1]
+    order = patterns.entries.shape[1]
     weights = [np.ones(order)]
     # With a matrix a lag the likelihood is concave in λ_g Q_g, and has a single ridge.
     if order > 1 and len(patterns.places) == 1:
@@ -105,34 +114,31 @@ def _starts(patterns: Patterns, prior: Floats) -> list[Floats]:
 
 def find_modes(patterns: Patterns, prior: Floats) -> list[Mode]:
     """The separate modes that may hold mass, highest first."""
-    limit = int(np.clip(3e7 / max(patterns.cells.size, 1), 30, 300))
+    limit = int(np.clip(3e7 / max(patterns.entries.size, 1), 30, 300))
 
     def separate(candidates: list[Mode]) -> list[Mode]:
         kept: list[Mode] = []
         for mode in sorted(candidates, key=lambda mode: -mode.height):
-            middles = (climb((mode.theta + k.theta) / 2, patterns, prior, 0.0, 1) for k in kept)
+            middles = (run_em((mode.theta + k.theta) / 2, patterns, prior, 0.0, 1) for k in kept)
             if all(middle.height < mode.height - VALLEY for middle in middles):
                 kept.append(mode)
         return kept
 
-    rough = separate([climb(s, patterns, prior, 1e-2, limit) for s in _starts(patterns, prior)])
-    modes = separate([climb(mode.theta, patterns, prior, 1e-4, 5 * limit) for mode in rough])
+    rough = separate([run_em(s, patterns, prior, 1e-2, limit) for s in _starts(patterns, prior)])
+    modes = separate([run_em(mode.theta, patterns, prior, 1e-4, 5 * limit) for mode in rough])
     # A mode's evidence is at most its likelihood, and the whole evidence at least any bound.
     floor = evidence_bound(modes[0].theta, patterns, prior) - NEGLIGIBLE
     return modes[:1] + [m for m in modes[1:] if m.height - prior @ np.log(m.theta) > floor]
 
 
 def corners(modes: list[Mode], patterns: Patterns, prior: Floats) -> list[Floats]:
-    """The points that give one lag all the weight, where they may hold mass.
-
-    A concentration below ½ piles mass against the edges, where EM's smoothing does not lead.
-    """
-    order = patterns.cells.shape[1]
+    """Under a sparse prior, the points that give one lag all the weight and may hold mass."""
+    order = patterns.entries.shape[1]
     if order == 1 or prior.min() >= SPARSE:
         return []
     points = []
     for g, weights in enumerate(np.eye(order)):
-        tally = np.bincount(patterns.cells[:, g], patterns.counts, prior.size + 1)
+        tally = np.bincount(patterns.entries[:, g], patterns.counts, prior.size + 1)
         if not tally[prior.size]:  # Else a forbidden entry of Q would have to explain a step.
             counts = prior[order:] + tally[order : prior.size]
             points.append(normalised(np.append(weights, counts), patterns.bounds))
@@ -146,12 +152,13 @@ def make_proposal(shape: Floats, rate: Floats, bounds: Ints) -> Proposal:
     return Proposal(shape, log_rate, (shape * log_rate).sum(axis=1) - log_beta(shape, bounds))
 
 
-def spanning_proposal(modes: list[Mode], patterns: Patterns, prior: Floats) -> Proposal | None:
-    """One component a mode, with the moments of a short run there; one a corner; and the prior.
+def jump_proposal(modes: list[Mode], patterns: Patterns, prior: Floats) -> Proposal | None:
+    """The proposal for jumps between modes, or None if there is nowhere to jump to.
 
-    It is None if there is nowhere to jump to.
+    Its components are the prior, the conjugate posterior at each corner, and for each mode a law
+    with the means and variances of a short run there.
     """
-    edges = [prior + completed(c, patterns)[0] for c in corners(modes, patterns, prior)]
+    edges = [prior + jensen_bound(c, patterns)[0] for c in corners(modes, patterns, prior)]
     if len(modes) < 2 and not edges:
         return None
     rng = np.random.default_rng(0)
@@ -170,7 +177,6 @@ def dispersed_start(
 ) -> Floats:
     """A point scattered widely about one of the modes that rival the highest."""
     rivals = [mode for mode in modes if mode.height > modes[0].height - NEGLIGIBLE]
-    tally = np.zeros_like(prior)
-    expect(rivals[rng.integers(len(rivals))].theta, patterns, tally)
-    discount = 10.0 * patterns.cells.shape[1]
+    tally = jensen_bound(rivals[rng.integers(len(rivals))].theta, patterns)[0]
+    discount = 10.0 * patterns.entries.shape[1]
     return normalised(rng.standard_gamma(1.0 + tally / discount), patterns.bounds)

@@ -1,4 +1,10 @@
-"""Where a chain with known parameters goes: sample paths, the long run, and its endings."""
+"""Sample paths, stationary laws and absorption of Markov chains of high order.
+
+The m states are numbered from 0, and a history is the last few, oldest first. The `walk` functions
+simulate a path for each posterior draw d. The `solve` functions treat the histories as the nodes of
+a first-order chain, in which the next state j takes node h to ``successors[h, j]`` (or −1 if it is
+impossible) with probability ``P[d, h, j]``.
+"""
 
 from typing import NamedTuple
 
@@ -10,15 +16,16 @@ from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
 
 
 class Urns(NamedTuple):
-    """A full chain's posterior: `prior` by latest state, and `counts` of each history's `outcomes`.
+    """The Dirichlet posterior of the row of any history of a full chain, as sparse counts.
 
-    The patterns from ``bounds[k]`` to ``bounds[k + 1]`` have histories of k states, and are in
-    order of their key, which is the history's value in the base m | 1, latest state first. Where
-    that overflows it is a hash. A history's `slot` is its place among given rows, or −1.
+    A row's concentration starts as ``prior[latest state]``. For k = 0, 1, …, it gains the `counts`
+    of the `outcomes` that followed the latest k states, and is then rescaled to sum to their entry
+    of `totals`, or to ``unseen[k]`` if they never occur. A total of 0 leaves it unscaled. Before
+    the last counts are added, each allowed move is raised to at least `lowest`.
 
-    Shorter histories make the prior of longer ones: with its counts added, an urn is scaled to the
-    pattern's entry of `totals`, or if its history never occurs to ``unseen[k]``. 0 leaves it alone.
-    No move that is allowed has a prior concentration below `lowest`.
+    The patterns from ``bounds[k]`` to ``bounds[k + 1]`` have histories of k states, sorted by their
+    `keys`: the history as a number in the base m | 1, latest state first, or where that overflows a
+    hash. `slots` has each history's place among the rows that a fit has drawn, or −1.
     """
 
     prior: Floats
@@ -64,10 +71,10 @@ def walk_mtd(
     lam: Floats, Q: Floats, lags: Ints, allowed: np.ndarray, paths: Ints, free: Ints,
     rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """Fill path d at the places `free`: g ~ lam[d], then x_t ~ Q[d, g, x_(t − lags[g])].
+    """Fill paths[d] at the places `free`: g ~ lam[d], then x_t ~ Q[d, g, x_(t − lags[g])].
 
-    Q's second axis has length 1 if the lags share a matrix. A move that is not `allowed` from the
-    latest state is drawn again, from the votes for those that are.
+    This is the mixture transition distribution. Q's second axis has length 1 if the lags share a
+    matrix. A move that is not `allowed` from the latest state is drawn again among those that are.
     """
     law = np.empty(Q.shape[3])
     for d in range(paths.shape[0]):
@@ -119,10 +126,11 @@ def walk_urns(
     urns: Urns, rows: Floats, order: int, paths: Ints, free: Ints, laws: Floats,
     rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """Fill path d at the places `free`, and add their mean laws to `laws`, unless it is empty.
+    """Fill paths[d] at the places `free`. Unless `laws` is empty, add each step's mean law to it.
 
-    A history that has a slot follows rows[d]. Any other is Pólya's urn, which gains a ball for
-    each step that the path takes from there, just as if its row had been drawn.
+    A history that has a slot follows rows[d, slot]. Any other is a Pólya urn, which gains a ball
+    for each step that the path takes from there, just as if its row had been drawn. The urns that a
+    path has met are in `own`, a hash table. A drawn row is an urn so large that no ball changes it.
     """
     m = urns.prior.shape[1]
     size = 2 * int(min(free.size, float(m) ** order)) + 1
@@ -160,11 +168,11 @@ def walk_chain(P: Floats, order: int, path: Ints, rng: np.random.Generator) -> N
 
 @kernel
 def _eliminate(P: Floats, successors: Ints, kept: int, T: Floats, leaving: Floats) -> None:
-    """Remove all nodes but the first `kept`, the last first, from the chain h → successors[h, j].
+    """Remove all nodes but the first `kept`, the last first, leaving the chain seen on the rest.
 
-    Row k of T ends as where k leads among the nodes up to it, and `leaving` as its sum below k.
+    Row k of T ends as where k leads among the nodes up to it, and `leaving[k]` as its sum below k.
     The elimination of Grassmann, Taksar and Heyman (1985) never subtracts, so it stays accurate
-    for chains that are nearly periodic or nearly fall apart. It skips T's many zeros.
+    for chains that are nearly periodic or nearly reducible. It skips T's many zeros.
     """
     size, targets = P.shape[0], np.empty(P.shape[0], dtype=np.int64)
     T.fill(0.0)
@@ -189,7 +197,11 @@ def _eliminate(P: Floats, successors: Ints, kept: int, T: Floats, leaving: Float
 
 @kernel
 def solve_absorption(P: Floats, successors: Ints, chances: Floats, steps: Floats) -> None:
-    """Write each node's `chances[d, h, end]` and expected `steps[d, h]`. The ends come first."""
+    """Write the probability `chances[d, h, e]` of absorption in e, and the expected `steps[d, h]`.
+
+    The absorbing nodes e come first. With R and S the transitions to them and among the others,
+    these are (I − S)⁻¹ R and (I − S)⁻¹ 1, by elimination and back-substitution.
+    """
     size, ends = P.shape[1], chances.shape[2]
     T, leaving = np.empty((size, size)), np.empty(size)
     for d in range(P.shape[0]):
@@ -213,7 +225,7 @@ def solve_absorption(P: Floats, successors: Ints, chances: Floats, steps: Floats
 
 @kernel
 def solve_stationary(P: Floats, successors: Ints, out: Floats) -> None:
-    """Write to out[d] the law π = πT, where T moves h to successors[h, j] with P[d, h, j]."""
+    """Write to out[d] the stationary law π = πT of the nodes, by elimination and substitution."""
     size = P.shape[1]
     T, leaving = np.empty((size, size)), np.empty(size)
     for d in range(P.shape[0]):

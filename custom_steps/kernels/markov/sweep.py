@@ -1,8 +1,13 @@
-"""The mixture transition distribution's updates, on counts of distinct patterns.
+"""The Gibbs sampler of the mixture transition distribution (Raftery, 1985).
 
-The paper's three conditionals alone crawl in three places, and each gets one further move that
-leaves the same posterior invariant: near a weight of zero (`slide_share`), along the flat
-directions of the per-lag model (`shift_column`), and between separate modes (`jump`).
+The model is P(x_t = j | past) = Σ_g λ_g Q[x_(t−g), j], over ℓ lags. θ holds λ and then the rows of
+Q, each a Dirichlet vector, and `prior` holds their concentrations in the same places. The distinct
+pattern p of a state and its lagged states occurs n_p times, with probability P_p / Z_p, where Z_p
+is 1 unless some moves are forbidden. The lag indicator w_t says which lag gave x_t.
+
+`gibbs_update` draws the indicators, and then θ given them. It mixes slowly in three places, and
+each has a further move with the indicators summed out: near a weight of zero (`slice_entry`), along
+the flat directions of a model with a Q_g for each lag (`shift_column`), and between modes (`jump`).
 """
 
 import math
@@ -11,17 +16,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.markov.layout import (
-    RUN,
+from gibbsmith.custom_steps.kernels.markov.likelihood import (
+    BLOCK,
     Patterns,
     Work,
-    add_vetoed,
+    add_rejections,
     exponentiate,
-    log_blend,
+    log_likelihood_at,
     make_work,
-    pattern_probabilities,
+    mixture_sums,
+    sum_logs,
     table_of,
-    votes_and_shares,
 )
 from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
 from gibbsmith.custom_steps.kernels.shared.draws import (
@@ -34,12 +39,13 @@ from gibbsmith.custom_steps.kernels.shared.draws import (
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, part
 
 #: Each slice update passes over the patterns about ten times, so a sweep makes only a few.
-MAX_LAG_SLIDES = 3
+MOST_SLICED_WEIGHTS = 3
 
 
 class Proposal(NamedTuple):
-    """An equal mixture of laws θ_i ∝ Gamma(shape[k, i], rate[k, i]), normalised in each vector.
+    """An equal mixture of scaled Dirichlet laws, as arrays of components × the size of θ.
 
+    Component k draws θ_i ~ Gamma(shape[k, i], rate[k, i]), and normalises each vector r.
     `log_constant[k]` is Σ_r log Γ(Σ_(i in r) shape) + Σ_i (shape log rate − log Γ(shape)).
     """
 
@@ -49,24 +55,28 @@ class Proposal(NamedTuple):
 
 
 @kernel
-def split_counts(
+def draw_indicators(
     theta: Floats, patterns: Patterns, tally: Floats, rng: np.random.Generator
 ) -> None:
-    """Draw the lag indicators, P(w_t = g) ∝ λ_g q(x_(t−g), x_t), and add their counts to `tally`.
+    """Draw P(w_t = g) ∝ λ_g Q[x_(t−g), x_t], and add to `tally` how often each θ_i was used.
 
     The n_p indicators of a pattern are exchangeable, so one multinomial draw stands for them all.
-    Patterns that occur once are drawn side by side, which is more than twice as quick.
+    `tails[g, p]` is the sum of p's terms from lag g on. Patterns that occur once are drawn side by
+    side by inverting it, which is more than twice as quick.
     """
-    table, order = table_of(theta, 1.0, patterns.members), patterns.cells.shape[1]
-    drawn, tails = np.zeros(table.size), np.zeros((order + 1, RUN))
-    levels, lags = np.zeros(RUN), np.zeros(RUN, np.int64)
-    for start in range(0, patterns.counts.size, RUN):
-        cells, counts = patterns.cells[start : start + RUN], patterns.counts[start : start + RUN]
+    table, order = table_of(theta, 1.0, patterns.summands), patterns.entries.shape[1]
+    drawn, tails = np.zeros(table.size), np.zeros((order + 1, BLOCK))
+    levels, lags = np.zeros(BLOCK), np.zeros(BLOCK, np.int64)
+    for start in range(0, patterns.counts.size, BLOCK):
+        entries, counts = (
+            patterns.entries[start : start + BLOCK],
+            patterns.counts[start : start + BLOCK],
+        )
         for p in range(counts.size):
             total = 0.0
             for k in range(order):
                 back = np.uint64(order - 1 - k)
-                total += table[back] * table[cells[p, back]]
+                total += table[back] * table[entries[p, back]]
                 tails[back, p] = total
             levels[p], lags[p] = rng.random() * total if counts[p] == 1 else 0.0, 0
         for g in range(1, order):
@@ -75,16 +85,16 @@ def split_counts(
         for p in range(counts.size):
             if counts[p] == 1:
                 drawn[lags[p]] += 1.0
-                drawn[cells[p, lags[p]]] += 1.0
+                drawn[entries[p, lags[p]]] += 1.0
                 continue
             left, g = counts[p], 0
             while left:
-                vote = table[g] * table[cells[p, g]]
-                taken = draw_binomial(left, vote, tails[g + 1, p], rng) if g < order - 1 else left
+                term = table[g] * table[entries[p, g]]
+                taken = draw_binomial(left, term, tails[g + 1, p], rng) if g < order - 1 else left
                 drawn[g] += taken
-                drawn[cells[p, g]] += taken
+                drawn[entries[p, g]] += taken
                 left, g = left - taken, g + 1
-    add_vetoed(table, patterns, patterns.vetoed, drawn, rng)
+    add_rejections(table, patterns, patterns.rejected, drawn, rng)
     for i in range(tally.size):
         tally[i] += drawn[i]
 
@@ -97,24 +107,28 @@ def log_logistic(x: float) -> float:
 
 @part
 def share_log_density(x: float, given: tuple[float, float, Floats, Floats, Ints]) -> float:
-    """The density of x = logit s: s^a (1 − s)^a' Π_p P_p(s)^(n_p) / Z_p(s)^(n_p)."""
+    """The log density of x = logit s, which is s^own (1 − s)^others Π_p (P_p / Z_p)^(n_p).
+
+    `first` holds the P_p and Z_p at s = 1, and `second` those at s = 0.
+    """
     own, others, first, second, counts = given
     log_share = log_logistic(x)
     log_rest = log_share - x
     share, rest, size = math.exp(log_share), math.exp(log_rest), counts.size
-    fit = log_blend(share, first, rest, second, counts)
+    fit = sum_logs(share, first, rest, second, counts)
     if first.size > size and fit > -math.inf:
-        fit -= log_blend(share, first[size:], rest, second[size:], counts)
+        fit -= sum_logs(share, first[size:], rest, second[size:], counts)
     return own * log_share + others * log_rest + fit
 
 
 @part
-def slide_share(
+def slice_entry(
     entry: int, patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generator
 ) -> None:
-    """Slice-sample one entry's share s of its Dirichlet vector, the indicators integrated out.
+    """Slice-sample s = θ[entry] (Neal, 2003), with the indicators summed out.
 
-    The other entries keep their proportions, so every P_p and Z_p is linear in s.
+    The other entries of its vector keep their proportions and share 1 − s. So s has a Beta prior,
+    and every P_p and Z_p is linear in s.
     """
     theta, log_theta = work.theta, work.log_theta
     vector = 0
@@ -128,10 +142,10 @@ def slide_share(
     for i in range(start, stop):
         theta[i] = 1.0 if i == entry else 0.0
         others += 0.0 if i == entry else prior[i]
-    votes_and_shares(theta, patterns, work.table, work.first)
+    mixture_sums(theta, patterns, work.table, work.first)
     for i in range(start, stop):
         theta[i] = math.exp(log_theta[i] - log_rest)
-    votes_and_shares(theta, patterns, work.table, work.second)
+    mixture_sums(theta, patterns, work.table, work.second)
 
     given = (prior[entry], others, work.first, work.second, patterns.counts)
     width = 2.0 / min(1.0, prior[entry], others)
@@ -156,9 +170,10 @@ def _least_row(places: Ints, column: int, theta: Floats) -> int:
 def _move_floor(
     lag: int, places: Ints, row: int, column: int, floor: float, prior: Floats, work: Work
 ) -> float:
-    """Shift a column of φ = λ_g Q_g so that its least entry is `floor`, writing to `work.spare`.
+    """Shift a column of φ = λ_g Q_g so that its least entry, which is in `row`, becomes `floor`.
 
-    Returns the change in the log prior density of φ, without the least entry's own factor.
+    It writes the new λ_g and Q_g to `work.spare`, and returns the change in the log prior density
+    of φ, without the least entry's own factor.
     """
     theta, moved, lowest = work.theta, work.spare, places[row, column]
     weight, change = floor, 0.0
@@ -188,11 +203,11 @@ def shift_column(
     g: int, h: int, column: int, patterns: Patterns, prior: Floats, work: Work,
     rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """Move a constant from one column of λ_g Q_g to the same column of λ_h Q_h.
+    """Move a constant from one column of λ_g Q_g to that of λ_h Q_h, by Metropolis-Hastings.
 
-    No transition probability changes, so the prior alone decides. In φ = λ_g Q_g its density is
-    λ_g^(b_g − 1 + rows − Σa) Π φ^(a − 1). The two columns' least entries share their sum by a
-    Beta proposal, which cancels their own factors.
+    No transition probability changes, so the prior alone decides. If λ_g has concentration b_g and
+    Q_g has a, the density of φ = λ_g Q_g is λ_g^(b_g − 1 + rows − Σa) Π φ^(a − 1). The two columns'
+    least entries share their sum by a Beta proposal, which cancels their own factors.
     """
     theta, places = work.theta, patterns.places
     row_g, row_h = _least_row(places[g], column, theta), _least_row(places[h], column, theta)
@@ -216,7 +231,7 @@ def shift_column(
 def log_importance(
     log_theta: Floats, patterns: Patterns, prior: Floats, proposal: Proposal, work: Work
 ) -> float:
-    """log posterior − log proposal, up to a constant."""
+    """log posterior − log proposal, up to a constant. It leaves θ itself in `work.spare`."""
     bounds, scaled = patterns.bounds, work.spare
     log_proposal = -math.inf
     for k in range(proposal.log_constant.size):
@@ -228,34 +243,43 @@ def log_importance(
             for i in range(bounds[r], bounds[r + 1]):
                 term += proposal.shape[k, i] * (log_theta[i] - total) - prior[i] * log_theta[i]
         log_proposal = term - log_logistic(term - log_proposal)
-    exponentiate(log_theta, work.spare)
-    pattern_probabilities(work.spare, patterns, work.table, work.first)
-    return log_blend(1.0, work.first, 0.0, work.first, patterns.counts) - log_proposal
+    return log_likelihood_at(log_theta, patterns, work) - log_proposal
+
+
+@part
+def normalise_logs(log_values: Floats, bounds: Ints) -> None:
+    """Shift the logarithms of each Dirichlet vector so that the vector sums to one."""
+    for r in range(bounds.size - 1):
+        total = log_sum_exp(log_values[bounds[r] : bounds[r + 1]])
+        for i in range(bounds[r], bounds[r + 1]):
+            log_values[i] -= total
+
+
+@part
+def accept(log_ratio: float, size: int, work: Work, rng: np.random.Generator) -> bool:
+    """With probability min(1, ratio), set the first `size` entries of θ to the candidate's."""
+    accepted = log_ratio > -rng.standard_exponential()
+    for i in range(size if accepted else 0):
+        work.log_theta[i], work.theta[i] = work.log_spare[i], work.spare[i]
+    return accepted
 
 
 @part
 def jump(
     patterns: Patterns, prior: Floats, proposal: Proposal, work: Work, rng: np.random.Generator
 ) -> None:
-    """An independence Metropolis-Hastings update of all of θ, the indicators integrated out."""
-    bounds, candidate = patterns.bounds, work.log_spare
-    k = int(rng.random() * proposal.log_constant.size)
-    for r in range(bounds.size - 1):
-        for i in range(bounds[r], bounds[r + 1]):
-            candidate[i] = draw_log_gamma(proposal.shape[k, i], rng) - proposal.log_rate[k, i]
-        total = log_sum_exp(candidate[bounds[r] : bounds[r + 1]])
-        for i in range(bounds[r], bounds[r + 1]):
-            candidate[i] -= total
-    gain = log_importance(candidate, patterns, prior, proposal, work)
-    gain -= log_importance(work.log_theta, patterns, prior, proposal, work)
-    if gain > -rng.standard_exponential():
-        for i in range(candidate.size):
-            work.log_theta[i] = candidate[i]
-        exponentiate(work.log_theta, work.theta)
+    """An independence Metropolis-Hastings update of all of θ, with the indicators summed out."""
+    k = random_index(proposal.log_constant.size, rng)
+    for i in range(prior.size):
+        work.log_spare[i] = draw_log_gamma(proposal.shape[k, i], rng) - proposal.log_rate[k, i]
+    normalise_logs(work.log_spare, patterns.bounds)
+    current = log_importance(work.log_theta, patterns, prior, proposal, work)
+    proposed = log_importance(work.log_spare, patterns, prior, proposal, work)
+    accept(proposed - current, prior.size, work, rng)
 
 
 @inlined
-def _index(size: int, rng: np.random.Generator) -> int:
+def random_index(size: int, rng: np.random.Generator) -> int:
     return int(rng.random() * size)
 
 
@@ -263,35 +287,22 @@ def _index(size: int, rng: np.random.Generator) -> int:
 def shift_columns(
     m: int, patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generator
 ) -> None:
-    """Shift as many columns as there are, each picked at random with the lag it trades with."""
-    order = patterns.cells.shape[1]
+    """Make ℓ × m column shifts, each of a random column between two random lags."""
+    order = patterns.entries.shape[1]
     for _ in range(order * m):
-        g = _index(order, rng)
-        other = (g + 1 + _index(order - 1, rng)) % order
-        shift_column(g, other, _index(m, rng), patterns, prior, work, rng)
+        g = random_index(order, rng)
+        other = (g + 1 + random_index(order - 1, rng)) % order
+        shift_column(g, other, random_index(m, rng), patterns, prior, work, rng)
 
 
 @inlined
-def update_by_indicators(
-    patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generator
-) -> None:
-    """The paper's sweep: indicators, λ ~ Dir(b + lag counts), q_i ~ Dir(a_i + transitions)."""
+def gibbs_update(patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generator) -> None:
+    """Draw the indicators; then λ, and each row of Q, from Dirichlet(prior + its counts)."""
     for i in range(prior.size):
         work.spare[i] = prior[i]
-    split_counts(work.theta, patterns, work.spare, rng)
+    draw_indicators(work.theta, patterns, work.spare, rng)
     draw_vectors(work.spare, patterns.bounds, work.log_theta, rng)
     exponentiate(work.log_theta, work.theta)
-
-
-@inlined
-def sweep(patterns: Patterns, prior: Floats, work: Work, rng: np.random.Generator) -> None:
-    """Update θ in `work`: the paper's sweep, then a few lags' shares and one entry of Q."""
-    update_by_indicators(patterns, prior, work, rng)
-    order = patterns.cells.shape[1]
-    first, slides = _index(order, rng), min(order - 1, MAX_LAG_SLIDES)
-    for turn in range(slides + 1 if slides else 0):
-        entry = (first + turn) % order if turn < slides else order + _index(prior.size - order, rng)
-        slide_share(entry, patterns, prior, work, rng)
 
 
 @part
@@ -301,11 +312,20 @@ def run_sweeps(
 ) -> None:  # fmt: skip
     """Fill the rows of `out` with draws of θ, `thin` sweeps apart, starting from `work.theta`.
 
-    Numba compiles no code for a move whose argument is None.
+    A sweep is the Gibbs update, slice updates of a few weights and of one entry of Q, and the two
+    optional moves. Numba compiles no code for a move whose argument is None.
     """
+    order = patterns.entries.shape[1]
+    sliced = min(order - 1, MOST_SLICED_WEIGHTS)
     for draw in range(out.shape[0]):
         for _ in range(thin):
-            sweep(patterns, prior, work, rng)
+            gibbs_update(patterns, prior, work, rng)
+            first = random_index(order, rng)
+            for turn in range(sliced + 1 if sliced else 0):
+                entry = (first + turn) % order
+                if turn == sliced:
+                    entry = order + random_index(prior.size - order, rng)
+                slice_entry(entry, patterns, prior, work, rng)
             if columns is not None:
                 shift_columns(columns, patterns, prior, work, rng)
             if proposal is not None:
@@ -324,7 +344,6 @@ def sample(
     thin: int, rng: np.random.Generator,
 ) -> Floats:  # fmt: skip
     """The next `count` draws after θ, `thin` sweeps apart."""
-    work, draws = make_work(patterns), np.empty((count, prior.size))
-    work.theta[:] = theta
+    work, draws = make_work(theta, patterns), np.empty((count, prior.size))
     run_sweeps(patterns, prior, shiftable(patterns), proposal, work, thin, draws, rng)
     return draws

@@ -5,10 +5,9 @@ import pytest
 from scipy import stats
 
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.markov import laplace as markov_laplace
-from gibbsmith.custom_steps.kernels.markov import layout, weights
+from gibbsmith.custom_steps.kernels.markov import likelihood, long_series
 from gibbsmith.custom_steps.kernels.markov import sweep as markov
-from gibbsmith.custom_steps.kernels.markov.modes import climb, make_proposal, normalised
+from gibbsmith.custom_steps.kernels.markov.modes import make_proposal, normalised, run_em
 from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
 from tests.models.markov import reference
 
@@ -17,8 +16,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 ORDER, STATES, LENGTH = 3, 2, 25
 
 
-def lay_out(histories, outcomes, counts, m, matrices):
-    return layout.lay_out(histories, outcomes, counts, np.ones((matrices, m, m), bool))
+def patterns_of(histories, outcomes, counts, m, matrices):
+    return likelihood.index_patterns(histories, outcomes, counts, np.ones((matrices, m, m), bool))
 
 
 @pytest.mark.parametrize(
@@ -41,11 +40,11 @@ def test_binomial_draws_are_right_at_the_extremes():
 @pytest.mark.parametrize("count", [1, 3, 6, 50])
 def test_a_patterns_count_is_split_over_the_lags_by_the_multinomial_law(count):
     lam, Q = np.array([0.5, 0.2, 0.3]), np.array([[0.9, 0.1], [0.4, 0.6]])
-    patterns = lay_out(np.array([[1, 1, 0]]), np.array([1]), np.array([count]), 2, 1)
+    patterns = patterns_of(np.array([[1, 1, 0]]), np.array([1]), np.array([count]), 2, 1)
     shares = lam * Q[[0, 1, 1], 1]
     rng, theta, tallies = np.random.default_rng(0), np.append(lam, Q), np.zeros((5000, 7))
     for tally in tallies:
-        markov.split_counts(theta, patterns, tally, rng)
+        markov.draw_indicators(theta, patterns, tally, rng)
     splits = [
         (i, j, count - i - j) for i, j in product(range(count + 1), repeat=2) if i + j <= count
     ]
@@ -74,7 +73,7 @@ def check_joint(move, matrices=1, slip=0, scale=1.0):
         windows = x[np.arange(given, x.size)[:, None] + [*range(-ORDER - slip, -slip), 0]]
         codes = windows @ 2 ** np.arange(ORDER + 1)
         _, first, counts = np.unique(codes, return_index=True, return_counts=True)
-        patterns = lay_out(windows[first, :-1], windows[first, -1], counts, STATES, matrices)
+        patterns = patterns_of(windows[first, :-1], windows[first, -1], counts, STATES, matrices)
         return move(theta, patterns, prior, rng)
 
     def statistics(theta, x):
@@ -99,8 +98,7 @@ def repeated(move):
     """Ten of one move and nothing else, so that no other can hide its faults."""
 
     def run(theta, patterns, prior, rng):
-        work = layout.make_work(patterns)
-        work.theta[:], work.log_theta[:] = theta, np.log(theta)
+        work = likelihood.make_work(theta, patterns)
         for turn in range(10):
             move(turn, patterns, prior, work, rng)
         return work.theta
@@ -123,8 +121,8 @@ def test_a_lag_off_by_one_is_caught():
         check_joint(sweep, slip=1)
 
 
-def test_sliding_shares_preserves_the_joint_distribution():
-    check_joint(repeated(lambda k, *rest: markov.slide_share(k % 7, *rest)))
+def test_slicing_entries_preserves_the_joint_distribution():
+    check_joint(repeated(lambda k, *rest: markov.slice_entry(k % 7, *rest)))
 
 
 def test_shifting_columns_preserves_the_joint_distribution():
@@ -140,32 +138,32 @@ def test_jumping_preserves_the_joint_distribution():
 def unrelated_laplace():
     """A proposal fitted to other data than those that it will be used on."""
     histories = np.array(list(product(range(STATES), repeat=ORDER)))
-    patterns = lay_out(histories, histories[:, 0], np.arange(8) % 2, STATES, 1)
+    patterns = patterns_of(histories, histories[:, 0], np.arange(8) % 2, STATES, 1)
     theta = np.array([0.3, 0.4, 0.3, 0.5, 0.5, 0.5, 0.5])
-    return markov_laplace.approximate(theta, patterns, np.ones(7))._replace(freedom=3.0)
+    return long_series.approximate(theta, patterns, np.ones(7))._replace(freedom=3.0)
 
 
-def leaps(laplace, share):
-    return lambda *given: markov_laplace.sample(*given[:3], laplace, 1, 20, given[3], share)[0]
+def laplace_steps(laplace, share):
+    return lambda *given: long_series.sample_laplace(*given[:3], laplace, 1, 20, given[3], share)[0]
 
 
 @pytest.mark.parametrize("share", [0.0, 0.5])
-def test_leaping_preserves_the_joint_distribution(share):
-    check_joint(leaps(unrelated_laplace(), share))
+def test_the_laplace_sampler_preserves_the_joint_distribution(share):
+    check_joint(laplace_steps(unrelated_laplace(), share))
 
 
-def test_leaps_that_misjudge_their_own_proposal_are_caught():
+def test_steps_that_misjudge_their_own_proposal_are_caught():
     laplace = unrelated_laplace()
     with pytest.raises(AssertionError, match="does not preserve"):
-        check_joint(leaps(laplace._replace(whiten=laplace.whiten / 3), 0.0))
+        check_joint(laplace_steps(laplace._replace(whiten=laplace.whiten / 3), 0.0))
 
 
 def unrelated_quadratic(_, patterns, prior, work, rng):
     """The update of λ under a quadratic that fits badly, so that only its correction is right."""
     curvature = np.array([[9.0, 2, -1], [2, 4, 0], [-1, 0, 20]])
-    cells = np.ascontiguousarray(patterns.cells.T)
-    quadratic = weights.Quadratic(np.array([0.2, 0.5, 0.3]), curvature, cells)
-    weights.update_weights(patterns, prior, quadratic, np.empty(cells.shape), work, rng)
+    entries = np.ascontiguousarray(patterns.entries.T)
+    quadratic = long_series.Quadratic(np.array([0.2, 0.5, 0.3]), curvature, entries)
+    long_series.update_weights(patterns, prior, quadratic, np.empty(entries.shape), work, rng)
 
 
 def test_updating_all_weights_at_once_preserves_the_joint_distribution():
@@ -179,17 +177,17 @@ def test_probabilities_that_share_a_logarithm_do_not_underflow(smallest):
         smallest ** rng.random(300),
         np.r_[np.ones(100, int), rng.integers(4, size=200)],
     )
-    found = layout.log_blend(0.25, chances, 0.75, chances, counts)
+    found = likelihood.sum_logs(0.25, chances, 0.75, chances, counts)
     assert found == pytest.approx(counts @ np.log(chances), rel=1e-12)
 
 
-def test_the_leaps_proposal_has_the_posteriors_mode_and_curvature():
+def test_the_laplace_proposal_has_the_posteriors_mode_and_curvature():
     rng = np.random.default_rng(0)
     windows = np.array(list(product(range(3), repeat=3)))
     counts = rng.poisson(20 + 60 * (windows[:, :2] == windows[:, 2:]).sum(axis=1))
-    patterns, prior = lay_out(windows[:, :2], windows[:, 2], counts, 3, 1), np.full(11, 0.5)
-    mode = climb(normalised(np.ones(11), patterns.bounds), patterns, prior, 1e-4, 10_000)
-    laplace = markov_laplace.approximate(mode.theta, patterns, prior)
+    patterns, prior = patterns_of(windows[:, :2], windows[:, 2], counts, 3, 1), np.full(11, 0.5)
+    mode = run_em(normalised(np.ones(11), patterns.bounds), patterns, prior, 1e-4, 10_000)
+    laplace = long_series.approximate(mode.theta, patterns, prior)
 
     def height(t):
         theta = normalised(np.exp(laplace.centre + laplace.colour @ t), patterns.bounds)

@@ -45,8 +45,8 @@ def gamblers(count):
 
 def allowed_law(lam, Q, allowed, older, latest):
     """Draws × next states at order 2, from Q as draws × (one matrix or two) × rows × columns."""
-    votes = (lam[:, :1] * Q[:, 0, latest] + lam[:, 1:] * Q[:, -1, older]) * allowed[latest]
-    return votes / votes.sum(axis=1, keepdims=True)
+    terms = (lam[:, :1] * Q[:, 0, latest] + lam[:, 1:] * Q[:, -1, older]) * allowed[latest]
+    return terms / terms.sum(axis=1, keepdims=True)
 
 
 def song(motif, length, slips, seed):

@@ -9,7 +9,7 @@ import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.custom_steps import harness
 from gibbsmith.models import validation
-from gibbsmith.models.markov import destiny
+from gibbsmith.models.markov.stationary import stationary_law
 from gibbsmith.models.validation import held_out
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
@@ -51,8 +51,8 @@ def test_each_draws_stationary_law_is_left_unchanged_by_its_matrix(fitted):
 
 def test_the_stationary_law_is_accurate_when_the_chain_nearly_falls_apart():
     rows = np.array([[[1, 1e-40], [3e-40, 1]], [[0, 1], [1, 0]]])
-    graph = destiny.Graph(np.array([[0], [1]]), np.array([[0, 1], [0, 1]]))
-    np.testing.assert_allclose(destiny.stationary_law(rows, graph), [[0.75, 0.25], [0.5, 0.5]])
+    law = stationary_law(rows, np.array([[0, 1], [0, 1]]), 1)
+    np.testing.assert_allclose(law, [[0.75, 0.25], [0.5, 0.5]])
 
 
 def test_forecasts_and_paths_follow_the_draws_matrices(fitted):
@@ -79,7 +79,7 @@ def test_the_predictive_loss_follows_its_definition(fitted):
         law = rows[:, 9 * X[t - 3] + 3 * X[t - 2] + X[t - 1]].mean(axis=0)
         mean = law @ [1, 2, 3]
         P, G = P + law @ ([1, 2, 3] - mean) ** 2, G + (X[t] + 1 - mean) ** 2
-    expected = [P, G, P + G / 2, P + G, 20 if model._definition.matrices.per_lag else 8]
+    expected = [P, G, P + G / 2, P + G, 20 if model._definition.per_lag else 8]
     assert model.predictive_loss(idata).tolist() == pytest.approx(expected)
     assert model._definition.criteria(idata)["predictive_loss"] == pytest.approx(P + G)
 

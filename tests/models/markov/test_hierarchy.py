@@ -111,7 +111,7 @@ def test_some_rows_of_a_large_table_give_nearly_the_same_prior(monkeypatch):
 
 def test_an_mtds_draws_are_those_of_all_lag_assignments_under_its_learnt_prior():
     model = gs.MTD(SHORT, 2)
-    _, lam, Q = reference.assignments(SHORT, 2, 3, a=model._definition.entries.concentration)
+    _, lam, Q = reference.assignments(SHORT, 2, 3, a=model._definition.Q_prior.concentration)
     posterior = model.fit(random_seed=1, **QUIET)["posterior"]
     assert_matches(posterior["lam"], lam)
     assert_matches(posterior["Q"], Q)

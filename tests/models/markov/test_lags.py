@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 import gibbsmith as gs
 from gibbsmith.core import diagnostics
 from gibbsmith.core.results import draws_of
-from gibbsmith.custom_steps.kernels.markov import sweep
+from gibbsmith.custom_steps.kernels.markov import long_series, sweep
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import assert_agree, assert_matches
@@ -89,7 +89,8 @@ def test_a_yearly_lag_costs_one_weight_and_is_found():
         ({"lags": [0, 1]}, "at least 1"),
         ({"lags": [1.5]}, "whole number"),
         ({"lags": [1, 70]}, "too short"),
-        ({"order": 10**15}, "too short"),
+        ({"order": 70}, "too short"),
+        ({"order": 10**15}, "at most 100 lags"),
         ({"lags": [1, 3], "given": 2}, "at least 3"),
         ({"lags": [3, 1], "priors": {"lam": [1, 2]}}, "rising order"),
     ],
@@ -104,7 +105,7 @@ def test_many_patterns_get_all_their_weights_at_once_from_the_same_posterior():
     lam = [0.5, 0.3, 0.15, 0.05, 0, 0]
     model = gs.MTD(gs.MTD.simulate(lam, 0.6 * np.eye(6) + 0.4 / 6, 15_000, random_seed=0), 6)
     own, drawn = model._definition, model.fit(random_seed=1, **QUIET)["posterior"]["lam"].to_numpy()
-    assert own.quadratic is not None
+    assert isinstance(own.approximation, long_series.Quadratic)
     start = own.modes[0].theta, own.patterns, own.prior
     swept = sweep.sample(*start, None, 4000, 1, np.random.default_rng(1))[None, :, :6]
     for quantile in (None, 0.1, 0.9):

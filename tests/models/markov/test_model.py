@@ -8,7 +8,8 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.custom_steps.kernels.markov import sweep as markov
-from gibbsmith.custom_steps.kernels.markov.modes import climb
+from gibbsmith.custom_steps.kernels.markov.long_series import Laplace
+from gibbsmith.custom_steps.kernels.markov.modes import run_em
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import assert_agree, assert_matches
@@ -42,7 +43,7 @@ def test_the_koeberg_wind_gives_the_weights_and_matrix_that_jags_does(wind):
 def test_the_maximised_likelihood_is_berchtold_and_rafterys(series, order, published):
     model = gs.MTD(getattr(reference, series)(), order, given=14)
     flat = np.full_like(model._definition.prior, 1e-12)
-    top = climb(model._definition.modes[0].theta, model._definition.patterns, flat, 1e-9, 100_000)
+    top = run_em(model._definition.modes[0].theta, model._definition.patterns, flat, 1e-9, 100_000)
     assert top.height == pytest.approx(published, abs=0.05)
 
 
@@ -147,7 +148,7 @@ def test_a_long_series_gets_nearly_independent_draws_of_the_same_posterior(long_
     leapt = np.dstack([posterior["lam"], posterior["Q"].to_numpy().reshape(4, -1, 9)])
     start = model._definition.modes[0].theta, model._definition.patterns, model._definition.prior
     swept = markov.sample(*start, None, 10_000, 3, np.random.default_rng(1))[None]
-    assert model._definition.laplace is not None
+    assert isinstance(model._definition.approximation, Laplace)
     for quantile in (None, 0.05, 0.95):
         assert_agree(leapt, swept, quantile=quantile)
     assert min(diagnostics.bulk_ess(leapt[..., i]) for i in range(11)) > leapt[..., 0].size / 2
@@ -159,7 +160,8 @@ def test_a_long_series_gets_nearly_independent_draws_of_the_same_posterior(long_
     ("length", "order", "per_lag"), [(100, 2, False), (3000, 3, False), (3000, 2, True)]
 )
 def test_a_wide_posterior_is_not_trusted_to_one_proposal(long_series, length, order, per_lag):
-    assert gs.MTD(long_series[:length], order, per_lag=per_lag)._definition.laplace is None
+    model = gs.MTD(long_series[:length], order, per_lag=per_lag)
+    assert not isinstance(model._definition.approximation, Laplace)
 
 
 @pytest.mark.slow

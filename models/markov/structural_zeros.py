@@ -1,4 +1,4 @@
-"""Which moves can happen: absorbing states and forbidden transitions."""
+"""The structural zeros of a transition matrix: absorbing states and forbidden moves."""
 
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
@@ -13,6 +13,16 @@ from gibbsmith.core.types import Ints
 from gibbsmith.models.markov.inputs import GAP, Sequences
 
 _AMONG = "is not among the states"
+
+#: A state counts as absorbing if, were it like the other states, there would be less than this
+#: chance that no visit to it was seen to end in a move.
+BY_CHANCE = 0.01
+
+#: So many sequences must reach such a state, since one or two stop somewhere in any case.
+FEWEST_ARRIVALS = 3
+
+#: A state that repeats might be merely slow to leave, unless it is seen so many times.
+FEWEST_REPEATS = 30
 
 
 def _is_state(label: Any, known: Known) -> bool:
@@ -33,12 +43,8 @@ def _forbidden(given: Any, states: pd.Index) -> Ints:
     if isinstance(given, pd.DataFrame):
         given = given.itertuples(index=False, name=None)
     pairs = [given] if is_scalar(given) or not isinstance(given, Iterable) else list(given)
-    if (
-        isinstance(given, tuple | list)
-        and len(pairs) == 2
-        and all(_is_state(p, known) for p in pairs)
-    ):
-        pairs = [pairs]
+    alone = isinstance(given, tuple | list) and len(pairs) == 2
+    pairs = [pairs] if alone and all(_is_state(p, known) for p in pairs) else pairs
     for pair in pairs:
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
             raise InputError(
@@ -48,8 +54,12 @@ def _forbidden(given: Any, states: pd.Index) -> Ints:
     return known.require([label for pair in pairs for label in pair], _AMONG).reshape(-1, 2)
 
 
-class Rules:
-    """``allowed[i, j]`` says whether state j can come straight after state i."""
+class StructuralZeros:
+    """``allowed[i, j]`` says whether state j can come straight after state i.
+
+    `absorbing` marks the states that can only stay, and `forbidden` the other states' impossible
+    moves. The object is true if there is any zero.
+    """
 
     def __init__(self, absorbing: Any, forbidden: Any, states: pd.Index) -> None:
         self.states, staying = states, np.eye(len(states), dtype=bool)
@@ -59,7 +69,7 @@ class Rules:
         pairs = _forbidden([] if forbidden is None else forbidden, states)
         self.allowed[tuple(pairs.T)] = False
         #: The user's forbidden moves, which may have come as an iterator.
-        self.banned = [[states[i], states[j]] for i, j in pairs]
+        self.given_pairs = [[states[i], states[j]] for i, j in pairs]
         if (stuck := ~self.allowed.any(axis=1)).any():
             raise InputError(
                 f"No move at all is allowed from {listing(states[stuck])}. A state in which "
@@ -74,7 +84,7 @@ class Rules:
         return not self.allowed.all()
 
     def require_latest(self, lags: Ints) -> None:
-        """Refuse a model that does not look at the latest state, to which the rules apply."""
+        """Refuse a model that does not look at the latest state, to which the zeros apply."""
         if self and 1 not in lags:
             raise InputError(
                 "absorbing= and forbidden= say what can follow the latest state, so they need "
@@ -82,24 +92,24 @@ class Rules:
             )
 
     def after(self, histories: Ints) -> np.ndarray:
-        """Histories × the states that can come next."""
+        """Histories × states: which states can come next."""
         return self.allowed[histories[:, -1] if self else np.zeros(len(histories), int)]
 
     def settings(self) -> dict[str, Any]:
-        """The arguments, where there are any."""
+        """The arguments ``absorbing`` and ``forbidden`` that give these zeros, unless empty."""
         pairs = [[self.states[i], self.states[j]] for i, j in np.argwhere(self.forbidden)]
         both = {"absorbing": list(self.states[self.absorbing]), "forbidden": pairs}
         return {name: value for name, value in both.items() if value}
 
     def lines(self) -> list[str]:
-        """The rules as a model prints them."""
+        """The zeros as a model prints them."""
         return [
             f"{name}: {listing(tuple(v) if name == 'forbidden' else v for v in values)}"
             for name, values in self.settings().items()
         ]
 
     def breach(self, sequences: Sequences, where: Callable[[int], str]) -> str | None:
-        """The first step that the rules exclude, in words. An ending holds across a gap too."""
+        """The first impossible step, in words. An absorbing state holds across a gap too."""
         if not self:
             return None
         places = np.flatnonzero(sequences.codes != GAP)
@@ -115,15 +125,37 @@ class Rules:
         return f"{then} follows {first} {place}, but {rule}.{others}"
 
     def require_history(self, history: Ints) -> Ints:
-        """A history that can occur."""
+        """Return the history, or refuse it if it holds an impossible step."""
         alone = Sequences(history, np.array([history.size]), self.states, "")
         if breach := self.breach(alone, lambda _: "in history"):
             raise InputError(breach)
         return history
 
-    def renormalised(self, votes: np.ndarray, histories: Ints) -> np.ndarray:
+    def renormalised(self, laws: np.ndarray, histories: Ints) -> np.ndarray:
         """Laws of the next state, … × histories × states, given that the move is allowed."""
         if not self:
-            return votes
-        votes = np.maximum(votes, 1e-300) * self.after(histories)
-        return votes / votes.sum(axis=-1, keepdims=True)
+            return laws
+        laws = np.maximum(laws, 1e-300) * self.after(histories)
+        return laws / laws.sum(axis=-1, keepdims=True)
+
+
+def evident_absorbing_states(sequences: Sequences) -> np.ndarray:
+    """Which states are entered, never left even across a gap, and too often so for chance.
+
+    A visit to any other state ends in a move, or else with the record. If a share q of them do
+    the latter, then k visits would all do so with chance q^k.
+    """
+    m, places = len(sequences.states), np.flatnonzero(sequences.codes != GAP)
+    codes, weights = sequences.codes[places], sequences.weights_at(places)
+    follows = np.diff(sequences.starts.searchsorted(places, "right")) == 0
+    moves = follows & (codes[1:] != codes[:-1])
+    seen = np.bincount(codes, weights, m)
+    left, entered, stayed = (
+        np.bincount(state[steps], weights[1:][steps], m)
+        for state, steps in ((codes[:-1], moves), (codes[1:], moves), (codes[1:], follows & ~moves))
+    )
+    # A table of counts breaks sequences at every step. They stopped where more went in than out.
+    stopped = np.maximum(entered - left, 0) if sequences.pairs else seen - stayed - left
+    q = (stopped[left > 0].sum() + 1) / ((stopped + left)[left > 0].sum() + 2)
+    plain = (left == 0) & (q**entered < BY_CHANCE) & ((stayed == 0) | (seen >= FEWEST_REPEATS))
+    return plain & (entered[plain].max(initial=0) >= FEWEST_ARRIVALS)

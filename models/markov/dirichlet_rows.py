@@ -9,17 +9,11 @@ import pytensor.tensor as pt
 from scipy.special import gammaln
 
 from gibbsmith.core.types import Floats, Ints, Values
-from gibbsmith.custom_steps.kernels.markov.layout import free_entries
+from gibbsmith.custom_steps.kernels.markov.likelihood import free_entries
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST
 
 
-def log_dirichlet(draws: Floats, concentration: Floats) -> Floats:
-    """The log density of each vector along the last axis."""
-    constant = gammaln(concentration.sum(axis=-1)) - gammaln(concentration).sum(axis=-1)
-    return constant + np.sum((concentration - 1) * np.log(np.maximum(draws, SMALLEST)), axis=-1)
-
-
-class Rows:
+class DirichletRows:
     """The array `name`, whose entries are exactly zero where their `concentration` is.
 
     With no zero it is one Dirichlet variable. PyMC's Dirichlet has none, so otherwise the rows of
@@ -40,7 +34,7 @@ class Rows:
             }
 
     def declare(self, dims: tuple[str, ...]) -> Any:
-        """The array, in the enclosing model."""
+        """Declare the array in the enclosing PyMC model."""
         if self.name in self.places:
             return pm.Dirichlet(self.name, self.concentration, dims=dims)
         flat = pt.as_tensor(self._fixed)
@@ -52,7 +46,7 @@ class Rows:
         return pm.Deterministic(self.name, flat.reshape(self.shape), dims=dims)
 
     def pack(self, arrays: Floats) -> Values:
-        """The variables' values. Leading axes are kept."""
+        """The values of the free variables, from whole arrays. Leading axes are kept."""
         if self.name in self.places:
             return {self.name: arrays}
         flat = arrays.reshape(*arrays.shape[: -len(self.shape)], -1)
@@ -69,6 +63,10 @@ class Rows:
         return flat.reshape(*leading, *self.shape)
 
     def log_prior(self, arrays: Floats) -> Values:
-        """Each variable's log density."""
-        priors = self.pack(self.concentration)
-        return {k: log_dirichlet(draws, priors[k]) for k, draws in self.pack(arrays).items()}
+        """The log density of each row of each variable."""
+        densities, priors = {}, self.pack(self.concentration)
+        for name, draws in self.pack(arrays).items():
+            a = priors[name]
+            constant = gammaln(a.sum(axis=-1)) - gammaln(a).sum(axis=-1)
+            densities[name] = constant + np.sum((a - 1) * np.log(draws.clip(SMALLEST)), axis=-1)
+        return densities

@@ -73,8 +73,8 @@ def test_a_full_chains_evidence_is_the_product_of_its_urns_draws(order):
     model = gs.MarkovChain(WALKS, order, priors={"P": [0.5, 1, 2, 3]}, **RULES)
     assert model.log_evidence().iloc[0] == pytest.approx(total)
     if order == 1:
-        votes = gs.MTD(WALKS, 1, priors={"Q": [0.5, 1, 2, 3]}, **RULES)
-        assert votes.log_evidence().tolist() == pytest.approx([total, 0])
+        mtd = gs.MTD(WALKS, 1, priors={"Q": [0.5, 1, 2, 3]}, **RULES)
+        assert mtd.log_evidence().tolist() == pytest.approx([total, 0])
 
 
 @pytest.mark.parametrize("kind", [gs.MTD, gs.MarkovChain])
@@ -168,7 +168,7 @@ def test_an_mtd_with_an_ending_matches_plain_sampling_of_its_prior(per_lag, forb
     assert (np.abs(drawn.mean(axis=0) - mean) <= 4.5 * np.sqrt(errors) + 1e-12).all()
 
 
-def test_a_lag_whose_votes_are_all_vetoed_keeps_its_prior_and_leaves_the_evidence_alone():
+def test_a_lag_whose_draws_are_all_rejected_keeps_its_prior_and_leaves_the_evidence_alone():
     games, rules = reference.gamblers(300)
     counts = np.zeros((3, 2))
     for now, then in (pair for game in games for pair in pairwise(game[1:])):
@@ -224,7 +224,7 @@ def test_what_contradicts_the_rules_is_refused_and_named(build, sequence, rules,
         build(sequence, 1, **rules)
 
 
-def test_rules_need_the_latest_state_and_a_prior_that_can_bear_vetoes():
+def test_rules_need_the_latest_state_and_a_prior_that_can_bear_rejections():
     with pytest.raises(gs.InputError, match="order 1 or more"):
         gs.MarkovChain(WALKS, 0, **RULES)
     with pytest.raises(gs.InputError, match="lag 1 among"):

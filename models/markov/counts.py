@@ -1,4 +1,4 @@
-"""How often things occurred, in place of the things themselves: weights, and tables of counts."""
+"""Reading counts: the frequency weights of sequences, and tables of transitions."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,8 +12,8 @@ from gibbsmith.core.checks import counted, label_index, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning, shown
 from gibbsmith.core.types import Ints
-from gibbsmith.models.markov.alignment import labelled
 from gibbsmith.models.markov.log import Log
+from gibbsmith.models.markov.priors import labelled
 
 #: Beyond so many values in all, a log evidence would lose its first decimal to rounding.
 MOST_VALUES = 10**12
@@ -22,14 +22,12 @@ _ENDS_OF_A_MOVE = ("from to", "source target", "before after", "origin destinati
 
 
 def _whole(values: pd.Series, what: str, fractional: str) -> Ints:
+    """Counts as integers. `fractional` is the advice for one that is not a whole number."""
     numbers = checks.as_numbers(values, what)
     faults = [
         (np.isnan(numbers), "Write 0 for what never occurred."),
         (numbers < 0, "A count cannot be negative."),
-        (
-            np.abs(numbers - numbers.round()) > 1e-9 * np.maximum(numbers, 1).clip(max=1e6),
-            fractional,
-        ),
+        (np.abs(numbers - numbers.round()) > 1e-9 * numbers.clip(1, 1e6), fractional),
         (numbers > MOST_VALUES, f"The limit is {MOST_VALUES:,}."),
     ]
     for wrong, advice in faults:
@@ -41,6 +39,7 @@ def _whole(values: pd.Series, what: str, fractional: str) -> Ints:
 
 
 def _by_label(weights: pd.Series, log: Log) -> pd.Series:
+    """Labelled weights in the order of the sequences, whose ids or row labels they may bear."""
     own = weights.index
     keys = [key for key in log.keys if key.names == own.names != [None]] or log.keys
     if own.equals(keys[0]):
@@ -109,6 +108,7 @@ def _unnamed(axis: pd.Index) -> bool:
 
 
 def _as_table(counts: Any) -> pd.DataFrame:
+    """Any form of a table of counts, with a row for each from-state and a column for each next."""
     if isinstance(counts, Mapping) and counts and all(isinstance(k, tuple) for k in counts):
         counts = pd.Series(counts)
     if isinstance(counts, pd.Series) and counts.index.nlevels == 2 and counts.index.is_unique:
@@ -146,6 +146,7 @@ def _as_table(counts: Any) -> pd.DataFrame:
 
 
 def _without_margins(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without a last row or column of totals."""
     for _ in range(2):
         if len(table) > 1 and footers.has_footer(table.index[-1:]):
             numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
@@ -156,7 +157,7 @@ def _without_margins(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def read_counts(counts: Any, states: pd.Index | None) -> tuple[Log, Ints, pd.Index]:
+def read_table_of_counts(counts: Any, states: pd.Index | None) -> tuple[Log, Ints, pd.Index]:
     """Each transition as a sequence of two states, with its weight; and the states."""
     table = _without_margins(_as_table(counts))
     if table.empty:

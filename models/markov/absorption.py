@@ -1,0 +1,115 @@
+"""The probability of ending in each absorbing state, and the expected number of steps to one."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.random import Generator
+
+from gibbsmith.core import compat, results
+from gibbsmith.core.checks import listing, one_of, probability
+from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.labels import shown
+from gibbsmith.core.types import Floats, Ints, Result
+from gibbsmith.custom_steps.kernels.markov.paths import solve_absorption
+from gibbsmith.models.markov.definition import ChainDefinition
+from gibbsmith.models.markov.patterns import count_transitions, find_histories, history_names
+from gibbsmith.models.markov.stationary import history_graph, rows_in_pieces
+from gibbsmith.models.markov.structural_zeros import StructuralZeros
+
+#: The draws are thinned until draws × histories³ is about `WORK`, but to no fewer than so many.
+WORK, FEWEST_DRAWS = 4e10, 400
+
+
+def _solve(
+    zeros: StructuralZeros, histories: Ints, onward: Ints, pieces: Iterable[Floats]
+) -> Iterator[tuple[Floats, Floats]]:
+    """For each piece of draws × histories × states: the chances of each end, and the steps.
+
+    The solver's nodes are the absorbing states, one sink for all histories that never reach them,
+    and then the other histories, nearest to absorption first, so that each leads to an earlier one.
+    """
+    exits, sinks = zeros.after(histories) & zeros.absorbing, zeros.absorbing.sum() + 1
+    reached = exits.any(axis=1)
+    ranked = np.flatnonzero(reached)
+    while (new := ~reached & (reached[onward] & (onward >= 0)).any(axis=1)).any():
+        ranked, reached = np.append(ranked, np.flatnonzero(new)), reached | new
+    nodes = np.full(len(histories), sinks - 1)
+    nodes[ranked] = sinks + np.arange(ranked.size)
+    targets = np.where(exits, zeros.absorbing.cumsum() - 1, np.where(onward < 0, -1, nodes[onward]))
+    successors = np.pad(targets[ranked], ((sinks, 0), (0, 0)), constant_values=-1)
+    for rows in pieces:
+        P = np.pad(np.maximum(rows[:, ranked], 1e-280), ((0, 0), (sinks, 0), (0, 0)))
+        chances, steps = np.empty((*P.shape[:2], sinks)), np.empty(P.shape[:2])
+        solve_absorption(np.ascontiguousarray(P), successors, chances, steps)
+        chances /= chances.sum(axis=2, keepdims=True)
+        steps[chances[..., -1] > 0] = np.inf
+        yield chances[:, nodes, :-1], steps[:, nodes]
+
+
+def _by_state(chain: ChainDefinition, histories: Ints, values: Floats, ended: Any) -> Floats:
+    """The mean over the histories that end in each state, as often as the data hold them."""
+    counts: np.ndarray = np.ones(len(histories))
+    if chain.order > 1:
+        data = count_transitions(chain.sequences, np.arange(1, chain.order + 1), chain.given)
+        rows = find_histories(data.histories, histories)
+        counts = np.bincount(rows + 1, data.counts, counts.size + 1)[1:]
+    means = np.full((len(values), len(chain.states), *values.shape[2:]), np.nan)
+    means[:, chain.zeros.absorbing] = ended
+    for state in np.unique(histories[counts > 0, -1]):
+        own = (histories[:, -1] == state) & (counts > 0)
+        means[:, state] = np.average(values[:, own], axis=1, weights=counts[own])
+    return means
+
+
+def absorption(
+    chain: ChainDefinition, idata: Result, over: str, prob: float, rng: Generator
+) -> xr.Dataset:
+    """Posterior summaries of both, starting from each state or from each transient history."""
+    tail, zeros = (1 - probability(prob, "prob")) / 2, chain.zeros
+    ends = np.asarray(chain.states)[zeros.absorbing]
+    if not ends.size:
+        raise InputError("This model has no ending. Name the states in absorbing=[...].")
+    histories, onward = history_graph(zeros.allowed, ~zeros.absorbing, chain.order, "absorption")
+    sizes = compat.group(idata, "posterior").sizes
+    most = int(max(WORK / len(histories) ** 3, FEWEST_DRAWS) / sizes["chain"]) + 1
+    idata = results.with_draws(idata, results.spaced(sizes["draw"], most))
+    solved = _solve(zeros, histories, onward, rows_in_pieces(chain, idata, histories, rng))
+    chances, steps = map(np.concatenate, zip(*solved, strict=True))
+    dim, labels = "history", np.array(history_names(histories, chain.states))
+    if one_of(over, ("states", "histories"), "over") == "states":
+        dim, labels = "state", np.asarray(chain.states)
+        chances = _by_state(chain, histories, chances, np.eye(ends.size))
+        steps = _by_state(chain, histories, steps, 0.0)
+        if (unknown := np.isnan(steps[0])).any():
+            warn(
+                f"No scored history ends in {listing(chain.states[unknown])}, so its values are "
+                f"NaN. A model of order {chain.order} needs that many states to start from: see "
+                'over="histories".'
+            )
+    low, high = np.quantile(chances, [tail, 1 - tail], axis=0)
+    fewest, middle, longest = np.quantile(steps, [tail, 0.5, 1 - tail], axis=0, method="nearest")
+    both = dim, "end"
+    return xr.Dataset(
+        {
+            "probability": (both, chances.mean(axis=0)),
+            "probability_lower": (both, low),
+            "probability_upper": (both, high),
+            "steps": (dim, middle),
+            "steps_lower": (dim, fewest),
+            "steps_upper": (dim, longest),
+        },
+        {dim: (dim, labels), "end": ("end", ends)},
+    )
+
+
+def absorption_table(found: xr.Dataset) -> pd.DataFrame:
+    """What `absorption` gives, with a row for each state."""
+    bounds = "", "_lower", "_upper"
+    columns: dict[str, Floats] = {}
+    for k, end in enumerate(found["end"].to_numpy()):
+        columns |= {f"p_{shown(end)}{b}": found[f"probability{b}"].to_numpy()[:, k] for b in bounds}
+    columns |= {f"steps{b}": found[f"steps{b}"].to_numpy() for b in bounds}
+    return pd.DataFrame(columns, found.indexes["state"])
