@@ -44,6 +44,7 @@ class ChainDefinition(Definition):
     """
 
     often_large = True
+    parameter_count: float
     #: The limit on the number of distinct patterns times the number of lags.
     most_lagged_states = np.inf
 
@@ -104,11 +105,6 @@ class ChainDefinition(Definition):
                 f"{idle:,} of the {repeats.sum():,} sequences cannot be scored, for want of "
                 f"{self.given + 1} states in a row."
             )
-
-    @property
-    @abstractmethod
-    def parameter_count(self) -> float:
-        """The number of free parameters."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:

@@ -41,6 +41,15 @@ from gibbsmith.models.shared.narrative import Description, Story
 MAX_KEPT = 4096
 
 
+def _free_parameters(allowed: np.ndarray, order: int) -> float:
+    """The free probabilities of all the histories that can occur: mˡ(m − 1) if none is zero."""
+    ending_in = np.ones(len(allowed)) if order else np.eye(len(allowed))[0]
+    for _ in range(order - 1):
+        ending_in = np.minimum(ending_in @ allowed, 1e300)
+    count = float(ending_in @ (allowed.sum(axis=1) - 1))
+    return count if count < 1e300 else np.inf
+
+
 class ChainSweep(SweepStep):
     """Draws the rows of ``P`` from their exact `posterior`, so thinning changes nothing."""
 
@@ -85,16 +94,7 @@ class FullChain(ChainDefinition):
         self._totals = self._counts.sum(axis=1)
         uncertain = self.zeros.after(self.histories).sum(axis=1) > 1
         self.kept = np.sort(np.lexsort((-self._totals, ~uncertain))[: MAX_KEPT // m])
-
-    @property
-    def parameter_count(self) -> float:
-        """The free probabilities of all the histories that can occur: mˡ(m − 1) with no zero."""
-        allowed = self.zeros.allowed
-        ending_in = np.ones(len(allowed)) if self.order else np.eye(len(allowed))[0]
-        for _ in range(self.order - 1):
-            ending_in = np.minimum(ending_in @ allowed, 1e300)
-        count = float(ending_in @ (allowed.sum(axis=1) - 1))
-        return count if count < 1e300 else np.inf
+        self.parameter_count = _free_parameters(self.zeros.allowed, self.order)
 
     def evidence(self, effort: float = 1.0, random_seed: Seed = 0) -> Evidence:
         """It has a closed form, in which a learnt prior is integrated out too."""
@@ -115,18 +115,18 @@ class FullChain(ChainDefinition):
     def axes(self) -> dict[str, Any]:
         return {"history": self._names(self.kept), "to_state": self.states}
 
-    def _declare_rows(self, rows: Ints) -> pm.Model:
+    def _declare_rows(self, rows: Ints, prior: DirichletRows) -> pm.Model:
         """A model of these rows of P, with no data yet."""
         coords = {"history": self._names(rows), "to_state": results.model_coordinate(self.states)}
         with pm.Model(coords=coords, model=None) as model:
-            DirichletRows("P", self._prior(self.histories[rows])).declare(("history", "to_state"))
+            prior.declare(("history", "to_state"))
         return model
 
     def declare(self, method: str) -> pm.Model:
         """The rows that are not kept are integrated out."""
         counts = self._counts[self.kept].toarray()
         seen, others = counts.nonzero(), np.delete(self._row_evidence(), self.kept).sum()
-        with self._declare_rows(self.kept) as model:
+        with self._declare_rows(self.kept, self._kept_prior) as model:
             pm.Potential("x", (counts[seen] * pt.log(model["P"][seen])).sum() + others)
         return model
 
@@ -143,12 +143,12 @@ class FullChain(ChainDefinition):
         self.require_records()
         rows, data = np.arange(len(self.histories)), self.data
         results.require_room(results.draw_count(idata), rows.size * len(self.states))
-        entries = DirichletRows("P", self._prior(self.histories))
-        with self._declare_rows(rows) as model:
+        prior = DirichletRows("P", self._prior(self.histories))
+        with self._declare_rows(rows, prior) as model:
             model.add_coord("time", data.positions)
             laws = model["P"][self._row_of[data.pattern_of]]
             pm.Categorical("x", laws, observed=data.outcomes[data.pattern_of], dims="time")
-        return model, entries.pack(self.rows(idata, slice(None), self.histories, rng))
+        return model, prior.pack(self.rows(idata, slice(None), self.histories, rng))
 
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Ints]:
         self.require_records()

@@ -25,7 +25,6 @@ counts, in turn. Its seed is fixed, so the prior is a function of the data.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -123,19 +122,18 @@ class Order:
         """
         stride = -(-self.rows.size // MOST_CELLS)
         cells, totals = (self.rows % stride == 0) & (self.counts > 0), self.totals[::stride]
-        slope = partial(self._slope, base[cells], toward[cells], self.counts[cells], totals, stride)
-        self.x, curvatures = _newton(slope, self.x, steps)
+        base, toward, counts = base[cells], toward[cells], self.counts[cells]
+
+        def gradient(x: Floats) -> Floats:
+            c, s = self.m / 2 * np.exp(x[0]), expit(x[-1])
+            tables = _tables(c * (means := base + s * toward), counts)
+            in_c = tables.sum() - _tables(c, totals).sum()
+            in_s = s * (1 - s) * tables @ (toward / means)
+            return stride * np.array([in_c, in_s][: x.size]) + 1 - 2 * expit(x)
+
+        self.x, curvatures = _newton(gradient, self.x, steps)
         prior = np.log(4) + log_expit(self.x) + log_expit(-self.x)
         return float(prior.sum() - np.log(2 * curvatures).sum() / 2)
-
-    def _slope(
-        self, base: Floats, toward: Floats, counts: Floats, totals: Floats, weight: int, x: Floats
-    ) -> Floats:
-        """The gradient in x of the log posterior, whose likelihood is Dirichlet-multinomial."""
-        c, s = self.m / 2 * np.exp(x[0]), expit(x[-1])
-        tables = _tables(c * (means := base + s * toward), counts)
-        slopes = tables.sum() - _tables(c, totals).sum(), s * (1 - s) * tables @ (toward / means)
-        return weight * np.array(slopes[: x.size]) + 1 - 2 * expit(x)
 
 
 class Hierarchy:
@@ -273,9 +271,8 @@ class Hierarchy:
         priors = np.array([usual, 0.5 * self.allowed, self.allowed / widths])
         weights = np.log([[1 - ODD], [ODD / 2], [ODD / 2]]).repeat(top.m, axis=1)
         for weight, prior in zip(weights, np.maximum(priors, self._lowest()), strict=True):
-            weight += np.bincount(
-                states, log_rising(prior[states, top.outcomes], top.counts), top.m
-            )
+            gains = log_rising(prior[states, top.outcomes], top.counts)
+            weight += np.bincount(states, gains, top.m)
             weight[top.keys] -= log_rising((prior * self.allowed).sum(axis=1)[top.keys], top.totals)
         return np.einsum("ki,kij->ij", softmax(weights, axis=0), priors)
 

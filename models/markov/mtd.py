@@ -143,10 +143,7 @@ class MTDDefinition(ChainDefinition):
         self.patterns = index_patterns(
             data.histories[kept], data.outcomes[kept], data.counts[kept], self._support
         )
-
-    @property
-    def parameter_count(self) -> float:
-        return float(np.sum(np.diff(self.patterns.bounds) - 1))
+        self.parameter_count = float(np.sum(np.diff(self.patterns.bounds) - 1))
 
     @cached_property
     def Q_prior(self) -> DirichletRows:
@@ -172,6 +169,7 @@ class MTDDefinition(ChainDefinition):
 
     @cached_property
     def modes(self) -> list[Mode]:
+        """The posterior's separate modes, highest first."""
         return find_modes(self.patterns, self.prior)
 
     @property
@@ -181,7 +179,7 @@ class MTDDefinition(ChainDefinition):
 
     @cached_property
     def proposal(self) -> sweep.Proposal | None:
-        """For jumps between modes. A learnt prior is sparse only with the data, and adds none."""
+        """For jumps between modes. A learnt prior is sparse only where the data are."""
         plain = self.priors.Q is None and self.priors.lam.min() >= SPARSE
         if plain and len(self.modes) < 2 and self._costly:
             return None
@@ -377,10 +375,10 @@ class MTDDefinition(ChainDefinition):
     def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
         (lam, Q), free = self._parameters(idata), np.arange(self.order, paths.shape[1])
         walk_mtd(lam, Q, self.lags, self.zeros.allowed, paths, free, rng)
-        draws, matrices = np.arange(len(lam))[:, None], np.arange(self.lags.size) % Q.shape[1]
         laws = []
         if self.zeros and not self.exact:
             # The zeros tie the lags together, so the laws are averaged along the paths.
+            draws, matrices = np.arange(len(lam))[:, None], np.arange(self.lags.size) % Q.shape[1]
             for t in free:
                 law = np.einsum("dg,dgj->dj", lam, Q[draws, matrices, paths[:, t - self.lags]])
                 laws.append(self.zeros.renormalised(law, paths[:, t - 1 : t]).mean(axis=0))

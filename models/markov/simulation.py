@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import briefly, label_index, whole
@@ -49,9 +50,7 @@ def _matrix(values: Any, name: str, ranks: tuple[int, ...], states: Any) -> tupl
     return _probabilities(by_state(values, labels, name), name, ranks), labels
 
 
-def _opening(
-    history: Any, zeros: StructuralZeros, order: int, length: int, rng: np.random.Generator
-) -> Ints:
+def _opening(history: Any, zeros: StructuralZeros, order: int, length: int, rng: Generator) -> Ints:
     """A path with only its first `order` states filled in."""
     lead = order + (BURN_IN if history is None else 0)
     path = np.zeros(lead + whole(length, "length", maximum=results.CEILING), dtype=np.int16)

@@ -116,13 +116,9 @@ def _long_run(
 
 
 def _complete(
-    model: ChainDefinition,
-    idata: Result,
-    findings: list[str],
-    figures: list[Figure],
-    long_run: bool,
+    model: ChainDefinition, idata: Result, findings: list[str], figures: list[Figure], small: bool
 ) -> Story:
-    """Add what both kinds of chain have to say."""
+    """Add what both kinds of chain have to say, with the long run if the model is `small`."""
     states, matrix, rng = model.states, model.mean_matrix(idata), np.random.default_rng(0)
     absorbing, several = model.zeros.absorbing, model.listed.repeats.sum() > 1
     tables = _absorption(model, idata, findings) if absorbing.any() else {}
@@ -139,7 +135,7 @@ def _complete(
     if several and not model.listed.pairs:
         draw = partial(plots.shares, plots.shares_over_time(model, idata, rng))
         checks.append(Figure("The share of each state over time, and in replicates.", draw))
-    if long_run and not absorbing.any():
+    if small and not absorbing.any():
         figures += _long_run(model, idata, findings, rng)
     last = model.last_history
     if last is not None and not several and not absorbing[last].any():
@@ -194,7 +190,7 @@ def of_mtd(model: ChainDefinition, idata: Result) -> Story:
         findings.insert(0, weights)
         figures = [Figure("The weight of each lag.", partial(plots.lag_weights, lam, model.lags))]
     small = not model.zeros.forbidden.any() or len(model.states) ** model.order <= MOST_HISTORIES
-    return _complete(model, idata, findings, figures, long_run=small)
+    return _complete(model, idata, findings, figures, small)
 
 
 def of_chain(model: ChainDefinition, seen: int, idata: Result) -> Story:
@@ -209,4 +205,4 @@ def of_chain(model: ChainDefinition, seen: int, idata: Result) -> Story:
         findings = [f"{among} most predictable step is {_strongest(model, idata)}."]
         if not model.zeros:
             findings.append(f"The data hold {seen:,} of the {possible} possible histories{rest}.")
-    return _complete(model, idata, findings, [], long_run=m**order <= MOST_HISTORIES)
+    return _complete(model, idata, findings, [], small=m**order <= MOST_HISTORIES)

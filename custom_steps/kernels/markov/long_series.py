@@ -1,9 +1,10 @@
 """Two exact samplers of the mixture transition distribution, for long series.
 
 The model is P(x_t = j | past) = Σ_g λ_g Q[x_(t−g), j]. θ holds λ and then the rows of Q, each a
-Dirichlet vector, and `prior` holds their concentrations. With many transitions the lag indicators
-pin θ down far more than the data do, so the Gibbs update takes small steps. Each sampler here is
-used only where the posterior has one mode, and a pilot run accepts most of its proposals.
+Dirichlet vector, and `prior` holds their concentrations. The data are the distinct patterns p of a
+state and its lagged states, with their counts. The Gibbs update draws the lag that gave each state.
+In a long series those indicators pin θ down far more than the data do, so it takes small steps.
+Each sampler here is used only if there is one mode, and a pilot run accepts most of its proposals.
 
 `sample_laplace` is an independence Metropolis-Hastings sampler. Within each vector θ = softmax z,
 and the posterior of z, likelihood × Π θ^prior, is nearly Normal with exponential tails. The
@@ -44,6 +45,8 @@ from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kerne
 
 #: The largest θ for Laplace's approximation, whose every proposal costs the square of its size.
 MOST_ENTRIES = 500
+#: The curvature is summed over parts of about so many patterns × lags, which bounds its memory.
+PART_SIZE = 2_000_000
 #: With no log θ_i wider than this, five sds lie between each θ_i and zero, where mass may pile.
 WIDEST = 0.2
 #: The share of Student-t proposals that follow a Gibbs update, which costs about ten of them.
@@ -92,6 +95,7 @@ def _run_laplace(
     patterns: Patterns, prior: Floats, laplace: Laplace, share: float, work: Work, thin: int,
     out: Floats, rng: np.random.Generator,
 ) -> None:  # fmt: skip
+    """Fill `out` with draws. A move from weight w to w' is accepted with e^(w' − w)."""
     weight, candidate = log_weight(work.log_theta, patterns, prior, laplace, work), work.log_spare
     for draw in range(out.shape[0]):
         for _ in range(thin):
@@ -130,7 +134,7 @@ def sample_laplace(
 
 
 def _count_covariance(theta: Floats, entries: Indices, counts: Ints) -> Floats:
-    """The covariance, over the lag indicators, of how often these patterns use each θ_i."""
+    """The Hessian in log θ: the covariance, over the lag indicators, of each θ_i's count."""
     size, order = entries.shape
     terms = theta[:order] * theta[entries]
     shares = (terms / terms.sum(axis=1, keepdims=True)).ravel()
@@ -148,8 +152,7 @@ def _count_covariance(theta: Floats, entries: Indices, counts: Ints) -> Floats:
 
 def approximate(theta: Floats, patterns: Patterns, prior: Floats) -> Laplace:
     """The proposal that is centred one Newton step from θ, with the curvature in z at θ."""
-    # The log-likelihood's Hessian in log θ. Its sparse factors are large, so it is summed in parts.
-    parts = (np.array_split(a, patterns.entries.size // 2**21 + 1) for a in patterns[:2])
+    parts = (np.array_split(a, patterns.entries.size // PART_SIZE + 1) for a in patterns[:2])
     covariance = sum(_count_covariance(theta, *own) for own in zip(*parts, strict=True))
     vector = np.repeat(np.arange(patterns.bounds.size - 1), np.diff(patterns.bounds))
     together = vector[:, None] == vector
@@ -228,7 +231,10 @@ def _slope(patterns: Patterns, quadratic: Quadratic, terms: Floats, work: Work) 
 
 @part
 def pair_log_density(x: float, given: tuple[float, float, float, float, float]) -> float:
-    """The log density of x = logit s under the quadratic, where s = λ_g / (λ_g + λ_h)."""
+    """The log density of x = logit s under the quadratic, where s = λ_g / (λ_g + λ_h).
+
+    s has the prior Beta(own, other), and the quadratic has this slope and curvature at s = `now`.
+    """
     own, other, now, slope, curvature = given
     log_share = log_logistic(x)
     change = math.exp(log_share) - now
@@ -241,7 +247,7 @@ def _slice_pairs(
 ) -> float:
     """Slice-sample how random pairs of weights share their sum; return the quadratic's gain.
 
-    `slope` is the quadratic's gradient at λ, and is kept so. Random pairs make the whole reversible.
+    `slope` is the quadratic's gradient at λ, and is kept so. Random pairs make this reversible.
     """
     order, gain = log_lam.size, 0.0
     for _ in range(PAIRS_PER_LAG * order):

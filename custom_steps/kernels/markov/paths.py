@@ -24,7 +24,7 @@ class Urns(NamedTuple):
     the last counts are added, each allowed move is raised to at least `lowest`.
 
     The patterns from ``bounds[k]`` to ``bounds[k + 1]`` have histories of k states, sorted by their
-    `keys`: the history as a number in the base m | 1, latest state first, or where that overflows a
+    `keys`: the history as a number in the odd base m | 1, latest state first, or on overflow a
     hash. `slots` has each history's place among the rows that a fit has drawn, or −1.
     """
 

@@ -181,7 +181,9 @@ def test_probabilities_that_share_a_logarithm_do_not_underflow(smallest):
     assert found == pytest.approx(counts @ np.log(chances), rel=1e-12)
 
 
-def test_the_laplace_proposal_has_the_posteriors_mode_and_curvature():
+@pytest.mark.parametrize("part_size", [10, 1000])
+def test_the_laplace_proposal_has_the_posteriors_mode_and_curvature(part_size, monkeypatch):
+    monkeypatch.setattr(long_series, "PART_SIZE", part_size)
     rng = np.random.default_rng(0)
     windows = np.array(list(product(range(3), repeat=3)))
     counts = rng.poisson(20 + 60 * (windows[:, :2] == windows[:, 2:]).sum(axis=1))

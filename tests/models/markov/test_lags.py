@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from scipy.special import logsumexp
 
 import gibbsmith as gs
+from gibbsmith import cli
 from gibbsmith.core import diagnostics
 from gibbsmith.core.results import draws_of
 from gibbsmith.custom_steps.kernels.markov import long_series, sweep
+from gibbsmith.models.markov import definition, mtd, patterns
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import assert_agree, assert_matches
@@ -98,6 +100,61 @@ def test_a_yearly_lag_costs_one_weight_and_is_found():
 def test_bad_lags_are_refused(arguments, message):
     with pytest.raises(gs.InputError, match=message):
         gs.MTD(SHORT, **arguments)
+
+
+LONG = np.random.default_rng(0).integers(3, size=21_000)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: gs.MTD(LONG, 5000), r"at most 100 lags, not 5,000.*lags=\[1, 7, 365\]"),
+        (lambda: gs.MTD(LONG, lags=range(2, 103)), "at most 100 lags, not 101"),
+        (lambda: gs.MTD(LONG, lags=[1, 20_001]), "at most 20,000, not 20,001"),
+        (lambda: gs.select_order(LONG, 101), "at most 100 lags"),
+        (lambda: gs.select_order(LONG, lags=[[1], [1, 20_001]]), "at most 20,000"),
+        (lambda: gs.MTD.simulate(np.full(101, 1 / 101), STICKY, 5), "at most 100 lags"),
+        (lambda: gs.MTD.simulate({1: 0.5, 20_001: 0.5}, STICKY, 5), "at most 20,000"),
+    ],
+)
+def test_lags_beyond_the_limits_are_refused_before_any_table_is_made(call, message, monkeypatch):
+    monkeypatch.setattr(definition, "count_transitions", None)
+    with pytest.raises(gs.InputError, match=message):
+        call()
+
+
+def test_lags_at_the_limits_are_allowed():
+    assert gs.MTD(LONG[:200], 100)._definition.patterns.entries.shape == (100, 100)
+    assert gs.MTD(LONG, lags=[1, 20_000])._definition.data.counts.sum() == 1000
+    assert len(gs.MTD.simulate({1: 0.5, 20_000: 0.5}, STICKY, 5, random_seed=0)) == 5
+
+
+def test_the_limit_on_the_data_counts_distinct_patterns_and_not_records(monkeypatch):
+    monkeypatch.setattr(mtd.MTDDefinition, "most_lagged_states", 54)
+    assert gs.MTD(LONG, 2)._definition.patterns.entries.size == 54
+    with pytest.raises(gs.InputError, match=r"81 distinct patterns of 3 lags.*is 54"):
+        gs.MTD(LONG, 3)
+
+
+def test_a_saved_fit_opens_whatever_the_limits_are(monkeypatch, tmp_path):
+    model = gs.MTD(SHORT * 3, 3)
+    idata = model.fit(draws=200, random_seed=1, **QUIET)
+    gs.save(idata, tmp_path / "fit.nc")
+    monkeypatch.setattr(patterns, "MAX_LAGS", 2)
+    monkeypatch.setattr(patterns, "LARGEST_LAG", 2)
+    monkeypatch.setattr(mtd.MTDDefinition, "most_lagged_states", 2)
+    loaded, again = gs.load(tmp_path / "fit.nc")
+    assert loaded.transition_matrix(again).equals(model.transition_matrix(idata))
+
+
+@pytest.mark.parametrize("options", ["--order 5000", "--order 5000 --select", "--lags 1 20001"])
+def test_the_command_line_has_the_same_limits(options, tmp_path, capsys):
+    pd.DataFrame({"state": LONG[:50]}).to_csv(tmp_path / "x.csv", index=False)
+    words = ["fit", "mtd", str(tmp_path / "x.csv"), "--out", str(tmp_path / "fit.nc")]
+    assert cli.main([*words, *options.split()]) != 0
+    error = capsys.readouterr().err
+    assert "at most" in error, error
+    print(error)
 
 
 @pytest.mark.slow
