@@ -13,7 +13,7 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known
 from gibbsmith.core.scrutiny import tidy_labels, warn_of_sentinel
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.markov import tallies
+from gibbsmith.models.markov.counts import read_table_of_counts, read_weights
 from gibbsmith.models.markov.sequences import (
     NOT_A_MATRIX,
     Log,
@@ -222,15 +222,13 @@ def read_sequences(sequence: Any, states: Any = None, weights: Any = None) -> tu
             "Pass a column of gs.read_table(...)."
         )
     log = as_log(sequence)
-    return _coded(
-        sequence, log, states, None if weights is None else tallies.read_weights(weights, log)
-    )
+    return _coded(sequence, log, states, None if weights is None else read_weights(weights, log))
 
 
 def read_counts(counts: Any, states: Any) -> tuple[Sequences, Log]:
     """The same for a table of transitions."""
     declared = states is not None
-    log, weights, states = tallies.read_counts(
+    log, weights, states = read_table_of_counts(
         counts, None if states is None else declared_states(states)
     )
     sequences, log = _coded(counts, log, states, weights)
