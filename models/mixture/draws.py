@@ -7,6 +7,7 @@ component of each record. Nothing in ``posterior`` depends on how components are
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
 from gibbsmith.core import compat, results
@@ -14,13 +15,12 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.custom_steps.kernels.mixture.components import Mixtures
-from gibbsmith.custom_steps.kernels.mixture.terms import draw_members
+from gibbsmith.custom_steps.kernels.mixture.densities import draw_labels
 from gibbsmith.custom_steps.kernels.shared import clusters
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
-from gibbsmith.models.mixture import approximation, normals
+from gibbsmith.models.mixture.declaration import chance_of_last, to_mixtures
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.mixture.rounding import warn_of_spikes
-from gibbsmith.models.mixture.shuffled_sticks import chance_of_last
 from gibbsmith.models.mixture.steps import unpack_sums
 
 #: The most values in a working array of draws × records.
@@ -38,14 +38,17 @@ def labels_fit(inputs: Inputs, draws: int) -> bool:
     return draws * inputs.count <= results.BUDGET
 
 
-def warn_of_truncation(inputs: Inputs) -> None:
-    warn(
-        f"The truncation binds: {inputs.truncation} components are too few for these data and α. "
-        'Raise truncation, or use method="gibbs", which has none.'
-    )
+def note_truncation(inputs: Inputs, groups: Groups, binds: Any) -> None:
+    """Record in a result whether the truncation binds, and warn if it does."""
+    groups["posterior"].attrs["truncation_binds"] = int(binds)
+    if binds:
+        warn(
+            f"The truncation binds: {inputs.truncation} components are too few for these data and "
+            'α. Raise truncation, or use method="gibbs", which has none.'
+        )
 
 
-def _split(covariance: Floats, d: int) -> tuple[Floats, Floats]:
+def _sds_and_correlations(covariance: Floats, d: int) -> tuple[Floats, Floats]:
     """The standard deviations and the correlations of packed matrices."""
     sd, (rows, columns) = np.sqrt(covariance[..., tri.diagonal(d)]), np.tril_indices(d, -1)
     correlation = np.delete(covariance, tri.diagonal(d), axis=-1)
@@ -54,8 +57,10 @@ def _split(covariance: Floats, d: int) -> tuple[Floats, Floats]:
     return sd, correlation
 
 
-def _joined(inputs: Inputs, idata: Result, prefix: str, which: Any, columns: Ints) -> Floats:
-    """The inverse of `_split` for some columns, standardised, from a result."""
+def _covariances_of(
+    inputs: Inputs, idata: Result, prefix: str, which: Any, columns: Ints
+) -> Floats:
+    """The packed standardised covariances of some columns, in `which` draws of a result."""
     sd = results.draws_of(idata, f"{prefix}scale", "latent")[which]
     sd = (sd if inputs.several else sd[..., None])[..., columns] / inputs.unit[columns]
     covariance = np.empty((*sd.shape[:-1], tri.place(columns.size, 0)))
@@ -68,7 +73,7 @@ def _joined(inputs: Inputs, idata: Result, prefix: str, which: Any, columns: Int
     return covariance
 
 
-def pack(
+def to_groups(
     inputs: Inputs,
     chains: int,
     mixtures: Mixtures,
@@ -77,9 +82,12 @@ def pack(
     labels: Ints | None,
     n_clusters: Ints | None = None,
 ) -> Groups:
-    """The groups in the user's units, from standardised mixtures and their components' sizes."""
-    prior, each = inputs.prior, ["feature"]
-    sd, correlation = _split(components.covariances(mixtures.root), prior.size)
+    """``posterior`` and ``latent`` in the user's units, from standardised draws.
+
+    `sizes` is the number of records in each component, as draws × components.
+    """
+    prior, each = inputs.process.prior, ["feature"]
+    sd, correlation = _sds_and_correlations(components.covariances(mixtures.root), prior.size)
     shares = sizes / sizes.sum(axis=1, keepdims=True)
     used = sd[:, : sizes.shape[1]]
     precision = (shares[..., None] / used**2).sum(axis=1)
@@ -89,7 +97,7 @@ def pack(
         "precision": (each, precision / inputs.unit**2),
     }
     learned = {
-        "alpha": (inputs.estimate_alpha, tops[:, clusters.ALPHA]),
+        "alpha": (inputs.process.estimate_alpha, tops[:, clusters.ALPHA]),
         "kappa": (prior.kappa_shape, 1 / tops[:, clusters.RATIO]),
         "precision_shape": (prior.excess, tops[:, clusters.SHAPE]),
     }
@@ -98,14 +106,13 @@ def pack(
         "weight": (["component"], mixtures.weight),
         "location": (["component", *each], inputs.mean + inputs.unit * mixtures.location),
         "scale": (["component", *each], inputs.unit * sd),
+        "correlation": (["component", "pair"], correlation),
     }
-    if inputs.several:
-        latent["correlation"] = ["component", "pair"], correlation
     if prior.typical_shape:
-        sd, correlation = _split(clusters.matrices(tops) / tops[:, [clusters.SHAPE]], prior.size)
+        typical = clusters.matrices(tops) / tops[:, [clusters.SHAPE]]
+        sd, correlation = _sds_and_correlations(typical, prior.size)
         latent["typical_scale"] = each, inputs.unit * sd
-        if inputs.several:
-            latent["typical_correlation"] = ["pair"], correlation
+        latent["typical_correlation"] = ["pair"], correlation
     if labels is None:
         warn(
             f"The cluster labels of {inputs.count:,} records in {len(tops):,} draws are too "
@@ -119,31 +126,29 @@ def pack(
         for name, (dims, values) in variables.items():
             if "feature" in dims and not inputs.several:
                 dims, values = dims[:-1], values[..., 0]
-            arrays[name] = dims, values.reshape(chains, -1, *values.shape[1:])
+            if "pair" not in dims or inputs.several:
+                arrays[name] = dims, values.reshape(chains, -1, *values.shape[1:])
         return results.draws_dataset(arrays, inputs.coords)
 
     return {"posterior": dataset(posterior), "latent": dataset(latent)}
 
 
-def _flat(inputs: Inputs, draws: Values, shape: tuple[int, ...]) -> tuple[Values, Floats]:
-    """The draws with their chains joined, and their `top`."""
-    values = {name: part.reshape(-1, *part.shape[2:]) for name, part in draws.items()}
-    alpha = values.get("alpha", np.full(shape, inputs.alpha).ravel())
-    return values, inputs.kernel.tops(values, alpha)
+def _join_chains(draws: Values) -> Values:
+    return {name: part.reshape(-1, *part.shape[2:]) for name, part in draws.items()}
 
 
 def from_clusters(inputs: Inputs, draws: Values, rng: np.random.Generator) -> Groups:
     """The groups of a collapsed Gibbs run."""
-    shape, sums = draws["cluster_sums"].shape[:2], unpack_sums(draws["cluster_sums"])
-    tops = _flat(inputs, draws, shape)[1]
-    mixtures = components.draw_given_clusters(sums, tops, inputs.prior, rng)
-    return pack(inputs, shape[0], mixtures, sums[..., clusters.COUNT], tops, draws.get("label"))
+    chains, sums = len(draws["cluster_sums"]), unpack_sums(draws["cluster_sums"])
+    tops = inputs.process.tops(_join_chains(draws), len(sums))
+    mixtures = components.draw_given_clusters(sums, tops, inputs.process.prior, rng)
+    return to_groups(inputs, chains, mixtures, sums[..., clusters.COUNT], tops, draws.get("label"))
 
 
 def from_sticks(inputs: Inputs, draws: Values, rng: np.random.Generator) -> Groups:
     """The groups of draws from a stick-breaking model. Labels are drawn given each mixture."""
-    shape, size = draws["offset"].shape[:2], inputs.truncation
-    values, tops = _flat(inputs, draws, shape)
+    chains, size, values = len(draws["offset"]), inputs.truncation, _join_chains(draws)
+    tops = inputs.process.tops(values, len(values["offset"]))
     alpha, (y, cells) = tops[:, clusters.ALPHA], inputs.points
     if "stick" in values:
         weight = components.stick_weights(-values["stick"] / alpha[:, None])
@@ -151,21 +156,19 @@ def from_sticks(inputs: Inputs, draws: Values, rng: np.random.Generator) -> Grou
     else:
         weight = special.softmax(values["log_mass"], axis=1)
         last = chance_of_last(values["log_mass"], alpha)
-    mixtures = normals.to_mixtures(inputs, weight, values)
+    mixtures = to_mixtures(inputs, weight, values)
     terms, sizes = mixtures.terms(), np.empty(weight.shape)
     keep = labels_fit(inputs, alpha.size)
     labels = np.empty((alpha.size, inputs.count), np.int32) if keep else None
     for d in range(alpha.size):
-        drawn = draw_members(y, terms[d : d + 1], cells, 1, rng)[0]
+        drawn = draw_labels(y, terms[d : d + 1], cells, 1, rng)[0]
         sizes[d] = np.bincount(drawn, minlength=size)
         if labels is not None:
             labels[d] = drawn
-    groups = pack(inputs, shape[0], mixtures, sizes, tops, labels)
+    groups = to_groups(inputs, chains, mixtures, sizes, tops, labels)
     binds = (sizes * last).sum(axis=1).mean() > LAST_COMPONENT
     binds = binds or (weight * last).sum(axis=1).mean() > LAST_WEIGHT
-    groups["posterior"].attrs["truncation_binds"] = int(binds)
-    if binds:
-        warn_of_truncation(inputs)
+    note_truncation(inputs, groups, binds)
     return groups
 
 
@@ -176,26 +179,36 @@ def mixtures_of(
     columns = np.arange(inputs.unit.size) if columns is None else np.asarray(columns)
     weight, location = (results.draws_of(idata, k, "latent")[which] for k in ("weight", "location"))
     location = (location.reshape(*weight.shape, -1) - inputs.mean) / inputs.unit
-    root = components.roots(_joined(inputs, idata, "", which, columns))
+    root = components.roots(_covariances_of(inputs, idata, "", which, columns))
     return Mixtures(weight, location[..., columns], root)
 
 
 def tops_of(inputs: Inputs, idata: Result) -> Floats:
-    """Each draw's `top`."""
-    kernel, posterior = inputs.kernel, compat.group(idata, "posterior")
-    values = {str(name): results.draws_of(idata, str(name)) for name in posterior.data_vars}
-    every = np.arange(kernel.size)
-    alpha = values.get("alpha", np.full(results.draw_count(idata), inputs.alpha))
-    if kernel.prior.excess:
-        values["excess"] = values["precision_shape"] - kernel.prior.least_shape
-    if kernel.prior.typical_shape:
-        typical = tri.symmetric(_joined(inputs, idata, "typical_", slice(None), every))
-        root = tri.root_of_matrix(typical) * np.sqrt(kernel.shape(values))[..., None, None]
-        return clusters.tops(alpha, kernel.ratio(values), kernel.shape(values), root)
-    if kernel.shared and inputs.several:
-        root = components.roots(_joined(inputs, idata, "", (slice(None), 0), every))
-        values |= kernel.precision.values(tri.lower(root))
-    return kernel.tops(values, alpha)
+    """Each draw's hyperparameters, as the compiled kernels' vector `top`."""
+    process, every = inputs.process, np.arange(inputs.unit.size)
+    names = map(str, compat.group(idata, "posterior").data_vars)
+    values = {name: results.draws_of(idata, name) for name in names}
+    if process.prior.excess:
+        values["excess"] = values["precision_shape"] - process.prior.least_shape
+    if process.prior.typical_shape:
+        typical = tri.symmetric(_covariances_of(inputs, idata, "typical_", slice(None), every))
+        values |= process.typical.values(tri.root_of_matrix(typical))
+    if process.shared and inputs.several:
+        root = components.roots(_covariances_of(inputs, idata, "", (slice(None), 0), every))
+        values |= process.precision.values(tri.lower(root))
+    return process.tops(values, results.draw_count(idata))
+
+
+def _cavi_terms(inputs: Inputs, q: xr.DataArray) -> Floats:
+    """The terms that give CAVI's label probabilities for one variable, from a result's ``q``."""
+    stick, rest, mean, spread, shape, rate = q.to_numpy()[:6]
+    taken, passed = special.digamma([stick, rest])[:, :-1] - special.digamma(stick + rest)[:-1]
+    mean_variance = spread * (shape / rate if inputs.process.shared else 1)
+    level = (special.digamma(shape) - np.log(rate) - clusters.LOG_2PI - mean_variance) / 2
+    level += np.r_[taken, 0] + np.r_[0, passed.cumsum()]
+    if inputs.process.prior.learns:
+        level[q.sel(parameter="retired").to_numpy() > 0] = -np.inf
+    return np.ascontiguousarray(np.dstack([level, mean, np.sqrt(shape / rate)]))
 
 
 def labels_of(inputs: Inputs, idata: Result, records: Ints, which: Ints) -> Ints:
@@ -205,9 +218,9 @@ def labels_of(inputs: Inputs, idata: Result, records: Ints, which: Ints) -> Ints
     attrs, (y, cells) = compat.group(idata, "posterior").attrs, inputs.points.some(records)
     rng = np.random.default_rng([int(attrs["random_seed"]), 2])
     if attrs["method"] == "cavi" and not inputs.several:
-        terms = approximation.label_terms(inputs, compat.group(idata, "variational")["q"])
-        return draw_members(y, terms, cells, which.size, rng)
-    return draw_members(y, mixtures_of(inputs, idata, which).terms(), cells, 1, rng)
+        terms = _cavi_terms(inputs, compat.group(idata, "variational")["q"])
+        return draw_labels(y, terms, cells, which.size, rng)
+    return draw_labels(y, mixtures_of(inputs, idata, which).terms(), cells, 1, rng)
 
 
 def draw_values(mixtures: Mixtures, size: int, rng: np.random.Generator) -> tuple[Ints, Floats]:

@@ -14,11 +14,11 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.mixture import analysis, clusters, pairs, plots
+from gibbsmith.models.mixture import analysis, plots
+from gibbsmith.models.mixture.analysis import BestPartition
 from gibbsmith.models.mixture.definition import Mixture
-from gibbsmith.models.mixture.inputs import read_inputs
+from gibbsmith.models.mixture.inputs import new_records, read_inputs, read_records
 from gibbsmith.models.mixture.rounding import warn_of_finer_values
-from gibbsmith.models.mixture.table import new_records, tidied
 
 Fits = Result | Mapping[str, Result]
 
@@ -77,7 +77,7 @@ class DPMixture(Model[Mixture]):
         priors: Mapping[str, Any] | str | None = None,
         resolution: Any = None,
     ) -> None:
-        inputs = read_inputs(tidied(y), alpha, kernel, truncation, priors, resolution)
+        inputs = read_inputs(read_records(y), alpha, kernel, truncation, priors, resolution)
         if not inputs.inferred:
             warn_of_finer_values(inputs.records, inputs.resolution)
         self._definition = Mixture(inputs)
@@ -120,7 +120,7 @@ class DPMixture(Model[Mixture]):
         xarray.DataArray
             ``obs`` × ``other``, both positions in `y`.
         """
-        return clusters.coclustering(self._of(idata).inputs, idata, subset)
+        return analysis.coclustering(self._of(idata).inputs, idata, subset)
 
     def partition(self, idata: Result) -> pd.Series:
         """Find the clusters with the least expected variation of information from the draws.
@@ -134,7 +134,7 @@ class DPMixture(Model[Mixture]):
             Each record's cluster, numbered from 0 in order of their means in the first column,
             with the index of `y`.
         """
-        return clusters.Grouping(self._of(idata).inputs, idata).partition
+        return BestPartition(self._of(idata).inputs, idata).partition
 
     def clusters(self, idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
         """Describe each cluster of `partition`, in the units of the data.
@@ -153,9 +153,9 @@ class DPMixture(Model[Mixture]):
             as in ``share_lower`` and ``share_upper``. With several variables, the names of the
             last two end in the column's, as in ``centre[mass]`` and ``centre_lower[mass]``.
         """
-        grouping = clusters.Grouping(self._of(idata).inputs, idata)
-        table = grouping.table(probability(prob, "prob"))
-        if doubt := grouping.widened(table if prob == 0.95 else grouping.table(0.95)):
+        best = BestPartition(self._of(idata).inputs, idata)
+        table = best.table(probability(prob, "prob"))
+        if doubt := best.widened(table if prob == 0.95 else best.table(0.95)):
             warn(doubt)
         return table
 
@@ -180,7 +180,7 @@ class DPMixture(Model[Mixture]):
         """
         inputs = self._of(idata).inputs
         new = None if x is None else new_records(x, inputs.records.columns, "x")
-        table = clusters.Grouping(inputs, idata).probabilities(new)
+        table = BestPartition(inputs, idata).probabilities(new)
         if new is not None and not inputs.several:
             table.index = pd.Index(new.iloc[:, 0].to_numpy(), name=inputs.name)
         return table
@@ -243,7 +243,7 @@ class DPMixture(Model[Mixture]):
         contours around 50% and 90% of the mass.
         """
         inputs = self._definition.inputs
-        shown = pairs.chosen(inputs, columns)
+        shown = plots.shown_columns(inputs, columns)
         return plots.density(inputs, self._named(idata), probability(prob, "prob"), shown, ax)
 
     def plot_clusters(self, idata: Result, *, columns: Any = None, ax: Axes | None = None) -> Axes:
@@ -252,13 +252,13 @@ class DPMixture(Model[Mixture]):
         Several variables get a panel for each pair of `columns`: by default, of the six in which
         the clusters differ most.
         """
-        return plots.by_cluster(clusters.Grouping(self._of(idata).inputs, idata), columns, ax)
+        return plots.by_cluster(BestPartition(self._of(idata).inputs, idata), columns, ax)
 
     def plot_coclustering(
         self, idata: Result, *, subset: Any = None, ax: Axes | None = None
     ) -> Axes:
         """Plot `coclustering` as a heat map, by value or by cluster; of 300 records by default."""
-        return plots.coclustering(clusters.Grouping(self._of(idata).inputs, idata), subset, ax)
+        return plots.coclustering(BestPartition(self._of(idata).inputs, idata), subset, ax)
 
     def plot_elbo(self, idata: Fits, *, ax: Axes | None = None) -> Axes:
         """Plot the ELBO from each start of a variational fit, or of a dict of them."""

@@ -30,6 +30,11 @@ SAME_GAP = 1.1
 SPIKE, IN_SPIKES = 1 / 3, 0.1
 
 
+def column_name(records: pd.DataFrame, j: int, noun: str = "Column") -> str:
+    """How a message names column j: as ``y`` if it is the only one."""
+    return f"{noun} {listing(records.columns[[j]])}" if records.shape[1] > 1 else "y"
+
+
 def read_resolution(resolution: Any, columns: pd.Index) -> Floats:
     """Each column's unit, which is zero where its values are exact."""
 
@@ -80,11 +85,11 @@ def infer_resolution(records: pd.DataFrame) -> Floats:
 
 
 def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
-    """Name a resolution that the values contradict."""
-    for j in np.flatnonzero(width):
+    """Warn of a resolution that is far coarser than the gaps between the values."""
+    for j in np.flatnonzero(width).tolist():
         gaps = np.diff(np.unique(records.iloc[:, j].dropna()))
         if np.median(gaps) < width[j] / 2.5:
-            what = f"column {listing(records.columns[[j]])}" if width.size > 1 else "y"
+            what = column_name(records, j, "column")
             warn(
                 f"resolution is {width[j]:g} for {what}, whose values are typically "
                 f"{np.median(gaps):.3g} apart, and so were not rounded to that. The clusters will "
@@ -105,11 +110,10 @@ def warn_of_spikes(
     if not spiked:
         return
     first, own = spiked[0], records.iloc[:, spiked[0]]
-    what, advice = "y", f"{steps[first]:g}"
-    if width.size > 1:
-        what, units = f"Column {listing([own.name])}", [j for j in steps if width[j] or j in spiked]
-        advice = ", ".join(f"{listing(records.columns[[j]])}: {steps[j]:g}" for j in units)
-        advice = f"{{{advice}}}"
+    units = [j for j in steps if width[j] or j in spiked]
+    by_name = ", ".join(f"{listing(records.columns[[j]])}: {steps[j]:g}" for j in units)
+    advice = f"{{{by_name}}}" if width.size > 1 else f"{steps[first]:g}"
+    what = column_name(records, first)
     if not width[first]:
         warn(
             f"{what} takes only {own.nunique():,} distinct values, and the clusters are narrower "

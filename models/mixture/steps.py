@@ -12,10 +12,10 @@ from scipy.cluster.vq import vq
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.cluster_labels import Clustering, State
+from gibbsmith.custom_steps.cluster_labels import Clustering, ClusterLabelStep, State
 from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes, run_rounds
-from gibbsmith.custom_steps.kernels.mixture.glide import glide
-from gibbsmith.custom_steps.kernels.mixture.problem import stand_ins
+from gibbsmith.custom_steps.kernels.mixture.coreset import binned_coreset
+from gibbsmith.custom_steps.kernels.mixture.hmc import hmc_move
 from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
 from gibbsmith.custom_steps.kernels.shared.cluster_moves import Plan
 from gibbsmith.custom_steps.sweep import SweepStep
@@ -27,21 +27,40 @@ SPLIT_MERGES = 2
 MOST_STARTING_CLUSTERS = 500, 30
 
 #: Above so many records, clusters drift too slowly under single-record moves. Each sweep of one
-#: variable then adds a glide on so many points, and one of d variables PASSES / d² blocked passes.
-MANY_RECORDS, GLIDE_POINTS, PASSES = 1000, 160, 24
+#: variable then adds a Hamiltonian move, on a coreset of so many points, and each sweep of d
+#: variables adds PASSES / d² blocked passes.
+MANY_RECORDS, CORESET_POINTS, PASSES = 1000, 160, 24
 
-#: a and S hold each other back. Their passes read only sums, so many records afford one for each
-#: so many, up to a limit.
+#: A learned a and S mix slowly together. Their updates read only the clusters' sums, so large data
+#: can afford an extra one for every so many records, up to a limit.
 RECORDS_A_BASE_PASS, MOST_BASE_PASSES = 200, 16
 
 #: Values so many sds out either make a cluster or stretch one, and the posterior has a mode for
-#: each. There are then more glides, each after so many split-merges among the √n furthest out. A
-#: shared variance is the slower to mix, and gets the second number.
-FAR_OUT, OUTER_GLIDES, OUTER_MOVES = 5.0, (3, 5), 40
+#: each. There are then more Hamiltonian moves, each after so many split-merges among the √n
+#: furthest out. A shared variance is the slower to mix, and gets the second number.
+FAR_OUT, OUTER_HMC_MOVES, OUTER_MOVES = 5.0, (3, 5), 40
+
+#: A table is swept up to four times for each draw, as long as that visits no more rows than this.
+ROWS_A_DRAW = 6000
+
+#: One variable gets twice the sweeps under a fixed prior, where they are cheap. So it does if it is
+#: rounded to more than this share of its sd: true values and narrow clusters mix slowly together.
+COARSE = 1 / 3
+
+
+def default_thin(inputs: Inputs) -> int:
+    """The number of sweeps for each draw."""
+    thin = int(np.clip(ROWS_A_DRAW // inputs.count, 1, 4))
+    if inputs.several:
+        return thin
+    if inputs.count > MANY_RECORDS:
+        return 1
+    coarse = inputs.resolution[0] > COARSE * inputs.unit[0]
+    return thin if inputs.process.prior.learns and not coarse else 2 * thin
 
 
 def shift_of(inputs: Inputs, values: Mapping[str, np.ndarray]) -> Floats:
-    """The standardised true values less the recorded ones, from the cells' variables."""
+    """The standardised true values less the recorded ones, from ``rounding`` and ``missing``."""
     shift, rounded = np.zeros(inputs.records.shape), inputs.resolution > 0
     if rounded.any():
         shift[:, rounded] = values["rounding"] * (inputs.resolution / inputs.unit)[rounded]
@@ -76,8 +95,8 @@ class GivenLabelsStep(GibbsStep):
 
     def _state(self, values: Mapping[str, np.ndarray]) -> State:
         inputs, (y, labels, top, _) = self.inputs, self.clustering(values)
-        top = inputs.kernel.tops(values, top[clusters.ALPHA])
-        return State(y / inputs.unit, labels, top, inputs.prior)
+        top = inputs.process.tops({**values, "alpha": top[clusters.ALPHA]})
+        return State(y / inputs.unit, labels, top, inputs.process.prior)
 
     def draw(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
         inputs, state, first = self.inputs, self._state(values), self.names[0]
@@ -87,10 +106,9 @@ class GivenLabelsStep(GibbsStep):
             cluster_moves.run_sweeps(*state, plan, 1, 1, rng)
         else:
             cells = first in ("missing", "rounding")
-            run_passes(
-                *state, Moves(base=not cells, cells=cells), 1, recorded, inputs.points.cells, rng
-            )
-        drawn = inputs.kernel.values(state.top) | cell_values(inputs, state.y - recorded, rng)
+            moves = Moves(base=not cells, cells=cells)
+            run_passes(*state, moves, 1, recorded, inputs.points.cells, rng)
+        drawn = inputs.process.values(state.top) | cell_values(inputs, state.y - recorded, rng)
         return {name: drawn[name] for name in self.names}
 
     def log_conditional(self, values: Mapping[str, np.ndarray]) -> float:
@@ -103,21 +121,24 @@ class GivenLabelsStep(GibbsStep):
         if self.names == ["precision"]:
             x, given = state.top[clusters.LOG_DET], (state.sums(), *state[2:], np.empty(3))
             return cluster_moves.log_precision_density(x, given) - x
-        own = [variable for variable in self.inputs.sampled if variable.name in self.names]
-        return state.log_partition() + sum(v.law().logpdf(values[v.name]).sum() for v in own)
+        own = [v for v in self.inputs.process.hyperparameters if v.name in self.names]
+        return state.log_partition() + sum(v.scipy().logpdf(values[v.name]).sum() for v in own)
 
 
-def blocks(inputs: Inputs, pm_model: pm.Model) -> list[list[Any]]:
-    """The variables of each `GivenLabelsStep`."""
-    names = [variable.name for variable in inputs.sampled]
-    cells = list(cell_values(inputs, np.zeros(inputs.records.shape), np.random.default_rng(0)))
-    own = [[name for name in names if name.startswith(key)] for key in ("precision", "alpha")]
-    base = [name for name in names if name not in own[0] + own[1]]
-    return [[pm_model[name] for name in block] for block in (*own, base, cells) if block]
+def small_steps(inputs: Inputs, model: pm.Model) -> list[GibbsStep]:
+    """The labels' step, then one each for a shared precision, α, the base measure and the cells."""
+    names = [variable.name for variable in inputs.process.hyperparameters]
+    precision = [name for name in names if name.startswith("precision")]
+    alpha = [name for name in names if name == "alpha"]
+    base = [name for name in names if name not in precision + alpha]
+    cells = [name for name in ("missing", "rounding") if name in model.named_vars]
+    blocks = [[model[name] for name in block] for block in (precision, alpha, base, cells) if block]
+    others = [GivenLabelsStep(block, inputs, model=model) for block in blocks]
+    return [ClusterLabelStep([model["label"]], model=model), *others]
 
 
 def start(inputs: Inputs, chain: int, rng: np.random.Generator) -> Values:
-    """One cluster in the first chain, very many in the second, and then numbers between."""
+    """A chain's start: one cluster in the first, very many in the second, then numbers between."""
     (n, d), y = inputs.records.shape, inputs.points.y
     most = min(n, MOST_STARTING_CLUSTERS[inputs.several])
     count = (1, most)[chain] if chain < 2 else round(most ** rng.random())
@@ -125,11 +146,10 @@ def start(inputs: Inputs, chain: int, rng: np.random.Generator) -> Values:
         labels = vq(y, y[rng.choice(n, count, replace=False)])[0]
     else:
         labels = np.argsort(np.argsort(y[:, 0])) * count // n
-    values = {variable.name: variable.law().median() for variable in inputs.sampled}
+    values = {v.name: v.scipy().median() for v in inputs.process.hyperparameters}
     if "precision" in values:
-        values["precision"] = np.full_like(
-            values["precision"], count ** (1 / d) / inputs.kernel.variance
-        )
+        precision = count ** (1 / d) / inputs.process.variance
+        values["precision"] = np.full_like(values["precision"], precision)
     values = {name: value * rng.lognormal() for name, value in values.items()} or {"spare": 0.5}
     labels = pd.factorize(labels)[0].astype(np.int32)
     return {"label": labels} | values | cell_values(inputs, np.zeros((n, d)), rng)
@@ -137,7 +157,7 @@ def start(inputs: Inputs, chain: int, rng: np.random.Generator) -> Values:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ClusterSums:
-    """One draw's sums, in a box that PyMC and NumPy pass on unopened."""
+    """One draw's rows of (n, Σy, Σyyᵀ), wrapped so that PyMC and NumPy treat them as a scalar."""
 
     values: Floats
 
@@ -152,59 +172,57 @@ class MixtureSweep(SweepStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"cluster_sums": (object, [])}
 
     def __init__(self, *, model: pm.Model, thin: int, inputs: Inputs) -> None:
-        (n, d), prior, cells = inputs.records.shape, inputs.prior, inputs.points.cells
+        (n, d), (y, cells), prior = inputs.records.shape, inputs.points, inputs.process.prior
         self.inputs = inputs
-        self.plan = Plan(True, SPLIT_MERGES, prior.shared, inputs.estimate_alpha)
-        self.glides, many = int(n > MANY_RECORDS and d == 1), n > MANY_RECORDS and d > 1
-        self.outer_plan, distance = None, np.abs(inputs.points.y[:, 0] - inputs.points.y.mean())
-        if self.glides and distance.max() > FAR_OUT:
+        self.plan = Plan(True, SPLIT_MERGES, prior.shared, inputs.process.estimate_alpha)
+        self.hmc_moves, many = int(n > MANY_RECORDS and d == 1), n > MANY_RECORDS and d > 1
+        self.outer_plan, distance = None, np.abs(y[:, 0] - y.mean())
+        if self.hmc_moves and distance.max() > FAR_OUT:
             outer = np.argsort(-distance)[: math.isqrt(n)].copy()
             self.outer_plan = Plan(precision=prior.shared, outer_moves=OUTER_MOVES, outer=outer)
-            self.glides = OUTER_GLIDES[prior.shared]
-        exact = self.glides and cells is None
-        self.points = stand_ins(inputs.points.y, np.ones(n), GLIDE_POINTS) if exact else None
+            self.hmc_moves = OUTER_HMC_MOVES[prior.shared]
+        # Rounded values move, so their coreset is made afresh in each sweep.
+        exact = self.hmc_moves and cells is None
+        self.coreset = binned_coreset(y, np.ones(n), CORESET_POINTS) if exact else None
         holes = cells is not None and bool(cells.missing.any())
         self.moves = Moves(prior.shared and many, prior.learns, many or holes, cells is not None)
         self.passes = max(PASSES // d**2, 1) if many else int(any(self.moves))
         self.base_passes = min(n // RECORDS_A_BASE_PASS, MOST_BASE_PASSES)
         self.base_passes *= prior.excess > 0
-        super().__init__(
-            model=model, thin=thin, work=n * d**2 * (1 + 4 * self.glides + self.passes * many)
-        )
+        work = n * d**2 * (1 + 4 * self.hmc_moves + self.passes * many)
+        super().__init__(model=model, thin=thin, work=work)
 
     def _sweeps(self, state: State, rng: np.random.Generator) -> None:
-        """Those from one draw to the next."""
+        """Make the sweeps from one draw to the next, in place."""
+        points = self.inputs.points
         if self.inputs.count <= MANY_RECORDS:
-            settings = self.plan, self.moves, self.passes, self.thin
-            run_rounds(*state, *settings, *self.inputs.points, rng)
-        else:
-            for _ in range(self.thin):
-                self._large_sweep(state, rng)
-
-    def _large_sweep(self, state: State, rng: np.random.Generator) -> None:
-        cluster_moves.run_sweeps(*state, self.plan, 1, 1, rng)
-        if self.passes:
-            run_passes(*state, self.moves, self.passes, *self.inputs.points, rng)
-        if self.base_passes:
-            run_passes(*state, Moves(base=True), self.base_passes, *self.inputs.points, rng)
-        if self.glides:
-            points = self.points or stand_ins(state.y, np.ones(len(state.y)), GLIDE_POINTS)
-            for _ in range(self.glides):
-                if self.outer_plan:
-                    cluster_moves.run_sweeps(*state, self.outer_plan, 1, 1, rng)
-                glide(*state, *points, rng)
+            run_rounds(*state, self.plan, self.moves, self.passes, self.thin, *points, rng)
+            return
+        for _ in range(self.thin):
+            cluster_moves.run_sweeps(*state, self.plan, 1, 1, rng)
+            if self.passes:
+                run_passes(*state, self.moves, self.passes, *points, rng)
+            if self.base_passes:
+                run_passes(*state, Moves(base=True), self.base_passes, *points, rng)
+            if self.hmc_moves:
+                ones = np.ones(len(state.y))
+                coreset = self.coreset or binned_coreset(state.y, ones, CORESET_POINTS)
+                for _ in range(self.hmc_moves):
+                    if self.outer_plan:
+                        cluster_moves.run_sweeps(*state, self.outer_plan, 1, 1, rng)
+                    hmc_move(*state, *coreset, rng)
 
     def advance(
         self, values: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
     ) -> Values:
         inputs, (recorded, cells) = self.inputs, self.inputs.points
-        top = inputs.kernel.tops(values, values.get("alpha", inputs.alpha))
+        top = inputs.process.tops(values)
         y = recorded + shift_of(inputs, values)
-        state = State(y, np.array(values["label"], dtype=np.int32), top, inputs.prior)
+        state = State(y, np.array(values["label"], dtype=np.int32), top, inputs.process.prior)
         labels: Any
         tops: Any
         sums: Any
-        if not (self.passes or self.glides):
+        if not (self.passes or self.hmc_moves):
             labels, tops = cluster_moves.run_sweeps(*state, self.plan, count, self.thin, rng)
             sums = np.zeros((count, labels.max() + 1, clusters.row_width(y.shape[1])))
             clusters.cluster_sums(y, labels, sums)
@@ -217,7 +235,7 @@ class MixtureSweep(SweepStep):
             labels, tops, shifts, sums = zip(*rows, strict=True)
             drawn = {"label": np.array(labels)} | cell_values(inputs, np.array(shifts), rng)
         boxes = {"spare": rng.random(count), "cluster_sums": list(map(ClusterSums, sums))}
-        return drawn | inputs.kernel.values(np.array(tops)) | boxes
+        return drawn | inputs.process.values(np.array(tops)) | boxes
 
 
 def unpack_sums(packed: np.ndarray) -> Floats:

@@ -1,1 +1,1 @@
-"""The kernels of the mixture's variational fit, and of its results."""
+"""The Dirichlet process mixture's kernels, beside the collapsed sampler of `shared`."""

@@ -1,7 +1,14 @@
-"""Moves that draw the clusters' parameters, use them, and forget them again.
+"""Blocked Gibbs passes for a Dirichlet process mixture of Normals, at a fixed number of clusters.
 
-Given the parameters, all labels are independent, and a pass over them vectorises: it costs about a
-fifth of a collapsed scan. Cells and the base measure have simple conditionals only then.
+In cluster k, y ~ N(z_k, Λ_k⁻¹), z_k ~ N(0, r Λ_k⁻¹) and Λ_k ~ Wishart(shape a, rate B), unless all
+clusters share one Λ. The base measure may be learned: κ = 1/r, a, and S in B = a S.
+
+A pass draws each (z_k, Λ_k) given the labels, uses them, and discards them. Given them, the labels
+are independent, so a pass vectorises and costs about a fifth of a collapsed scan; and only then do
+the base measure and the missing or rounded cells have simple conditionals.
+
+The records y are n × d. `sums` has a row (n_k, Σy, Σyyᵀ) for each cluster, and `terms` a row (log
+constant, z_k, root of Λ_k). The vector `top` holds α, r, a and B or the shared Λ: see `clusters`.
 """
 
 import math
@@ -10,23 +17,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.mixture import terms as densities
-from gibbsmith.custom_steps.kernels.mixture.cells import Cells, draw_cells, is_inexact
+from gibbsmith.custom_steps.kernels.mixture import densities
+from gibbsmith.custom_steps.kernels.mixture.cells import Cells, draw_cells
 from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
-from gibbsmith.custom_steps.kernels.shared.clusters import (
-    COUNT,
-    LEAST_VARIANCE,
-    LOG_DET,
-    RATIO,
-    SHAPE,
-    Prior,
-    matrix_of,
-)
+from gibbsmith.custom_steps.kernels.shared.clusters import COUNT, LOG_DET, RATIO, SHAPE, Prior
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, part, wide
 
-#: From a poor start a slice can reach an a that has no digits left. The prior has no mass so far.
+#: The bound on |log(a − its least value)|. The prior has no mass beyond it, and a loses its digits.
 LOG_EXCESS_LIMIT = 16.0
 
 
@@ -43,7 +42,10 @@ class Moves(NamedTuple):
 def draw_component(
     term: Floats, shrunk: float, shape: float, d: int, noise: Floats, rng: np.random.Generator
 ) -> None:
-    """Turn a posterior's term into a draw's: Λ ~ W(shape, ·) unless shape is 0, then z given Λ."""
+    """Draw Λ ~ Wishart(shape, C) and z ~ N(m, shrunk Λ⁻¹) into a `term` of (·, m, root of C⁻¹).
+
+    If `shape` is zero, the root is already that of Λ, and is kept.
+    """
     if shape:
         tri.draw_root(term[1 + d :], shape, d, rng)
     tri.draw_deviation(noise[:d], term[1 + d :], math.sqrt(shrunk), rng)
@@ -56,7 +58,10 @@ def draw_component(
 def draw_components(
     sums: Floats, top: Floats, prior: Prior, terms: Floats, work: Floats, rng: np.random.Generator
 ) -> None:
-    """Λ_k ~ W(a + n/2, B + S/2) unless shared, and z_k ~ N(r Σy / (1 + n r), r Λ⁻¹ / (1 + n r))."""
+    """Draw each cluster's parameters from their Normal-Wishart posterior, into `terms`.
+
+    With s = r / (1 + n r), Λ ~ Wishart(a + n/2, B + (Σyyᵀ − s Σy Σyᵀ) / 2) and z ~ N(s Σy, s Λ⁻¹).
+    """
     for k in range(sums.shape[0]):
         shrunk = clusters.set_posterior(sums[k], terms[k], top, prior)
         shape = 0.0 if prior.shared else top[SHAPE] + 0.5 * sums[k, COUNT]
@@ -65,12 +70,15 @@ def draw_components(
 
 @part
 def log_shape_density(log_excess: float, given: Any) -> float:
-    """p(log(a − its least value) | labels, y, κ, S). It leaves a, and B = a S, in `top`."""
+    """log p(log(a − its least value) | labels, y, κ, S), with the clusters' parameters integrated.
+
+    It leaves this a, and B = a S, in `top`.
+    """
     sums, top, prior, work = given
     if abs(log_excess) > LOG_EXCESS_LIMIT:
         return -math.inf
     shape = prior.least_shape + math.exp(log_excess)
-    tri.scale(matrix_of(top), shape / top[SHAPE])
+    tri.scale(clusters.matrix_of(top), shape / top[SHAPE])
     top[LOG_DET] += prior.size * math.log(shape / top[SHAPE])
     top[SHAPE] = shape
     total = -0.5 * ((log_excess - math.log(prior.excess)) / prior.excess_sd) ** 2
@@ -80,10 +88,16 @@ def log_shape_density(log_excess: float, given: Any) -> float:
 
 
 @part
-def draw_base(
+def draw_base_measure(
     terms: Floats, top: Floats, prior: Prior, work: Floats, rng: np.random.Generator
 ) -> None:
-    """κ ~ G(· + K d/2, · + Σ z_kᵀΛ_k z_k / 2) and S ~ W(· + K a, · + a ΣΛ_k), if learned."""
+    """Draw into `top` whichever of κ and S is learned, given the parameters of K clusters.
+
+        κ ~ Gamma(kappa_shape + K d/2, kappa_rate + Σ z_kᵀ Λ_k z_k / 2)
+        S ~ Wishart(typical_shape + K a, typical_rate I + a Σ Λ_k)
+
+    A draw of S that is too near to singular is rejected.
+    """
     count, d = terms.shape[0], prior.size
     if prior.kappa_shape:
         tri.clear(work[0])
@@ -104,9 +118,9 @@ def draw_base(
         tri.assign(root, typical)
         log_det = -2.0 * tri.whiten(root, d)
         tri.add_gram(inverse, root, 1.0, d)
-        if tri.trace(inverse, d) * LEAST_VARIANCE < 1.0:
+        if tri.trace(inverse, d) * clusters.LEAST_VARIANCE < 1.0:
             tri.scale(typical, top[SHAPE])
-            tri.assign(matrix_of(top), typical)
+            tri.assign(clusters.matrix_of(top), typical)
             top[LOG_DET] = log_det + d * math.log(top[SHAPE])
 
 
@@ -114,22 +128,24 @@ def draw_base(
 def draw_anchors(
     labels: Ints, sums: Floats, anchors: Ints, log_w: Floats, t: Floats, rng: np.random.Generator
 ) -> None:
-    """Pick a record to keep each cluster from emptying, and draw what frees the other labels.
+    """Draw the auxiliary variables that make the labels independent, and keep every cluster alive.
 
-    An anchor is chosen with probability 1/n = ∫ exp(−t n) dt, and the partition's prior has
-    Γ(n) = ∫ w^(n−1) exp(−w) dw. Given t and w, the other labels have the weights w exp(−t).
+    Each cluster of n gets an *anchor*, a record that keeps its label, chosen with probability
+    1/n = ∫ exp(−t n) dt. The partition's prior has the factor Γ(n) = ∫ w^(n−1) exp(−w) dw. So given
+    t ~ Exponential(n) and w ~ Gamma(n), every other label has the prior weight w_k exp(−t_k).
     """
     for k in range(anchors.size):
         n = sums[k, COUNT]
         anchors[k] = -1 - int(rng.random() * n)
         log_w[k], t[k] = math.log(rng.standard_gamma(n)), rng.standard_exponential() / n
+    # A negative entry counts up through its cluster's records, and at −1 becomes that record.
     for i in range(labels.size):
         if anchors[labels[i]] < 0:
             anchors[labels[i]] += 1 + i * (anchors[labels[i]] == -1)
 
 
 @kernel
-def draw_others(
+def draw_free_labels(
     y: Floats,
     labels: Ints,
     anchors: Ints,
@@ -137,30 +153,13 @@ def draw_others(
     cells: Cells | None,
     rng: np.random.Generator,
 ) -> None:
-    """Draw all labels at once, but for those of the anchors."""
+    """Draw every label but the anchors', in proportion to the densities that `terms` give."""
     block = densities.new_block(anchors.size, y.shape[1])
     for start in range(0, labels.size, densities.BLOCK):
-        end = start + densities.weigh(y, start, terms, cells, block)
-        densities.choose(block, anchors.size, labels[start:end], rng)
+        end = start + densities.fill_block(y, start, terms, cells, block)
+        densities.draw_block_labels(block, anchors.size, labels[start:end], rng)
     for k in range(anchors.size):
         labels[anchors[k]] = k
-
-
-@part
-def draw_all_cells(
-    y: Floats, recorded: Floats, labels: Ints, terms: Floats, cells: Cells,
-    room: tuple[Floats, Floats, np.ndarray], rng: np.random.Generator,
-) -> None:  # fmt: skip
-    """Update the inexact cells of the completed records y, each under its own component."""
-    d, (precisions, moments, left) = y.shape[1], room
-    for k in range(terms.shape[0]):
-        tri.add_gram(precisions[k], terms[k][1 + d :], 1.0, d)
-    for i in range(labels.size):
-        if is_inexact(cells, i):
-            k, missing = labels[i], cells.missing[i]
-            draw_cells(
-                y[i], recorded[i], missing, cells.width, terms[k], precisions[k], moments, left, rng
-            )
 
 
 @inlined
@@ -175,9 +174,10 @@ def run_passes(
     cells: Cells | None,
     rng: np.random.Generator,
 ) -> None:
-    """Update the completed records y, the labels and `top`, in place.
+    """Make `passes` blocked passes, updating the completed records y, labels and `top` in place.
 
-    A label is drawn with the record's missing cells integrated out, and they are then redrawn.
+    `recorded` holds the values before completion. A label is drawn with the record's missing cells
+    integrated out, and they are then redrawn.
     """
     rows, d = 0, prior.size
     for label in labels:
@@ -196,21 +196,18 @@ def run_passes(
             log_shape_density(draw_slice(log_shape_density, start, given, 1.0, rng), given)
         draw_components(sums, top, prior, terms, work[0], rng)
         if moves.base:
-            draw_base(terms, top, prior, work, rng)
+            draw_base_measure(terms, top, prior, work, rng)
         if moves.labels:
             draw_anchors(labels, sums, anchors, log_w, t, rng)
             for k in range(rows):
                 terms[k, 0] += log_w[k] - t[k]
-        if cells is None:
-            if moves.labels:
-                draw_others(y, labels, anchors, terms, None, rng)
-        else:
-            if moves.labels:
-                draw_others(y, labels, anchors, terms, Cells(cells.missing, np.zeros(d)), rng)
-            if moves.cells:
-                precisions = np.zeros((rows, tri.place(d, 0)))
-                room = precisions, np.empty((d + 3, d)), np.empty(d, np.bool_)
-                draw_all_cells(y, recorded, labels, terms, cells, room, rng)
+            if cells is None:
+                draw_free_labels(y, labels, anchors, terms, None, rng)
+            else:
+                draw_free_labels(y, labels, anchors, terms, Cells(cells.missing, np.zeros(d)), rng)
+        if cells is not None and moves.cells:
+            space = np.zeros((rows, tri.place(d, 0))), np.empty((d + 3, d)), np.empty(d, np.bool_)
+            draw_cells(y, recorded, labels, terms, cells, space, rng)
     cluster_moves.renumber(labels, rows, anchors)
 
 
@@ -228,7 +225,7 @@ def run_rounds(
     cells: Cells | None,
     rng: np.random.Generator,
 ) -> None:
-    """Alternate a collapsed sweep with `run_passes`. On small data a call costs as much."""
+    """Alternate a collapsed sweep with `run_passes`, in one call to save Python's overhead."""
     for _ in range(rounds):
         cluster_moves.run_sweeps(y, labels, top, prior, plan, wide(1), wide(1), rng)
         run_passes(y, labels, top, prior, moves, passes, recorded, cells, rng)

@@ -1,27 +1,33 @@
-"""Cells that are missing, or known only to lie in an interval: their integrals, and their draws."""
+"""Missing and rounded cells of a record y ~ N(z, Λ⁻¹): integrating them out, and drawing them.
+
+A record is a row of d cells. A rounded cell is known only to lie within half a `width` of its
+recorded value. A component's `term` is (log constant, z, root of Λ), as in `densities`, and
+`precision` is Λ packed as in `triangles`. `gap` is y − z, and `moments` is a workspace of
+(d + 3) × d.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import LOG_2PI
 from gibbsmith.custom_steps.kernels.shared.decay import decay
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, part, vector_part
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(32)
-#: An integral leaves out where the log density is this far below its highest.
-DEPTH = 28.0
+#: An integral leaves out the region where the log density is this far below its maximum.
+LOG_CUTOFF = 28.0
 #: The intervals of a record are revisited until no mean moves by this many standard deviations.
-SETTLED, MOST_ROUNDS = 1e-4, 200
+TOLERANCE, MOST_ROUNDS = 1e-4, 200
 
 
 class Cells(NamedTuple):
-    """Which cells are missing, as records × variables; and each variable's interval, or zero.
+    """A Boolean mask of the missing cells, n × d, and each column's width of rounding, or zero.
 
-    The records themselves hold any finite number where they are missing.
+    The array of records holds an arbitrary finite number in a missing cell.
     """
 
     missing: np.ndarray
@@ -29,7 +35,7 @@ class Cells(NamedTuple):
 
 
 def cells_of(missing: np.ndarray, width: Floats) -> Cells | None:
-    """None if all cells are exact, which spares the kernels all that is in this file."""
+    """The `Cells`, or None if all are exact, so that Numba compiles nothing of this file."""
     inexact = missing.any() or width.any()
     return Cells(np.array(missing, order="C"), np.array(width, float)) if inexact else None
 
@@ -41,6 +47,7 @@ def some_cells(cells: Cells | None, records: np.ndarray | slice) -> Cells | None
 
 @hot_part
 def is_inexact(cells: Cells, i: int) -> bool:
+    """Whether record i has a missing or a rounded cell."""
     found = False
     for j in range(cells.width.size):
         found |= cells.missing[i, j] or cells.width[j] > 0.0
@@ -49,12 +56,13 @@ def is_inexact(cells: Cells, i: int) -> bool:
 
 @vector_part
 def truncated(centre: float, half: float) -> tuple[float, float, float]:
-    """Over centre ± half: the log of the average of exp(−x²/2), and its mean and variance.
+    """The standard Normal on centre ± half: the log average of exp(−x²/2), the mean, the variance.
 
-    Quadrature keeps its digits in narrow and in far intervals, where Φ(b) − Φ(a) does not.
+    Gauss-Legendre quadrature keeps its digits in narrow and in far intervals, where Φ(b) − Φ(a)
+    does not.
     """
     nearest = max(abs(centre) - half, 0.0)
-    reach = 2.0 * DEPTH / (math.sqrt(nearest * nearest + 2.0 * DEPTH) + nearest)
+    reach = 2.0 * LOG_CUTOFF / (math.sqrt(nearest * nearest + 2.0 * LOG_CUTOFF) + nearest)
     low = max(min(abs(centre) - half, 0.0), -reach)
     span = 0.5 * min(2.0 * half if low > -reach else half + abs(centre) + reach, reach - low)
     mass = first = second = 0.0
@@ -71,8 +79,8 @@ def truncated(centre: float, half: float) -> tuple[float, float, float]:
 
 
 @hot_part
-def pull(swept: Floats, j: int, gap: Floats, missing: np.ndarray) -> float:
-    """Row j of a swept precision, times the deviations of the cells that are present."""
+def dot_observed(swept: Floats, j: int, gap: Floats, missing: np.ndarray) -> float:
+    """Σ_m swept[j, m] gap[m], over the cells m that are not missing."""
     total = 0.0
     for m in range(missing.size):
         if not missing[m]:
@@ -81,10 +89,11 @@ def pull(swept: Floats, j: int, gap: Floats, missing: np.ndarray) -> float:
 
 
 @hot_part
-def sweep_out(precision: Floats, missing: np.ndarray, swept: Floats) -> float:
-    """Sweep Λ on the missing cells m, and return the log of their integral, ½ log |2π Λ_mm⁻¹|.
+def sweep_missing(precision: Floats, missing: np.ndarray, swept: Floats) -> float:
+    """Apply the sweep operator (Goodnight, 1979) to Λ on the missing cells m; o are the others.
 
-    That leaves −Λ_mm⁻¹, Λ_mm⁻¹ Λ_mo, and the precision of the others o by themselves.
+    The blocks of `swept` become −Λ_mm⁻¹, Λ_mm⁻¹ Λ_mo, and the marginal precision of the observed
+    cells, Λ_oo − Λ_om Λ_mm⁻¹ Λ_mo. Returns the log of the integral over m, ½ log |2π Λ_mm⁻¹|.
     """
     d, total = missing.size, 0.0
     for j in range(d):
@@ -106,53 +115,54 @@ def sweep_out(precision: Floats, missing: np.ndarray, swept: Floats) -> float:
 
 
 @part
-def integrate(
+def log_cell_integral(
     y: Floats, i: int, cells: Cells, term: Floats, precision: Floats, floor: float, moments: Floats
 ) -> float:
-    """A term's log density of the cells of record i that are present, averaged over their box.
+    """The log of a term's density of record i's observed cells, averaged over their intervals.
 
-    It is exact for up to one interval. For more it is the mean-field lower bound, whose error is of
-    fourth order in their widths. A value that is sure to be below `floor` may be rough. Leaves the
-    swept precision in `moments`, then each cell's mean deviation, and each interval's variance.
+    It is exact for up to one rounded cell. For more it is the mean-field lower bound, with a
+    truncated Normal for each cell, and its error is of fourth order in the widths. A value that is
+    sure to be below `floor` may be rough. It leaves the swept precision in the first d rows of
+    `moments`, E(y − z) in the next, and then the variance of each rounded cell.
     """
     d, missing = y.shape[1], cells.missing[i]
     gap, variance, gain = moments[d], moments[d + 1], moments[d + 2]
-    level = term[0] + sweep_out(precision, missing, moments)
+    level = term[0] + sweep_missing(precision, missing, moments)
     for j in range(d):
         gap[j], variance[j], gain[j] = y[i, j] - term[1 + j], 0.0, 0.0
     highest = level
     for j in range(d):
         if not missing[j]:
-            slope = pull(moments, j, gap, missing)
+            slope = dot_observed(moments, j, gap, missing)
             highest += 0.5 * (abs(slope) * cells.width[j] - slope * gap[j])
     if highest < floor:
-        return highest - DEPTH
+        return highest - LOG_CUTOFF
     for _ in range(MOST_ROUNDS):
         change, intervals = 0.0, 0
         for j in range(d):
             if cells.width[j] > 0.0 and not missing[j]:
                 root = math.sqrt(max(moments[j, j], 1e-300))
-                peak = gap[j] - pull(moments, j, gap, missing) / (root * root)
+                peak = gap[j] - dot_observed(moments, j, gap, missing) / (root * root)
                 centre, half = root * (y[i, j] - term[1 + j] - peak), 0.5 * root * cells.width[j]
                 log_average, mean, spread = truncated(centre, half)
                 change = max(change, abs(mean - root * (gap[j] - peak)))
                 gap[j], variance[j] = peak + mean / root, spread / (root * root)
                 gain[j], intervals = log_average + 0.5 * mean * mean, intervals + 1
-        if change < SETTLED or intervals == 1:
+        if change < TOLERANCE or intervals == 1:
             break
     for j in range(d):
         if missing[j]:
-            gap[j] = -pull(moments, j, gap, missing)
+            gap[j] = -dot_observed(moments, j, gap, missing)
         else:
-            level += gain[j] - 0.5 * gap[j] * pull(moments, j, gap, missing)
+            level += gain[j] - 0.5 * gap[j] * dot_observed(moments, j, gap, missing)
     return level
 
 
 @part
-def add_expected(
+def add_expected_sums(
     row: Floats, share: float, missing: np.ndarray, term: Floats, moments: Floats
 ) -> None:
-    """Add share × E (1, y, yyᵀ) to a row of sums, from the moments that `integrate` left."""
+    """Add share × E(1, y, yyᵀ) to a row of sums, from the `moments` of `log_cell_integral`."""
     d = missing.size
     squares, x = row[1 + d :], moments[d + 2]
     row[0] += share
@@ -172,36 +182,37 @@ def add_expected(
 
 @part
 def draw_cells(
-    x: Floats,
-    recorded: Floats,
-    missing: np.ndarray,
-    width: Floats,
-    term: Floats,
-    precision: Floats,
-    moments: Floats,
-    left: np.ndarray,
-    rng: np.random.Generator,
-) -> None:
-    """Update a completed record x under one component.
+    y: Floats, recorded: Floats, labels: Ints, terms: Floats, cells: Cells,
+    work: tuple[Floats, Floats, np.ndarray], rng: np.random.Generator,
+) -> None:  # fmt: skip
+    """Update the inexact cells of the completed records y in place, each under its own component.
 
-    Its missing cells are drawn afresh, given the others. Each rounded cell then takes a slice step,
-    which for a Normal needs no search.
+    A record's missing cells are drawn jointly given its others, one conditional Normal at a time.
+    Each rounded cell then takes a slice step within its interval; a Normal's slice is known in
+    closed form. `work` is zeros for each component's Λ, `moments`, and a mask of d cells.
     """
-    d = x.size
-    gap = moments[d]
-    for j in range(d):
-        gap[j], left[j] = x[j] - term[1 + j], missing[j]
-    for j in range(d):
-        if missing[j]:
-            sweep_out(precision, left, moments)
-            gap[j] = math.sqrt(-moments[j, j]) * rng.standard_normal() - pull(moments, j, gap, left)
-            x[j], left[j] = term[1 + j] + gap[j], False
-    sweep_out(precision, left, moments)
-    for j in range(d):
-        if width[j] > 0.0 and not missing[j]:
-            off = pull(moments, j, gap, left) / moments[j, j]
-            reach = math.sqrt(off * off + 2.0 * rng.standard_exponential() / moments[j, j])
-            low = max(x[j] - off - reach, recorded[j] - 0.5 * width[j])
-            high = min(x[j] - off + reach, recorded[j] + 0.5 * width[j])
-            x[j] = low + (high - low) * rng.random()
-            gap[j] = x[j] - term[1 + j]
+    d, width, (precisions, swept, undrawn) = y.shape[1], cells.width, work
+    gap = swept[d]
+    for k in range(terms.shape[0]):
+        tri.add_gram(precisions[k], terms[k][1 + d :], 1.0, d)
+    for i in range(labels.size):
+        if not is_inexact(cells, i):
+            continue
+        x, k, missing = y[i], labels[i], cells.missing[i]
+        for j in range(d):
+            gap[j], undrawn[j] = x[j] - terms[k, 1 + j], missing[j]
+        for j in range(d):
+            if missing[j]:
+                sweep_missing(precisions[k], undrawn, swept)
+                noise = math.sqrt(-swept[j, j]) * rng.standard_normal()
+                gap[j] = noise - dot_observed(swept, j, gap, undrawn)
+                x[j], undrawn[j] = terms[k, 1 + j] + gap[j], False
+        sweep_missing(precisions[k], undrawn, swept)
+        for j in range(d):
+            if width[j] > 0.0 and not missing[j]:
+                error = dot_observed(swept, j, gap, undrawn) / swept[j, j]
+                half = math.sqrt(error * error + 2.0 * rng.standard_exponential() / swept[j, j])
+                low = max(x[j] - error - half, recorded[i, j] - 0.5 * width[j])
+                high = min(x[j] - error + half, recorded[i, j] + 0.5 * width[j])
+                x[j] = low + (high - low) * rng.random()
+                gap[j] = x[j] - terms[k, 1 + j]

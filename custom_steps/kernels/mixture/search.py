@@ -1,8 +1,9 @@
-"""The search for the best optimum of the ELBO: reordering, merges, splits and restarts.
+"""The search for the best optimum of a mixture's ELBO: reordering, merges, splits and restarts.
 
-Every move edits the components' sums, climbs from there, and is kept if the ELBO is higher. Large
-data is searched through fewer points, a rounded table through exact ones, and both are finished on
-the records.
+Coordinate ascent stops at a local optimum. Each move here edits `sums`, which has a row of expected
+(n, Σy, Σyyᵀ) for each component, ascends from there, and is kept if the ELBO ends higher. Large
+data is searched through a coreset, and a rounded table through jittered values. The best optimum is
+then taken to convergence on the records themselves.
 """
 
 from collections.abc import Iterator
@@ -12,9 +13,11 @@ from scipy import linalg
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.mixture import finish
-from gibbsmith.custom_steps.kernels.mixture.problem import Optimum, Problem
-from gibbsmith.custom_steps.kernels.mixture.variational import Approximation
+from gibbsmith.custom_steps.kernels.mixture.acceleration import (
+    converge_by_newton,
+    converge_by_squarem,
+)
+from gibbsmith.custom_steps.kernels.mixture.coreset import Iterate, Problem
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import COUNT
 
@@ -47,9 +50,10 @@ def by_size(sums: Floats) -> Floats:
 
 
 def _splits(mean: Floats, own: Floats, pooled: Floats) -> Iterator[Floats]:
-    """Sums for each record of a cluster, divided among parts that keep its mean and covariance.
+    """Ways to split a cluster, each as its parts' sums per record, with the same two moments.
 
-    It is cut across its longest axis, and across that which is longest for the `pooled` covariance.
+    It is cut across the longest axis of its `own` covariance, and for several variables also across
+    the axis that is longest relative to the `pooled` covariance.
     """
 
     def parts(shares: tuple[float, ...], centres: Floats, within: Floats) -> Floats:
@@ -67,8 +71,8 @@ def _splits(mean: Floats, own: Floats, pooled: Floats) -> Iterator[Floats]:
         yield parts(HALO[0], np.array([mean, mean]), np.multiply.outer(HALO[1], own))
 
 
-def moves(sums: Floats, d: int) -> Iterator[Floats]:
-    """The sums after each merge of neighbours, each deletion and each split."""
+def proposals(sums: Floats, d: int) -> Iterator[Floats]:
+    """The sums after each merge of neighbours in a spanning tree, each deletion and each split."""
     used = np.flatnonzero(sums[:, COUNT] > 0.2)
     used = used[np.argsort(sums[used, 1] / sums[used, COUNT])]
     counts, moments = sums[used, COUNT], sums[used] / sums[used][:, [COUNT]]
@@ -94,24 +98,25 @@ def moves(sums: Floats, d: int) -> Iterator[Floats]:
                 yield split
 
 
-def improve(problem: Problem, start: tuple[Approximation, Floats], seen: set[float]) -> Optimum:
-    """Climb from a start, and take moves until none gains. `seen` holds known dead ends."""
+def local_search(problem: Problem, start: Iterate, seen: set[float]) -> Iterate:
+    """Ascend, and take proposals until none gains. `seen` holds the ELBOs of known dead ends."""
     (n, d), place = problem.y.shape, 0
     least = max(LEAST_GAIN, LEAST_SHARE * n * (d > 1))
-    best = problem.climb(*start, TRIAL_ITERATIONS, least_gain=least)
+    best = problem.ascend(start, TRIAL_ITERATIONS, least_gain=least)
     while True:
-        for sums in (by_size(best.sums), best.sums):
-            settled = problem.climb(best.q, sums, 10 * TRIAL_ITERATIONS, least_gain=least / 100)
+        for order in (Iterate(best.q, by_size(best.sums)), best):
+            settled = problem.ascend(order, 10 * TRIAL_ITERATIONS, least_gain=least / 100)
             if settled.elbo >= best.elbo:
                 trace = np.r_[best.trace, settled.trace[settled.trace >= best.elbo]]
                 best = settled._replace(trace=trace)
                 break
         if round(best.elbo, 2) in seen:
             return best
-        # The moves before the last that gained have just failed, and so come last.
-        options = list(enumerate(moves(best.sums, d)))
+        # The proposals before the last that gained have just failed, and so come last.
+        options = list(enumerate(proposals(best.sums, d)))
         for place, sums in options[place:] + options[:place]:  # noqa: B007, B020
-            trial = problem.climb(best.q, by_size(sums), TRIAL_ITERATIONS, least_gain=least)
+            moved = Iterate(best.q, by_size(sums))
+            trial = problem.ascend(moved, TRIAL_ITERATIONS, least_gain=least)
             if trial.elbo > best.elbo + least:
                 best = trial._replace(trace=np.r_[best.trace, trial.elbo])
                 break
@@ -122,35 +127,33 @@ def improve(problem: Problem, start: tuple[Approximation, Floats], seen: set[flo
 
 def search(
     problem: Problem, restarts: int, iterations: int, rng: np.random.Generator
-) -> list[Optimum]:
-    """The end of each restart, best first. The best is taken to convergence."""
+) -> list[Iterate]:
+    """The optimum of each restart, best first. The best gets `iterations` more to converge."""
     several = problem.prior.size > 1
     if several:
-        plain = problem.spread(rng)
-        searched, coarse = (plain.sampled(size, rng) for size in SAMPLES)
+        plain = problem.jittered(rng)
+        searched, coreset = (plain.sampled(size, rng) for size in SAMPLES)
     else:
-        coarse = problem.compressed(SEARCH_POINTS)
-        searched = problem if problem.y.size <= DIRECT_SEARCH else coarse
+        coreset = problem.binned(SEARCH_POINTS)
+        searched = problem if problem.y.size <= DIRECT_SEARCH else coreset
 
-    def carried(sums: Floats, to: Problem) -> Floats:
-        return sums * (to.weights.sum() / sums[:, COUNT].sum())
+    def rescaled(state: Iterate, to: Problem) -> Iterate:
+        return Iterate(state.q, state.sums * (to.weights.sum() / state.sums[:, COUNT].sum()))
 
     seen: set[float] = set()
     counts = np.geomspace(problem.truncation, 2, restarts).round().astype(int)
     starts = [searched.start(clusters, rng) for clusters in counts]
-    ends = [improve(searched, start, seen) for start in starts]
+    ends = [local_search(searched, start, seen) for start in starts]
     if searched is not problem:
         if several:
             k = int(np.argmax([end.elbo for end in ends]))
-            ends[k] = improve(coarse, (ends[k].q, carried(ends[k].sums, coarse)), set())
+            ends[k] = local_search(coreset, rescaled(ends[k], coreset), set())
         for k, start in enumerate(starts):
             # A trace holds only bounds on the records, never the estimates from other points.
-            first, end = (
-                problem.climb(q, carried(sums, problem), 1) for q, sums in (start, ends[k][:2])
-            )
+            first, end = (problem.ascend(rescaled(state, problem), 1) for state in (start, ends[k]))
             trace = np.r_[first.trace[first.trace < end.elbo], end.elbo]
             ends[k] = end._replace(trace=trace, converged=False)
     ends.sort(key=lambda end: -end.elbo)
-    if several or (problem.prior.learns and coarse is problem):
-        return [finish.by_extrapolation(problem, ends[0], iterations), *ends[1:]]
-    return [finish.by_leaps(problem, coarse, ends[0], iterations), *ends[1:]]
+    if several or (problem.prior.learns and coreset is problem):
+        return [converge_by_squarem(problem, ends[0], iterations), *ends[1:]]
+    return [converge_by_newton(problem, coreset, ends[0], iterations), *ends[1:]]

@@ -1,17 +1,23 @@
-"""Coordinate ascent for the mean-field approximation of a truncated Dirichlet process mixture.
+"""Coordinate ascent variational inference for a Dirichlet process mixture (Blei and Jordan, 2006).
 
-The approximation's `parts` have a row for each component:
+The model has N components, with weights w_k = v_k Π_(j<k) (1 − v_j), where v_k ~ Beta(1, α) and
+v_N = 1. In component k, y ~ N(z_k, Λ_k⁻¹), z_k ~ N(0, (κ Λ_k)⁻¹) and Λ_k ~ W(a, a S), a Wishart
+by shape and rate. The location kernel has one Λ for all components. For one variable that is the
+paper's kernel (`is_loose`), where Λ is a number φ and z_k ~ N(0, 1/κ) whatever φ is.
 
-    q(v_k) = Beta(STICK, REST)       the last component takes what is left, and has no v
+The mean-field approximation q has a row of `components` for each k, whose columns give
+
+    q(v_k) = Beta(STICK, REST)
     q(z_k) = N(mean, SPREAD Λ_k⁻¹)   N(mean, SPREAD) under the paper's kernel
     q(Λ_k) = W(SHAPE, rate)          equal in every row under the location kernel
 
-The mean starts at MEAN, and the rate follows it. The vector `upper` holds q(α) and q(κ), which are
-Gammas; E a; the COUNTED and the TILT of q(a), which is `shape_weights`; and q(S), a Wishart.
+The mean starts at column MEAN, and the packed rate follows it. The vector `hyper` holds the Gammas
+q(α) and q(κ); E a; the COUNTED and TILT of q(a), which is `shape_weights`; and the Wishart q(S).
 
-The label probabilities ϖ are never stored: `summarise` reduces them to sums. An `alpha` of NaN is
+The label probabilities ϖ_ik are never stored. The `terms` of `densities` give them, and `summarise`
+reduces them to `sums`, with a row Σ_i ϖ_ik (1, y_i, y_i y_iᵀ) for each k. An `alpha` of NaN is
 estimated. Except in the paper's algorithm, a component that holds no record is *retired*: its ϖ is
-zero, and its parameters follow their prior given κ, a and S, so it costs neither time nor bound.
+zero, and its parameters follow their prior given κ, a and S, so it costs neither time nor ELBO.
 """
 
 import math
@@ -21,18 +27,17 @@ import numpy as np
 from scipy import special, stats
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.mixture import terms as densities
-from gibbsmith.custom_steps.kernels.mixture.cells import Cells, add_expected, integrate, is_inexact
-from gibbsmith.custom_steps.kernels.mixture.terms import BLOCK, TOP, TOTAL, WORK, Block
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
-from gibbsmith.custom_steps.kernels.shared.clusters import (
-    COUNT,
-    LEAST_VARIANCE,
-    LOG_2PI,
-    Prior,
-    add_scatter,
-    is_loose,
+from gibbsmith.custom_steps.kernels.mixture import densities
+from gibbsmith.custom_steps.kernels.mixture.cells import (
+    Cells,
+    add_expected_sums,
+    is_inexact,
+    log_cell_integral,
 )
+from gibbsmith.custom_steps.kernels.mixture.densities import BLOCK, PEAK, TOTAL, WORK, Block
+from gibbsmith.custom_steps.kernels.shared import clusters
+from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared.clusters import COUNT, LOG_2PI, Prior, is_loose
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kernel, wide
 
 STICK, REST, SPREAD, SHAPE, MEAN = range(5)
@@ -41,7 +46,7 @@ TYPICAL_SHAPE, TYPICAL_RATE = 7, 8
 
 #: A component retires when it expects fewer records than this.
 RETIRED = 1e-10
-#: A learned S and the components pull on each other, and are updated so many times in a pass.
+#: A learned S and the components depend strongly on each other, so a pass updates them this often.
 ROUNDS = 3
 #: The quadrature over log(a − its least value): its points, and its reach in prior sds.
 SHAPE_POINTS, SHAPE_REACH = 751, 5.0
@@ -50,27 +55,27 @@ SHAPE_POINTS, SHAPE_REACH = 751, 5.0
 class Approximation(NamedTuple):
     """The parameters of q, and the terms that give ϖ."""
 
-    parts: Floats
-    upper: Floats
+    components: Floats
+    hyper: Floats
     terms: Floats
 
     def copy(self) -> "Approximation":
         return Approximation(*(array.copy() for array in self))
 
 
-def from_prior(prior: Prior, truncation: int) -> Approximation:
-    """Where the ascent starts. An S or κ that is not learned stays at these means."""
+def initial_approximation(prior: Prior, truncation: int) -> Approximation:
+    """The q from which the ascent starts. An S or κ that is not learned stays at these means."""
     identity = tri.packed(np.eye(prior.size))
     row = np.r_[1, 1, prior.spread, prior.shape, np.zeros(prior.size), prior.rate * identity]
     gammas = prior.alpha_shape, prior.alpha_rate, 1, prior.spread
-    upper = np.r_[
+    hyper = np.r_[
         gammas, prior.shape, 0, 0, prior.size, prior.size * prior.shape / prior.rate * identity
     ]
-    return Approximation(np.tile(row, (truncation, 1)), upper, np.zeros((truncation, row.size - 3)))
+    return Approximation(np.tile(row, (truncation, 1)), hyper, np.zeros((truncation, row.size - 3)))
 
 
 def shape_grid(prior: Prior) -> Floats:
-    """Three rows: the values of a, their log prior mass, and a d log a − log Γ_d(a)."""
+    """The quadrature grid for a, in three rows: a, its log prior mass, a d log a − log Γ_d(a)."""
     a, mass = np.array([prior.shape]), np.zeros(1)
     if prior.excess:
         z, step = np.linspace(-SHAPE_REACH, SHAPE_REACH, SHAPE_POINTS, retstep=True)
@@ -101,14 +106,14 @@ def digamma(x: float, d: int) -> float:
 
 
 @part
-def divergence(shape: float, log_rate: float, mean: float, a: float, b: float, d: int) -> float:
-    """KL(W(shape, ·) ‖ W(a, b I)), given log |rate| and the trace of the mean."""
+def wishart_kl(shape: float, log_rate: float, mean: float, a: float, b: float, d: int) -> float:
+    """KL(W(shape, rate) ‖ W(a, b I)), given log |rate| and the trace of the former's `mean`."""
     total = (shape - a) * digamma(shape, d) - tri.log_gamma(shape, d) + tri.log_gamma(a, d)
     return total + a * (log_rate - d * math.log(b)) + b * mean - shape * d
 
 
 @part
-def set_mean(mean: Floats, root: Floats, rate: Floats, shape: float, d: int) -> float:
+def wishart_mean(mean: Floats, root: Floats, rate: Floats, shape: float, d: int) -> float:
     """Write the mean of W(shape, rate) and its root, and return log |rate|."""
     tri.assign(root, rate)
     log_rate = -2.0 * tri.whiten(root, d)
@@ -120,59 +125,64 @@ def set_mean(mean: Floats, root: Floats, rate: Floats, shape: float, d: int) -> 
 
 @part
 def update_components(q: Approximation, sums: Floats, prior: Prior, typical: Floats) -> None:
-    """q(z_k, Λ_k) is the posterior given the expected sums, E κ and E B = E a E S.
+    """Set each q(z_k, Λ_k) to the Normal-Wishart posterior, given the sums, E κ, E a and E S.
 
-    Under the paper's kernel η₂ = 1 / (1/spread + E φ Σϖ), η₁ = η₂ E φ Σϖy, ξ₁ = a + n/2 and
-    ξ₂ = b + ΣΣ ϖ ((y − η₁)² + η₂) / 2.
+    `typical` is E S. The paper's kernel has instead SPREAD = 1 / (κ + E φ Σϖ), mean =
+    SPREAD E φ Σϖy, and q(φ) = Gamma(a + n/2, a S + ΣΣ ϖ ((y − mean)² + SPREAD) / 2).
     """
-    parts, upper, d, loose = q.parts, q.upper, prior.size, is_loose(prior)
-    precision = parts[0, SHAPE] / parts[0, MEAN + 1] if loose else 1.0
-    for k in range(parts.shape[0]):
-        own, n = parts[k], sums[k, COUNT]
-        own[SPREAD] = 1.0 / (upper[KAPPA_SHAPE] / upper[KAPPA_RATE] + precision * n)
+    components, hyper, d, loose = q.components, q.hyper, prior.size, is_loose(prior)
+    precision = components[0, SHAPE] / components[0, MEAN + 1] if loose else 1.0
+    for k in range(components.shape[0]):
+        own, n = components[k], sums[k, COUNT]
+        own[SPREAD] = 1.0 / (hyper[KAPPA_SHAPE] / hyper[KAPPA_RATE] + precision * n)
         for j in range(d):
             own[MEAN + j] = own[SPREAD] * precision * sums[k, 1 + j]
         if k == 0 or not prior.shared:
-            own[SHAPE] = upper[MEAN_SHAPE]
+            own[SHAPE] = hyper[MEAN_SHAPE]
             tri.assign(own[MEAN + d :], typical)
-            tri.scale(own[MEAN + d :], upper[MEAN_SHAPE])
-        home = parts[0 if prior.shared else k]
+            tri.scale(own[MEAN + d :], hyper[MEAN_SHAPE])
+        home = components[0 if prior.shared else k]
         home[SHAPE] += 0.5 * n
         if loose:
             scatter = sums[k, 2] - own[MEAN] * (2.0 * sums[k, 1] - n * own[MEAN])
             home[MEAN + 1] += 0.5 * (max(scatter, 0.0) + n * own[SPREAD])
         else:
-            add_scatter(home[MEAN + d :], sums[k], own[SPREAD], d)
-    for k in range(1, parts.shape[0] if prior.shared else 0):
-        parts[k, SHAPE] = parts[0, SHAPE]
-        tri.assign(parts[k][MEAN + d :], parts[0][MEAN + d :])
+            clusters.add_scatter(home[MEAN + d :], sums[k], own[SPREAD], d)
+    for k in range(1, components.shape[0] if prior.shared else 0):
+        components[k, SHAPE] = components[0, SHAPE]
+        tri.assign(components[k][MEAN + d :], components[0][MEAN + d :])
 
 
 @part
-def update_base(q: Approximation, sums: Floats, prior: Prior, grid: Floats, work: Floats) -> float:
-    """Set the terms, and update q(κ), q(S) and q(a). Returns E log q − E log p of all these parts.
+def update_base_measure(
+    q: Approximation, sums: Floats, prior: Prior, grid: Floats, work: Floats
+) -> float:
+    """Set the terms, and update those of q(κ), q(S) and q(a) that are learned, for K components.
 
-    A term's level is (E log |Λ| − d log 2π − E (z − mean)ᵀΛ(z − mean)) / 2, and its root that
-    of E Λ. `work` has E S in its first row.
+        q(κ) = Gamma(kappa_shape + K d/2, kappa_rate + Σ E z_kᵀ Λ_k z_k / 2)
+        q(S) = W(typical_shape + K E a, typical_rate I + E a Σ E Λ_k)
+
+    A term's constant is (E log |Λ| − d log 2π − E (z − mean)ᵀΛ(z − mean)) / 2, and its root is that
+    of E Λ. `work` has E S in its first row. Returns E log q − E log p of all z_k, Λ_k, κ, S and a.
     """
-    parts, upper, terms = q
+    components, hyper, terms = q
     d, typical, mean, summed, root = prior.size, work[0], work[1], work[2], work[3]
     tri.clear(summed)
     tri.clear(work[4])
     total = shifts = logs = log_mean = 0.0
-    living, counted, one = 0, 0, wide(1)
-    for k in range(parts.shape[0]):
+    living = counted = 0
+    for k in range(components.shape[0]):
         if retires(prior) and sums[k, COUNT] == 0.0:
             terms[k, 0] = -math.inf
             continue
-        shape, spread, term = parts[k, SHAPE], parts[k, SPREAD], terms[k]
+        shape, spread, term = components[k, SHAPE], components[k, SPREAD], terms[k]
         if not (prior.shared and living):
-            log_rate = set_mean(mean, root, parts[k][MEAN + d :], shape, d)
+            log_rate = wishart_mean(mean, root, components[k][MEAN + d :], shape, d)
             log_mean = digamma(shape, d) - log_rate
             total += shape * (log_rate + log_mean - d) - tri.log_gamma(shape, d)
             logs, counted = logs + log_mean, counted + 1
             tri.add_gram(summed, root, 1.0, d)
-        tri.assign(term[1:], parts[k][MEAN : MEAN + d])
+        tri.assign(term[1:], components[k][MEAN : MEAN + d])
         tri.assign(term[1 + d :], root)
         loose = is_loose(prior)
         term[0] = 0.5 * (log_mean - d * LOG_2PI - spread * (mean[0] if loose else d))
@@ -184,70 +194,68 @@ def update_base(q: Approximation, sums: Floats, prior: Prior, grid: Floats, work
 
     log_kappa = -math.log(prior.spread)
     if prior.kappa_shape:
-        shape, rate = prior.kappa_shape + 0.5 * living * d, prior.kappa_rate + 0.5 * shifts
-        upper[KAPPA_SHAPE], upper[KAPPA_RATE] = shape, rate
-        log_kappa = digamma(shape, one) - math.log(rate)
-        total += divergence(
-            shape, math.log(rate), shape / rate, prior.kappa_shape, prior.kappa_rate, one
-        )
-    total += 0.5 * (shifts * upper[KAPPA_SHAPE] / upper[KAPPA_RATE] - living * d * log_kappa)
+        a, b = prior.kappa_shape, prior.kappa_rate
+        shape, rate = a + 0.5 * living * d, b + 0.5 * shifts
+        hyper[KAPPA_SHAPE], hyper[KAPPA_RATE] = shape, rate
+        log_kappa = digamma(shape, wide(1)) - math.log(rate)
+        total += wishart_kl(shape, math.log(rate), shape / rate, a, b, wide(1))
+    total += 0.5 * (shifts * hyper[KAPPA_SHAPE] / hyper[KAPPA_RATE] - living * d * log_kappa)
 
     log_typical = d * math.log(prior.rate / prior.shape)
     if prior.typical_shape:
-        shape = prior.typical_shape + counted * upper[MEAN_SHAPE]
+        shape = prior.typical_shape + counted * hyper[MEAN_SHAPE]
         tri.assign(mean, summed)
-        tri.scale(mean, upper[MEAN_SHAPE])
+        tri.scale(mean, hyper[MEAN_SHAPE])
         tri.add_identity(mean, prior.typical_rate, d)
-        if tri.trace(mean, d) * LEAST_VARIANCE < shape:
-            upper[TYPICAL_SHAPE] = shape
-            tri.assign(upper[TYPICAL_RATE:], mean)
-        shape = upper[TYPICAL_SHAPE]
-        log_rate = set_mean(typical, root, upper[TYPICAL_RATE:], shape, d)
+        if tri.trace(mean, d) * clusters.LEAST_VARIANCE < shape:
+            hyper[TYPICAL_SHAPE] = shape
+            tri.assign(hyper[TYPICAL_RATE:], mean)
+        shape = hyper[TYPICAL_SHAPE]
+        log_rate = wishart_mean(typical, root, hyper[TYPICAL_RATE:], shape, d)
         log_typical = digamma(shape, d) - log_rate
-        own = prior.typical_shape, prior.typical_rate
-        total += divergence(shape, log_rate, tri.trace(typical, d), own[0], own[1], d)
-    upper[COUNTED], upper[TILT] = (
-        counted,
-        counted * log_typical + logs - tri.inner(typical, summed, d),
-    )
-    return total - update_shape(upper, grid)
+        trace = tri.trace(typical, d)
+        total += wishart_kl(shape, log_rate, trace, prior.typical_shape, prior.typical_rate, d)
+    hyper[COUNTED] = counted
+    hyper[TILT] = counted * log_typical + logs - tri.inner(typical, summed, d)
+    return total - update_shape(hyper, grid)
 
 
-def shape_weights(upper: Floats, grid: Floats) -> Floats:
+def shape_weights(hyper: Floats, grid: Floats) -> Floats:
     """q(a) ∝ p(a) (a^(a d) / Γ_d(a))^K exp(a Σ_k E [log |SΛ_k| − tr SΛ_k]), on the grid."""
-    return special.softmax(grid[1] + upper[COUNTED] * grid[2] + upper[TILT] * grid[0])
+    return special.softmax(grid[1] + hyper[COUNTED] * grid[2] + hyper[TILT] * grid[0])
 
 
 @part
-def update_shape(upper: Floats, grid: Floats) -> float:
+def update_shape(hyper: Floats, grid: Floats) -> float:
     """Set E a under `shape_weights`, and return the logarithm of their normalising constant."""
     top, total, first = -math.inf, 0.0, 0.0
     for g in range(grid.shape[1]):
-        value = grid[1, g] + upper[COUNTED] * grid[2, g] + upper[TILT] * grid[0, g]
+        value = grid[1, g] + hyper[COUNTED] * grid[2, g] + hyper[TILT] * grid[0, g]
         if value > top:
             total, first = total * math.exp(top - value), first * math.exp(top - value)
             top = value
         weight = math.exp(value - top) if value > top - 40.0 else 0.0
         total, first = total + weight, first + weight * grid[0, g]
-    upper[MEAN_SHAPE] = first / total
+    hyper[MEAN_SHAPE] = first / total
     return top + math.log(total)
 
 
 @part
 def update_sticks(q: Approximation, sums: Floats, prior: Prior, alpha: float) -> float:
-    """γ₁ = 1 + Σϖ_k, γ₂ = E α + Σ_(j>k) Σϖ_j, and q(α) = G(a + N − 1, b − Σ E log(1 − v_k)).
+    """Update q(v_k) = Beta(1 + n_k, E α + Σ_(j>k) n_j), where n_k = Σ_i ϖ_ik, and a learned q(α).
 
-    Adds E log w_k to each term's level, and returns E log q − E log p of the sticks and α.
+    q(α) = Gamma(alpha_shape + N − 1, alpha_rate − Σ E log(1 − v_k)). Adds E log w_k to each term's
+    constant, and returns E log q − E log p of the sticks and α.
     """
-    parts, upper, terms = q
-    last, one = parts.shape[0] - 1, wide(1)
-    rest = upper[ALPHA_SHAPE] / upper[ALPHA_RATE] if math.isnan(alpha) else alpha
+    components, hyper, terms = q
+    last, one = components.shape[0] - 1, wide(1)
+    rest = hyper[ALPHA_SHAPE] / hyper[ALPHA_RATE] if math.isnan(alpha) else alpha
     for k in range(last, -1, -1):
-        parts[k, STICK], parts[k, REST] = 1.0 + sums[k, COUNT], rest
+        components[k, STICK], components[k, REST] = 1.0 + sums[k, COUNT], rest
         rest += sums[k, COUNT]
     total = left = 0.0
     for k in range(last):
-        a, b = parts[k, STICK], parts[k, REST]
+        a, b = components[k, STICK], components[k, REST]
         whole = digamma(a + b, one)
         taken, passed = digamma(a, one) - whole, digamma(b, one) - whole
         terms[k, 0] += left + taken
@@ -259,18 +267,18 @@ def update_sticks(q: Approximation, sums: Floats, prior: Prior, alpha: float) ->
     log_alpha = math.log(alpha)
     if math.isnan(alpha):
         shape, rate = prior.alpha_shape + last, prior.alpha_rate - left
-        upper[ALPHA_SHAPE], upper[ALPHA_RATE] = shape, rate
+        hyper[ALPHA_SHAPE], hyper[ALPHA_RATE] = shape, rate
         alpha, log_alpha = shape / rate, digamma(shape, one) - math.log(rate)
-        total += divergence(shape, math.log(rate), alpha, prior.alpha_shape, prior.alpha_rate, one)
+        total += wishart_kl(shape, math.log(rate), alpha, prior.alpha_shape, prior.alpha_rate, one)
     return total - last * log_alpha - alpha * left
 
 
 @part
-def add_cells(
+def add_inexact_records(
     y: Floats, start: int, size: int, terms: Floats, cells: Cells, block: Block, sums: Floats
 ) -> None:
-    """Add the expected sums of the block's inexact records, and take those out of the block."""
-    d, share, precision = y.shape[1], block.rows[TOTAL], block.precision
+    """Add the expected sums of the block's missing or rounded records, and zero their odds."""
+    d, share, precision, moments = y.shape[1], block.rows[TOTAL], block.precision, block.moments
     for k in range(terms.shape[0]):
         tri.clear(precision)
         tri.add_gram(precision, terms[k][1 + d :], 1.0, d)
@@ -278,28 +286,31 @@ def add_cells(
             if is_inexact(cells, start + i):
                 own, block.odds[k, i] = block.odds[k, i] * share[i], 0.0
                 if own > 1e-12:
-                    integrate(y, start + i, cells, terms[k], precision, -math.inf, block.moments)
-                    add_expected(sums[k], own, cells.missing[start + i], terms[k], block.moments)
+                    log_cell_integral(y, start + i, cells, terms[k], precision, -math.inf, moments)
+                    add_expected_sums(sums[k], own, cells.missing[start + i], terms[k], moments)
 
 
 @vector_kernel
 def summarise(
     y: Floats, weights: Floats, cells: Cells | None, terms: Floats, sums: Floats
 ) -> float:
-    """Update ϖ, write its `sums`, and return E log p(y, labels | ·) − E log q(labels)."""
+    """Write the `sums` of weighted records y, n × d, under ϖ_ik ∝ the density of y_i in term k.
+
+    Returns Σ_i weight_i log Σ_k of those densities: that is E log p(y, labels) − E log q(labels).
+    """
     d, bound = y.shape[1], 0.0
     block = densities.new_block(terms.shape[0], d)
     values, odds, rows = block[:3]
     for k in range(terms.shape[0]):
         tri.clear(sums[k])
     for start in range(0, y.shape[0], BLOCK):
-        size, own = densities.weigh(y, start, terms, cells, block), 0.0
+        size, own = densities.fill_block(y, start, terms, cells, block), 0.0
         for i in range(size):
-            own += weights[start + i] * (rows[TOP, i] + math.log(rows[TOTAL, i]))
+            own += weights[start + i] * (rows[PEAK, i] + math.log(rows[TOTAL, i]))
             rows[TOTAL, i] = weights[start + i] / rows[TOTAL, i]
         bound += own
         if cells is not None:
-            add_cells(y, start, size, terms, cells, block, sums)
+            add_inexact_records(y, start, size, terms, cells, block, sums)
         for k in range(terms.shape[0]):
             for j in range(d):
                 count = first = second = 0.0
@@ -322,7 +333,7 @@ def summarise(
 
 @part
 def largest_change(now: Floats, before: Floats) -> float:
-    """The largest change in some values, which are then remembered."""
+    """The largest absolute difference of two vectors. It then copies `now` to `before`."""
     change = 0.0
     for p in range(now.size):
         change, before[p] = max(change, abs(now[p] - before[p])), now[p]
@@ -348,27 +359,27 @@ def ascend(
 
     Stops when no parameter moves by `tolerance`, when the ELBO gains less than `least_gain`, or
     when `trace` is full. Returns the iterations done, and whether the first rule was met.
-    `correction` is added to the sums, for points that stand in for more records.
+    `correction` is added to the sums, to make up for the error of a coreset.
     """
-    parts, upper, terms = q
-    count, d = parts.shape[0], prior.size
-    before, above = np.empty(parts.shape), np.empty(ALPHA_RATE + 1)
+    components, hyper, terms = q
+    count, d = components.shape[0], prior.size
+    before, above = np.empty(components.shape), np.empty(ALPHA_RATE + 1)
     work, living, found = np.empty((5, tri.place(d, 0))), np.empty(sums.shape), np.empty(sums.shape)
-    set_mean(work[0], work[1], upper[TYPICAL_RATE:], upper[TYPICAL_SHAPE], d)
+    wishart_mean(work[0], work[1], hyper[TYPICAL_RATE:], hyper[TYPICAL_SHAPE], d)
     for k in range(count):
-        tri.assign(before[k], parts[k])
-    tri.assign(above, upper[: above.size])
+        tri.assign(before[k], components[k])
+    tri.assign(above, hyper[: above.size])
     for iteration in range(trace.size):
         for _ in range(ROUNDS if prior.typical_shape else 1):
             update_components(q, sums, prior, work[0])
-            cost = update_base(q, sums, prior, grid, work)
+            cost = update_base_measure(q, sums, prior, grid, work)
         cost += update_sticks(q, sums, prior, alpha)
         alive = 0
         for k in range(count):
             tri.assign(living[alive], terms[k])
             alive += terms[k, 0] > -math.inf
         trace[iteration] = summarise(y, weights, cells, living[:alive], found) - cost
-        alive, change = 0, largest_change(upper[: above.size], above)
+        alive, change = 0, largest_change(hyper[: above.size], above)
         for k in range(count):
             if terms[k, 0] > -math.inf:
                 for p in range(sums.shape[1]):
@@ -376,7 +387,7 @@ def ascend(
                 alive += 1
             if not sums[k, COUNT] > (RETIRED if retires(prior) else 0.0):
                 tri.clear(sums[k])
-            change = max(change, largest_change(parts[k], before[k]))
+            change = max(change, largest_change(components[k], before[k]))
         if change < tolerance:
             return iteration + 1, True
         if iteration > 0 and trace[iteration] - trace[iteration - 1] < least_gain:

@@ -5,9 +5,8 @@ import pytest
 from scipy import special, stats
 
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.mixture import problem as problems
-from gibbsmith.custom_steps.kernels.mixture import search
-from gibbsmith.custom_steps.kernels.mixture import variational as mean_field
+from gibbsmith.custom_steps.kernels.mixture import coreset, search
+from gibbsmith.custom_steps.kernels.mixture import variational as cavi
 from gibbsmith.custom_steps.kernels.shared import cluster_moves as kernels
 from gibbsmith.custom_steps.kernels.shared import clusters
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
@@ -130,7 +129,7 @@ def test_the_fast_exponential_and_digamma_match_scipy():
     x = np.geomspace(1e-6, 299, 500)
     np.testing.assert_allclose([decay(-v) for v in x], np.exp(-x), rtol=1e-12)
     for d in (1, 3):
-        found = [mean_field.digamma(v, d) for v in x + (d - 1) / 2]
+        found = [cavi.digamma(v, d) for v in x + (d - 1) / 2]
         expected = sum(special.digamma(x + (d - 1) / 2 - j / 2) for j in range(d))
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
@@ -140,10 +139,10 @@ def test_the_fast_exponential_and_digamma_match_scipy():
 def test_the_search_of_large_data_ends_at_a_fixed_point_of_the_plain_updates(kernel, alpha):
     rng = np.random.default_rng(1)
     y = rng.lognormal(0, 0.5, 5000) - 1
-    problem = problems.Problem(y[:, None].copy(), np.ones(y.size), None, PRIORS[kernel], alpha, 20)
+    problem = coreset.Problem(y[:, None].copy(), np.ones(y.size), None, PRIORS[kernel], alpha, 20)
     best = search.search(problem, 3, 500, rng)[0]
     assert best.converged
-    again = problem.climb(best.q, best.sums, 1)
-    assert np.abs(again.q.parts - best.q.parts).max() < problems.TOLERANCE
-    assert np.abs(again.q.upper - best.q.upper).max() < problems.TOLERANCE
+    again = problem.ascend(best, 1)
+    assert np.abs(again.q.components - best.q.components).max() < coreset.TOLERANCE
+    assert np.abs(again.q.hyper - best.q.hyper).max() < coreset.TOLERANCE
     assert again.elbo == pytest.approx(best.elbo, abs=1e-6)

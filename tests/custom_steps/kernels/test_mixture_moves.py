@@ -7,7 +7,7 @@ from scipy import special, stats
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes
 from gibbsmith.custom_steps.kernels.mixture.cells import cells_of
-from gibbsmith.custom_steps.kernels.mixture.leave_out import log_leave_one_out
+from gibbsmith.custom_steps.kernels.mixture.leave_one_out import log_leave_one_out
 from gibbsmith.custom_steps.kernels.shared import clusters
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.cluster_moves import Plan, run_sweeps

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import gibbsmith as gs
-from gibbsmith.models.mixture import advi
+from gibbsmith.models.mixture import variational
 from tests.models.mixture import exact
 from tests.support import STANDARD_ERRORS
 
@@ -18,12 +18,12 @@ def test_advi_finds_the_closed_form_of_a_conjugate_model():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 3, shape=2), sd, observed=y)
     start = {"mu": np.zeros(2)}, {"mu": np.ones(2)}
-    fitted = advi.fit_gaussian(model, *start, 50_000, np.random.default_rng(1))
+    fitted = variational.fit_gaussian(model, *start, 50_000, np.random.default_rng(1))
     variance = 1 / (1 / 9 + sd**-2)
     assert fitted.converged
     # Antithetic pairs make the mean's gradient exact. That of log sd has variance 2 and slope −2.
     np.testing.assert_allclose(fitted.mean["mu"], variance * y / sd**2, rtol=1e-3)
-    error = STANDARD_ERRORS * np.sqrt(2 / advi.WINDOW) / 2
+    error = STANDARD_ERRORS * np.sqrt(2 / variational.WINDOW) / 2
     np.testing.assert_allclose(np.log(fitted.sd["mu"]), np.log(variance) / 2, atol=error)
     evidence = stats.norm.logpdf(y, 0, np.hypot(3, sd)).sum()
     gap = sum(ratio**2 / 2 - 0.5 - np.log(ratio) for ratio in fitted.sd["mu"] / variance**0.5)

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.models.mixture import shuffled_sticks
+from gibbsmith.models.mixture import declaration
 from tests.support import assert_matches
 
 
@@ -31,8 +31,10 @@ def test_the_density_is_stick_breaking_averaged_over_all_orders(alpha):
 
 def test_the_last_stick_has_its_prior_mean():
     rng, alpha = np.random.default_rng(1), 2.5
-    x = np.array([shuffled_sticks.random(np.arange(4), alpha, rng, None) for _ in range(3000)])
-    chance = shuffled_sticks.chance_of_last(x, np.full(len(x), alpha))
+    x = np.array(
+        [declaration.draw_shuffled_sticks(np.arange(4), alpha, rng, None) for _ in range(3000)]
+    )
+    chance = declaration.chance_of_last(x, np.full(len(x), alpha))
     assert_matches(np.sum(chance * special.softmax(x, axis=1), axis=1), (alpha / (1 + alpha)) ** 3)
 
 

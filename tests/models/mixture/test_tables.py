@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import gibbsmith as gs
 from gibbsmith.core import diagnostics
-from gibbsmith.custom_steps.kernels.mixture.terms import log_density
+from gibbsmith.custom_steps.kernels.mixture.densities import log_density
 from gibbsmith.models.mixture import draws
 from tests.support import STANDARD_ERRORS, outside_data, story_of
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.mixture.glide import glide
-from gibbsmith.custom_steps.kernels.mixture.problem import stand_ins
+from gibbsmith.custom_steps.kernels.mixture.coreset import binned_coreset
+from gibbsmith.custom_steps.kernels.mixture.hmc import hmc_move
 from gibbsmith.custom_steps.kernels.shared import clusters
 from tests.models.mixture import exact
 from tests.support import assert_matches
@@ -17,7 +17,7 @@ Y = np.array(exact.Y[:5])[:, None] - exact.MEAN
 COUNT, THIN = 1200, 10
 
 
-def glides(kernel, spread_factor=1.0):
+def hmc_draws(kernel, spread_factor=1.0):
     """Draws of the labels and of a shared precision, and the share of moves accepted."""
     shared, rng = kernel == "location", np.random.default_rng(1)
     spread = spread_factor * (exact.SD**2 if shared else 1 / exact.KAPPA)
@@ -26,11 +26,11 @@ def glides(kernel, spread_factor=1.0):
     root = np.sqrt([[1.0 if shared else exact.RATE]])
     labels = np.array([0, 0, 1, 1, 1], np.int32)
     top = clusters.tops(exact.ALPHA, spread, exact.SHAPE, root)
-    # Poor stand-ins, which only an acceptance by the records themselves can make up for.
-    points, weights = stand_ins(Y + 0.3, np.ones(len(Y)), 8)
+    # A poor coreset, which only an acceptance by the records themselves can make up for.
+    points, weights = binned_coreset(Y + 0.3, np.ones(len(Y)), 8)
     drawn, precisions, accepted = [], [], 0
     for _ in range(COUNT * THIN):
-        accepted += glide(Y, labels, top, prior, points, weights, rng)
+        accepted += hmc_move(Y, labels, top, prior, points, weights, rng)
         drawn.append(tuple(labels.tolist()))
         precisions.append(top[clusters.MATRIX])
     return drawn, precisions, accepted / len(drawn)
@@ -46,8 +46,8 @@ def check(kernel, labels, precisions):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["location", "location-scale"])
-def test_the_glide_alone_draws_the_exact_partitions_into_two(kernel):
-    labels, precisions, accepted = glides(kernel)
-    # A rejected glide is a blocked pass, which is exact for other reasons.
+def test_the_hamiltonian_move_alone_draws_the_exact_partitions_into_two(kernel):
+    labels, precisions, accepted = hmc_draws(kernel)
+    # A rejected move is a blocked pass, which is exact for other reasons.
     assert 0.2 < accepted < 0.9
     check(kernel, labels, precisions)

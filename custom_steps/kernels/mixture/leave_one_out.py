@@ -1,4 +1,12 @@
-"""Each record's density given the others, in a collapsed mixture."""
+"""Leave-one-out densities in a Dirichlet process mixture whose cluster parameters are integrated.
+
+Given the other records' labels, a record's density is that of the Chinese restaurant process,
+
+    p(y_i | the rest) = [Σ_k n_k p(y_i | cluster k) + α p(y_i)] / (n − 1 + α)
+
+The records y are n × d, `labels` is draws × n, and each row of `tops` holds a draw's α and base
+measure: see `clusters`.
+"""
 
 import math
 
@@ -10,6 +18,7 @@ from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.clusters import ALPHA, Prior, label_weights, move_record
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
 
+#: Only so many records, the most isolated, have a neighbour's label summed out.
 MOST_PAIRED = 200
 
 
@@ -22,6 +31,7 @@ def log_leave_one_out(
     The posterior mean of its reciprocal is exactly 1 / p(y_i | the other records), which is what
     importance-sampling leave-one-out needs. Summing over j's label keeps that reciprocal tame for
     an isolated pair, where it would otherwise jump whenever j leaves. A j of −1 is none.
+    All labels are below `width`. The result is draws × records.
     """
     out, table = np.empty(labels.shape), clusters.new_table(width + 2, len(y), prior.size)
     own, joins = np.empty(width + 2), np.empty(width + 2)
@@ -35,7 +45,10 @@ def _leave_each_out(
     y: Floats, neighbour: Ints, labels: Ints, top: Floats, prior: Prior, table: clusters.Table,
     own: Floats, joins: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    """Those of one draw. `own` and `joins` are room for the label weights of i and of j."""
+    """Fill `out` for one draw. `own` and `joins` are workspaces for the label weights of i and j.
+
+    With both records removed, it averages i's density over the cluster k that j may join.
+    """
     n, none, rows = len(y), wide(-1), clusters.tabulate(y, labels, table.sums)
     clusters.open_table(table, rows, top, prior)
     for i in range(n):
@@ -64,7 +77,7 @@ def _leave_each_out(
             move_record(table, wide(labels[m]), y, m, 1.0, top, prior)
 
 
-def nearest_neighbours(y: Floats) -> Ints:
+def neighbours(y: Floats) -> Ints:
     """The nearest other record to each of the most isolated, and −1 for the others.
 
     Several variables get none, since their pairs are rarely isolated.

@@ -1,7 +1,12 @@
-"""The density of each record under each component of one mixture, a block of records at a time.
+"""Densities and labels of records under a finite mixture of Normals, Σ_k w_k N(z_k, Λ_k⁻¹).
 
-A component's *term* is a row (level, centre, root R), so that
-log(weight × density of y) = level − |R (y − centre)|² / 2.
+The records y are n × d. Component k is a row of `terms`: a log constant c, the mean z, and the
+packed lower triangular root R with RᵀR = Λ, so that
+
+    log [w N(y | z, Λ⁻¹)] = c − |R (y − z)|² / 2
+
+Records are taken in blocks, with the records in the innermost loop, so that the loops vectorise.
+`cells` says which values are missing or rounded, and is None if all are exact.
 """
 
 import math
@@ -10,23 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.mixture.cells import Cells, integrate, is_inexact
+from gibbsmith.custom_steps.kernels.mixture.cells import Cells, is_inexact, log_cell_integral
 from gibbsmith.custom_steps.kernels.shared import triangles as tri
 from gibbsmith.custom_steps.kernels.shared.decay import decay
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
 
 BLOCK = 256
-TOP, TOTAL, WORK = range(3)
+PEAK, TOTAL, WORK = range(3)
 
 #: Where a component's density is sure to be this far below another's, no integral is needed.
 NEGLIGIBLE = 25.0
 
 
 class Block(NamedTuple):
-    """Some records, as variables × records; their `odds`, by component; and the rows above.
+    """A workspace: `values`, d × records; `odds`, components × records; and three `rows`.
 
-    The density of record i under component k is odds[k, i] exp(rows[TOP, i]), and rows[TOTAL] has
-    the sums of the odds. `moments` and `precision` are the room that `integrate` needs.
+    w_k N(y_i | z_k, Λ_k⁻¹) = odds[k, i] exp(rows[PEAK, i]), and rows[TOTAL, i] = Σ_k odds[k, i].
+    rows[WORK] is scratch. `moments` and `precision` are the workspace of `log_cell_integral`.
     """
 
     values: Floats
@@ -44,8 +49,8 @@ def new_block(components: int, d: int) -> Block:
 
 
 @vector_part
-def weigh(y: Floats, start: int, terms: Floats, cells: Cells | None, block: Block) -> int:
-    """Fill the block with the records from `start`, and return how many it holds."""
+def fill_block(y: Floats, start: int, terms: Floats, cells: Cells | None, block: Block) -> int:
+    """Evaluate every component at the records from `start` on, and return how many fit."""
     values, odds, rows = block[:3]
     size, d = min(BLOCK, y.shape[0] - start), y.shape[1]
     for j in range(d):
@@ -66,26 +71,26 @@ def weigh(y: Floats, start: int, terms: Floats, cells: Cells | None, block: Bloc
             for i in range(size):
                 odds[k, i] -= 0.5 * (rows[WORK, i] + entry * (values[j, i] - centre)) ** 2
     if cells is not None:
-        weigh_cells(y, start, size, terms, cells, block)
+        integrate_cells(y, start, size, terms, cells, block)
     for i in range(size):
-        rows[TOP, i], rows[TOTAL, i] = -1e308, 0.0
+        rows[PEAK, i], rows[TOTAL, i] = -1e308, 0.0
     for k in range(terms.shape[0]):
         for i in range(size):
-            rows[TOP, i] = max(rows[TOP, i], odds[k, i])
+            rows[PEAK, i] = max(rows[PEAK, i], odds[k, i])
     for k in range(terms.shape[0]):
         for i in range(size):
-            odds[k, i] = decay(min(odds[k, i] - rows[TOP, i], 0.0))
+            odds[k, i] = decay(min(odds[k, i] - rows[PEAK, i], 0.0))
             rows[TOTAL, i] += odds[k, i]
     return size
 
 
 @part
-def weigh_cells(
+def integrate_cells(
     y: Floats, start: int, size: int, terms: Floats, cells: Cells, block: Block
 ) -> None:
     """Replace the log densities of inexact records by their integrals."""
     d = y.shape[1]
-    precision, best = block.precision, block.rows[TOP]
+    precision, moments, best = block.precision, block.moments, block.rows[PEAK]
     for i in range(size):
         best[i] = -math.inf
     for k in range(terms.shape[0]):
@@ -94,12 +99,14 @@ def weigh_cells(
         for i in range(size):
             if is_inexact(cells, start + i):
                 floor = best[i] - NEGLIGIBLE
-                value = integrate(y, start + i, cells, terms[k], precision, floor, block.moments)
+                value = log_cell_integral(y, start + i, cells, terms[k], precision, floor, moments)
                 block.odds[k, i], best[i] = value, max(best[i], value)
 
 
 @vector_part
-def choose(block: Block, components: int, labels: Ints, rng: np.random.Generator) -> None:
+def draw_block_labels(
+    block: Block, components: int, labels: Ints, rng: np.random.Generator
+) -> None:
     """Draw a label for each record of the block, in proportion to its odds."""
     odds, rows = block.odds, block.rows
     for i in range(labels.size):
@@ -112,28 +119,28 @@ def choose(block: Block, components: int, labels: Ints, rng: np.random.Generator
 
 @kernel
 def log_density(y: Floats, terms: Floats, cells: Cells | None) -> Floats:
-    """log Σ_k w_k N(y | z_k, Λ_k⁻¹) under each draw of terms, as draws × records."""
+    """log Σ_k w_k N(y | z_k, Λ_k⁻¹) as draws × records, from terms of draws × components × row."""
     out, block = np.empty((terms.shape[0], y.shape[0])), new_block(terms.shape[1], y.shape[1])
     rows = block.rows
-    for d in range(terms.shape[0]):
+    for draw in range(terms.shape[0]):
         for start in range(0, y.shape[0], BLOCK):
-            for i in range(weigh(y, start, terms[d], cells, block)):
-                out[d, start + i] = rows[TOP, i] + math.log(rows[TOTAL, i])
+            for i in range(fill_block(y, start, terms[draw], cells, block)):
+                out[draw, start + i] = rows[PEAK, i] + math.log(rows[TOTAL, i])
     return out
 
 
 @kernel
-def draw_members(
+def draw_labels(
     y: Floats, terms: Floats, cells: Cells | None, repeats: int, rng: np.random.Generator
 ) -> Ints:
-    """p(label = k) ∝ w_k N(y | z_k, Λ_k⁻¹), drawn `repeats` times for each draw of terms."""
+    """Draws of all labels from p(k) ∝ w_k N(y | z_k, Λ_k⁻¹): `repeats` rows for each mixture."""
     labels = np.empty((terms.shape[0] * repeats, y.shape[0]), np.int32)
     block = new_block(terms.shape[1], y.shape[1])
-    for d in range(terms.shape[0]):
+    for draw in range(terms.shape[0]):
         for start in range(0, y.shape[0], BLOCK):
-            end = start + weigh(y, start, terms[d], cells, block)
-            for repeat in range(repeats):
-                choose(block, terms.shape[1], labels[d * repeats + repeat][start:end], rng)
+            end = start + fill_block(y, start, terms[draw], cells, block)
+            for row in range(draw * repeats, (draw + 1) * repeats):
+                draw_block_labels(block, terms.shape[1], labels[row][start:end], rng)
     return labels
 
 
@@ -141,23 +148,24 @@ def draw_members(
 def memberships(
     y: Floats, terms: Floats, cells: Cells | None, shares: Floats, seen: bool
 ) -> Floats:
-    """Σ_k p(label = k) shares[draw, k], averaged over the draws, as records × groups.
+    """Each record's odds of each cluster, Σ_draw Σ_k p(label = k) shares[draw, k, cluster].
 
-    A record that the fit has not `seen` weighs each draw by its density there.
+    `shares` divides each component among the clusters. If the fit has not `seen` the records, each
+    draw is weighted by its density at the record, which conditions the posterior on that record.
     """
     out, block = np.zeros((y.shape[0], shares.shape[2])), new_block(terms.shape[1], y.shape[1])
     shift, weight = np.empty(BLOCK), np.empty(BLOCK)
     for start in range(0, y.shape[0], BLOCK):
-        for d in range(terms.shape[0]):
-            size = weigh(y, start, terms[d], cells, block)
+        for draw in range(terms.shape[0]):
+            size = fill_block(y, start, terms[draw], cells, block)
             for i in range(size):
-                top = block.rows[TOP, i]
-                if d == 0 or (not seen and top > shift[i]):
-                    tri.scale(out[start + i], math.exp(shift[i] - top) if d else 0.0)
+                top = block.rows[PEAK, i]
+                if draw == 0 or (not seen and top > shift[i]):
+                    tri.scale(out[start + i], math.exp(shift[i] - top) if draw else 0.0)
                     shift[i] = top
                 weight[i] = 1.0 / block.rows[TOTAL, i] if seen else math.exp(top - shift[i])
             for k in range(terms.shape[1]):
                 for c in range(shares.shape[2]):
-                    for i in range(size if shares[d, k, c] else 0):
-                        out[start + i, c] += shares[d, k, c] * weight[i] * block.odds[k, i]
+                    for i in range(size if shares[draw, k, c] else 0):
+                        out[start + i, c] += shares[draw, k, c] * weight[i] * block.odds[k, i]
     return out

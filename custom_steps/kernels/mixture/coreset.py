@@ -1,4 +1,8 @@
-"""Points to fit by coordinate ascent, and smaller sets of points that stand in for them."""
+"""Weighted data for coordinate ascent, and coresets: fewer points that stand in for many records.
+
+An iteration of `variational.ascend` is a pass over the points, so the search for a good optimum
+runs on a coreset: binned values for one variable, and a random sample for several.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,19 +13,19 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.mixture import variational as mean_field
+from gibbsmith.custom_steps.kernels.mixture import variational as cavi
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, cells_of, some_cells
-from gibbsmith.custom_steps.kernels.mixture.variational import Approximation
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
 
+#: The ascent has converged when no parameter of q moves by this much.
 TOLERANCE = 1e-5
 
 
-def stand_ins(y: Floats, weights: Floats, points: int) -> tuple[Floats, Floats]:
-    """At most so many points of one variable: two a bin, with its count, mean and variance.
+def binned_coreset(y: Floats, weights: Floats, points: int) -> tuple[Floats, Floats]:
+    """At most so many weighted points for y, n × 1: two a bin, with its count, mean and variance.
 
     Half of the edges are evenly spaced and half are quantiles, so that neither a far outlier nor a
-    sharp peak leaves the rest unresolved. The weights may differ only if y is in order.
+    sharp peak leaves the rest unresolved. The weights may differ only if y is sorted.
     """
     y = np.sort(y[:, 0])
     even = np.searchsorted(y, np.linspace(y[0], y[-1], points // 4, endpoint=False))
@@ -34,12 +38,12 @@ def stand_ins(y: Floats, weights: Floats, points: int) -> tuple[Floats, Floats]:
     return np.r_[mean - sd, mean + sd][:, None], np.r_[count, count] / 2
 
 
-class Optimum(NamedTuple):
-    """An approximation, the sums of its labels, and the ELBO on the way to it."""
+class Iterate(NamedTuple):
+    """An approximation q, each component's expected (n, Σy, Σyyᵀ), and the ELBOs on the way."""
 
-    q: Approximation
+    q: cavi.Approximation
     sums: Floats
-    trace: Floats
+    trace: Floats = np.empty(0)
     converged: bool = False
 
     @property
@@ -49,7 +53,7 @@ class Optimum(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Weighted points, centred on the prior mean, and the model to fit to them."""
+    """Weighted points, n × d and centred on the prior mean, and the model to fit to them."""
 
     y: Floats
     weights: Floats
@@ -60,29 +64,28 @@ class Problem:
 
     @cached_property
     def grid(self) -> Floats:
-        return mean_field.shape_grid(self.prior)
+        return cavi.shape_grid(self.prior)
 
-    def climb(
+    def ascend(
         self,
-        q: Approximation,
-        sums: Floats,
+        start: Iterate,
         iterations: int,
         *,
         least_gain: float = -math.inf,
         tolerance: float = TOLERANCE,
         correction: Floats | None = None,
-    ) -> Optimum:
-        """Plain coordinate ascent from these sums."""
-        q, sums, trace = q.copy(), sums.copy(), np.empty(iterations)
+    ) -> Iterate:
+        """Run `variational.ascend` on a copy of `start`. The result has a trace of its own."""
+        q, sums, trace = start.q.copy(), start.sums.copy(), np.empty(iterations)
         correction = np.zeros_like(sums) if correction is None else correction
-        done, converged = mean_field.ascend(
+        done, converged = cavi.ascend(
             self.y, self.weights, self.cells, q, sums, correction, self.prior, self.alpha,
             self.grid, tolerance, least_gain, trace,
         )  # fmt: skip
-        return Optimum(q, sums, trace[:done], converged)
+        return Iterate(q, sums, trace[:done], converged)
 
-    def start(self, clusters: int, rng: np.random.Generator) -> tuple[Approximation, Floats]:
-        """The prior, and the sums of giving each point to the nearest of random centres."""
+    def start(self, clusters: int, rng: np.random.Generator) -> Iterate:
+        """A random start, which gives each point to the nearest of so many random centres."""
         n, d = self.y.shape
         labels = vq(self.y, self.y[rng.choice(n, min(clusters, n), replace=False)])[0]
         columns, pairs = [np.ones(n), *self.y.T], np.transpose(np.tril_indices(d)).tolist()
@@ -90,16 +93,19 @@ class Problem:
             np.bincount(labels, self.weights * columns[j + 1] * columns[m + 1], self.truncation)
             for j, m in [*((j, -1) for j in range(-1, d)), *pairs]
         ]
-        return mean_field.from_prior(self.prior, self.truncation), np.column_stack(sums)
+        q = cavi.initial_approximation(self.prior, self.truncation)
+        return Iterate(q, np.column_stack(sums))
 
     def distinct(self) -> "Problem":
-        """The same problem of one variable, with equal points made one."""
+        """The same problem of one variable, with equal points merged into one weighted point."""
         y, counts = np.unique(self.y, return_counts=True)
         return self._of(y[:, None], counts)
 
-    def compressed(self, points: int) -> "Problem":
-        """The problem of at most so many `stand_ins`."""
-        return self if self.y.size <= points else self._of(*stand_ins(self.y, self.weights, points))
+    def binned(self, points: int) -> "Problem":
+        """The problem of one variable on its `binned_coreset`, if that is smaller."""
+        if self.y.size <= points:
+            return self
+        return self._of(*binned_coreset(self.y, self.weights, points))
 
     def sampled(self, points: int, rng: np.random.Generator) -> "Problem":
         """At most `points` of the points, as data of their own: weights would magnify the noise."""
@@ -109,8 +115,8 @@ class Problem:
         cells = some_cells(self.cells, chosen)
         return replace(self, y=self.y[chosen], weights=self.weights[chosen], cells=cells)
 
-    def spread(self, rng: np.random.Generator) -> "Problem":
-        """The problem with each rounded value put somewhere in its interval: no integrals."""
+    def jittered(self, rng: np.random.Generator) -> "Problem":
+        """The problem with each rounded value drawn in its interval, which spares the integrals."""
         if self.cells is None or not self.cells.width.any():
             return self
         missing, width = self.cells
