@@ -5,9 +5,9 @@ import pandas as pd
 
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats
+from gibbsmith.models.brownian.increments import Paths, paths_of
 from gibbsmith.models.brownian.inputs import Inputs
 from gibbsmith.models.brownian.reading import days_of
-from gibbsmith.models.brownian.walks import Walks, paths_of
 
 
 def dates_at(table: pd.DataFrame, path: np.ndarray, time: Floats) -> np.ndarray | None:
@@ -26,19 +26,19 @@ def dates_at(table: pd.DataFrame, path: np.ndarray, time: Floats) -> np.ndarray 
     return pd.to_datetime(found, unit="D").round("ms").to_numpy()
 
 
-def on_path(inputs: Inputs, walks: Walks, step: int) -> str:
+def on_path(inputs: Inputs, paths: Paths, step: int) -> str:
     """The end of a sentence that names a step's path, if paths have names."""
-    return f", on path {shown(walks.names[walks.path[step]])}" if inputs.columns.path else ""
+    return f", on path {shown(paths.names[paths.path[step]])}" if inputs.columns.path else ""
 
 
 def stretch(inputs: Inputs, first: int, last: int) -> str:
     """From one step to another, each named by its end."""
-    walks, both = inputs.walks, [first, last]
-    dates, noun = dates_at(inputs.table, walks.path[both], walks.time[both]), ""
+    paths, both = inputs.paths, [first, last]
+    dates, noun = dates_at(inputs.table, paths.path[both], paths.time[both]), ""
     if dates is not None or inputs.columns.origin is not None:
-        moments = pd.DatetimeIndex(inputs.times(walks.time[both]) if dates is None else dates)
+        moments = pd.DatetimeIndex(inputs.times(paths.time[both]) if dates is None else dates)
         ends = [shown(moment) for moment in moments.round("s")]
     else:
         noun = "step " if inputs.columns.time is None else f"{shown(inputs.columns.time)} "
-        ends = [f"{time:.12g}" for time in walks.time[both]]
-    return f"from {noun}{ends[0]} to {ends[1]}{on_path(inputs, walks, first)}"
+        ends = [f"{time:.12g}" for time in paths.time[both]]
+    return f"from {noun}{ends[0]} to {ends[1]}{on_path(inputs, paths, first)}"

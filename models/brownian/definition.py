@@ -1,5 +1,6 @@
 """How the mixture of Brownian motions is fitted, scored and saved."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -13,37 +14,36 @@ from scipy import stats
 
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.brownian import walks
-from gibbsmith.custom_steps.kernels.brownian.layout import Regimes
-from gibbsmith.models.brownian import analysis, declaration, draws, starts, story
-from gibbsmith.models.brownian.continuing import Continued, continued
+from gibbsmith.custom_steps.kernels.brownian import emission, switching
+from gibbsmith.custom_steps.kernels.brownian.parameters import variances
+from gibbsmith.models.brownian import declaration, draws, prediction, steps, story
+from gibbsmith.models.brownian.increments import Zeros, as_observed
 from gibbsmith.models.brownian.inputs import Inputs, read_inputs
+from gibbsmith.models.brownian.prediction import Continued
 from gibbsmith.models.brownian.reading import Columns
-from gibbsmith.models.brownian.steps import BrownianSweep, ChainStep, MotionStep, RegimeLabelStep
-from gibbsmith.models.brownian.variants import choose_variant
-from gibbsmith.models.brownian.walks import Zeros
+from gibbsmith.models.brownian.steps import BrownianSweep
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.predictive import Observed
 
-#: A default chain's sweeps, at so many microseconds for each.
+#: The sweeps of a default chain, interpolated by the microseconds that each costs.
 COSTS, SWEEPS = (600, 1500, 4500, 25_000, 65_000), (7200, 4800, 1500, 1500, 600)
 
 
 class Brownian(Definition):
-    """Paths whose changes are dealt to regimes."""
+    """Paths whose steps each belong to a regime."""
 
     often_large = True
 
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs, self.variant = inputs, choose_variant(inputs)
+        self.inputs = inputs
         coords = {"obs": inputs.labels.to_numpy(), "coordinate": inputs.coordinates}
         values = xr.DataArray(inputs.steps.change.T.copy(), coords, list(coords), "change")
         if inputs.dimensions == 1:
             values = values.squeeze("coordinate", drop=True)
         name = inputs.name if inputs.increments else f"the change in {inputs.name}"
-        self.observed = Observed(values, name, clock=inputs.walks.time)
+        self.observed = Observed(values, name, clock=inputs.paths.time)
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         inputs = self.inputs
@@ -68,44 +68,44 @@ class Brownian(Definition):
         return {"coordinate": self.inputs.coordinates}
 
     def declare(self, method: str) -> pm.Model:
-        return (declaration.labelled if method == "gibbs" else declaration.non_centred)(self.inputs)
+        return declaration.declare(self.inputs, method)
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
-        blocks: dict[Any, tuple[str, ...]] = {
-            RegimeLabelStep: ("label",),
-            MotionStep: ("log_scale", "drift_sd", "drift"),
-            ChainStep: self.variant.chain,
+        chain = ["weight", "transition", "rate"] if self.inputs.switching else ["weight"]
+        blocks: dict[Any, list[str]] = {
+            steps.LabelStep: ["label"],
+            steps.EmissionStep: ["log_scale", "drift_sd", "drift"],
+            steps.ChainStep: chain,
         }
         return [
-            kind([pm_model[name] for name in names], self.variant, model=pm_model)
+            kind([pm_model[name] for name in names], self.inputs, model=pm_model)
             for kind, names in blocks.items()
         ]
 
     def sampler(self, method: str) -> Sampler:
         inputs, model = self.inputs, partial(self.declare, method)
-        arrange = partial(draws.arrange, self.variant)
+        arrange = partial(draws.arrange, inputs)
         width = 4 * inputs.truncation * (10 + inputs.truncation * inputs.switching)
         if method == "nuts":
-            return Nuts(Effort(width=width), arrange, model, 0.9, partial(starts.for_nuts, inputs))
-        sweeps = np.exp(np.interp(np.log(self.variant.cost()), np.log(COSTS), np.log(SWEEPS)))
+            start = partial(steps.start_for_nuts, inputs)
+            return Nuts(Effort(width=width), arrange, model, 0.9, start)
+        if inputs.switching:
+            microseconds = 50 + 0.15 * inputs.steps.span.size
+        else:
+            microseconds = 30 + 0.4 * len(inputs.sums) + 0.3 * inputs.steps.noise.size
+        sweeps = np.exp(np.interp(np.log(microseconds), np.log(COSTS), np.log(SWEEPS)))
         kept = 1000 if sweeps > 4200 else 250
         effort = Effort(kept, kept // 5, round(sweeps / (1.2 * kept)), width=width)
-        start = partial(starts.for_gibbs, self.variant)
+        start = partial(steps.start, inputs)
         return Sweeps(effort, arrange, model, self._sweep, start, unwanted=("label",))
 
     def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
-        return declaration.summed(self.inputs), draws.latent_of(idata)
+        return self.declare("centred"), draws.latent_of(idata)
 
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Floats]:
-        changes = []
-
-        def labels_of(own: Regimes) -> Ints:
-            labels = walks.draw_chain(self.inputs.steps, *own[3:], rng)
-            changes.append(analysis.draw_changes(self.inputs, own, labels, rng))
-            return labels
-
-        groups = draws.pack(self.inputs, 1, draws.from_prior(self.inputs, count, rng), labels_of)
-        return groups["posterior"], np.array(changes)
+        values = draws.from_prior(self.inputs, count, rng)
+        labels, changes = zip(*self._simulate(values, rng), strict=True)
+        return draws.pack(self.inputs, 1, values, labels)["posterior"], np.array(changes)
 
     def log_prior(self, idata: Result) -> Values:
         """With all regimes, used or not, so that every draw has equally many terms."""
@@ -120,36 +120,42 @@ class Brownian(Definition):
         return terms
 
     def log_likelihood(self, idata: Result) -> Floats:
-        return analysis.log_likelihood(self.inputs, idata)
+        inputs, latent = self.inputs, draws.latent_of(idata)
+        out = np.empty((len(latent["weight"]), inputs.steps.span.size))
+        for d, (*_, density) in enumerate(prediction.filtered(inputs, inputs.steps, latent)):
+            out[d] = density
+        return out
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
-        inputs = self.inputs
-        return np.array(
-            [
-                analysis.draw_changes(
-                    inputs, own, walks.draw_chain(inputs.steps, *own[3:], rng), rng
-                )
-                for own in draws.each(draws.latent_of(idata))
-            ]
-        )
+        return np.array([changes for _, changes in self._simulate(draws.latent_of(idata), rng)])
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
-        rows = new_data if isinstance(new_data, Continued) else continued(self.inputs, new_data)
-        return analysis.score(self.inputs, idata, rows)
+        if not isinstance(new_data, Continued):
+            new_data = prediction.continued(self.inputs, new_data)
+        return prediction.score(self.inputs, idata, new_data)
 
     def split(self, fold: Ints) -> tuple[Self, Continued] | None:
         """The fold is the end of each path that it touches."""
         inputs = self.inputs
-        past = inputs.walks.take(np.delete(np.arange(inputs.steps.span.size), fold))
+        past = inputs.paths.take(np.delete(np.arange(inputs.steps.span.size), fold))
         if past.row.size < 2 or (inputs.switching and not past.follows.any()):
             return None
-        return type(self)(replace(inputs, walks=past)), Continued(inputs.table, inputs.walks, fold)
+        return type(self)(replace(inputs, paths=past)), Continued(inputs.table, inputs.paths, fold)
 
     def describe(self) -> Description:
         return story.describe(self.inputs)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.variant, idata)
+        return story.tell(self.inputs, idata)
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> BrownianSweep:
-        return BrownianSweep(model=pm_model, thin=thin, variant=self.variant)
+        return BrownianSweep(model=pm_model, thin=thin, inputs=self.inputs)
+
+    def _simulate(self, values: Values, rng: Generator) -> Iterator[tuple[Ints, Floats]]:
+        """New labels and changes for each draw of the parameters, at the fitted steps' times."""
+        times = self.inputs.steps
+        for own in draws.each(values):
+            variance = variances(own.log_scale, self.inputs.prior)
+            labels = switching.simulate_labels(times, *own.chain, rng)
+            changes = emission.simulate_changes(times, labels, variance, own.drift, rng)
+            yield labels, as_observed(changes)

@@ -1,12 +1,12 @@
-"""Every method's draws as one kind of result, and the way back from a result to arrays.
+"""From a sampler's draws to a result, and back from a result to the kernels' arrays.
 
-``latent`` holds all regimes of each draw, used or not, and their steps and time in one draw of the
-labels. The labels themselves are drawn again by whatever needs them. Nothing in ``posterior``
-depends on how the regimes are numbered.
+The group ``latent`` holds all K regimes of each draw, used or not, with their steps and their share
+of the time in one draw of the labels. The labels themselves are drawn again by whatever needs them.
+Nothing in ``posterior`` depends on how the regimes are numbered.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,13 @@ from numpy.random import Generator
 from gibbsmith.core import compat, results
 from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
-from gibbsmith.custom_steps.kernels.brownian.layout import Regimes
-from gibbsmith.custom_steps.kernels.brownian.merging import merge
+from gibbsmith.custom_steps.kernels.brownian import agglomeration, filtering, mixture, switching
+from gibbsmith.custom_steps.kernels.brownian.parameters import Regimes
 from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, dirichlet_rows
+from gibbsmith.models.brownian.increments import as_observed
 from gibbsmith.models.brownian.inputs import Inputs
-from gibbsmith.models.brownian.variants import Variant
 
+#: The parameters, with their axes.
 DIMS = {
     "log_scale": ["regime"],
     "drift": ["regime", "coordinate"],
@@ -34,20 +35,22 @@ DIMS = {
 #: The truncation binds if, in most draws, more than this share of the regimes is in use.
 CROWDED = 0.75
 
+#: An analysis that labels or filters the steps visits about so many, in so many draws at least.
+VISITS, FEWEST_DRAWS = 5_000_000, 200
+
 
 def as_regimes(values: Mapping[str, np.ndarray]) -> Regimes:
-    """A copy of one point's parameters."""
+    """A copy of one point's parameters, with no probability of exactly zero."""
     own = {k: np.array(values[k], float, order="C", ndmin=1) for k in DIMS if k in values}
     for name in {"weight", "transition"} & set(own):
         np.maximum(own[name], SMALLEST, out=own[name])
-    return Regimes(**{"transition": np.empty((0, 0)), "rate": np.empty(0)} | own)
+    return Regimes(**own)
 
 
-def as_values(regimes: Regimes) -> Values:
-    """The inverse of `as_regimes`."""
-    return {k: v for k, v in regimes._asdict().items() if v.size} | {
-        "drift_sd": regimes.drift_sd[0]
-    }
+def as_values(regimes: Regimes, labels: Ints) -> Values:
+    """A point of the Gibbs model."""
+    values = {name: value.copy() for name, value in regimes._asdict().items() if value.size}
+    return values | {"drift_sd": regimes.drift_sd[0], "label": labels.copy()}
 
 
 def each(values: Values) -> Iterator[Regimes]:
@@ -63,8 +66,31 @@ def latent_of(idata: Result, most: int | None = None) -> Values:
     return {name: results.draws_of(idata, name, "latent")[which] for name in names}
 
 
+def some_draws(idata: Result, steps: int, visits: int = VISITS) -> Values:
+    """`latent_of`, in as many draws as an analysis of so many steps can afford."""
+    return latent_of(idata, max(visits // steps, FEWEST_DRAWS))
+
+
+def draw_labels(inputs: Inputs, regimes: Regimes, rng: Generator) -> Ints:
+    """Each step's label or, without switching, each path's, given the parameters and the data."""
+    steps, prior = inputs.steps, inputs.prior
+    labels = np.empty(steps.span.size if inputs.switching else len(inputs.sums), np.int64)
+    if inputs.switching:
+        work = filtering.new_filter(inputs.truncation, labels.size)
+        switching.draw_labels(steps, regimes, prior, work, labels, rng)
+    else:
+        joint, _ = mixture.joint_densities(steps, inputs.sums, regimes, prior)
+        mixture.draw_labels(joint, labels, rng)
+    return labels
+
+
+def by_step(inputs: Inputs, values: Any) -> Any:
+    """Each step's value, from a value for each label along the last axis."""
+    return values if inputs.switching else values[..., inputs.paths.member]
+
+
 def from_prior(inputs: Inputs, count: int, rng: Generator) -> Values:
-    """So many draws of the parameters."""
+    """So many draws of the parameters from their prior."""
     prior, size = inputs.prior, inputs.truncation
     drift_sd = prior.drift_scale * np.sqrt(rng.chisquare(prior.drift_df, count))
     values = {
@@ -80,50 +106,52 @@ def from_prior(inputs: Inputs, count: int, rng: Generator) -> Values:
     return values
 
 
-def step_laws(inputs: Inputs, latent: Values) -> tuple[Floats, Floats]:
+def step_moments(inputs: Inputs, latent: Values) -> tuple[Floats, Floats]:
     """The mean and variance of a usual step in each regime, with the errors of position."""
     noise = inputs.steps.noise.mean() if inputs.noisy else 0.0
     return latent["drift"] * inputs.gap, latent["volatility"] ** 2 * inputs.gap + noise
 
 
 def merged(inputs: Inputs, latent: Values) -> tuple[Ints, Floats, Floats, Floats]:
-    """The regimes that BIC can tell apart: each one's group, and the groups' steps and laws."""
-    n, laws = inputs.steps.span.size, (latent["steps"].astype(float), *step_laws(inputs, latent))
-    allowed = (inputs.dimensions + 2) / 2 * math.log(n)
-    ends: Any = inputs.walks.lengths.size / n
+    """Join the regimes of each draw that BIC cannot tell apart.
+
+    Returns each regime's group, and at a group's first regime its number of steps and their mean
+    and variance. The other regimes have no steps.
+    """
+    n, counts = inputs.steps.span.size, latent["steps"].astype(float)
+    mean, variance = step_moments(inputs, latent)
+    # The chance that a step is the last of its visit to a regime.
+    ends: Any = inputs.paths.lengths.size / n
     if inputs.switching:
-        alone = np.broadcast_to(np.arange(inputs.truncation), laws[0].shape)
-        ends = ends + inputs.gap * exits(inputs, latent, alone)
-    return merge(*laws, laws[0] * ends, allowed), *laws
+        alone = np.broadcast_to(np.arange(inputs.truncation), counts.shape)
+        ends = ends + inputs.gap * exit_rates(inputs, latent, alone)
+    penalty = (inputs.dimensions + 2) / 2 * math.log(n)
+    groups = agglomeration.merge(counts, mean, variance, counts * ends, penalty)
+    return groups, counts, mean, variance
 
 
-def exits(inputs: Inputs, latent: Values, groups: Ints) -> Floats:
+def exit_rates(inputs: Inputs, latent: Values, groups: Ints) -> Floats:
     """How often each regime is left for another group, in a unit of time."""
-    wait = inputs.watched(inputs.steps.wait[1:][inputs.walks.follows]).mean()
+    wait = inputs.watched(inputs.steps.wait[1:][inputs.paths.follows]).mean()
     away = np.einsum("djk,djk->dj", latent["transition"], groups[:, :, None] != groups[:, None])
     return -np.expm1(-latent["rate"] * wait) * away / wait
 
 
-def pack(
-    inputs: Inputs, chains: int, values: Values, labels_of: Callable[[Regimes], Ints]
-) -> Groups:
-    """The groups, from the parameters with the chains joined. `labels_of` labels the steps."""
+def pack(inputs: Inputs, chains: int, values: Values, labels: Iterable[Ints]) -> Groups:
+    """A result's groups, from draws with the chains joined, and the steps' labels in each."""
     size, span = inputs.truncation, inputs.watched(inputs.steps.span)
-    tallies = np.array(
-        [[np.bincount(k, by, size) for by in (None, span)] for k in map(labels_of, each(values))]
-    )
+    tallies = np.array([[np.bincount(own, by, size) for by in (None, span)] for own in labels])
     share = tallies[:, 1] / span.sum()
     volatility = np.hypot(inputs.prior.floor, np.exp(values["log_scale"]))
     latent = values | {"volatility": volatility, "steps": tallies[:, 0].astype(int), "share": share}
     groups, counts, *_ = merged(inputs, latent)
-    drift = np.einsum("dk,dkc->dc", share, values["drift"])
     posterior = {
         "n_regimes": np.count_nonzero(counts, axis=1),
         "volatility": np.sqrt(np.sum(share * volatility**2, axis=1)),
-        "drift": drift if inputs.dimensions > 1 else drift[:, 0],
+        "drift": as_observed(np.einsum("dk,dkc->dc", share, values["drift"])),
     }
     if inputs.switching:
-        posterior["switch_rate"] = np.sum(share * exits(inputs, latent, groups), axis=1)
+        posterior["switch_rate"] = np.sum(share * exit_rates(inputs, latent, groups), axis=1)
 
     def dataset(variables: Values, dims: Callable[[str], list[str]]) -> xr.Dataset:
         shaped = {
@@ -138,15 +166,13 @@ def pack(
     }
 
 
-def arrange(variant: Variant, draws: Values, rng: Generator) -> Groups:
-    """The groups of a run of either method."""
-    inputs = variant.inputs
+def arrange(inputs: Inputs, draws: Values, rng: Generator) -> Groups:
+    """A result's groups from a run of either sampler, with a warning if a limit binds."""
     values = {k: draws[k].reshape(-1, *draws[k].shape[2:]) for k in DIMS if k in draws}
     for name in {"weight", "transition"} & set(values):
         values[name] = np.maximum(values[name], SMALLEST)
-    groups = pack(
-        inputs, len(draws["weight"]), values, lambda r: variant.by_step(variant.draw_labels(r, rng))
-    )
+    labels = (by_step(inputs, draw_labels(inputs, regimes, rng)) for regimes in each(values))
+    groups = pack(inputs, len(draws["weight"]), values, labels)
     steps, volatility = (groups["latent"][name].to_numpy() for name in ("steps", "volatility"))
     if np.median(np.count_nonzero(steps, axis=-1)) > CROWDED * inputs.truncation:
         warn(

@@ -13,12 +13,12 @@ from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, shown
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.brownian import motion
-from gibbsmith.custom_steps.kernels.brownian.layout import Prior, Steps
-from gibbsmith.models.brownian import logarithm, notices, reading
+from gibbsmith.custom_steps.kernels.brownian import emission
+from gibbsmith.custom_steps.kernels.brownian.parameters import Prior, Steps
+from gibbsmith.models.brownian import reading, screening
+from gibbsmith.models.brownian.increments import Paths, Zeros, make_paths, paths_of, values_of
 from gibbsmith.models.brownian.priors import Priors, choose_priors
 from gibbsmith.models.brownian.reading import Columns
-from gibbsmith.models.brownian.walks import Walks, Zeros, make_walks, paths_of, values_of
 from gibbsmith.models.shared import records
 
 #: A draw holds the square of this many transitions.
@@ -39,7 +39,7 @@ class Inputs:
     columns: Columns
     increments: bool
     zeros: Zeros | None
-    walks: Walks
+    paths: Paths
     switching: bool
     alpha: float
     truncation: int
@@ -47,7 +47,7 @@ class Inputs:
 
     @property
     def steps(self) -> Steps:
-        return self.walks.steps
+        return self.paths.steps
 
     @property
     def dimensions(self) -> int:
@@ -76,12 +76,12 @@ class Inputs:
     @property
     def labels(self) -> pd.Index:
         """The row at which each step ends."""
-        return self.table.index[self.walks.row]
+        return self.table.index[self.paths.row]
 
     @property
     def path_labels(self) -> pd.Index:
         """The paths that have a step, under the names of their columns."""
-        labels, names = self.walks.names[self.walks.path[self.steps.bounds[:-1]]], self.columns.path
+        labels, names = self.paths.names[self.paths.path[self.steps.bounds[:-1]]], self.columns.path
         if len(names) > 1:
             return pd.MultiIndex.from_tuples(labels, names=names)
         return labels.rename(names[0] if names else "path")
@@ -108,7 +108,7 @@ class Inputs:
     @cached_property
     def sums(self) -> Floats:
         """Each path's sums."""
-        return motion.add_up(self.steps, self.walks.member, self.walks.lengths.size)
+        return emission.sufficient_stats(self.steps, self.paths.member, self.paths.lengths.size)
 
     def times(self, time: Floats) -> Any:
         """Times in the form in which they were given."""
@@ -117,34 +117,34 @@ class Inputs:
         moments = self.columns.origin + pd.to_timedelta(time, "D").round("us")
         return moments.tz_localize(None).to_numpy()
 
-    def find_path(self, walks: Walks, path: Any) -> np.ndarray:
+    def find_path(self, paths: Paths, path: Any) -> np.ndarray:
         """The positions of one path's steps; by default, of the last."""
         if path is None:
-            return np.flatnonzero(walks.path == walks.path[-1])
+            return np.flatnonzero(paths.path == paths.path[-1])
         if not self.columns.path:
             raise InputError("path names one of several paths, but this model has only one.")
         label = tuple(path) if isinstance(path, list) else path
-        (code,) = Known(walks.names, "path").require([label], "is not among the paths")
-        if code not in walks.path:
+        (code,) = Known(paths.names, "path").require([label], "is not among the paths")
+        if code not in paths.path:
             raise InputError(f"The path {shown(label)} has one point, and so no step.")
-        return np.flatnonzero(walks.path == code)
+        return np.flatnonzero(paths.path == code)
 
 
 def _name(columns: Columns) -> str:
     return ", ".join(map(shown, columns.fitted))
 
 
-def walks_of(table: pd.DataFrame, columns: Columns, increments: bool, *rest: Any) -> Walks:
-    return make_walks(
+def read_paths(table: pd.DataFrame, columns: Columns, increments: bool, *rest: Any) -> Paths:
+    return make_paths(
         table, increments, columns.se if isinstance(columns.se, float) else None, *rest
     )
 
 
-def _require_motion(walks: Walks, columns: Columns, increments: bool) -> None:
-    change, span = walks.steps.change, walks.steps.span
+def _require_motion(paths: Paths, columns: Columns, increments: bool) -> None:
+    change, span = paths.steps.change, paths.steps.span
     if span.size < 2:
         found = f"The data hold {counted(span.size, 'change')}"
-        if len(walks.names) > 1 > span.size:
+        if len(paths.names) > 1 > span.size:
             found = "Every path has just one point"
         least = "" if increments else ", as between three points of one path"
         raise InputError(f"{found}, so there is no motion to fit. It takes two changes{least}.")
@@ -176,34 +176,34 @@ def tidied(
         )
     columns = reading.find_columns(frame, value, time, path, se)._replace(log=bool(log))
     table, columns = reading.read(frame, columns, increments, new=False)
-    walks = walks_of(table, columns, increments)
-    _require_motion(walks, columns, increments)
-    if (lone := np.setdiff1d(np.arange(len(walks.names)), walks.path)).size:
-        quote = f": {listing(walks.names[lone], 5)}"
+    paths = read_paths(table, columns, increments)
+    _require_motion(paths, columns, increments)
+    if (lone := np.setdiff1d(np.arange(len(paths.names)), paths.path)).size:
+        quote = f": {listing(paths.names[lone], 5)}"
         warn(
-            f"Left out {counted(lone.size, 'path')} of {len(walks.names):,} with no more than one "
+            f"Left out {counted(lone.size, 'path')} of {len(paths.names):,} with no more than one "
             f"point, and so no change{quote}.",
             private=quote,
         )
         table = table[~np.isin(paths_of(table)[0], lone)]
-        walks = walks_of(table, columns, increments)
-    if len(walks.steps.noise):
+        paths = read_paths(table, columns, increments)
+    if len(paths.steps.noise):
         return table, columns, None
     undecided = log is None and not increments and len(columns.value) == 1
-    if undecided and logarithm.needs_logarithm(walks, values_of(table)[0], _name(columns)):
+    if undecided and screening.needs_logarithm(paths, values_of(table)[0], _name(columns)):
         table, columns = table.assign(value_0=np.log(table["value_0"])), columns._replace(log=True)
-        walks = walks_of(table, columns, increments)
-    moves = np.bincount(walks.path, walks.steps.change.any(axis=0))
-    if (still := np.flatnonzero((moves == 0) & (np.bincount(walks.path) >= CONSTANT))).size:
-        quote = f": {listing(walks.names[still], 5)}"
+        paths = read_paths(table, columns, increments)
+    moves = np.bincount(paths.path, paths.steps.change.any(axis=0))
+    if (still := np.flatnonzero((moves == 0) & (np.bincount(paths.path) >= CONSTANT))).size:
+        quote = f": {listing(paths.names[still], 5)}"
         warn(
             f"Left out {counted(still.size, 'constant path')}{quote}. No Brownian motion stands "
             "still. If that is within a position's error, pass se=.",
             private=quote,
         )
         table = table[~np.isin(paths_of(table)[0], still)]
-        walks = walks_of(table, columns, increments)
-    return table, columns, notices.read_zeros(walks)
+        paths = read_paths(table, columns, increments)
+    return table, columns, screening.read_zeros(paths)
 
 
 def read_inputs(
@@ -224,22 +224,22 @@ def read_inputs(
             "and pass switching=False, which keeps each path in one regime."
         )
     truncation = checks.whole(truncation, "truncation", 2, MOST_REGIMES)
-    walks, name = walks_of(table, columns, increments), _name(columns)
-    if switching and len(walks.steps.noise):
+    paths, name = read_paths(table, columns, increments), _name(columns)
+    if switching and len(paths.steps.noise):
         raise InputError(
             "se is not offered with switching=True: an error of position ties neighbouring steps "
             "together, across a switch too. Pass switching=False, or leave out se."
         )
     if zeros:
-        count, walks = walks.row.size, walks_of(table, columns, increments, None, zeros)
-        notices.warn_of_zeros(zeros, count - walks.row.size, name)
-    _require_motion(walks, columns, increments)
-    if switching and not walks.follows.any():
+        count, paths = paths.row.size, read_paths(table, columns, increments, None, zeros)
+        screening.warn_of_zeros(zeros, count - paths.row.size, name)
+    _require_motion(paths, columns, increments)
+    if switching and not paths.follows.any():
         raise InputError("No path has two changes, so no switch can be seen. Pass switching=False.")
-    if not len(walks.steps.noise):
-        notices.warn_of_form(walks, increments, name)
+    if not len(paths.steps.noise):
+        screening.warn_of_form(paths, increments, name)
         if columns.time is not None:
-            notices.warn_of_closures(walks)
-    notices.warn_of_units(walks, columns.value)
-    chosen = choose_priors(priors, walks, switching)
-    return Inputs(table, columns, increments, zeros, walks, switching, alpha, truncation, chosen)
+            screening.warn_of_closures(paths)
+    screening.warn_of_units(paths, columns.value)
+    chosen = choose_priors(priors, paths, switching)
+    return Inputs(table, columns, increments, zeros, paths, switching, alpha, truncation, chosen)

@@ -3,18 +3,24 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gibbsmith.core.checks import flag, probability
+from gibbsmith.core import results
+from gibbsmith.core.checks import finite, flag, positive, probability, whole
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
-from gibbsmith.core.types import Result, Seed
+from gibbsmith.core.types import Floats, Result, Seed
+from gibbsmith.custom_steps.kernels.brownian import emission, switching
+from gibbsmith.custom_steps.kernels.brownian.parameters import NO_SWITCHING
 from gibbsmith.models.base import Model
-from gibbsmith.models.brownian import analysis, forecasting, plots, regimes
-from gibbsmith.models.brownian.continuing import continued, whole_path
+from gibbsmith.models.brownian import analysis, plots, prediction
 from gibbsmith.models.brownian.definition import Brownian
+from gibbsmith.models.brownian.increments import even_steps
 from gibbsmith.models.brownian.inputs import read_inputs, tidied
+from gibbsmith.models.brownian.reading import MOST_COORDINATES
 
 Names = Hashable | Sequence[Hashable]
 
@@ -101,11 +107,11 @@ class BrownianMixture(Model[Brownian]):
             Shares are means, and the rest medians. Each has a ``_lower`` and an ``_upper`` column.
             Several coordinates have a drift each, as ``drift[x]``.
         """
-        return regimes.table(self._of(idata).inputs, idata, probability(prob, "prob"))
+        return analysis.regimes(self._of(idata).inputs, idata, probability(prob, "prob"))
 
     def regime_probabilities(self, idata: Result) -> pd.DataFrame:
         """Give the probability of each of `regimes`, for each row of `partition`."""
-        return analysis.probabilities(self._of(idata).variant, idata)
+        return analysis.probabilities(self._of(idata).inputs, idata)
 
     def partition(self, idata: Result) -> pd.Series:
         """Give the most probable of `regimes`, in the light of all the data.
@@ -115,7 +121,7 @@ class BrownianMixture(Model[Brownian]):
         pandas.Series
             With switching, for each step, by the row at which it ends. Without, for each path.
         """
-        return analysis.partition(self._of(idata).variant, idata)
+        return analysis.partition(self._of(idata).inputs, idata)
 
     def volatility(self, idata: Result, *, prob: float = 0.95) -> xr.Dataset:
         """Estimate each step's volatility over one unit of time, in the light of all the data.
@@ -132,14 +138,14 @@ class BrownianMixture(Model[Brownian]):
             ``mean``, ``lower`` and ``upper`` along ``obs``, the row at which a step ends, with
             its ``time`` and ``path``.
         """
-        return analysis.volatility(self._of(idata).variant, idata, probability(prob, "prob"))
+        return analysis.volatility(self._of(idata).inputs, idata, probability(prob, "prob"))
 
     def forecast(
         self,
         idata: Result,
         steps: int,
         *,
-        quantiles: Sequence[float] = plots.FAN,
+        quantiles: Sequence[float] = prediction.FAN,
         cumulative: bool = False,
         path: Any = None,
         history: Any = None,
@@ -174,10 +180,9 @@ class BrownianMixture(Model[Brownian]):
             ``quantiles[quantile]``, the mean ``volatility``, and sample ``paths[path]``.
         """
         inputs = self._of(idata).inputs
-        options = gap, flag(cumulative, "cumulative"), quantiles, generator(random_seed)
-        return forecasting.forecast(
-            inputs, idata, whole_path(inputs, path, history), steps, *options
-        )
+        cumulative, rng = flag(cumulative, "cumulative"), generator(random_seed)
+        rows = prediction.whole_path(inputs, path, history)
+        return prediction.forecast(inputs, idata, rows, steps, cumulative, rng, gap, quantiles)
 
     def backtest(self, idata: Result, new_data: Any) -> pd.DataFrame:
         """Set each new change against its forecast from the step before, as `score` does.
@@ -195,7 +200,7 @@ class BrownianMixture(Model[Brownian]):
             change as low. Where that is below 0.01, the value at risk at 99% was breached.
         """
         inputs = self._of(idata).inputs
-        return analysis.backtest(inputs, idata, continued(inputs, new_data))
+        return prediction.backtest(inputs, idata, prediction.continued(inputs, new_data))
 
     @staticmethod
     def simulate(
@@ -233,18 +238,44 @@ class BrownianMixture(Model[Brownian]):
             ``path``, ``time``, as many as needed of ``x``, ``y`` and ``z``, and the ``regime`` of
             the step that ends in each row.
         """
-        given = drift, share, duration, paths, dimensions, gap, se
-        return forecasting.simulate(volatility, steps, *given, generator(random_seed))
+        size, rng = prediction.some_numbers(volatility, "volatility").size, generator(random_seed)
+        gap, steps, paths = positive(gap, "gap"), whole(steps, "steps"), whole(paths, "paths")
+        d = whole(dimensions, "dimensions", maximum=MOST_COORDINATES)
+        results.require_memory(20 * paths * (steps + 1), "These paths", "Ask for fewer.")
+        if finite(se, "se") < 0:
+            raise InputError(f"se is a standard deviation, and cannot be {se:g}.")
+        means = np.zeros((size, d))
+        means[:, 0] = _for_each(drift, "drift", size, -np.inf)
+        weight, chain = _for_each(share, "share", size), NO_SWITCHING
+        if duration is not None and size > 1:
+            others = weight * (1 - np.eye(size))
+            chance = gap / _for_each(duration, "duration", size)
+            if chance.max() >= 1:
+                raise InputError(f"Every duration must be longer than a step, which is {gap:g}.")
+            chain = others / others.sum(axis=1, keepdims=True), -np.log1p(-chance) / gap
+        times = even_steps(paths, steps, gap, d)
+        labels = switching.simulate_labels(times, weight, *chain, rng)
+        variance = _for_each(volatility, "volatility", size) ** 2
+        changes = emission.simulate_changes(times, labels, variance, means, rng)
+        places = np.insert(changes.reshape(paths, steps, d).cumsum(axis=1), 0, 0, 1).reshape(-1, d)
+        places += se * rng.normal(size=places.shape)
+        columns = {
+            "path": np.repeat(np.arange(paths), steps + 1),
+            "time": np.tile(gap * np.arange(steps + 1), paths),
+            **dict(zip("xyz", places.T, strict=False)),
+            "regime": np.pad(labels.reshape(paths, steps), ((0, 0), (1, 0)), "edge").ravel(),
+        }
+        return pd.DataFrame(columns)
 
     def plot_regimes(self, idata: Result, *, path: Any = None, ax: Axes | None = None) -> Axes:
         """Plot one path, or up to 300, coloured by `partition`: in time, or in the plane."""
-        return plots.by_regime(self._of(idata).variant, idata, path, ax)
+        return plots.by_regime(self._of(idata).inputs, idata, path, ax)
 
     def plot_volatility(
         self, idata: Result, *, path: Any = None, prob: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """Plot `volatility` through time with its band, for one path; by default, the last."""
-        return plots.volatility(self._of(idata).variant, idata, path, probability(prob, "prob"), ax)
+        return plots.volatility(self._of(idata).inputs, idata, path, probability(prob, "prob"), ax)
 
     def plot_distribution(
         self, idata: Result, *, prob: float = 0.95, ax: Axes | None = None
@@ -264,8 +295,15 @@ class BrownianMixture(Model[Brownian]):
     ) -> Axes:
         """Plot the end of a path and the fan of its `forecast`, in the first coordinate."""
         inputs = self._of(idata).inputs
-        rows = whole_path(inputs, path, history)
-        options = None, inputs.increments, plots.FAN, generator(random_seed)
-        return plots.fan(
-            inputs, rows, forecasting.forecast(inputs, idata, rows, steps, *options), ax
-        )
+        rows = prediction.whole_path(inputs, path, history)
+        return plots.fan(inputs, idata, rows, steps, random_seed, ax)
+
+
+def _for_each(values: Any, name: str, size: int, least: float = 0.0) -> Floats:
+    """An argument of `simulate`, for each of `size` regimes."""
+    found = prediction.some_numbers(values, name)
+    if found.size not in (1, size):
+        raise InputError(f"{name} must be one number, or one for each of the {size} regimes.")
+    if found.min() <= least:
+        raise InputError(f"{name} must be above zero, not {found.min():g}.")
+    return np.full(size, found)

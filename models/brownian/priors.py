@@ -9,9 +9,9 @@ import numpy as np
 
 from gibbsmith.core.checks import listing, one_of, override, positive
 from gibbsmith.core.errors import InputError
-from gibbsmith.custom_steps.kernels.brownian.layout import Prior
-from gibbsmith.models.brownian import notices
-from gibbsmith.models.brownian.walks import Walks
+from gibbsmith.custom_steps.kernels.brownian.parameters import Prior
+from gibbsmith.models.brownian import screening
+from gibbsmith.models.brownian.increments import Paths
 from gibbsmith.models.shared.records import MAD_TO_SD
 
 #: No regime is quieter than the typical one by more than this, which keeps the posterior proper.
@@ -22,7 +22,7 @@ OF_SWITCHING = ("rate_shape", "rate_rate", "concentration")
 
 @dataclass(frozen=True)
 class Priors:
-    """See `Prior`, whose centre is log `volatility`, and whose floor is `min_volatility`."""
+    """The keys of ``priors=``. In the kernels, `centre` is log volatility and `floor` its least."""
 
     volatility: float
     min_volatility: float
@@ -43,13 +43,13 @@ class Priors:
         return Prior(alpha, *motion, self.drift_scale, self.drift_df, *switching)
 
 
-def choose_priors(given: Mapping[str, Any] | None, walks: Walks, switching: bool) -> Priors:
+def choose_priors(given: Mapping[str, Any] | None, paths: Paths, switching: bool) -> Priors:
     """Priors scaled to these steps, with the user's changes."""
-    change, span = walks.steps.change, walks.steps.span
+    change, span = paths.steps.change, paths.steps.span
     drift = np.median(change / span, axis=1, keepdims=True)
     sizes = np.abs(change - drift * span) / np.sqrt(span)
     typical = MAD_TO_SD * float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-    floor = 0.0 if len(walks.steps.noise) else notices.least_volatility(walks)
+    floor = 0.0 if len(paths.steps.noise) else screening.least_volatility(paths)
     speed = math.sqrt(np.sum(change**2 / span) / len(change) / span.sum())
     defaults = Priors(typical, max(floor, QUIETEST * typical), speed, 5 * float(np.median(span)))
     priors = override(defaults, given)

@@ -20,7 +20,7 @@ from gibbsmith.core.labels import shown
 from gibbsmith.core.missing import MISSING
 from gibbsmith.core.stacks import Stack, find_stack, warn_of_stack
 from gibbsmith.core.types import Floats
-from gibbsmith.models.brownian.walks import paths_of
+from gibbsmith.models.brownian.increments import paths_of
 from gibbsmith.models.shared import records
 
 MOST_COORDINATES = 3

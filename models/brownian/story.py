@@ -8,10 +8,8 @@ import pandas as pd
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
 from gibbsmith.core.types import Result
-from gibbsmith.models.brownian import analysis, dates, forecasting, notices, plots, regimes
-from gibbsmith.models.brownian.continuing import whole_path
+from gibbsmith.models.brownian import analysis, dates, plots, prediction, screening
 from gibbsmith.models.brownian.inputs import Inputs
-from gibbsmith.models.brownian.variants import Variant
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
 
 #: The steps that a report forecasts.
@@ -19,6 +17,7 @@ HORIZON = 20
 
 
 def describe(inputs: Inputs) -> Description:
+    """The equations, priors and data sizes."""
     priors, size, span = inputs.priors, inputs.truncation, inputs.steps.span
     equations = ["change over a time Δ in regime k ~ N(μₖ Δ, σₖ² Δ), in each coordinate"]
     equations += ["each position has a known Normal error"] * inputs.noisy
@@ -30,44 +29,35 @@ def describe(inputs: Inputs) -> Description:
         f"β ~ Dirichlet(α/K, …, α/K), α = {inputs.alpha:g}, K = {size}",
     ]
     if inputs.switching:
-        equations += [
-            "a path's first regime ~ β",
-            "regime k is held with probability exp(−ρₖ Δ), and else redrawn from πₖ",
-        ]
-        lines += [
-            f"πₖ ~ Dirichlet({priors.concentration:g} β)",
-            f"ρₖ ~ Gamma({priors.rate_shape:g}, rate {number(priors.rate_rate)})",
-        ]
+        equations.append("a path's first regime ~ β")
+        equations.append("regime k is held with probability exp(−ρₖ Δ), and else redrawn from πₖ")
+        lines.append(f"πₖ ~ Dirichlet({priors.concentration:g} β)")
+        lines.append(f"ρₖ ~ Gamma({priors.rate_shape:g}, rate {number(priors.rate_rate)})")
     else:
-        equations += ["a path's one regime ~ β"]
+        equations.append("a path's one regime ~ β")
     ends = dict.fromkeys(f"{float(f'{gap:.3g}'):,g}" for gap in (span.min(), span.max()))
     pace = f"a change spans {inputs.lasting(' to '.join(ends))}"
     if inputs.columns.time is None:
         pace = "a step is from one row to the next" + f", and {pace}" * (list(ends) != ["1"])
-    data = [
-        f"{counted(span.size, 'change')} in {inputs.name}, on "
-        f"{counted(inputs.walks.lengths.size, 'path')}",
-        pace,
-    ]
+    paths = counted(inputs.paths.lengths.size, "path")
+    data = [f"{counted(span.size, 'change')} in {inputs.name}, on {paths}", pace]
     if missing := int(inputs.table["value_0"].isna().sum()):
         data.append(f"{counted(missing, 'record')} missing")
     kind = "with switching regimes" if inputs.switching else "with a regime for each path"
-    figure = Figure(f"The paths of {inputs.name}.", partial(plots.paths, inputs))
+    figure = Figure(f"The paths of {inputs.name}.", partial(plots.trajectories, inputs))
     return Description(f"Mixture of Brownian motions, {kind}", equations, lines, data, figure)
 
 
 def _regime(inputs: Inputs, row: pd.Series) -> str:
+    """One row of the table of regimes, as the rest of a sentence that begins with its name."""
     low, high = row["volatility_lower"], row["volatility_upper"]
     middle, lower, upper = (number(v, high - low) for v in (row["volatility"], low, high))
     text = f"has volatility {middle} (95% interval {lower} to {upper}) over one {inputs.unit}"
-    if row["share"] > 1 - 1e-9:
-        return text
-    if not inputs.switching:
-        return f"{text}, and holds {row['share']:.0%} of the paths"
-    lasts = f" A stay in it lasts about {inputs.lasting(number(row['duration']))}"
-    return f"{text}, and holds {row['share']:.0%} of the time" + f".{lasts}" * bool(
-        np.isfinite(row["duration"])
-    )
+    if row["share"] <= 1 - 1e-9:
+        text += f", and holds {row['share']:.0%} of the {'time' if inputs.switching else 'paths'}"
+        if inputs.switching and np.isfinite(row["duration"]):
+            text += f". A stay in it lasts about {inputs.lasting(number(row['duration']))}"
+    return text
 
 
 def _headline(inputs: Inputs, table: pd.DataFrame) -> str:
@@ -82,13 +72,12 @@ def _headline(inputs: Inputs, table: pd.DataFrame) -> str:
     )
 
 
-def _spells(variant: Variant, idata: Result, count: int) -> list[str]:
-    """The longest stays in the calmest and the most volatile regime, by `analysis.partition`."""
-    inputs = variant.inputs
+def _spells(inputs: Inputs, idata: Result, count: int) -> list[str]:
+    """The longest stays in the calmest and the most volatile of `count` regimes."""
     if count == 1 or not inputs.switching:
         return []
-    labels = analysis.partition(variant, idata).to_numpy()
-    starts = np.flatnonzero(np.r_[True, (np.diff(labels) != 0) | ~inputs.walks.follows])
+    labels = analysis.partition(inputs, idata).to_numpy()
+    starts = np.flatnonzero(np.r_[True, (np.diff(labels) != 0) | ~inputs.paths.follows])
     sizes = np.diff(starts, append=labels.size)
     times = np.add.reduceat(inputs.watched(inputs.steps.span), starts)
     sentences = []
@@ -102,29 +91,19 @@ def _spells(variant: Variant, idata: Result, count: int) -> list[str]:
     return [" ".join(sentences)] if sentences else []
 
 
-def _units(inputs: Inputs) -> str:
-    text = f"Volatility is the standard deviation of a change, in the units of {inputs.name}"
+def _findings(inputs: Inputs, idata: Result, table: pd.DataFrame) -> list[str]:
+    units = f"Volatility is the standard deviation of a change, in the units of {inputs.name}."
     if all(str(name).startswith("log(") for name in inputs.columns.fitted):
-        return f"{text}. In a natural logarithm, 0.01 is a move of about 1%."
-    return f"{text}."
-
-
-def _compact(table: pd.DataFrame) -> pd.DataFrame:
-    """Each quantity in one column, with its interval."""
-    return pd.DataFrame({name: in_words(table, name) for name in table.columns[::3]}, table.index)
-
-
-def _findings(variant: Variant, idata: Result, table: pd.DataFrame) -> list[str]:
-    inputs = variant.inputs
+        units += " In a natural logarithm, 0.01 is a move of about 1%."
     low, high = np.quantile(results.draws_of(idata, "n_regimes"), [0.025, 0.975], method="nearest")
     counts = f"{low}" if low == high else f"{low} to {high}"
     findings = [
         _headline(inputs, table),
-        *_spells(variant, idata, len(table)),
-        _units(inputs),
+        *_spells(inputs, idata, len(table)),
+        units,
         f"In 95% of the draws, the number of regimes that the data can tell apart is {counts}.",
     ]
-    if not inputs.switching and inputs.walks.lengths.size == 1:
+    if not inputs.switching and inputs.paths.lengths.size == 1:
         findings.append("It could not be more: without switching, one path has one regime.")
     if len(table) == 1:
         return [*findings, f"The regime {_regime(inputs, table.iloc[0])}."]
@@ -136,31 +115,27 @@ def _findings(variant: Variant, idata: Result, table: pd.DataFrame) -> list[str]
     ]
 
 
-def _independence(variant: Variant, idata: Result) -> list[str]:
-    """Brownian motion has no memory. With errors of position, steps are meant to have one."""
-    inputs = variant.inputs
+def _independence(inputs: Inputs, idata: Result) -> list[str]:
+    """A check that successive steps are uncorrelated, as they are without errors of position."""
     if inputs.noisy:
         return []
-    sd = analysis.volatility(variant, idata, 0.95)["mean"].to_numpy()
+    sd = analysis.volatility(inputs, idata, 0.95)["mean"].to_numpy()
     scaled = inputs.steps.change / (sd * np.sqrt(inputs.steps.span))
-    correlation, errors = notices.succession(scaled, inputs.walks.follows)
-    if not errors:
-        return []
+    correlation, z = screening.autocorrelation(scaled, inputs.paths.follows)
     text = f"Successive steps, each over its volatility, have a correlation of {correlation:.2f}"
-    if errors < -3:
+    if z < -3:
         return [f"{text}, where the model has none. Errors of position (se=) or a fence do that."]
-    if errors > 3:
+    if z > 3:
         return [f"{text}. Regimes of drift can explain that; smoothed or lagging values cannot."]
-    return [f"{text}, which is within chance of none."]
+    return [f"{text}, which is within chance of none."] if z else []
 
 
-def tell(variant: Variant, idata: Result) -> Story:
-    inputs = variant.inputs
-    table = regimes.table(inputs, idata, 0.95)
-    noun = "time" if inputs.switching else "paths"
+def tell(inputs: Inputs, idata: Result) -> Story:
+    """The findings, table, figures and checks of a fit."""
+    table, noun = analysis.regimes(inputs, idata, 0.95), "time" if inputs.switching else "paths"
     coloured = Figure(
         "The paths, coloured by their most probable regime.",
-        partial(plots.by_regime, variant, idata, None),
+        partial(plots.by_regime, inputs, idata, None),
     )
     spread = Figure(
         f"The distribution of volatility over the {noun}. A steep rise is a regime.",
@@ -168,17 +143,12 @@ def tell(variant: Variant, idata: Result) -> Story:
     )
     figures = [spread, coloured]
     if inputs.switching:
-        rows, rng = whole_path(inputs), np.random.default_rng(0)
-        options = None, inputs.increments, plots.FAN, rng
-        ahead = forecasting.forecast(inputs, idata, rows, HORIZON, *options)
-        figures = [
-            coloured,
-            Figure(
-                "The volatility through time, with its 95% band.",
-                partial(plots.volatility, variant, idata, None, 0.95),
-            ),
-            Figure(f"The next {HORIZON} steps.", partial(plots.fan, inputs, rows, ahead)),
-            spread,
-        ]
-    tables = {"The regimes, with 95% intervals": _compact(table)}
-    return Story(_findings(variant, idata, table), figures, tables, _independence(variant, idata))
+        band = partial(plots.volatility, inputs, idata, None, 0.95)
+        fan = partial(plots.fan, inputs, idata, prediction.whole_path(inputs), HORIZON, 0)
+        through_time = Figure("The volatility through time, with its 95% band.", band)
+        figures = [coloured, through_time, Figure(f"The next {HORIZON} steps.", fan), spread]
+    compact = pd.DataFrame(
+        {name: in_words(table, name) for name in table.columns[::3]}, table.index
+    )
+    tables = {"The regimes, with 95% intervals": compact}
+    return Story(_findings(inputs, idata, table), figures, tables, _independence(inputs, idata))

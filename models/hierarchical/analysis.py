@@ -1,32 +1,41 @@
-"""What a fit says about each unit and each group."""
+"""What a fit says about each unit and each group, and what it predicts for new ones."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.random import Generator
 from scipy import special
 
-from gibbsmith.core import results
-from gibbsmith.core.types import Floats
+from gibbsmith.core import checks, results
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats, Ints, Result, Values
+from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
-from gibbsmith.models.hierarchical.inputs import Measurements
+from gibbsmith.models.hierarchical.inputs import Inputs, read_counts
 from gibbsmith.models.shared import outliers, student
+from gibbsmith.models.shared.prediction import locate, summary
 
 #: Arrays of draws × units are worked through in blocks of this many values.
 BLOCK = 250_000
 
 
-class Parameters(NamedTuple):
-    """Draws of all that the units depend on."""
+@dataclass(frozen=True)
+class Posterior:
+    """A result, with the draws of all that the units depend on. The chains are joined."""
 
+    inputs: Inputs
+    idata: Result
     theta: Floats  #: draws × groups
     sigma_group: Floats  #: draws × groups
     nu: Floats  #: draws × 1, infinite for Normal errors
 
     @property
     def normal(self) -> bool:
+        """Whether the errors are Normal, and so have no weights."""
         return student.is_normal(self.nu)
 
     @property
@@ -34,15 +43,148 @@ class Parameters(NamedTuple):
         """The standard deviation of one record, with outliers discounted."""
         return self.sigma_group * sd_per_scale(self.nu)
 
-    def spaced(self, units: int) -> "Parameters":
+    def variables(self) -> Values:
+        """The draws of the Gibbs model's variables, but for λ."""
+        names = ["theta", "sigma_group", "mu", "tau", "sigma", *self.inputs.optional]
+        draws = {name: results.draws_of(self.idata, name) for name in names}
+        return draws | {"sigma2": draws["sigma"] ** 2, "sigma2_group": draws["sigma_group"] ** 2}
+
+    def _thinned(self) -> Self:
         """Evenly spaced draws: all of them, unless there are very many units."""
-        return Parameters(*(array[outliers.spaced(len(self.nu), units)] for array in self))
+        k = outliers.spaced(len(self.nu), self.inputs.units.y.size)
+        return replace(self, theta=self.theta[k], sigma_group=self.sigma_group[k], nu=self.nu[k])
+
+    def _squares(self, units: Units) -> Iterator[tuple[slice, Floats]]:
+        """Blocks of units, each with its n (y − θ)² / σ_j² as draws × units."""
+        for block in results.pieces(units.y.size, len(self.nu), BLOCK):
+            z2 = units.y[block] - self.theta[:, units.group[block]]
+            z2 /= self.sigma_group[:, units.group[block]]
+            z2 *= z2
+            z2 *= units.records[block]
+            yield block, z2
+
+    def log_likelihood(self, units: Units) -> Floats:
+        """The Student-t log density of each unit's value, as draws × units."""
+        density, logs = np.empty((len(self.nu), units.y.size)), np.log(self.sigma_group)
+        for block, z2 in self._squares(units):
+            density[:, block] = student.log_density(z2, self.nu) - logs[:, units.group[block]]
+        density += 0.5 * np.log(units.records)
+        return density
+
+    def draw_weights(self, rng: Generator) -> Floats:
+        """λ for each draw of a sampler that integrated it out, as draws × units."""
+        lam = np.empty((len(self.nu), self.inputs.units.y.size))
+        for block, z2 in self._squares(self.inputs.units):
+            lam[:, block] = student.draw_weights(z2, self.nu, rng)
+        return lam
+
+    def weights(self, threshold: float, prob: float = 0.95) -> pd.DataFrame:
+        """The posterior of each unit's λ, in the order of the units."""
+        inputs, draws = self.inputs, self._thinned()
+        y, count, group = inputs.units
+        squares = (z2 for _, z2 in draws._squares(inputs.units))
+        known: Values = {"group": inputs.groups[group], "value": y, "count": count.astype(np.int64)}
+        found = outliers.weights(squares, draws.nu, threshold, prob)
+        return pd.DataFrame(known | found).set_axis(inputs.unit_index)
+
+    def p_values(self) -> pd.Series:
+        """P(|replicate − θ| ≥ |y − θ|) for each unit, the replicate sharing the unit's own λ."""
+        draws, p = self._thinned(), np.empty(self.inputs.units.y.size)
+        gammas = None if self.normal else outliers.even_gammas(draws.nu)
+        for block, z2 in draws._squares(self.inputs.units):
+            if gammas is not None:
+                z2 *= gammas / student.lam_conditional(z2, draws.nu)[1]
+            p[block] = special.erfc(np.sqrt(z2 / 2)).mean(axis=0)
+        return pd.Series(p, self.inputs.unit_index, name="p_value")
+
+    def group_estimates(self) -> pd.DataFrame:
+        """Each group's raw mean, its θ with a 95% interval, and its scale and sd, as medians."""
+        y, _, group = self.inputs.units
+        theta, lower, upper = np.quantile(self.theta, [0.5, 0.025, 0.975], axis=0)
+        columns = {
+            "raw_mean": np.bincount(group, y) / np.bincount(group),
+            "theta": theta,
+            "lower": lower,
+            "upper": upper,
+            "sigma_group": np.median(self.sigma_group, axis=0),
+            "sd_group": np.median(self.sd_group, axis=0),
+        }
+        return pd.DataFrame(columns, self.inputs.groups.rename(self.inputs.columns.group))
+
+    def simulate(self, group: Ints, count: Floats, rng: Generator) -> Floats:
+        """The values of new units in these groups, each with a new λ, as draws × units."""
+        values = student.draw_errors(self.nu, group.size, rng)
+        values *= self.sigma_group[:, group]
+        values /= np.sqrt(count)
+        values += self.theta[:, group]
+        return values
+
+    def _with_new_groups(self, count: int, rng: Generator) -> Self:
+        """The draws with so many more groups after the known ones."""
+        theta, variances = draw_groups(self.inputs, self.variables(), np.zeros(count), rng)
+        sigma = np.hstack([self.sigma_group, variances**0.5])
+        return replace(self, theta=np.hstack([self.theta, theta]), sigma_group=sigma)
+
+    def predict(self, new_data: Any, kind: str, prob: float, rng: Generator) -> xr.Dataset:
+        """The predictive distribution of each new row."""
+        inputs, frame = self.inputs, checks.as_frame(new_data, "new_data")
+        results.require_room(len(self.nu), len(frame))
+        group, unseen = locate(frame, inputs.columns.group, inputs.groups)
+        count, mu = _new_counts(frame, inputs), results.draws_of(self.idata, "mu")
+        means = np.r_[self.theta.mean(axis=0), np.full(unseen, mu.mean())]
+        draws = self._with_new_groups(unseen, rng)
+        values = draws.theta[:, group] if kind == "signal" else draws.simulate(group, count, rng)
+        new = group >= len(inputs.groups)
+        return summary(self.idata, frame.index, means[group], values, new, prob)
+
+    def score(self, units: Units) -> Floats:
+        """The log predictive density of each unit. A group beyond the fitted ones is new.
+
+        A new group's θ is integrated out, and its scale is drawn.
+        """
+        known, draws = self.theta.shape[1], self._with_new_groups(1, np.random.default_rng(0))
+        mu, tau = (results.draws_of(self.idata, name)[:, None] for name in ("mu", "tau"))
+        total = np.empty(units.y.size)
+        for run in results.pieces(units.y.size, len(mu)):
+            y, count, group = units.y[run], units.records[run], units.group[run]
+            density = draws.log_likelihood(Units(y, count, np.minimum(group, known)))
+            if (new := group >= known).any():
+                scale = draws.sigma_group[:, known:] / np.sqrt(count[new])
+                z2, blur = ((y[new] - mu) / scale) ** 2, (tau / scale) ** 2
+                density[:, new] = student.log_density(z2, draws.nu, blur) - np.log(scale)
+            total[run] = special.logsumexp(density, axis=0)
+        return total - np.log(len(mu))
 
 
-def parameters(draws: xr.Dataset, nu: float | None) -> Parameters:
-    """A posterior or prior group's draws, with its chains joined."""
-    theta, sigma = (results.draw_rows(draws, name) for name in ("theta", "sigma_group"))
-    return Parameters(theta, sigma, student.degrees(draws, nu))
+def draw_groups(
+    inputs: Inputs, given: Values, apart: Floats, rng: Generator
+) -> tuple[Floats, Floats]:
+    """θ and σ_j² of groups without data, as draws × groups, `given` draws of their population.
+
+    `apart` is each one's a_j². A learned scale is held to the widest limits of any group, or else
+    it would have no variance.
+    """
+    mu, tau, sigma2 = (given[name][:, None] for name in ("mu", "tau", "sigma2"))
+    priors, shape = inputs.priors, (mu.size, apart.size)
+    theta = rng.normal(mu, np.hypot(tau, np.sqrt(apart)), shape)
+    if priors.learned:
+        logs = np.log(sigma2) + 2 * given["omega"][:, None] * rng.standard_t(POPULATION_DF, shape)
+        limits = 2 * np.log([inputs.limits.lowest.min(), inputs.limits.widest])
+        return theta, np.exp(np.clip(logs, *limits))
+    return theta, priors.alpha * sigma2 / rng.standard_gamma(priors.group_shape, shape)
+
+
+def _new_counts(frame: pd.DataFrame, inputs: Inputs) -> Floats:
+    """From the model's count column, if the new rows have it; else one record each."""
+    name = inputs.columns.count
+    if name is None or not checks.has_column(frame, name):
+        return np.ones(len(frame))
+    series = checks.column(frame, name, "new_data")
+    counts = read_counts(series, np.ones(len(frame), dtype=bool))
+    if np.isnan(counts).any():
+        rows = checks.listing(frame.index[np.isnan(counts)])
+        raise InputError(f"new_data has no {series.name!r} in row {rows}. Give 1 for one record.")
+    return counts
 
 
 def sd_per_scale(nu: Floats) -> Floats:
@@ -58,69 +200,9 @@ def sd_per_scale(nu: Floats) -> Floats:
     return np.exp(np.interp(np.log(nu), np.log(df), 0.5 * np.log(df / a), right=0.0))
 
 
-def _squares(units: Units, draws: Parameters) -> Iterator[tuple[slice, Floats]]:
-    """Blocks of units, each with its squared standardised residuals as draws × units."""
-    for block in results.pieces(units.y.size, len(draws.nu), BLOCK):
-        z2 = units.y[block] - draws.theta[:, units.group[block]]
-        z2 /= draws.sigma_group[:, units.group[block]]
-        z2 *= z2
-        z2 *= units.records[block]
-        yield block, z2
-
-
-def log_likelihood(units: Units, draws: Parameters) -> Floats:
-    """The Student-t log density of each unit's value, as draws × units."""
-    density, logs = np.empty((len(draws.nu), units.y.size)), np.log(draws.sigma_group)
-    for block, z2 in _squares(units, draws):
-        density[:, block] = student.log_density(z2, draws.nu) - logs[:, units.group[block]]
-    density += 0.5 * np.log(units.records)
-    return density
-
-
-def draw_weights(units: Units, draws: Parameters, rng: np.random.Generator) -> Floats:
-    """λ for each draw of a sampler that integrated it out, as draws × units."""
-    lam = np.empty((len(draws.nu), units.y.size))
-    for block, z2 in _squares(units, draws):
-        lam[:, block] = student.draw_weights(z2, draws.nu, rng)
-    return lam
-
-
-def _unit_table(data: Measurements, **columns: np.ndarray) -> pd.DataFrame:
-    y, count, group = data.units
-    known = {"group": data.groups[group], "value": y, "count": count.astype(np.int64)}
-    return pd.DataFrame(known | columns).set_axis(data.unit_index)
-
-
-def weights(data: Measurements, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
-    """The posterior of each unit's λ, in the order of the units."""
-    draws = draws.spaced(data.units.y.size)
-    squares = (z2 for _, z2 in _squares(data.units, draws))
-    return _unit_table(data, **outliers.weights(squares, draws.nu, threshold, prob))
-
-
-def p_values(data: Measurements, draws: Parameters) -> pd.Series:
-    """P(|replicate − θ| ≥ |y − θ|) for each unit, the replicate sharing the unit's own λ."""
-    draws = draws.spaced(data.units.y.size)
-    gammas, p = (
-        None if draws.normal else outliers.even_gammas(draws.nu),
-        np.empty(data.units.y.size),
-    )
-    for block, z2 in _squares(data.units, draws):
-        if gammas is not None:
-            z2 *= gammas / student.lam_conditional(z2, draws.nu)[1]
-        p[block] = special.erfc(np.sqrt(z2 / 2)).mean(axis=0)
-    return pd.Series(p, data.unit_index, name="p_value")
-
-
-def residuals(data: Measurements, draws: Parameters) -> pd.DataFrame:
-    """Each unit's posterior predictive mean, and its value less that mean."""
-    predicted = draws.theta.mean(axis=0)[data.units.group]
-    return _unit_table(data, predicted=predicted, residual=data.units.y - predicted)
-
-
-def group_summary(data: Measurements) -> pd.DataFrame:
+def group_summary(inputs: Inputs) -> pd.DataFrame:
     """The units' values and record counts, by group and overall."""
-    y, count, group = data.units
+    y, count, group = inputs.units
     units = pd.DataFrame({"y": y, "count": count.astype(np.int64)})
     table = pd.concat(
         units.groupby(key).agg(
@@ -134,24 +216,7 @@ def group_summary(data: Measurements) -> pd.DataFrame:
         for key in (group, np.zeros_like(group))
     )
     overall = "Overall"
-    while overall in list(data.groups):
+    while overall in list(inputs.groups):
         overall = f"({overall})"
-    labels = pd.Index([*data.groups, overall], dtype=object, tupleize_cols=False)
-    return table.set_axis(labels.rename(data.columns.group))
-
-
-def group_estimates(data: Measurements, draws: Parameters, prob: float) -> pd.DataFrame:
-    """Each group's raw mean, beside the posterior median and interval of θ, and the medians of σ_j
-    and of the standard deviation that it stands for.
-    """
-    y, _, group = data.units
-    theta, lower, upper = np.quantile(draws.theta, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
-    columns = {
-        "raw_mean": np.bincount(group, y) / np.bincount(group),
-        "theta": theta,
-        "lower": lower,
-        "upper": upper,
-        "sigma_group": np.median(draws.sigma_group, axis=0),
-        "sd_group": np.median(draws.sd_group, axis=0),
-    }
-    return pd.DataFrame(columns, data.groups.rename(data.columns.group))
+    labels = pd.Index([*inputs.groups, overall], dtype=object, tupleize_cols=False)
+    return table.set_axis(labels.rename(inputs.columns.group))

@@ -8,10 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gibbsmith.core.results import model_coordinate
-from gibbsmith.custom_steps.kernels.hierarchical.scales import TAILS
-from gibbsmith.models.hierarchical.inputs import Measurements
-from gibbsmith.models.hierarchical.priors import ConjugatePriors, LearnedPriors, Priors
-from gibbsmith.models.hierarchical.starts import likely_means, rough_posterior
+from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
+from gibbsmith.models.hierarchical.inputs import Inputs
+from gibbsmith.models.hierarchical.starts import rough_posterior
 from gibbsmith.models.shared.flat import Flat, HalfFlat
 from gibbsmith.models.shared.student import exact, observe
 
@@ -19,52 +18,37 @@ from gibbsmith.models.shared.student import exact, observe
 BEND = 6.0
 
 
-def declare(data: Measurements, priors: Priors, nu: float | None, method: str) -> pm.Model:
-    """The joint density. `nu` is None where it is estimated.
-
-    The `method` ``"centred"`` has the Gibbs model's variables but for λ.
-    """
-    y, count, _ = data.units
+def declare(inputs: Inputs, method: str) -> pm.Model:
+    """The joint density. The `method` ``"centred"`` has the Gibbs model's variables but for λ."""
+    priors, apart = inputs.priors, inputs.hyper.apart
+    y, count, _ = inputs.units
     # PyTensor would inspect a NumPy index element by element.
-    group = pt.constant(data.units.group)
-    coords = {"group": model_coordinate(data.groups), "obs": model_coordinate(data.labels)}
+    group = pt.constant(inputs.units.group)
+    coords = {"group": model_coordinate(inputs.groups), "obs": model_coordinate(inputs.labels)}
     with pm.Model(coords=coords, model=None) as model:
         if priors.tau_scale == math.inf:
             tau = HalfFlat("tau")
         else:
             tau = pm.HalfNormal("tau", exact(priors.tau_scale))
-        apart = priors.hyper(data).apart
         between = pt.sqrt(tau**2 + apart) if apart.any() else tau
-        if method == "nuts":
-            theta = _rescaled_means(priors, between, data, nu)
-        else:
-            theta = _means(priors, between)
-
-        if isinstance(priors, LearnedPriors):
-            sigma2_group = _learned_variances(priors, data, method)
-        else:
-            sigma2 = _common_variance(priors, len(data.groups))
-            sigma2_group = pm.InverseGamma(
-                "sigma2_group", exact(priors.group_shape), priors.alpha * sigma2, dims="group"
-            )
-
-        mean, scale = theta[group], pt.sqrt(sigma2_group)[group] / np.sqrt(count)
-        observe(y, mean, scale, nu, priors, lam=method == "gibbs")
+        theta = (_rescaled_means if method == "nuts" else _means)(inputs, between)
+        variances = _learned_variances(inputs, method) if priors.learned else _variances(inputs)
+        mean, scale = theta[group], pt.sqrt(variances)[group] / np.sqrt(count)
+        observe(y, mean, scale, inputs.nu, priors, lam=method == "gibbs")
     return model
 
 
-def _learned_variances(priors: LearnedPriors, data: Measurements, method: str) -> Any:
+def _learned_variances(inputs: Inputs, method: str) -> Any:
     """σ², ω and the σ_j², for which log σ_j² ~ t₂(log σ², 2ω) within its limits."""
-    sigma2 = pm.LogNormal(
-        "sigma2", exact(2 * math.log(priors.sigma_median)), exact(2 * priors.log_sigma_sd)
-    )
-    omega = pm.Exponential("omega", scale=exact(priors.omega_mean))
+    centre, sd = 2 * math.log(inputs.priors.sigma_median), 2 * inputs.priors.log_sigma_sd
+    sigma2 = pm.LogNormal("sigma2", exact(centre), exact(sd))
+    omega = pm.Exponential("omega", scale=exact(inputs.priors.omega_mean))
     if method == "nuts":
-        return _rescaled_variances(pt.log(sigma2) / 2, omega, data)
-    low, high = data.survey.lowest**2, data.survey.highest**2
+        return _rescaled_variances(pt.log(sigma2) / 2, omega, inputs)
+    low, high = inputs.limits.lowest**2, inputs.limits.highest**2
 
     def logs(sigma2: Any, omega: Any, size: Any = None) -> Any:
-        return pm.StudentT.dist(exact(TAILS), mu=pt.log(sigma2), sigma=2 * omega, size=size)
+        return pm.StudentT.dist(exact(POPULATION_DF), mu=pt.log(sigma2), sigma=2 * omega, size=size)
 
     def logp(value: Any, sigma2: Any, omega: Any) -> Any:
         density = pm.logp(logs(sigma2, omega), pt.log(value)) - pt.log(value)
@@ -76,20 +60,20 @@ def _learned_variances(priors: LearnedPriors, data: Measurements, method: str) -
         omega,
         dist=lambda *given: pt.exp(logs(*given)),
         logp=logp,
-        support_point=lambda *_: pt.constant(data.survey.scale**2),
+        support_point=lambda *_: pt.constant(inputs.limits.scale**2),
         default_transform=pm.distributions.transforms.log,
         dims="group",
     )
 
 
-def _rescaled_variances(centre: Any, omega: Any, data: Measurements) -> Any:
+def _rescaled_variances(centre: Any, omega: Any, inputs: Inputs) -> Any:
     """The same σ_j², each log σ_j measured from a rough guess of its posterior, as θ_j is below.
 
     A group whose rough scale is far from the others' is in the tail of the prior, so it stays
     centred however small ω is. Two soft bends keep each log σ_j within its limits.
     """
-    guess, lowest, highest = np.log(data.survey[:3])
-    noise = 1 / (np.bincount(data.units.group) - 0.9)
+    guess, lowest, highest = np.log(inputs.limits[:3])
+    noise = 1 / (np.bincount(inputs.units.group) - 0.9)
     excess = np.maximum((guess - np.median(guess)) ** 2 - 9 * noise, 0)
     shrinkage = noise / (omega**2 + excess + noise)
     width = pt.sqrt(noise * (omega**2 + excess) / (omega**2 + excess + noise))
@@ -97,33 +81,37 @@ def _rescaled_variances(centre: Any, omega: Any, data: Measurements) -> Any:
     above, beyond = BEND * (free - lowest), BEND * (free - highest)
     x = lowest + (pt.softplus(above) - pt.softplus(beyond)) / BEND
     jacobian = pt.log(width) - pt.softplus(-above) - pt.softplus(beyond)
-    population = pm.StudentT.dist(exact(TAILS), mu=centre, sigma=omega)
+    population = pm.StudentT.dist(exact(POPULATION_DF), mu=centre, sigma=omega)
     pm.Potential("sigma_prior", jacobian + pm.logp(population, x))
     return pm.Deterministic("sigma2_group", pt.exp(2 * x), dims="group")
 
 
-def _common_variance(priors: ConjugatePriors, groups: int) -> Any:
-    """σ². The printed updates' factor is no potential, at which PyMC would warn of a bias."""
+def _variances(inputs: Inputs) -> Any:
+    """σ² and the σ_j², under the inverse Gamma prior."""
+    priors, power = inputs.priors, len(inputs.groups) * inputs.priors.alpha
     shape, rate = exact(priors.sigma2_shape), exact(priors.sigma2_rate)
-    if not priors.printed:
-        return pm.Gamma("sigma2", shape, rate)
-    return pm.CustomDist(
-        "sigma2",
-        dist=lambda size: HalfFlat.dist(size=size),
-        logp=lambda x: pm.logp(pm.Gamma.dist(shape, rate), x) - groups * priors.alpha * pt.log(x),
-        default_transform=pm.distributions.transforms.log,
-    )
-
-
-def _means(priors: Priors, tau: Any) -> Any:
-    if priors.mu_sd == math.inf:
-        mu = Flat("mu")
+    if priors.printed:
+        # As a potential, the factor (σ²)^(−Jα) would make PyMC warn of a bias.
+        sigma2 = pm.CustomDist(
+            "sigma2",
+            dist=lambda size: HalfFlat.dist(size=size),
+            logp=lambda x: pm.logp(pm.Gamma.dist(shape, rate), x) - power * pt.log(x),
+            default_transform=pm.distributions.transforms.log,
+        )
     else:
-        mu = pm.Normal("mu", exact(priors.mu_mean), exact(priors.mu_sd))
+        sigma2 = pm.Gamma("sigma2", shape, rate)
+    scale = priors.alpha * sigma2
+    return pm.InverseGamma("sigma2_group", exact(priors.group_shape), scale, dims="group")
+
+
+def _means(inputs: Inputs, tau: Any) -> Any:
+    """μ and θ."""
+    mean, sd = exact(inputs.priors.mu_mean), exact(inputs.priors.mu_sd)
+    mu = Flat("mu") if sd == math.inf else pm.Normal("mu", mean, sd)
     return pm.Normal("theta", mu, tau, dims="group")
 
 
-def _rescaled_means(priors: Priors, tau: Any, data: Measurements, nu: float | None) -> Any:
+def _rescaled_means(inputs: Inputs, tau: Any) -> Any:
     """The same μ and θ, each measured from a rough guess of its posterior given τ.
 
     This is the non-centred form where τ is small and the centred form where it is large, so NUTS
@@ -131,17 +119,17 @@ def _rescaled_means(priors: Priors, tau: Any, data: Measurements, nu: float | No
     priors are potentials, with their Jacobians, so that chains start at the guess and not at the
     prior's mean, which may be thousands of standard errors away.
     """
-    rough = rough_posterior(data, priors, nu)
-    guess = likely_means(data, rough)
-    noise = rough.scale**2 / np.bincount(data.units.group, data.units.records)
+    priors, rough = inputs.priors, rough_posterior(inputs)
+    stray = rough.stray_log_odds[rough.log_mass.argmax()] > 0
+    guess = np.where(stray, rough.centre, inputs.spread.medians)
+    noise = rough.scale**2 / np.bincount(inputs.units.group, inputs.units.records)
     weights = 1 / (tau**2 + noise)
     precision = priors.mu_sd**-2 + weights.sum()
     centre = priors.mu_mean + (weights * (guess - priors.mu_mean)).sum() / precision
     width = precision**-0.5
     mu = pm.Deterministic("mu", centre + width * Flat("mu_raw"))
-    pm.Potential(
-        "mu_prior", pt.log(width) - 0.5 * ((mu - priors.mu_mean) / exact(priors.mu_sd)) ** 2
-    )
+    z = (mu - priors.mu_mean) / exact(priors.mu_sd)
+    pm.Potential("mu_prior", pt.log(width) - 0.5 * z**2)
 
     shrinkage = noise / (tau**2 + noise)
     pull, width = (1 - shrinkage) * (guess - mu), tau * pt.sqrt(shrinkage)

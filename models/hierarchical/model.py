@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gibbsmith.core import checks, compat
+from gibbsmith.core import checks
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.hierarchical import analysis, plots, prediction
+from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.definition import Hierarchy
 from gibbsmith.models.hierarchical.inputs import Columns, tidied
 from gibbsmith.models.shared.outliers import THRESHOLD
@@ -79,7 +79,7 @@ class RobustHierarchical(Model[Hierarchy]):
             The number of ``units``, the ``mean`` and ``sd`` of their values, and their
             ``records_mean``, ``records_min`` and ``records_max``.
         """
-        return analysis.group_summary(self._definition.data)
+        return analysis.group_summary(self._definition.inputs)
 
     def outliers(
         self, idata: Result, *, threshold: float = THRESHOLD, prob: float = 0.95
@@ -102,7 +102,7 @@ class RobustHierarchical(Model[Hierarchy]):
             By unit: its ``group``, ``value`` and ``count``; the ``mean``, ``median``, ``lower``
             and ``upper`` of its λ; and the flag ``outlier``.
         """
-        return self._weights(idata, threshold, prob).sort_values("mean", kind="stable")
+        return self._posterior(idata).weights(threshold, prob).sort_values("mean", kind="stable")
 
     def bayesian_p_values(self, idata: Result) -> pd.Series:
         """The probability that a replicate of each unit lies further from θ than the unit does.
@@ -119,7 +119,7 @@ class RobustHierarchical(Model[Hierarchy]):
         pandas.Series
             By unit.
         """
-        return analysis.p_values(self._definition.data, self._of(idata).parameters(idata))
+        return self._posterior(idata).p_values()
 
     def predict(
         self,
@@ -151,47 +151,33 @@ class RobustHierarchical(Model[Hierarchy]):
             By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group``, and the
             joint ``draws``.
         """
-        return prediction.predict(
-            self._definition.data,
-            self._definition.priors,
-            self._of(idata).parameters(idata),
-            idata,
-            new_data,
-            checks.one_of(kind, KINDS, "kind"),
-            checks.probability(prob, "prob"),
-            generator(random_seed),
-        )
+        kind, prob = checks.one_of(kind, KINDS, "kind"), checks.probability(prob, "prob")
+        return self._posterior(idata).predict(new_data, kind, prob, generator(random_seed))
 
     def plot_shrinkage(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot each group's raw mean beside the median and 95% interval of its θ."""
-        estimates = analysis.group_estimates(
-            self._definition.data, self._of(idata).parameters(idata), 0.95
-        )
-        mu = float(compat.group(idata, "posterior")["mu"].median())
-        return plots.shrinkage(self._definition.data, estimates, mu, ax)
+        return plots.shrinkage(self._posterior(idata), ax)
 
     def plot_weights(
         self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
     ) -> Axes:
         """Plot the mean and 95% interval of each unit's λ. `threshold` is that of `outliers`."""
-        return plots.weight_intervals(self._definition.data, self._weights(idata, threshold), ax)
+        fit = self._posterior(idata)
+        return plots.weight_intervals(fit.inputs, fit.weights(threshold), ax)
 
     def plot_outliers(
         self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
     ) -> Axes:
         """Plot the mean of each unit's λ against its median, and name the outliers."""
-        return plots.outliers(self._definition.data, self._weights(idata, threshold), ax)
+        fit = self._posterior(idata)
+        return plots.outliers(fit.inputs, fit.weights(threshold), ax)
 
     def plot_residuals(
         self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
     ) -> Axes:
         """Plot each unit's residual against its predicted value, and name the outliers."""
-        draws = self._of(idata).parameters(idata)
-        weights = None if draws.normal else self._weights(idata, threshold)
-        return plots.residuals(
-            self._definition.data, analysis.residuals(self._definition.data, draws), weights, ax
-        )
+        fit = self._posterior(idata)
+        return plots.residuals(fit, None if fit.normal else fit.weights(threshold), ax)
 
-    def _weights(self, idata: Result, threshold: float, prob: float = 0.95) -> pd.DataFrame:
-        definition = self._of(idata)
-        return analysis.weights(definition.data, definition.parameters(idata), threshold, prob)
+    def _posterior(self, idata: Result) -> analysis.Posterior:
+        return self._of(idata).posterior(idata)

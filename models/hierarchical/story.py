@@ -5,22 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from gibbsmith.core import compat, results
+from gibbsmith.core import results
 from gibbsmith.core.checks import counted, listing
-from gibbsmith.core.types import Result
-from gibbsmith.custom_steps.kernels.hierarchical.scales import TAILS
-from gibbsmith.models.hierarchical import analysis, plots
-from gibbsmith.models.hierarchical.analysis import Parameters
-from gibbsmith.models.hierarchical.inputs import Measurements
-from gibbsmith.models.hierarchical.priors import LearnedPriors, Priors
+from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
+from gibbsmith.models.hierarchical import plots
+from gibbsmith.models.hierarchical.analysis import Posterior, group_summary
+from gibbsmith.models.hierarchical.inputs import Inputs
 from gibbsmith.models.shared import outliers, student
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 
 
-def _scale_priors(priors: Priors, groups: int) -> list[str]:
-    if isinstance(priors, LearnedPriors):
+def _scale_priors(inputs: Inputs) -> list[str]:
+    priors, groups, df = inputs.priors, len(inputs.groups), POPULATION_DF
+    if priors.learned:
         return [
-            f"log σⱼ ~ StudentT({TAILS:g}, log σ, ω), within limits set by the group's values",
+            f"log σⱼ ~ StudentT({df:g}, log σ, ω), within limits set by the group's values",
             f"log σ ~ N(log {number(priors.sigma_median)}, {priors.log_sigma_sd:g}²)",
             f"ω ~ Exponential(mean {priors.omega_mean:g})",
         ]
@@ -31,98 +30,82 @@ def _scale_priors(priors: Priors, groups: int) -> list[str]:
     ]
 
 
-def describe(data: Measurements, priors: Priors, nu: float | None) -> Description:
+def describe(inputs: Inputs) -> Description:
     """The equations, priors and data sizes."""
-    weights, of_nu = student.equations(nu, priors)
+    priors, groups, columns = inputs.priors, inputs.groups, inputs.columns
+    weights, of_nu = student.equations(inputs.nu, priors)
     errors = ["yᵢ ~ N(θⱼ, σⱼ² / (nᵢ λᵢ))" if weights else "yᵢ ~ N(θⱼ, σⱼ² / nᵢ)", *weights]
     errors[0] += "   for unit i, the mean of nᵢ records, in group j"
     mu = f"N({number(priors.mu_mean, priors.mu_sd)}, {number(priors.mu_sd)}²)"
-    lines = [
-        f"μ ~ {'flat' if priors.mu_sd == math.inf else mu}",
-        "τ ~ flat"
-        if priors.tau_scale == math.inf
-        else f"τ ~ HalfNormal({number(priors.tau_scale)})",
-        *_scale_priors(priors, len(data.groups)),
-        *of_nu,
-    ]
+    mu = "flat" if priors.mu_sd == math.inf else mu
+    tau = "flat" if priors.tau_scale == math.inf else f"HalfNormal({number(priors.tau_scale)})"
+    lines = [f"μ ~ {mu}", f"τ ~ {tau}", *_scale_priors(inputs), *of_nu]
+    units, records = inputs.units.y.size, int(inputs.units.records.sum())
     sizes = [
-        f"y: {data.columns.value}, for {counted(data.units.y.size, 'unit')} with "
-        f"{counted(int(data.units.records.sum()), 'record')}",
-        f"{counted(len(data.groups), 'group')} by {data.columns.group}: {listing(data.groups)}",
+        f"y: {columns.value}, for {counted(units, 'unit')} with {counted(records, 'record')}",
+        f"{counted(len(groups), 'group')} by {columns.group}: {listing(groups)}",
     ]
-    if data.left_out:
-        sizes.append(f"{counted(data.left_out, 'row')} with missing values left out")
-    figure = Figure("The units' values, with area by record count.", partial(plots.values, data))
+    if inputs.left_out:
+        sizes.append(f"{counted(inputs.left_out, 'row')} with missing values left out")
+    figure = Figure("The units' values, with area by record count.", partial(plots.values, inputs))
     equations = [*errors, "θⱼ ~ N(μ, τ²)"]
-    if (apart := priors.hyper(data).apart > 0).any():
+    if (apart := inputs.hyper.apart > 0).any():
         equations.append(
-            f"θⱼ ~ N(μ, τ² + aⱼ²)   for group {listing(data.groups[apart])}, which stands apart "
+            f"θⱼ ~ N(μ, τ² + aⱼ²)   for group {listing(groups[apart])}, which stands apart "
             "from the rest, at the distance aⱼ"
         )
     return Description("Robust hierarchical model", equations, lines, sizes, figure)
 
 
-def _group_findings(data: Measurements, draws: Parameters, idata: Result) -> list[str]:
-    names = list(data.groups)
-    order = np.argsort(np.median(draws.theta, axis=0))
-    low, high = order[0], order[-1]
-    sd = draws.sd_group
+def _group_findings(fit: Posterior) -> list[str]:
+    """The overall centre, the highest and lowest groups, and the most and least precise."""
+    names, theta, sd = list(fit.inputs.groups), fit.theta, fit.sd_group
+    value, group = fit.inputs.columns.value, fit.inputs.columns.group
+    mu, tau = (estimate(results.draws_of(fit.idata, name)) for name in ("mu", "tau"))
+    low, high = np.argsort(np.median(theta, axis=0))[[0, -1]]
     steady, noisy = np.argsort(np.median(sd, axis=0))[[0, -1]]
-    least, most = (
-        number(np.median(draws.theta[:, k]), 4 * draws.theta[:, k].std()) for k in (low, high)
-    )
-    centre = student.centre_word(draws.nu)
+    least, most = (number(np.median(theta[:, k]), 4 * theta[:, k].std()) for k in (low, high))
+    centre = student.centre_word(fit.nu)
     return [
-        f"The overall {centre} of {data.columns.value} across {counted(len(names), 'group')} is "
-        f"{estimate(results.draws_of(idata, 'mu'))}. Their own {centre}s run from {least} for "
-        f"{data.columns.group} {names[low]} to {most} for {data.columns.group} {names[high]}.",
-        f"The groups' {centre}s vary with a standard deviation of "
-        f"{estimate(results.draws_of(idata, 'tau'))}. The highest estimate, for "
-        f"{data.columns.group} {names[high]}, differs from the lowest, for {names[low]}, by "
-        f"{estimate(draws.theta[:, high] - draws.theta[:, low])}.",
-        f"The standard deviation of one record{'' if draws.normal else ', discounting outliers,'} "
-        f"runs from {estimate(sd[:, steady])} in {data.columns.group} {names[steady]} to "
+        f"The overall {centre} of {value} across {counted(len(names), 'group')} is {mu}. Their own "
+        f"{centre}s run from {least} for {group} {names[low]} to {most} for {group} {names[high]}.",
+        f"The groups' {centre}s vary with a standard deviation of {tau}. The highest estimate, for "
+        f"{group} {names[high]}, differs from the lowest, for {names[low]}, by "
+        f"{estimate(theta[:, high] - theta[:, low])}.",
+        f"The standard deviation of one record{'' if fit.normal else ', discounting outliers,'} "
+        f"runs from {estimate(sd[:, steady])} in {group} {names[steady]} to "
         f"{estimate(sd[:, noisy])} in {names[noisy]}.",
     ]
 
 
-def tell(data: Measurements, priors: Priors, nu: float | None, idata: Result) -> Story:
+def tell(fit: Posterior) -> Story:
     """The findings, tables, figures and checks of a fit."""
-    draws = analysis.parameters(compat.group(idata, "posterior"), nu)
-    estimates = analysis.group_estimates(data, draws, 0.95)
-    mu = float(compat.group(idata, "posterior")["mu"].median())
-    findings = _group_findings(data, draws, idata)
-    if (apart := priors.hyper(data).apart > 0).any():
+    inputs, findings = fit.inputs, _group_findings(fit)
+    if (apart := inputs.hyper.apart > 0).any():
         findings.append(
-            f"The values of {data.columns.group} {listing(data.groups[apart])} agree with each "
+            f"The values of {inputs.columns.group} {listing(inputs.groups[apart])} agree with each "
             "other, but lie far from the other groups'. They are taken as they stand, and the "
             "overall figure and the spread between groups describe the others."
         )
-    tables = {"The data by group": analysis.group_summary(data), "Group estimates": estimates}
-    figures = [
-        Figure(
-            f"Each group's raw mean, and its estimated {student.centre_word(draws.nu)}.",
-            partial(plots.shrinkage, data, estimates, mu),
-        ),
-    ]
+    tables = {"The data by group": group_summary(inputs), "Group estimates": fit.group_estimates()}
+    caption = f"Each group's raw mean, and its estimated {student.centre_word(fit.nu)}."
+    figures = [Figure(caption, partial(plots.shrinkage, fit))]
     weights = None
-    if not draws.normal:
-        weights = analysis.weights(data, draws, outliers.THRESHOLD, 0.95)
+    if not fit.normal:
+        weights = fit.weights(outliers.THRESHOLD)
         ranked = weights.sort_values("mean", kind="stable")
         findings.append(outliers.finding(ranked))
         caption = "The units with the lowest weights. The mean, median and interval are of λ."
         tables[caption] = ranked.head(10)
         figures += [
-            Figure("The weight λ of each unit.", partial(plots.weight_intervals, data, weights)),
-            Figure("Mean against median weight.", partial(plots.outliers, data, weights)),
+            Figure("The weight λ of each unit.", partial(plots.weight_intervals, inputs, weights)),
+            Figure("Mean against median weight.", partial(plots.outliers, inputs, weights)),
         ]
-    if nu is None:
-        findings.append(f"The errors' degrees of freedom ν are {estimate(draws.nu)}.")
-    if data.left_out:
-        findings.append(f"The fit leaves out {counted(data.left_out, 'row')} with missing values.")
-    checks = [
-        f"The units' Bayesian p-values average {analysis.p_values(data, draws).mean():.2f}. "
-        "A model that fits gives about 0.5.",
-    ]
-    residuals = partial(plots.residuals, data, analysis.residuals(data, draws), weights)
-    return Story(findings, figures, tables, checks, [Figure("Residuals by prediction.", residuals)])
+    if inputs.nu is None:
+        findings.append(f"The errors' degrees of freedom ν are {estimate(fit.nu)}.")
+    if rows := inputs.left_out:
+        findings.append(f"The fit leaves out {counted(rows, 'row')} with missing values.")
+    p = fit.p_values().mean()
+    checks = [f"The units' Bayesian p-values average {p:.2f}. A model that fits gives about 0.5."]
+    residuals = Figure("Residuals by prediction.", partial(plots.residuals, fit, weights))
+    return Story(findings, figures, tables, checks, [residuals])

@@ -1,24 +1,52 @@
-"""The conditionals of β, π and ρ given the labels, and the sweep of the switching model."""
+"""The Gibbs sweep for paths that switch regimes, after the sticky HDP-HMM of Fox et al. (2011).
+
+Each step of a path has a label among K regimes, which sets its volatility and drift. A path's first
+label is drawn from β (`weight`). Over the wait w before a later step, the path holds regime j with
+probability h_j = exp(−ρ_j w), where ρ is `rate`. Otherwise it *redraws* its label from row j of π
+(`transition`), which may give j once more. The priors are
+
+    β ~ Dirichlet(α/K, …, α/K),     π_j ~ Dirichlet(c β),     ρ_j ~ Gamma(rate_shape, rate_rate).
+
+They are conjugate given two sets of auxiliary variables: the redraws with their times, and the
+table counts of the Chinese restaurant franchise (Teh et al., 2006).
+"""
 
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.brownian import filtering, motion
-from gibbsmith.custom_steps.kernels.brownian.layout import Prior, Regimes, Steps, variances
-from gibbsmith.custom_steps.kernels.shared.draws import draw_dirichlet
+from gibbsmith.custom_steps.kernels.brownian import emission, filtering
+from gibbsmith.custom_steps.kernels.brownian.filtering import RAREST, Filter, hold_probabilities
+from gibbsmith.custom_steps.kernels.brownian.parameters import Prior, Regimes, Steps, variances
+from gibbsmith.custom_steps.kernels.shared.draws import draw_dirichlet, draw_index
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
 
 @kernel
-def count_redraws(
-    steps: Steps, labels: Ints, regimes: Regimes, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """The redraws from each regime to each, and the time in each regime before a redraw.
+def simulate_labels(
+    steps: Steps, weight: Floats, transition: Floats, rate: Floats, rng: Generator
+) -> Ints:
+    """Each step's label, from the Markov chain alone. With an empty `rate`, no path switches."""
+    labels = np.empty(steps.wait.size, np.int64)
+    for p in range(steps.bounds.size - 1):
+        k = labels[steps.bounds[p]] = draw_index(weight, rng)
+        for i in range(steps.bounds[p] + 1, steps.bounds[p + 1]):
+            if rate.size and rng.standard_exponential() < rate[k] * steps.wait[i]:
+                k = draw_index(transition[k], rng)
+            labels[i] = k
+    return labels
 
-    A regime that stayed was redrawn with odds (1 − h) π_jj to h. A redraw came at the first ring
-    of a clock of rate ρ, whose time is exponential, cut off at the wait.
+
+@kernel
+def draw_redraws(
+    steps: Steps, labels: Ints, regimes: Regimes, rng: Generator
+) -> tuple[Floats, Floats]:
+    """Draw the counts n_jk of redraws from j to k, and the time T_j for which each j was held.
+
+    A label that changed was redrawn. One that stayed at j was redrawn with odds (1 − h_j) π_jj to
+    h_j. The time until a redraw is Exponential(ρ_j), truncated at the wait.
     """
     size, rate, transition, waits = regimes.rate.size, regimes.rate, regimes.transition, steps.wait
     counts, exposure = np.zeros((size, size)), np.zeros(size)
@@ -27,7 +55,7 @@ def count_redraws(
         for i in range(steps.bounds[p] + 1, steps.bounds[p + 1]):
             if waits[i] != wait:
                 wait = waits[i]
-                filtering.set_holds(rate, wait, hold, leave, size)
+                hold_probabilities(rate, wait, hold, leave, size)
             j, k = labels[i - 1], labels[i]
             if j == k and rng.random() * (hold[j] + leave[j] * transition[j, j]) < hold[j]:
                 exposure[j] += wait
@@ -38,15 +66,16 @@ def count_redraws(
 
 
 @kernel
-def draw_switching(
-    steps: Steps, labels: Ints, regimes: Regimes, prior: Prior, rng: np.random.Generator
-) -> None:
-    """Draw the redraws; β with π integrated out; then π and ρ.
+def draw_chain(steps: Steps, labels: Ints, regimes: Regimes, prior: Prior, rng: Generator) -> None:
+    """Update β, π and ρ given the labels, by way of `draw_redraws`.
 
-    Of n redraws from j to k, the m-th (from 0) came from β with probability cβ_k / (cβ_k + m)
-    (Teh et al., 2006). Those, and the paths' first regimes, are the counts of β.
+    With π integrated out, the m-th (from 0) of the n_jk redraws came from β with probability
+    cβ_k / (cβ_k + m). Let t_k count those that did, and the paths that start in k. Then
+
+        β ~ Dirichlet(α/K + t),   π_j ~ Dirichlet(cβ + n_j),
+        ρ_j ~ Gamma(rate_shape + Σ_k n_jk, rate_rate + T_j).
     """
-    counts, exposure = count_redraws(steps, labels, regimes, rng)
+    counts, exposure = draw_redraws(steps, labels, regimes, rng)
     weight, size, c = regimes.weight, regimes.weight.size, prior.concentration
     shape = np.full(size, prior.alpha / size)
     for p in range(steps.bounds.size - 1):
@@ -62,24 +91,18 @@ def draw_switching(
             shape[k] = c * weight[k] + counts[j, k]
             leaving += counts[j, k]
         draw_dirichlet(shape, regimes.transition[j], rng)
-        gamma = max(rng.standard_gamma(prior.rate_shape + leaving), filtering.RAREST)
+        gamma = max(rng.standard_gamma(prior.rate_shape + leaving), RAREST)
         regimes.rate[j] = gamma / (prior.rate_rate + exposure[j])
 
 
 @kernel
 def draw_labels(
-    steps: Steps,
-    regimes: Regimes,
-    prior: Prior,
-    logs: Floats,
-    seen: filtering.Filter,
-    labels: Ints,
-    rng: np.random.Generator,
+    steps: Steps, regimes: Regimes, prior: Prior, work: Filter, labels: Ints, rng: Generator
 ) -> None:
-    """Draw every step's regime given the parameters."""
-    motion.log_densities(steps, variances(regimes.log_scale, prior), regimes.drift, logs)
-    filtering.forward(steps, logs, regimes.weight, regimes.transition, regimes.rate, seen)
-    filtering.backward(steps, seen, regimes.transition, regimes.rate, labels, rng)
+    """Draw all labels given the parameters, by forward filtering and backward sampling."""
+    emission.log_densities(steps, variances(regimes.log_scale, prior), regimes.drift, work.logs)
+    filtering.forward(steps, regimes.weight, regimes.transition, regimes.rate, work)
+    filtering.backward(steps, work, regimes, labels, rng)
 
 
 @kernel
@@ -87,22 +110,16 @@ def run_sweeps(
     steps: Steps,
     regimes: Regimes,
     prior: Prior,
-    logs: Floats,
-    seen: filtering.Filter,
+    work: Filter,
     labels: Ints,
     count: int,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> None:
-    """Update the labels, then the motion, then the switching, `count` times.
-
-    A count of 0 draws the labels alone, which spares compiling `draw_labels` for Python too.
-    """
+    """Update the labels, then the volatilities and drifts, then β, π and ρ, `count` times."""
     size = regimes.weight.size
-    nobody = np.zeros(size + 1, np.int64)
-    for _ in range(max(count, 1)):
-        draw_labels(steps, regimes, prior, logs, seen, labels, rng)
-        if count == 0:
-            break
-        sums = motion.add_up(steps, labels, size)
-        motion.draw_motion(steps, sums, nobody, nobody, regimes, prior, rng)
-        draw_switching(steps, labels, regimes, prior, rng)
+    no_paths = np.zeros(size + 1, np.int64)
+    for _ in range(count):
+        draw_labels(steps, regimes, prior, work, labels, rng)
+        sums = emission.sufficient_stats(steps, labels, size)
+        emission.draw_emission(steps, (sums, no_paths, no_paths), regimes, prior, rng)
+        draw_chain(steps, labels, regimes, prior, rng)

@@ -1,23 +1,24 @@
-"""Group scales from a population whose centre and spread are learned.
+"""Updates of J group scales σ_j, and of the centre c and spread ω of their population.
 
     x_j = log σ_j ~ t₂(c, ω)     c = log σ ~ N(m, s²)     ω ~ Exponential(mean e)
 
-Each x_j is restricted to an interval. A small ω pools the scales, a large one frees them, and the
-tails let one group differ from the rest without loosening the pooling of the others. These
-kernels see the data only as `Evidence`, so they suit any model with a scale for each group.
+t₂ is Student's t with 2 degrees of freedom, and each x_j is restricted to an interval. A small ω
+pools the scales, a large one frees them, and the heavy tails let one group differ from the rest
+without loosening the pooling of the others. These kernels see the data only as a `Likelihood`, so
+they suit any model with a scale for each group. `draw_scales` is the whole update.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
+from numpy.random import Generator
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import part
 
 #: The degrees of freedom of the population of log-scales.
-TAILS = 2.0
+POPULATION_DF = 2.0
 
 
 class ScalePrior(NamedTuple):
@@ -30,39 +31,39 @@ class ScalePrior(NamedTuple):
     highest: Floats  #: the greatest x_j
 
 
-class Evidence(NamedTuple):
+class Likelihood(NamedTuple):
     """Each group's likelihood, σ_j^(−f_j) exp(−S_j / 2σ_j²) N(g_j | 0, b_j + σ_j²/W_j).
 
-    The last factor is that of a group mean that has been integrated out. Where none has, W_j = 0
-    leaves it out.
+    The last factor is that of a group's centre that has been integrated out. Where none has,
+    W_j = 0 leaves it out.
     """
 
-    freedom: Floats  #: f_j
-    squares: Floats  #: S_j
-    weight: Floats  #: W_j
-    gap: Floats  #: g_j
-    between: Floats  #: b_j
+    freedom: Floats  #: f_j, the degrees of freedom
+    squares: Floats  #: S_j, the weighted sum of squared residuals
+    weight: Floats  #: W_j, the sum of the weights
+    gap: Floats  #: g_j, the weighted mean of the data less the prior mean of the centre
+    between: Floats  #: b_j, the prior variance of the centre
 
 
 @part
-def log_scale_likelihood(x: float, j: int, evidence: Evidence, prior: ScalePrior) -> float:
+def log_scale_likelihood(x: float, j: int, likelihood: Likelihood, prior: ScalePrior) -> float:
     """The log likelihood of x_j = x, which is −∞ outside its interval."""
     if not prior.lowest[j] <= x <= prior.highest[j]:
         return -math.inf
     variance = math.exp(2.0 * x)
-    deviance = 2.0 * evidence.freedom[j] * x + evidence.squares[j] / variance
-    if evidence.weight[j] > 0.0:
-        total = evidence.between[j] + variance / evidence.weight[j]
-        deviance += math.log(total) + evidence.gap[j] ** 2 / total
+    deviance = 2.0 * likelihood.freedom[j] * x + likelihood.squares[j] / variance
+    if likelihood.weight[j] > 0.0:
+        total = likelihood.between[j] + variance / likelihood.weight[j]
+        deviance += math.log(total) + likelihood.gap[j] ** 2 / total
     return -0.5 * deviance
 
 
 @part
-def log_scale_density(x: float, given: tuple[int, float, float, Evidence, ScalePrior]) -> float:
+def log_scale_density(x: float, given: tuple[int, float, float, Likelihood, ScalePrior]) -> float:
     """log p(x_j | c, ω, data) + const: the likelihood times (1 + (x_j − c)²/2ω²)^(−3/2)."""
-    j, centre, omega, evidence, prior = given
-    tail = math.log(1.0 + ((x - centre) / omega) ** 2 / TAILS)
-    return log_scale_likelihood(x, j, evidence, prior) - 0.5 * (TAILS + 1.0) * tail
+    j, centre, omega, likelihood, prior = given
+    tail = math.log(1.0 + ((x - centre) / omega) ** 2 / POPULATION_DF)
+    return log_scale_likelihood(x, j, likelihood, prior) - 0.5 * (POPULATION_DF + 1.0) * tail
 
 
 @part
@@ -80,17 +81,22 @@ def log_omega_density(log_omega: float, given: tuple[int, float, float]) -> floa
 
 
 @part
-def draw_population(
-    x: Floats, centre: float, omega: float, prior: ScalePrior, rng: np.random.Generator
+def draw_centred(
+    x: Floats, centre: float, omega: float, prior: ScalePrior, rng: Generator
 ) -> tuple[float, float]:
-    """Update c and ω given the x_j.
+    """Update ω by a slice step and then c, given the x_j. Returns (c, ω).
 
-    With weights w_j ~ G(3/2, (2 + (x_j − c)²/ω²)/2) the x_j are N(c, ω²/w_j), so c is Normal.
+    The t₂ is a scale mixture, x_j ~ N(c, ω²/w_j). Given weights drawn from their conditional,
+    w_j ~ Gamma(3/2, rate (2 + (x_j − c)²/ω²)/2), c is Normal with the precision Σ w_j/ω² + 1/s².
     """
     weight = first = second = 0.0
     for value in x:
         gap = value - centre
-        w = 2.0 * rng.standard_gamma(0.5 * (TAILS + 1.0)) / (TAILS + (gap / omega) ** 2)
+        w = (
+            2.0
+            * rng.standard_gamma(0.5 * (POPULATION_DF + 1.0))
+            / (POPULATION_DF + (gap / omega) ** 2)
+        )
         weight, first, second = weight + w, first + w * gap, second + w * gap * gap
     given = (x.size, second, prior.omega_mean)
     omega = math.exp(draw_slice(log_omega_density, math.log(omega), given, 2.0, rng))
@@ -100,53 +106,53 @@ def draw_population(
 
 
 @part
-def log_carried_density(
-    x: Floats, old: tuple, new: tuple, evidence: Evidence, prior: ScalePrior
+def log_non_centred_density(
+    x: Floats, old: tuple, new: tuple, likelihood: Likelihood, prior: ScalePrior
 ) -> float:
     """log p(c, ω | z, data) + const at the `new` (c, ω), for z_j = (x_j − c)/ω at the `old`."""
     density = log_population_prior(new[0], new[1], prior)
     for j in range(x.size):
-        density += log_scale_likelihood(carried(x[j], old, new), j, evidence, prior)
+        density += log_scale_likelihood(rescaled(x[j], old, new), j, likelihood, prior)
     return density
 
 
 @part
-def carried(x: float, old: tuple, new: tuple) -> float:
-    """Where x goes if (c, ω) changes and (x − c)/ω does not. With no change it stays exactly."""
+def rescaled(x: float, old: tuple, new: tuple) -> float:
+    """The x with the same (x − c)/ω at the `new` (c, ω): exactly x, if they are the `old`."""
     return x + (new[0] - old[0]) + (new[1] / old[1] - 1.0) * (x - old[0])
 
 
 @part
-def carry_population(
+def draw_non_centred(
     x: Floats,
     centre: float,
     omega: float,
-    evidence: Evidence,
+    likelihood: Likelihood,
     prior: ScalePrior,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> tuple[float, float]:
     """Update c, then ω, by Metropolis steps that hold each z_j = (x_j − c)/ω. Changes `x`.
 
-    Each step is 2.4 standard errors, by the Fisher information 2 f_j of x_j. That of ω is
-    reflected at zero.
+    Each random step has an sd of 2.4 standard errors, by the Fisher information 2 f_j of x_j. That
+    of ω is reflected at zero.
     """
     for_centre, for_omega = 1.0 / prior.centre_sd**2, 1.0 / prior.omega_mean**2
     for j in range(x.size):
-        for_centre += 2.0 * evidence.freedom[j]
-        for_omega += 2.0 * evidence.freedom[j] * ((x[j] - centre) / omega) ** 2
+        for_centre += 2.0 * likelihood.freedom[j]
+        for_omega += 2.0 * likelihood.freedom[j] * ((x[j] - centre) / omega) ** 2
     start = now = (centre, omega)
-    level = log_carried_density(x, start, now, evidence, prior)
+    level = log_non_centred_density(x, start, now, likelihood, prior)
     for move in range(2):
         step = 2.4 * rng.standard_normal()
         if move == 0:
             new = (now[0] + step / math.sqrt(for_centre), now[1])
         else:
             new = (now[0], abs(now[1] + step / math.sqrt(for_omega)))
-        density = log_carried_density(x, start, new, evidence, prior)
+        density = log_non_centred_density(x, start, new, likelihood, prior)
         if density > level - rng.standard_exponential():
             now, level = new, density
     for j in range(x.size):
-        x[j] = carried(x[j], start, now)
+        x[j] = rescaled(x[j], start, now)
     return now
 
 
@@ -155,22 +161,23 @@ def draw_scales(
     sigma2_group: Floats,
     sigma2: float,
     omega: float,
-    evidence: Evidence,
+    likelihood: Likelihood,
     prior: ScalePrior,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> tuple[float, float]:
     """Update every σ_j² in place by a slice step, then σ² and ω, which are returned.
 
-    These two move given the x_j, which mixes well where the groups' data are strong, and again
-    given the z_j, which does where they are weak: the interweaving of Yu and Meng (2011).
+    These two move given the x_j (centred), which mixes well where the groups' data are strong, and
+    again given the z_j = (x_j − c)/ω (non-centred), which does where they are weak. That is the
+    interweaving of Yu and Meng (2011).
     """
     x, centre = sigma2_group, 0.5 * math.log(sigma2)
     for j in range(x.size):
         # The way through σ_j² and back can round a value at its limit to just beyond it.
         old = min(max(0.5 * math.log(sigma2_group[j]), prior.lowest[j]), prior.highest[j])
-        x[j] = draw_slice(log_scale_density, old, (j, centre, omega, evidence, prior), 3.0, rng)
-    centre, omega = draw_population(x, centre, omega, prior, rng)
-    centre, omega = carry_population(x, centre, omega, evidence, prior, rng)
+        x[j] = draw_slice(log_scale_density, old, (j, centre, omega, likelihood, prior), 3.0, rng)
+    centre, omega = draw_centred(x, centre, omega, prior, rng)
+    centre, omega = draw_non_centred(x, centre, omega, likelihood, prior, rng)
     for j in range(x.size):
         sigma2_group[j] = math.exp(2.0 * x[j])
     return math.exp(2.0 * centre), omega

@@ -17,7 +17,7 @@ def problem(origin=0.0):
     count = rng.integers(1, 9, group.size).astype(float)
     units = kernels.Units(origin + rng.normal(group, 1.0), count, group)
     lam = rng.gamma(2.5, 0.4, group.size)
-    return units, lam, kernels.group_sums(units, lam)
+    return units, lam, kernels.make_groups(units, lam, variance=VARIANCES)
 
 
 def dense_covariance(units, lam, tau):
@@ -28,23 +28,23 @@ def dense_covariance(units, lam, tau):
 
 @pytest.mark.parametrize("apart", [0.0, 25.0])
 def test_collapsed_density_of_tau_is_the_dense_gaussian_marginal(apart):
-    units, lam, sums = problem()
+    units, lam, groups = problem()
     gaps, hyper, second = [], HYPER._replace(apart=np.array([0, apart, 0])), units.group == 1
     for tau in (1e-6, 0.1, 1.0, 7.0):
         covariance = dense_covariance(units, lam, tau) + 3.0**2 + apart * np.outer(second, second)
         dense = stats.multivariate_normal(np.ones(8), covariance).logpdf(units.y)
         dense += stats.halfnorm(scale=2.0).logpdf(tau)
-        ours = kernels.log_tau_density(np.log(tau), (VARIANCES, sums, hyper))
+        ours = kernels.log_tau_density(np.log(tau), (groups, hyper))
         gaps.append(ours - dense - np.log(tau))
     assert np.ptp(gaps) < 1e-10
 
 
 def test_mu_with_theta_integrated_out_is_generalised_least_squares():
-    units, lam, sums = problem()
+    units, lam, groups = problem()
     weights = np.linalg.solve(dense_covariance(units, lam, 0.7), np.ones(8))
     flat = HYPER._replace(mu_precision=0.0)
     expected = weights @ units.y / weights.sum(), weights.sum()
-    assert kernels.mu_conditional(0.7, VARIANCES, sums, flat) == pytest.approx(expected, rel=1e-12)
+    assert kernels.mu_conditional(0.7, groups, flat) == pytest.approx(expected, rel=1e-12)
 
 
 def test_density_of_nu_is_the_student_t_likelihood_times_its_prior():

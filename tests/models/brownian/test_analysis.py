@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import gibbsmith as gs
 from gibbsmith.core import compat, results
-from gibbsmith.custom_steps.kernels.brownian import walks
+from gibbsmith.custom_steps.kernels.brownian import emission
 from gibbsmith.models import validation
 from gibbsmith.models.brownian.definition import Brownian
 from gibbsmith.models.mixture.definition import Mixture
@@ -248,7 +248,7 @@ def test_replicates_of_a_noisy_track_have_its_dense_second_moments(tracks):
     # A calm regime alone, in which the errors of position are most of a step.
     steps, rng = model._definition.inputs.steps, np.random.default_rng(1)
     calm = np.zeros(7, int), np.array([0.01]), np.zeros((1, 2))
-    y = np.array([[walks.draw_changes(steps, *calm, rng)[:3, 1] for _ in range(4000)]])
+    y = np.array([[emission.simulate_changes(steps, *calm, rng)[:3, 1] for _ in range(4000)]])
     assert_matches(y[..., None] * y[..., None, :], exact.covariance(times, rows["sy"], 0.1))
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
-from gibbsmith.models.brownian.continuing import continued
+from gibbsmith.models.brownian.prediction import continued
 from tests.support import restored
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -198,7 +198,7 @@ def test_one_column_needs_no_name(form):
     inputs = noticed(form(X), None)[0]
     np.testing.assert_allclose(inputs.steps.change[0], np.diff(X))
     rows = continued(inputs, np.array([3.1, 2.1]))
-    np.testing.assert_allclose(rows.walks.steps.change[0, rows.new], [2, -1])
+    np.testing.assert_allclose(rows.paths.steps.change[0, rows.new], [2, -1])
 
 
 def test_paths_that_are_stacked_without_a_name_are_noticed():

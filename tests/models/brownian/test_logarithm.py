@@ -7,8 +7,8 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
-from gibbsmith.models.brownian import logarithm
-from gibbsmith.models.brownian.continuing import continued
+from gibbsmith.models.brownian import screening
+from gibbsmith.models.brownian.prediction import continued
 from tests.support import outside_data, restored
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -52,7 +52,7 @@ def test_a_price_gives_the_model_of_its_logarithm_also_for_new_rows_and_when_sav
     for each in (model, again, gs.BrownianMixture({"x": PRICES[:2500]}, log=True)):
         assert "changes in log(x)" in repr(each)
         rows = continued(each._definition.inputs, {"x": PRICES[2500:]})
-        np.testing.assert_allclose(rows.walks.steps.change[0], np.diff(np.log(PRICES)))
+        np.testing.assert_allclose(rows.paths.steps.change[0], np.diff(np.log(PRICES)))
     raw = gs.BrownianMixture({"x": PRICES}, log=False)._definition.observed.values
     np.testing.assert_allclose(raw, np.diff(PRICES))
 
@@ -62,7 +62,7 @@ def test_the_evidence_is_that_of_dense_normal_densities():
     level = (PRICES[:200] + PRICES[1:201]) / 2
     u = np.log(np.abs(np.diff(PRICES[:201])).reshape(20, 10).mean(axis=1))
     ell = pd.Series(np.log(level).reshape(20, 10).mean(axis=1))
-    x = np.c_[np.ones(20), ell - ell.ewm(halflife=logarithm.RECENT).mean()]
+    x = np.c_[np.ones(20), ell - ell.ewm(halflife=screening.RECENT).mean()]
     lags = np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
 
     def height(y, memory, variance):
@@ -72,7 +72,7 @@ def test_the_evidence_is_that_of_dense_normal_densities():
         return stats.multivariate_normal.logpdf(y, mean, covariance)
 
     raw, log = (
-        max(height(y, m, v) for m in logarithm.MEMORIES for v in logarithm.VARIANCES)
+        max(height(y, m, v) for m in screening.MEMORIES for v in screening.VARIANCES)
         for y in (u, u - ell.to_numpy())
     )
-    assert logarithm.evidence_for_log(inputs.walks, level) == pytest.approx(log - raw)
+    assert screening.evidence_for_log(inputs.paths, level) == pytest.approx(log - raw)

@@ -1,5 +1,6 @@
 """The steps against enumeration and through the harness, and the faults that it must catch."""
 
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -9,9 +10,9 @@ from scipy import special, stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.brownian import motion, pairs, paths, switching
+from gibbsmith.custom_steps.kernels.brownian import emission, mixture, switching
 from gibbsmith.models.brownian import draws
-from gibbsmith.models.brownian.steps import ChainStep, MotionStep, RegimeLabelStep
+from gibbsmith.models.brownian.steps import ChainStep, EmissionStep, LabelStep, run_sweeps
 from tests.models.brownian import exact
 from tests.support import assert_matches, checked_steps
 
@@ -24,7 +25,7 @@ PRIORS = {"volatility": 0.8, "volatility_spread": 0.4, "min_volatility": 0.2, "d
 CHAIN = {"rate_shape": 2.0, "rate_rate": 3.0, "concentration": C}
 
 
-def variant_of(switches, noisy=False):
+def model_of(switches, noisy=False):
     table = pd.DataFrame({"t": np.concatenate(TIMES), "p": np.repeat(range(3), [6, 3, 2])})
     table[["x", "y"]] = np.random.default_rng(0).normal(size=(11, 2))
     table[["sx", "sy"]] = np.concatenate(ERRORS)
@@ -33,17 +34,17 @@ def variant_of(switches, noisy=False):
         "priors": PRIORS | (CHAIN if switches else {}),
     }
     options |= {"time": "t", "path": "p", "alpha": ALPHA, "truncation": SIZE}
-    return gs.BrownianMixture(table, ["x", "y"], switching=switches, **options)._definition.variant
+    return gs.BrownianMixture(table, ["x", "y"], switching=switches, **options)
 
 
-def sweep(variant, regimes, labels, rng):
-    variant.sweep(regimes, labels, 1, rng)
+def sweep(model, regimes, labels, rng):
+    run_sweeps(model._definition.inputs, regimes, labels, 1, rng)
 
 
 def check_joint(switches, noisy=False, move=sweep, replicates=3000):
     """The generative model, written from its equations with no help from the library."""
-    variant = variant_of(switches, noisy)
-    inputs, spans = variant.inputs, np.concatenate([np.diff(t) for t in TIMES])
+    model = model_of(switches, noisy)
+    inputs, spans = model._definition.inputs, np.concatenate([np.diff(t) for t in TIMES])
 
     def by_step(values):
         return values["label"] if switches else np.repeat(values["label"], [5, 2, 1])
@@ -74,10 +75,10 @@ def check_joint(switches, noisy=False, move=sweep, replicates=3000):
 
     def update(values, changes, rng):
         inputs.steps.change[:] = changes.T
-        inputs.sums[:] = motion.add_up(inputs.steps, inputs.walks.member, 3)
+        inputs.sums[:] = emission.sufficient_stats(inputs.steps, inputs.paths.member, 3)
         regimes, labels = draws.as_regimes(values), values["label"].copy()
-        move(variant, regimes, labels, rng)
-        return draws.as_values(regimes) | {"label": labels}
+        move(model, regimes, labels, rng)
+        return draws.as_values(regimes, labels)
 
     def statistics(values, changes):
         k, weight = by_step(values), values["weight"]
@@ -104,30 +105,35 @@ def check_joint(switches, noisy=False, move=sweep, replicates=3000):
     harness.check_joint(prior, simulate, update, statistics, replicates=replicates)
 
 
-def pair_moves(variant, regimes, labels, rng, move=paths.move_pair):
-    given = variant.inputs.steps, variant.inputs.sums, regimes, variant.inputs.prior
-    chances, shift = np.empty((SIZE, 3)), np.empty(3)
-    paths.set_chances(*given, chances, shift)
-    for _ in range(10):
-        move(*given, chances, shift, rng)
-    paths.draw_members(chances, labels, rng)
+def pair_moves(model, regimes, labels, rng, move=mixture.move_pairs):
+    inputs = model._definition.inputs
+    for _ in range(2):
+        joint = move(inputs.steps, inputs.sums, regimes, inputs.prior, rng)
+    mixture.draw_labels(joint, labels, rng)
 
 
-def small_steps(variant, regimes, labels, rng):
-    labels[:] = variant.draw_labels(regimes, rng)
-    motion.draw_motion(
-        variant.inputs.steps, *variant.gather(labels), regimes, variant.inputs.prior, rng
-    )
-    variant.draw_chain(regimes, labels, rng)
+@cache
+def steps_of(model):
+    return model.steps(model.pymc_model())
+
+
+def small_steps(model, regimes, labels, rng):
+    values = draws.as_values(regimes, labels)
+    for step in steps_of(model):
+        values |= step.draw(values, rng)
+    for old, new in zip(
+        (*regimes, labels), (*draws.as_regimes(values), values["label"]), strict=True
+    ):
+        old[:] = new
 
 
 def test_the_labels_follow_their_enumerated_posterior(short):
     table, model, idata = short
-    known, variant = table.dropna(), model._definition.variant
+    known, inputs = table.dropna(), model._definition.inputs
     changes, spans = np.diff(known[["x"]], axis=0), np.diff(known["t"])
     weights = exact.enumerated(changes, spans, spans, *exact.parameters(idata, 0))
     regimes, rng = next(draws.each(draws.latent_of(idata))), np.random.default_rng(1)
-    found = [tuple(variant.draw_labels(regimes, rng).tolist()) for _ in range(5000)]
+    found = [tuple(draws.draw_labels(inputs, regimes, rng).tolist()) for _ in range(5000)]
     harness.check_enumeration(found, weights)
     even = exact.enumerated(changes, spans, np.ones(5), *exact.parameters(idata, 0))
     with pytest.raises(AssertionError, match="do not follow"):
@@ -159,10 +165,10 @@ def test_the_whole_sampler_gives_the_posterior_over_state_paths():
     model = gs.BrownianMixture(
         table, "x", time="t", alpha=ALPHA, truncation=2, priors=PRIORS | CHAIN
     )
-    variant, found = model._definition.variant, []
-    regimes, labels = next(draws.each(draws.from_prior(variant.inputs, 1, rng))), np.zeros(4, int)
+    inputs, found = model._definition.inputs, []
+    regimes, labels = next(draws.each(draws.from_prior(inputs, 1, rng))), np.zeros(4, int)
     for _ in range(10_000):
-        variant.sweep(regimes, labels, 30, rng)
+        run_sweeps(inputs, regimes, labels, 30, rng)
         found.append(tuple((labels ^ labels[0]).tolist()))
     harness.check_enumeration(found, weights)
 
@@ -187,23 +193,24 @@ def test_the_weights_given_many_redraws_match_quadrature():
     labels = np.array([0, 0, 0, 1, 0, 0, 0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 0, 0, 1, 0] * 2)
     priors = {"concentration": C, "rate_shape": 1e4, "rate_rate": 100}
     table, rng = {"x": np.cos(np.arange(41) ** 2)}, np.random.default_rng(1)
-    variant = gs.BrownianMixture(
-        table, "x", truncation=2, alpha=2, priors=priors
-    )._definition.variant
+    inputs = gs.BrownianMixture(table, "x", truncation=2, alpha=2, priors=priors)._definition.inputs
     counts = np.bincount(2 * labels[:-1] + labels[1:]).reshape(2, 2)
     first = np.linspace(0, 1, 2001)[1:-1]
     shape = C * np.array([first, 1 - first]).T[:, None]
     logs = np.log(first) + np.sum(special.gammaln(shape + counts) - special.gammaln(shape), (1, 2))
-    regimes, found = next(draws.each(draws.from_prior(variant.inputs, 1, rng))), []
+    regimes, found = next(draws.each(draws.from_prior(inputs, 1, rng))), []
     for _ in range(5000):
-        variant.draw_chain(regimes, labels, rng)
+        switching.draw_chain(inputs.steps, labels, regimes, inputs.prior, rng)
         found.append(regimes.weight[0])
     assert_matches(found, special.softmax(logs) @ first)
 
 
 def test_pair_moves_without_data_keep_the_prior():
     """With two regimes a move keeps their weighted mean of l, so l is drawn anew for each start."""
-    prior, rng = variant_of(False).inputs.prior._replace(alpha=2.0), np.random.default_rng(1)
+    prior, rng = (
+        model_of(False)._definition.inputs.prior._replace(alpha=2.0),
+        np.random.default_rng(1),
+    )
     new, ends = np.empty((2, 3)), []
     for _ in range(6000):
         values = {
@@ -213,28 +220,31 @@ def test_pair_moves_without_data_keep_the_prior():
         }
         regimes = draws.as_regimes(values | {"log_scale": rng.logistic(np.log(0.8), 0.4, 2)})
         for _ in range(30):
-            j, k, ratio = pairs.propose(regimes, prior, new, rng)
+            j, k, ratio = mixture.propose(regimes, prior, new, rng)
             if ratio > -rng.standard_exponential():
                 regimes.weight[[j, k]], regimes.log_scale[[j, k]], regimes.drift[[j, k], 0] = new.T
         ends.append([regimes.weight.min(), np.var(regimes.log_scale), np.mean(regimes.drift**2)])
     assert_matches([ends], [0.25, (0.4 * np.pi) ** 2 / 6, 1.0])
 
 
-def wrong_unit_of_time(variant, regimes, labels, rng):
-    small_steps(variant, regimes, labels, rng)
-    steps = variant.inputs.steps._replace(wait=variant.inputs.steps.wait / 4)
-    switching.draw_switching(steps, labels, regimes, variant.inputs.prior, rng)
+def wrong_unit_of_time(model, regimes, labels, rng):
+    sweep(model, regimes, labels, rng)
+    inputs = model._definition.inputs
+    steps = inputs.steps._replace(wait=inputs.steps.wait / 4)
+    switching.draw_chain(steps, labels, regimes, inputs.prior, rng)
 
 
-def no_self_redraws(variant, regimes, labels, rng):
-    small_steps(variant, regimes, labels, rng)
+def no_self_redraws(model, regimes, labels, rng):
+    sweep(model, regimes, labels, rng)
+    inputs = model._definition.inputs
     np.fill_diagonal(regimes.transition, 0.0)
-    variant.draw_chain(regimes, labels, rng)
+    switching.draw_chain(inputs.steps, labels, regimes, inputs.prior, rng)
 
 
-def ignored_errors(variant, regimes, labels, rng):
-    variant.inputs.steps.shared[:] = variant.inputs.steps.noise[:] = 0
-    sweep(variant, regimes, labels, rng)
+def ignored_errors(model, regimes, labels, rng):
+    steps = model._definition.inputs.steps
+    steps.shared[:] = steps.noise[:] = 0
+    sweep(model, regimes, labels, rng)
 
 
 @pytest.mark.parametrize(
@@ -248,10 +258,10 @@ def test_the_harness_catches_a_planted_fault(switches, move):
 
 def test_the_harness_catches_pair_moves_without_their_hastings_ratio(monkeypatch):
     def move(*arguments):
-        pair_moves(*arguments, paths.move_pair.__wrapped__)
+        pair_moves(*arguments, mixture.move_pairs.__wrapped__)
 
-    monkeypatch.setattr(pairs, "propose", pairs.propose.__wrapped__)
-    monkeypatch.setattr(pairs, "_log_jump", lambda *_: 0.0)
+    monkeypatch.setattr(mixture, "propose", mixture.propose.__wrapped__)
+    monkeypatch.setattr(mixture, "_log_proposal", lambda *_: 0.0)
     with pytest.raises(AssertionError, match="does not preserve"):
         check_joint(False, False, move, 500)
 
@@ -260,7 +270,7 @@ def test_the_harness_catches_pair_moves_without_their_hastings_ratio(monkeypatch
 def test_each_conditional_is_that_of_the_declared_model(case, request):
     model = request.getfixturevalue(case)[1]
     steps = checked_steps(model)
-    assert [type(step) for step in steps] == [RegimeLabelStep, MotionStep, ChainStep]
+    assert [type(step) for step in steps] == [LabelStep, EmissionStep, ChainStep]
     steps[1].prior = steps[1].prior._replace(spread=1.0)
     steps[2].prior = steps[2].prior._replace(alpha=1.0)
     for step in steps[1:]:

@@ -46,7 +46,10 @@ def test_prior_predictive_scales_follow_the_learned_prior(labs):
     sigma, omega = (draws_of(result, name, "prior")[:, None] for name in ("sigma", "omega"))
     assert follows(sigma, stats.lognorm(0.7, scale=3))
     assert follows(omega, stats.expon(scale=0.2))
-    scales, widest = draws_of(result, "sigma_group", "prior"), model._definition.data.survey.widest
+    scales, widest = (
+        draws_of(result, "sigma_group", "prior"),
+        model._definition.inputs.limits.widest,
+    )
     assert scales.max() == pytest.approx(widest)
     share, below = (stats.t(2).cdf(np.log(x / sigma) / omega) for x in (scales, widest))
     assert follows((share / below)[scales < 0.999 * widest], stats.uniform)

@@ -50,10 +50,10 @@ def test_the_scales_match_quadrature():
     groups = [np.array([0.11, 0.13, 0.1, 0.16]), np.array([0.5, 1.1, -0.8]), np.full(2, 2.0), [-1]]
     priors = {"mu_mean": 0, "mu_sd": 1e-6, "tau_scale": 1e-6, "sigma_median": 1}
     model = build(*groups, nu=math.inf, priors=priors)
-    idata, survey = model.fit(random_seed=1), model._definition.data.survey
+    idata, limits = model.fit(random_seed=1), model._definition.inputs.limits
     centre, omega = np.meshgrid(np.linspace(-5, 5, 101), np.arange(0.025, 5, 0.05))
     log_mass, means = -0.5 * (centre / 1.5) ** 2 - omega / 0.5, []
-    for y, low, high in zip(groups, survey.lowest, survey.highest, strict=True):
+    for y, low, high in zip(groups, limits.lowest, limits.highest, strict=True):
         edges = np.linspace(max(np.log(low), -5), np.log(high), 301)
         x, z = (edges[1:] + edges[:-1]) / 2, (edges - centre[..., None]) / omega[..., None]
         mass = np.diff(z / np.sqrt(2 + z**2)) * stats.norm.pdf(np.c_[y], 0, np.exp(x)).prod(axis=0)
@@ -149,7 +149,7 @@ def test_the_steps_allow_for_a_group_that_stands_apart():
 def test_ordinary_groups_seldom_stand_apart():
     rng = np.random.default_rng(0)
     sets = rng.normal(size=(60, 12, 1)) + rng.normal(size=(60, 12, 3))
-    alarms = sum(build(*y)._definition.data.survey.apart.any() for y in sets)
+    alarms = sum(build(*y)._definition.inputs.limits.apart.any() for y in sets)
     assert alarms <= stats.binom.isf(1e-4, 60, 0.01)
 
 

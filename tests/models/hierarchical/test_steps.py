@@ -1,6 +1,7 @@
 """The hierarchical steps through the harness, and the faults that it must catch."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -47,6 +48,13 @@ PRINTED = {
 def build(nu=5, priors=PRIORS):
     data = {"y": Y, "g": GROUP, "n": COUNT}
     return gs.RobustHierarchical(data, "y", "g", count="n", nu=nu or "estimate", priors=priors)
+
+
+def given(y, hyper, nu, scale_prior=None):
+    """All that a step reads of a model's inputs."""
+    return SimpleNamespace(
+        units=Units(y, COUNT, GROUP), hyper=hyper, nu=nu, scale_prior=scale_prior
+    )
 
 
 def check_joint(update, nu, learned=False, apart=0.0):
@@ -101,14 +109,7 @@ def by_sweep(hyper, nu, scale_prior=None):
     names = [rv.name for rv in model.free_RVs]
 
     def update(p, y, rng):
-        step = HierarchicalSweep(
-            model=model,
-            thin=2,
-            units=Units(y, COUNT, GROUP),
-            hyper=hyper,
-            nu=nu,
-            scale_prior=scale_prior,
-        )
+        step = HierarchicalSweep(model=model, thin=2, inputs=given(y, hyper, nu, scale_prior))
         draws = step.advance({name: p[name] for name in names}, 2, rng)
         return p | {name: draws[name][-1] for name in names}
 
@@ -167,10 +168,10 @@ def test_the_small_steps_preserve_the_joint_distribution(learned):
 @pytest.mark.parametrize("name", PRINTED)
 def test_a_printed_shape_is_refused_under_the_stated_priors(name):
     step, hyper = PRINTED[name]
-    model, units = build().pymc_model(), Units(Y, COUNT, GROUP)
-    right = step([model[name]], units, STATED, 5.0, model=model)
+    model = build().pymc_model()
+    right = step([model[name]], given(Y, STATED, 5.0), model=model)
     with pytest.raises(gs.InputError, match=f"cannot update '{name}'"):
-        step([model[name]], units, hyper, 5.0, model=model)
+        step([model[name]], given(Y, hyper, 5.0), model=model)
     right.hyper = hyper
     with pytest.raises(AssertionError, match=name):
         harness.check_conditional(right)

@@ -1,24 +1,26 @@
-"""The steps of the paths in a tidy table."""
+"""The increments of the paths in a tidy table. Each is called a step."""
 
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import label_index
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.brownian.layout import Steps
+from gibbsmith.custom_steps.kernels.brownian.parameters import Steps
 
 
 class Zeros(NamedTuple):
-    """Runs of so many zero changes are not records. If `stale`, the next change covers them."""
+    """Runs of at least `run` zero changes are left out. If `stale`, the next gets their time."""
 
     run: int
     stale: bool
 
 
-def lay_out(change: Floats, span: Floats, wait: Floats, path: Ints, *noise: Floats) -> Steps:
-    """`Steps`, from arrays with the steps along their last axis."""
+def make_steps(change: Floats, span: Floats, wait: Floats, path: Ints, *noise: Floats) -> Steps:
+    """`Steps` from arrays with the steps last. `noise` is nothing, or `noise` and `shared`."""
     none = np.empty((0, span.size))
     own, shared = (np.array(part, float, order="C") for part in noise or (none, none))
     bounds = np.append(np.flatnonzero(np.diff(path, prepend=-1)), path.size)
@@ -28,8 +30,15 @@ def lay_out(change: Floats, span: Floats, wait: Floats, path: Ints, *noise: Floa
     return Steps(change, span, wait, bounds, own, shared, constant)
 
 
-class Walks(NamedTuple):
-    """Steps, with the path, the table's row and the time at which each ends."""
+def even_steps(paths: int, steps: int, gap: float, dimensions: int) -> Steps:
+    """The times of so many paths of so many steps each, `gap` apart, for a simulation."""
+    gaps, path = np.full(paths * steps, gap), np.repeat(np.arange(paths), steps)
+    return make_steps(np.zeros((dimensions, gaps.size)), gaps, gaps, path)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """The steps of all paths, each with its path, and the table's row and the time of its end."""
 
     steps: Steps
     path: Ints  #: positions among `names`
@@ -38,20 +47,26 @@ class Walks(NamedTuple):
     names: pd.Index
 
     def take(self, which: np.ndarray) -> Self:
-        """Some of the steps, each with all that came before it on its path."""
+        """Some of the steps. With each, `which` must hold all the earlier steps of its path."""
         change, span, wait, _, noise, shared, _ = self.steps
-        parts: list[Any] = [v[..., which] for v in (change, span, wait, self.path, noise, shared)]
-        return type(self)(lay_out(*parts), parts[3], self.row[which], self.time[which], self.names)
+        path, errors = self.path[which], (noise[:, which], shared[:, which])
+        steps = make_steps(change[:, which], span[which], wait[which], path, *errors)
+        return type(self)(steps, path, self.row[which], self.time[which], self.names)
 
     @property
     def lengths(self) -> Ints:
         """The number of steps in each path that has any."""
         return np.diff(self.steps.bounds)
 
-    @property
+    @cached_property
     def member(self) -> Ints:
-        """Each step's position among the paths that have any."""
+        """Each step's path, numbered among those that have any."""
         return np.repeat(np.arange(self.lengths.size), self.lengths)
+
+    @property
+    def place(self) -> Ints:
+        """Each step's position within its path."""
+        return np.arange(self.path.size) - self.steps.bounds[self.member]
 
     @property
     def follows(self) -> np.ndarray:
@@ -62,6 +77,11 @@ class Walks(NamedTuple):
 def values_of(table: pd.DataFrame, kind: str = "value") -> Floats:
     """The values, or the errors, as coordinates × rows."""
     return table[[name for name in table if name.startswith(f"{kind}_")]].to_numpy(float).T
+
+
+def as_observed(values: Floats) -> Floats:
+    """An array whose last axis is the coordinates, without that axis if there is only one."""
+    return values if values.shape[-1] > 1 else values[..., 0]
 
 
 def paths_of(table: pd.DataFrame) -> tuple[Ints, pd.Index]:
@@ -84,14 +104,18 @@ def zero_runs(zero: np.ndarray, path: Ints) -> Ints:
     return np.bincount(run)[run] * zero
 
 
-def make_walks(
+def make_paths(
     table: pd.DataFrame,
     increments: bool,
     se: float | None,
     gap: float | None = None,
     zeros: Zeros | None = None,
-) -> Walks:
-    """The steps between recorded values. A path's first increment spans `gap`, or the median."""
+) -> Paths:
+    """The steps between recorded values or, with `increments`, the values themselves.
+
+    A path's first increment spans `gap`, by default the median gap. The errors of position are
+    `se`, or else those in the table.
+    """
     codes, names = paths_of(table)
     row = np.argsort(codes, kind="stable")
     path, value = codes[row], values_of(table)[:, row]
@@ -110,7 +134,7 @@ def make_walks(
         start, end = known[:-1][joined], known[1:][joined]
         change, span = value[:, end] - value[:, start], time[end] - time[start]
     if not end.size:
-        return Walks(lay_out(change, span, span, end), end, end, span, names)
+        return Paths(make_steps(change, span, span, end), end, end, span, names)
     follows = np.r_[False, path[end[1:]] == path[end[:-1]]]
     wait = np.where(follows, np.diff(time[end], prepend=0.0), span)
     noise: tuple[Floats, ...] = ()
@@ -124,5 +148,5 @@ def make_walks(
             owner = np.cumsum(np.r_[True, kept[:-1]] | ~follows)
             span, wait = (np.bincount(owner, part)[owner] for part in (span, wait))
         change, span, wait, end = change[:, kept], span[kept], wait[kept], end[kept]
-    steps = lay_out(change, _even(span), _even(wait), path[end], *noise)
-    return Walks(steps, path[end], row[end], time[end], names)
+    steps = make_steps(change, _even(span), _even(wait), path[end], *noise)
+    return Paths(steps, path[end], row[end], time[end], names)
