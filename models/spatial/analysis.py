@@ -1,57 +1,151 @@
-"""Predictions from a fit: summaries of each new value, and joint draws."""
+"""Predictions from a fit: summaries of each new value, joint draws, and back-transformation."""
 
+import ast
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.random import Generator
 from scipy.spatial import KDTree
 
 from gibbsmith.core import checks, results
-from gibbsmith.core.errors import InputError
+from gibbsmith.core.checks import counted, listing
+from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.threads import in_threads
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.kriging import Targets
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
-from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
-from gibbsmith.custom_steps.kernels.spatial.student import NORMAL, Mixture
-from gibbsmith.custom_steps.kernels.spatial.thinning import thin
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.kriging import Draws, Targets
+from gibbsmith.custom_steps.kernels.spatial.priors import diagonal
+from gibbsmith.custom_steps.kernels.spatial.student_mixture import NORMAL, PredictiveMixture, thin
+from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.spatial.inputs import Records
-from gibbsmith.models.spatial.units import Units, read_units
+from gibbsmith.models.spatial.table import Table
 
 #: For more targets than this, a few values of ψ stand for all. About `PROBES` targets choose them.
 MANY, PROBES = 5000, 600
 
+#: The most places whose joint covariance is formed.
+MAX_JOINT_PLACES = 3000
+
 #: The most places × times of a field that is simulated for one joint draw.
 MAX_FIELD = 10_000_000
 
+#: A place or a threshold is doubted when it lies this many times the data's extent away from them.
+FAR = 3
+
+_BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
+
+_OF_LOGARITHM = (
+    "The exponential of a Student t has no mean or sd. These are of lognormals with the same "
+    "centre and variance on the log scale. The median, bounds and exceedance are exact."
+)
+
+
+class BackTransform(NamedTuple):
+    """For a response that is log(name + shift) / rate, or sqrt(name + shift) if `rate` is zero."""
+
+    name: str
+    rate: float
+    shift: float
+
+    @classmethod
+    def of(cls, parsed: Parsed, name: str) -> "BackTransform | None":
+        """How to undo the response, which is called `name`. A plain column needs nothing."""
+        match _bare(ast.parse(parsed.response, mode="eval").body):
+            case ast.Name():
+                return None
+            case ast.Call(ast.Name(call), [inner, *more], named) if call in (*_BASES, "sqrt"):
+                given = [_constant(part) for part in (*more, *(k.value for k in named))]
+                base, (inner, shift) = given[0] if given else _BASES.get(call), _shifted(inner)
+                if call == "sqrt" or (base or 0) > 1:
+                    rate = math.log(base) if base else 0.0
+                    return cls(parsed.named(ast.unparse(inner)), rate, shift + (call == "log1p"))
+        raise InputError(
+            f"back_transform undoes log, log2, log10, log1p and sqrt, but the response is {name}. "
+            "Ask for draws= instead, and transform those."
+        )
+
+    def measured(self, values: Floats) -> Floats:
+        """Values of the response in the measured units. A root below zero stands for zero."""
+        with np.errstate(over="ignore"):
+            back = np.exp(self.rate * values) if self.rate else np.maximum(values, 0.0) ** 2
+        return back - self.shift
+
+    def modelled(self, threshold: float) -> float:
+        """A threshold in the measured units, as a value of the response."""
+        inner = threshold + self.shift
+        if inner < 0 or (self.rate and not inner):
+            raise InputError(
+                f"threshold={threshold:g} is in the units of {self.name}, which this model keeps "
+                f"above {0 - self.shift:g}. Every value exceeds it."
+            )
+        return math.log(inner) / self.rate if self.rate else math.sqrt(inner)
+
+    def moments(self, mixture: PredictiveMixture) -> tuple[Floats, Floats]:
+        """The mean and the sd in the measured units."""
+        if not self.rate:
+            mean, square = mixture.positive_moment(2), mixture.positive_moment(4)
+            return mean - self.shift, np.sqrt(np.maximum(square - mean**2, 0.0))
+        variance = self.rate**2 * mixture.variances()
+        with np.errstate(over="ignore", invalid="ignore"):
+            means = np.exp(self.rate * mixture.centre + variance / 2)
+            mean = means @ mixture.weight
+            spread = (means**2 * np.expm1(variance) + (means - mean[:, None]) ** 2) @ mixture.weight
+        return mean - self.shift, np.sqrt(np.nan_to_num(spread, nan=np.inf, posinf=np.inf))
+
+
+def _bare(node: ast.expr) -> ast.expr:
+    match node:
+        case ast.Call(ast.Name("I"), [inner], []):
+            return _bare(inner)
+    return node
+
+
+def _constant(node: ast.expr) -> Any:
+    try:
+        return float(ast.literal_eval(node))
+    except (ValueError, TypeError):
+        return None
+
+
+def _shifted(node: ast.expr) -> tuple[ast.expr, float]:
+    """An expression, and a number that is added to it."""
+    match node := _bare(node):
+        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right) if _constant(right) is not None:
+            return left, _constant(right) * (1 if isinstance(sign, ast.Add) else -1)
+        case ast.BinOp(left, ast.Add(), right) if _constant(left) is not None:
+            return right, _constant(left)
+    return node, 0.0
+
 
 class Request(NamedTuple):
-    """The options of a prediction, checked. With `back`, values are in the measured `units`."""
+    """The options of a prediction, checked. `back` is None unless there is a transform to undo."""
 
     kind: str = "observation"
     prob: float = 0.95
     threshold: float | None = None
-    back: bool = False
-    units: Units | None = None
+    median: bool = False
+    back: BackTransform | None = None
 
     @classmethod
-    def read(cls, records: Records, kind: str, prob: float, threshold: Any, back: Any) -> "Request":
-        back, table = bool(checks.one_of(back, (False, True), "back_transform")), records.table
+    def read(cls, table: Table, kind: str, prob: float, threshold: Any, back: Any) -> "Request":
+        back = bool(checks.one_of(back, (False, True), "back_transform"))
         return cls(
             checks.one_of(kind, ("observation", "signal"), "kind"),
             checks.probability(prob, "prob"),
             None if threshold is None else checks.finite(threshold, "threshold"),
             back,
-            read_units(table.parsed, table.trend.name) if back else None,
+            BackTransform.of(table.parsed, table.trend.name) if back else None,
         )
 
     @property
     def level(self) -> float | None:
         """The threshold on the model's scale."""
-        if self.units and self.threshold is not None:
-            return self.units.modelled(self.threshold)
+        if self.back and self.threshold is not None:
+            return self.back.modelled(self.threshold)
         return self.threshold
 
     @property
@@ -59,58 +153,74 @@ class Request(NamedTuple):
         given: dict[str, Any] = {"kind": self.kind, "prob": self.prob}
         if self.threshold is not None:
             given["threshold"] = self.threshold
-        return given | (self.units.attributes if self.units else {})
+        if self.back:
+            given["response"] = self.back.name
+        return given | ({"moments": _OF_LOGARITHM} if self.back and self.back.rate else {})
 
     def measured(self, values: Floats) -> Floats:
-        return self.units.measured(values) if self.units else values
+        return self.back.measured(values) if self.back else values
+
+    def doubt(self, records: Records, places: Floats) -> None:
+        """Warn of places, or of a threshold, so far from the records that a slip is likely."""
+        response, level = records.response, self.level
+        distances = np.linalg.norm(places - records.places.mean(axis=0), axis=1)
+        if far := int(np.sum(distances > FAR * diagonal(records.places))):
+            warn(
+                f"The sites say nothing about {counted(far, 'place')} so far from them: "
+                f"the prediction is the bare trend. Check {listing(records.table.coords)}."
+            )
+        if level is not None and abs(level - response.mean()) > FAR * np.ptp(response):
+            name = (self.back or records.table.trend).name
+            given, low, high = self.measured(np.array([level, response.min(), response.max()]))
+            warn(
+                f"threshold={given:g} is far outside the values of {name}, {low:.3g} to "
+                f"{high:.3g}. It must be on that scale."
+            )
 
 
 class Predictor(NamedTuple):
-    """The posterior as weighted values of ψ, each with its completed panel."""
+    """The posterior as weighted values of ψ, each with the imputed values that go with it."""
 
     records: Records
-    components: list[tuple[Floats, Psi]]
+    components: list[tuple[Psi, Floats]]
     weights: Floats
 
-    def mixture(self, targets: Targets, typical: Psi) -> Mixture:
+    def mixture(self, targets: Targets, typical: Psi) -> PredictiveMixture:
         """The predictive distributions, in the response's units."""
-        records, kriging = self.records, self.records.covariance.kriging(targets, typical)
+        records, kriging = self.records, self.records.reduced.kriging(targets, typical)
         centre, scale = np.empty((2, len(targets.places), len(self.components)))
-        for k, (gap, psi) in enumerate(self.components):
-            centre[:, k], scale[:, k] = kriging.student(records.layout.completed(gap), psi)
+        for k, (psi, gap) in enumerate(self.components):
+            centre[:, k], scale[:, k] = kriging.student(psi, gap)
         centre *= records.scale
         centre += records.offset(targets.design)[:, None]
         scale *= records.scale
-        return Mixture(centre, scale, self.weights, NORMAL if psi.sigma2 else records.layout.dof)
+        dof = NORMAL if psi.sigma2 else records.reduced.dof
+        return PredictiveMixture(centre, scale, self.weights, dof)
 
     def each(
-        self, targets: Targets, function: Callable[[slice, Mixture], dict[str, Floats]]
+        self, targets: Targets, function: Callable[[slice, PredictiveMixture], dict[str, Floats]]
     ) -> dict[str, Floats]:
         """Apply a function to the mixtures of one run of targets at a time, and join its values."""
-        typical, few = typical_of(np.array([psi for _, psi in self.components])), self
+        typical, few = Psi(*np.median([psi for psi, _ in self.components], axis=0).tolist()), self
         if len(targets.places) > MANY:
             probes = self.mixture(targets.take(_probes(self.records, targets)), typical)
             if found := thin(probes):
                 few = Predictor(self.records, [self.components[k] for k in found[0]], found[1])
-        width = max(self.records.covariance.width, len(few.components), 100)
-        parts = list(
-            in_threads(
-                lambda run: function(run, few.mixture(targets.take(run), typical)),
-                results.pieces(len(targets.places), width),
-            )
-        )
+        width = max(self.records.reduced.width, len(few.components), 100)
+        runs = results.pieces(len(targets.places), width)
+        parts = list(in_threads(lambda k: function(k, few.mixture(targets.take(k), typical)), runs))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def summarise(
         self, targets: Targets, request: Request, observed: Floats | None = None
     ) -> dict[str, Floats]:
         """Moments and intervals, with exceedance of a threshold or scores of observed values."""
-        level, shares = request.level, {"lower": (1 - request.prob) / 2}
-        shares |= {"upper": (1 + request.prob) / 2} | ({"median": 0.5} if request.back else {})
+        level, back = request.level, request.back
+        shares = {"lower": (1 - request.prob) / 2, "upper": (1 + request.prob) / 2}
+        shares |= {"median": 0.5} if request.median else {}
 
-        def summary(run: slice, mixture: Mixture) -> dict[str, Floats]:
-            units = request.units
-            mean, sd = units.moments(mixture) if units else (mixture.mean(), mixture.sd())
+        def summary(run: slice, mixture: PredictiveMixture) -> dict[str, Floats]:
+            mean, sd = back.moments(mixture) if back else (mixture.mean(), mixture.sd())
             part = {"mean": mean, "sd": sd}
             part |= {name: request.measured(mixture.quantile(p)) for name, p in shares.items()}
             if level is not None:
@@ -124,37 +234,26 @@ class Predictor(NamedTuple):
         return self.each(targets, summary)
 
 
-def typical_of(psi: Floats) -> Psi:
-    """The median of each column."""
-    return Psi(*np.median(psi, axis=0).tolist())
-
-
 def _probes(records: Records, targets: Targets) -> Ints:
     """Targets from all over, with those where ψ matters most: at the sites, and far from them."""
-    distance = KDTree(records.places).query(targets.places)[0]
-    ranked, each = np.argsort(distance, kind="stable"), PROBES // 6
-    extremes = (
-        ranked[:each],
-        ranked[-each // 2 :],
-        np.argsort(np.vecdot(targets.design, targets.design))[-each // 2 :],
-    )
-    spread = [
-        order[results.spaced(order.size, 2 * each)]
-        for order in (ranked, np.argsort(targets.times, kind="stable"))
-    ]
-    return np.concatenate([*extremes, *spread])
+    by_distance = np.argsort(KDTree(records.places).query(targets.places)[0], kind="stable")
+    by_leverage = np.argsort(np.vecdot(targets.design, targets.design))
+    by_time, each = np.argsort(targets.times, kind="stable"), PROBES // 6
+    extremes = by_distance[:each], by_distance[-each // 2 :], by_leverage[-each // 2 :]
+    spaced = results.spaced(by_time.size, 2 * each)
+    return np.concatenate([*extremes, by_distance[spaced], by_time[spaced]])
 
 
 def joint_draws(
-    records: Records, draws: Draws, targets: Targets, count: int, rng: np.random.Generator
+    records: Records, draws: Draws, targets: Targets, count: int, rng: Generator
 ) -> Floats:
     """Draws of all the targets together, each from its own draw of the parameters."""
-    kriging = records.covariance.kriging(targets, typical_of(draws.psi))
-    places, times = len(kriging.together[0]), kriging.together[2].size
-    if places > (most := records.covariance.most_joint_places):
+    kriging = records.reduced.kriging(targets, Psi(*np.median(draws.psi, axis=0).tolist()))
+    places, times = len(kriging.union[0]), kriging.union[2].size
+    if places > MAX_JOINT_PLACES and not records.structure.neighbors:
         raise InputError(
-            f"Joint draws take at most {most:,} places, the fitted ones included, unless the "
-            "model has neighbors=. Ask for fewer rows."
+            f"Joint draws take at most {MAX_JOINT_PLACES:,} places, the fitted ones included, "
+            "unless the model has neighbors=. Ask for fewer rows."
         )
     if places * times > MAX_FIELD or count * len(targets.places) > results.BUDGET:
         raise InputError(
@@ -162,8 +261,7 @@ def joint_draws(
             f"and {results.BUDGET:,} values. Ask for fewer rows or draws."
         )
     chosen = np.resize(rng.permutation(len(draws.psi)), count)
-    drawn = draws.predict(kriging, records.layout, chosen, rng)
-    return records.offset(targets.design) + records.scale * drawn
+    return records.offset(targets.design) + records.scale * draws.predict(kriging, chosen, rng)
 
 
 def by_row(values: dict[str, Floats], labels: pd.Index, where: pd.DataFrame) -> xr.Dataset:

@@ -16,20 +16,34 @@ from gibbsmith.core.checks import as_frame
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.spatial import pointwise
-from gibbsmith.custom_steps.kernels.spatial.block import cell_edges
-from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD, STRETCH_SD, Psi
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.kalman import KalmanCells
+from gibbsmith.custom_steps.kernels.spatial.kriging import draw_whitened_field
+from gibbsmith.custom_steps.kernels.spatial.priors import LOG_RATIO_SD, STRETCH_SD, cell_edges
+from gibbsmith.custom_steps.kernels.spatial.vecchia import VecchiaCells
 from gibbsmith.models.definition import Definition
 from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 from gibbsmith.models.shared.predictive import Observed
 from gibbsmith.models.shared.records import scorable
-from gibbsmith.models.spatial import analysis, declaration, draws, steps, story
+from gibbsmith.models.spatial import analysis, declaration, draws, story
+from gibbsmith.models.spatial.analysis import MAX_JOINT_PLACES
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_structure
-from gibbsmith.models.spatial.table import Origin, Table
-from gibbsmith.models.spatial.variants import MAX_JOINT_PLACES
+from gibbsmith.models.spatial.steps import BLOCK, BlockStep, ExactBlockStep, GapStep, Sweep
+from gibbsmith.models.spatial.table import Table
+from gibbsmith.models.spatial.variants import Pooled
+
+#: Settings that are saved only where they differ from these values. A model without them then has
+#: the same settings, and so the same fingerprint, as its fits of format 1.
+OPTIONAL = {
+    "anisotropy": False,
+    "neighbors": None,
+    "se": None,
+    "interpreted": False,
+    "tapered": False,
+}
 
 
 class Spatial(Definition):
@@ -37,20 +51,16 @@ class Spatial(Definition):
 
     def __init__(self, records: Records) -> None:
         self.records, self.covariance = records, records.covariance
-        self.exact, self.misread = self.covariance.exact, records.table.misread
-        self.often_large = self.covariance.large
-        labels = {"obs": ("obs", records.table.labels[records.rows].to_numpy())}
+        self.exact, self.misread = isinstance(self.covariance, Pooled), records.table.misread
+        self.often_large = isinstance(records.reduced, KalmanCells | VecchiaCells)
+        labels = {"obs": ("obs", records.labels.to_numpy())}
         values = xr.DataArray(records.response, labels, "obs", "y")
         self.observed = Observed(values, records.table.trend.name)
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         table, structure = self.records.table, self.records.structure
-        later: dict[str, Any] = {
-            "anisotropy": structure.anisotropy or None,
-            "neighbors": structure.neighbors,
-        }
-        later |= {"se": table.se, "interpreted": table.interpreted or None}
-        later["tapered"] = any(structure.taper) or None
+        values = structure.anisotropy, structure.neighbors, table.se, table.interpreted
+        optional = zip(OPTIONAL, (*values, any(structure.powers)), strict=True)
         return table.data, {
             "formula": table.formula,
             "coords": table.given_coords,
@@ -61,35 +71,18 @@ class Spatial(Definition):
             "nuggets": structure.nuggets,
             "site_noise": structure.site_noise,
             "time_field": structure.time_field,
-            # Only where they matter, so that other models still own their fits of format 1.
-            **{name: value for name, value in later.items() if value is not None},
+            **{name: value for name, value in optional if value is not OPTIONAL[name]},
         }
 
     @classmethod
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
-        covariance = (
-            "nu",
-            "ranges",
-            "nuggets",
-            "site_noise",
-            "time_field",
-            "anisotropy",
-            "neighbors",
-        )
-        settings = {"anisotropy": False, "neighbors": None} | settings
-        structure = read_structure(*(settings[key] for key in covariance))
-        structure = replace(structure, paper=not settings.get("tapered"))
-        formula, coords, time, lonlat = (
-            settings[k] for k in ("formula", "coords", "time", "lonlat")
-        )
-        origin: Origin = "saved" if settings.get("interpreted") else "literal"
+        settings = OPTIONAL | settings
+        keys = "nu", "ranges", "nuggets", "site_noise", "time_field", "anisotropy", "neighbors"
+        structure = read_structure(*(settings[key] for key in keys))
+        given = [settings[key] for key in ("formula", "coords", "time", "lonlat", "se")]
         with one_blas_thread():
-            return cls(
-                Records(
-                    Table(table, formula, coords, time, lonlat, origin, settings.get("se")),
-                    structure,
-                )
-            )
+            saved = Table(table, *given, saved=True, literal=not settings["interpreted"])
+            return cls(Records(saved, replace(structure, paper=not settings["tapered"])))
 
     def axes(self) -> dict[str, Any]:
         return {"term": self.records.terms}
@@ -99,20 +92,32 @@ class Spatial(Definition):
         return declare(self.records, self.covariance.grid)
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
-        block = [pm_model[name] for name in (*steps.BLOCK, *self.records.structure.free)]
-        return self.covariance.steps(block, pm_model)
+        block = [pm_model[name] for name in (*BLOCK, *self.records.structure.free)]
+        kind, sampler = ExactBlockStep if self.exact else BlockStep, self.covariance.sampler
+        steps: list[GibbsStep] = [kind(block, sampler, model=pm_model)]
+        if self.records.reduced.gaps[0].size:
+            steps.append(GapStep([pm_model["gap"]], sampler, model=pm_model))
+        return steps
 
     def sampler(self, method: str) -> Sampler:
         own = partial(draws.arrange, self.records, method), partial(self.declare, method)
         if method == "nuts":
             return Nuts(Effort(), *own, 0.9)
         covariance = self.covariance
-        chain = covariance.sweep, covariance.start
-        return Sweeps(covariance.effort(), *own, *chain, wait=covariance.wait)
+        # The sampler can be slow to build, so it is not asked for until the fit has begun.
+        return Sweeps(
+            covariance.effort(),
+            *own,
+            lambda model, thin: Sweep(
+                model=model, thin=thin, work=covariance.work, sampler=covariance.sampler
+            ),
+            lambda chain, rng: covariance.sampler.start(rng),
+            wait=covariance.wait,
+        )
 
     def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
-        sample, layout = draws.read(self.records, idata), self.records.layout
-        count, shape = len(sample.psi), (layout.times.size, len(layout.places))
+        sample, reduced = draws.read(self.records, idata), self.records.reduced
+        count, shape = len(sample.psi), (reduced.times.size, len(reduced.places))
         if self.records.structure.neighbors or max(shape) > MAX_JOINT_PLACES:
             raise InputError(
                 "to_pymc declares the whole field as a dense Gaussian process, so it takes no "
@@ -122,8 +127,7 @@ class Spatial(Definition):
         results.require_room(count, shape[0] * shape[1])
         fields, sites = np.empty((count, *shape)), np.empty((count, shape[1]))
         for k in sample.in_order(np.arange(count)):
-            given = *sample.at(layout, k), sample.trend[k], sample.sigma2[k]
-            fields[k], sites[k] = pointwise.draw_white(*given, rng)
+            fields[k], sites[k] = draw_whitened_field(reduced, *sample.at(k), rng)
         values = dict(zip(Psi._fields, sample.psi.T, strict=True))
         shares = declaration.prior_shares(self.records, self.covariance.grid)
         for name, axis in self.covariance.grid._asdict().items():
@@ -146,26 +150,27 @@ class Spatial(Definition):
     def log_prior(self, idata: Result) -> Values:
         """The priors as the model prints them, on the user's scale and up to constants."""
         structure, sigma2 = self.records.structure, results.draws_of(idata, "sigma2")
-        error = self.covariance.measured.typical_error * self.records.scale**2
-        terms = {"sigma2": -np.log(sigma2 + error)}
+        terms = {"sigma2": -np.log(sigma2 + self.records.typical_error)}
         if structure.anisotropy:
             logs = np.log(results.draws_of(idata, "ratio"))
             terms["ratio"] = stats.norm.logpdf(logs, 0, STRETCH_SD)
         on_grid = {name: np.log(results.draws_of(idata, name)) for name in ("phi", "gamma2")}
-        tapers = structure.taper.log_densities(*on_grid.values())
-        for name, given, taper in zip(on_grid, structure.axes[1:], tapers, strict=True):
+        priors = structure.powers.log_priors(*on_grid.values())
+        for name, given, prior in zip(on_grid, structure.axes[1:], priors, strict=True):
             if given is None:
-                terms[name] = taper - on_grid[name]
+                terms[name] = prior - on_grid[name]
         for name in (name for name in structure.free if name in declaration.VARIANCES):
             ratio = results.draws_of(idata, declaration.VARIANCES[name]) / sigma2
             terms[name] = stats.norm.logpdf(np.log(ratio), 0, LOG_RATIO_SD)
         return terms
 
     def log_likelihood(self, idata: Result) -> Floats:
+        """Xᵢ given the other records is N(Xᵢ − αᵢ/Pᵢᵢ, σ²/Pᵢᵢ), with P = V⁻¹ and α = P(X − Dβ)."""
         sample = draws.read(self.records, idata)
         out = np.empty((len(sample.psi), self.records.rows.size))
-        for some, pull, precision in self.covariance.conditionals(sample):
-            out[some] = pointwise.log_given_others(pull, precision, sample.sigma2[some, None])
+        for some, alpha, precision in self.covariance.precision_terms(sample):
+            variance = sample.sigma2[some, None] / precision
+            out[some] = -0.5 * (np.log(2 * np.pi * variance) + (alpha / precision) ** 2 / variance)
         out -= np.log(self.records.scale)
         return out
 
@@ -173,10 +178,9 @@ class Spatial(Definition):
         """Each record given the others, as in the log-likelihood, which makes LOO-PIT exact."""
         sample = draws.read(self.records, idata)
         out = rng.standard_normal((len(sample.psi), self.records.rows.size))
-        for some, pull, precision in self.covariance.conditionals(sample):
-            out[some] = (
-                out[some] * np.sqrt(sample.sigma2[some, None] * precision) - pull
-            ) / precision
+        for some, alpha, precision in self.covariance.precision_terms(sample):
+            noise = out[some] * np.sqrt(sample.sigma2[some, None] * precision)
+            out[some] = (noise - alpha) / precision
         return self.records.response + self.records.scale * out
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
@@ -184,12 +188,11 @@ class Spatial(Definition):
         rows = as_frame(new_data, "new_data")
         response = table.trend.respond(rows)
         where = table.where if records.structure.time_field else table.coords
-        kept = scorable(
-            rows, response, [*table.trend.covariates, *where, *[table.se] * (table.se is not None)]
-        )
+        errors = [] if table.se is None else [table.se]
+        kept = scorable(rows, response, [*table.trend.covariates, *where, *errors])
         rows, response = rows[kept], response[kept]
         targets = records.targets(rows, noisy=True)
-        records.doubt(targets.places)
+        analysis.Request().doubt(records, targets.places)
         density = self.predictor(idata).each(
             targets, lambda run, mixture: {"log": mixture.log_density(response[run])}
         )["log"]
@@ -204,7 +207,7 @@ class Spatial(Definition):
         return story.describe(self.records)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.records, self.predictor(idata), idata)
+        return story.tell(self.predictor(idata), idata)
 
     def predictor(self, idata: Result) -> analysis.Predictor:
         """The posterior, in the form from which to predict."""

@@ -1,11 +1,14 @@
-"""Coordinates: which column is which, their unit, and one place written in two ways."""
+"""Coordinates: which column is which, their unit, and longitudes and latitudes on the globe."""
 
 import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+from scipy import special
 
 from gibbsmith.core.types import Floats
+
+EARTH_RADIUS_KM = 6371.0088
 
 #: Longitudes that differ by less than this, in degrees, after whole turns, are one: 0.1 mm.
 SAME = 1e-9
@@ -44,8 +47,19 @@ def are_reversed(names: Sequence[Hashable]) -> bool:
     return not denies and (all(says) or first == "lat" or second == "lon")
 
 
+def embed_lonlat(lon: Floats, lat: Floats) -> Floats:
+    """Points on the Earth in three dimensions, in km.
+
+    Their straight-line distances keep every Matérn correlation positive definite, which
+    great-circle distances do only for ν ≤ ½. The two differ by 0.1% at 1,000 km.
+    """
+    ring = special.cosdg(lat)
+    points = [ring * special.cosdg(lon % 360), ring * special.sindg(lon % 360), special.sindg(lat)]
+    return EARTH_RADIUS_KM * np.column_stack(points) + 0.0
+
+
 def facing_north(places: Floats, sites: Floats) -> Floats:
-    """Points of the Earth as east, north and up at the middle of the sites, for an anisotropy."""
+    """Rotate points of the Earth to the axes east, north and up at the middle of the sites."""
     up = (sites.min(axis=0) + sites.max(axis=0)) / 2
     up /= max(np.linalg.norm(up), 1e-300)
     east = np.array([-np.sin(turn := np.arctan2(up[1], up[0])), np.cos(turn), 0.0])
@@ -68,9 +82,8 @@ def as_fitted(longitudes: Floats, fitted: Floats) -> Floats:
     """Longitudes as the fitted ones are written: 255 for −105, and a site's own to the last bit."""
     known = np.unique(fitted)
     turns = np.floor((longitudes - (known[0] + known[-1]) / 2) / 360 + 0.5)
-    moved = longitudes - 360 * np.where(
-        (known[0] <= longitudes) & (longitudes <= known[-1]), 0, turns
-    )
+    inside = (known[0] <= longitudes) & (longitudes <= known[-1])
+    moved = np.where(inside, longitudes, longitudes - 360 * turns)
     nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, moved)]
     return np.where((moved != longitudes) & (np.abs(nearest - moved) < SAME), nearest, moved)
 

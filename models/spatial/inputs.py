@@ -6,25 +6,19 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import checks
-from gibbsmith.core.checks import counted, listing
+from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.correlation import EARTH_RADIUS_KM
 from gibbsmith.custom_steps.kernels.spatial.kriging import Targets
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.basis import Subspace, orthonormalise
-from gibbsmith.models.spatial import choice
 from gibbsmith.models.spatial.clock import Clock
-from gibbsmith.models.spatial.geography import facing_north
+from gibbsmith.models.spatial.geography import EARTH_RADIUS_KM, facing_north, unwrapped
 from gibbsmith.models.spatial.priors import Structure
 from gibbsmith.models.spatial.table import Table
-from gibbsmith.models.spatial.units import Units
-from gibbsmith.models.spatial.variants import Measurements
+from gibbsmith.models.spatial.variants import Measurements, choose, resolve
 
-#: A request is doubted when it lies this many times the data's own extent away from them.
-FAR = 3
-
-#: How far up a site lies that is 4,000 km from the middle of an anisotropic region.
+#: A site 4,000 km from the middle of the region has this coordinate on the axis that points up.
 WIDEST_REGION = EARTH_RADIUS_KM * np.cos(4000 / EARTH_RADIUS_KM)
 
 
@@ -32,20 +26,22 @@ class Records:
     """The fitted records, on the scale where the samplers work.
 
     There the trend's terms are orthonormal, and the response is its least-squares residual over
-    `scale`. Under the prior 1/σ² that changes nothing but the rounding.
+    `scale`. Under the prior 1/σ² that changes nothing but the rounding. `columns` holds both, as
+    [D X]. `site` is each record's row of `places`, which the user wrote as `positions`. Records at
+    the `hidden` positions are left out, for cross-validation.
     """
 
     def __init__(self, table: Table, structure: Structure, hidden: Ints | None = None) -> None:
         self.table = table
         kept = np.delete(np.arange(table.trend.rows.size), [] if hidden is None else hidden)
         self.rows, self.response = table.trend.rows[kept], table.trend.response[kept]
-        data = table.data.iloc[self.rows]
+        data, self.labels = table.data.iloc[self.rows], table.labels[self.rows]
         positions = table.positions(data)
         self.places, first, site = np.unique(
             table.embed(positions), axis=0, return_index=True, return_inverse=True
         )
         self.site, self.positions = site.ravel(), positions[first]
-        self.structure = choice.resolve(structure, len(self.places))
+        self.structure = resolve(structure, len(self.places))
         #: Whether the neighbours are an approximation that the user has not asked for.
         self.automatic = self.structure.neighbors != structure.neighbors
         self._region = None
@@ -81,25 +77,15 @@ class Records:
         if table.time is not None:
             self.time, self.time_labels = checks.factorize(data[table.time], "time")
         self.clock = Clock(table.time, structure.time_field, table.times)
-        errors = self._errors(data, required=True)
-        if errors is not None and not errors.any():
-            errors = None
-        given = (
-            self.places,
-            self.site,
-            self.clock(data),
-            self.columns,
-            errors,
-            bool(self.clock.unit),
-        )
-        self.covariance = choice.choose(self.structure, Measurements(*given))
-        self.layout = self.covariance.layout
-
-    def whiten(self, design: Floats) -> Floats:
-        """Trend terms on the samplers' scale."""
-        if self._outer is not None:
-            design = basis.whitened(self._outer[0], design)[:, self._outer[1].kept]
-        return basis.whitened(self._root, design)
+        errors = table.errors(data, required=True)
+        #: Each record's se², in the response's units.
+        self.error_variances = 0.0 if errors is None else errors
+        scaled = errors / self.scale**2 if errors is not None and errors.any() else None
+        times, fractional = self.clock(data), bool(self.clock.unit)
+        measured = Measurements(self.places, self.site, times, self.columns, scaled, fractional)
+        self.typical_error = measured.typical_error * self.scale**2
+        self.covariance = choose(self.structure, measured)
+        self.reduced = self.covariance.reduced
 
     def can_predict(self, data: pd.DataFrame) -> np.ndarray:
         """Which rows have a trend that these records determine: not those of an unseen category."""
@@ -139,33 +125,17 @@ class Records:
     def targets(self, data: pd.DataFrame, noisy: bool) -> Targets:
         """New rows, ready for kriging. Their known errors count, if they have any."""
         places, design = self.table.locate(data)
-        errors = self._errors(data, required=False) if noisy else None
-        return Targets(
-            self._turned(places), self.clock(data), self.whiten(design), noisy, False, errors
-        )
+        if self._outer is not None:
+            design = basis.whitened(self._outer[0], design)[:, self._outer[1].kept]
+        errors = self.table.errors(data, required=False) if noisy else None
+        scaled = None if errors is None else errors / self.scale**2
+        design = basis.whitened(self._root, design)
+        return Targets(self._turned(places), self.clock(data), design, noisy, errors=scaled)
 
-    def doubt(self, places: Floats, level: float | None = None, units: Units | None = None) -> None:
-        """Warn of places, or of a threshold at this `level`, so far off that a slip is likely."""
-        extent = np.linalg.norm(np.ptp(self.places, axis=0))
-        far = np.linalg.norm(places - self.places.mean(axis=0), axis=1) > FAR * extent
-        if far.any():
-            warn(
-                f"The sites say nothing about {counted(int(far.sum()), 'place')} so far from them: "
-                f"the prediction is the bare trend. Check {listing(self.table.coords)}."
-            )
-        response = self.response
-        if level is not None and abs(level - response.mean()) > FAR * np.ptp(response):
-            values = np.array([level, response.min(), response.max()])
-            name = (units or self.table.trend).name
-            given, low, high = units.measured(values) if units else values
-            warn(
-                f"threshold={given:g} is far outside the values of {name}, {low:.3g} to "
-                f"{high:.3g}. It must be on that scale."
-            )
+    def on_map(self, positions: Floats | None = None) -> Floats:
+        """Positions, by default the sites', with longitudes that run on across the date line."""
+        x, y = (self.positions if positions is None else positions).T
+        return np.column_stack([unwrapped(x, self.positions[:, 0]) if self.table.lonlat else x, y])
 
     def _turned(self, places: Floats) -> Floats:
         return places if self._region is None else facing_north(places, self._region)
-
-    def _errors(self, data: pd.DataFrame, required: bool) -> Floats | None:
-        errors = self.table.errors(data, required)
-        return None if errors is None else errors / self.scale**2

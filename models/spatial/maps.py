@@ -1,7 +1,8 @@
-"""Lattices to predict on, and masks for them."""
+"""Maps: the lattice to predict on, its mask, and covariates that come as xarray rasters."""
 
 import inspect
-from collections.abc import Hashable, Mapping, Sequence
+import math
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,17 +17,20 @@ from gibbsmith.core.checks import (
     as_series,
     briefly,
     find_column,
+    has_column,
     is_scalar,
     label_index,
+    listing,
     whole,
 )
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.running import one_blas_thread
-from gibbsmith.models.spatial import rasters
 from gibbsmith.models.spatial.analysis import Predictor, Request
-from gibbsmith.models.spatial.geography import are_reversed, unwrapped
+from gibbsmith.models.spatial.geography import are_reversed, axis_named
 from gibbsmith.models.spatial.inputs import Records
+from gibbsmith.models.spatial.table import Table
 
 MAX_CELLS = 1_000_000
 MARGIN = 0.04
@@ -41,13 +45,6 @@ class Lattice(NamedTuple):
     cells: tuple[Ints, Ints]
 
 
-def on_map(records: Records, positions: Floats) -> Floats:
-    """Positions as a map shows them, with longitudes that run on across the date line."""
-    if not records.table.lonlat:
-        return positions
-    return np.column_stack([unwrapped(positions[:, 0], records.positions[:, 0]), positions[:, 1]])
-
-
 def lattice(records: Records, grid: Any, mask: Any, fill: Any = None) -> Lattice:
     """The user's own lattice, or one with `grid` cells a side around the sites.
 
@@ -57,11 +54,11 @@ def lattice(records: Records, grid: Any, mask: Any, fill: Any = None) -> Lattice
     if isinstance(grid, int | np.integer):
         rows = _around_sites(records, whole(grid, "grid", minimum=2))
     elif isinstance(grid, xr.Dataset):
-        rows = rasters.as_rows(table, grid, MAX_CELLS)
+        rows = _from_raster(table, grid)
     else:
         rows = _from_axes(records, grid)
-    positions = records.table.positions(rows)
-    shown = on_map(records, positions)
+    positions = table.positions(rows)
+    shown = records.on_map(positions)
     (x, across), (y, up) = (np.unique(axis, return_inverse=True) for axis in shown.T)
     if (
         min(x.size, y.size) < 2
@@ -93,7 +90,7 @@ def predict(
     """A map of each quantity at each time."""
     records, table, layered = predictor.records, predictor.records.table, False
     if isinstance(grid, xr.Dataset | xr.DataArray):
-        grid = rasters.read_raster(table, grid, "grid")
+        grid = _read_raster(table, grid, "grid")
         layered = table.time in grid.indexes
         if times is None and table.time in grid.coords:
             times = pd.Index(grid[table.time].to_numpy().ravel())
@@ -107,7 +104,10 @@ def predict(
     layers: list[Floats] = []
     for label in labels:
         if layered or not layers:
-            layer = rasters.at_time(table, grid, label) if layered else grid
+            layer = grid
+            if layered:
+                found_at = Known(grid.indexes[table.time], "times").require([label], "is not among")
+                layer = grid.isel({table.time: found_at[0]}, drop=True)
             x, y, rows, cells = lattice(records, layer, mask, fill)
             rows = table.filled(rows, fill)
         if times is not None:
@@ -117,16 +117,11 @@ def predict(
             found = predictor.summarise(targets._replace(new_sites=True), request)
         layers.append(np.full((len(found), y.size, x.size), np.nan))
         layers[-1][:, *cells] = list(found.values())
-    records.doubt(targets.places, request.level, request.units)
+    request.doubt(records, targets.places)
     stacks = zip(found, np.stack(layers, axis=1), strict=True)
-    result = xr.Dataset(
-        {name: (("time", "y", "x"), values) for name, values in stacks},
-        {"y": y, "x": x},
-        request.attributes,
-    )
-    if times is None:
-        return result.isel(time=0)
-    return result.assign_coords(time=label_index(labels))
+    variables = {name: (("time", "y", "x"), values) for name, values in stacks}
+    result = xr.Dataset(variables, {"y": y, "x": x}, request.attributes)
+    return result.isel(time=0) if times is None else result.assign_coords(time=label_index(labels))
 
 
 def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
@@ -145,11 +140,7 @@ def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
         for axis in axes
     ):
         return as_frame(grid, "grid")
-    shape = len(axes[0]), len(axes[1])
-    if shape[0] * shape[1] > MAX_CELLS:
-        raise InputError(
-            f"A map holds at most {MAX_CELLS:,} cells, not {shape[0]:,} × {shape[1]:,}."
-        )
+    _require_room(len(axes[0]), len(axes[1]))
     cells = dict(zip(names, (axis.ravel() for axis in np.meshgrid(*axes)), strict=True))
     for name in (name for name in grid if name not in names):
         values = [grid[name]] if is_scalar(grid[name]) else grid[name]
@@ -162,34 +153,35 @@ def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
     return as_frame(cells, "grid")
 
 
+def _require_room(*shape: int) -> None:
+    if math.prod(shape) > MAX_CELLS:
+        asked = " × ".join(f"{size:,}" for size in shape)
+        raise InputError(f"A map holds at most {MAX_CELLS:,} cells, not {asked}.")
+
+
 def _is_axis(values: Any) -> bool:
     return not isinstance(values, Mapping) and np.ndim(values) == 1
 
 
-def _is_reversed(records: Records, names: Sequence[Hashable] | None) -> bool:
+def _is_reversed(table: Table, mask: Any) -> bool:
     """Whether a mask takes the second coordinate first: by its own names, or else as `coords`."""
-    table = records.table
-    folded = [str(name).casefold() for name in names or ()]
+    names = list(getattr(mask, "columns", ()))
+    if callable(mask):
+        with suppress(TypeError, ValueError):
+            names = list(inspect.signature(mask).parameters)[:2]
+    folded = [str(name).casefold() for name in names]
     ours = [str(name).casefold() for name in table.coords]
     if folded in (ours, ours[::-1]):
         return folded != ours
-    geographic = table.lonlat and len(folded) == 2
-    if names and geographic and (are_reversed(names) or are_reversed(names[::-1])):
+    if table.lonlat and len(names) == 2 and (are_reversed(names) or are_reversed(names[::-1])):
         return are_reversed(names)
     return table.coords != table.given_coords
 
 
-def _mask_names(mask: Any) -> Sequence[Hashable] | None:
-    if callable(mask):
-        with suppress(TypeError, ValueError):
-            return list(inspect.signature(mask).parameters)[:2]
-    return list(mask.columns) if hasattr(mask, "columns") else None
-
-
 def _around_sites(records: Records, side: int) -> pd.DataFrame:
-    if side**2 > MAX_CELLS:
-        raise InputError(f"A map holds at most {MAX_CELLS:,} cells, not {side:,} × {side:,}.")
-    sites = on_map(records, records.positions)
+    """A row for each cell of a square lattice around the sites."""
+    _require_room(side, side)
+    sites = records.on_map()
     spans = np.ptp(sites, axis=0)
     margin = MARGIN * np.where(spans > 0, spans, spans.max())
     low, high = sites.min(axis=0) - margin, sites.max(axis=0) + margin
@@ -208,19 +200,20 @@ def _around_sites(records: Records, side: int) -> pd.DataFrame:
 
 
 def _inside(records: Records, mask: Any, positions: Floats) -> np.ndarray:
+    """Which positions a mask keeps."""
     if mask is None:
         return np.ones(len(positions), dtype=bool)
     if isinstance(mask, xr.DataArray) and mask.ndim > 1:
-        return rasters.mask_at(records.table, mask, positions)
-    shown = on_map(records, positions)
+        return _raster_mask(records.table, mask, positions)
+    shown = records.on_map(positions)
     if isinstance(mask, str) and mask == "hull":
-        sites = on_map(records, records.positions)
+        sites = records.on_map()
         try:
             outline = sites[ConvexHull(sites - sites[0]).vertices]
         except QhullError:
             raise InputError('The sites lie on a line, so mask="hull" leaves nothing.') from None
         return Path(outline).contains_points(shown)
-    order = slice(None, None, -1 if _is_reversed(records, _mask_names(mask)) else 1)
+    order = slice(None, None, -1 if _is_reversed(records.table, mask) else 1)
     if callable(mask):
         mask = mask(*positions.T[order])
     try:
@@ -230,8 +223,56 @@ def _inside(records: Records, mask: Any, positions: Floats) -> np.ndarray:
     if values.dtype == bool and values.shape == (len(positions),):
         return values
     if values.dtype.kind in "iuf" and values.ndim == 2 and values.shape[1] == 2 < len(values):
-        return Path(on_map(records, values[:, order].astype(float))).contains_points(shown)
+        return Path(records.on_map(values[:, order].astype(float))).contains_points(shown)
     raise InputError(
         'mask must be "hull", the corners of a polygon as rows of two coordinates, one True or '
         "False for each row of grid, or a function of the two coordinates that returns those."
     )
+
+
+def _read_raster(table: Table, raster: xr.Dataset | xr.DataArray, argument: str) -> xr.Dataset:
+    """The raster with the model's names for its axes. An unnamed array is the only covariate."""
+    if isinstance(raster, xr.DataArray):
+        others = [name for name in table.trend.covariates if name not in table.where]
+        unnamed = others[0] if len(others) == 1 and argument == "grid" else "value"
+        raster = raster.to_dataset(name=unnamed if raster.name is None else raster.name)
+    own, names = pd.DataFrame(columns=list(raster.coords)), {}
+    for name, kinds in zip(table.coords, (("lon", "x"), ("lat", "y")), strict=True):
+        alike = [c for c in raster.indexes if table.lonlat and axis_named(c) in kinds]
+        by_name = has_column(own, name) or len(alike) != 1
+        names[
+            find_column(own, name, f"Among the posterior of {argument}") if by_name else alike[0]
+        ] = name
+    if table.time is not None and has_column(own, table.time):
+        names[find_column(own, table.time, argument)] = table.time
+    return raster.rename({old: new for old, new in names.items() if old != new})
+
+
+def _from_raster(table: Table, raster: xr.Dataset) -> pd.DataFrame:
+    """A row for each cell, with its place and those of the covariates that the raster has."""
+    own = pd.DataFrame(columns=list(raster.variables))
+    wanted = [c for c in table.trend.covariates if c not in table.where and has_column(own, c)]
+    arrays = {name: raster[find_column(own, name, "grid")] for name in (*table.coords, *wanted)}
+    spatial = {dim for name in table.coords for dim in arrays[name].dims}
+    sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
+    if other := [dim for dim, size in sizes.items() if dim not in spatial and size > 1]:
+        raise InputError(f"grid has the further dimension {listing(other)}. Select one layer.")
+    _require_room(math.prod(sizes.values()))
+    flat = (array.variable.set_dims(sizes).to_numpy().ravel() for array in arrays.values())
+    return pd.DataFrame(dict(zip(arrays, flat, strict=True)))
+
+
+def _raster_mask(table: Table, mask: xr.DataArray, positions: Floats) -> np.ndarray:
+    """The mask's value in its cell nearest to each position, and False beyond its edge."""
+    raster = _read_raster(table, mask.rename("value"), "mask")
+    if not set(table.coords) <= set(raster.indexes) or raster["value"].squeeze().ndim != 2:
+        raise InputError(f"An xarray mask needs just the two axes {listing(table.coords)}.")
+    values = raster["value"].squeeze().sortby(table.coords).transpose(*table.coords)
+    if not np.isin(values.fillna(0), (0, 1)).all():
+        raise InputError("An xarray mask must hold True and False, as raster.notnull() does.")
+    inside, cells = np.ones(len(positions), dtype=bool), []
+    for name, wanted in zip(table.coords, positions.T, strict=True):
+        axis = values[name].to_numpy()
+        cells.append(np.searchsorted((axis[1:] + axis[:-1]) / 2, wanted))
+        inside &= np.abs(axis[cells[-1]] - wanted) <= 0.501 * np.diff(axis).max()
+    return inside & (values.to_numpy()[*cells] == 1)

@@ -99,9 +99,9 @@ class SpatialGP(Model[Spatial]):
             nu, ranges, nuggets, site_noise, time_field, anisotropy, neighbors, priors
         )
         with one_blas_thread():
-            table = Table(data, formula, coords, time, lonlat, "user", se, time_field == "ar1")
+            table = Table(data, formula, coords, time, lonlat, se, stepped=time_field == "ar1")
             self._definition = Spatial(Records(table, structure))
-            residuals.warn_of_wild_values(self._definition.records)
+            residuals.warn_of_outliers(self._definition.records)
         self._definition.records.clock.doubt()
 
     def predict(
@@ -149,11 +149,11 @@ class SpatialGP(Model[Spatial]):
         """
         predictor, records = self._of(idata).predictor(idata), self._definition.records
         table = records.table
-        request = analysis.Request.read(records, kind, prob, threshold, back_transform)
+        request = analysis.Request.read(table, kind, prob, threshold, back_transform)
         rows = table.filled(checks.as_frame(new_data, "new_data"), fill)
         with one_blas_thread():
             targets, joint = records.targets(rows, kind == "observation"), {}
-            records.doubt(targets.places, request.level, request.units)
+            request.doubt(records, targets.places)
             if draws is not None:
                 count, rng = checks.whole(draws, "draws"), parallel.generator(random_seed)
                 sample = read_draws(records, idata)
@@ -235,7 +235,8 @@ class SpatialGP(Model[Spatial]):
             The variables of `predict` over ``time``, ``y`` and ``x``; NaN where masked.
         """
         predictor = self._of(idata).predictor(idata)
-        request = analysis.Request.read(predictor.records, kind, prob, threshold, back_transform)
+        table = predictor.records.table
+        request = analysis.Request.read(table, kind, prob, threshold, back_transform)
         return maps.predict(predictor, grid, mask, times, fill, request)
 
     def hold_out(

@@ -16,14 +16,11 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.plotting import ALERT, MAIN, PALETTE, literal
 from gibbsmith.core.types import Floats, Ints, Result
-from gibbsmith.custom_steps.kernels.spatial.block import cell_edges
-from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
-from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
+from gibbsmith.custom_steps.kernels.spatial.kriging import Draws
+from gibbsmith.custom_steps.kernels.spatial.priors import Grid, cell_edges, site_spacing
 from gibbsmith.models.shared import marks
 from gibbsmith.models.spatial import draws
-from gibbsmith.models.spatial.geography import distance_unit
 from gibbsmith.models.spatial.inputs import Records
-from gibbsmith.models.spatial.maps import on_map
 from gibbsmith.models.spatial.variogram import curve, implied
 
 MAP_SIZE = (5.6, 4.8)
@@ -37,11 +34,11 @@ _AMONG = "is not among"
 
 
 def data(records: Records, ax: Axes | None) -> Axes:
-    """Each site's mean."""
+    """A map of the mean response at each site."""
     ax = plotting.axes(ax, MAP_SIZE)
     counts = np.bincount(records.site)
     means = np.bincount(records.site, records.response) / counts
-    x, y = on_map(records, records.positions).T
+    x, y = records.on_map().T
     many = x.size > MOST_DOTS
     size, edge = (max(70_000 / x.size, 0.6), 0) if many else (np.clip(6000 / x.size, 8, 70), 0.5)
     style = {"edgecolors": "0.25", "linewidths": edge, "rasterized": many}
@@ -57,10 +54,8 @@ def data(records: Records, ax: Axes | None) -> Axes:
 def residuals(records: Records, ax: Axes | None) -> Axes:
     """Least-squares residuals against fitted values, with their means in up to ten classes."""
     ax = plotting.axes(ax)
-    residual, fitted = (
-        records.columns[:, -1] * records.scale,
-        records.offset(records.columns[:, :-1]),
-    )
+    residual = records.columns[:, -1] * records.scale
+    fitted = records.offset(records.columns[:, :-1])
     x = marks.residual_axes(ax, records.table.trend.name, fitted, residual)
     ax.scatter(x, residual, 9, c=MAIN, alpha=0.4, linewidths=0, rasterized=True)
     rank = marks.distinct(fitted, residual)
@@ -92,7 +87,7 @@ def variogram(
     ax = plotting.axes(ax)
     nearest, farthest = found["distance"].to_numpy()[[0, -1]]
     distance = np.linspace(0, farthest * 1.03, 200)
-    if is_stretched(found):
+    if needs_log_axis(found):
         distance = np.geomspace(nearest / 2, farthest * 1.1, 200)
         ax.set_xscale("log")
         _plain_ticks(ax.xaxis, distance)
@@ -112,7 +107,10 @@ def variogram(
             found["distance"], found["semivariance"], sizes, c="black", zorder=3, label="residuals"
         )
         if sample is None:
-            _curves(found, distance, ax)
+            for k, nu in enumerate(found["nu"].to_numpy()):
+                fit = curve(distance, nu, *(float(found[n][k]) for n in ("sigma2", "phi", "tau2")))
+                colour, dashes = PALETTE[k % len(PALETTE)], ("-", "--", "-.", ":")[k % 4]
+                ax.plot(distance, fit, dashes, color=colour, label=f"ν = {nu:g}")
         else:
             curves = implied(records, sample, distance)
             lower, middle, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
@@ -121,24 +119,17 @@ def variogram(
     ax.set(xlabel=f"distance{_unit(records)}", xlim=(distance[0], None), ylim=(0, None))
     ax.set_ylabel(f"semivariance of {literal(records.table.trend.name)}")
     where: Any = "lower center" if sample is None else "lower right"
-    if is_stretched(found):
+    if needs_log_axis(found):
         ax.legend(frameon=False, loc="best")
     else:
         ax.legend(frameon=False, loc=where, ncols=3 + ("direction" in found.dims))
     return ax
 
 
-def is_stretched(found: xr.Dataset) -> bool:
+def needs_log_axis(found: xr.Dataset) -> bool:
     """Whether a variogram's nearest classes are so close that they need a logarithmic axis."""
     nearest, second, farthest = found["distance"].to_numpy()[[0, 1, -1]]
     return bool(nearest > 0 and second < farthest / 30)
-
-
-def _curves(found: xr.Dataset, distance: Floats, ax: Axes) -> None:
-    for k, nu in enumerate(found["nu"].to_numpy()):
-        values = [float(found[name][k]) for name in ("sigma2", "phi", "tau2")]
-        colour, dashes = PALETTE[k % len(PALETTE)], ("-", "--", "-.", ":")[k % 4]
-        ax.plot(distance, curve(distance, nu, *values), dashes, color=colour, label=f"ν = {nu:g}")
 
 
 def _plain_ticks(axis: Axis, bounds: Floats) -> None:
@@ -186,8 +177,7 @@ def _cropped(records: Records, axes: Grid, mass: Floats) -> tuple[Grid, Floats]:
 def _binned(records: Records, axes: Grid, psi: Floats) -> tuple[Grid, Floats]:
     """The share of the draws in each cell. A default grid is cut to the draws, and coarsened."""
     centres = []
-    given = records.structure.ranges, records.structure.nuggets
-    for axis, own, values in zip(axes[1:], given, psi[:, 1:3].T, strict=True):
+    for axis, own, values in zip(axes[1:], records.structure.axes[1:], psi[:, 1:3].T, strict=True):
         low, high = axis.searchsorted([values.min(), values.max()])
         near = axis[max(low - 2, 0) : high + 3]
         step = 1 + 2 * (near.size // 50)
@@ -200,7 +190,7 @@ def _binned(records: Records, axes: Grid, psi: Floats) -> tuple[Grid, Floats]:
 
 
 def hold_out(records: Records, check: xr.Dataset, row: Any, ax: Axes | None) -> Axes:
-    """One held-out record's predictive draws, or all records' places in their predictions."""
+    """One held-out record's predictive draws, or the probability integral transforms of all."""
     if not isinstance(check, xr.Dataset) or "pit" not in check:
         raise InputError("check must be what hold_out returned.")
     if row is None:
@@ -254,9 +244,8 @@ def all_maps(records: Records, maps: xr.Dataset, quantities: Sequence[str] | Non
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ratio = float(
-            np.clip(_aspect(records) * np.ptp(maps["y"].data) / np.ptp(maps["x"].data), 0.5, 1.5)
-        )
+        ratio = _aspect(records) * np.ptp(maps["y"].data) / np.ptp(maps["x"].data)
+        ratio = float(np.clip(ratio, 0.5, 1.5))
         size = 2.3 * shape[1] + 1.4, 2.3 * ratio * shape[0] + 0.8
         ax = plt.subplots(*shape, figsize=size, layout="compressed", squeeze=False)[1]
     if np.size(ax) != np.prod(shape):
@@ -276,6 +265,7 @@ def all_maps(records: Records, maps: xr.Dataset, quantities: Sequence[str] | Non
 
 
 def _times(maps: xr.Dataset, quantities: Sequence[str]) -> list[Any]:
+    """The times of some maps, which are checked to hold these quantities."""
     if not isinstance(maps, xr.Dataset) or not {"x", "y"} <= set(maps.dims):
         raise InputError("maps must be what predict_map returned.")
     for quantity in quantities:
@@ -290,6 +280,7 @@ def _times(maps: xr.Dataset, quantities: Sequence[str]) -> list[Any]:
 def _paint(
     records: Records, maps: xr.Dataset, quantity: str, time: int, ax: Axes, dot: float = 9
 ) -> Any:
+    """Draw one map with its sites, on a colour scale that spans all the times."""
     values = maps[quantity]
     low, high = (0, 1) if quantity == "exceedance" else (values.min(), values.max())
     mesh = ax.pcolormesh(
@@ -305,7 +296,7 @@ def _paint(
     ax.autoscale_view()
     ax.set_autoscale_on(False)
     if len(records.places) <= MOST_DOTS:
-        x, y = on_map(records, records.positions).T
+        x, y = records.on_map().T
         dot *= min(1.0, 150 / x.size)
         ax.scatter(x, y, dot, c="black", edgecolors="white", linewidths=dot / 20)
     _frame(records, ax)
@@ -352,5 +343,4 @@ def _colour_bar(ax: Axes, colours: Any, label: str, width: float = 0.04) -> None
 
 
 def _unit(records: Records) -> str:
-    unit = distance_unit(records.table.coords, records.table.lonlat)
-    return f" ({unit})" if unit else ""
+    return f" ({records.table.distance_unit})" if records.table.distance_unit else ""

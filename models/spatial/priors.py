@@ -8,17 +8,16 @@ import numpy as np
 from gibbsmith.core.checks import as_numbers, listing, one_of, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial.correlation import MAX_NU
-from gibbsmith.custom_steps.kernels.spatial.grid import Grid, site_spacing
-from gibbsmith.custom_steps.kernels.spatial.parameters import STRETCH, Taper
+from gibbsmith.custom_steps.kernels.spatial.correlation import MAX_NU, STRETCH
+from gibbsmith.custom_steps.kernels.spatial.priors import Grid, PriorPowers, site_spacing
 
 MAX_POINTS = {"nu": 10, "ranges": 500, "nuggets": 500}
 
 #: The default values of ν, which are equally likely, and the paper's.
 SMOOTHNESS, PAPER_SMOOTHNESS = (0.5, 1.5, 2.5), 2.5
 
-#: Both powers of the default `Taper`.
-TAPER = 0.25
+#: Both powers in the default priors of φ and γ².
+PRIOR_POWER = 0.25
 
 #: The end of a grid shapes a posterior that has more than this share of its draws there.
 EDGE_SHARE = 0.05
@@ -37,22 +36,29 @@ class Structure:
     nuggets: Floats | None
     site_noise: bool
     time_field: str | None
-    anisotropy: bool = False
-    neighbors: int | None = None
-    paper: bool = False
+    anisotropy: bool
+    neighbors: int | None
+    paper: bool
 
     @property
     def nu(self) -> Floats:
         return np.array(SMOOTHNESS) if self.smoothness is None else self.smoothness
 
     @property
-    def taper(self) -> Taper:
-        """Given values are equally likely, as are all the paper's."""
-        return Taper(*(TAPER * (axis is None and not self.paper) for axis in self.axes[1:]))
+    def powers(self) -> PriorPowers:
+        """The priors of φ and γ². Given values are equally likely, as are all the paper's."""
+        return PriorPowers(
+            *(PRIOR_POWER * (axis is None and not self.paper) for axis in self.axes[1:])
+        )
 
     @property
     def axes(self) -> tuple[Floats, Floats | None, Floats | None]:
         return self.nu, self.ranges, self.nuggets
+
+    @property
+    def gridded(self) -> bool:
+        """Whether the user gave several ranges or several nuggets."""
+        return any(axis is not None and axis.size > 1 for axis in self.axes[1:])
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -66,9 +72,9 @@ def read_structure(
     ranges: Any,
     nuggets: Any,
     site_noise: Any,
-    field: Any,
-    anisotropy: Any = False,
-    neighbors: Any = None,
+    time_field: Any,
+    anisotropy: Any,
+    neighbors: Any,
     priors: Any = None,
 ) -> Structure:
     """Check the arguments that choose the covariance."""
@@ -80,7 +86,7 @@ def read_structure(
         None if ranges is None else _axis(ranges, "ranges"),
         None if nuggets is None else _axis(nuggets, "nuggets"),
         bool(one_of(site_noise, (False, True), "site_noise")),
-        one_of(field, (None, "independent", "ar1"), "time_field"),
+        one_of(time_field, (None, "independent", "ar1"), "time_field"),
         bool(one_of(anisotropy, (False, True), "anisotropy")),
         None if neighbors is None else whole(neighbors, "neighbors"),
         paper,
@@ -132,22 +138,17 @@ def warn_about_grid(
         ("φ", "ranges", structure.ranges, grid.phi, phi),
         ("γ²", "nuggets", structure.nuggets, grid.gamma2, gamma2),
     ):
-        for side, share in edge_shares(axis, draws).items():
-            if share > (STRAINED_SHARE if given is None else EDGE_SHARE) and not (
-                collapsed and (symbol, side) == ("φ", "lower")
-            ):
+        if axis.size < 3:
+            continue
+        band = int(0.03 * axis.size)  # An edge is the outermost 3% of the axis.
+        lower = np.mean(draws < np.sqrt(axis[band] * axis[band + 1]))
+        upper = np.mean(draws > np.sqrt(axis[-1 - band] * axis[-2 - band]))
+        for side, share in (
+            ("lower", 0 if collapsed and symbol == "φ" else lower),
+            ("upper", upper),
+        ):
+            if share > (STRAINED_SHARE if given is None else EDGE_SHARE):
                 warn(
                     f"The posterior of {symbol} sits at the {side} edge of its grid, so that "
                     f"bound shapes the result. Look at plot_grid, and pass wider {argument}=."
                 )
-
-
-def edge_shares(axis: Floats, draws: Floats) -> dict[str, float]:
-    """The share of the draws in the outermost 3% of an axis, at each end."""
-    if axis.size < 3:
-        return {}
-    band = int(0.03 * axis.size)
-    return {
-        "lower": float(np.mean(draws < np.sqrt(axis[band] * axis[band + 1]))),
-        "upper": float(np.mean(draws > np.sqrt(axis[-1 - band] * axis[-2 - band]))),
-    }

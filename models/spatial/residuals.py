@@ -1,4 +1,4 @@
-"""What the trend's residuals show without a fit: wild values, and noise that a time shares."""
+"""What the trend's residuals show without a fit: outliers, and noise shared within a time."""
 
 import numpy as np
 from scipy import stats
@@ -7,16 +7,17 @@ from scipy.spatial import KDTree
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.covariance import site_means
+from gibbsmith.custom_steps.kernels.spatial.panel import group_means
+from gibbsmith.custom_steps.kernels.spatial.priors import diagonal
 from gibbsmith.models.spatial.inputs import Records
 
 #: A record is compared with the median of so many nearest others.
 NEAREST = 5
 
-#: At most so many values on each side are wild. They are judged by the next `TAIL` largest.
-MOST_WILD, TAIL = 5, 15
+#: At most so many values on each side are outliers. They are judged by the next `TAIL` largest.
+MOST_OUTLIERS, TAIL = 5, 15
 
-#: A wild value departs at least so many times as far as any other.
+#: An outlier departs at least so many times as far as any other.
 LEAD = 2.0
 
 #: An exponential tail leaves so wide a gap with less than these chances: in the values, and in
@@ -28,28 +29,28 @@ CHANCES = (1e-3, 0.05)
 DESIGN_EFFECT, SIGNIFICANT = 2.0, 1e-4
 
 
-def warn_of_wild_values(records: Records) -> None:
+def warn_of_outliers(records: Records) -> None:
     """Name the records that lie far from the trend and their neighbours, unlike all the others.
 
     A skewed response has a long tail with wide gaps, but its logarithm has not. So a value must
     stand out on both scales.
     """
-    response, errors = records.response, records.covariance.measured.errors
+    response, known = records.response, records.error_variances
     if response.size < 2 * NEAREST:
         return
     design, (near, remote) = records.columns[:, :-1], _neighbours(records)
-    known = 0.0 if errors is None else errors * records.scale**2
-    departures, wild = _departures(response, design, near, remote, known), []
+    departures, outliers = _departures(response, design, near, remote, known), []
     for sign in (1, -1):
         apart = _beyond_a_gap(sign * departures, CHANCES[0], LEAD)
         if apart.size:
             evened = _without_skew(sign * response, apart)
             still = _beyond_a_gap(_departures(evened, design, near, remote), CHANCES[1])
-            wild += np.intersect1d(apart, still).tolist()
-    if wild:
-        labels, name = records.table.labels[records.rows[wild]], records.table.trend.name
+            outliers += np.intersect1d(apart, still).tolist()
+    if outliers:
+        labels, name = records.labels[outliers], records.table.trend.name
         named = [
-            f"{response[k]:g} in row {listing([row])}" for k, row in zip(wild, labels, strict=True)
+            f"{response[k]:g} in row {listing([row])}"
+            for k, row in zip(outliers, labels, strict=True)
         ]
         warn(
             f"{name} is {', '.join(named)}, far from what the trend and the nearby records "
@@ -72,9 +73,9 @@ def _without_skew(values: Floats, suspects: Ints) -> Floats:
 
 
 def _neighbours(records: Records) -> tuple[Ints, Floats]:
-    """Each record's nearest others, and how many times the usual distance they lie off, or 1."""
+    """Each record's nearest others, and their mean distance over its median, but at least 1."""
     places, count = records.places[records.site], records.site.size
-    tiny = 1e-9 * np.linalg.norm(np.ptp(places, axis=0))
+    tiny = 1e-9 * diagonal(places)
     # Among the records of one site, adjacent rows are the nearest.
     points = np.column_stack([places, np.linspace(0.0, tiny, count)])
     distances, near = KDTree(points).query(points, list(range(2, NEAREST + 2)))
@@ -114,9 +115,9 @@ def _beyond_a_gap(values: Floats, chance: float, lead: float = 1.0) -> Ints:
     and alike (Rényi's representation). So one exceeds g, beside m others of sum s, with the chance
     (1 + g/s)^−m. A Normal tail is lighter, and makes the chance smaller still.
     """
-    order = np.argsort(-values)[: min(MOST_WILD + TAIL + 1, values.size // 2 + 1)]
+    order = np.argsort(-values)[: min(MOST_OUTLIERS + TAIL + 1, values.size // 2 + 1)]
     top = values[order]
-    for count in range(min(MOST_WILD, values.size // 10), 0, -1):
+    for count in range(min(MOST_OUTLIERS, values.size // 10), 0, -1):
         tail = top[count : count + TAIL + 1]
         spread = -np.diff(tail) @ np.arange(count + 1, count + tail.size)
         least = spread * (chance ** (-1 / (tail.size - 1)) - 1)
@@ -136,13 +137,13 @@ def warn_of_shared_times(records: Records) -> None:
     spare = site.size - len(records.places) - times - len(records.terms)
     if records.structure.time_field or times < 3 or spare < 1:
         return
-    within = records.columns - site_means(site, records.columns)[site]
+    within = records.columns - group_means(site, records.columns)[site]
     counts, design = np.bincount(time), within[:, :-1]
     variances, axes = np.linalg.eigh(design.T @ design)
     varying = variances > 1e-9 * np.sum(records.columns[:, 0] ** 2)
     design = design @ (axes[:, varying] / np.sqrt(variances[varying]))
     residual = within[:, -1] - design @ (design.T @ within[:, -1])
-    between = site_means(time, np.column_stack([design, residual])) * np.sqrt(counts)[:, None]
+    between = group_means(time, np.column_stack([design, residual])) * np.sqrt(counts)[:, None]
     # The degrees of freedom that the trend takes from the times' means.
     taken, shared = np.sum(between[:, :-1] ** 2), between[:, -1] @ between[:, -1]
     left, rest = times - 1 - taken, residual @ residual - shared

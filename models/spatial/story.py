@@ -12,13 +12,16 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Result
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
-from gibbsmith.custom_steps.kernels.spatial.grid import range_bounds, site_spacing
-from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD, STRETCH_SD
+from gibbsmith.custom_steps.kernels.spatial.priors import (
+    LOG_RATIO_SD,
+    STRETCH_SD,
+    range_bounds,
+    site_spacing,
+)
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 from gibbsmith.models.shared.trend import reference_lines
 from gibbsmith.models.spatial import draws, maps, plots
 from gibbsmith.models.spatial.analysis import Predictor, Request
-from gibbsmith.models.spatial.geography import distance_unit
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import EDGE_SHARE
 from gibbsmith.models.spatial.variogram import read_directions, variogram
@@ -35,8 +38,8 @@ def describe(records: Records) -> Description:
     """The equations, priors and sizes, without computing a default grid."""
     table, structure = records.table, records.structure
     parts, equations = ["trend", "u(s)"], ["u ~ GP(0, σ² R),  R = Matérn(distance / φ; ν)"]
-    error = records.covariance.measured.typical_error * records.scale**2
-    a, b = structure.taper
+    error = records.typical_error
+    a, b = structure.powers
     nugget = f"γ²/(1 + γ²) ~ Beta({b:g}, {b:g})" if b else "p(γ²) ∝ 1/γ²"
     priors = [
         f"p(β, σ²) ∝ 1/(σ² + {number(error)})" if error else "p(β, σ²) ∝ 1/σ²",
@@ -63,7 +66,7 @@ def describe(records: Records) -> Description:
     sizes = f"{counted(records.rows.size, 'record')} at {counted(len(records.places), 'site')}"
     if table.time is not None:
         sizes += f" and {counted(len(records.time_labels), 'time')}"
-    unit = distance_unit(table.coords, table.lonlat) or "the unit of the coordinates"
+    unit = table.distance_unit or "the unit of the coordinates"
     return Description(
         "Spatial Gaussian process",
         [
@@ -99,10 +102,11 @@ def _on_grid(symbol: str, axis: Floats | None, default: str = "") -> str:
     return f"{symbol} equally likely at {axis.size} values from {axis[0]:g} to {axis[-1]:g}"
 
 
-def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
+def tell(predictor: Predictor, idata: Result) -> Story:
     """The findings, figures and checks of a report."""
+    records = predictor.records
     table, sample = records.table, draws.read(records, idata)
-    name, known = table.trend.name, distance_unit(table.coords, table.lonlat)
+    name, known = table.trend.name, table.distance_unit
     unit = f" {known}" if known else ""
     in_units = "" if known else f", in the units of {table.coords[0]} and {table.coords[1]}"
     halves = {
@@ -139,7 +143,7 @@ def tell(records: Records, predictor: Predictor, idata: Result) -> Story:
         findings.append(
             f"The correlation reaches {estimate(results.draws_of(idata, 'ratio'))} times as far "
             "along its long axis as across it. That axis lies at "
-            f"{estimate(draws.in_one_piece(results.draws_of(idata, 'angle')))} degrees clockwise "
+            f"{estimate(draws.unwrap_angles(results.draws_of(idata, 'angle')))} degrees clockwise "
             f"from {axis}."
         )
     if "rho" in records.structure.free:
@@ -198,31 +202,27 @@ def _map(records: Records, predictor: Predictor) -> tuple[str, list[Figure]]:
     ]
     low, high = float(found["mean"].min()), float(found["mean"].max())
     when = f" for {table.time} {shown(times[0])}" if times else ""
-    return (
-        f"On the map{when}, predicted {table.trend.name} runs from {number(low, high - low)} to "
-        f"{number(high, high - low)}. ",
-        figures,
-    )
+    span = f"from {number(low, high - low)} to {number(high, high - low)}"
+    return f"On the map{when}, predicted {table.trend.name} runs {span}. ", figures
 
 
 def _figures(records: Records, idata: Result) -> list[Figure]:
-    figures = [
-        Figure("The posterior of the range and the nugget.", partial(plots.grid, records, idata))
-    ]
+    """The posterior on the grid, and the variogram if the records give one."""
+    grid = Figure("The posterior of the range and the nugget.", partial(plots.grid, records, idata))
     try:
         directions = read_directions(4 if records.structure.anisotropy else None)
         found = variogram(records, None, None, records.structure.nu[:1], directions)
     except InputError:
-        return figures
+        return [grid]
     start = "the noise" + " plus the sites' quirks" * records.structure.site_noise
     start += " plus the known errors" * (records.table.se is not None)
     fields = "both fields" if records.structure.time_field else "the field"
     caption = (
         f"The variogram of the trend's residuals{' by direction' * (directions is not None)}"
-        f"{', on a logarithmic axis of distance' * plots.is_stretched(found)}. The fitted model's "
-        f"curve starts at {start} and rises by the variance of {fields}. It comes from the "
+        f"{', on a logarithmic axis of distance' * plots.needs_log_axis(found)}. The fitted "
+        f"model's curve starts at {start} and rises by the variance of {fields}. It comes from the "
         "likelihood of all the records, so it need not pass through the points, least of all the "
         "distant ones."
     )
     draw = partial(plots.variogram, records, found, sample=draws.read(records, idata))
-    return [*figures, Figure(caption, draw)]
+    return [grid, Figure(caption, draw)]

@@ -1,38 +1,29 @@
-"""The columns of the user's table that a spatial model uses, checked."""
+"""The columns of the user's table that a spatial model uses, checked and tidied."""
 
-from typing import Any, Literal
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from gibbsmith.core import checks, scrutiny
-from gibbsmith.core.checks import (
-    as_numbers,
-    briefly,
-    column,
-    counted,
-    find_column,
-    has_column,
-    listing,
-)
+from gibbsmith.core.checks import as_numbers, column, counted, find_column, has_column, listing
+from gibbsmith.core.chronology import as_dates, holds_dates
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.spatial.correlation import embed_lonlat
 from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.shared.records import tidy_columns, warn_of_left_out
 from gibbsmith.models.shared.trend import Trend
-from gibbsmith.models.spatial import geography, tidying
-
-#: Where the table comes from. A saved one is tidy already. One that is "literal" was fitted with
-#: its `coords` in the order given, and with added comparisons acting as *or*.
-Origin = Literal["user", "saved", "literal"]
+from gibbsmith.models.spatial import geography
 
 
 class Table:
     """The columns that a model uses, and how to read places, times and trends from any rows.
 
-    Times that are `stepped` are numbers or dates, and not mere labels.
+    A user's table is tidied; a `saved` one was tidied before it was saved. Times that are `stepped`
+    are numbers or dates, and not mere labels. For `literal`, see `_interpret`.
     """
 
     def __init__(
@@ -42,58 +33,41 @@ class Table:
         coords: Any,
         time: Any,
         lonlat: Any,
-        origin: Origin = "user",
-        se: Any = None,
+        se: Any,
+        *,
         stepped: bool = False,
+        saved: bool = False,
+        literal: bool = False,
     ) -> None:
         data = checks.as_frame(data)
-        if origin == "user":
+        if not saved:
             data = scrutiny.without_summaries(data)
         self.time = None if time is None else find_column(data, time, "time")
         self.se = None if se is None else find_column(data, se, "se")
-        errors = [] if se is None else [self.se]
-        if origin == "user":
-            timed = [self.time] * (stepped and time is not None)
-            data = tidying.with_dates(data, Parsed(formula, data).columns()[0] + timed)
-        self.parsed = parsed = Parsed(formula, data, counting=origin != "literal", apart=errors)
+        times, errors = [self.time] * (time is not None), [self.se] * (se is not None)
+        if not saved:
+            data = _with_dates(data, Parsed(formula, data).columns()[0] + times * stepped)
+        self.parsed = parsed = Parsed(formula, data, counting=not literal, apart=errors)
         if not isinstance(coords, list | tuple | pd.Index) or len(coords) != 2:
-            raise InputError(
-                f'coords must name two columns, as in ("lon", "lat"), not {briefly(coords)}.'
-            )
+            given = checks.briefly(coords)
+            raise InputError(f'coords must name two columns, as in ("lon", "lat"), not {given}.')
         self.given_coords = [find_column(data, name, "coords") for name in coords]
         if self.given_coords[0] == self.given_coords[1]:
             raise InputError(f"coords names {self.given_coords[0]!r} twice.")
-        self.formula = formula
-        self.lonlat = bool(checks.one_of(lonlat, (False, True), "lonlat"))
-        reverse = self._are_reversed(data)
-        self.coords = self.given_coords[:: -1 if reverse and origin != "literal" else 1]
-        #: Whether a literal reading would be another model.
-        self.interpreted = origin != "literal" and (reverse or parsed.counts)
-        #: What a literal reading has got wrong.
-        self.misread = [
-            f"This fit {fault}. It opens as it was made; fit the model again to mend that."
-            for fault, found in (
-                (f"took {self.coords[0]!r} for the longitude", reverse),
-                ("took a sum of comparisons in its formula for their logical or", parsed.counts),
-            )
-            if found and origin == "literal"
-        ]
-        self.where = [*self.coords, *([] if self.time is None else [self.time])]
-        whole = [] if origin == "user" else list(data.columns)
-        self.data = parsed.select(data, [*self.where, *errors, *whole])
-        if origin == "user":
+        self.formula, self.lonlat = formula, bool(checks.one_of(lonlat, (False, True), "lonlat"))
+        self._interpret(self._are_reversed(data), literal)
+        self.where = self.coords + times
+        self.distance_unit = geography.distance_unit(self.coords, self.lonlat)
+        self.data = parsed.select(data, self.where + errors + list(data.columns) * saved)
+        if not saved:
             numbers, labels = parsed.columns()
-            tidy_columns(self.data, labels + self.where[2:], numbers + self.where[:2] + errors)
+            tidy_columns(self.data, labels + times, numbers + self.coords + errors)
             if self.lonlat:
-                tidying.tidy_longitudes(self.data, self.coords[0], parsed)
-            if (
-                copies := tidying.entered_twice(data, self.data, parsed, self.where, se is not None)
-            ).any():
-                self.data = data = self.data[~copies]
+                self._tidy_longitudes()
+            self._drop_copies(data)
+        index = self.data.index
         #: What results call each row: its own label, unless labels repeat.
-        self.labels = (
-            data.index.to_flat_index() if data.index.is_unique else pd.RangeIndex(len(data))
-        )
+        self.labels = index.to_flat_index() if index.is_unique else pd.RangeIndex(len(index))
         self.placed = self.data[self.where].notna().all(axis=1).to_numpy()
         self.trend = Trend(parsed, self.data, self.placed)
         lost = self.trend.measured.copy()
@@ -101,19 +75,81 @@ class Table:
         if lost.any():
             empty = self.data.columns[self.data[lost].isna().any()]
             records = counted(int(lost.sum()), "record")
-            warn_of_left_out(f"{records} with no {listing(empty)}", data.index[lost])
-        if origin == "user" and lost.any():
+            warn_of_left_out(f"{records} with no {listing(empty)}", index[lost])
+        if lost.any() and not saved:
             self.data = self.data.set_axis(self.labels)[~lost]
             self.labels, self.placed = self.data.index, self.placed[~lost]
             with held_warnings():
                 self.trend = Trend(parsed, self.data, self.placed)
         fitted = self.data.iloc[self.trend.rows]
-        if [v.column for v in parsed.used(parsed.response).values()] == errors:
+        if self._columns_of(parsed.response) == errors:
             raise InputError(f"se names {self.se!r}, which is the response.")
         self._longitudes = self.positions(fitted)[:, 0]
-        self.times = (
-            pd.Index([]) if time is None else checks.factorize(fitted[self.time], "time")[1]
+        self.times = checks.factorize(fitted[self.time], "time")[1] if times else pd.Index([])
+
+    def _interpret(self, reverse: bool, literal: bool) -> None:
+        """Put the longitude first, unless the table is that of a `literal` fit.
+
+        Such a saved fit took `coords` in the order given, and a sum of comparisons for their
+        logical or. `misread` says where that mattered. `interpreted` says that it would have.
+        """
+        self.coords = self.given_coords[:: -1 if reverse and not literal else 1]
+        self.interpreted = not literal and bool(reverse or self.parsed.counts)
+        self.misread = [
+            f"This fit {fault}. It opens as it was made; fit the model again to mend that."
+            for fault, found in (
+                (f"took {self.coords[0]!r} for the longitude", reverse),
+                (
+                    "took a sum of comparisons in its formula for their logical or",
+                    self.parsed.counts,
+                ),
+            )
+            if found and literal
+        ]
+
+    def _columns_of(self, part: str) -> list[Hashable]:
+        return [variable.column for variable in self.parsed.used(part).values()]
+
+    def _tidy_longitudes(self) -> None:
+        """Write the longitudes in one convention."""
+        name = self.coords[0]
+        written = as_numbers(self.data[name], f"Column {name!r}")
+        values, known = written.copy(), np.abs(written) <= 360
+        in_trend = name in self._columns_of(self.parsed.trend)
+        if known.any():
+            values[known] = geography.in_one_convention(written[known], in_trend)
+        for k in np.flatnonzero(known & (values != written))[:1]:
+            self.data[name] = values
+            if in_trend:
+                warn(
+                    f"{name!r} is in the trend, and jumps by 360° within the region. It was made "
+                    f"to run on: {written[k]:g} was read as {values[k]:g}."
+                )
+
+    def _drop_copies(self, whole: pd.DataFrame) -> None:
+        """Leave out exact copies of rows, if no second record of a place and time is anything else.
+
+        The likelihood would grow without bound as the nugget fell to zero, unless errors are known.
+        """
+        data, response = self.data, self._columns_of(self.parsed.response)
+        complete = data.notna().all(axis=1).to_numpy()
+        given = [name for name in data.columns if name in self.where or name not in response]
+        copies, repeats = (
+            pd.Series(scrutiny.row_codes(data[name] for name in names)).duplicated().to_numpy()
+            & complete
+            for names in (data.columns, given)
         )
+        if self.se is None and copies.any() and copies.sum() == repeats.sum():
+            warn(
+                f"Left out {counted(int(copies.sum()), 'row')} that repeat an earlier one exactly: "
+                f"row {listing(data.index[copies], 5)}. Kept, such duplicates would prove that "
+                "there is no nugget. If they are new measurements, give the values more digits."
+            )
+            self.data = data[~copies]
+        else:
+            scrutiny.warn_of_repeats(
+                whole, as_numbers(data[response[0]], f"Column {response[0]!r}")
+            )
 
     def _are_reversed(self, data: pd.DataFrame) -> bool:
         """Whether the names put the latitude first, and the values allow that."""
@@ -173,7 +209,7 @@ class Table:
 
     def embed(self, positions: Floats) -> Floats:
         """Points whose straight-line distances are the model's distances."""
-        return embed_lonlat(*positions.T) if self.lonlat else positions + 0.0
+        return geography.embed_lonlat(*positions.T) if self.lonlat else positions + 0.0
 
     def filled(self, data: pd.DataFrame, fill: Any) -> pd.DataFrame:
         """New rows, with absent values of the covariates in `fill` from the nearest record."""
@@ -192,13 +228,20 @@ class Table:
                     f"fill: {name!r} varies within a site, so no one value is nearest."
                 )
             nearest = values[first][KDTree(places).query(self.embed(self.positions(data)))[1]]
-            try:
+            with suppress(InputError):
                 name = find_column(data, name, "fill")
-            except InputError:
-                data[name] = nearest
-            else:
-                data[name] = np.where(data[name].isna(), nearest, data[name].astype(object))
+                nearest = np.where(data[name].isna(), nearest, data[name].astype(object))
+            data[name] = nearest
         for name in self.trend.covariates:
             if name not in self.where:
                 find_column(data, name, f"In the new data, without fill={name!r}")
         return data
+
+
+def _with_dates(data: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+    """The table with text, periods and date objects in these columns as plain dates."""
+    data = data.copy(deep=False)
+    for name in names:
+        if holds_dates(values := column(data, name, "data")):
+            data[name] = as_dates(values, f"Column {name!r}").array
+    return data

@@ -49,7 +49,7 @@ def chosen_fold(records: Records, by: str, rows: Any) -> Ints:
     labels = as_series([rows] if is_scalar(rows) else rows, "rows")
     if labels.dtype.kind == "b":
         raise InputError("rows takes labels, not True and False. Pass data.index[chosen].")
-    known = Known(records.table.labels[records.rows], "rows")
+    known = Known(records.labels, "rows")
     positions = np.array([-1 if (k := known.find(label)) is None else k for label in labels], int)
     if not positions.size or (positions < 0).any():
         unknown = listing(labels[positions < 0]) or "an empty list"

@@ -1,38 +1,90 @@
-"""What every covariance offers, and the paper's own."""
+"""The three ways to sample a spatial covariance, and the choice among them.
+
+- `Pooled`: the paper's covariance, whose posterior is known exactly on a grid.
+- `Metropolis`: with site noise or a field in time, on a panel whose gaps are imputed.
+- `Integrated`: the same chain on only the cells that hold records. Their covariance is factored
+  densely, by a Kalman filter, or by Vecchia's nearest neighbours.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
+import pandas as pd
 from numpy.random import Generator
 
 from gibbsmith.core import results
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.types import Floats, Ints, Values
-from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.spatial import covariance, grid, pointwise
-from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
-from gibbsmith.custom_steps.kernels.spatial.panel_kriging import PanelKriging
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, Scale, scales
-from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
-from gibbsmith.custom_steps.sweep import SweepStep
+from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.spatial.cell_means import CellMeans, DenseCells
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.importance_sampling import mixture_proposal
+from gibbsmith.custom_steps.kernels.spatial.kalman import KalmanCells
+from gibbsmith.custom_steps.kernels.spatial.kriging import Draws, Targets
+from gibbsmith.custom_steps.kernels.spatial.laplace import laplace_proposal
+from gibbsmith.custom_steps.kernels.spatial.metropolis import (
+    HOPELESS,
+    IndependenceProposal,
+    PsiPosterior,
+    estimate_log_masses,
+    pilot_proposal,
+)
+from gibbsmith.custom_steps.kernels.spatial.panel import arrange_panel
+from gibbsmith.custom_steps.kernels.spatial.pooled import (
+    MAX_TABLE,
+    draw_field,
+    exact_posterior,
+    focused_grid,
+    pool_by_site,
+    pooled_precision_terms,
+)
+from gibbsmith.custom_steps.kernels.spatial.priors import fine_grid, transforms
+from gibbsmith.custom_steps.kernels.spatial.surrogate_proposal import SurrogateProposal
+from gibbsmith.custom_steps.kernels.spatial.vecchia import VecchiaCells
 from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.sampling import Effort
-from gibbsmith.models.spatial import steps as spatial_steps
 from gibbsmith.models.spatial.priors import Structure
+from gibbsmith.models.spatial.steps import ExactSampler, MetropolisSampler
 
-#: The most values of ψ that a prediction averages over.
-COMPONENTS = 400
+#: Up to so many sites the covariance is exact. Beyond, each has so many neighbours.
+EXACT_SITES, NEIGHBOURS = 2000, 20
 
-#: The most places whose joint covariance is formed.
-MAX_JOINT_PLACES = 3000
+MAX_SITES = 2_000_000
 
-#: Values of ψ, each with the values in the gaps; and their weights.
-Components = tuple[list[tuple[Floats, Psi]], Floats]
+#: The most operations in one density: a few seconds.
+MAX_NEAREST_COST, MAX_EXACT_COST = 6e10, 1e10
+
+#: The most cells × sites of a filtered panel, whose smoother holds twice as many numbers.
+MAX_FILTERED = 20_000_000
+
+#: The limits of a panel whose gaps are imputed.
+PANEL_SITES, PANEL_TIMES, PANEL_GAPS = 1000, 200, 12_000
+
+#: With a larger share of empty cells, imputing them slows the chain more than integrating them out
+#: costs. The first share holds where a density takes fewer operations than `CHEAP`.
+EMPTY_SHARES, CHEAP = (1 / 3, 2 / 3), 3e8
+
+#: Values of a changing field that were imputed under one ν favour that ν. With more of them than
+#: this, a chain seldom leaves it, so the default is chosen from the records and not averaged over.
+MOBILE_GAPS = 200
+
+#: Above so many operations for one density, a fit keeps fewer draws, of fewer moves each.
+COSTLY = 2e7
+
+#: Few data can leave a posterior too irregular for a surrogate. So one is tried only above this
+#: cost, and must reach the first acceptance rate, or the second if a density is costly.
+SURROGATE_COST, USEFUL = 1e6, (0.85, 0.6)
+
+#: The most values of ψ that a prediction averages over, and the most if a density is costly. With
+#: so many data, ψ hardly moves a prediction.
+COMPONENTS, FEW_COMPONENTS = 400, 60
+
+#: Values of ψ, each with the imputed values that go with it; and their weights.
+Components = tuple[list[tuple[Psi, Floats]], Floats]
 
 
 class Measurements(NamedTuple):
@@ -54,83 +106,64 @@ class Measurements(NamedTuple):
         return 0.0 if self.errors is None else float(np.median(self.errors[self.errors > 0]))
 
 
-class Covariance(ABC):
-    """How records depend on each other.
+class Latent(NamedTuple):
+    """A variable of a result's ``latent`` group, as draws × `dim`, and the site of each column."""
 
-    `cells` gives each record's time and site in `layout`. `scales` are those of the continuous
-    parts of ψ, which include σ² if errors are known.
+    name: str
+    dim: str
+    values: Floats
+    sites: Ints
+
+
+class Covariance(ABC):
+    """How the records depend on each other. `reduced` holds them in the form that the kernels use.
+
+    `transforms` are those of the continuous parts of ψ, which include σ² if errors are known.
     """
 
-    #: Whether p(ψ | X) is known on the whole grid, so that draws are independent.
-    exact: ClassVar[bool] = False
-    #: Whether it is meant for more records than a log-likelihood can be kept for.
-    large: ClassVar[bool] = False
-    most_joint_places: ClassVar[float] = MAX_JOINT_PLACES
+    #: About how many elements a sweep visits.
+    work: int
     #: What to say before the chains start, if that takes long.
     wait: str | None = None
     #: Whether the grid keeps only the most probable ν.
     chooses_smoothness = False
+    #: About how many operations a density takes, if that is counted, and whether it is `COSTLY`.
+    cost, costly = 0.0, False
 
-    def __init__(self, structure: Structure, measured: Measurements) -> None:
-        self.structure, self.measured, self.columns = structure, measured, measured.columns
+    def __init__(self, structure: Structure, measured: Measurements, reduced: Any) -> None:
+        self.structure, self.measured, self.reduced = structure, measured, reduced
         free = structure.free + ("sigma2",) * (measured.errors is not None)
-        self.scales: dict[str, Scale] = scales(free, measured.fractional, measured.typical_error)
-        self.layout, self.cells = self._lay_out()
-
-    @abstractmethod
-    def _lay_out(self) -> tuple[Any, Any]: ...
+        self.transforms = transforms(free, measured.fractional, measured.typical_error)
 
     @property
     @abstractmethod
     def grid(self) -> Any:
         """The given values of ν, φ and γ², with defaults for the others."""
 
+    @property
+    @abstractmethod
+    def sampler(self) -> Any:
+        """An `ExactSampler` or a `MetropolisSampler`."""
+
     @abstractmethod
     def effort(self) -> Effort:
         """The defaults of a Gibbs fit."""
 
     @abstractmethod
-    def steps(self, block: list[Any], model: pm.Model) -> list[GibbsStep]:
-        """The small steps, given the variables of the block (ψ, σ², β)."""
+    def latent(self, draws: Draws, rng: Generator) -> Latent | None:
+        """What a result keeps beside the parameters, if anything."""
 
-    @abstractmethod
-    def sweep(self, model: pm.Model, thin: int) -> SweepStep:
-        """The sweep step."""
-
-    @abstractmethod
-    def start(self, chain: int, rng: Generator) -> Values:
-        """A dispersed start."""
-
-    @abstractmethod
-    def conditionals(self, draws: Draws) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Some draws at a time, with V⁻¹(X − Dβ) and diag(V⁻¹) as those draws × records."""
-
-    def field(self, draws: Draws, rng: Generator) -> Floats | None:
-        """The field at the sites in each draw, if a result is to keep it."""
-        return None
-
-    def gaps(self, draws: Draws, rng: Generator) -> tuple[Floats, Ints] | None:
-        """X − Dβ in the empty cells of a panel in each draw, and their sites, if they are kept."""
-        return None
-
-    def kriging(self, targets: Targets, typical: Psi) -> Kriging:
-        """How to predict these targets, at values of ψ like `typical`."""
-        return PanelKriging(self.layout, targets)
-
-    @property
-    def width(self) -> int:
-        """About how many numbers the prediction of one target holds."""
-        return len(self.measured.places)
-
-    @property
-    def most_components(self) -> int:
-        return COMPONENTS
+    def precision_terms(self, draws: Draws) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Some draws at a time, with V⁻¹(X − Dβ) and diag(V⁻¹) for those draws and all records."""
+        for psi, same in draws.groups():
+            for some in (same[run] for run in results.pieces(same.size, self.measured.site.size)):
+                terms = self.reduced.precision_terms(psi, draws.trend[some], draws.gap[some])
+                yield some, terms[0], terms[1]
 
     def components(self, draws: Draws, method: str) -> Components:
         """What a prediction averages over: evenly spaced draws."""
-        chosen = results.spaced(len(draws.psi), self.most_components)
-        ordered = chosen[draws.in_order(chosen)]
-        pairs = [(draws.gap[k], Psi(*draws.psi[k].tolist())) for k in ordered]
+        chosen = results.spaced(len(draws.psi), FEW_COMPONENTS if self.costly else COMPONENTS)
+        pairs = [draws.at(k)[:2] for k in chosen[draws.in_order(chosen)]]
         return pairs, np.full(chosen.size, 1 / chosen.size)
 
     def grid_mass(self, method: str) -> Floats | None:
@@ -141,60 +174,53 @@ class Covariance(ABC):
 class Pooled(Covariance):
     """The paper's: one field for all times, so that the records at a site can be pooled."""
 
-    exact = True
-
-    def _lay_out(self) -> tuple[Any, Any]:
-        places, site = self.measured[:2]
-        return covariance.pool_by_site(places, site, self.columns), (np.zeros_like(site), site)
+    def __init__(self, structure: Structure, measured: Measurements) -> None:
+        pooled = pool_by_site(measured.places, measured.site, measured.columns)
+        super().__init__(structure, measured, pooled)
+        self.work = len(pooled.columns) ** 2
 
     @cached_property
     def grid(self) -> Any:
         self._require_room([axis.size for axis in self.structure.axes if axis is not None])
         with one_blas_thread():
-            found = grid.focused_grid(self.layout, *self.structure.axes, self.structure.taper)
+            found = focused_grid(self.reduced, *self.structure.axes, self.structure.powers)
         self._require_room(found.shape)
         return found
 
     def _require_room(self, shape: Any) -> None:
-        if math.prod(shape) * len(self.layout.columns) ** 2 > grid.MAX_TABLE:
+        points, columns = math.prod(shape), len(self.reduced.columns)
+        if points * columns**2 > MAX_TABLE:
             raise InputError(
-                f"A grid of {math.prod(shape):,} points is too large for a trend of "
-                f"{len(self.layout.columns) - 1} terms. Pass fewer values of nu, ranges or nuggets."
+                f"A grid of {points:,} points is too large for a trend of {columns - 1} terms. "
+                "Pass fewer values of nu, ranges or nuggets."
             )
 
     @cached_property
     def sampler(self) -> Any:
         with one_blas_thread():
-            found = grid.posterior(self.layout, self.grid, self.structure.taper)
-        return spatial_steps.Pooled(self.grid, found)
+            posterior = exact_posterior(self.reduced, self.grid, self.structure.powers)
+        return ExactSampler(self.grid, posterior)
 
     def effort(self) -> Effort:
         return Effort(tune=0)
 
-    def steps(self, block: list[Any], model: pm.Model) -> list[GibbsStep]:
-        return [spatial_steps.PooledBlockStep(block, self.sampler, model=model)]
-
-    def sweep(self, model: pm.Model, thin: int) -> SweepStep:
-        return spatial_steps.PooledSweep(model=model, thin=thin, pooled=self.sampler)
-
-    def start(self, chain: int, rng: Generator) -> Values:
-        return {name: values[0] for name, values in self.sampler.draw(1, rng).items()}
-
-    def conditionals(self, draws: Draws) -> Iterator[tuple[Ints, Floats, Floats]]:
-        for space, group in draws.by_space(self.layout):
-            for some in (group[run] for run in results.pieces(group.size, len(self.columns))):
-                given = self.cells[1], self.columns, draws.trend[some], draws.psi[some, 2]
-                yield some, *pointwise.pooled_terms(self.layout, space, *given)
-
-    def field(self, draws: Draws, rng: Generator) -> Floats | None:
-        if len(draws.psi) * len(self.layout.places) > results.BUDGET:
+    def latent(self, draws: Draws, rng: Generator) -> Latent | None:
+        """The field at the sites."""
+        sites = len(self.reduced.places)
+        if len(draws.psi) * sites > results.BUDGET:
             warn('The field at the sites is too large to keep. predict(kind="signal") computes it.')
             return None
-        field = np.empty((len(draws.psi), len(self.layout.places)))
-        for space, k in draws.by_space(self.layout):
+        field = np.empty((len(draws.psi), sites))
+        for psi, k in draws.groups(leading=2):
             given = draws.trend[k], draws.sigma2[k], draws.psi[k, 2]
-            field[k] = pointwise.draw_field(self.layout, space, *given, rng)
-        return field
+            field[k] = draw_field(self.reduced, psi, *given, rng)
+        return Latent("field", "site", field, np.arange(sites))
+
+    def precision_terms(self, draws: Draws) -> Iterator[tuple[Ints, Floats, Floats]]:
+        for psi, same in draws.groups(leading=2):
+            for some in (same[run] for run in results.pieces(same.size, self.measured.site.size)):
+                given = self.measured.columns, draws.trend[some], draws.psi[some, 2]
+                yield some, *pooled_precision_terms(self.reduced, psi, *given)
 
     def grid_mass(self, method: str) -> Floats | None:
         if method != "gibbs":
@@ -212,13 +238,180 @@ class Pooled(Covariance):
         weights = mass.ravel()
         points = np.flatnonzero(weights > 1e-16)
         if points.size > COMPONENTS:
-            ranked = np.sort(weights)
-            shares = ranked.cumsum()[::-1][:COMPONENTS] / np.arange(COMPONENTS, 0, -1)
-            share = shares.min()
+            lightest = np.sort(weights).cumsum()[::-1][:COMPONENTS]
+            share = (lightest / np.arange(COMPONENTS, 0, -1)).min()
             passed = np.floor(np.minimum(weights / share, 1.0).cumsum() + 0.5)
             points = np.flatnonzero((np.diff(passed, prepend=0.0) > 0) | (weights >= share))
             weights = np.maximum(weights, share)
         indices = np.unravel_index(points, self.grid.shape)
         values = np.column_stack([axis[k] for axis, k in zip(self.grid, indices, strict=True)])
-        components = [(np.empty(0), Psi(*row)) for row in values.tolist()]
+        components = [(Psi(*row), np.empty(0)) for row in values.tolist()]
         return components, weights[points] / weights[points].sum()
+
+
+class Metropolis(Covariance):
+    """ψ has more parameters than a grid could hold, and any gaps in `reduced` are imputed."""
+
+    def __init__(self, structure: Structure, measured: Measurements, reduced: Any) -> None:
+        super().__init__(structure, measured, reduced)
+        self.work, self.kept_gaps = 5 * reduced.columns.size, reduced.gaps[0].size
+        stuck = bool(structure.time_field) and reduced.gaps[0].size > MOBILE_GAPS
+        self.chooses_smoothness = stuck and structure.smoothness is None
+
+    @cached_property
+    def grid(self) -> Any:
+        grid = fine_grid(self.reduced.places, self.reduced.count, *self.structure.axes)
+        if not self.chooses_smoothness:
+            return grid
+        posterior = PsiPosterior(self.reduced, grid, self.transforms, self.structure.powers)
+        with one_blas_thread():
+            return grid._replace(nu=grid.nu[[pilot_proposal(posterior).log_masses.argmax()]])
+
+    @cached_property
+    def sampler(self) -> Any:
+        posterior = PsiPosterior(self.reduced, self.grid, self.transforms, self.structure.powers)
+        with one_blas_thread():
+            return MetropolisSampler(posterior, self._proposal(posterior))
+
+    def _proposal(self, posterior: PsiPosterior) -> IndependenceProposal:
+        return pilot_proposal(posterior)
+
+    def effort(self) -> Effort:
+        """With no more draws than let a result keep every draw of the gaps."""
+        draws, tune = (250 if self.cost > 25 * COSTLY else 400, 15) if self.costly else (750, 50)
+        room = results.BUDGET // (Effort().chains * max(self.kept_gaps, 1))
+        return Effort(min(draws, room), tune)
+
+    def latent(self, draws: Draws, rng: Generator) -> Latent | None:
+        """X − Dβ in the gaps."""
+        if not self.kept_gaps:
+            return None
+        residual = draws.gap - draws.trend @ self.reduced.gap_design
+        return Latent("gap_residual", "gap", residual, self.reduced.gaps[1])
+
+
+class Integrated(Metropolis):
+    """The gaps are integrated out, and one density takes about `cost` operations.
+
+    `empty` has the times and sites of any gaps that a result is to keep draws of all the same.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        measured: Measurements,
+        kind: Callable[..., CellMeans],
+        cost: float,
+        empty: tuple[Floats, Ints] | None = None,
+    ) -> None:
+        super().__init__(structure, measured, kind(*measured[:5]))
+        self.cost, self.costly, self.work = cost, cost > COSTLY, int(cost / 100) + 10_000
+        self._empty, self.kept_gaps = empty, empty[0].size if empty else 0
+        if cost > 10 * COSTLY:
+            self.wait = "Finding the posterior's mode. The chains start after that."
+
+    def _proposal(self, posterior: PsiPosterior) -> IndependenceProposal:
+        each = posterior.by_smoothness()
+        # Newton's method and a surrogate need a smooth density, unlike that on a user's grid.
+        if self.structure.gridded:
+            proposals = pilot_proposal(posterior).proposals
+        else:
+            if self.cost > SURROGATE_COST:
+                guided = SurrogateProposal(posterior)
+                if guided.acceptance > USEFUL[self.costly]:
+                    return guided
+            proposals = [laplace_proposal(one) for one in each]
+        for k in np.flatnonzero(estimate_log_masses(posterior, proposals) > -HOPELESS):
+            proposals[k] = mixture_proposal(each[k], proposals[k])
+        return IndependenceProposal(proposals, estimate_log_masses(posterior, proposals))
+
+    def latent(self, draws: Draws, rng: Generator) -> Latent | None:
+        """X − Dβ in the `empty` cells, by conditional simulation."""
+        if self._empty is None:
+            return None
+        times, sites = self._empty
+        no_trend = np.zeros((sites.size, draws.trend.shape[1]))
+        targets = Targets(self.reduced.places[sites], times, no_trend, noisy=True)
+        kriging = self.reduced.kriging(targets, draws.at(0)[0])
+        residual = draws.predict(kriging, np.arange(len(draws.psi)), rng)
+        return Latent("gap_residual", "gap", residual, sites)
+
+
+def resolve(structure: Structure, sites: int) -> Structure:
+    """The structure with its number of neighbours, if it needs any. Refuses before any work."""
+    if not 3 <= sites <= MAX_SITES:
+        raise InputError(
+            f"A spatial model takes 3 to {MAX_SITES:,} sites with a record, not {sites:,}."
+        )
+    if structure.neighbors is None:
+        many = sites > EXACT_SITES and not structure.time_field
+        return replace(structure, neighbors=NEIGHBOURS) if many else structure
+    if structure.time_field:
+        raise InputError(
+            "neighbors= cannot be combined with time_field=. Leave out neighbors, or leave "
+            "out time_field and put the time in the trend."
+        )
+    if VecchiaCells.cost(sites, structure.neighbors) > MAX_NEAREST_COST:
+        raise InputError(
+            f"neighbors={structure.neighbors:,} is too many for {sites:,} sites: the cost grows "
+            f"with its cube. {NEIGHBOURS} is usually enough."
+        )
+    return structure
+
+
+def choose(structure: Structure, measured: Measurements) -> Covariance:
+    """The quickest covariance that computes a resolved structure."""
+    sites, repeated = len(measured.places), structure.site_noise or structure.time_field
+    if structure.time_field and np.ptp(measured.clock) == 0:
+        raise InputError("time_field needs time=, a column with at least two different times.")
+    if repeated and measured.site.size == sites:
+        raise InputError(
+            "site_noise and time_field need sites with several records. With one value a "
+            "site they cannot be told from the nugget; leave them out."
+        )
+    if m := structure.neighbors:
+        return Integrated(
+            structure, measured, partial(VecchiaCells, m), VecchiaCells.cost(sites, m)
+        )
+    if measured.errors is None and not structure.free:
+        return Pooled(structure, measured)
+    if not structure.time_field and (structure.anisotropy or measured.errors is not None):
+        return Integrated(structure, measured, DenseCells, DenseCells.cost(sites))
+    return _for_panel(structure, measured)
+
+
+def _for_panel(structure: Structure, measured: Measurements) -> Covariance:
+    """Impute a small panel that is mostly filled, and else factor its cells the cheaper way."""
+    sites, (row, keys) = len(measured.places), panel_rows(measured.clock, measured.site)
+    cells, size = int(np.count_nonzero(keys[row, 1] == 0)), len(keys) * sites
+    costs: dict[Any, float] = {DenseCells: DenseCells.cost(cells)}
+    if structure.time_field and cells * sites <= MAX_FILTERED:
+        costs[KalmanCells] = KalmanCells.cost(cells, sites)
+    (kind, cost), empty = min(costs.items(), key=lambda pair: pair[1]), None
+    small = sites <= PANEL_SITES and len(keys) <= PANEL_TIMES and size - row.size <= PANEL_GAPS
+    if small and measured.errors is None:
+        if 1 - row.size / size <= EMPTY_SHARES[cost > CHEAP] or cost > MAX_EXACT_COST:
+            times = keys[:, 0 if structure.time_field else 1]
+            panel = arrange_panel(measured.places, times, (row, measured.site), measured.columns)
+            return Metropolis(structure, measured, panel)
+        gaps = np.delete(np.arange(size), row * sites + measured.site)
+        empty = keys[gaps // sites, 0], gaps % sites
+    if cost > MAX_EXACT_COST:
+        raise InputError(
+            f"A time_field at {sites:,} sites and {np.unique(measured.clock).size:,} times, with "
+            f"{cells:,} cells filled, is past the limits. It takes about 3,700 filled cells; or "
+            f"1.5 billion cells × sites² and {MAX_FILTERED:,} cells × sites; or, without se=, "
+            f"{PANEL_SITES:,} sites by {PANEL_TIMES} times with {PANEL_GAPS:,} empty cells. "
+            "Aggregate the times, or leave out time_field and put the time in the trend."
+        )
+    return Integrated(structure, measured, kind, cost, empty)
+
+
+def panel_rows(time: np.ndarray, site: Ints) -> tuple[Ints, Floats]:
+    """Each record's row of a panel, and each row's time and number within that time.
+
+    Records that share a site and a time go in further rows with that same time.
+    """
+    repeat = pd.Series(site).groupby([time, site]).cumcount().to_numpy()
+    keys, row = np.unique(np.column_stack([time, repeat]), axis=0, return_inverse=True)
+    return row.ravel(), keys

@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.correlation import matern
-from gibbsmith.custom_steps.kernels.spatial.parameters import STRETCH, Psi, from_stretch
-from gibbsmith.custom_steps.kernels.spatial.pointwise import Draws
-from gibbsmith.models.spatial.choice import EXACT_SITES
+from gibbsmith.custom_steps.kernels.spatial.correlation import (
+    matern,
+    stretched,
+)
+from gibbsmith.custom_steps.kernels.spatial.kriging import Draws
 from gibbsmith.models.spatial.inputs import Records
-from gibbsmith.models.spatial.panels import occurrence
+from gibbsmith.models.spatial.variants import EXACT_SITES, panel_rows
 
 #: Among many sites, a fixed random subset gives about so many pairs.
 PAIRS = 2_000_000
@@ -83,11 +84,8 @@ def variogram(
             "Fewer than three distance classes hold a pair of records from one time. "
             "Raise max_distance or bins."
         )
-    pairs, distance, semivariance = (
-        pairs[used],
-        moment[used] / pairs[used],
-        total[used] / pairs[used],
-    )
+    pairs = pairs[used]
+    distance, semivariance = moment[used] / pairs, total[used] / pairs
     # The weights of gstat, which let the near classes decide the nugget, but no handful of pairs.
     apart = distances[counts > 0]
     enough = min(2 * FEWEST_PAIRS, apart.size - 1)
@@ -122,7 +120,7 @@ def variogram(
 
 
 def _divided(edges: Floats, distances: Floats, fewest: int) -> Floats:
-    """The edges of classes, with more of them inside the first."""
+    """Halve the first class of distance, again and again, while each half keeps enough pairs."""
     near = distances[distances < edges[1]]
     for cut in edges[1] / 2.0 ** np.arange(1, MOST_HALVINGS + 1):
         if fewest <= np.sum(near < cut) <= near.size - fewest:
@@ -137,9 +135,8 @@ def _pairs(places: Floats, max_distance: float | None) -> tuple[Ints, Ints, floa
     reach = max_distance or float(distances.max() / 2)
     share = max(np.mean(distances <= reach), 1 / distances.size)
     some = np.sort(order[: max(EXACT_SITES, int(np.sqrt(2 * PAIRS / share)))])
-    first, second = some[
-        KDTree(places[some]).query_pairs(reach * (1 + 1e-9), output_type="ndarray")
-    ].T
+    pairs = KDTree(places[some]).query_pairs(reach * (1 + 1e-9), output_type="ndarray")
+    first, second = some[pairs].T
     if (rest := order[some.size :]).size:
         apart, near = KDTree(places[rest]).query(places[some], CLOSEST)
         own, rank = np.nonzero(apart <= reach)
@@ -149,8 +146,7 @@ def _pairs(places: Floats, max_distance: float | None) -> tuple[Ints, Ints, floa
 
 def _differences(records: Records, first: Ints, second: Ints) -> tuple[Floats, Floats]:
     """For each pair of sites, the times that they share, and half the sum of squares over those."""
-    keys = np.column_stack([records.time, occurrence(records.time, records.site)])
-    cells = records.site, np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    cells = records.site, panel_rows(records.time, records.site)[0]
     # As the imaginary part, a residual of zero is still an entry.
     panel = sparse.csr_array((1 + 1j * records.columns[:, -1], cells))
     counts, halves = np.zeros((2, first.size))
@@ -178,20 +174,18 @@ def curve(distance: Floats, nu: float, sigma2: float, phi: float, tau2: float) -
 
 def implied(records: Records, sample: Draws, distance: Floats, direction: float = 0.0) -> Floats:
     """Draws × distances of the fitted model's semivariance, for two sites at one time."""
-    errors = records.covariance.measured.errors
-    known, curves = 0.0 if errors is None else float(errors.mean()), []
+    known, curves = float(np.mean(records.error_variances)) / records.scale**2, []
+    unit_step = np.array([[special.sindg(direction), special.cosdg(direction)]])
     for k in results.spaced(len(sample.psi), CURVES):
-        psi, sigma2 = Psi(*sample.psi[k]), sample.sigma2[k]
-        angle, ratio = from_stretch(*(getattr(psi, name) for name in STRETCH))
-        turn = np.radians(direction - angle)
-        apart = distance * np.sqrt(np.cos(turn) ** 2 / ratio + np.sin(turn) ** 2 * ratio)
+        psi, _, _, sigma2 = sample.at(k)
+        apart = distance * np.linalg.norm(stretched(unit_step, psi))
         fields, noise = sigma2 * (1 + psi.omega), sigma2 * (psi.gamma2 + psi.kappa) + known
         curves.append(curve(apart, psi.nu, fields, psi.phi, noise))
     return np.array(curves) * records.scale**2
 
 
 def _fit(distance: Floats, values: Floats, weights: Floats, nu: float) -> list[float]:
-    """σ², φ, τ² and the weighted mean squared error. Given φ, the rest is linear.
+    """Fit `curve` by weighted least squares: σ², φ, τ² and the error. Given φ, it is linear.
 
     A length scale √(2ν) φ below the nearest distance would be a second nugget, and is not tried.
     """

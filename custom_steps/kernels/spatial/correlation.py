@@ -1,7 +1,16 @@
-"""Distances and the Matérn correlation."""
+"""The correlation parameters ψ of the spatial model, and the correlations that they define.
+
+The records X have the distribution N(Dβ, σ²V(ψ)), for trend terms D. Between two records,
+
+    V = R (1 + ωK) + κ [same site] + γ² [same record]
+
+R is the Matérn correlation of their places, with smoothness ν and range φ, and K = ρ^|t − t′| is
+the correlation of their times. The code keeps X as the last column of the matrix A = [D X].
+"""
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,9 +19,6 @@ from scipy.spatial.distance import cdist
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.decay import decay
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_part
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
-
-EARTH_RADIUS_KM = 6371.0088
 
 #: Above this smoothness the Bessel function overflows at distances that still matter.
 MAX_NU = 20.0
@@ -20,23 +26,49 @@ MAX_NU = 20.0
 #: Beyond so many ranges, R is below 1e-20. It is set to zero, since subnormal products are slow.
 FARTHEST = 100.0
 
-#: The first log u and the spacing in the table for a ν that has no closed form.
+#: The first value of log(distance / φ), and its step, in the table for a ν with no closed form.
 LOWEST, STEP = -40.0, 0.002
 
+STRETCH = ("stretch_plus", "stretch_cross")
 
-def embed_lonlat(lon: Floats, lat: Floats) -> Floats:
-    """Points on the Earth in three dimensions, in km.
 
-    Their straight-line distances keep every Matérn correlation positive definite, which
-    great-circle distances do only for ν ≤ ½. The two differ by 0.1% at 1,000 km.
+class Psi(NamedTuple):
+    """The parameters of V. The site variance κ, ω and the nugget γ² are relative to σ².
+
+    Geometric anisotropy is held as the two stretches log(ratio) cos(2 angle) and log(ratio)
+    sin(2 angle), which pass smoothly through isotropy and through 180°. `sigma2` is zero unless
+    the records have known errors: σ² then enters V, and cannot be integrated out.
     """
-    ring = special.cosdg(lat)
-    points = [ring * special.cosdg(lon % 360), ring * special.sindg(lon % 360), special.sindg(lat)]
-    return EARTH_RADIUS_KM * np.column_stack(points) + 0.0
+
+    nu: float
+    phi: float
+    gamma2: float
+    kappa: float = 0.0
+    omega: float = 0.0
+    rho: float = 0.0
+    stretch_plus: float = 0.0
+    stretch_cross: float = 0.0
+    sigma2: float = 0.0
+
+    @property
+    def spatial(self) -> tuple[float, float, float, float]:
+        """All that the correlation of two places depends on."""
+        return self.nu, self.phi, self.stretch_plus, self.stretch_cross
+
+
+def to_stretch(angle: Floats, ratio: Floats) -> tuple[Floats, Floats]:
+    """The two stretches of an anisotropy whose angle is in degrees."""
+    double = np.radians(2 * angle)
+    return np.log(ratio) * np.cos(double), np.log(ratio) * np.sin(double)
+
+
+def from_stretch(plus: Floats, cross: Floats) -> tuple[Floats, Floats]:
+    """The long axis, in degrees from 0 to 180, and the ratio of its range to the short one's."""
+    return np.degrees(np.arctan2(cross, plus)) / 2 % 180, np.exp(np.hypot(plus, cross))
 
 
 def stretched(places: Floats, psi: Psi) -> Floats:
-    """Places whose plain distances are the anisotropic ones.
+    """Transform places, one a row, so that their Euclidean distances are the anisotropic ones.
 
     The long axis shrinks by √ratio and the short one grows by as much, so φ is the geometric mean
     of their ranges. A third coordinate stays as it is.
@@ -51,15 +83,15 @@ def stretched(places: Floats, psi: Psi) -> Floats:
     return moved
 
 
-def between(first: Floats, second: Floats, psi: Psi) -> Floats:
-    """R between two sets of places."""
+def correlations(first: Floats, second: Floats, psi: Psi) -> Floats:
+    """The matrix R between two sets of places, each of which has a place in each row."""
     distance = cdist(stretched(first, psi), stretched(second, psi))
     correlate(distance.reshape(-1), psi.phi, psi.nu, bessel_table(psi.nu))
     return distance
 
 
 def matern(distance: Floats, phi: float, nu: float) -> Floats:
-    """R = u^ν K_ν(u) / (2^(ν−1) Γ(ν)) with u = distance / φ."""
+    """R = u^ν K_ν(u) / (2^(ν−1) Γ(ν)), with u = distance / φ and the Bessel function K_ν."""
     values = np.array(distance, dtype=float, order="C")
     correlate(values.reshape(-1), float(phi), float(nu), bessel_table(nu))
     return values
@@ -67,7 +99,7 @@ def matern(distance: Floats, phi: float, nu: float) -> Floats:
 
 @lru_cache(maxsize=16)
 def bessel_table(nu: float) -> Floats:
-    """R and its slope per interval, evenly in log u. It is empty where R has a closed form."""
+    """R and its slope per step, at even steps of log u. Empty for a ν with a closed form."""
     if nu in (0.5, 1.5, 2.5):
         return np.empty((0, 2))
     u = np.exp(LOWEST + STEP * np.arange(int((math.log(FARTHEST) - LOWEST) / STEP) + 3))
@@ -89,7 +121,7 @@ def correlate(values: Floats, phi: float, nu: float, table: Floats) -> None:
                 values[k] = 1.0 if u == 0.0 else 0.0
                 continue
             position = max(math.log(u) - LOWEST, 0.0) / STEP
-            values[k] = min(cubic(table, int(position), position - int(position))[0], 1.0)
+            values[k] = min(hermite(table, int(position), position - int(position))[0], 1.0)
         return
     linear, square = 1.0 * (nu > 1), (nu > 2) / 3.0
     for k in range(values.size):
@@ -99,13 +131,12 @@ def correlate(values: Floats, phi: float, nu: float, table: Floats) -> None:
 
 
 @inlined
-def cubic(table: Floats, j: int, t: float) -> tuple[float, float]:
-    """The value and slope at t between rows j and j + 1 of a table of values and slopes."""
+def hermite(table: Floats, j: int, t: float) -> tuple[float, float]:
+    """Cubic Hermite interpolation at j + t, in rows of (value, slope). Returns value and slope."""
     rise, left, right = table[j + 1, 0] - table[j, 0], table[j, 1], table[j + 1, 1]
     square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
-    return table[j, 0] + t * (left + t * (square + t * cube)), left + t * (
-        2 * square + 3 * t * cube
-    )
+    value = table[j, 0] + t * (left + t * (square + t * cube))
+    return value, left + t * (2 * square + 3 * t * cube)
 
 
 def ar1(first: Floats, second: Floats, rho: float) -> Floats:

@@ -1,107 +1,120 @@
-"""The covariance of a long panel, factored by a Kalman filter in time linear in the cells.
+"""The spatial model on a long panel with gaps, by a Kalman filter, in time linear in the cells.
 
-The state z holds the lasting value of each of the S sites, and then its changing one. A cell at
-site s measures z[s] + z[S + s], and an empty cell is never visited. The filter keeps one matrix,
+The state z holds the lasting value of each of the S sites, with covariance R + κI, and then its
+changing value, an AR(1) process with covariance ωR and autocorrelation ρ. R is the sites' Matérn
+correlation. A cell at site s measures z[s] + z[S + s] plus noise; an empty cell is never visited.
+C is the covariance of the cells. Each column of their means Ā is filtered, all in one matrix,
 
     [ P    M ]    P is the state's covariance, M its mean for each column of Ā,
-    [ Mᵀ  −G ]    and G is ĀᵀC⁻¹Ā so far,
+    [ Mᵀ  −G ]    and G is ĀᵀC⁻¹Ā so far.
 
-from which each cell subtracts gᵀg for a row g. The pass backwards is the smoother of de Jong
-(1989), one cell at a time, as in section 6.4 of Durbin and Koopman (2012).
+A cell's update subtracts gᵀg from it. The row g holds the cell's covariance with the state, and
+then its forecast less its value, all over the forecast's sd. The pass backwards is the smoother of
+de Jong (1989), one cell at a time, as in section 6.4 of Durbin and Koopman (2012).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_kernel
-from gibbsmith.custom_steps.kernels.spatial.cells import Cells, Root
-from gibbsmith.custom_steps.kernels.spatial.correlation import between, decompose
-from gibbsmith.custom_steps.kernels.spatial.kriging import CellKriging
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.cell_means import CellKriging, CellMeans
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi, correlations
+from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
 
 #: So many cells of one time are subtracted in one matrix product.
 BLOCK = 24
 
-#: A prediction ignores patterns of the field with less variance than this, relative to σ².
+#: A prediction ignores eigenvectors of the field with less variance than this, relative to σ².
 FAINT = 1e-11
 
 
-class Kalman(Root):
-    """The filter, for the cells' own times and any others."""
+class KalmanCells(CellMeans):
+    """Cells whose covariance C is factored by the filter."""
 
-    def __init__(self, cells: Cells, psi: Psi, means: Floats, noise: Floats) -> None:
-        self.cells, self.psi, self.given = cells, psi, (cells.site, means, noise)
-        self.space = between(cells.places, cells.places, psi)
+    def __init__(self, *records: Any) -> None:
+        super().__init__(*records)
+        self.width = len(self.places)
+        self._no_queries = np.empty((0, 2 * len(self.places))), np.empty(0)
 
-    def sums(self) -> tuple[Floats, float]:
-        gram, _, scale, _ = self._forward(*self._nothing_asked(), keep=False)
+    @staticmethod
+    def cost(cells: int, sites: int) -> float:
+        """About how many operations `sums` takes."""
+        return cells * (6.0 * sites**2 + 200 * sites)
+
+    def sums(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, float]:
+        gram, _, scale, _ = self._forward(psi, means, noise, *self._no_queries, keep=False)
         return gram, 2 * float(np.log(scale).sum())
 
-    def inverse(self, contrast: Floats) -> tuple[Floats, Floats]:
-        pull, precision, _, _ = self.smooth(*self._nothing_asked())
-        return pull @ contrast, precision
+    def solve(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        return self.smooth(psi, means, noise, *self._no_queries)[:2]
 
-    def smooth(self, asked: Floats, when: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """C⁻¹Ā, the diagonal of C⁻¹, and the means and variances of bᵀz at rising times.
+    def kriging(self, targets: Targets, typical: Psi) -> Kriging:
+        return KalmanKriging(self, targets)
 
-        `asked` has a row b for each time in `when`.
+    def smooth(
+        self, psi: Psi, means: Floats, noise: Floats, queries: Floats, when: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """C⁻¹Ā, the diagonal of C⁻¹, and the smoothed means and variances of some sums bᵀz.
+
+        `queries` has a row b for each of the increasing times in `when`.
         """
-        _, rows, scale, seen = self._forward(asked, when, keep=True)
-        pull, precision, mean, explained = _smooth(
-            *self._steps(when), self.cells.site, rows, scale, seen, asked.shape[1]
-        )
-        return pull, precision, mean, np.vecdot(asked, seen[:, : asked.shape[1]]) - explained
+        _, rows, scale, seen = self._forward(psi, means, noise, queries, when, keep=True)
+        size, steps = queries.shape[1], self._steps(psi, when)
+        alpha, precision, mean, explained = _smooth(*steps, self.site, rows, scale, seen, size)
+        return alpha, precision, mean, np.vecdot(queries, seen[:, :size]) - explained
 
-    def _nothing_asked(self) -> tuple[Floats, Floats]:
-        return np.empty((0, 2 * len(self.space))), np.empty(0)
-
-    def _steps(self, when: Floats) -> tuple[Floats, Ints, Ints]:
-        """Each time's correlation with the one before, and where its cells and its rows b start."""
-        cells = self.cells
-        times = np.union1d(cells.times, when) if when.size else cells.times
+    def _steps(self, psi: Psi, when: Floats) -> tuple[Floats, Ints, Ints]:
+        """Each time's correlation with the one before, its first cell, and its first query."""
+        times = np.union1d(self.times, when) if when.size else self.times
         ends = np.append(times, np.inf)
-        first = cells.starts[cells.times.searchsorted(ends)] if when.size else cells.starts
-        return np.append(0.0, self.psi.rho ** np.diff(times)), first, when.searchsorted(ends)
+        first = self.starts[self.times.searchsorted(ends)] if when.size else self.starts
+        return np.append(0.0, psi.rho ** np.diff(times)), first, when.searchsorted(ends)
 
-    def _forward(self, asked: Floats, when: Floats, keep: bool) -> tuple[Floats, ...]:
-        sites, columns = len(self.space), self.given[1].shape[1]
-        state = np.zeros((2 * sites + columns,) * 2)
-        state[:sites, :sites] = self.space + self.psi.kappa * np.eye(sites)
-        changing = self.psi.omega * self.space
-        found = _filter(*self._steps(when), *self.given, state, changing, asked, keep)
+    def _forward(
+        self, psi: Psi, means: Floats, noise: Floats, queries: Floats, when: Floats, keep: bool
+    ) -> tuple[Floats, ...]:
+        """G, and then what `_filter` returns."""
+        sites, correlation = len(self.places), correlations(self.places, self.places, psi)
+        state = np.zeros((2 * sites + means.shape[1],) * 2)
+        state[:sites, :sites] = correlation + psi.kappa * np.eye(sites)
+        steps, changing = self._steps(psi, when), psi.omega * correlation
+        found = _filter(*steps, self.site, means, noise, state, changing, queries, keep)
         if not found[1].min() > 0:
             raise np.linalg.LinAlgError("V is not positive definite.")
         return -state[2 * sites :, 2 * sites :], *found
 
 
 class KalmanKriging(CellKriging):
-    """A target depends on the cells only through the state at its own time."""
+    """Kriging by the smoother: a target depends on the cells only through the state at its time.
+
+    So it is regressed on that state, and has the smoothed bᵀz plus the regression's residual.
+    """
 
     def project(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        root, order = Kalman(self.cells, psi, means, noise), np.argsort(self.time, kind="stable")
-        values, vectors = decompose(root.space)
-        near = between(self.targets.places, self.cells.places, psi) @ vectors
-        lasting = near
-        if psi.kappa and self.shares_offsets:
+        values, vectors = self.data.spectrum(psi)
+        near = lasting = correlations(self.targets.places, self.sites, psi) @ vectors
+        if psi.kappa and self.shares_site_effects:
             lasting = near + psi.kappa * vectors[self.site] * (self.site >= 0)[:, None]
         parts = [
             part * np.where(variances > FAINT, 1 / np.maximum(variances, FAINT), 0.0)
             for part, variances in ((lasting, values + psi.kappa), (near, values))
         ]
-        asked = np.hstack([part[order] @ vectors.T for part in parts])
-        left = self.variance(psi) - np.vecdot(parts[0], lasting)
-        left -= psi.omega * np.vecdot(parts[1], near)
-        products = np.empty((len(near), means.shape[1]))
-        _, _, products[order], variance = root.smooth(asked, self.targets.times[order])
-        left[order] += variance
-        return products, left
+        order = np.argsort(self.time, kind="stable")
+        queries = np.hstack([part[order] @ vectors.T for part in parts])
+        variance = self.variance(psi) - np.vecdot(parts[0], lasting)
+        variance -= psi.omega * np.vecdot(parts[1], near)
+        products, when = np.empty((len(near), means.shape[1])), self.targets.times[order]
+        _, _, products[order], of_state = self.data.smooth(psi, means, noise, queries, when)
+        variance[order] += of_state
+        return products, variance
 
 
 @inlined
-def _fade(matrix: Floats, sites: int, decay: float) -> None:
-    """Scale the rows and the columns of the changing values."""
+def _transition(matrix: Floats, sites: int, decay: float) -> None:
+    """Multiply the rows and the columns of the changing values by their autocorrelation."""
     for i in range(len(matrix)):
         row = matrix[i, sites : 2 * sites]
         for j in range(sites):
@@ -116,29 +129,35 @@ def _fade(matrix: Floats, sites: int, decay: float) -> None:
 def _filter(
     decay: Floats,
     first: Ints,
-    first_asked: Ints,
+    first_query: Ints,
     site: Ints,
     means: Floats,
     noise: Floats,
     state: Floats,
     changing: Floats,
-    asked: Floats,
+    queries: Floats,
     keep: bool,
 ) -> tuple[Floats, Floats, Floats]:
-    """Each cell's row g if `keep`, the sd of its forecast, and bᵀ[P M] before each time's cells."""
+    """Update `state`, the matrix above, through all the times. `changing` is ωR.
+
+    Time t has the correlation `decay[t]` with the one before, the cells from `first[t]` up to
+    `first[t + 1]`, and likewise its rows of `queries`. Each cell has a `site`, `means` and `noise`.
+    Returns each cell's row g (only if `keep`), the sd of each cell's forecast, and for each query
+    b the row bᵀ[P M] before the cells of its time.
+    """
     sites, width = len(changing), len(state)
     rows, scale = np.empty((site.size if keep else BLOCK, width)), np.empty(site.size)
-    seen, change = np.empty((len(asked), width)), np.empty((width, width))
+    seen, change = np.empty((len(queries), width)), np.empty((width, width))
     flat, flat_change = state.reshape(-1), change.reshape(-1)
     for t in range(decay.size):
-        _fade(state, sites, decay[t])
+        _transition(state, sites, decay[t])
         for i in range(sites):
             row = state[sites + i, sites : 2 * sites]
             for j in range(sites):
                 row[j] += (1.0 - decay[t] ** 2) * changing[i, j]
-        low, high = first_asked[t], first_asked[t + 1]
+        low, high = first_query[t], first_query[t + 1]
         if high > low:
-            np.dot(asked[low:high], state[: 2 * sites], seen[low:high])
+            np.dot(queries[low:high], state[: 2 * sites], seen[low:high])
         for start in range(first[t], first[t + 1], BLOCK):
             count = min(BLOCK, first[t + 1] - start)
             block = rows[start : start + count] if keep else rows[:count]
@@ -165,17 +184,21 @@ def _filter(
 def _smooth(
     decay: Floats,
     first: Ints,
-    first_asked: Ints,
+    first_query: Ints,
     site: Ints,
     rows: Floats,
     scale: Floats,
     seen: Floats,
     size: int,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Carry back r and N: given all cells, the state has mean M + Pr and covariance P − PNP."""
+    """Carry back r and N: given all cells, the state has mean M + Pr and covariance P − PNP.
+
+    `rows`, `scale` and `seen` come from `_filter`, and `size` is 2S. Returns C⁻¹Ā, the diagonal of
+    C⁻¹, and for each query b the mean bᵀ(M + Pr) and the explained variance bᵀPNPb.
+    """
     sites, columns = size // 2, rows.shape[1] - size
     r, n, spread = np.zeros((columns, size)), np.zeros((size, size)), np.empty(size)
-    pull, precision = np.empty((site.size, columns)), np.empty(site.size)
+    alpha, precision = np.empty((site.size, columns)), np.empty(site.size)
     mean, explained = seen[:, size:].copy(), np.empty(len(seen))
     for t in range(decay.size - 1, -1, -1):
         for i in range(first[t + 1] - 1, first[t] - 1, -1):
@@ -184,9 +207,9 @@ def _smooth(
                 total = row[size + c]
                 for j in range(size):
                     total += row[j] * r[c, j]
-                pull[i, c] = -total / scale[i]
-                r[c, s] += pull[i, c]
-                r[c, sites + s] += pull[i, c]
+                alpha[i, c] = -total / scale[i]
+                r[c, s] += alpha[i, c]
+                r[c, sites + s] += alpha[i, c]
             for a in range(size):
                 total = 0.0
                 for j in range(size):
@@ -201,13 +224,13 @@ def _smooth(
                     n[a, j] -= spread[j]
                 for j in range(size):
                     n[j, a] -= spread[j]
-        low, high = first_asked[t], first_asked[t + 1]
+        low, high = first_query[t], first_query[t + 1]
         if high > low:
             cross = seen[low:high, :size].copy()
             mean[low:high] += cross @ r.T
             explained[low:high] = (cross @ n * cross).sum(axis=1)
-        _fade(n, sites, decay[t])
+        _transition(n, sites, decay[t])
         for c in range(columns):
             for j in range(sites):
                 r[c, sites + j] *= decay[t]
-    return pull, precision, mean, explained
+    return alpha, precision, mean, explained

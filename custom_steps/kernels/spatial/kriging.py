@@ -1,33 +1,35 @@
-"""Prediction at new places and times, given ψ, for any covariance.
+"""Universal kriging and conditional simulation, for any covariance of the spatial model.
 
-With c the covariance between a new value and the data, v its variance and d its trend terms,
-β and σ² integrate out to leave a Student t:
+The records are X ~ N(Dβ, σ²V(ψ)), and A = [D X]. A target has the trend terms d, the variance σ²v
+and the covariances σ²c with the records. Given ψ, with β and σ² integrated out, it is Student t:
 
     centre = cᵀV⁻¹X + uᵀβ̂,    scale² = S²/dof · (v − cᵀV⁻¹c + uᵀ(DᵀV⁻¹D)⁻¹u),    u = d − DᵀV⁻¹c
 
-If σ² is a part of ψ, it takes the place of S²/dof, and the distribution is Normal.
+Here β̂ is the generalised least-squares estimate, and S² its residual sum of squares. If σ² is a
+part of ψ, it takes the place of S²/dof, and the distribution is Normal. `Psi` defines ψ and V.
+`data` is a `Panel` or `CellMeans`, and each has a subclass of `Kriging` that solves with its V.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial import KDTree
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
-from gibbsmith.custom_steps.kernels.spatial.cells import Cells
-from gibbsmith.custom_steps.kernels.spatial.correlation import between, decompose
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi, ar1, correlations, decompose
 
 
 class Targets(NamedTuple):
-    """What to predict. With `noisy`, values include the site noise, the nugget and any `errors`.
+    """What to predict: a row of `places`, a time and a row of trend terms for each target.
 
-    With `new_sites`, a target has its own site noise even at the very place of a fitted site.
-    `errors` are known variances, on the scale of σ².
+    A `noisy` target includes the site effect, the nugget and any `errors`, which are known
+    variances in the units of σ². With `new_sites`, it has a site effect of its own even at the
+    very place of a fitted site.
     """
 
     places: Floats
@@ -45,127 +47,102 @@ class Targets(NamedTuple):
 
 
 class Kriging(ABC):
-    """Predictions of one set of targets. Calls in a row that share R share their work.
+    """Predictions of one set of targets. Successive calls with the same ν and φ share work.
 
-    `site` gives the fitted site at which each target lies, or −1; `time` its place in `times`.
+    `times` are the targets' distinct times, and `time` is each target's position among them.
     """
 
     def __init__(self, data: Any, targets: Targets) -> None:
-        self.targets, self.fitted = targets, (data.places, data.times)
+        self.data, self.targets, self.sites = data, targets, data.places
         self.times, self.time = np.unique(targets.times, return_inverse=True)
-        self.shares_offsets = targets.noisy and not targets.new_sites
-        self._coloured: tuple[tuple[float, ...], Callable[[Floats], Floats]] | None = None
+        self.shares_site_effects = targets.noisy and not targets.new_sites
+        self._root: tuple[tuple[float, ...], Callable[[Floats], Floats]] | None = None
 
     @cached_property
     def site(self) -> Ints:
-        distance, nearest = KDTree(self.fitted[0]).query(self.targets.places)
+        """The fitted site at which each target lies, or −1."""
+        distance, nearest = KDTree(self.sites).query(self.targets.places)
         return np.where(distance == 0.0, nearest, -1)
 
+    @cached_property
+    def union(self) -> tuple[Floats, Ints, Floats, Ints]:
+        """The distinct places and times of the data and the targets, which are simulated together.
+
+        Each comes with the positions in it of the fitted ones, followed by those of the targets'.
+        """
+        together = np.vstack([self.sites, self.targets.places])
+        places, place = np.unique(together, axis=0, return_inverse=True)
+        times, time = np.unique(np.append(self.data.times, self.times), return_inverse=True)
+        return places, place.ravel(), times, time
+
     @abstractmethod
-    def given(self, data: Any, psi: Psi) -> tuple[Floats, Floats, Floats]:
-        """cᵀV⁻¹A, v − cᵀV⁻¹c, and the Cholesky factor of AᵀV⁻¹A."""
+    def condition(self, psi: Psi, gap: Floats) -> tuple[Floats, Floats, Floats]:
+        """cᵀV⁻¹A as targets × columns, v − cᵀV⁻¹c, and the Cholesky factor of AᵀV⁻¹A.
+
+        `gap` holds the imputed values of X, if the data have any.
+        """
 
     @abstractmethod
     def correction(
-        self, data: Any, psi: Psi, beta: Floats, sigma: float, signal: Floats, rng: Any
+        self, psi: Psi, gap: Floats, beta: Floats, sigma: float, signal: Floats, rng: Generator
     ) -> Floats:
-        """cᵀV⁻¹ (X − Dβ − σ X′), where X′ is `signal`, as times × sites, plus new noise."""
+        """cᵀV⁻¹ (X − Dβ − σX′), where X′ is `signal`, as times × sites, plus new noise."""
 
     def variance(self, psi: Psi) -> float:
-        """v, but for known errors."""
+        """The prior variance v of a target, without any known error."""
         return 1.0 + psi.omega + (psi.kappa + psi.gamma2 if self.targets.noisy else 0.0)
 
-    def student(self, data: Any, psi: Psi) -> tuple[Floats, Floats]:
+    def student(self, psi: Psi, gap: Floats) -> tuple[Floats, Floats]:
         """The centre and scale of each target's predictive distribution."""
-        products, left, factor = self.given(data, psi)
+        products, variance, factor = self.condition(psi, gap)
         white = (self.targets.design - products[:, :-1]) @ np.linalg.inv(factor[:-1, :-1]).T
         # The kriging variance can fall below zero only by rounding, at a site with no nugget.
-        left = np.maximum(left, 0.0) + np.einsum("ij,ij->i", white, white)
-        left *= psi.sigma2 or factor[-1, -1] ** 2 / data.dof
+        variance = np.maximum(variance, 0.0) + np.einsum("ij,ij->i", white, white)
+        variance *= psi.sigma2 or factor[-1, -1] ** 2 / self.data.dof
         if self.targets.errors is not None:
-            left += self.targets.errors
-        return products[:, -1] + white @ factor[-1, :-1], np.sqrt(left)
+            variance += self.targets.errors
+        return products[:, -1] + white @ factor[-1, :-1], np.sqrt(variance)
 
-    def draw(
-        self, data: Any, psi: Psi, beta: Floats, sigma2: float, rng: np.random.Generator
-    ) -> Floats:
-        """One joint draw of all the targets."""
-        drawn = self.targets.design @ beta + self.draw_fields(data, psi, beta, sigma2**0.5, rng)
-        if self.targets.noisy:
-            errors = 0.0 if self.targets.errors is None else self.targets.errors
-            drawn += np.sqrt(sigma2 * psi.gamma2 + errors) * rng.standard_normal(drawn.size)
-        return drawn
-
-    def draw_fields(
-        self, data: Any, psi: Psi, beta: Floats, sigma: float, rng: np.random.Generator
-    ) -> Floats:
-        """The targets less their trend and nugget.
+    def draw(self, psi: Psi, gap: Floats, beta: Floats, sigma2: float, rng: Generator) -> Floats:
+        """One joint draw of all the targets, by conditional simulation.
 
         The data and the targets are simulated together from the prior. Kriging the difference
         between the real data and the simulated corrects that to a draw from the posterior.
         """
-        places, place, times, time = self.together
-        if self._coloured is None or self._coloured[0] != psi.spatial:
-            self._coloured = psi.spatial, self.colour(places, psi)
+        places, place, times, time = self.union
+        if self._root is None or self._root[0] != psi.spatial:
+            self._root = psi.spatial, self.correlation_root(places, psi)
         white = np.broadcast_to(rng.standard_normal(len(places)), (times.size, len(places)))
         if psi.omega:
-            changing = autoregress(rng.standard_normal(white.shape), psi.rho ** np.diff(times))
+            changing = _autoregress(rng.standard_normal(white.shape), psi.rho ** np.diff(times))
             white = white + np.sqrt(psi.omega) * changing
-        field = np.broadcast_to(self._coloured[1](white), white.shape)
-        quirks = np.sqrt(psi.kappa) * rng.standard_normal(len(places))
-        sites, count = map(len, self.fitted)
-        signal = (field + quirks)[np.ix_(time[:count], place[:sites])]
+        field = np.broadcast_to(self._root[1](white), white.shape)
+        effects = np.sqrt(psi.kappa) * rng.standard_normal(len(places))
+        sites, count, sigma = len(self.sites), self.data.times.size, sigma2**0.5
+        signal = (field + effects)[np.ix_(time[:count], place[:sites])]
         new = field[time[count:][self.time], place[sites:]]
         if self.targets.noisy:
-            new += quirks[place[sites:]]
-        return sigma * new + self.correction(data, psi, beta, sigma, signal, rng)
+            new += effects[place[sites:]]
+        new = sigma * new + self.correction(psi, gap, beta, sigma, signal, rng)
+        if self.targets.noisy:
+            errors = 0.0 if self.targets.errors is None else self.targets.errors
+            new += np.sqrt(sigma2 * psi.gamma2 + errors) * rng.standard_normal(new.size)
+        return self.targets.design @ beta + new
 
-    def colour(self, places: Floats, psi: Psi) -> Callable[[Floats], Floats]:
-        """What gives rows of white noise the correlation R of these places."""
-        root = _square_root(between(places, places, psi))
+    def correlation_root(self, places: Floats, psi: Psi) -> Callable[[Floats], Floats]:
+        """A function that gives rows of white noise the Matérn correlation of these places."""
+        correlation = correlations(places, places, psi)
+        try:
+            root = np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            values, vectors = decompose(correlation)
+            root = vectors * np.sqrt(values)
         return lambda white: white @ root.T
-
-    @cached_property
-    def together(self) -> tuple[Floats, Ints, Floats, Ints]:
-        """All distinct places and times, with the position of each fitted one and each target's."""
-        together = np.vstack([self.fitted[0], self.targets.places])
-        places, place = np.unique(together, axis=0, return_inverse=True)
-        times, time = np.unique(np.append(self.fitted[1], self.times), return_inverse=True)
-        return places, place.ravel(), times, time
-
-
-class CellKriging(Kriging):
-    """Prediction from the means of the `used` cells, which have `positions` in the fitted panel."""
-
-    def __init__(self, cells: Cells, targets: Targets) -> None:
-        super().__init__(cells, targets)
-        self.cells, self.positions = cells, (cells.time, cells.site)
-        self.used: Ints | slice = slice(None)
-
-    @abstractmethod
-    def project(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        """cᵀC⁻¹ times the columns of `means`, and v − cᵀC⁻¹c."""
-
-    def weigh(self, psi: Psi, values: Floats, noise: Floats) -> Floats:
-        """cᵀC⁻¹ times one column."""
-        return self.project(psi, values[:, None], noise)[0][:, 0]
-
-    def given(self, data: Cells, psi: Psi) -> tuple[Floats, Floats, Floats]:
-        pool = data.pool(psi).of(self.used)
-        return *self.project(psi, pool.means, pool.noise), data.covariance(psi).factor(data)
-
-    def correction(
-        self, data: Cells, psi: Psi, beta: Floats, sigma: float, signal: Floats, rng: Any
-    ) -> Floats:
-        pool = data.pool(psi).of(self.used)
-        return self.weigh(
-            psi, pool.unexplained(beta, sigma, signal[self.positions], rng), pool.noise
-        )
 
 
 @kernel
-def autoregress(white: Floats, decay: Floats) -> Floats:
-    """Turn rows of white noise, in place, into rows with these correlations to the one before."""
+def _autoregress(white: Floats, decay: Floats) -> Floats:
+    """Turn columns of white noise into AR(1) series, in place. Rows t and t + 1 get `decay[t]`."""
     for t in range(1, len(white)):
         fresh = np.sqrt(1.0 - decay[t - 1] ** 2)
         for i in range(white.shape[1]):
@@ -173,9 +150,51 @@ def autoregress(white: Floats, decay: Floats) -> Floats:
     return white
 
 
-def _square_root(correlation: Floats) -> Floats:
-    try:
-        return np.asarray(np.linalg.cholesky(correlation), float)
-    except np.linalg.LinAlgError:
-        values, vectors = decompose(correlation)
-        return vectors * np.sqrt(values)
+class Draws(NamedTuple):
+    """Posterior draws, one a row: ψ with the columns of `Psi`, β, σ², and any imputed values."""
+
+    psi: Floats
+    trend: Floats
+    sigma2: Floats
+    gap: Floats
+
+    def at(self, k: int) -> tuple[Psi, Floats, Floats, float]:
+        """ψ, the imputed values, β and σ² of draw k."""
+        return Psi(*self.psi[k].tolist()), self.gap[k], self.trend[k], self.sigma2[k]
+
+    def in_order(self, chosen: Ints) -> Ints:
+        """The order of `chosen` in which draws that share (ν, φ), and so a cache, are together."""
+        return np.lexsort((self.psi[chosen, 1], self.psi[chosen, 0]))
+
+    def groups(self, leading: int | None = None) -> Iterator[tuple[Psi, Ints]]:
+        """The draws that share ψ, or its `leading` parts, each group with its first ψ."""
+        group = np.unique(self.psi[:, :leading], axis=0, return_inverse=True)[1].ravel()
+        for same in np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1]):
+            yield self.at(same[0])[0], same
+
+    def predict(self, kriging: Kriging, chosen: Ints, rng: Generator) -> Floats:
+        """A joint draw of the targets for each of the `chosen` draws."""
+        out = np.empty((chosen.size, len(kriging.targets.places)))
+        for position in self.in_order(chosen):
+            out[position] = kriging.draw(*self.at(chosen[position]), rng)
+        return out
+
+
+def draw_whitened_field(
+    data: Any, psi: Psi, gap: Floats, beta: Floats, sigma2: float, rng: Generator
+) -> tuple[Floats, Floats]:
+    """Draw Z (times × sites) and q (sites) given the data, by conditional simulation.
+
+    They are the standard Normal variables of the non-centred model, with J a matrix of ones:
+    (X − Dβ)/σ = (J + ωK)^½ Z R^½ + √κ q + γε.
+    """
+    e, sites = data.spectrum(psi)[:2]
+    k, times = decompose(1.0 + psi.omega * ar1(data.times, data.times, psi.rho))
+
+    def times_root(panel: Floats) -> Floats:
+        return times @ (np.sqrt(np.outer(k, e)) * (times.T @ panel @ sites)) @ sites.T
+
+    field, effects = rng.standard_normal((k.size, e.size)), rng.standard_normal(e.size)
+    signal = times_root(field) + psi.kappa**0.5 * effects
+    alpha = data.completed(gap).solve_misfit(psi, beta, sigma2**0.5, signal, rng) / sigma2**0.5
+    return field + times_root(alpha), effects + psi.kappa**0.5 * alpha.sum(axis=0)

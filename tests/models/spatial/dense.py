@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special, stats
 
 import gibbsmith as gs
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 
 PAPER_TREND = "rain ~ lon + lat + elevation + year + lat**2 + year**2"
 EXTENDED = {"site_noise": True, "time_field": "independent"}

@@ -10,8 +10,8 @@ from scipy import integrate, stats
 
 import gibbsmith as gs
 from gibbsmith.core import results
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
-from gibbsmith.custom_steps.kernels.spatial.student import Mixture
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.student_mixture import PredictiveMixture
 from gibbsmith.models.spatial import analysis, variants, variogram
 from tests.models.spatial import dense
 from tests.support import STANDARD_ERRORS, assert_matches
@@ -52,7 +52,7 @@ def test_each_variants_kriging_and_forecasts_equal_the_dense_ones(variant, noisy
     records = dense.small(data, **dense.VARIANTS[variant])._definition.records
     values = {"kappa": 0.7, "omega": 1.3, "rho": -0.6}
     psi = Psi(1.5, 0.2, 0.3, **{name: values[name] for name in records.structure.free})
-    predictor = analysis.Predictor(records, [(np.empty(0), psi)], np.ones(1))
+    predictor = analysis.Predictor(records, [(psi, np.empty(0))], np.ones(1))
     found = predictor.summarise(records.targets(NEW, noisy), analysis.Request())
     law = dense.Given(data, *psi).student(NEW, noisy)
     np.testing.assert_allclose(found["mean"], law.mean(), rtol=0, atol=1e-8)
@@ -155,7 +155,7 @@ def test_the_crps_is_its_integral():
 
     expected = integrate.quad(lambda x: below(x) ** 2, -np.inf, 1.3)[0]
     expected += integrate.quad(lambda x: (1 - below(x)) ** 2, 1.3, np.inf)[0]
-    found = Mixture(centre, scale, weight, 6.0).crps(np.array([1.3]))
+    found = PredictiveMixture(centre, scale, weight, 6.0).crps(np.array([1.3]))
     assert found[0] == pytest.approx(expected, rel=1e-6)
 
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 import gibbsmith as gs
-from gibbsmith.custom_steps.kernels.spatial.parameters import from_stretch, to_stretch
+from gibbsmith.custom_steps.kernels.spatial.correlation import from_stretch, to_stretch
 from tests.models.spatial import dense
 from tests.support import assert_matches, story_of
 

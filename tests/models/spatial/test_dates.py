@@ -9,7 +9,7 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core import diagnostics
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.models.spatial import analysis
 from tests.models.spatial import dense
 from tests.support import STANDARD_ERRORS, unavailable
@@ -42,7 +42,7 @@ FORMS = {
 def assert_dense(data, new, form):
     model = dense.small(data.assign(t=form(data["t"])), time_field="ar1")
     records = model._definition.records
-    predictor = analysis.Predictor(records, [(np.empty(0), PSI)], np.ones(1))
+    predictor = analysis.Predictor(records, [(PSI, np.empty(0))], np.ones(1))
     targets = records.targets(new.assign(t=form(new["t"])), True)
     found, law = (
         predictor.summarise(targets, analysis.Request()),

@@ -11,9 +11,11 @@ import gibbsmith as gs
 from benchmarks.calibration import spatial as calibration
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.spatial import block, grid, missing
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, Taper
-from gibbsmith.models.spatial import panels
+from gibbsmith.custom_steps.kernels.spatial import imputation, metropolis
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.pooled import exact_posterior
+from gibbsmith.custom_steps.kernels.spatial.priors import Grid, PriorPowers, cell_edges
+from gibbsmith.models.spatial import variants
 from tests.models.spatial import dense
 from tests.support import assert_covers, assert_matches, checked_steps, restored, story_of
 
@@ -50,14 +52,14 @@ def test_the_default_grid_posterior_is_the_dense_one():
 
 
 @pytest.mark.parametrize("options", [{}, {"site_noise": True}], ids=["exact", "Metropolis"])
-def test_the_default_conditionals_are_the_joint_and_fail_without_the_taper(options):
+def test_the_default_conditionals_are_the_joint_and_fail_without_the_prior(options):
     model = dense.small(DATA, **DEFAULTS, **options)
     step = checked_steps(model, points=3)[0]
     if options:
-        step.sampler.coordinates.taper = Taper()
+        step.sampler.posterior.powers = PriorPowers()
     else:
-        flat = grid.posterior(model._definition.records.layout, step.pooled.grid)
-        step.pooled = step.pooled._replace(posterior=flat)
+        flat = exact_posterior(model._definition.records.reduced, step.sampler.grid)
+        step.sampler = step.sampler._replace(posterior=flat)
     with pytest.raises(AssertionError, match="log-density ratio"):
         harness.check_conditional(step)
 
@@ -68,41 +70,41 @@ def test_a_uniform_position_gives_nuts_the_default_prior():
     logs = log_prior(axes.phi[:, None], axes.gamma2)
     for name, shares in (("phi", logs[:, 0]), ("gamma2", logs[0])):
         value = graph.function(graph.express([graph.model[name]]), once=True)
-        edges = np.exp(block.cell_edges(getattr(axes, name)))
+        edges = np.exp(cell_edges(getattr(axes, name)))
         for k in (3, 17, 35):
             position = special.softmax(shares)[:k].sum()
             assert value({f"{name}_position": position})[0] == pytest.approx(edges[k])
 
 
-class Careless(block.Independent):
+class Careless(metropolis.IndependenceProposal):
     """It forgets that it proposes some ν more often than others."""
 
     def propose(self, here, rng):
         k, x, correction = super().propose(here, rng)
-        return k, x, correction - (self.levels[here.smoothness] - self.levels[k]) / 2
+        return k, x, correction - (self.log_masses[here.smoothness] - self.log_masses[k]) / 2
 
 
-def test_uneven_jumps_draw_a_tapered_grid_in_its_exact_proportions():
+def test_uneven_proposals_draw_a_weighted_grid_in_its_exact_proportions():
     axes = {"nu": [0.5, 2.5], "ranges": [0.03, 0.1, 0.5], "nuggets": [0.01, 0.3, 2.0]}
-    cells, plain, jumps = dense.small(DATA, neighbors=99, **axes)._definition.covariance.sampler
-    coordinates = block.Coordinates(plain.grid, plain.free, Taper(0.25, 0.25))
+    plain, fitted = dense.small(DATA, neighbors=99, **axes)._definition.covariance.sampler
+    posterior = metropolis.PsiPosterior(plain.data, plain.grid, plain.free, PriorPowers(0.25, 0.25))
     points = itertools.product(*axes.values())
     exact = {psi: dense.Given(DATA, *psi).log_evidence + log_prior(*psi[1:]) for psi in points}
 
     def check(kind):
-        uneven, rng = kind(jumps.proposals, np.array([0.0, -2.0])), np.random.default_rng(1)
+        uneven, rng = kind(fitted.proposals, np.array([0.0, -2.0])), np.random.default_rng(1)
         psi, draws = Psi(0.5, 0.1, 0.3), []
         for _ in range(4000):
-            psi = block.draw_psi(cells, coordinates, uneven, psi, rng).covariance.psi
+            psi = metropolis.draw_psi(posterior, uneven, psi, rng).covariance.psi
             draws.append(psi[:3])
         harness.check_enumeration(draws[::4], exact)
 
-    check(block.Independent)
+    check(metropolis.IndependenceProposal)
     with pytest.raises(AssertionError, match="exact distribution"):
         check(Careless)
 
 
-def test_guided_jumps_agree_with_the_exact_default_posterior():
+def test_surrogate_proposals_agree_with_the_exact_default_posterior():
     data = field(1.5, 150, phi=0.06).assign(z=lambda d: d["z"] + np.resize([0.4, 0, -0.4], 150))
     exact, guided = (gs.SpatialGP(data, "z ~ 1", ("x", "y"), neighbors=m) for m in (None, 149))
     mass, axes = exact._definition.covariance.grid_mass("gibbs"), exact._definition.covariance.grid
@@ -115,27 +117,29 @@ def test_the_default_grid_drops_only_a_hopeless_smoothness():
     data = field(2.5, 120, phi=0.07)
     covariance = gs.SpatialGP(data, "z ~ 1", ("x", "y"))._definition.covariance
     axes = np.geomspace(0.02, 2.7, 70), np.geomspace(1e-9, 1, 80)
-    whole = grid.Grid(np.array([0.5, 1.5, 2.5]), *axes)
-    exact = np.exp(grid.posterior(covariance.layout, whole, Taper(0.25, 0.25)).log_probability)
+    whole = Grid(np.array([0.5, 1.5, 2.5]), *axes)
+    exact = np.exp(
+        exact_posterior(covariance.reduced, whole, PriorPowers(0.25, 0.25)).log_probability
+    )
     assert list(covariance.grid.nu) == [1.5, 2.5]
     found = [0.0, *covariance.grid_mass("gibbs").sum(axis=(1, 2))]
     np.testing.assert_allclose(found, exact.reshape(3, -1).sum(axis=1), atol=1e-3)
 
 
 def test_a_panels_evidence_without_its_gaps_is_the_dense_one():
-    layout = dense.small(DATA, time_field="ar1")._definition.records.layout
+    panel = dense.small(DATA, time_field="ar1")._definition.records.reduced
     differences = []
     for psi in (Psi(0.5, 0.4, 0.1, 0.0, 1.3, 0.6), Psi(2.5, 0.1, 0.5, 0.0, 0.4, -0.2)):
-        covariance = layout.covariance(psi)
-        ours = block.log_evidence(layout, covariance, covariance.factor(layout))
-        ours -= missing.log_gaps_marginal(layout, covariance)
+        covariance = panel.covariance(psi)
+        ours = metropolis.log_marginal(covariance, covariance.factor(), panel.dof)
+        ours -= imputation.log_gaps_marginal(panel, covariance)
         differences.append(ours - dense.Given(DATA, *psi).log_evidence)
     assert np.ptp(differences) < 1e-8
 
 
 @pytest.mark.parametrize("nu", [0.5, 2.5])
 def test_a_panel_with_many_gaps_chooses_its_smoothness_and_says_so(nu):
-    data = field(nu, 60, times=14, gaps=panels.MOBILE_GAPS + 50)
+    data = field(nu, 60, times=14, gaps=variants.MOBILE_GAPS + 50)
     model = gs.SpatialGP(data, "z ~ 1", ("x", "y"), time="t", time_field="independent")
     idata = dense.fit(model, draws=30)
     assert (idata["posterior"]["nu"] == nu).all()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gibbsmith as gs
-from gibbsmith.custom_steps.kernels.spatial.correlation import embed_lonlat
+from gibbsmith.models.spatial.geography import embed_lonlat
 from tests.models.spatial import dense
 
 DATA = dense.simulated()

@@ -10,9 +10,9 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.custom_steps.graph import Graph
 from gibbsmith.custom_steps.kernels.shared.linear import estimate, log_evidence
-from gibbsmith.custom_steps.kernels.spatial import grid as spatial_grid
-from gibbsmith.custom_steps.kernels.spatial.covariance import Covariance
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.pooled import tabulate
+from gibbsmith.custom_steps.kernels.spatial.priors import NUGGET_BOUNDS, Grid, range_bounds
 from gibbsmith.models.spatial import draws
 from tests.contract.test_densities import Probe
 from tests.models.spatial import dense
@@ -70,10 +70,10 @@ def psi_of(model, gamma2=0.5):
 def test_each_variants_evidence_equals_the_dense_one(variant):
     data = dense.simulated(missing=0, slope=1e3)
     model = dense.small(data, **dense.VARIANTS[variant])
-    layout, gaps = model._definition.records.layout, []
+    panel, gaps = model._definition.records.reduced, []
     for gamma2 in (1e-6, 0.5, 30.0):
-        covariance = Covariance(layout, psi := psi_of(model, gamma2))
-        ours = log_evidence(covariance.factor(layout), covariance.log_det(), layout.dof)
+        covariance = panel.covariance(psi := psi_of(model, gamma2))
+        ours = log_evidence(covariance.factor(), covariance.log_det, panel.dof)
         gaps.append(ours - dense.Given(data, *psi).log_evidence)
     assert abs(gaps[1] - gaps[2]) < 1e-8
     # The dense inverse loses digits to the smallest nugget.
@@ -149,9 +149,8 @@ def test_the_parana_likelihood_matches_the_reference():
     records, count = model._definition.records, len(data)
 
     def profile(logs):
-        grid = spatial_grid.Grid(np.array([0.5]), *np.exp(logs)[:, None])
-        (gram,), (log_det,) = spatial_grid.tabulate(records.layout, grid)
-        factor = np.linalg.cholesky(gram)
+        grid = Grid(np.array([0.5]), *np.exp(logs)[:, None])
+        (factor,), (log_det,) = next(tabulate(records.reduced, grid))
         sigma2 = (factor[-1, -1] * records.scale) ** 2 / count
         return 0.5 * (count * np.log(2 * np.pi * np.e * sigma2) + log_det), sigma2, factor
 
@@ -188,8 +187,8 @@ def test_the_default_grid_is_fine_where_the_mass_is():
     mass = np.exp(model._definition.covariance.sampler.posterior.log_probability).reshape(
         model._definition.covariance.grid.shape
     )[0]
-    ranges = np.geomspace(*spatial_grid.range_bounds(model._definition.records.places), 200)
-    wide = dense.small(data, ranges=ranges, nuggets=np.geomspace(*spatial_grid.NUGGET_BOUNDS, 300))
+    ranges = np.geomspace(*range_bounds(model._definition.records.places), 200)
+    wide = dense.small(data, ranges=ranges, nuggets=np.geomspace(*NUGGET_BOUNDS, 300))
     reference = np.exp(wide._definition.covariance.sampler.posterior.log_probability).reshape(
         200, 300
     )

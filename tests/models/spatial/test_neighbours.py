@@ -8,10 +8,14 @@ from scipy.spatial.distance import cdist
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.core.errors import held_warnings
-from gibbsmith.custom_steps.kernels.spatial import near_kriging, ordering, regressions
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
-from gibbsmith.custom_steps.kernels.spatial.vecchia import Neighbours
-from gibbsmith.models.spatial import choice, integrated
+from gibbsmith.custom_steps.kernels.spatial import batched_cholesky, vecchia
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.neighbours import (
+    Neighbours,
+    Surroundings,
+    coarse_to_fine,
+)
+from gibbsmith.models.spatial import variants
 from tests.models.spatial import dense
 from tests.support import STANDARD_ERRORS, assert_matches, outside_data
 
@@ -64,11 +68,12 @@ def test_the_density_is_the_product_of_the_dense_regressions(name, count, nu):
     means, noise = rng.normal(size=(len(places), 3)), rng.uniform(0.01, 0.3, len(places))
     neighbours = Neighbours.of(places, count)
     b = sparse_root(neighbours, dense.full(table(places), *psi) + np.diag(noise))
-    root = neighbours.root(places, psi, means, noise)
-    gram, log_det = root.sums()
+    sites = np.arange(len(places))
+    cells = vecchia.VecchiaCells(count, places, sites, np.zeros(sites.size), means, None)
+    gram, log_det = cells.sums(psi, means, noise)
     np.testing.assert_allclose(gram, means.T @ b.T @ b @ means, rtol=1e-9)
     assert log_det == pytest.approx(-2 * np.log(b.diagonal()).sum(), abs=1e-8)
-    pull, precision = root.inverse(np.eye(3))
+    pull, precision = cells.solve(psi, means, noise)
     np.testing.assert_allclose(pull, b.T @ b @ means, atol=1e-9)
     np.testing.assert_allclose(precision, (b**2).sum(axis=0), rtol=1e-9)
 
@@ -76,7 +81,7 @@ def test_the_density_is_the_product_of_the_dense_regressions(name, count, nu):
 def test_a_simulated_field_has_the_covariance_of_those_regressions():
     places, psi = PLACES["scattered"], Psi(0.5, 0.2, 0.0, stretch_plus=0.3)
     neighbours, white = Neighbours.of(places, 6), np.random.default_rng(1).normal(size=150)
-    field = neighbours.simulate(places, psi, white)
+    field = vecchia.simulate(neighbours, places, psi, white)
     b = sparse_root(neighbours, dense.full(table(places), *psi))
     np.testing.assert_allclose(b @ field, white, atol=1e-6)
 
@@ -84,8 +89,8 @@ def test_a_simulated_field_has_the_covariance_of_those_regressions():
 def test_a_place_in_a_wide_gap_is_surrounded():
     places = np.indices((120, 120)).reshape(2, -1).T - 59.5
     places = places[np.hypot(*places.T) > 20]
-    places = places[ordering.coarse_to_fine(places)]
-    (near,) = ordering.Surroundings(places, 120)(np.array([[12.0, 0.0]]))
+    places = places[coarse_to_fine(places)]
+    (near,) = Surroundings(places, 120)(np.array([[12.0, 0.0]]))
     assert np.unique(near).size == 120
     assert (places[near, 0] < 0).any()
     assert set(np.argsort(np.hypot(*(places - [12, 0]).T))[:10]) <= set(near)
@@ -110,7 +115,7 @@ def test_all_neighbours_give_the_exact_model_on_the_sphere_with_repeated_records
 @pytest.fixture(scope="module")
 def many():
     """So many sites that a place is predicted from those around it."""
-    data = dense.simulated(sites=integrated.FEW + 50, times=[0], missing=0, twins=20, kappa=0.0)
+    data = dense.simulated(sites=vecchia.FEW + 50, times=[0], missing=0, twins=20, kappa=0.0)
     data["t"] = np.arange(len(data)) % 3
     model = dense.small(data, time=None, nu=0.5, ranges=[0.2], nuggets=[0.1], neighbors=20)
     return data, model, dense.fit(model, draws=500, tune=0)
@@ -128,7 +133,7 @@ def test_twenty_neighbours_predict_nearly_as_the_exact_model_does(many):
 
 @pytest.mark.parametrize("most", [0, 600])
 def test_joint_draws_among_many_sites_agree_with_the_summaries(many, most, monkeypatch):
-    monkeypatch.setattr(near_kriging, "DENSE", most)
+    monkeypatch.setattr(vecchia, "DENSE", most)
     data, model, idata = many
     new = dense.new_rows(data)
     found = model.predict(idata, new, draws=300, random_seed=1)
@@ -141,10 +146,11 @@ def test_joint_draws_among_many_sites_agree_with_the_summaries(many, most, monke
 
 def test_runs_in_several_threads_add_up_to_the_whole(many, monkeypatch):
     _, model, _ = many
-    covariance, psi = model._definition.covariance, Psi(1.5, 0.1, 0.2)
-    whole = covariance.layout.root(psi)[1].sums()
-    monkeypatch.setattr(regressions, "HELD", 1)
-    for ours, theirs in zip(covariance.layout.root(psi)[1].sums(), whole, strict=True):
+    cells, psi = model._definition.records.reduced, Psi(1.5, 0.1, 0.2)
+    means, noise, _, _ = cells.pool(psi)
+    whole = cells.sums(psi, means, noise)
+    monkeypatch.setattr(batched_cholesky, "HELD", 1)
+    for ours, theirs in zip(cells.sums(psi, means, noise), whole, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
 
 
@@ -163,7 +169,7 @@ def test_to_pymc_is_refused_with_what_to_use(many):
 
 
 def test_many_sites_get_neighbours_and_a_notice_and_a_number_gets_none(monkeypatch):
-    monkeypatch.setattr(choice, "EXACT_SITES", 25)
+    monkeypatch.setattr(variants, "EXACT_SITES", 25)
     data = dense.simulated(sites=30)
     for given, notices in ((None, 1), (20, 0)):
         model = dense.small(data, ranges=[0.2], nuggets=[0.5], neighbors=given)
@@ -175,7 +181,7 @@ def test_many_sites_get_neighbours_and_a_notice_and_a_number_gets_none(monkeypat
 
 @pytest.mark.parametrize("progressbar", [None, False])
 def test_a_costly_fit_says_what_it_waits_for(progressbar, monkeypatch, caplog):
-    monkeypatch.setattr(integrated, "COSTLY", 10)
+    monkeypatch.setattr(variants, "COSTLY", 10)
     model = dense.small(dense.simulated(), ranges=[0.2], nuggets=[0.5], neighbors=3)
     with caplog.at_level("INFO", "pymc"):
         dense.fit(model, draws=2, tune=0, progressbar=progressbar)
@@ -204,7 +210,7 @@ def test_too_many_sites_or_neighbours_are_refused_before_any_search(monkeypatch)
     data = pd.DataFrame(np.random.default_rng(0).random((20_000, 3)), columns=["x", "y", "z"])
     with pytest.raises(gs.InputError, match="neighbors=1,000 is too many for 20,000 sites"):
         gs.SpatialGP(data, "z ~ 1", ["x", "y"], neighbors=1000)
-    monkeypatch.setattr(choice, "MAX_SITES", 19_999)
+    monkeypatch.setattr(variants, "MAX_SITES", 19_999)
     with pytest.raises(gs.InputError, match="3 to 19,999 sites with a record, not 20,000"):
         gs.SpatialGP(data, "z ~ 1", ["x", "y"])
 

@@ -9,16 +9,12 @@ from scipy import stats
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.shared.linear import Conjugate
-from gibbsmith.custom_steps.kernels.spatial import block as spatial_block
-from gibbsmith.custom_steps.kernels.spatial import grid as spatial_grid
-from gibbsmith.custom_steps.kernels.spatial import missing as spatial_missing
-from gibbsmith.custom_steps.kernels.spatial.covariance import (
-    Covariance,
-    arrange_panel,
-    pool_by_site,
-)
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi, scales
-from gibbsmith.models.spatial.steps import INDICES, Pooled
+from gibbsmith.custom_steps.kernels.spatial import imputation, metropolis
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.panel import arrange_panel
+from gibbsmith.custom_steps.kernels.spatial.pooled import exact_posterior, pool_by_site
+from gibbsmith.custom_steps.kernels.spatial.priors import Grid, transforms
+from gibbsmith.models.spatial.steps import INDICES, ExactSampler
 from tests.models.spatial import dense
 from tests.support import assert_matches, checked_steps
 
@@ -75,14 +71,14 @@ def test_the_whole_grid_is_drawn_in_its_exact_proportions():
 def test_the_papers_printed_determinant_fails_the_conditional_and_the_enumeration():
     model, data = dense.small(DATA, nu=[0.5, 2.5]), DATA.dropna()
     (step,) = model.steps(model.pymc_model())
-    step.pooled = printed(
-        step.pooled,
+    step.sampler = printed(
+        step.sampler,
         printed_determinants(model._definition.covariance.grid, dense.design(data), data),
     )
     with pytest.raises(AssertionError, match="log-density ratio"):
         harness.check_conditional(step)
     with pytest.raises(AssertionError, match="exact distribution"):
-        harness.check_enumeration(cells(step.pooled), exact_grid())
+        harness.check_enumeration(cells(step.sampler), exact_grid())
 
 
 # A tiny panel with two gaps, under β ~ N(0, σ²I) and σ² ~ IG(3, 2).
@@ -93,9 +89,7 @@ SEEN = ~np.isin(np.arange(12), [1, 10])
 CELLS = {"x": PLACES[SITE, 0], "y": PLACES[SITE, 1], "t": TIMES[TIME]}
 DESIGN = np.column_stack([np.ones(12), CELLS["x"] + 0.3 * CELLS["t"]])
 PRIOR = Conjugate(np.diag([1.0, 1.0, 4.0]), 2 + 6)
-GRID = spatial_grid.Grid(
-    np.array([0.5, 2.5]), np.array([0.1, 0.15, 0.8]), np.array([0.1, 0.4, 2.0])
-)
+GRID = Grid(np.array([0.5, 2.5]), np.array([0.1, 0.15, 0.8]), np.array([0.1, 0.4, 2.0]))
 TEMPLATE = dataclasses.replace(
     arrange_panel(PLACES, TIMES, (TIME[SEEN], SITE[SEEN]), np.c_[DESIGN, np.zeros(12)][SEEN]),
     prior=PRIOR,
@@ -105,23 +99,23 @@ FILLED = TEMPLATE.columns[:-1].reshape(2, -1).T
 
 @pytest.mark.parametrize("block", [2, 48])
 def test_gaps_keep_their_dense_conditional_in_one_run_or_several(block, monkeypatch):
-    monkeypatch.setattr(spatial_missing, "BLOCK", block)
+    monkeypatch.setattr(imputation, "RUN", block)
     rng, seen = np.random.default_rng(0), ~np.isin(np.arange(12), [0, 1, 2, 5, 7, 11])
     y, beta, psi = rng.normal(size=12), np.array([0.3, -1.0]), Psi(2.5, 0.8, 0.1, 0.5, 2.0, 0.6)
-    layout = arrange_panel(PLACES, TIMES, (TIME[seen], SITE[seen]), np.c_[DESIGN, y][seen])
-    trend, v = beta @ layout.columns[:-1].reshape(2, -1), 1.7 * dense.full(CELLS, *psi)
+    panel = arrange_panel(PLACES, TIMES, (TIME[seen], SITE[seen]), np.c_[DESIGN, y][seen])
+    trend, v = beta @ panel.columns[:-1].reshape(2, -1), 1.7 * dense.full(CELLS, *psi)
     gain = np.linalg.solve(v[seen][:, seen], v[seen][:, ~seen]).T
     mean = trend[~seen] + gain @ (y - trend)[seen]
     lower = np.linalg.cholesky(v[~seen][:, ~seen] - gain @ v[seen][:, ~seen])
     given, starts = (
-        (Covariance(layout, psi), beta, 1.7),
+        (panel.covariance(psi), beta, 1.7),
         mean + rng.normal(size=(4000, 6)) @ lower.T,
     )
-    found = spatial_missing.log_gaps(layout.completed(starts[0]), *given)
+    found = imputation.log_gaps(panel.completed(starts[0]), *given)
     assert found == pytest.approx(
         stats.multivariate_normal(mean, lower @ lower.T).logpdf(starts[0])
     )
-    ends = np.array([spatial_missing.draw_gaps(layout.completed(x), *given, rng) for x in starts])
+    ends = np.array([imputation.draw_gaps(panel.completed(x), *given, rng) for x in starts])
     white = np.linalg.solve(lower, (ends - mean).T).T
     assert (ends != starts).all()
     assert_matches(white[None], 0.0)
@@ -175,9 +169,9 @@ def pooled_update(fault):
     determinants = printed_determinants(GRID, DESIGN[SEEN], {k: v[SEEN] for k, v in CELLS.items()})
 
     def update(parameters, y, rng):
-        layout = pool_by_site(PLACES, SITE[SEEN], np.c_[DESIGN[SEEN], y])
-        layout = dataclasses.replace(layout, prior=PRIOR)
-        pooled = Pooled(GRID, spatial_grid.posterior(layout, GRID))
+        panel = pool_by_site(PLACES, SITE[SEEN], np.c_[DESIGN[SEEN], y])
+        panel = dataclasses.replace(panel, prior=PRIOR)
+        pooled = ExactSampler(GRID, exact_posterior(panel, GRID))
         if fault:
             pooled = printed(pooled, determinants)
         draw = {name: values[0] for name, values in pooled.draw(1, rng).items()}
@@ -203,22 +197,23 @@ def test_the_papers_printed_determinant_fails_the_joint_test():
 )
 def test_the_panel_sweep_preserves_the_joint_distribution(free, monkeypatch):
     if "rho" in free:
-        monkeypatch.setattr(spatial_missing, "BLOCK", 1)
-    coordinates, size = spatial_block.Coordinates(GRID, scales(free)), 2 + len(free)
+        monkeypatch.setattr(imputation, "RUN", 1)
+    size = 2 + len(free)
     # Unequal and off centre, so that a slip in the Hastings ratio cannot cancel.
     proposals = [
-        spatial_block.Proposal(np.full(size, centre), np.eye(size) * width, np.eye(size) / width)
+        metropolis.StudentT(np.full(size, centre), np.eye(size) * width, np.eye(size) / width)
         for centre, width in ((-1.0, 0.9), (-0.4, 1.3))
     ]
 
     def update(parameters, y, rng):
         columns = TEMPLATE.columns.copy()
         columns[-1].flat[np.flatnonzero(SEEN)] = y
-        layout = dataclasses.replace(TEMPLATE, columns=columns).completed(parameters[3])
-        here = spatial_block.draw_psi(
-            layout, coordinates, spatial_block.Independent(proposals), parameters[0], rng
+        panel = dataclasses.replace(TEMPLATE, columns=columns).completed(parameters[3])
+        posterior = metropolis.PsiPosterior(panel, GRID, transforms(free))
+        here = metropolis.draw_psi(
+            posterior, metropolis.IndependenceProposal(proposals), parameters[0], rng
         )
-        return here.covariance.psi, *spatial_block.draw_rest(layout, here, rng)
+        return here.covariance.psi, *metropolis.draw_rest(panel, here, rng)
 
     check_joint(free, update, 800, 4)
 
@@ -228,7 +223,7 @@ def test_the_panel_block_draws_the_grid_in_its_exact_proportions():
     sampler = dense.small(
         data, site_noise=True, nu=[0.5, 2.5], ranges=[0.05, 0.07, 0.5]
     )._definition.covariance.sampler
-    logs, grid = np.linspace(-9, 9, 37), sampler.coordinates.grid
+    logs, grid = np.linspace(-9, 9, 37), sampler.posterior.grid
     weights = {
         psi: np.logaddexp.reduce(
             [dense.Given(data, *psi, np.exp(u)).log_evidence for u in logs]
@@ -236,10 +231,11 @@ def test_the_panel_block_draws_the_grid_in_its_exact_proportions():
         )
         for psi in itertools.product(*grid)
     }
-    rng, layout, psi, draws = np.random.default_rng(4), sampler.layout, Psi(0.5, 0.5, 0.5, 1.0), []
+    rng, psi, draws = np.random.default_rng(4), Psi(0.5, 0.5, 0.5, 1.0), []
+    posterior, proposal = sampler
     for _ in range(4000):
-        here = spatial_block.draw_psi(layout, sampler.coordinates, sampler.jumps, psi, rng)
-        layout = layout.completed(spatial_block.draw_rest(layout, here, rng)[2])
+        here = metropolis.draw_psi(posterior, proposal, psi, rng)
+        posterior = posterior.completed(metropolis.draw_rest(posterior.data, here, rng)[2])
         psi = here.covariance.psi
         draws.append(psi[:3])
     harness.check_enumeration(draws[50::5], weights)

@@ -7,7 +7,7 @@ from scipy import special, stats
 import gibbsmith as gs
 from gibbsmith.core.results import draws_of
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.spatial.parameters import LOG_RATIO_SD
+from gibbsmith.custom_steps.kernels.spatial.priors import LOG_RATIO_SD
 from tests.models.spatial import dense
 from tests.support import assert_matches
 

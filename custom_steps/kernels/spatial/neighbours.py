@@ -1,4 +1,9 @@
-"""An order for the sites, and the nearest of them to each site or new place."""
+"""The order of the sites and the neighbour sets, for Vecchia's approximation of a Gaussian process.
+
+All depend on the places alone, which are the rows of an array.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,23 +12,40 @@ from gibbsmith.core.threads import available_cores
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
-#: A search asks for about so many neighbours at once.
+#: One search of a k-d tree asks for about so many neighbours in all, which bounds its memory.
 ASKED = 2_000_000
 
-#: Each coarser set of sites that a prediction draws on has one in so many of the finer one.
+#: Each coarser set of sites that a prediction draws on keeps one in so many of the finer set.
 COARSER = 4
 
 
-def untied(places: Floats) -> Floats:
-    """Places moved by a hair, so that no search has to choose between equal distances.
+class Neighbours(NamedTuple):
+    """An `order` of the sites, and each site's m nearest among those before it.
 
-    A lattice then gets the same neighbours on every machine, as a saved fit needs.
+    The first m + 1 sites, the `head`, have all their predecessors. Each other site ends a row of
+    `rows`, after its m neighbours.
     """
-    shifted = places - places.min(axis=0)
-    return shifted + 1e-9 * shifted.max() * _scrambled(places.size).reshape(places.shape)
+
+    order: Ints
+    rows: Ints
+
+    @classmethod
+    def of(cls, places: Floats, count: int) -> "Neighbours":
+        # A tiny fixed jitter breaks ties of distance. A lattice then gets the same neighbours on
+        # every machine, as a saved fit needs.
+        moved, count = places - places.min(axis=0), min(count, len(places) - 1)
+        moved = moved + 1e-9 * moved.max() * _hashed(places.size).reshape(places.shape)
+        order = coarse_to_fine(moved).astype(np.int32)
+        near, rest = order[_nearest_earlier(moved[order], count)], order[count + 1 :]
+        # In the sites' own order, in which neighbours are near in memory too.
+        return cls(order, np.column_stack([near, rest])[np.argsort(rest)])
+
+    @property
+    def head(self) -> Ints:
+        return self.order[: self.rows.shape[1]]
 
 
-def _scrambled(count: int) -> Floats:
+def _hashed(count: int) -> Floats:
     """Numbers in [0, 1] from a hash. NumPy's random ones may change with its releases."""
     key = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
@@ -48,12 +70,17 @@ def coarse_to_fine(places: Floats) -> Ints:
         free = np.flatnonzero(waiting & ~np.isin(box, box[~waiting]))
         free = free[np.argsort(((scaled[free] % 1 - 0.5) ** 2).sum(axis=1), kind="stable")]
         level[free[np.unique(box[free], return_index=True)[1]]] = step
-    return np.lexsort((_scrambled(len(places)), level))
+    return np.lexsort((_hashed(len(places)), level))
 
 
-def earlier(places: Floats, count: int, start: int) -> Ints:
-    """For each place from `start` on, the `count` nearest among those before it."""
-    found, first = np.empty((len(places) - start, count), dtype=np.int32), start
+def _nearest_earlier(places: Floats, count: int) -> Ints:
+    """For each place after the first `count` + 1, the `count` nearest among those before it.
+
+    Places are taken in batches, each with a tree of all up to its end. A place that finds too few
+    earlier ones among its nearest asks again for twice as many.
+    """
+    first = start = count + 1
+    found = np.empty((len(places) - start, count), dtype=np.int32)
     while first < len(places):
         last = min(first + first // 4 + 64, len(places))
         tree = KDTree(places[:last])
@@ -75,8 +102,8 @@ def earlier(places: Floats, count: int, start: int) -> Ints:
 class Surroundings:
     """Finds `count` sites from which to predict each new place. `places` run from coarse to fine.
 
-    In a wide gap the nearest sites all lie on one shore. So only a part are the nearest of all.
-    The others are the nearest in ever coarser sets of sites, which reach the other shores.
+    In a wide gap, the nearest sites all lie on one side. So only a part are the nearest of all.
+    The others are the nearest in ever coarser sets of sites, which reach the other sides.
     """
 
     def __init__(self, places: Floats, count: int) -> None:
@@ -91,7 +118,7 @@ class Surroundings:
         return np.concatenate([self._of(part) for part in parts])
 
     def _of(self, new: Floats) -> Ints:
-        """The coarse sets have their share each, and the nearest of all fill the rest."""
+        """Each coarse set gives an equal share of the sites, and the nearest of all the rest."""
         share = self._count // (len(self._trees) + 1)
         coarse = [_query(tree, new, share, 1) for tree in self._trees[1:] if share]
         nearest = _query(self._trees[0], new, self._count, 1)
@@ -104,6 +131,7 @@ def _query(tree: KDTree, places: Floats, count: int, workers: int = 0) -> Ints:
 
 @kernel
 def _first_distinct(candidates: Ints, count: int, sites: int) -> Ints:
+    """The first `count` different values in each row. All are below `sites`."""
     found, seen = np.empty((len(candidates), count), np.int32), np.full(sites, -1, np.int32)
     for i in range(len(candidates)):
         filled = 0

@@ -1,4 +1,4 @@
-"""The jumps for costly data leave the posterior exact, however poor their imitation of it."""
+"""The proposals for costly data leave the posterior exact, however poor their surrogate is."""
 
 import itertools
 
@@ -9,9 +9,10 @@ from scipy import special, stats
 
 from gibbsmith.core import diagnostics
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.spatial import block, guide, summit
-from gibbsmith.custom_steps.kernels.spatial.blend import Blend
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial import laplace, metropolis
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.importance_sampling import ProposalMixture
+from gibbsmith.custom_steps.kernels.spatial.surrogate_proposal import SurrogateProposal
 from tests.models.spatial import dense
 from tests.support import assert_matches
 
@@ -19,12 +20,12 @@ DATA = dense.simulated(sites=8)
 GRID = {"nu": [0.5, 2.5], "ranges": [0.05, 0.08, 0.5], "nuggets": [0.1, 0.4, 2.0]}
 
 
-def parts(data=DATA, **options):
+def posterior_of(data=DATA, **options):
     covariance = dense.small(data, neighbors=10**6, **options)._definition.covariance
-    return covariance.layout, block.Coordinates(covariance.grid, covariance.scales)
+    return metropolis.PsiPosterior(covariance.reduced, covariance.grid, covariance.transforms)
 
 
-class Careless(guide.Guide):
+class Careless(SurrogateProposal):
     """It forgets the Hastings correction."""
 
     def propose(self, here, rng):
@@ -33,50 +34,53 @@ class Careless(guide.Guide):
 
 
 def check(kind):
-    cells, coordinates = parts(**GRID)
+    posterior = posterior_of(**GRID)
     # Fitted to other data, so that the correction has work to do.
-    jumps = kind(parts(dense.simulated(sites=8, kappa=5.0, missing=12), **GRID)[0], coordinates)
-    jumps.moves, jumps.walks = 4, 0.0
+    proposal = kind(posterior_of(dense.simulated(sites=8, kappa=5.0, missing=12), **GRID))
+    proposal.moves, proposal.walks = 4, 0.0
     rng, psi, draws = np.random.default_rng(1), Psi(0.5, 0.5, 0.4), []
     for _ in range(2400):
-        psi = block.draw_psi(cells, coordinates, jumps, psi, rng).covariance.psi
+        psi = metropolis.draw_psi(posterior, proposal, psi, rng).covariance.psi
         draws.append(psi[:3])
     points = list(itertools.product(*GRID.values()))
     harness.check_enumeration(draws[::4], {p: dense.Given(DATA, *p).log_evidence for p in points})
 
 
 @pytest.mark.slow
-def test_guided_jumps_draw_the_grid_in_its_exact_proportions():
-    check(guide.Guide)
+def test_surrogate_proposals_draw_the_grid_in_its_exact_proportions():
+    check(SurrogateProposal)
 
 
 @pytest.mark.slow
-def test_guided_jumps_without_their_correction_are_caught():
+def test_surrogate_proposals_without_their_correction_are_caught():
     with pytest.raises(AssertionError, match="exact distribution"):
         check(Careless)
 
 
-def test_a_blend_draws_from_the_density_that_it_gives():
+def test_a_mixture_draws_from_the_density_that_it_gives():
     shapes = [([0.0, 1.0], [[1.0, 0.5], [0.5, 2.0]]), ([3.0, -1.0], [[0.2, 0.0], [0.0, 0.1]])]
-    blend = Blend(
-        [block.Proposal.of(*map(np.array, pair)) for pair in shapes], np.array([1.0, 3.0])
+    mixture = ProposalMixture(
+        [metropolis.StudentT.of(*map(np.array, pair)) for pair in shapes], np.array([1.0, 3.0])
     )
     rng = np.random.default_rng(0)
-    laws = [stats.multivariate_t(*pair, df=block.PROPOSAL_DOF) for pair in shapes]
-    for points in (rng.permutation(blend.draws(4000, rng)), [blend.draw(rng) for _ in range(4000)]):
+    laws = [stats.multivariate_t(*pair, df=metropolis.PROPOSAL_DOF) for pair in shapes]
+    for points in (
+        rng.permutation(mixture.draws(4000, rng)),
+        [mixture.draw(rng) for _ in range(4000)],
+    ):
         points = np.array(points)
         exact = special.logsumexp([law.logpdf(points) for law in laws], 0, [[0.25], [0.75]])
-        assert np.ptp(blend.log_density(points) - exact) < 1e-10
+        assert np.ptp(mixture.log_density(points) - exact) < 1e-10
         assert_matches(np.exp(laws[0].logpdf(points) - exact), 1.0)
 
 
-def test_newton_finds_the_summit_of_a_fine_scan():
+def test_newton_finds_the_mode_of_a_fine_scan():
     data = dense.simulated(sites=40, times=range(3), kappa=0.0)
-    cells, coordinates = parts(data, ranges=None, nuggets=None)
-    found = summit.find_summit(cells, coordinates)
+    posterior = posterior_of(data, ranges=None, nuggets=None)
+    found = laplace.laplace_proposal(posterior)
     scan = np.array(list(itertools.product(np.linspace(-4, 1, 30), repeat=2)))
-    heights = coordinates.heights(cells, np.vstack([found.centre, scan]), on_grid=False)
-    assert heights[0] > heights[1:].max() - summit.SETTLED
+    heights = posterior.log_densities(np.vstack([found.centre, scan]), on_grid=False)
+    assert heights[0] > heights[1:].max() - laplace.SETTLED
 
 
 @pytest.mark.slow
@@ -87,10 +91,10 @@ def test_a_nugget_with_a_peak_beside_a_long_plateau_gets_the_share_of_a_quadratu
     model = dense.small(data, nu=0.5, ranges=None, nuggets=None, neighbors=15, priors="paper")
     posterior = dense.fit(model, draws=750)["posterior"]
     assert diagnostics.convergence(posterior)["ess_bulk"].min() > diagnostics.GOOD_ESS
-    cells, coordinates, _ = model._definition.covariance.sampler
-    axes = np.linspace(-3.5, 1, 30), np.arange(coordinates.box[0, 1] + 0.1, -1, 0.2)
+    target = model._definition.covariance.sampler.posterior
+    axes = np.linspace(-3.5, 1, 30), np.arange(target.box[0, 1] + 0.1, -1, 0.2)
     scan = np.array(list(itertools.product(*axes)))
-    weights = special.softmax(coordinates.heights(cells, scan))
+    weights = special.softmax(target.log_densities(scan))
     nil = weights @ (scan[:, 1] < -8)
     assert 0.05 < nil < 0.95
     assert_matches(np.log(posterior["gamma2"]) < -8, nil, error=0.01)

@@ -1,7 +1,9 @@
-"""Probabilities, quantiles and scores of mixtures of Student t distributions.
+"""Predictive distributions that are mixtures of Student t's: probabilities, quantiles and scores.
 
-A map needs the t distribution function at some billion arguments, all with the same degrees of
-freedom. So it is tabulated once, and read by cubic interpolation with an error below 1e-11.
+A prediction has one component for each of some hundred values of the correlation parameters. A map
+then needs the t distribution function at some billion arguments, all with the same degrees of
+freedom. So it is tabulated once, and read by cubic interpolation with an error below 1e-11. For a
+large map, `thin` also finds a few components that stand for all.
 """
 
 import math
@@ -9,20 +11,27 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
-from gibbsmith.custom_steps.kernels.spatial.correlation import cubic
+from gibbsmith.custom_steps.kernels.spatial.correlation import hermite
 
+#: The number of intervals in the table.
 INTERVALS = 8192
 
 #: The degrees of freedom that stand for a Normal distribution.
 NORMAL = 1e12
 
+#: Thinning may change the mean, the sd or a 95% bound by this share of the sd.
+TOLERANCE = 0.005
 
-class Mixture(NamedTuple):
-    """One mixture for each row of `centre` and `scale`; columns are components."""
+#: The most components that thinning keeps.
+MOST_KEPT = 80
+
+
+class PredictiveMixture(NamedTuple):
+    """A mixture for each target. `centre` and `scale` are targets × components."""
 
     centre: Floats
     scale: Floats
@@ -33,7 +42,7 @@ class Mixture(NamedTuple):
         return self.centre @ self.weight
 
     def variances(self) -> Floats:
-        """Those of the components."""
+        """The variance of each component."""
         return self.scale**2 * (self.dof / (self.dof - 2))
 
     def sd(self) -> Floats:
@@ -55,25 +64,21 @@ class Mixture(NamedTuple):
         if power >= self.dof:
             return np.full(len(self.centre), np.inf)
         a = -self.centre / np.maximum(self.scale, 1e-12 * np.abs(self.centre) + 1e-150)
-        edge, partial = (
-            (self.dof + a**2) * np.exp(_log_t(a, self.dof)),
-            [special.stdtr(self.dof, -a)],
-        )
+        edge = (self.dof + a**2) * np.exp(_log_t(a, self.dof))
+        moments = [special.stdtr(self.dof, -a)]
+        total = self.centre**power * moments[0]
         for k in range(1, power + 1):
-            earlier = (k - 1) * self.dof * partial[k - 2] if k > 1 else 0.0
-            partial.append((a ** (k - 1) * edge + earlier) / (self.dof - k))
-        terms = (
-            math.comb(power, k) * self.centre ** (power - k) * self.scale**k * moment
-            for k, moment in enumerate(partial)
-        )
-        return np.maximum(np.sum(list(terms), axis=0), 0.0) @ self.weight
+            earlier = (k - 1) * self.dof * moments[k - 2] if k > 1 else 0.0
+            moments.append((a ** (k - 1) * edge + earlier) / (self.dof - k))
+            total += math.comb(power, k) * self.centre ** (power - k) * self.scale**k * moments[k]
+        return np.maximum(total, 0.0) @ self.weight
 
     def log_density(self, x: Floats) -> Floats:
         z = (x[:, None] - self.centre) / self.scale
         return special.logsumexp(_log_t(z, self.dof) - np.log(self.scale), b=self.weight, axis=1)
 
     def crps(self, x: Floats) -> Floats:
-        """∫ (F(t) − [t ≥ x])² dt = E|Y − x| − ∫ F(1 − F) dt.
+        """The continuous ranked probability score, E|Y − x| − ∫ F(t) (1 − F(t)) dt.
 
         The first term is exact. The second is smooth, and summed over t = mean + sd sinh(u).
         """
@@ -86,6 +91,45 @@ class Mixture(NamedTuple):
             below = self.cdf(mean + sd * math.sinh(u))
             score -= below * (1 - below) * sd * math.cosh(u) * step
         return score
+
+
+def thin(probes: PredictiveMixture) -> tuple[Ints, Floats] | None:
+    """A few components, and weights with which they match the whole mixture; or None if none do.
+
+    Predictions vary with the parameters in only a few ways, so a handful of components can match
+    at every place. Matching pursuit adds one at a time, and non-negative least squares weights
+    them. It is fitted to every second target of `probes`, and checked on all.
+    """
+    errors = _influences(probes)
+    fitted = errors[:, ::2].reshape(-1, probes.weight.size)
+    # The last row makes the weights sum to one.
+    system = np.vstack([np.linalg.qr(fitted, mode="r"), np.full(fitted.shape[1], 1e2)])
+    target = np.append(np.zeros(len(system) - 1), 1e2)
+    chosen = np.array([np.linalg.norm(fitted, axis=0).argmin()])
+    for _ in range(min(MOST_KEPT, probes.weight.size // 2)):
+        weights = optimize.nnls(system[:, chosen], target, maxiter=100 * MOST_KEPT)[0]
+        chosen, weights = chosen[weights > 0], weights[weights > 0] / weights.sum()
+        if np.abs(errors[..., chosen] @ weights).max() < TOLERANCE:
+            return np.sort(chosen), weights[np.argsort(chosen)]
+        left = system[:-1, chosen] @ weights
+        towards = left[:, None] - system[:-1]
+        gain = left @ towards / np.maximum(np.linalg.norm(towards, axis=0), 1e-12)
+        gain[chosen] = -np.inf
+        chosen = np.append(chosen, gain.argmax())
+    return None
+
+
+def _influences(probes: PredictiveMixture) -> Floats:
+    """Each component's first-order effect on the mean, the sd and two bounds, in sds.
+
+    The shape is 4 × targets × components, and the weighted sum over all components is zero.
+    """
+    sd = np.maximum(probes.sd(), 1e-150)[:, None]
+    centre = (probes.centre - probes.mean()[:, None]) / sd
+    scale, density = np.maximum(probes.scale / sd, 1e-12), math.exp(-2) / math.sqrt(2 * math.pi)
+    tails = [special.ndtr((bound - centre) / scale) / density for bound in (-2.0, 2.0)]
+    parts = np.array([centre, (centre**2 + probes.variances() / sd**2) / 2, *tails])
+    return parts - (parts @ probes.weight)[..., None]
 
 
 def _log_t(z: Floats, dof: float) -> Floats:
@@ -112,7 +156,7 @@ def _evaluate(
         shrink = 1.0 / max(scale[k] + abs(x - centre[k]), 1e-150)
         position = ((x - centre[k]) * shrink + 1.0) * (INTERVALS / 2)
         j = max(min(int(position), INTERVALS - 1), 0)
-        value, slope = cubic(table, j, position - j)
+        value, slope = hermite(table, j, position - j)
         below += weight[k] * value
         density += weight[k] * slope * scale[k] * shrink**2
     return min(max(below, 0.0), 1.0), density * (INTERVALS / 2)
@@ -130,7 +174,7 @@ def _cdfs(table: Floats, centre: Floats, scale: Floats, weight: Floats, x: Float
 def _quantiles(
     table: Floats, centre: Floats, scale: Floats, weight: Floats, probability: float, z: float
 ) -> Floats:
-    """Newton's method, kept by bisection between the components' own quantiles."""
+    """Newton's method, safeguarded by bisection. `z` is that quantile of the standard t."""
     out = np.empty(len(centre))
     for i in range(out.size):
         low, high, x = math.inf, -math.inf, 0.0

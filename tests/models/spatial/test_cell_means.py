@@ -13,10 +13,12 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.spatial import block
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.cell_means import DenseCells
+from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
+from gibbsmith.custom_steps.kernels.spatial.kalman import KalmanCells
+from gibbsmith.custom_steps.kernels.spatial.metropolis import log_marginal
+from gibbsmith.custom_steps.kernels.spatial.vecchia import VecchiaCells
 from gibbsmith.models.spatial import analysis, draws
-from gibbsmith.models.spatial.integrated import Dense, Filtered, Nearest
 from tests.models.spatial import dense
 from tests.support import assert_agree, assert_matches, outside_data
 
@@ -34,14 +36,18 @@ AR1 = {"site_noise": True, "time_field": "ar1"}
 ALL = {"neighbors": 8}
 
 KINDS = {
-    "stretched": (Dense, SHORT, {"anisotropy": True}),
-    "errors": (Dense, SHORT, {"se": "se"}),
-    "ragged": (Dense, RAGGED, AR1 | {"anisotropy": True, "se": "se"}),
-    "long": (Filtered, LONG, AR1),
-    "long-yearly": (Filtered, LONG, {"time_field": "independent"}),
-    "long-errors": (Filtered, LONG, AR1 | {"anisotropy": True, "se": "se"}),
-    "nearest": (Nearest, SHORT, ALL),
-    "nearest-errors": (Nearest, SHORT, ALL | {"site_noise": True, "anisotropy": True, "se": "se"}),
+    "stretched": (DenseCells, SHORT, {"anisotropy": True}),
+    "errors": (DenseCells, SHORT, {"se": "se"}),
+    "ragged": (DenseCells, RAGGED, AR1 | {"anisotropy": True, "se": "se"}),
+    "long": (KalmanCells, LONG, AR1),
+    "long-yearly": (KalmanCells, LONG, {"time_field": "independent"}),
+    "long-errors": (KalmanCells, LONG, AR1 | {"anisotropy": True, "se": "se"}),
+    "nearest": (VecchiaCells, SHORT, ALL),
+    "nearest-errors": (
+        VecchiaCells,
+        SHORT,
+        ALL | {"site_noise": True, "anisotropy": True, "se": "se"},
+    ),
 }
 every_kind = pytest.mark.parametrize("name", KINDS)
 VALUES = {"kappa": 0.7, "omega": 1.3, "rho": -0.6, "stretch_plus": -0.4, "stretch_cross": 0.9}
@@ -50,7 +56,7 @@ VALUES = {"kappa": 0.7, "omega": 1.3, "rho": -0.6, "stretch_plus": -0.4, "stretc
 def build(name, **more):
     kind, data, options = KINDS[name]
     model = dense.small(data, **options | more)
-    assert type(model._definition.covariance) is kind
+    assert type(model._definition.records.reduced) is kind
     return model, data
 
 
@@ -66,10 +72,10 @@ def psi_of(model, gamma2=0.5, sigma2=1.7):
 @every_kind
 def test_the_evidence_equals_the_dense_one(name):
     (model, data), gaps = build(name), []
-    cells = model._definition.records.layout
+    cells = model._definition.records.reduced
     for ours, theirs in (psi_of(model, *pair) for pair in [(0.5, 1.7), (30.0, 0.1), (1e-3, 9.0)]):
         summary = cells.covariance(ours)
-        found = block.log_evidence(cells, summary, summary.factor(cells))
+        found = log_marginal(summary, summary.factor(), cells.dof)
         gaps.append(found - dense.Given(data, *theirs).log_evidence)
     assert np.ptp(gaps) < 1e-7
 
@@ -93,7 +99,7 @@ def test_kriging_and_forecasts_equal_the_dense_ones(name, noisy):
     model, data = build(name)
     (ours, theirs), records, new = psi_of(model), model._definition.records, dense.new_rows(data)
     new.loc[len(new)] = [0.2, 0.3, 44]
-    predictor = analysis.Predictor(records, [(np.empty(0), ours)], np.ones(1))
+    predictor = analysis.Predictor(records, [(ours, np.empty(0))], np.ones(1))
     found = predictor.summarise(records.targets(new, noisy), analysis.Request())
     law = dense.Given(data, *theirs).student(new, noisy)
     np.testing.assert_allclose(found["mean"], law.mean(), rtol=0, atol=1e-8)

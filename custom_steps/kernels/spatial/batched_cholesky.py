@@ -1,9 +1,13 @@
-"""Very many small regressions, each of one point of a Matérn field on some others.
+"""Very many small Cholesky factorisations at once, for Vecchia's approximation.
 
-They are solved side by side, each in its own lane of the vector registers. A matrix is the
-triangle below its diagonal, row after row, with the lanes as the last axis. The loops over lanes
-have unsigned indices and a length that is unknown when they are compiled, or they would not
-be vectorised.
+Each regresses one point of a Gaussian process on m others. Their covariance C is the Matérn
+correlation plus a noise variance on the diagonal, with the regressed point last. If C = LLᵀ, the
+last row of L⁻¹ is [−b 1]/√d, for the regression's coefficients b and its residual variance d.
+
+The regressions are solved side by side, each in its own lane of the vector registers. A matrix is
+`packed` as the triangle below its diagonal, row after row, with the lanes as the last axis. The
+loops over lanes have unsigned indices (`at`) and a length that is unknown when they are compiled,
+or they would not be vectorised.
 """
 
 import math
@@ -14,8 +18,12 @@ import numpy as np
 from gibbsmith.core.threads import in_threads
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_kernel, vector_part
-from gibbsmith.custom_steps.kernels.spatial.correlation import bessel_table, correlate, stretched
-from gibbsmith.custom_steps.kernels.spatial.parameters import Psi
+from gibbsmith.custom_steps.kernels.spatial.correlation import (
+    Psi,
+    bessel_table,
+    correlate,
+    stretched,
+)
 
 #: About how many coefficients are held at once.
 HELD = 100_000
@@ -26,30 +34,26 @@ LANES, FEW_LANES, SMALL = 64, 16, 48
 at = np.uint64
 
 
-class Regressions:
-    """Regresses the last point of each row on the others. Points have these `noise` variances.
+def regress(
+    rows: Ints, places: Floats, noise: Floats, psi: Psi, shared: float = 0.0
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Regress the last point of each row on the others. `rows` index `places` and `noise`.
 
-    The last point has a further covariance of `shared` with any other at its very place.
+    The last point has a further covariance of `shared` with any other at its very place. Yields
+    runs of the rows, each with its weights [−b 1], shaped like the run, and its variances d.
     """
-
-    def __init__(self, places: Floats, noise: Floats, psi: Psi, shared: float = 0.0) -> None:
-        points = np.zeros((len(places), 4))
-        points[:, : places.shape[1]], points[:, 3] = stretched(places, psi), noise
-        self._given = points, float(psi.phi), float(psi.nu), bessel_table(psi.nu), float(shared)
-
-    def __call__(self, rows: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Runs of rows, each with its weights [−b 1] and its residual variances."""
-        step = LANES * max(HELD // (LANES * rows.shape[1]), 1)
-        return in_threads(self._solve, [rows[k : k + step] for k in range(0, len(rows), step)])
-
-    def _solve(self, run: Ints) -> tuple[Ints, Floats, Floats]:
-        lanes = LANES if run.shape[1] <= SMALL else FEW_LANES
-        return run, *_regress(run, *self._given, min(lanes, len(run)))
+    points = np.zeros((len(places), 4))
+    points[:, : places.shape[1]], points[:, 3] = stretched(places, psi), noise
+    given = points, float(psi.phi), float(psi.nu), bessel_table(psi.nu), float(shared)
+    lanes = LANES if rows.shape[1] <= SMALL else FEW_LANES
+    step = LANES * max(HELD // (LANES * rows.shape[1]), 1)
+    runs = [rows[k : k + step] for k in range(0, len(rows), step)]
+    return in_threads(lambda run: (run, *_regress(run, *given, min(lanes, len(run)))), runs)
 
 
 @vector_kernel
-def combine(rows: Ints, weights: Floats, values: Floats) -> Floats:
-    """The weighted sum of each row's `values`."""
+def residuals(rows: Ints, weights: Floats, values: Floats) -> Floats:
+    """Each regression's residual by column of `values`: Σₐ weights[i, a] values[rows[i, a]]."""
     out = np.empty((len(rows), values.shape[1]))
     for i in range(len(rows)):
         for c in range(values.shape[1]):
@@ -64,6 +68,7 @@ def combine(rows: Ints, weights: Floats, values: Floats) -> Floats:
 def _regress(
     rows: Ints, points: Floats, phi: float, nu: float, table: Floats, shared: float, lanes: int
 ) -> tuple[Floats, Floats]:
+    """The weights and variances of one run. A point is three coordinates and a noise variance."""
     count, size = rows.shape
     weights, variance = np.empty((count, size)), np.empty(count)
     local, packed = np.empty((4, size, lanes)), np.empty((_row(size), lanes))
@@ -110,7 +115,7 @@ def _distances(x: Floats, y: Floats, z: Floats, packed: Floats) -> None:
 
 @vector_part
 def _factor(packed: Floats, noise: Floats, scale: Floats, total: Floats) -> None:
-    """Cholesky in place, with 1/diagonal in `scale`, and its last entry squared in `total`."""
+    """Overwrite `packed` with L. `scale` gets 1/diag(L), and `total` gets d, the last pivot."""
     for a in range(len(noise)):
         for b in range(a):
             entry, j = at(_row(a) + b), at(b)
@@ -128,7 +133,7 @@ def _factor(packed: Floats, noise: Floats, scale: Floats, total: Floats) -> None
 
 @inlined
 def _subtract_products(packed: Floats, first: int, second: int, count: int, total: Floats) -> None:
-    """Four terms at a time, which spares loads and stores of the total."""
+    """Subtract the inner product of two rows, four terms at a time to spare loads and stores."""
     for k in range(0, count - 3, 4):
         i, j = first + k, second + k
         for lane in range(total.size):
@@ -145,7 +150,7 @@ def _subtract_products(packed: Floats, first: int, second: int, count: int, tota
 
 @vector_kernel
 def _substitute(packed: Floats, scale: Floats, solved: Floats) -> None:
-    """The last row of the factor's inverse, scaled to end in one."""
+    """Back substitution for [−b 1]: the last row of L⁻¹, scaled to end in one."""
     size, lanes = solved.shape
     for a in range(size):
         for lane in range(lanes):
