@@ -67,8 +67,6 @@ class Definition(ABC):
     often_large = False
     #: What to tell the user if the sampler leaves the range of floating-point numbers.
     breakdown = ""
-    #: How the release that saved a restored model had misread its input, if it had.
-    misread: Sequence[str] = ()
 
     @abstractmethod
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:

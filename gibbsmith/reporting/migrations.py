@@ -11,7 +11,7 @@ today's spelling of what they meant then, so that nothing else needs to know of 
 | In ``.^2 - x``, x left the dot, and so its products too | each term written out |
 | Rows with a gap in a column that was only subtracted were left out | a missing response |
 | In a trend of format 1, a sum of comparisons was true if any was | a logical *or* |
-| The setting ``interpreted`` let the coordinates' names give their order | the longitude first |
+| The setting ``interpreted`` let the coordinates' names give their order | ``swapped`` |
 """
 
 import math
@@ -46,12 +46,13 @@ def migrated(idata: Result, version: int) -> tuple[Result, list[str]]:
         return idata, []
     table = encoding.decode_table(compat.group(idata, "constant_data"))
     settings, faults = encoding.loads(attrs["settings"]), []
-    literal = spatial and not settings.pop("interpreted", False)
+    literal = spatial and not settings.get("interpreted")
     if spatial and _names_latitude_first(table, settings):
         if literal:
             faults.append(f"took {settings['coords'][0]!r} for the longitude")
-        else:
-            settings["coords"] = settings["coords"][::-1]
+        # The order of the settings enters the fingerprint.
+        settings = {"swapped" if key == "interpreted" else key: settings[key] for key in settings}
+    settings.pop("interpreted", None)
 
     labels = compat.group(idata, "posterior").indexes.get("term", ["Intercept"])
     old = _OldFormula(table, settings, spatial, literal, "Intercept" in labels)

@@ -38,8 +38,6 @@ class Parsed(Translator):
     ``(1 + x | g)``, which are refused unless `grouped`. A dot leaves out the columns in `apart`.
     """
 
-    counts = False
-
     def __init__(
         self,
         formula: str,
@@ -47,7 +45,6 @@ class Parsed(Translator):
         *,
         grouped: bool = False,
         apart: Sequence[Hashable] = (),
-        counting: bool = True,
     ) -> None:
         if not isinstance(formula, str) or "~" not in formula:
             raise InputError(
