@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import gibbsmith as gs
 from benchmarks import measure
-from gibbsmith.custom_steps.kernels.shared import linear
+from gibbsmith.custom_steps.kernels.shared import linear_model
 from gibbsmith.custom_steps.kernels.spatial.correlation import matern
 
 NAMES = ["beta", "sigma2", "phi", "gamma2", "tau2"]
@@ -84,7 +84,11 @@ def _dense(seed: int) -> measure.Run:
     def weigh(lower: np.ndarray, columns: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         white = solve_triangular(lower, columns, lower=True, check_finite=False)
         factor = np.linalg.cholesky(white.T @ white)
-        return linear.log_evidence(factor, 2 * np.log(lower.diagonal()).sum(), dof), factor, white
+        return (
+            linear_model.log_evidence(factor, 2 * np.log(lower.diagonal()).sum(), dof),
+            factor,
+            white,
+        )
 
     began, kept = time.perf_counter(), []
     for _ in range(measure.CHAINS):
@@ -95,7 +99,7 @@ def _dense(seed: int) -> measure.Run:
             here, there = weigh(lower, columns), weigh(other[1], columns)
             if there[0] - here[0] > -rng.standard_exponential():
                 (psi, lower), here = other, there
-            beta, sigma2 = linear.draw_trend(here[1], dof, rng)
+            beta, sigma2 = linear_model.draw_trend(here[1], dof, rng)
             noise = here[2][:, -1] - here[2][:, :-1] @ beta
             noise[seen:] = rng.normal(0, sigma2**0.5, len(rows) - seen)
             columns[seen:, -1] = columns[seen:, :-1] @ beta + lower[seen:] @ noise

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from gibbsmith.core.lazy import lazy_names
+from gibbsmith.core.imports import lazy_names
 
 if TYPE_CHECKING:
     from gibbsmith.custom_steps import harness as harness

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import READING_WARNINGS, find_column
+from gibbsmith.core.data_checks import AS_WRITTEN
 from gibbsmith.core.errors import InputError, held_warnings, overhear, shareable, warn
 from gibbsmith.core.labels import Known
 from gibbsmith.core.missing import MISSING, is_code_among, is_doubtful, is_missing_number
-from gibbsmith.core.scrutiny import AS_WRITTEN
 from gibbsmith.data import date_columns
 from gibbsmith.data.cells import Cell, Column, Source, as_label, is_word, to_number, without_symbol
 from gibbsmith.data.layout import Table

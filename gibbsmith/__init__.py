@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from gibbsmith.core.checkout import find_folders_beside
-from gibbsmith.core.lazy import lazy_names
+from gibbsmith.core.imports import find_folders_beside, lazy_names
 
 # A model's line here also registers it for saved fits, reports and the command line.
 if TYPE_CHECKING:
@@ -12,16 +11,16 @@ if TYPE_CHECKING:
     from gibbsmith.core.errors import FitWarning as FitWarning
     from gibbsmith.core.errors import InputError as InputError
     from gibbsmith.data.tables import read_table as read_table
-    from gibbsmith.models.batch import fit_many as fit_many
     from gibbsmith.models.brownian.model import BrownianMixture as BrownianMixture
     from gibbsmith.models.hierarchical.model import RobustHierarchical as RobustHierarchical
-    from gibbsmith.models.markov.chain import MarkovChain as MarkovChain
     from gibbsmith.models.markov.coding import code_bins as code_bins
     from gibbsmith.models.markov.coding import code_changes as code_changes
     from gibbsmith.models.markov.model import MTD as MTD
+    from gibbsmith.models.markov.model import MarkovChain as MarkovChain
     from gibbsmith.models.markov.order import select_order as select_order
     from gibbsmith.models.markov.sequences import sequences as sequences
     from gibbsmith.models.mixture.model import DPMixture as DPMixture
+    from gibbsmith.models.refitting import fit_many as fit_many
     from gibbsmith.models.regression.model import RobustRegression as RobustRegression
     from gibbsmith.models.spatial.model import SpatialGP as SpatialGP
     from gibbsmith.reporting.comparison import compare as compare

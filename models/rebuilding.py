@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gibbsmith.core import compat, encoding
 from gibbsmith.core.errors import InputError, held_warnings
-from gibbsmith.core.lazy import registered_models
+from gibbsmith.core.imports import registered_models
 from gibbsmith.core.types import Result
 from gibbsmith.models.base import Model
 from gibbsmith.models.definition import Definition

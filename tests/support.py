@@ -11,7 +11,7 @@ from benchmarks.calibration import study
 from gibbsmith.core.diagnostics import mcse, never_moves
 from gibbsmith.custom_steps import harness
 from gibbsmith.models import checking
-from gibbsmith.models.running import _PointTrace
+from gibbsmith.models.sampling import _PointTrace
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -15,7 +15,7 @@ import gibbsmith as gs
 from gibbsmith.cli.options import Output, Reading, Sampling, check_output, same_file
 from gibbsmith.core.errors import overhear, shareable, warn
 from gibbsmith.core.files import replacing
-from gibbsmith.core.lazy import registered_models
+from gibbsmith.core.imports import registered_models
 from gibbsmith.models.shared.command import Command, Predicting, given
 
 _SAMPLING, _READING = Sampling(), Reading()

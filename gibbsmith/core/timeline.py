@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import checks, labels, scrutiny, times
+from gibbsmith.core import checks, data_checks, labels, times
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.dates import is_month
 from gibbsmith.core.errors import InputError, held_warnings, warn
@@ -372,7 +372,7 @@ def read_ids(
         if level.dtype.kind == "O":
             code = np.where(np.append(level.isin(STRINGIFIED), True)[code], -1, code)
             if len(level) <= labels.MOST_COMPARED:
-                scrutiny.tidy_labels(pd.Series(level[~level.isin(STRINGIFIED)]), what)
+                data_checks.tidy_labels(pd.Series(level[~level.isin(STRINGIFIED)]), what)
         codes.append(code)
         levels.append(level)
     ids, known = codes[0].astype(np.int64), np.min(codes, axis=0) >= 0

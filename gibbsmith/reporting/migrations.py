@@ -30,7 +30,7 @@ from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Result
 from gibbsmith.models.shared.expressions import function_name
 from gibbsmith.models.shared.formula import MAX_TERMS, Parsed
-from gibbsmith.models.shared.records import complete
+from gibbsmith.models.shared.records import complete_rows
 from gibbsmith.models.shared.syntax import TOKEN, Node, parse
 from gibbsmith.models.shared.trend import Terms, Trend
 from gibbsmith.models.spatial.geography import are_reversed
@@ -129,7 +129,7 @@ class _OldFormula:
     def blank_rows_left_out(self) -> bool:
         """Erase the response where a column that was only subtracted has a gap, if it ever has."""
         parsed = self._parsed(self.formula)
-        lost = ~complete(self.table, list(self.mentioned - {*chain(*parsed.columns())}))
+        lost = ~complete_rows(self.table, list(self.mentioned - {*chain(*parsed.columns())}))
         for name, _ in parsed.used(parsed.response).values() if lost.any() else ():
             self.table[name] = self.table[name].mask(lost)
         return bool(lost.any())
@@ -144,7 +144,7 @@ class _OldFormula:
         others = [*settings["coords"], settings["time"]] if self.spatial else [settings["se"]]
         needed = [name for name in chain(*parsed.columns(), others) if name is not None]
         with held_warnings():
-            trend = Trend(parsed, self.table, complete(self.table, needed))
+            trend = Trend(parsed, self.table, complete_rows(self.table, needed))
             fitted = self.table.iloc[trend.rows]
             groups = [Terms(parsed, group.terms, fitted).terms for group in parsed.groups]
         return [trend.name, trend.terms, groups]

@@ -9,14 +9,13 @@ from typing import Any
 import h5netcdf
 import xarray as xr
 
-from gibbsmith.core import compat, results
+from gibbsmith.core import compat, encoding, results
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.files import as_path, replacing
 from gibbsmith.core.types import Result
-from gibbsmith.models import alignment, checking, guard
+from gibbsmith.models import checking, guards
 from gibbsmith.models.base import Model
 from gibbsmith.models.rebuilding import FORMAT, FORMAT_KEY, rebuild, require_fit
-from gibbsmith.reporting import netcdf
 from gibbsmith.reporting.migrations import migrated
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -44,18 +43,21 @@ def save(idata: Result, path: str | os.PathLike[str]) -> None:
     for name in groups:
         if getattr(idata[name], "children", None):
             raise InputError(f"Cannot save the groups inside {name!r}. Move them to the top.")
-    netcdf.refuse_opaque(groups["posterior"].attrs["settings"], "the model's settings")
+    encoding.refuse_opaque(groups["posterior"].attrs["settings"], "the model's settings")
     for column in groups["constant_data"].data_vars.values():
         for key in ("labels", "column"):
-            netcdf.refuse_opaque(column.attrs.get(key, ""), f"the column {column.name!r}")
-    root = xr.Dataset(attrs=netcdf.pack_attrs(idata.attrs) | {FORMAT_KEY: FORMAT})
+            encoding.refuse_opaque(column.attrs.get(key, ""), f"the column {column.name!r}")
+    root = xr.Dataset(attrs=encoding.pack_attrs(idata.attrs) | {FORMAT_KEY: FORMAT})
     with replacing(path) as draft:
         # In memory first, since HDF5 crashes the interpreter when a write to disk fails.
         image = io.BytesIO()
         with h5netcdf.File(image, "w") as file:
             root.dump_to_store(xr.backends.H5NetCDFStore(file))
             for name, group in groups.items():
-                packed, store = netcdf.pack(group), xr.backends.H5NetCDFStore(file, name, "a")
+                packed, store = (
+                    encoding.pack_group(group),
+                    xr.backends.H5NetCDFStore(file, name, "a"),
+                )
                 packed.dump_to_store(store)
         draft.write_bytes(image.getvalue())
 
@@ -88,13 +90,15 @@ def _read(path: Path) -> tuple[Result, int]:
     """The result in a file, and the number of its format."""
     options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort"}
     with xr.open_dataset(path, decode_cf=False, **options) as root:
-        version = netcdf.unpack_attrs({FORMAT_KEY: root.attrs.get(FORMAT_KEY)})[FORMAT_KEY]
+        version = encoding.unpack_attrs({FORMAT_KEY: root.attrs.get(FORMAT_KEY)})[FORMAT_KEY]
         _require_known_format(path, version)
-        attrs = netcdf.unpack_attrs(root.attrs)
+        attrs = encoding.unpack_attrs(root.attrs)
     del attrs[FORMAT_KEY]
     stored = xr.open_groups(path, decode_timedelta=False, **options)
     try:
-        groups = {name[1:]: netcdf.unpack(group) for name, group in stored.items() if name != "/"}
+        groups = {
+            name[1:]: encoding.unpack_group(group) for name, group in stored.items() if name != "/"
+        }
     finally:
         for group in stored.values():
             group.close()
@@ -138,11 +142,11 @@ def load(path: str | os.PathLike[str]) -> tuple[Model, Result]:
     for notice in notices:
         warn(f"{file}: {notice}")
     groups = compat.groups_of(idata)
-    idata = results.with_groups(idata, constant_data=guard.marked(groups["constant_data"]))
-    idata["posterior"].attrs.setdefault("shapes", alignment.shapes(groups))
+    idata = results.with_groups(idata, constant_data=guards.mark_result(groups["constant_data"]))
+    idata["posterior"].attrs.setdefault("shapes", guards.shapes(groups))
     if "log_prior" not in compat.group_names(idata):
         # It follows from the draws, unless their owner has taken some of those out.
         with suppress(KeyError, InputError):
-            terms = checking.log_prior(definition, alignment.as_fitted(definition, idata))
+            terms = checking.log_prior(definition, guards.as_fitted(definition, idata))
             idata = results.with_groups(idata, log_prior=terms)
     return model, idata

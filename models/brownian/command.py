@@ -11,8 +11,8 @@ from gibbsmith.models.shared.command import (
     Method,
     Whole,
     Words,
+    column_list,
     given,
-    named,
     number_or_word,
 )
 
@@ -67,11 +67,11 @@ class BrownianMixtureCommand(Command):
     method: Method = "gibbs"
 
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
-        value, se, path = (named(names, w) or [] for w in (self.value, self.se, self.path))
+        value, se, path = (column_list(names, w) or [] for w in (self.value, self.se, self.path))
         return [*value, *se, self.time], path
 
     def build(self, model: Any, table: Any) -> Any:
-        value, se, path = (named(table, w) for w in (self.value, self.se, self.path))
+        value, se, path = (column_list(table, w) for w in (self.value, self.se, self.path))
         if se and len(se) == 1 and not isinstance(number := number_or_word(se[0]), str):
             se = number
         options = given(self, "increments", "switching", "alpha", "truncation", "priors")

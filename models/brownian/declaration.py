@@ -19,7 +19,7 @@ from gibbsmith.custom_steps.kernels.brownian import emission, filtering, switchi
 from gibbsmith.custom_steps.kernels.brownian.parameters import NO_SWITCHING, Prior, Steps
 from gibbsmith.models.brownian.increments import as_observed
 from gibbsmith.models.brownian.inputs import Inputs
-from gibbsmith.models.shared.compiled import Compiled
+from gibbsmith.models.shared.pytensor_ops import KernelOp
 
 #: Under NUTS no Dirichlet shape is smaller than this, since it divides.
 LEAST_SHAPE = 1e-30
@@ -137,7 +137,7 @@ def _logp_noisy(steps: Steps, value: Any, variance: Any, drift: Any, labels: Any
 
 def _logp_summed(steps: Steps, value: Any, variance: Any, drift: Any, *chain: Any) -> Any:
     logs, kernels = _log_densities(steps, value, variance, drift), _Filter(steps)
-    operation = Compiled(kernels.forward, [1], kernels.backward)
+    operation = KernelOp(kernels.forward, [1], kernels.backward)
     return operation(logs, *_core([1, 2, 1], [*chain, *NO_SWITCHING]))
 
 
@@ -160,7 +160,7 @@ def _log_densities(steps: Steps, value: Any, variance: Any, drift: Any) -> Any:
     change, d = value.T if value.ndim > 1 else value[None], len(steps.change)
     variance, drift = _core([1, 2], [variance, drift])
     if len(steps.noise):
-        operation = Compiled(partial(_noisy, steps), [2], partial(_noisy_gradient, steps), 1)
+        operation = KernelOp(partial(_noisy, steps), [2], partial(_noisy_gradient, steps), 1)
         return operation(change, variance, drift)
     squares = sum((change[c] - drift[:, c, None] * steps.span) ** 2 for c in range(d))
     level = steps.constant - d / 2 * pt.log(variance)[:, None]

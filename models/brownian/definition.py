@@ -16,16 +16,15 @@ from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.brownian import emission, switching
 from gibbsmith.custom_steps.kernels.brownian.parameters import variances
-from gibbsmith.models.brownian import declaration, draws, prediction, steps, story
+from gibbsmith.models.brownian import declaration, draws, prediction, report, steps
 from gibbsmith.models.brownian.increments import Zeros, as_observed
 from gibbsmith.models.brownian.inputs import Inputs, read_inputs
 from gibbsmith.models.brownian.prediction import Continued
 from gibbsmith.models.brownian.reading import Columns
 from gibbsmith.models.brownian.steps import BrownianSweep
-from gibbsmith.models.definition import Definition
+from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
-from gibbsmith.models.shared.predictive import Observed
 
 #: The sweeps of a default chain, interpolated by the microseconds that each costs.
 COSTS, SWEEPS = (600, 1500, 4500, 25_000, 65_000), (7200, 4800, 1500, 1500, 600)
@@ -147,10 +146,10 @@ class Brownian(Definition):
         return type(self)(replace(inputs, paths=past)), Continued(inputs.table, inputs.paths, fold)
 
     def describe(self) -> Description:
-        return story.describe(self.inputs)
+        return report.describe(self.inputs)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.inputs, idata)
+        return report.tell(self.inputs, idata)
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> BrownianSweep:
         return BrownianSweep(model=pm_model, thin=thin, inputs=self.inputs)

@@ -18,7 +18,7 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.brownian import agglomeration, filtering, mixture, switching
 from gibbsmith.custom_steps.kernels.brownian.parameters import Regimes
-from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, dirichlet_rows
+from gibbsmith.custom_steps.kernels.shared.variates import SMALLEST, dirichlet_rows
 from gibbsmith.models.brownian.increments import as_observed
 from gibbsmith.models.brownian.inputs import Inputs
 

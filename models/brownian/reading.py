@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import checks, scrutiny, times
+from gibbsmith.core import checks, data_checks, times
 from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.timeline import Terms, Timeline, read_timeline
@@ -167,12 +167,12 @@ def read(
     data: pd.DataFrame, columns: Columns, increments: bool, *, new: bool
 ) -> tuple[pd.DataFrame, Columns]:
     """The tidy table, and the columns with the names that the table has and the origin of time."""
-    data, what = scrutiny.without_summaries(data), "new_data" if new else "data"
+    data, what = data_checks.without_summaries(data), "new_data" if new else "data"
     value = checks.find_columns(data, columns.value, what)
     table = pd.DataFrame(index=data.index)
     for c, name in enumerate(value):
         table[f"value_{c}"] = as_numbers(column(data, name, what), f"Column {name!r}")
-        scrutiny.warn_of_sentinel(table[f"value_{c}"].to_numpy(), f"Column {name!r}")
+        data_checks.warn_of_sentinel(table[f"value_{c}"].to_numpy(), f"Column {name!r}")
         if columns.log:
             table[f"value_{c}"] = _logarithm(table[f"value_{c}"], name)
     known = table.notna().all(axis=1).to_numpy()

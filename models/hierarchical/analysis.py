@@ -16,8 +16,8 @@ from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 from gibbsmith.models.hierarchical.inputs import Inputs, read_counts
-from gibbsmith.models.shared import outliers, student
-from gibbsmith.models.shared.prediction import locate, summary
+from gibbsmith.models.shared import student
+from gibbsmith.models.shared.records import locate_groups, prediction_summary
 
 #: Arrays of draws × units are worked through in blocks of this many values.
 BLOCK = 250_000
@@ -51,7 +51,7 @@ class Posterior:
 
     def _thinned(self) -> Self:
         """Evenly spaced draws: all of them, unless there are very many units."""
-        k = outliers.spaced(len(self.nu), self.inputs.units.y.size)
+        k = student.summary_draws(len(self.nu), self.inputs.units.y.size)
         return replace(self, theta=self.theta[k], sigma_group=self.sigma_group[k], nu=self.nu[k])
 
     def _squares(self, units: Units) -> Iterator[tuple[slice, Floats]]:
@@ -84,13 +84,13 @@ class Posterior:
         y, count, group = inputs.units
         squares = (z2 for _, z2 in draws._squares(inputs.units))
         known: Values = {"group": inputs.groups[group], "value": y, "count": count.astype(np.int64)}
-        found = outliers.weights(squares, draws.nu, threshold, prob)
+        found = student.summarise_weights(squares, draws.nu, threshold, prob)
         return pd.DataFrame(known | found).set_axis(inputs.unit_index)
 
     def p_values(self) -> pd.Series:
         """P(|replicate − θ| ≥ |y − θ|) for each unit, the replicate sharing the unit's own λ."""
         draws, p = self._thinned(), np.empty(self.inputs.units.y.size)
-        gammas = None if self.normal else outliers.even_gammas(draws.nu)
+        gammas = None if self.normal else student.quasi_random_gammas(draws.nu)
         for block, z2 in draws._squares(self.inputs.units):
             if gammas is not None:
                 z2 *= gammas / student.lam_conditional(z2, draws.nu)[1]
@@ -129,13 +129,13 @@ class Posterior:
         """The predictive distribution of each new row."""
         inputs, frame = self.inputs, checks.as_frame(new_data, "new_data")
         results.require_room(len(self.nu), len(frame))
-        group, unseen = locate(frame, inputs.columns.group, inputs.groups)
+        group, unseen = locate_groups(frame, inputs.columns.group, inputs.groups)
         count, mu = _new_counts(frame, inputs), results.draws_of(self.idata, "mu")
         means = np.r_[self.theta.mean(axis=0), np.full(unseen, mu.mean())]
         draws = self._with_new_groups(unseen, rng)
         values = draws.theta[:, group] if kind == "signal" else draws.simulate(group, count, rng)
         new = group >= len(inputs.groups)
-        return summary(self.idata, frame.index, means[group], values, new, prob)
+        return prediction_summary(self.idata, frame.index, means[group], values, new, prob)
 
     def score(self, units: Units) -> Floats:
         """The log predictive density of each unit. A group beyond the fitted ones is new.

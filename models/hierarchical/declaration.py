@@ -11,8 +11,8 @@ from gibbsmith.core.results import model_coordinate
 from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
 from gibbsmith.models.hierarchical.inputs import Inputs
 from gibbsmith.models.hierarchical.starts import rough_posterior
-from gibbsmith.models.shared.flat import Flat, HalfFlat
-from gibbsmith.models.shared.student import exact, observe
+from gibbsmith.models.shared.pytensor_ops import Flat, HalfFlat
+from gibbsmith.models.shared.student import as_float64, declare_likelihood
 
 #: How sharply NUTS's log-scales bend away from their limits.
 BEND = 6.0
@@ -29,26 +29,28 @@ def declare(inputs: Inputs, method: str) -> pm.Model:
         if priors.tau_scale == math.inf:
             tau = HalfFlat("tau")
         else:
-            tau = pm.HalfNormal("tau", exact(priors.tau_scale))
+            tau = pm.HalfNormal("tau", as_float64(priors.tau_scale))
         between = pt.sqrt(tau**2 + apart) if apart.any() else tau
         theta = (_rescaled_means if method == "nuts" else _means)(inputs, between)
         variances = _learned_variances(inputs, method) if priors.learned else _variances(inputs)
         mean, scale = theta[group], pt.sqrt(variances)[group] / np.sqrt(count)
-        observe(y, mean, scale, inputs.nu, priors, lam=method == "gibbs")
+        declare_likelihood(y, mean, scale, inputs.nu, priors, lam=method == "gibbs")
     return model
 
 
 def _learned_variances(inputs: Inputs, method: str) -> Any:
     """σ², ω and the σ_j², for which log σ_j² ~ t₂(log σ², 2ω) within its limits."""
     centre, sd = 2 * math.log(inputs.priors.sigma_median), 2 * inputs.priors.log_sigma_sd
-    sigma2 = pm.LogNormal("sigma2", exact(centre), exact(sd))
-    omega = pm.Exponential("omega", scale=exact(inputs.priors.omega_mean))
+    sigma2 = pm.LogNormal("sigma2", as_float64(centre), as_float64(sd))
+    omega = pm.Exponential("omega", scale=as_float64(inputs.priors.omega_mean))
     if method == "nuts":
         return _rescaled_variances(pt.log(sigma2) / 2, omega, inputs)
     low, high = inputs.limits.lowest**2, inputs.limits.highest**2
 
     def logs(sigma2: Any, omega: Any, size: Any = None) -> Any:
-        return pm.StudentT.dist(exact(POPULATION_DF), mu=pt.log(sigma2), sigma=2 * omega, size=size)
+        return pm.StudentT.dist(
+            as_float64(POPULATION_DF), mu=pt.log(sigma2), sigma=2 * omega, size=size
+        )
 
     def logp(value: Any, sigma2: Any, omega: Any) -> Any:
         density = pm.logp(logs(sigma2, omega), pt.log(value)) - pt.log(value)
@@ -81,7 +83,7 @@ def _rescaled_variances(centre: Any, omega: Any, inputs: Inputs) -> Any:
     above, beyond = BEND * (free - lowest), BEND * (free - highest)
     x = lowest + (pt.softplus(above) - pt.softplus(beyond)) / BEND
     jacobian = pt.log(width) - pt.softplus(-above) - pt.softplus(beyond)
-    population = pm.StudentT.dist(exact(POPULATION_DF), mu=centre, sigma=omega)
+    population = pm.StudentT.dist(as_float64(POPULATION_DF), mu=centre, sigma=omega)
     pm.Potential("sigma_prior", jacobian + pm.logp(population, x))
     return pm.Deterministic("sigma2_group", pt.exp(2 * x), dims="group")
 
@@ -89,7 +91,7 @@ def _rescaled_variances(centre: Any, omega: Any, inputs: Inputs) -> Any:
 def _variances(inputs: Inputs) -> Any:
     """σ² and the σ_j², under the inverse Gamma prior."""
     priors, power = inputs.priors, len(inputs.groups) * inputs.priors.alpha
-    shape, rate = exact(priors.sigma2_shape), exact(priors.sigma2_rate)
+    shape, rate = as_float64(priors.sigma2_shape), as_float64(priors.sigma2_rate)
     if priors.printed:
         # As a potential, the factor (σ²)^(−Jα) would make PyMC warn of a bias.
         sigma2 = pm.CustomDist(
@@ -101,12 +103,12 @@ def _variances(inputs: Inputs) -> Any:
     else:
         sigma2 = pm.Gamma("sigma2", shape, rate)
     scale = priors.alpha * sigma2
-    return pm.InverseGamma("sigma2_group", exact(priors.group_shape), scale, dims="group")
+    return pm.InverseGamma("sigma2_group", as_float64(priors.group_shape), scale, dims="group")
 
 
 def _means(inputs: Inputs, tau: Any) -> Any:
     """μ and θ."""
-    mean, sd = exact(inputs.priors.mu_mean), exact(inputs.priors.mu_sd)
+    mean, sd = as_float64(inputs.priors.mu_mean), as_float64(inputs.priors.mu_sd)
     mu = Flat("mu") if sd == math.inf else pm.Normal("mu", mean, sd)
     return pm.Normal("theta", mu, tau, dims="group")
 
@@ -128,7 +130,7 @@ def _rescaled_means(inputs: Inputs, tau: Any) -> Any:
     centre = priors.mu_mean + (weights * (guess - priors.mu_mean)).sum() / precision
     width = precision**-0.5
     mu = pm.Deterministic("mu", centre + width * Flat("mu_raw"))
-    z = (mu - priors.mu_mean) / exact(priors.mu_sd)
+    z = (mu - priors.mu_mean) / as_float64(priors.mu_sd)
     pm.Potential("mu_prior", pt.log(width) - 0.5 * z**2)
 
     shrinkage = noise / (tau**2 + noise)

@@ -16,15 +16,14 @@ from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
-from gibbsmith.models.definition import Definition
-from gibbsmith.models.hierarchical import declaration, inputs, starts, story
+from gibbsmith.models.definition import Definition, Observed
+from gibbsmith.models.hierarchical import declaration, inputs, report, starts
 from gibbsmith.models.hierarchical.analysis import Posterior, draw_groups, sd_per_scale
 from gibbsmith.models.hierarchical.steps import HierarchicalSweep, small_steps
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
-from gibbsmith.models.shared.prediction import locate
-from gibbsmith.models.shared.predictive import Observed
-from gibbsmith.models.shared.student import degrees, warn_of_skew
+from gibbsmith.models.shared.records import locate_groups
+from gibbsmith.models.shared.student import nu_draws, warn_of_skew
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 UNITS_IN_A_DRAW = 10_000
@@ -116,7 +115,7 @@ class Hierarchy(Definition):
             frame = inputs.tidied(new_data, columns, "new_data")
             new = inputs.read_measurements(frame, columns, to_fit=False)
             labels = pd.Series(new.groups, name=columns.group).to_frame()
-            group, _ = locate(labels, columns.group, self.inputs.groups)
+            group, _ = locate_groups(labels, columns.group, self.inputs.groups)
             units = new.units._replace(group=group[new.units.group])
             index = new.labels if columns.unit is None else new.unit_index
         return pd.Series(self.posterior(idata).score(units), index)
@@ -133,15 +132,15 @@ class Hierarchy(Definition):
         return self.restore(table, self.arguments()[1] | columns), held_out
 
     def describe(self) -> Description:
-        return story.describe(self.inputs)
+        return report.describe(self.inputs)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.posterior(idata))
+        return report.tell(self.posterior(idata))
 
     def posterior(self, idata: Result) -> Posterior:
         """A result's draws, ready for analysis."""
         theta, sigma = (results.draws_of(idata, name) for name in ("theta", "sigma_group"))
-        nu = degrees(compat.group(idata, "posterior"), self.inputs.nu)
+        nu = nu_draws(compat.group(idata, "posterior"), self.inputs.nu)
         return Posterior(self.inputs, idata, theta, sigma, nu)
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> HierarchicalSweep:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import checks, scrutiny
+from gibbsmith.core import checks, data_checks
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints, Values
@@ -140,14 +140,14 @@ def _find_columns(frame: pd.DataFrame, names: Columns) -> dict[str, pd.Series]:
 
 def tidied(data: Any, names: Columns, what: str = "data") -> pd.DataFrame:
     """The user's table without rows of totals, and with "nan" for a label made missing."""
-    frame = scrutiny.without_summaries(checks.as_frame(data, what)).copy(deep=False)
+    frame = data_checks.without_summaries(checks.as_frame(data, what)).copy(deep=False)
     for role, series in _find_columns(frame, names).items():
         what = f"The {role} column {series.name!r}"
         if role == "value":
             y = checks.as_numbers(series, what)
-            scrutiny.warn_of_sentinel(y, what)
-            scrutiny.warn_of_repeats(frame, y)
-        elif role != "count" and (labels := scrutiny.tidy_labels(series, what)) is not series:
+            data_checks.warn_of_sentinel(y, what)
+            data_checks.warn_of_repeats(frame, y)
+        elif role != "count" and (labels := data_checks.tidy_labels(series, what)) is not series:
             frame[series.name] = labels.array
     return frame
 

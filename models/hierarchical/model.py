@@ -14,8 +14,8 @@ from gibbsmith.models.base import Model
 from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.definition import Hierarchy
 from gibbsmith.models.hierarchical.inputs import Columns, tidied
-from gibbsmith.models.shared.outliers import THRESHOLD
-from gibbsmith.models.shared.prediction import KINDS
+from gibbsmith.models.shared.records import KINDS
+from gibbsmith.models.shared.student import OUTLIER_WEIGHT
 
 
 class RobustHierarchical(Model[Hierarchy]):
@@ -82,7 +82,7 @@ class RobustHierarchical(Model[Hierarchy]):
         return analysis.group_summary(self._definition.inputs)
 
     def outliers(
-        self, idata: Result, *, threshold: float = THRESHOLD, prob: float = 0.95
+        self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, prob: float = 0.95
     ) -> pd.DataFrame:
         """Rank the units by their weight λ, the lowest first.
 
@@ -159,21 +159,21 @@ class RobustHierarchical(Model[Hierarchy]):
         return plots.shrinkage(self._posterior(idata), ax)
 
     def plot_weights(
-        self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
+        self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, ax: Axes | None = None
     ) -> Axes:
         """Plot the mean and 95% interval of each unit's λ. `threshold` is that of `outliers`."""
         fit = self._posterior(idata)
         return plots.weight_intervals(fit.inputs, fit.weights(threshold), ax)
 
     def plot_outliers(
-        self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
+        self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, ax: Axes | None = None
     ) -> Axes:
         """Plot the mean of each unit's λ against its median, and name the outliers."""
         fit = self._posterior(idata)
         return plots.outliers(fit.inputs, fit.weights(threshold), ax)
 
     def plot_residuals(
-        self, idata: Result, *, threshold: float = THRESHOLD, ax: Axes | None = None
+        self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, ax: Axes | None = None
     ) -> Axes:
         """Plot each unit's residual against its predicted value, and name the outliers."""
         fit = self._posterior(idata)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import as_numbers, as_series, finite, listing, whole
+from gibbsmith.core.data_checks import warn_of_sentinel
 from gibbsmith.core.errors import InputError, warn
-from gibbsmith.core.scrutiny import warn_of_sentinel
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.inputs import GAP, declared_states
 from gibbsmith.models.markov.sequences import as_column, one_sequence

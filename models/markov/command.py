@@ -14,12 +14,12 @@ from gibbsmith.models.shared.command import (
     Method,
     Whole,
     Words,
+    column_list,
+    comma_list,
     given,
-    named,
     number_or_word,
+    one_column,
     paired_files,
-    pick,
-    split,
 )
 
 #: With --select, an order that is less probable than this is not a clear choice.
@@ -95,16 +95,16 @@ class _SequenceCommand(Command):
         if len(words) == 1 and words[0] is not None and not has_column(table, words[0]):
             if len(ends := words[0].split(":")) == 2:
                 first, last = (
-                    list(table).index(pick(table, end, "--sequence").name) for end in ends
+                    list(table).index(one_column(table, end, "--sequence").name) for end in ends
                 )
                 if last <= first:
                     raise InputError(f"--sequence: {ends[0]!r} must stand left of {ends[1]!r}.")
                 return list(table)[first : last + 1]
-            words = split(words)
-        return [pick(table, word, "--sequence").name for word in words]
+            words = comma_list(words)
+        return [one_column(table, word, "--sequence").name for word in words]
 
     def _keys(self, table: Any) -> list[Any]:
-        return [pick(table, name, "--by").name for name in named(table, self.by) or []]
+        return [one_column(table, name, "--by").name for name in column_list(table, self.by) or []]
 
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
         return [self.weights], [*self._state_columns(names), *self._keys(names), self.time]
@@ -113,7 +113,7 @@ class _SequenceCommand(Command):
         from gibbsmith.models.markov.sequences import sequences
 
         columns, keys = self._state_columns(table), self._keys(table)
-        time = False if self.no_time else self.time and pick(table, self.time, "--time").name
+        time = False if self.no_time else self.time and one_column(table, self.time, "--time").name
         log = sequences(table, columns, by=keys or None, time=time, sep=self.sep)
         # The scores of a single sequence go by its times, since a file's rows have no labels.
         timed = time is None and log.names is None and log.clock is not None
@@ -122,7 +122,7 @@ class _SequenceCommand(Command):
     def _weights(self, table: Any) -> Any:
         if self.weights is None:
             return None
-        column, keys = pick(table, self.weights, "--weights"), self._keys(table)
+        column, keys = one_column(table, self.weights, "--weights"), self._keys(table)
         if len(self._state_columns(table)) > 1 or self.sep is not None:
             return column
         if not keys:
@@ -138,12 +138,12 @@ class _SequenceCommand(Command):
 
     def _options(self, found: Any) -> dict[str, Any]:
         """The arguments of every chain. `found` holds the states that the file names."""
-        labels: list[Any] | None = self.states and split(self.states)
+        labels: list[Any] | None = self.states and comma_list(self.states)
         if labels and found.dtype.kind in "iuf":
             labels = [number_or_word(label) for label in labels]
         known = labels or list(found.dropna().unique())
         endings = self.absorbing and (
-            self.absorbing if self.absorbing[0] in known else split(self.absorbing)
+            self.absorbing if self.absorbing[0] in known else comma_list(self.absorbing)
         )
         moves = [_move(word, known) for word in self.forbidden or []]
         return {"states": labels, "absorbing": endings, "forbidden": moves} | given(self, "priors")
@@ -211,7 +211,7 @@ class MTDCommand(_SequenceCommand):
         from gibbsmith.core.errors import held_warnings
         from gibbsmith.models.markov.order import select_order
 
-        lags = self.lags and [number_or_word(word) for word in split(self.lags)]
+        lags = self.lags and [number_or_word(word) for word in comma_list(self.lags)]
         options: dict[str, Any] = self._arguments(table) | {"per_lag": self.per_lag}
         if not self.select:
             return model(order=self.order, lags=lags, **options)

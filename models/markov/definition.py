@@ -17,13 +17,12 @@ from gibbsmith.core.labels import shown
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Ints, Result, Seed
 from gibbsmith.custom_steps.kernels.markov.evidence import Evidence
-from gibbsmith.models.definition import Definition, Replicate
+from gibbsmith.models.definition import Definition, Observed, Replicate
 from gibbsmith.models.markov.hierarchy import Hierarchy
 from gibbsmith.models.markov.inputs import GAP, Reading, Sequences, read_history, read_sequences
 from gibbsmith.models.markov.patterns import Transitions, count_transitions
 from gibbsmith.models.markov.structural_zeros import StructuralZeros, evident_absorbing_states
 from gibbsmith.models.markov.timing import Timing
-from gibbsmith.models.shared.predictive import Observed
 
 #: Weighted sequences are written out, for the analyses of single records, up to so many values.
 MOST_WRITTEN_OUT = 1_000_000

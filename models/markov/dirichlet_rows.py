@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps.kernels.markov.likelihood import free_entries
-from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST
+from gibbsmith.custom_steps.kernels.shared.variates import SMALLEST
 
 
 class DirichletRows:

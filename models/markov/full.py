@@ -25,9 +25,9 @@ from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep
 from gibbsmith.custom_steps.kernels.markov.evidence import Evidence
 from gibbsmith.custom_steps.kernels.markov.paths import NO_LAYER, Layer, Urns, stack_urns, walk_urns
-from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
+from gibbsmith.custom_steps.kernels.shared.variates import dirichlet_rows
 from gibbsmith.custom_steps.sweep import SweepStep
-from gibbsmith.models.markov import story
+from gibbsmith.models.markov import report
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.dirichlet_rows import DirichletRows
 from gibbsmith.models.markov.hierarchy import log_rising
@@ -168,7 +168,7 @@ class FullChain(ChainDefinition):
 
     def describe(self) -> Description:
         history = ["any", "xₜ₋₁", "(xₜ₋₂, xₜ₋₁)", f"(the last {self.order} states)"]
-        return story.describe(
+        return report.describe(
             self,
             f"Markov chain of order {self.order}",
             f"P(xₜ = j | past) = P[{history[min(self.order, 3)]}, j]",
@@ -176,10 +176,10 @@ class FullChain(ChainDefinition):
         )
 
     def story(self, idata: Result) -> Story:
-        return story.of_chain(self, int(np.count_nonzero(self._totals)), idata)
+        return report.of_chain(self, int(np.count_nonzero(self._totals)), idata)
 
     def mean_matrix(self, idata: Result) -> pd.DataFrame:
-        rows = np.sort(np.argsort(-self._totals, kind="stable")[: story.MOST_SHOWN])
+        rows = np.sort(np.argsort(-self._totals, kind="stable")[: report.MOST_SHOWN])
         index = pd.Index(self._names(rows), name="history")
         return pd.DataFrame(self.predictive(idata, self.histories[rows]), index, self.states)
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core.checks import counted, factorize, is_scalar, label_index, listing
+from gibbsmith.core.data_checks import tidy_labels, warn_of_sentinel
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known
-from gibbsmith.core.scrutiny import tidy_labels, warn_of_sentinel
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.counts import read_table_of_counts, read_weights
 from gibbsmith.models.markov.sequences import (

@@ -19,10 +19,10 @@ from gibbsmith.models.markov import plots
 from gibbsmith.models.markov.absorption import absorption
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.full import FullChain
-from gibbsmith.models.markov.gathering import timed_series
 from gibbsmith.models.markov.inputs import read_counts, read_sequences
 from gibbsmith.models.markov.mtd import MTDDefinition
 from gibbsmith.models.markov.patterns import all_histories
+from gibbsmith.models.markov.sequences import one_sequence
 from gibbsmith.models.markov.simulation import simulate_chain, simulate_mtd
 from gibbsmith.models.markov.stationary import stationary
 
@@ -238,7 +238,7 @@ class SequenceModel(Model[C]):
         """Draw a sequence of states, against its index if it is a Series of dates or numbers."""
         index = None
         if isinstance(sequence, pd.Series):
-            sequence = timed_series(sequence, "sequence")
+            sequence = one_sequence(sequence, "sequence").values
             index, sequence = sequence.index, sequence.reset_index(drop=True)
         return plots.series(read_sequences(sequence, states)[0], index, ax)
 

@@ -40,10 +40,10 @@ from gibbsmith.custom_steps.kernels.markov.modes import (
     jump_proposal,
 )
 from gibbsmith.custom_steps.kernels.markov.paths import walk_mtd
-from gibbsmith.custom_steps.kernels.shared.draws import dirichlet_rows
+from gibbsmith.custom_steps.kernels.shared.variates import dirichlet_rows
 from gibbsmith.custom_steps.lag_indicators import LagIndicatorStep
 from gibbsmith.custom_steps.sweep import SweepStep
-from gibbsmith.models.markov import story
+from gibbsmith.models.markov import report
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.dirichlet_rows import DirichletRows
 from gibbsmith.models.markov.hierarchy import ROUNDS, StochasticEM
@@ -321,7 +321,7 @@ class MTDDefinition(ChainDefinition):
         priors = [f"each row of {matrix} ~ {dirichlet_text(self.priors.Q)}"]
         lags = f"1, …, {self.order}" if every else listing(self.lags, 20)
         law = f"= Σ λ[g] {matrix}[x(t − g), j],  g = {lags}"
-        return story.describe(
+        return report.describe(
             self,
             "Mixture transition distribution "
             + (f"of order {self.order}" if every else f"on lag{'s' * (not self.exact)} {lags}"),
@@ -330,7 +330,7 @@ class MTDDefinition(ChainDefinition):
         )
 
     def story(self, idata: Result) -> Story:
-        return story.of_mtd(self, idata)
+        return report.of_mtd(self, idata)
 
     def mean_matrix(self, idata: Result) -> pd.DataFrame:
         mean = self._parameters(idata)[1].mean(axis=0).reshape(-1, len(self.states))

@@ -19,7 +19,7 @@ from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, SIZE, axes, le
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.inputs import GAP, Sequences
-from gibbsmith.models.markov.log import steps_within
+from gibbsmith.models.markov.sequences import steps_within
 from gibbsmith.models.markov.timing import MOST_STEPS
 
 MOST_LABELS = 30

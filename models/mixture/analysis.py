@@ -166,7 +166,9 @@ def coclustering(inputs: Inputs, idata: Result, subset: Any) -> xr.DataArray:
     coords: dict[str, Any] = {"obs": records, "other": records}
     if not inputs.several:
         coords["value"] = "obs", inputs.records.to_numpy()[records, 0]
-    return xr.DataArray(partitions.together(labels), coords, ("obs", "other"), "coclustering")
+    return xr.DataArray(
+        partitions.similarity_matrix(labels), coords, ("obs", "other"), "coclustering"
+    )
 
 
 def _is_majority(counts: Floats) -> np.ndarray:
@@ -211,7 +213,7 @@ class BestPartition:
         dissolved, and its records join their likeliest others.
         """
         values = self.inputs.points.y[self.searched, 0]
-        found = partitions.best(self._labels, values)
+        found = partitions.min_vi_partition(self._labels, values)
         lasting = _is_majority(counts := self._counts(found)).any(axis=1).mean(axis=0) >= 0.5
         if lasting.all() or not self.inputs.several:
             return found
@@ -220,7 +222,7 @@ class BestPartition:
             component_shares(counts * lasting), self._labels[:, orphans, None], 1
         )
         found[orphans] = (shares.sum(axis=0) + lasting).argmax(axis=1)
-        return partitions.numbered(found, values)
+        return partitions.renumber(found, values)
 
     def _counts(self, found: Ints) -> Floats:
         """The records that each component and cluster share, as draws × components × clusters."""

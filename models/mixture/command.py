@@ -11,11 +11,11 @@ from gibbsmith.models.shared.command import (
     Command,
     Whole,
     Words,
+    column_list,
     given,
-    named,
     number_or_word,
+    one_column,
     paired_files,
-    pick,
 )
 
 
@@ -71,8 +71,8 @@ class DPMixtureCommand(Command):
             raise InputError(
                 f"Name one or more columns of measurements with --y, from {listing(table, 20)}."
             )
-        names = self.y if self.y and has_column(table, self.y[0]) else named(table, self.y)
-        return table[[pick(table, name, "--y").name for name in names or [None]]]
+        names = self.y if self.y and has_column(table, self.y[0]) else column_list(table, self.y)
+        return table[[one_column(table, name, "--y").name for name in names or [None]]]
 
     def _resolution(self) -> Any:
         words = self.resolution or []

@@ -16,13 +16,12 @@ from scipy import special
 
 from gibbsmith.core import results
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.cluster_distributions import ChineseRestaurant, declare_clusters
+from gibbsmith.custom_steps.cluster_labels import ChineseRestaurant, declare_clusters
 from gibbsmith.custom_steps.kernels.mixture.components import Mixtures
-from gibbsmith.custom_steps.kernels.shared import clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.mixture.priors import DirichletProcess
-from gibbsmith.models.shared.flat import Flat
+from gibbsmith.models.shared.pytensor_ops import Flat
 
 #: Beyond this log u, e^(−u) is zero anyway, and u itself could overflow.
 LARGEST_LOG = 50.0
@@ -248,17 +247,17 @@ def to_mixtures(inputs: Inputs, weight: Floats, values: Values) -> Mixtures:
         return Mixtures(weight, values["offset"][..., None], root[..., 0])
     pull = values["offset"] * np.sqrt(process.ratio(values))[..., None, None]
     location = np.linalg.solve(root, pull[..., None])[..., 0]
-    return Mixtures(weight, location, tri.packed(tri.root_of_rows(root)))
+    return Mixtures(weight, location, packed_matrices.packed(packed_matrices.root_of_rows(root)))
 
 
 def to_values(inputs: Inputs, mixtures: Mixtures, tops: Floats) -> Values:
     """Draws of every variable but the weights' and the cells': the inverse of `to_mixtures`."""
     process = inputs.process
-    values, own = process.values(tops), tri.lower(mixtures.root)
+    values, own = process.values(tops), packed_matrices.lower(mixtures.root)
     root = own
     if process.prior.typical_shape:
         typical = _typical_root(process, values).swapaxes(-1, -2)
-        own = tri.root_of_rows(root @ typical)
+        own = packed_matrices.root_of_rows(root @ typical)
         root = own @ np.linalg.inv(typical)
     if not process.shared:
         values |= process.precision.values(own / np.sqrt(process.variance))

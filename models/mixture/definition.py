@@ -17,13 +17,12 @@ from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.custom_steps.kernels.shared.clusters import row_width
-from gibbsmith.models.definition import Definition
-from gibbsmith.models.mixture import analysis, declaration, draws, steps, story, variational
+from gibbsmith.models.definition import Definition, Observed
+from gibbsmith.models.mixture import analysis, declaration, draws, report, steps, variational
 from gibbsmith.models.mixture.inputs import Inputs, as_floats, new_records, read_inputs
 from gibbsmith.models.mixture.steps import MixtureSweep
 from gibbsmith.models.sampling import Approximation, Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
-from gibbsmith.models.shared.predictive import Observed
 
 #: About how many arrays of draws × components × sums are alive while a result is built.
 MIXTURE_COPIES = 3
@@ -153,10 +152,10 @@ class Mixture(Definition):
         return self.restore(others, settings), self.inputs.records.iloc[fold]
 
     def describe(self) -> Description:
-        return story.describe(self.inputs)
+        return report.describe(self.inputs)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.inputs, idata)
+        return report.tell(self.inputs, idata)
 
     def _sweep_model(self) -> pm.Model:
         with self.declare("gibbs") as model:

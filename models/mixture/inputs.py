@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import scrutiny
+from gibbsmith.core import data_checks
 from gibbsmith.core.checks import (
     as_frame,
     as_numbers,
@@ -150,7 +150,7 @@ def read_records(y: Any) -> pd.DataFrame:
     table = _as_table(y, "y")
     if table.shape[1] > 1:
         _refuse_shape(table)
-    records = as_floats(scrutiny.without_summaries(table), "y")
+    records = as_floats(data_checks.without_summaries(table), "y")
     _refuse_constant(records)
     if records.shape[1] > 1:
         _refuse_dependent(records)
@@ -292,13 +292,13 @@ def _refuse_dependent(table: pd.DataFrame) -> None:
 def _warn_of_doubts(table: pd.DataFrame) -> None:
     (n, d), values = table.shape, table.to_numpy()
     for j, own in enumerate(values.T):
-        scrutiny.warn_of_sentinel(own, column_name(table, j))
+        data_checks.warn_of_sentinel(own, column_name(table, j))
         if d > 1 and n >= 20 and (np.diff(own) == 1).all():
             warn(
                 f"{column_name(table, j)} counts the rows, and the clusters will follow it. "
                 "Leave it out, unless it is a measurement."
             )
-    scrutiny.warn_of_repeats(table, values[:, np.isnan(values).sum(axis=0).argmin()])
+    data_checks.warn_of_repeats(table, values[:, np.isnan(values).sum(axis=0).argmin()])
     if (empty := np.isnan(values).all(axis=1)).any():
         warn(
             f"y has no value at all in {counted(int(empty.sum()), 'row')}: "

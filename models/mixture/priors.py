@@ -19,8 +19,7 @@ from scipy import stats
 from gibbsmith.core.checks import counted, find_column, finite, listing, one_of, override, positive
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.kernels.shared import clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
 
 #: The prior mean of a learned κ. At it, clusters lie two of their own sds from the centre.
 KAPPA = 0.25
@@ -220,11 +219,13 @@ class DirichletProcess:
             "excess": tops[..., clusters.SHAPE] - self.prior.least_shape,
         }
         if self.shared:
-            root = tri.lower(tops[..., -tri.place(self.unit.size, 0) :])
+            root = packed_matrices.lower(tops[..., -packed_matrices.place(self.unit.size, 0) :])
             values |= self.precision.values(root / np.sqrt(self.variance))
         elif self.prior.typical_shape:
-            typical = tri.symmetric(clusters.matrices(tops) / tops[..., [clusters.SHAPE]])
-            values |= self.typical.values(tri.root_of_matrix(typical))
+            typical = packed_matrices.symmetric(
+                clusters.matrices(tops) / tops[..., [clusters.SHAPE]]
+            )
+            values |= self.typical.values(packed_matrices.root_of_matrix(typical))
         return values
 
 

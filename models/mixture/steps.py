@@ -16,8 +16,8 @@ from gibbsmith.custom_steps.cluster_labels import Clustering, ClusterLabelStep, 
 from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes, run_rounds
 from gibbsmith.custom_steps.kernels.mixture.coreset import binned_coreset
 from gibbsmith.custom_steps.kernels.mixture.hmc import hmc_move
-from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
-from gibbsmith.custom_steps.kernels.shared.cluster_moves import Plan
+from gibbsmith.custom_steps.kernels.shared import clusters, collapsed_gibbs
+from gibbsmith.custom_steps.kernels.shared.collapsed_gibbs import Plan
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.mixture.inputs import Inputs
 
@@ -103,7 +103,7 @@ class GivenLabelsStep(GibbsStep):
         recorded = state.y - shift_of(inputs, values)
         if first in ("alpha", "precision"):
             plan = Plan(precision=first == "precision", alpha=first == "alpha")
-            cluster_moves.run_sweeps(*state, plan, 1, 1, rng)
+            collapsed_gibbs.run_sweeps(*state, plan, 1, 1, rng)
         else:
             cells = first in ("missing", "rounding")
             moves = Moves(base=not cells, cells=cells)
@@ -117,10 +117,10 @@ class GivenLabelsStep(GibbsStep):
             return -math.inf
         if self.names == ["alpha"]:
             x, counts = math.log(values["alpha"]), (state.labels.max() + 1, len(state.y))
-            return cluster_moves.log_alpha_density(x, (*counts, state.prior)) - x
+            return collapsed_gibbs.log_alpha_density(x, (*counts, state.prior)) - x
         if self.names == ["precision"]:
             x, given = state.top[clusters.LOG_DET], (state.sums(), *state[2:], np.empty(3))
-            return cluster_moves.log_precision_density(x, given) - x
+            return collapsed_gibbs.log_precision_density(x, given) - x
         own = [v for v in self.inputs.process.hyperparameters if v.name in self.names]
         return state.log_partition() + sum(v.scipy().logpdf(values[v.name]).sum() for v in own)
 
@@ -199,7 +199,7 @@ class MixtureSweep(SweepStep):
             run_rounds(*state, self.plan, self.moves, self.passes, self.thin, *points, rng)
             return
         for _ in range(self.thin):
-            cluster_moves.run_sweeps(*state, self.plan, 1, 1, rng)
+            collapsed_gibbs.run_sweeps(*state, self.plan, 1, 1, rng)
             if self.passes:
                 run_passes(*state, self.moves, self.passes, *points, rng)
             if self.base_passes:
@@ -209,7 +209,7 @@ class MixtureSweep(SweepStep):
                 coreset = self.coreset or binned_coreset(state.y, ones, CORESET_POINTS)
                 for _ in range(self.hmc_moves):
                     if self.outer_plan:
-                        cluster_moves.run_sweeps(*state, self.outer_plan, 1, 1, rng)
+                        collapsed_gibbs.run_sweeps(*state, self.outer_plan, 1, 1, rng)
                     hmc_move(*state, *coreset, rng)
 
     def advance(
@@ -223,7 +223,7 @@ class MixtureSweep(SweepStep):
         tops: Any
         sums: Any
         if not (self.passes or self.hmc_moves):
-            labels, tops = cluster_moves.run_sweeps(*state, self.plan, count, self.thin, rng)
+            labels, tops = collapsed_gibbs.run_sweeps(*state, self.plan, count, self.thin, rng)
             sums = np.zeros((count, labels.max() + 1, clusters.row_width(y.shape[1])))
             clusters.cluster_sums(y, labels, sums)
             drawn = {"label": labels}

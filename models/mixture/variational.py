@@ -25,7 +25,7 @@ from gibbsmith.custom_steps.kernels.mixture.variational import Approximation
 from gibbsmith.custom_steps.kernels.shared.clusters import ALPHA, COUNT
 from gibbsmith.models.mixture import declaration, draws
 from gibbsmith.models.mixture.inputs import Inputs
-from gibbsmith.models.running import Plan
+from gibbsmith.models.sampling import Plan
 
 RESTARTS, ADVI_ITERATIONS = 10, 50_000
 MAX_RESTARTS, MAX_ITERATIONS = 100_000, 10**9

@@ -11,7 +11,7 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.regression.draws import BLOCK, Parameters
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.shared import marks, outliers, student
+from gibbsmith.models.shared import marks, student
 
 #: The points of a fitted line.
 POINTS = 101
@@ -42,18 +42,20 @@ def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFram
 
 def weights(table: Table, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
     """Each row's value and fitted value, and the posterior of its weight λ."""
-    rows, kept = table.rows, outliers.spaced(len(draws.nu), table.rows.y.size)
+    rows, kept = table.rows, student.summary_draws(len(draws.nu), table.rows.y.size)
     some = draws.apply(lambda array: np.ascontiguousarray(array[kept]))
     runs = results.pieces(rows.y.size, len(some.nu), BLOCK)
     squares = (some.squares(rows.take(run)) for run in runs)
     columns = {"value": rows.y, "fitted": draws.expected(rows)}
-    columns |= outliers.weights(squares, some.nu, threshold, prob)
+    columns |= student.summarise_weights(squares, some.nu, threshold, prob)
     return pd.DataFrame(columns, table.labels.rename("row"))
 
 
 def usual_weights(table: Table, draws: Parameters) -> pd.DataFrame | None:
     """`weights` as figures and reports take them. Normal errors have none."""
-    return None if student.is_normal(draws.nu) else weights(table, draws, outliers.THRESHOLD, 0.95)
+    return (
+        None if student.is_normal(draws.nu) else weights(table, draws, student.OUTLIER_WEIGHT, 0.95)
+    )
 
 
 def coefficients(table: Table, idata: Result) -> pd.DataFrame:

@@ -8,12 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gibbsmith.core.results import model_coordinate
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
-from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
-from gibbsmith.models.shared.flat import Flat
-from gibbsmith.models.shared.student import exact, observe
+from gibbsmith.models.shared.pytensor_ops import Flat
+from gibbsmith.models.shared.student import as_float64, declare_likelihood
 
 
 def declare(table: Table, reparam: Reparameterization, design: Design, lam: bool) -> pm.Model:
@@ -30,7 +29,7 @@ def declare(table: Table, reparam: Reparameterization, design: Design, lam: bool
 
         if size:
             spread = _half_t("spread", priors.sd_df, hyper.scale[:size], dims="effect")
-            shape = exact(hyper.shape[size:-1])
+            shape = as_float64(hyper.shape[size:-1])
             partial = pm.Beta("partial", shape, shape, dims="pair") if pairs else None
             raw = pm.Normal("raw", dims="level")
             root = reparam.root(spread, partial, pt)
@@ -52,14 +51,14 @@ def declare(table: Table, reparam: Reparameterization, design: Design, lam: bool
             scale = _half_t("sigma", priors.sigma_df, priors.sigma_scale)
         else:
             scale = pt.constant(table.rows.se)
-        observe(table.rows.y, mean, scale, reparam.nu, priors, lam)
+        declare_likelihood(table.rows.y, mean, scale, reparam.nu, priors, lam)
     return model
 
 
 def _half_t(name: str, df: float, scale: Any, **dims: str) -> Any:
     if df == math.inf:
-        return pm.HalfNormal(name, exact(scale), **dims)
-    return pm.HalfStudentT(name, nu=exact(df), sigma=exact(scale), **dims)
+        return pm.HalfNormal(name, as_float64(scale), **dims)
+    return pm.HalfStudentT(name, nu=as_float64(df), sigma=as_float64(scale), **dims)
 
 
 def _coefficients(hyper: Hyper) -> Any:

@@ -17,8 +17,8 @@ from gibbsmith.core import checks, compat, results
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.models.definition import Definition
-from gibbsmith.models.regression import draws, notices, propriety, starts, story
+from gibbsmith.models.definition import Definition, Observed
+from gibbsmith.models.regression import draws, notices, propriety, report, starts
 from gibbsmith.models.regression.declaration import declare
 from gibbsmith.models.regression.group_effects import WIDEST_RATIO
 from gibbsmith.models.regression.inputs import Rows, Table
@@ -28,7 +28,6 @@ from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared import student
 from gibbsmith.models.shared.basis import Subspace
 from gibbsmith.models.shared.narrative import Description, Story
-from gibbsmith.models.shared.predictive import Observed
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 #: Jumps succeed only now and then, so a model with one gets four times as many.
@@ -157,10 +156,10 @@ class Regression(Definition):
         return rest, HeldOut(held, seen.holds(self.reparam.whiten(held.x)))
 
     def describe(self) -> Description:
-        return story.describe(self.table, self.reparam)
+        return report.describe(self.table, self.reparam)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.table, self.reparam, self.parameters(idata), idata)
+        return report.tell(self.table, self.reparam, self.parameters(idata), idata)
 
     def parameters(self, idata: Result) -> draws.Parameters:
         """A result's draws, as arrays."""

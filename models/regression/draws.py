@@ -158,7 +158,7 @@ def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Group
 def read(reparam: Reparameterization, idata: Result) -> Parameters:
     """A result's draws: the inverse of `to_groups`."""
     posterior, ranef = compat.group(idata, "posterior"), reparam.ranef
-    nu = student.degrees(posterior, reparam.nu)
+    nu = student.nu_draws(posterior, reparam.nu)
     latent = compat.group(idata, "latent") if ranef.effects or reparam.centred else xr.Dataset()
     fixed = draw_rows(latent, "beta_centred") if reparam.centred else draw_rows(posterior, "beta")
     none = np.empty((len(nu), 0))

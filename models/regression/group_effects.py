@@ -21,7 +21,7 @@ from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.shared.basis import COLLINEAR
 from gibbsmith.models.shared.formula import GroupTerm, Parsed
-from gibbsmith.models.shared.prediction import locate
+from gibbsmith.models.shared.records import locate_groups as locate
 from gibbsmith.models.shared.trend import Terms
 
 MAX_EFFECTS = 50

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import checks, scrutiny
+from gibbsmith.core import checks, data_checks
 from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.missing import MISSING, STRINGIFIED
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
 
 def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:
     """The columns that the model uses, without rows of totals, and with "nan" made missing."""
-    whole = scrutiny.without_summaries(checks.as_frame(data))
+    whole = data_checks.without_summaries(checks.as_frame(data))
     parsed = _parse(formula, whole, se)
     numbers, labels = parsed.columns()
     numbers += [] if se is None else [checks.find_column(whole, se, "se")]
@@ -48,7 +48,7 @@ def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:
     responses = [variable.column for variable in parsed.used(parsed.response).values()]
     table = with_dates(table, [name for name in parsed.columns()[0] if name not in responses])
     records.tidy_columns(table, labels, numbers)
-    scrutiny.warn_of_repeats(whole, response)
+    data_checks.warn_of_repeats(whole, response)
     return table
 
 
@@ -71,7 +71,7 @@ class Table:
         self._numbers = [*parsed.columns()[0], self.se]
         used = [*self._numbers, *parsed.columns()[1]]
         self._needed = [name for name in data.columns if name in used]
-        usable = records.complete(data, self._needed)
+        usable = records.complete_rows(data, self._needed)
         self.trend = trend = Trend(parsed, data, usable)
         self.fitted = fitted = data.iloc[trend.rows]
         self.labels = records.row_labels(data.index)[trend.rows]
@@ -115,9 +115,9 @@ class Table:
 
     def read_measured(self, frame: pd.DataFrame) -> tuple[Rows, pd.Index]:
         """The complete ones among new rows with a response, and their labels."""
-        frame = self._blanked(scrutiny.without_summaries(frame))
+        frame = self._blanked(data_checks.without_summaries(frame))
         y = self.trend.respond(frame)
-        kept = records.scorable(frame, y, self._needed)
+        kept = records.scorable_rows(frame, y, self._needed)
         return self.read(frame[kept], noisy=True)._replace(y=y[kept]), frame.index[kept]
 
     def without(self, fold: Ints) -> tuple[Self, Rows]:

@@ -19,9 +19,9 @@ import numpy as np
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.regression.sweep import Draws, collapse_path
-from gibbsmith.custom_steps.kernels.shared.effects import fitted, scales
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared import mixed_model
+from gibbsmith.custom_steps.kernels.shared.elimination import Work
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper, Paths
 from gibbsmith.models.shared import student
 
 #: A state is not in a mode if a part of θ is more than so many of its sds away.
@@ -105,19 +105,19 @@ class Posterior(NamedTuple):
         """The log importance weight of a state, after any redraw of v and λ; and that state."""
         design, hyper, nu = self.design, self.hyper, state.nu.reshape(1, 1)
         coef, u = state.coef.copy(), state.raw.copy()
-        scales.colour(state.scales, design.pairs, design.starts, u)
-        residual = fitted.residuals(design, coef, u)
+        mixed_model.unwhiten(state.scales, design.pairs, design.starts, u)
+        residual = mixed_model.residuals(design, coef, u)
         self.work.weight[:] = design.precision * mode.lam
         given = coef, u, state.scales, residual if redraw else residual.copy()
         weight = collapse_path(design, self.paths, hyper, self.work, p, given, redraw, rng)[0]
         z2 = design.precision * (residual / state.scales[-1]) ** 2
         weight += np.sum(student.log_density(z2[None], nu) + 0.5 * mode.lam * z2)
         priors = zip(state.scales, hyper.shape, hyper.scale, strict=True)
-        weight += sum(scales.log_prior(*prior) for prior in priors if prior[2] >= 0)
+        weight += sum(mixed_model.log_prior(*prior) for prior in priors if prior[2] >= 0)
         if hyper.nu_shape:
             weight += hyper.nu_shape * math.log(nu.item()) - hyper.nu_rate * nu.item()
         if redraw:
-            scales.whiten(state.scales, design.pairs, design.starts, u)
+            mixed_model.whiten(state.scales, design.pairs, design.starts, u)
             lam = student.draw_weights(z2, nu[0], rng) if math.isfinite(nu.item()) else state.lam
             state = state._replace(coef=coef, raw=u, lam=lam)
         return float(weight), state

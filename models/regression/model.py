@@ -17,8 +17,8 @@ from gibbsmith.models.regression.definition import Regression
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table, tidied
 from gibbsmith.models.shared import student
-from gibbsmith.models.shared.outliers import THRESHOLD
-from gibbsmith.models.shared.prediction import KINDS, summary
+from gibbsmith.models.shared.records import KINDS, prediction_summary
+from gibbsmith.models.shared.student import OUTLIER_WEIGHT
 
 
 class RobustRegression(Model[Regression]):
@@ -93,7 +93,7 @@ class RobustRegression(Model[Regression]):
         return analysis.effects(table, draws, table.ranef.find(factor), prob)
 
     def outliers(
-        self, idata: Result, *, threshold: float = THRESHOLD, prob: float = 0.95
+        self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, prob: float = 0.95
     ) -> pd.DataFrame:
         """Rank the rows by their weight λ, the lowest first.
 
@@ -151,7 +151,9 @@ class RobustRegression(Model[Regression]):
         results.require_room(len(draws.nu), len(frame))
         rows = table.read(frame, noisy)
         values, new = draws.simulate(rows, noisy, generator(random_seed)), draws.is_new(rows)
-        return summary(idata, frame.index, draws.expected(rows), values, new.sum(axis=1) > 0, prob)
+        return prediction_summary(
+            idata, frame.index, draws.expected(rows), values, new.sum(axis=1) > 0, prob
+        )
 
     def plot_coefficients(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the mean and 95% interval of each coefficient but the intercept."""

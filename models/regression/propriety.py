@@ -9,7 +9,7 @@ import numpy as np
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.effects.layout import first_rows, is_nested
+from gibbsmith.custom_steps.kernels.shared.mixed_model import first_rows, is_nested
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.records import require_variation

@@ -17,8 +17,7 @@ from scipy import linalg
 
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
-from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
 from gibbsmith.models.regression import propriety
 from gibbsmith.models.regression.group_effects import root_mean_square
 from gibbsmith.models.regression.inputs import Table

@@ -15,7 +15,7 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.regression.sweep import Draws
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design
 from gibbsmith.models.regression import leverage
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.mode_jumping import Mode

@@ -15,9 +15,9 @@ from gibbsmith.custom_steps.kernels.regression.moves.covariance_rows import find
 from gibbsmith.custom_steps.kernels.regression.moves.level_switch import find_switches
 from gibbsmith.custom_steps.kernels.regression.moves.nested_shift import find_shifts
 from gibbsmith.custom_steps.kernels.regression.moves.outlier_variance_jump import find_jump
-from gibbsmith.custom_steps.kernels.shared.effects import fitted, layout, scales, tree
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Work
-from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared import elimination, mixed_model
+from gibbsmith.custom_steps.kernels.shared.elimination import Work
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.regression.mode_jumping import Mode, Posterior
 from gibbsmith.models.shared import student
@@ -41,7 +41,7 @@ class Sweeper:
 
     def __init__(self, design: Design, hyper: Hyper, nu: float | None, unit: float) -> None:
         self.design, self.hyper, self.nu = design, hyper, nu
-        self.paths = layout.lay_out(design, layout.nested_paths(design.level))
+        self.paths = mixed_model.pack_paths(design, mixed_model.nested_paths(design.level))
         self.shifts = find_shifts(design)
         error = unit if hyper.scale[-1] > 0 else design.precision.max() ** -0.5
         self.jump = None if nu == math.inf else find_jump(design, self.paths, unit, error)
@@ -56,8 +56,8 @@ class Sweeper:
 
     @cached_property
     def work(self) -> Work:
-        work = layout.workspace(self.design, self.paths)
-        tree.sum_design(self.design, self.paths, work)
+        work = elimination.workspace(self.design, self.paths)
+        elimination.sum_design(self.design, self.paths, work)
         return work
 
     def state(self, values: Point) -> sweep.Draws:
@@ -79,12 +79,12 @@ class Sweeper:
     def effects(self, state: sweep.Draws) -> Floats:
         """The centred effects of one draw."""
         u = state.raw.copy()
-        scales.colour(state.scales, self.design.pairs, self.design.starts, u)
+        mixed_model.unwhiten(state.scales, self.design.pairs, self.design.starts, u)
         return u
 
     def squares(self, state: sweep.Draws) -> Floats:
         """The squared standardised residuals of one draw."""
-        residual = fitted.residuals(self.design, state.coef, self.effects(state))
+        residual = mixed_model.residuals(self.design, state.coef, self.effects(state))
         return self.design.precision * (residual / state.scales[-1]) ** 2
 
     def advance(
@@ -152,35 +152,35 @@ class EffectsStep(_Conditional):
         design, hyper, work = sweeper.design, sweeper.hyper, sweeper.work
         if state.lam.size:
             work.weight[:] = design.precision * state.lam
-            tree.sum_design(design, sweeper.paths, work)
+            elimination.sum_design(design, sweeper.paths, work)
         u, density = sweeper.effects(state), 0.0
         for value, shape, scale in zip(state.scales, hyper.shape, hyper.scale, strict=True):
             if scale >= 0:
                 jacobian = value if scale else value * (1 - value)
-                density += scales.log_prior(value, shape, scale) - math.log(jacobian)
+                density += mixed_model.log_prior(value, shape, scale) - math.log(jacobian)
         paths = range(sweeper.paths.depth.size)
         return density + float(np.mean([self._along(p, state, u) for p in paths]))
 
     def _along(self, p: int, state: sweep.Draws, u: Floats) -> float:
         """log p(y, coef, raw | scales, λ) + const, from the three conditionals of path p."""
         design, hyper, work = self.sweeper.design, self.sweeper.hyper, self.sweeper.work
-        own = tree.tree_of(design, self.sweeper.paths, work, p)
+        own = elimination.tree_of(design, self.sweeper.paths, work, p)
         columns, sigma = own.effect[: own.bounds[own.depth]], state.scales[-1]
         mine = np.repeat(np.isin(range(design.factor.size), columns), np.diff(design.starts))
-        residual = fitted.residuals(design, 0 * state.coef, np.where(mine, 0.0, u))
-        tree.sum_residuals(design, work.weight, own, residual)
-        density: Any = tree.log_marginal(own, state.scales, 0, 1 + state.coef.size)
+        residual = mixed_model.residuals(design, 0 * state.coef, np.where(mine, 0.0, u))
+        elimination.sum_residuals(design, work.weight, own, residual)
+        density: Any = elimination.log_marginal(own, state.scales, 0, 1 + state.coef.size)
         # That was at coef = 0, from where the coefficients' conditional leads to theirs.
-        tree.shift_conditional(own, sigma, hyper.precision, hyper.mean)
+        elimination.shift_conditional(own, sigma, hyper.precision, hyper.mean)
         moved = own.trend[:, :-1] @ state.coef
         density += moved @ (own.trend[:, -1] - moved / 2) - 0.5 * np.sum(state.raw[~mine] ** 2)
         root = np.zeros((design.factor.size,) * 2)
         for t in range(own.depth):
             for a in range(own.bounds[t], own.bounds[t + 1]):
-                mean, variance = tree.effect_conditional(own, t, a, state.coef, u)
+                mean, variance = elimination.effect_conditional(own, t, a, state.coef, u)
                 e, variance = columns[a], variance * sigma**2
                 distance = u[design.starts[e] : design.starts[e + 1]] - mean
-                scales.fill_root(state.scales, design.pairs, e, root)
+                mixed_model.fill_root(state.scales, design.pairs, e, root)
                 density -= 0.5 * np.sum(distance**2 / variance + np.log(variance / root[e, e] ** 2))
         return float(density)
 

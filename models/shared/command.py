@@ -152,9 +152,3 @@ def one_column(table: "pd.DataFrame", name: str | None, option: str) -> "pd.Seri
     if name is None and len(table.columns) > 1:
         raise InputError(f"Name a column with {option}: one of {listing(table.columns, 20)}.")
     return column(table, table.columns[0] if name is None else name, option)
-
-
-# Former names, until their users are rewritten.
-split = comma_list
-named = column_list
-pick = one_column

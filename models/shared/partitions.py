@@ -3,7 +3,7 @@
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.partition import least_variation
+from gibbsmith.custom_steps.kernels.shared.variation_of_information import least_variation
 
 
 def similarity_matrix(labels: Ints) -> Floats:
@@ -28,9 +28,3 @@ def renumber(clusters: Ints, values: Floats) -> Ints:
     """The same clusters, numbered from 0 in order of their means of `values`."""
     found = np.unique(clusters, return_inverse=True)[1]
     return np.argsort(np.argsort(np.bincount(found, values) / np.bincount(found)))[found]
-
-
-# Former names, until their users are rewritten.
-together = similarity_matrix
-best = min_vi_partition
-numbered = renumber

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gibbsmith.core import checks, compat, results, scrutiny
+from gibbsmith.core import checks, compat, data_checks, results
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known
@@ -29,10 +29,10 @@ def tidy_columns(
     for name in dict.fromkeys([*labels, *numbers]):
         what = f"Column {name!r}"
         if name in labels:
-            data[name] = scrutiny.tidy_labels(data[name], what).array
+            data[name] = data_checks.tidy_labels(data[name], what).array
         if name in numbers and data[name].dtype.kind not in "mM":
             values = checks.as_numbers(data[name], what)
-            scrutiny.warn_of_sentinel(values, what)
+            data_checks.warn_of_sentinel(values, what)
             if (blank := np.isnan(values) & data[name].notna().to_numpy()).any():
                 data[name] = data[name].mask(blank).array
 
@@ -125,8 +125,3 @@ def prediction_summary(
             "draws": results.by_draw(posterior, values, "row", index.to_flat_index(), "draws"),
         }
     )
-
-
-# Former names, until their users are rewritten.
-complete = complete_rows
-scorable = scorable_rows

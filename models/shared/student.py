@@ -146,7 +146,7 @@ def log_density(z2: Floats, nu: Floats, blur: Floats | None = None) -> Floats:
         density -= 0.5 * np.log(nu) + special.betaln(nu / 2, 0.5)
         return density
     flat = (np.array(np.broadcast_to(array, z2.shape)).ravel() for array in (z2, blur, nu))
-    return kernels.log_blurred(*flat).reshape(z2.shape)
+    return kernels.log_t_plus_normal(*flat).reshape(z2.shape)
 
 
 def draw_errors(nu: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -242,9 +242,3 @@ def outlier_sentence(ranked: pd.DataFrame, noun: str = "unit") -> str:
         f"{len(flagged):,} of {len(ranked):,} {noun}s: {ranked.index.name} {listing(flagged)}. "
         f"The lowest is {ranked['mean'].iloc[0]:.2g}."
     )
-
-
-# Former names, until their users are rewritten.
-exact = as_float64
-observe = declare_likelihood
-degrees = nu_draws

@@ -18,7 +18,7 @@ from gibbsmith.core.types import Floats
 from gibbsmith.models.shared import basis
 from gibbsmith.models.shared.expressions import CONTEXT, Variable
 from gibbsmith.models.shared.formula import MAX_TERMS, Parsed
-from gibbsmith.models.shared.records import complete
+from gibbsmith.models.shared.records import complete_rows
 
 _UNKNOWN = "no fitted record has. The fit knows"
 
@@ -168,7 +168,7 @@ class Trend(Terms):
         values = self._responses(data)
         self.measured = values.notna().all(axis=1).to_numpy()
         covariates = [variable.column for variable in parsed.used(parsed.trend).values()]
-        self.rows = np.flatnonzero(self.measured & usable & complete(data, covariates))
+        self.rows = np.flatnonzero(self.measured & usable & complete_rows(data, covariates))
         if not self.rows.size:
             place = "" if parsed.grouped else ", its place"
             raise InputError(f"No row has {self.name}{place} and all its covariates.")

@@ -12,8 +12,8 @@ from gibbsmith.models.shared.command import (
     Numbers,
     Predicting,
     Words,
+    comma_list,
     given,
-    split,
 )
 
 
@@ -89,9 +89,9 @@ class SpatialGPCommand(Predicting):
 
         numbers, labels = Parsed(self.formula, names).columns()
         (numbers if self.time_field == "ar1" else labels).append(self.time)
-        return [*numbers, *split(self.coords), self.se], labels
+        return [*numbers, *comma_list(self.coords), self.se], labels
 
     def build(self, model: Any, table: Any) -> Any:
         options = ("time", "lonlat", "nu", "ranges", "nuggets", "site_noise", "time_field")
         chosen = given(self, *options, "neighbors", "anisotropy", "se", "priors")
-        return model(table, self.formula, split(self.coords), **chosen)
+        return model(table, self.formula, comma_list(self.coords), **chosen)

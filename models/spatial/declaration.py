@@ -29,8 +29,7 @@ from gibbsmith.custom_steps.kernels.spatial.priors import (
     Transform,
     cell_edges,
 )
-from gibbsmith.models.shared.compiled import Compiled
-from gibbsmith.models.shared.flat import Flat
+from gibbsmith.models.shared.pytensor_ops import Flat, KernelOp
 from gibbsmith.models.spatial.inputs import Records
 
 #: The variance that each ratio gives when it is multiplied by σ².
@@ -217,7 +216,7 @@ def _cell_terms(
 ) -> tuple[Any, Any]:
     """log|V| and rᵀV⁻¹r for records whose gaps are integrated out."""
     given = cells, nu, {name: transforms.get(name) for name in psi}
-    operation = Compiled(partial(_sums, *given), [2, 0], partial(_slopes, *given))
+    operation = KernelOp(partial(_sums, *given), [2, 0], partial(_slopes, *given))
     gram, log_det = operation(pt.stack(list(psi.values())))
     contrast = pt.concatenate([-trend, np.ones(1)])
     return log_det, pt.sum(contrast[:, None] * gram * contrast)

@@ -14,6 +14,7 @@ from scipy import stats
 from gibbsmith.core import results
 from gibbsmith.core.checks import as_frame
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
@@ -21,13 +22,11 @@ from gibbsmith.custom_steps.kernels.spatial.kalman import KalmanCells
 from gibbsmith.custom_steps.kernels.spatial.kriging import draw_whitened_field
 from gibbsmith.custom_steps.kernels.spatial.priors import LOG_RATIO_SD, STRETCH_SD, cell_edges
 from gibbsmith.custom_steps.kernels.spatial.vecchia import VecchiaCells
-from gibbsmith.models.definition import Definition
-from gibbsmith.models.running import one_blas_thread
+from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
-from gibbsmith.models.shared.predictive import Observed
-from gibbsmith.models.shared.records import scorable
-from gibbsmith.models.spatial import analysis, declaration, draws, story
+from gibbsmith.models.shared.records import scorable_rows
+from gibbsmith.models.spatial import analysis, declaration, draws, report
 from gibbsmith.models.spatial.analysis import MAX_JOINT_PLACES
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_structure
@@ -189,7 +188,7 @@ class Spatial(Definition):
         response = table.trend.respond(rows)
         where = table.where if records.structure.time_field else table.coords
         errors = [] if table.se is None else [table.se]
-        kept = scorable(rows, response, [*table.trend.covariates, *where, *errors])
+        kept = scorable_rows(rows, response, [*table.trend.covariates, *where, *errors])
         rows, response = rows[kept], response[kept]
         targets = records.targets(rows, noisy=True)
         analysis.Request().doubt(records, targets.places)
@@ -204,10 +203,10 @@ class Spatial(Definition):
         return type(self)(Records(table, self.records.structure, hidden=fold)), held
 
     def describe(self) -> Description:
-        return story.describe(self.records)
+        return report.describe(self.records)
 
     def story(self, idata: Result) -> Story:
-        return story.tell(self.predictor(idata), idata)
+        return report.tell(self.predictor(idata), idata)
 
     def predictor(self, idata: Result) -> analysis.Predictor:
         """The posterior, in the form from which to predict."""

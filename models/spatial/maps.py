@@ -25,8 +25,8 @@ from gibbsmith.core.checks import (
 )
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
+from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.spatial.analysis import Predictor, Request
 from gibbsmith.models.spatial.geography import are_reversed, axis_named
 from gibbsmith.models.spatial.inputs import Records

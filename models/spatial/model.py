@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 
 from gibbsmith.core import checks, parallel
 from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.running import one_blas_thread
-from gibbsmith.models.shared.records import complete
+from gibbsmith.models.shared.records import complete_rows
 from gibbsmith.models.spatial import analysis, maps, plots, residuals, validation
 from gibbsmith.models.spatial.definition import Spatial
 from gibbsmith.models.spatial.draws import read as read_draws
@@ -186,7 +186,7 @@ class SpatialGP(Model[Spatial]):
         rows = table.data.set_axis(table.labels)[missing & table.placed]
         if len(rows):
             rows = table.filled(rows, options.pop("fill", None))
-            rows = rows[complete(rows, table.trend.covariates)]
+            rows = rows[complete_rows(rows, table.trend.covariates)]
         lost = table.labels[missing].difference(rows.index, sort=False)
         reason = f"row {checks.listing(lost)}, for want of a place, a time or a covariate."
         if rows.empty:

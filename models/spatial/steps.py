@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from gibbsmith.core.types import Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.shared import linear
+from gibbsmith.custom_steps.kernels.shared import linear_model
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.imputation import draw_gaps, log_gaps
 from gibbsmith.custom_steps.kernels.spatial.metropolis import (
@@ -40,12 +40,14 @@ class ExactSampler(NamedTuple):
     """Independent draws of (ψ, σ², β), from p(ψ | X) on the whole grid."""
 
     grid: Grid
-    posterior: linear.GridPosterior
+    posterior: linear_model.GridPosterior
 
     def draw(self, count: int, rng: np.random.Generator) -> Values:
         """So many draws of the whole block."""
-        points = linear.draw_points(self.posterior.log_probability, count, rng)
-        trend, sigma2 = linear.draw_trend(self.posterior.factors[points], self.posterior.dof, rng)
+        points = linear_model.draw_points(self.posterior.log_probability, count, rng)
+        trend, sigma2 = linear_model.draw_trend(
+            self.posterior.factors[points], self.posterior.dof, rng
+        )
         indices = np.unravel_index(points, self.grid.shape)
         return dict(zip(BLOCK, (trend, np.log(sigma2), *indices), strict=True))
 
@@ -134,7 +136,7 @@ class BlockStep(_SamplerStep):
         covariance, dof = posterior.data.covariance(psi), posterior.data.dof
         factor = covariance.factor()
         if sigma2 := psi.sigma2:
-            rest = linear.log_coefficients(values["trend"], sigma2, factor) + math.log(sigma2)
+            rest = linear_model.log_coefficients(values["trend"], sigma2, factor) + math.log(sigma2)
         else:
             rest = _log_trend(values, factor, dof)
         return log_marginal(covariance, factor, dof) + log_prior + rest
@@ -158,7 +160,7 @@ class GapStep(_SamplerStep):
 def _log_trend(values: Point, factor: np.ndarray, dof: float) -> float:
     """log p(β, log σ² | ψ, X)."""
     log_sigma2 = float(values["log_sigma2"])
-    return linear.log_trend(values["trend"], math.exp(log_sigma2), factor, dof) + log_sigma2
+    return linear_model.log_trend(values["trend"], math.exp(log_sigma2), factor, dof) + log_sigma2
 
 
 class Sweep(SweepStep):

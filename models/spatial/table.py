@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from gibbsmith.core import checks, scrutiny
+from gibbsmith.core import checks, data_checks
 from gibbsmith.core.checks import as_numbers, column, counted, find_column, has_column, listing
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.times import as_times, holds_dates
@@ -42,7 +42,7 @@ class Table:
     ) -> None:
         data = checks.as_frame(data)
         if not saved:
-            data = scrutiny.without_summaries(data)
+            data = data_checks.without_summaries(data)
         self.time = None if time is None else find_column(data, time, "time")
         self.se = None if se is None else find_column(data, se, "se")
         times, errors = [self.time] * (time is not None), [self.se] * (se is not None)
@@ -117,7 +117,7 @@ class Table:
         complete = data.notna().all(axis=1).to_numpy()
         given = [name for name in data.columns if name in self.where or name not in response]
         copies, repeats = (
-            pd.Series(scrutiny.row_codes(data[name] for name in names)).duplicated().to_numpy()
+            pd.Series(data_checks.row_codes(data[name] for name in names)).duplicated().to_numpy()
             & complete
             for names in (data.columns, given)
         )
@@ -129,7 +129,7 @@ class Table:
             )
             self.data = data[~copies]
         else:
-            scrutiny.warn_of_repeats(
+            data_checks.warn_of_repeats(
                 whole, as_numbers(data[response[0]], f"Column {response[0]!r}")
             )
 

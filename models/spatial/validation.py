@@ -8,9 +8,9 @@ import xarray as xr
 from gibbsmith.core.checks import as_series, is_scalar, listing, whole
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
+from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.base import Model
-from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.spatial import draws
 from gibbsmith.models.spatial.analysis import Request, by_row, joint_draws
 from gibbsmith.models.spatial.definition import Spatial

@@ -19,6 +19,7 @@ from numpy.random import Generator
 
 from gibbsmith.core import results
 from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.spatial.cell_means import CellMeans, DenseCells
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
@@ -45,7 +46,6 @@ from gibbsmith.custom_steps.kernels.spatial.pooled import (
 from gibbsmith.custom_steps.kernels.spatial.priors import fine_grid, transforms
 from gibbsmith.custom_steps.kernels.spatial.surrogate_proposal import SurrogateProposal
 from gibbsmith.custom_steps.kernels.spatial.vecchia import VecchiaCells
-from gibbsmith.models.running import one_blas_thread
 from gibbsmith.models.sampling import Effort
 from gibbsmith.models.spatial.priors import Structure
 from gibbsmith.models.spatial.steps import ExactSampler, MetropolisSampler

@@ -155,7 +155,7 @@ def test_percentages_keep_their_figures_and_may_be_names(read):
 
 @pytest.mark.parametrize("cell", ['"$1,250"', "€1.250"])
 def test_an_amount_whose_mark_is_in_doubt_is_refused(read, cell):
-    with pytest.raises(gs.InputError, match="could be .* decimal="):
+    with pytest.raises(gs.InputError, match=r"could be .* decimal="):
         read(f"g,x\na,{cell}\n")
 
 

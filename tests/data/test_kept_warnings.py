@@ -9,7 +9,7 @@ import pytest
 
 import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings, shareable
-from gibbsmith.core.lazy import registered_models
+from gibbsmith.core.imports import registered_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 

@@ -6,7 +6,7 @@ from importlib import import_module
 import pandas as pd
 import pytest
 
-from gibbsmith.core.lazy import registered_models
+from gibbsmith.core.imports import registered_models
 from tests.models.labels import MATHS, SCRIPT, Example
 from tests.models.toy import Toy
 

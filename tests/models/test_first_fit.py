@@ -11,7 +11,7 @@ import numba
 import pytest
 
 import gibbsmith as gs
-from gibbsmith.custom_steps.kernels.shared.effects import scales
+from gibbsmith.custom_steps.kernels.shared import mixed_model
 from gibbsmith.models import sampling
 from tests.support import ROOT
 
@@ -23,7 +23,7 @@ model.fit(draws=300, chains=2, cores=2, mp_ctx="spawn", random_seed=1)
 
 
 def compile_kernels():
-    for kernel in (scales.from_free, scales.to_free):
+    for kernel in (mixed_model.from_free, mixed_model.to_free):
         numba.njit(inspect.unwrap(kernel))(0.5, 1.0)
 
 

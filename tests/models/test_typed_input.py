@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import gibbsmith as gs
 from gibbsmith.core import compat
 from gibbsmith.core.errors import held_warnings
-from gibbsmith.reporting import trust
+from gibbsmith.reporting import fits
 from gibbsmith.reporting.fits import Fit
 from tests.models import examples
 from tests.models.mixture import exact
@@ -320,7 +320,7 @@ def test_a_few_exact_draws_are_rough_but_not_distrusted(model):
     few = Fit("few", idata)
     assert few.convergence["r_hat"].max() > 1.05
     assert not any("disagree" in message for message in said)
-    assert trust.judge(few).level == trust.CAUTION
-    assert trust.judge(Fit("many", model.fit(draws=400, chains=1))).level == trust.GOOD
+    assert fits.judge(few).level == fits.CAUTION
+    assert fits.judge(Fit("many", model.fit(draws=400, chains=1))).level == fits.GOOD
     both = {"few": idata, "more": model.fit(draws=100, random_seed=2)}
     assert "“few” has too few draws" in gs.compare_samplers(both).verdict

@@ -16,7 +16,7 @@ import pytest
 import gibbsmith as gs
 from gibbsmith.core import compat
 from gibbsmith.core.errors import held_warnings
-from gibbsmith.core.lazy import registered_models
+from gibbsmith.core.imports import registered_models
 from gibbsmith.reporting import storage
 from gibbsmith.reporting.fits import Fit
 from tests.models import examples

@@ -13,8 +13,8 @@ import pytest
 import xarray as xr
 
 import gibbsmith as gs
-from gibbsmith.core import compat, results
-from gibbsmith.reporting import netcdf, storage
+from gibbsmith.core import compat, encoding, results
+from gibbsmith.reporting import storage
 from tests.models.toy import Toy
 
 Y = np.random.default_rng(0).normal(size=12)
@@ -78,8 +78,10 @@ def test_labels_come_back_with_their_types(labels, tmp_path):
 def test_a_hundred_thousand_labels_fit_in_a_file(tmp_path):
     labels = [(k, "x") for k in range(100_000)]
     group = xr.Dataset(coords={"many": pd.Index(labels, tupleize_cols=False)})
-    netcdf.pack(group).to_netcdf(tmp_path / "many.nc", engine="h5netcdf")
-    assert list(netcdf.unpack(xr.load_dataset(tmp_path / "many.nc")).indexes["many"]) == labels
+    encoding.pack_group(group).to_netcdf(tmp_path / "many.nc", engine="h5netcdf")
+    assert (
+        list(encoding.unpack_group(xr.load_dataset(tmp_path / "many.nc")).indexes["many"]) == labels
+    )
 
 
 def test_what_the_user_added_is_saved_too(fit, tmp_path):
@@ -116,14 +118,14 @@ def test_a_label_that_needs_code_is_refused_not_turned_into_text(tmp_path):
 
 @pytest.mark.parametrize("failure", [OSError("No space left on device"), KeyboardInterrupt()])
 def test_a_failed_write_leaves_the_old_file_whole(fit, saved, monkeypatch, failure):
-    before, pack = saved.read_bytes(), netcdf.pack
+    before, pack = saved.read_bytes(), encoding.pack_group
 
     def fail_late(group):
         if "y" in group:
             raise failure
         return pack(group)
 
-    monkeypatch.setattr(netcdf, "pack", fail_late)
+    monkeypatch.setattr(encoding, "pack_group", fail_late)
     with pytest.raises(gs.InputError if isinstance(failure, OSError) else KeyboardInterrupt):
         gs.save(fit, saved)
     assert saved.read_bytes() == before

@@ -23,8 +23,8 @@ from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.brownian.parameters import Prior, Regimes, Steps
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
+from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 
 #: The columns of `sums`: the number of steps, Σ Δ, Σ |y|²/Δ, and then each coordinate's Σ y.
 COUNT, TIME, SQUARES, TOTAL = range(4)

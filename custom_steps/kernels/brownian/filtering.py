@@ -19,9 +19,9 @@ from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.brownian.parameters import Regimes, Steps
-from gibbsmith.custom_steps.kernels.shared.decay import decay
-from gibbsmith.custom_steps.kernels.shared.draws import draw_index
+from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, vector_kernel, vector_part
+from gibbsmith.custom_steps.kernels.shared.variates import draw_categorical
 
 #: A filtered probability below this counts as zero, which spares the rows of unused regimes.
 NEGLIGIBLE = 1e-30
@@ -60,7 +60,7 @@ def _exponentiate(logs: Floats, live: Ints, start: int, shift: Floats, out: Floa
     for a in range(live.size):
         row = logs[live[a], start : start + shift.size]
         for i in range(shift.size):
-            out[a, i] = decay(row[i] - shift[i])
+            out[a, i] = fast_exp(row[i] - shift[i])
 
 
 @vector_part
@@ -68,7 +68,7 @@ def hold_probabilities(rate: Floats, wait: float, hold: Floats, leave: Floats, c
     """Write h to `hold` and 1 − h to `leave`, for the first `count` regimes."""
     for k in range(count):
         x = rate[k] * wait
-        hold[k] = decay(-x)
+        hold[k] = fast_exp(-x)
         leave[k] = 1.0 - hold[k] if x > 1e-4 else x * (1.0 - 0.5 * x) + RAREST
 
 
@@ -159,7 +159,7 @@ def forward_fixed(steps: Steps, weight: Floats, out: Filter) -> None:
                 level[k] += logs[k, i]
                 top = max(top, level[k])
             for k in range(size):
-                filtered[i, k] = decay(level[k] - top)
+                filtered[i, k] = fast_exp(level[k] - top)
                 mass += filtered[i, k]
             total[i], shift[i] = 1.0, top + math.log(mass)
             for k in range(size):
@@ -238,7 +238,7 @@ def backward(steps: Steps, state: Filter, regimes: Regimes, labels: Ints, rng: G
     hold, leave, chances, wait = np.empty(size), np.empty(size), np.empty(size), -1.0
     for p in range(steps.bounds.size - 1):
         last = steps.bounds[p + 1] - 1
-        k = labels[last] = draw_index(filtered[last], rng)
+        k = labels[last] = draw_categorical(filtered[last], rng)
         for i in range(last, steps.bounds[p], -1):
             if waits[i] != wait:
                 wait = waits[i]
@@ -246,5 +246,5 @@ def backward(steps: Steps, state: Filter, regimes: Regimes, labels: Ints, rng: G
             if rng.random() * predicted[i, k] >= hold[k] * filtered[i - 1, k]:
                 for j in range(size):
                     chances[j] = filtered[i - 1, j] * leave[j] * max(transition[j, k], RAREST)
-                k = draw_index(chances, rng)
+                k = draw_categorical(chances, rng)
             labels[i - 1] = k

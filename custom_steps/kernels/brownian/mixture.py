@@ -28,9 +28,13 @@ from gibbsmith.custom_steps.kernels.brownian.emission import (
     log_scale_prior,
 )
 from gibbsmith.custom_steps.kernels.brownian.parameters import Prior, Regimes, Steps, variances
-from gibbsmith.custom_steps.kernels.shared.decay import decay
-from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_dirichlet, draw_index
+from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kernel, vector_part
+from gibbsmith.custom_steps.kernels.shared.variates import (
+    SMALLEST,
+    draw_categorical,
+    draw_dirichlet,
+)
 
 #: The split-merge moves in a sweep.
 PAIR_MOVES = 8
@@ -93,7 +97,7 @@ def joint_densities(steps: Steps, sums: Floats, regimes: Regimes, prior: Prior) 
     for k in range(variance.size):
         row = out[k]
         for p in range(row.size):
-            row[p] = decay(row[p] - shift[p])
+            row[p] = fast_exp(row[p] - shift[p])
     return out, shift
 
 
@@ -142,11 +146,11 @@ def propose(regimes: Regimes, prior: Prior, new: Floats, rng: Generator) -> tupl
     Returns j, k and the log acceptance ratio without the likelihood.
     """
     size, drift_sd = regimes.weight.size, regimes.drift_sd[0]
-    j = draw_index(regimes.weight, rng)
+    j = draw_categorical(regimes.weight, rng)
     others = np.empty(size)
     for k in range(size):
         others[k] = (regimes.weight[k] + 1.0 / size) * (k != j)
-    k = draw_index(others, rng)
+    k = draw_categorical(others, rng)
     old: Floats = np.empty(new.shape)
     for row, m in enumerate((j, k)):
         old[row, 0], old[row, 1] = regimes.weight[m], regimes.log_scale[m]
@@ -220,7 +224,7 @@ def move_pairs(
             variance = prior.floor**2 + math.exp(2.0 * new[m, 1])
             log_path_densities(steps, sums, variance, new[m, 2:], row)
             for p in range(row.size):
-                row[p] = decay(min(row[p] + level - shift[p], 300.0))
+                row[p] = fast_exp(min(row[p] + level - shift[p], 300.0))
         if ratio + _log_likelihood_ratio(joint, j, k, trial) > -rng.standard_exponential():
             for m, regime in enumerate((j, k)):
                 regimes.weight[regime], regimes.log_scale[regime] = new[m, 0], new[m, 1]
@@ -235,7 +239,7 @@ def move_pairs(
 def draw_labels(joint: Floats, labels: Ints, rng: Generator) -> None:
     """Draw each path's label in proportion to its column of `joint`."""
     for p in range(labels.size):
-        labels[p] = draw_index(joint[:, p], rng)
+        labels[p] = draw_categorical(joint[:, p], rng)
 
 
 @kernel

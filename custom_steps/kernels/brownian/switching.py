@@ -20,8 +20,8 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.brownian import emission, filtering
 from gibbsmith.custom_steps.kernels.brownian.filtering import RAREST, Filter, hold_probabilities
 from gibbsmith.custom_steps.kernels.brownian.parameters import Prior, Regimes, Steps, variances
-from gibbsmith.custom_steps.kernels.shared.draws import draw_dirichlet, draw_index
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.variates import draw_categorical, draw_dirichlet
 
 
 @kernel
@@ -31,10 +31,10 @@ def simulate_labels(
     """Each step's label, from the Markov chain alone. With an empty `rate`, no path switches."""
     labels = np.empty(steps.wait.size, np.int64)
     for p in range(steps.bounds.size - 1):
-        k = labels[steps.bounds[p]] = draw_index(weight, rng)
+        k = labels[steps.bounds[p]] = draw_categorical(weight, rng)
         for i in range(steps.bounds[p] + 1, steps.bounds[p + 1]):
             if rate.size and rng.standard_exponential() < rate[k] * steps.wait[i]:
-                k = draw_index(transition[k], rng)
+                k = draw_categorical(transition[k], rng)
             labels[i] = k
     return labels
 

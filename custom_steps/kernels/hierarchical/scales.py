@@ -14,8 +14,8 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import part
+from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 
 #: The degrees of freedom of the population of log-scales.
 POPULATION_DF = 2.0

@@ -21,9 +21,9 @@ from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.hierarchical.scales import Likelihood, ScalePrior, draw_scales
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 from gibbsmith.custom_steps.kernels.shared.student import draw_lam, draw_nu
+from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 
 #: The slice sampler's step for log τ, about the width of a weakly informed posterior.
 SLICE_WIDTH = 3.0

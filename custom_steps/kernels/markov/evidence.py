@@ -53,9 +53,12 @@ from gibbsmith.custom_steps.kernels.markov.sweep import (
     shiftable,
     slice_entry,
 )
-from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
-from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, log_dirichlet_draws
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel
+from gibbsmith.custom_steps.kernels.shared.variates import (
+    SMALLEST,
+    draw_binomial,
+    log_dirichlet_draws,
+)
 
 PILOT_RUNS, PILOT_STAGES = 6, 40
 #: Stages for each unit of squared path length; it keeps the log weights' variance near 1.

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
+from gibbsmith.custom_steps.kernels.shared.variates import SMALLEST
 
 Indices = NDArray[np.uint32]
 

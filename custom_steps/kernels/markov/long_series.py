@@ -40,8 +40,8 @@ from gibbsmith.custom_steps.kernels.markov.sweep import (
     random_index,
     slice_entry,
 )
-from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kernel, vector_part
+from gibbsmith.custom_steps.kernels.shared.variates import SMALLEST, draw_slice
 
 #: The largest θ for Laplace's approximation, whose every proposal costs the square of its size.
 MOST_ENTRIES = 500

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.draws import SMALLEST, draw_index
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
+from gibbsmith.custom_steps.kernels.shared.variates import SMALLEST, draw_categorical
 
 
 class Urns(NamedTuple):
@@ -87,15 +87,15 @@ def _walk_one(
     rng: np.random.Generator,
 ) -> None:  # fmt: skip
     for t in free:
-        g = draw_index(lam, rng)
-        path[t] = draw_index(Q[g % len(Q), path[t - lags[g]]], rng)
+        g = draw_categorical(lam, rng)
+        path[t] = draw_categorical(Q[g % len(Q), path[t - lags[g]]], rng)
         if allowed[path[t - 1], path[t]]:
             continue
         for j in range(law.size):
             law[j] = SMALLEST * allowed[path[t - 1], j]
             for g in range(lags.size if law[j] else 0):
                 law[j] += lam[g] * Q[g % len(Q), path[t - lags[g]], j]
-        path[t] = draw_index(law, rng)
+        path[t] = draw_categorical(law, rng)
 
 
 @part
@@ -152,7 +152,7 @@ def walk_urns(
                 scale = 1.0 / (own[k].sum() * paths.shape[0])
                 for j in range(m):
                     laws[step, j] += own[k, j] * scale
-            paths[d, free[step]] = draw_index(own[k], rng)
+            paths[d, free[step]] = draw_categorical(own[k], rng)
             own[k, paths[d, free[step]]] += 1.0
 
 
@@ -162,7 +162,7 @@ def walk_chain(P: Floats, order: int, path: Ints, rng: np.random.Generator) -> N
     row = 0
     for t in range(path.size):
         if t >= order:
-            path[t] = draw_index(P[row], rng)
+            path[t] = draw_categorical(P[row], rng)
         row = (row * P.shape[1] + path[t]) % P.shape[0]
 
 

@@ -28,15 +28,15 @@ from gibbsmith.custom_steps.kernels.markov.likelihood import (
     sum_logs,
     table_of,
 )
-from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
-from gibbsmith.custom_steps.kernels.shared.draws import (
+from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, part
+from gibbsmith.custom_steps.kernels.shared.variates import (
     SMALLEST,
+    draw_binomial,
+    draw_log_dirichlets,
     draw_log_gamma,
     draw_slice,
-    draw_vectors,
     log_sum_exp,
 )
-from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, part
 
 #: Each slice update passes over the patterns about ten times, so a sweep makes only a few.
 MOST_SLICED_WEIGHTS = 3
@@ -301,7 +301,7 @@ def gibbs_update(patterns: Patterns, prior: Floats, work: Work, rng: np.random.G
     for i in range(prior.size):
         work.spare[i] = prior[i]
     draw_indicators(work.theta, patterns, work.spare, rng)
-    draw_vectors(work.spare, patterns.bounds, work.log_theta, rng)
+    draw_log_dirichlets(work.spare, patterns.bounds, work.log_theta, rng)
     exponentiate(work.log_theta, work.theta)
 
 

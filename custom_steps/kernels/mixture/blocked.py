@@ -19,11 +19,10 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture import densities
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, draw_cells
-from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import clusters, collapsed_gibbs, packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import COUNT, LOG_DET, RATIO, SHAPE, Prior
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, part, wide
+from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 
 #: The bound on |log(a − its least value)|. The prior has no mass beyond it, and a loses its digits.
 LOG_EXCESS_LIMIT = 16.0
@@ -47,11 +46,11 @@ def draw_component(
     If `shape` is zero, the root is already that of Λ, and is kept.
     """
     if shape:
-        tri.draw_root(term[1 + d :], shape, d, rng)
-    tri.draw_deviation(noise[:d], term[1 + d :], math.sqrt(shrunk), rng)
+        packed_matrices.draw_wishart(term[1 + d :], shape, d, rng)
+    packed_matrices.draw_normal(noise[:d], term[1 + d :], math.sqrt(shrunk), rng)
     for j in range(d):
         term[1 + j] += noise[j]
-    term[0] = tri.log_determinant(term[1 + d :], d)
+    term[0] = packed_matrices.log_determinant(term[1 + d :], d)
 
 
 @part
@@ -78,7 +77,7 @@ def log_shape_density(log_excess: float, given: Any) -> float:
     if abs(log_excess) > LOG_EXCESS_LIMIT:
         return -math.inf
     shape = prior.least_shape + math.exp(log_excess)
-    tri.scale(clusters.matrix_of(top), shape / top[SHAPE])
+    packed_matrices.scale(clusters.matrix_of(top), shape / top[SHAPE])
     top[LOG_DET] += prior.size * math.log(shape / top[SHAPE])
     top[SHAPE] = shape
     total = -0.5 * ((log_excess - math.log(prior.excess)) / prior.excess_sd) ** 2
@@ -100,7 +99,7 @@ def draw_base_measure(
     """
     count, d = terms.shape[0], prior.size
     if prior.kappa_shape:
-        tri.clear(work[0])
+        packed_matrices.clear(work[0])
         rate = prior.kappa_rate
         for k in range(count):
             rate += 0.5 * clusters.distance(terms, k, work[:, :d], wide(0))
@@ -108,19 +107,19 @@ def draw_base_measure(
     if prior.typical_shape:
         root, typical, inverse = work[0][1 + d :], work[1][1 + d :], work[2][1 + d :]
         for matrix in (root, typical, inverse):
-            tri.clear(matrix)
-        tri.add_identity(root, prior.typical_rate, d)
+            packed_matrices.clear(matrix)
+        packed_matrices.add_identity(root, prior.typical_rate, d)
         for k in range(count):
-            tri.add_gram(root, terms[k][1 + d :], top[SHAPE], d)
-        tri.whiten(root, d)
-        tri.draw_root(root, prior.typical_shape + count * top[SHAPE], d, rng)
-        tri.add_gram(typical, root, 1.0, d)
-        tri.assign(root, typical)
-        log_det = -2.0 * tri.whiten(root, d)
-        tri.add_gram(inverse, root, 1.0, d)
-        if tri.trace(inverse, d) * clusters.LEAST_VARIANCE < 1.0:
-            tri.scale(typical, top[SHAPE])
-            tri.assign(clusters.matrix_of(top), typical)
+            packed_matrices.add_gram(root, terms[k][1 + d :], top[SHAPE], d)
+        packed_matrices.inverse_root(root, d)
+        packed_matrices.draw_wishart(root, prior.typical_shape + count * top[SHAPE], d, rng)
+        packed_matrices.add_gram(typical, root, 1.0, d)
+        packed_matrices.assign(root, typical)
+        log_det = -2.0 * packed_matrices.inverse_root(root, d)
+        packed_matrices.add_gram(inverse, root, 1.0, d)
+        if packed_matrices.trace(inverse, d) * clusters.LEAST_VARIANCE < 1.0:
+            packed_matrices.scale(typical, top[SHAPE])
+            packed_matrices.assign(clusters.matrix_of(top), typical)
             top[LOG_DET] = log_det + d * math.log(top[SHAPE])
 
 
@@ -182,14 +181,14 @@ def run_passes(
     rows, d = 0, prior.size
     for label in labels:
         rows = max(rows, label + 1)
-    width = 1 + d + tri.place(d, 0)
+    width = 1 + d + packed_matrices.place(d, 0)
     sums, terms, work = np.empty((rows, width)), np.empty((rows, width)), np.empty((3, width))
     anchors, log_w, t = np.empty(rows, np.int32), np.empty(rows), np.empty(rows)
     for done in range(passes):
         if moves.labels or moves.cells or not done:
             clusters.tabulate(y, labels, sums)
         if moves.precision:
-            cluster_moves.draw_shared(sums, top, prior, work[0], rng)
+            collapsed_gibbs.update_precision(sums, top, prior, work[0], rng)
         if moves.base and prior.excess:
             start, given = math.log(top[SHAPE] - prior.least_shape), (sums, top, prior, work[0])
             start = min(max(start, -LOG_EXCESS_LIMIT), LOG_EXCESS_LIMIT)
@@ -206,9 +205,13 @@ def run_passes(
             else:
                 draw_free_labels(y, labels, anchors, terms, Cells(cells.missing, np.zeros(d)), rng)
         if cells is not None and moves.cells:
-            space = np.zeros((rows, tri.place(d, 0))), np.empty((d + 3, d)), np.empty(d, np.bool_)
+            space = (
+                np.zeros((rows, packed_matrices.place(d, 0))),
+                np.empty((d + 3, d)),
+                np.empty(d, np.bool_),
+            )
             draw_cells(y, recorded, labels, terms, cells, space, rng)
-    cluster_moves.renumber(labels, rows, anchors)
+    collapsed_gibbs.renumber(labels, rows, anchors)
 
 
 @kernel
@@ -217,7 +220,7 @@ def run_rounds(
     labels: Ints,
     top: Floats,
     prior: Prior,
-    plan: cluster_moves.Plan,
+    plan: collapsed_gibbs.Plan,
     moves: Moves,
     passes: int,
     rounds: int,
@@ -227,5 +230,5 @@ def run_rounds(
 ) -> None:
     """Alternate a collapsed sweep with `run_passes`, in one call to save Python's overhead."""
     for _ in range(rounds):
-        cluster_moves.run_sweeps(y, labels, top, prior, plan, wide(1), wide(1), rng)
+        collapsed_gibbs.run_sweeps(y, labels, top, prior, plan, wide(1), wide(1), rng)
         run_passes(y, labels, top, prior, moves, passes, recorded, cells, rng)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import LOG_2PI
-from gibbsmith.custom_steps.kernels.shared.decay import decay
+from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, part, vector_part
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -68,7 +68,7 @@ def truncated(centre: float, half: float) -> tuple[float, float, float]:
     mass = first = second = 0.0
     for q in range(NODES.size):
         beyond = low + span * (1.0 + NODES[q])
-        value = WEIGHTS[q] * decay(-beyond * (nearest + 0.5 * beyond))
+        value = WEIGHTS[q] * fast_exp(-beyond * (nearest + 0.5 * beyond))
         mass += value
         first += value * NODES[q]
         second += value * NODES[q] * NODES[q]
@@ -98,10 +98,12 @@ def sweep_missing(precision: Floats, missing: np.ndarray, swept: Floats) -> floa
     d, total = missing.size, 0.0
     for j in range(d):
         for m in range(j + 1):
-            swept[j, m] = swept[m, j] = precision[tri.place(j, m)]
+            swept[j, m] = swept[m, j] = precision[packed_matrices.place(j, m)]
     for h in range(d):
         if missing[h]:
-            inverse = 1.0 / max(swept[h, h], tri.LEAST_PIVOT * precision[tri.place(h, h)])
+            inverse = 1.0 / max(
+                swept[h, h], packed_matrices.LEAST_PIVOT * precision[packed_matrices.place(h, h)]
+            )
             total += 0.5 * (LOG_2PI + math.log(inverse))
             for j in range(d):
                 if j != h:
@@ -109,7 +111,7 @@ def sweep_missing(precision: Floats, missing: np.ndarray, swept: Floats) -> floa
                     for m in range(d):
                         swept[j, m] -= weight * swept[h, m]
                     swept[j, h] = weight
-            tri.scale(swept[h], inverse)
+            packed_matrices.scale(swept[h], inverse)
             swept[h, h] = -inverse
     return total
 
@@ -169,15 +171,15 @@ def add_expected_sums(
     for j in range(d):
         x[j] = term[1 + j] + moments[d, j]
         row[1 + j] += share * x[j]
-    tri.add_square(squares, x, share, d)
+    packed_matrices.add_square(squares, x, share, d)
     for j in range(d):
         if missing[j]:
             for m in range(j + 1):
-                squares[tri.place(j, m)] -= share * moments[j, m] * missing[m]
+                squares[packed_matrices.place(j, m)] -= share * moments[j, m] * missing[m]
         elif moments[d + 1, j] > 0.0:
             for m in range(d):
                 x[m] = -moments[m, j] if missing[m] else 1.0 * (m == j)
-            tri.add_square(squares, x, share * moments[d + 1, j], d)
+            packed_matrices.add_square(squares, x, share * moments[d + 1, j], d)
 
 
 @part
@@ -194,7 +196,7 @@ def draw_cells(
     d, width, (precisions, swept, undrawn) = y.shape[1], cells.width, work
     gap = swept[d]
     for k in range(terms.shape[0]):
-        tri.add_gram(precisions[k], terms[k][1 + d :], 1.0, d)
+        packed_matrices.add_gram(precisions[k], terms[k][1 + d :], 1.0, d)
     for i in range(labels.size):
         if not is_inexact(cells, i):
             continue

@@ -16,8 +16,7 @@ from gibbsmith.custom_steps.kernels.mixture import variational as cavi
 from gibbsmith.custom_steps.kernels.mixture.blocked import draw_component, draw_components
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, some_cells
 from gibbsmith.custom_steps.kernels.mixture.densities import draw_labels, log_density
-from gibbsmith.custom_steps.kernels.shared import clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import ALPHA, COUNT, LOG_2PI, Prior
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
 
@@ -38,7 +37,7 @@ class Mixtures(NamedTuple):
     def terms(self) -> Floats:
         """The rows (log constant, mean, root) that `densities` takes."""
         d = self.location.shape[-1]
-        level = np.log(self.root[..., tri.diagonal(d)]).sum(axis=-1) - d * LOG_2PI / 2
+        level = np.log(self.root[..., packed_matrices.diagonal(d)]).sum(axis=-1) - d * LOG_2PI / 2
         with np.errstate(divide="ignore"):
             level += np.log(self.weight)
         return np.ascontiguousarray(np.dstack([level, self.location, self.root]))
@@ -49,15 +48,15 @@ def _convert_rows(matrices: Floats, d: int, to_root: bool) -> None:
     """Replace each packed covariance by the root R of its inverse, or each R by R⁻¹ R⁻ᵀ."""
     for a in matrices:
         if to_root:
-            tri.whiten(a, d)
+            packed_matrices.inverse_root(a, d)
             continue
-        tri.invert(a, d)
+        packed_matrices.invert(a, d)
         for j in range(d - 1, -1, -1):
             for m in range(j, -1, -1):
                 total = 0.0
                 for c in range(m + 1):
-                    total += a[tri.place(j, c)] * a[tri.place(m, c)]
-                a[tri.place(j, m)] = total
+                    total += a[packed_matrices.place(j, c)] * a[packed_matrices.place(m, c)]
+                a[packed_matrices.place(j, m)] = total
 
 
 def _converted(matrices: Floats, to_root: bool) -> Floats:
@@ -152,7 +151,7 @@ def draw_approximate(
     grid = cavi.shape_grid(prior)
     a = rng.choice(grid[0], draws, p=cavi.shape_weights(hyper, grid))
     # The root of the shared Λ, or else of the Wishart's rate B.
-    root = np.tile(tri.packed(np.eye(d)) * prior.rate**0.5, (draws, 1))
+    root = np.tile(packed_matrices.packed(np.eye(d)) * prior.rate**0.5, (draws, 1))
     if prior.shared:
         root, shape = draw_wishart_root(shape[0, 0], rate[0]), np.zeros_like(shape)
         if d == 1:
@@ -160,7 +159,7 @@ def draw_approximate(
     elif prior.typical_shape:
         root = draw_wishart_root(hyper[cavi.TYPICAL_SHAPE], hyper[cavi.TYPICAL_RATE :])
         root *= np.sqrt(a)[:, None]
-    tops = clusters.tops(draw_gamma(cavi.ALPHA_SHAPE, alpha), ratio, a, tri.lower(root))
+    tops = clusters.tops(draw_gamma(cavi.ALPHA_SHAPE, alpha), ratio, a, packed_matrices.lower(root))
 
     terms = np.tile(np.c_[np.zeros(size), mean, roots(rate)], (draws, 1, 1))
     retired = np.isinf(q.terms[:size, 0])

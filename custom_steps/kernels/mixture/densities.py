@@ -16,8 +16,8 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, is_inexact, log_cell_integral
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
-from gibbsmith.custom_steps.kernels.shared.decay import decay
+from gibbsmith.custom_steps.kernels.shared import packed_matrices
+from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
 
 BLOCK = 256
@@ -44,7 +44,7 @@ class Block(NamedTuple):
 @kernel
 def new_block(components: int, d: int) -> Block:
     odds, moments = np.empty((components, BLOCK)), np.empty((d + 3, d))
-    precision = np.empty(tri.place(d, 0))
+    precision = np.empty(packed_matrices.place(d, 0))
     return Block(np.empty((d, BLOCK)), odds, np.empty((3, BLOCK)), moments, precision)
 
 
@@ -60,7 +60,7 @@ def fill_block(y: Floats, start: int, terms: Floats, cells: Cells | None, block:
         for i in range(size):
             odds[k, i] = terms[k, 0]
         for j in range(d):
-            first = 1 + d + tri.place(j, 0)
+            first = 1 + d + packed_matrices.place(j, 0)
             for i in range(size):
                 rows[WORK, i] = 0.0
             for m in range(j):
@@ -79,7 +79,7 @@ def fill_block(y: Floats, start: int, terms: Floats, cells: Cells | None, block:
             rows[PEAK, i] = max(rows[PEAK, i], odds[k, i])
     for k in range(terms.shape[0]):
         for i in range(size):
-            odds[k, i] = decay(min(odds[k, i] - rows[PEAK, i], 0.0))
+            odds[k, i] = fast_exp(min(odds[k, i] - rows[PEAK, i], 0.0))
             rows[TOTAL, i] += odds[k, i]
     return size
 
@@ -94,8 +94,8 @@ def integrate_cells(
     for i in range(size):
         best[i] = -math.inf
     for k in range(terms.shape[0]):
-        tri.clear(precision)
-        tri.add_gram(precision, terms[k][1 + d :], 1.0, d)
+        packed_matrices.clear(precision)
+        packed_matrices.add_gram(precision, terms[k][1 + d :], 1.0, d)
         for i in range(size):
             if is_inexact(cells, start + i):
                 floor = best[i] - NEGLIGIBLE
@@ -161,7 +161,7 @@ def memberships(
             for i in range(size):
                 top = block.rows[PEAK, i]
                 if draw == 0 or (not seen and top > shift[i]):
-                    tri.scale(out[start + i], math.exp(shift[i] - top) if draw else 0.0)
+                    packed_matrices.scale(out[start + i], math.exp(shift[i] - top) if draw else 0.0)
                     shift[i] = top
                 weight[i] = 1.0 / block.rows[TOTAL, i] if seen else math.exp(top - shift[i])
             for k in range(terms.shape[1]):

@@ -22,7 +22,7 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture import blocked
 from gibbsmith.custom_steps.kernels.mixture.variational import summarise
-from gibbsmith.custom_steps.kernels.shared import cluster_moves, clusters
+from gibbsmith.custom_steps.kernels.shared import clusters, collapsed_gibbs
 from gibbsmith.custom_steps.kernels.shared.clusters import MATRIX, RATIO, SHAPE, Prior
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 
@@ -163,7 +163,7 @@ def hmc_move(
     set_terms(x if accepted else start, fixed)
     if prior.shared:
         clusters.root_of(top)[0] = terms[0, 2]
-        clusters.follow_root(top, prior)
+        clusters.update_from_root(top, prior)
     blocked.draw_free_labels(y, labels, anchors, terms, None, rng)
-    cluster_moves.renumber(labels, count, anchors)
+    collapsed_gibbs.renumber(labels, count, anchors)
     return accepted

@@ -13,8 +13,7 @@ import math
 import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared import clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import ALPHA, Prior, label_weights, move_record
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, wide
 
@@ -50,7 +49,7 @@ def _leave_each_out(
     With both records removed, it averages i's density over the cluster k that j may join.
     """
     n, none, rows = len(y), wide(-1), clusters.tabulate(y, labels, table.sums)
-    clusters.open_table(table, rows, top, prior)
+    clusters.set_predictives(table, rows, top, prior)
     for i in range(n):
         j, home = neighbour[i], wide(labels[i])
         if j < 0:
@@ -66,7 +65,7 @@ def _leave_each_out(
             total += own[k] * max(1.0 - joins[k] * scale, 0.0)
         for k in range(rows + 1):
             if joins[k] > 0.0:
-                tri.assign(table.sums[rows + 1], table.sums[k])
+                packed_matrices.assign(table.sums[rows + 1], table.sums[k])
                 move_record(table, rows + 1, y, j, 1.0, top, prior)
                 gap = clusters.log_join(table, rows + 1, y, i, top, prior) - shift
                 if gap > 300.0:

@@ -18,7 +18,7 @@ from gibbsmith.custom_steps.kernels.mixture.acceleration import (
     converge_by_squarem,
 )
 from gibbsmith.custom_steps.kernels.mixture.coreset import Iterate, Problem
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import COUNT
 
 #: More records of one variable than the first are searched through the second number of points.
@@ -57,7 +57,7 @@ def _splits(mean: Floats, own: Floats, pooled: Floats) -> Iterator[Floats]:
     """
 
     def parts(shares: tuple[float, ...], centres: Floats, within: Floats) -> Floats:
-        squares = tri.packed(within + centres[:, :, None] * centres[:, None])
+        squares = packed_matrices.packed(within + centres[:, :, None] * centres[:, None])
         return np.array(shares)[:, None] * np.column_stack([np.ones(len(shares)), centres, squares])
 
     several = mean.size > 1
@@ -87,7 +87,9 @@ def proposals(sums: Floats, d: int) -> Iterator[Floats]:
         deleted = sums.copy()
         deleted[k] = 0.0
         yield deleted
-    covariances = tri.symmetric(moments[:, 1 + d :]) - means[:, :, None] * means[:, None]
+    covariances = (
+        packed_matrices.symmetric(moments[:, 1 + d :]) - means[:, :, None] * means[:, None]
+    )
     pooled = np.average(covariances, 0, counts) + 1e-9 * np.eye(d)
     spare = [row for row in np.argsort(sums[:, COUNT]) if row not in used]
     for k, count, mean, own in zip(used, counts, means, covariances, strict=True):

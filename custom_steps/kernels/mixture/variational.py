@@ -35,9 +35,8 @@ from gibbsmith.custom_steps.kernels.mixture.cells import (
     log_cell_integral,
 )
 from gibbsmith.custom_steps.kernels.mixture.densities import BLOCK, PEAK, TOTAL, WORK, Block
-from gibbsmith.custom_steps.kernels.shared import clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
-from gibbsmith.custom_steps.kernels.shared.clusters import COUNT, LOG_2PI, Prior, is_loose
+from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
+from gibbsmith.custom_steps.kernels.shared.clusters import COUNT, LOG_2PI, Prior, is_semiconjugate
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kernel, wide
 
 STICK, REST, SPREAD, SHAPE, MEAN = range(5)
@@ -65,7 +64,7 @@ class Approximation(NamedTuple):
 
 def initial_approximation(prior: Prior, truncation: int) -> Approximation:
     """The q from which the ascent starts. An S or κ that is not learned stays at these means."""
-    identity = tri.packed(np.eye(prior.size))
+    identity = packed_matrices.packed(np.eye(prior.size))
     row = np.r_[1, 1, prior.spread, prior.shape, np.zeros(prior.size), prior.rate * identity]
     gammas = prior.alpha_shape, prior.alpha_rate, 1, prior.spread
     hyper = np.r_[
@@ -108,18 +107,22 @@ def digamma(x: float, d: int) -> float:
 @part
 def wishart_kl(shape: float, log_rate: float, mean: float, a: float, b: float, d: int) -> float:
     """KL(W(shape, rate) ‖ W(a, b I)), given log |rate| and the trace of the former's `mean`."""
-    total = (shape - a) * digamma(shape, d) - tri.log_gamma(shape, d) + tri.log_gamma(a, d)
+    total = (
+        (shape - a) * digamma(shape, d)
+        - packed_matrices.log_multigamma(shape, d)
+        + packed_matrices.log_multigamma(a, d)
+    )
     return total + a * (log_rate - d * math.log(b)) + b * mean - shape * d
 
 
 @part
 def wishart_mean(mean: Floats, root: Floats, rate: Floats, shape: float, d: int) -> float:
     """Write the mean of W(shape, rate) and its root, and return log |rate|."""
-    tri.assign(root, rate)
-    log_rate = -2.0 * tri.whiten(root, d)
-    tri.scale(root, math.sqrt(shape))
-    tri.clear(mean)
-    tri.add_gram(mean, root, 1.0, d)
+    packed_matrices.assign(root, rate)
+    log_rate = -2.0 * packed_matrices.inverse_root(root, d)
+    packed_matrices.scale(root, math.sqrt(shape))
+    packed_matrices.clear(mean)
+    packed_matrices.add_gram(mean, root, 1.0, d)
     return log_rate
 
 
@@ -130,7 +133,7 @@ def update_components(q: Approximation, sums: Floats, prior: Prior, typical: Flo
     `typical` is E S. The paper's kernel has instead SPREAD = 1 / (κ + E φ Σϖ), mean =
     SPREAD E φ Σϖy, and q(φ) = Gamma(a + n/2, a S + ΣΣ ϖ ((y − mean)² + SPREAD) / 2).
     """
-    components, hyper, d, loose = q.components, q.hyper, prior.size, is_loose(prior)
+    components, hyper, d, loose = q.components, q.hyper, prior.size, is_semiconjugate(prior)
     precision = components[0, SHAPE] / components[0, MEAN + 1] if loose else 1.0
     for k in range(components.shape[0]):
         own, n = components[k], sums[k, COUNT]
@@ -139,8 +142,8 @@ def update_components(q: Approximation, sums: Floats, prior: Prior, typical: Flo
             own[MEAN + j] = own[SPREAD] * precision * sums[k, 1 + j]
         if k == 0 or not prior.shared:
             own[SHAPE] = hyper[MEAN_SHAPE]
-            tri.assign(own[MEAN + d :], typical)
-            tri.scale(own[MEAN + d :], hyper[MEAN_SHAPE])
+            packed_matrices.assign(own[MEAN + d :], typical)
+            packed_matrices.scale(own[MEAN + d :], hyper[MEAN_SHAPE])
         home = components[0 if prior.shared else k]
         home[SHAPE] += 0.5 * n
         if loose:
@@ -150,7 +153,7 @@ def update_components(q: Approximation, sums: Floats, prior: Prior, typical: Flo
             clusters.add_scatter(home[MEAN + d :], sums[k], own[SPREAD], d)
     for k in range(1, components.shape[0] if prior.shared else 0):
         components[k, SHAPE] = components[0, SHAPE]
-        tri.assign(components[k][MEAN + d :], components[0][MEAN + d :])
+        packed_matrices.assign(components[k][MEAN + d :], components[0][MEAN + d :])
 
 
 @part
@@ -167,8 +170,8 @@ def update_base_measure(
     """
     components, hyper, terms = q
     d, typical, mean, summed, root = prior.size, work[0], work[1], work[2], work[3]
-    tri.clear(summed)
-    tri.clear(work[4])
+    packed_matrices.clear(summed)
+    packed_matrices.clear(work[4])
     total = shifts = logs = log_mean = 0.0
     living = counted = 0
     for k in range(components.shape[0]):
@@ -179,15 +182,15 @@ def update_base_measure(
         if not (prior.shared and living):
             log_rate = wishart_mean(mean, root, components[k][MEAN + d :], shape, d)
             log_mean = digamma(shape, d) - log_rate
-            total += shape * (log_rate + log_mean - d) - tri.log_gamma(shape, d)
+            total += shape * (log_rate + log_mean - d) - packed_matrices.log_multigamma(shape, d)
             logs, counted = logs + log_mean, counted + 1
-            tri.add_gram(summed, root, 1.0, d)
-        tri.assign(term[1:], components[k][MEAN : MEAN + d])
-        tri.assign(term[1 + d :], root)
-        loose = is_loose(prior)
+            packed_matrices.add_gram(summed, root, 1.0, d)
+        packed_matrices.assign(term[1:], components[k][MEAN : MEAN + d])
+        packed_matrices.assign(term[1 + d :], root)
+        loose = is_semiconjugate(prior)
         term[0] = 0.5 * (log_mean - d * LOG_2PI - spread * (mean[0] if loose else d))
         shifts += d * spread + (
-            term[1] ** 2 if loose else tri.square_length(root, term[1 : 1 + d], work[4])
+            term[1] ** 2 if loose else packed_matrices.square_length(root, term[1 : 1 + d], work[4])
         )
         total -= 0.5 * d * (1.0 + math.log(spread))
         living += 1
@@ -204,19 +207,19 @@ def update_base_measure(
     log_typical = d * math.log(prior.rate / prior.shape)
     if prior.typical_shape:
         shape = prior.typical_shape + counted * hyper[MEAN_SHAPE]
-        tri.assign(mean, summed)
-        tri.scale(mean, hyper[MEAN_SHAPE])
-        tri.add_identity(mean, prior.typical_rate, d)
-        if tri.trace(mean, d) * clusters.LEAST_VARIANCE < shape:
+        packed_matrices.assign(mean, summed)
+        packed_matrices.scale(mean, hyper[MEAN_SHAPE])
+        packed_matrices.add_identity(mean, prior.typical_rate, d)
+        if packed_matrices.trace(mean, d) * clusters.LEAST_VARIANCE < shape:
             hyper[TYPICAL_SHAPE] = shape
-            tri.assign(hyper[TYPICAL_RATE:], mean)
+            packed_matrices.assign(hyper[TYPICAL_RATE:], mean)
         shape = hyper[TYPICAL_SHAPE]
         log_rate = wishart_mean(typical, root, hyper[TYPICAL_RATE:], shape, d)
         log_typical = digamma(shape, d) - log_rate
-        trace = tri.trace(typical, d)
+        trace = packed_matrices.trace(typical, d)
         total += wishart_kl(shape, log_rate, trace, prior.typical_shape, prior.typical_rate, d)
     hyper[COUNTED] = counted
-    hyper[TILT] = counted * log_typical + logs - tri.inner(typical, summed, d)
+    hyper[TILT] = counted * log_typical + logs - packed_matrices.trace_product(typical, summed, d)
     return total - update_shape(hyper, grid)
 
 
@@ -280,8 +283,8 @@ def add_inexact_records(
     """Add the expected sums of the block's missing or rounded records, and zero their odds."""
     d, share, precision, moments = y.shape[1], block.rows[TOTAL], block.precision, block.moments
     for k in range(terms.shape[0]):
-        tri.clear(precision)
-        tri.add_gram(precision, terms[k][1 + d :], 1.0, d)
+        packed_matrices.clear(precision)
+        packed_matrices.add_gram(precision, terms[k][1 + d :], 1.0, d)
         for i in range(size):
             if is_inexact(cells, start + i):
                 own, block.odds[k, i] = block.odds[k, i] * share[i], 0.0
@@ -302,7 +305,7 @@ def summarise(
     block = densities.new_block(terms.shape[0], d)
     values, odds, rows = block[:3]
     for k in range(terms.shape[0]):
-        tri.clear(sums[k])
+        packed_matrices.clear(sums[k])
     for start in range(0, y.shape[0], BLOCK):
         size, own = densities.fill_block(y, start, terms, cells, block), 0.0
         for i in range(size):
@@ -322,12 +325,12 @@ def summarise(
                     second += share * values[j, i] * values[j, i]
                 sums[k, COUNT] += count if j == 0 else 0.0
                 sums[k, 1 + j] += first
-                sums[k, 1 + d + tri.place(j, j)] += second
+                sums[k, 1 + d + packed_matrices.place(j, j)] += second
                 for m in range(j):
                     second = 0.0
                     for i in range(size):
                         second += rows[WORK, i] * values[m, i]
-                    sums[k, 1 + d + tri.place(j, m)] += second
+                    sums[k, 1 + d + packed_matrices.place(j, m)] += second
     return bound
 
 
@@ -364,11 +367,15 @@ def ascend(
     components, hyper, terms = q
     count, d = components.shape[0], prior.size
     before, above = np.empty(components.shape), np.empty(ALPHA_RATE + 1)
-    work, living, found = np.empty((5, tri.place(d, 0))), np.empty(sums.shape), np.empty(sums.shape)
+    work, living, found = (
+        np.empty((5, packed_matrices.place(d, 0))),
+        np.empty(sums.shape),
+        np.empty(sums.shape),
+    )
     wishart_mean(work[0], work[1], hyper[TYPICAL_RATE:], hyper[TYPICAL_SHAPE], d)
     for k in range(count):
-        tri.assign(before[k], components[k])
-    tri.assign(above, hyper[: above.size])
+        packed_matrices.assign(before[k], components[k])
+    packed_matrices.assign(above, hyper[: above.size])
     for iteration in range(trace.size):
         for _ in range(ROUNDS if prior.typical_shape else 1):
             update_components(q, sums, prior, work[0])
@@ -376,7 +383,7 @@ def ascend(
         cost += update_sticks(q, sums, prior, alpha)
         alive = 0
         for k in range(count):
-            tri.assign(living[alive], terms[k])
+            packed_matrices.assign(living[alive], terms[k])
             alive += terms[k, 0] > -math.inf
         trace[iteration] = summarise(y, weights, cells, living[:alive], found) - cost
         alive, change = 0, largest_change(hyper[: above.size], above)
@@ -386,7 +393,7 @@ def ascend(
                     sums[k, p] = found[alive, p] + correction[k, p]
                 alive += 1
             if not sums[k, COUNT] > (RETIRED if retires(prior) else 0.0):
-                tri.clear(sums[k])
+                packed_matrices.clear(sums[k])
             change = max(change, largest_change(components[k], before[k]))
         if change < tolerance:
             return iteration + 1, True

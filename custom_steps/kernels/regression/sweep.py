@@ -35,27 +35,12 @@ from gibbsmith.custom_steps.kernels.regression.moves.level_switch import draw_sw
 from gibbsmith.custom_steps.kernels.regression.moves.nested_shift import Shifts, draw_shifts
 from gibbsmith.custom_steps.kernels.regression.moves.outlier_variance_jump import Jump, draw_jump
 from gibbsmith.custom_steps.kernels.shared import student
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.effects.fitted import (
-    add_effect,
-    draw_down,
-    residuals,
-    take_trend,
-)
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.shared.effects.scales import (
-    Hyper,
-    colour,
-    from_free,
-    log_prior,
-    slice_width,
-    to_free,
-    whiten,
-)
-from gibbsmith.custom_steps.kernels.shared.effects.tree import (
+from gibbsmith.custom_steps.kernels.shared.elimination import (
     LEAVES,
     RESIDUAL,
     Tree,
+    Work,
+    draw_effects,
     log_evidence,
     log_marginal,
     sum_design,
@@ -63,7 +48,22 @@ from gibbsmith.custom_steps.kernels.shared.effects.tree import (
     tree_of,
 )
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
-from gibbsmith.custom_steps.kernels.shared.triangles import assign
+from gibbsmith.custom_steps.kernels.shared.mixed_model import (
+    Design,
+    Hyper,
+    Paths,
+    add_effect,
+    from_free,
+    log_prior,
+    residuals,
+    slice_width,
+    subtract_trend,
+    to_free,
+    unwhiten,
+    whiten,
+)
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import assign
+from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 
 
 class Draws(NamedTuple):
@@ -192,10 +192,10 @@ def draw_path_effects(
     shift = room[: coef.size]
     for k in range(coef.size):
         shift[k] = hyper.mean[k] - coef[k]
-    draw_down(tree, scales, hyper.precision, shift, u, rng)
+    draw_effects(tree, scales, hyper.precision, shift, u, rng)
     for k in range(coef.size):
         coef[k] += shift[k]
-    take_trend(design.x, shift, residual)
+    subtract_trend(design.x, shift, residual)
     for a in range(tree.bounds[tree.depth] - 1, -1, -1):
         add_effect(design, tree.effect[a], u, -1.0, residual)
 
@@ -249,7 +249,7 @@ def run_sweeps(
     """
     coef, u, scales = draws.coef[0].copy(), draws.raw[0].copy(), draws.scales[0].copy()
     nu, lam = draws.nu[0], draws.lam[0].copy()
-    colour(scales, design.pairs, design.starts, u)
+    unwhiten(scales, design.pairs, design.starts, u)
     residual = residuals(design, coef, u)
     state, room = (coef, u, scales, residual), np.empty(coef.size + scales.size + lam.size)
     for draw in range(1, draws.nu.size):

@@ -353,11 +353,3 @@ def move_record(
     """`add_record`, and then update the cluster's predictive."""
     add_record(table.sums, k, y, i, sign)
     set_predictive(table, k, top, prior)
-
-
-# Former names, until their uses are rewritten.
-is_loose = is_semiconjugate
-follow_root = update_from_root
-constants = predictive_constants
-log_decay = log_kernel
-open_table = set_predictives

@@ -77,7 +77,3 @@ def log_t_plus_normal(z2: Floats, extra: Floats, nu: Floats) -> Floats:
         constant = half * math.log(half) - half - math.lgamma(half)
         out[i] = top + constant + math.log(total * step / math.sqrt(2.0 * math.pi))
     return out
-
-
-# Former names, until their uses are rewritten.
-log_blurred = log_t_plus_normal

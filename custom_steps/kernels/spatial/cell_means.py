@@ -23,7 +23,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.linear import lower_root
+from gibbsmith.custom_steps.kernels.shared.linear_model import cholesky
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi, ar1, correlations, decompose
 from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
 from gibbsmith.custom_steps.kernels.spatial.panel import NO_GAPS, contrasts
@@ -55,7 +55,7 @@ class Summary(NamedTuple):
 
     def factor(self) -> Floats:
         """The Cholesky factor of AᵀV⁻¹A."""
-        return lower_root(self.gram)
+        return cholesky(self.gram)
 
 
 class CellMeans(ABC):

@@ -17,7 +17,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.decay import decay
+from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_part
 
 #: Above this smoothness the Bessel function overflows at distances that still matter.
@@ -126,7 +126,7 @@ def correlate(values: Floats, phi: float, nu: float, table: Floats) -> None:
     linear, square = 1.0 * (nu > 1), (nu > 2) / 3.0
     for k in range(values.size):
         u = values[k] / phi
-        value = (1.0 + u * (linear + u * square)) * decay(-u)
+        value = (1.0 + u * (linear + u * square)) * fast_exp(-u)
         values[k] = value if u < FARTHEST else 0.0
 
 

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from scipy import special
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.linear import draw_points
+from gibbsmith.custom_steps.kernels.shared.linear_model import draw_points
 from gibbsmith.custom_steps.kernels.spatial.laplace import LogDensity
 from gibbsmith.custom_steps.kernels.spatial.metropolis import PROPOSAL_DOF, PsiPosterior, StudentT
 

@@ -17,11 +17,11 @@ from scipy.linalg import solve_triangular
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import vector_kernel
-from gibbsmith.custom_steps.kernels.shared.linear import (
-    draw_shift,
+from gibbsmith.custom_steps.kernels.shared.linear_model import (
+    cholesky,
+    draw_missing_change,
     log_evidence,
-    log_shift,
-    lower_root,
+    log_missing_density,
 )
 from gibbsmith.custom_steps.kernels.spatial.panel import KroneckerCovariance, Panel
 
@@ -40,7 +40,7 @@ def draw_gaps(
     blocks, rotated = _precision_blocks(covariance), panel.residual(beta) @ basis
     for run in _runs(imputed.size, RUN):
         cells = panel.gaps[0][run], panel.gaps[1][run]
-        shift = draw_shift(*_gap_terms(blocks, basis, rotated, *cells), sigma2, rng)
+        shift = draw_missing_change(*_gap_terms(blocks, basis, rotated, *cells), sigma2, rng)
         imputed[run] += shift
         _update_rotated(rotated, basis, *cells, shift)
     return imputed
@@ -49,7 +49,9 @@ def draw_gaps(
 def log_gaps(panel: Panel, covariance: KroneckerCovariance, beta: Floats, sigma2: float) -> float:
     """log p(X* | observed cells, β, σ², V) at the values now in the gaps."""
     blocks, basis = _precision_blocks(covariance), covariance.site_basis
-    return log_shift(*_gap_terms(blocks, basis, panel.residual(beta) @ basis, *panel.gaps), sigma2)
+    return log_missing_density(
+        *_gap_terms(blocks, basis, panel.residual(beta) @ basis, *panel.gaps), sigma2
+    )
 
 
 def log_gaps_marginal(panel: Panel, covariance: KroneckerCovariance) -> float:
@@ -66,9 +68,9 @@ def log_gaps_marginal(panel: Panel, covariance: KroneckerCovariance) -> float:
     factor, solved, total = covariance.factor(), covariance.solve(panel.columns), 0.0
     for run in _runs(panel.gaps[0].size, JOINT):
         times, sites = panel.gaps[0][run], panel.gaps[1][run]
-        lower = lower_root(_gap_terms(blocks, basis, np.zeros(solved.shape[1:]), times, sites)[0])
+        lower = cholesky(_gap_terms(blocks, basis, np.zeros(solved.shape[1:]), times, sites)[0])
         white = solve_triangular(lower, solved[:, times, sites].T, lower=True)
-        seen = lower_root(factor @ factor.T - white.T @ white)
+        seen = cholesky(factor @ factor.T - white.T @ white)
         total += log_evidence(factor, 0.0, panel.dof)
         total -= log_evidence(seen, 2 * np.log(lower.diagonal()).sum(), panel.dof - times.size)
     return total

@@ -22,7 +22,7 @@ from scipy import special
 
 from gibbsmith.core.threads import in_threads
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared import linear
+from gibbsmith.custom_steps.kernels.shared import linear_model
 from gibbsmith.custom_steps.kernels.spatial.cell_means import CellMeans
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.imputation import draw_gaps, log_gaps_marginal
@@ -160,8 +160,8 @@ class PsiPosterior:
 def log_marginal(covariance: Any, factor: Floats, dof: float) -> float:
     """log p(X | ψ) up to a constant, with β integrated out, and σ² unless it is a part of ψ."""
     if sigma2 := covariance.psi.sigma2:
-        return linear.log_evidence_given(factor, covariance.log_det, dof, sigma2)
-    return float(linear.log_evidence(factor, covariance.log_det, dof))
+        return linear_model.log_evidence_given(factor, covariance.log_det, dof, sigma2)
+    return float(linear_model.log_evidence(factor, covariance.log_det, dof))
 
 
 class StudentT(NamedTuple):
@@ -262,8 +262,8 @@ def draw_trend(here: State, dof: float, rng: Generator) -> tuple[Floats, float]:
     """Draw β given ψ, and σ² unless it is a part of ψ."""
     if sigma2 := here.covariance.psi.sigma2:
         noise = math.sqrt(sigma2) * rng.standard_normal(len(here.factor) - 1)
-        return linear.estimate(here.factor, noise), sigma2
-    beta, drawn = linear.draw_trend(here.factor, dof, rng)
+        return linear_model.gls_estimate(here.factor, noise), sigma2
+    beta, drawn = linear_model.draw_trend(here.factor, dof, rng)
     return beta, float(drawn)
 
 

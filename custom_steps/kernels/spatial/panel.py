@@ -22,7 +22,7 @@ from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import vector_kernel
-from gibbsmith.custom_steps.kernels.shared.linear import Conjugate, lower_root
+from gibbsmith.custom_steps.kernels.shared.linear_model import Conjugate, cholesky
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi, ar1, correlations, decompose
 from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
 
@@ -190,7 +190,7 @@ class KroneckerCovariance:
         rotated = np.concatenate([self._design, panel.columns[-1:] @ self.site_basis])
         white = self.whiten(self.time_basis.T @ rotated if self.turned else rotated)
         white = white.reshape(len(white), -1)
-        return lower_root(white @ white.T + (panel.within / self.psi.gamma2 + panel.prior.gram))
+        return cholesky(white @ white.T + (panel.within / self.psi.gamma2 + panel.prior.gram))
 
     def solve(self, panels: Floats) -> Floats:
         """V⁻¹ times each panel of shape (T, S)."""

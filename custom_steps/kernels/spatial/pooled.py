@@ -17,7 +17,11 @@ import numpy as np
 from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.linear import GridPosterior, grid_posterior, log_evidence
+from gibbsmith.custom_steps.kernels.shared.linear_model import (
+    GridPosterior,
+    grid_posterior,
+    log_evidence,
+)
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.panel import NO_GAPS, Panel, contrasts, group_means
 from gibbsmith.custom_steps.kernels.spatial.priors import (

@@ -23,7 +23,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.linear import draw_points
+from gibbsmith.custom_steps.kernels.shared.linear_model import draw_points
 from gibbsmith.custom_steps.kernels.spatial.importance_sampling import adapt
 from gibbsmith.custom_steps.kernels.spatial.laplace import laplace_proposal
 from gibbsmith.custom_steps.kernels.spatial.metropolis import (

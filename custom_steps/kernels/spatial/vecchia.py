@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.jit import vector_kernel
-from gibbsmith.custom_steps.kernels.shared.linear import lower_root
+from gibbsmith.custom_steps.kernels.shared.linear_model import cholesky
 from gibbsmith.custom_steps.kernels.spatial.batched_cholesky import regress, residuals
 from gibbsmith.custom_steps.kernels.spatial.cell_means import (
     CellKriging,
@@ -95,7 +95,7 @@ class VecchiaCells(CellMeans):
         head = self.neighbours.head
         block = correlations(self.places[head], self.places[head], psi)
         block += np.diag(noise[head] + psi.kappa)
-        return head, lapack.dtrtri(lower_root(block), lower=True)[0]
+        return head, lapack.dtrtri(cholesky(block), lower=True)[0]
 
     def _runs(self, psi: Psi, noise: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
         """The other sites in runs, each with its rows of neighbours, its [−b 1] and its d."""
@@ -143,7 +143,7 @@ def simulate(neighbours: Neighbours, places: Floats, psi: Psi, white: Floats) ->
     """The Matérn field without noise at the places: B⁻¹ times `white`, one site after another."""
     head, field = neighbours.head, np.empty(len(places))
     block = correlations(places[head], places[head], psi) + JITTER * np.eye(head.size)
-    field[head] = lower_root(block) @ white[head]
+    field[head] = cholesky(block) @ white[head]
     rows = neighbours.rows[np.argsort(np.argsort(neighbours.order)[neighbours.rows[:, -1]])]
     for run in regress(rows, places, np.full(len(places), JITTER), psi):
         _continue_field(*run, white, field)

@@ -8,7 +8,7 @@ from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.markov import likelihood, long_series
 from gibbsmith.custom_steps.kernels.markov import sweep as markov
 from gibbsmith.custom_steps.kernels.markov.modes import make_proposal, normalised, run_em
-from gibbsmith.custom_steps.kernels.shared.binomial import draw_binomial
+from gibbsmith.custom_steps.kernels.shared.variates import draw_binomial
 from tests.models.markov import reference
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]

@@ -7,10 +7,9 @@ from scipy import special, stats
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.mixture import coreset, search
 from gibbsmith.custom_steps.kernels.mixture import variational as cavi
-from gibbsmith.custom_steps.kernels.shared import cluster_moves as kernels
-from gibbsmith.custom_steps.kernels.shared import clusters
+from gibbsmith.custom_steps.kernels.shared import clusters, collapsed_gibbs
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
-from gibbsmith.custom_steps.kernels.shared.decay import decay
+from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
 from tests.models.mixture import exact
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
@@ -31,7 +30,7 @@ def sweeps(y, labels, precision, alpha, prior, plan, count, thin, rng):
         ratio, matrix = prior.spread, prior.rate
     top = clusters.tops(alpha, ratio, prior.shape, np.sqrt([[matrix]]))
     y = y[:, None].copy()
-    labels, tops = kernels.run_sweeps(y, labels.copy(), top, prior, plan, count, thin, rng)
+    labels, tops = collapsed_gibbs.run_sweeps(y, labels.copy(), top, prior, plan, count, thin, rng)
     precisions = tops[:, clusters.MATRIX] if prior.shared else np.full(count, precision)
     return labels, precisions, tops[:, clusters.ALPHA]
 
@@ -45,19 +44,19 @@ def check_partitions(kernel, plan, thin, alpha=exact.ALPHA):
 
 @both_kernels
 def test_the_label_scan_alone_draws_the_exact_partitions(kernel):
-    check_partitions(kernel, kernels.Plan(True, 0, kernel == "location"), 10)
+    check_partitions(kernel, collapsed_gibbs.Plan(True, 0, kernel == "location"), 10)
 
 
 @both_kernels
 def test_split_merge_alone_draws_the_exact_partitions(kernel):
-    check_partitions(kernel, kernels.Plan(False, 20, kernel == "location"), 8)
+    check_partitions(kernel, collapsed_gibbs.Plan(False, 20, kernel == "location"), 8)
 
 
 @both_kernels
 def test_enumeration_catches_a_missing_alpha_in_the_new_cluster_weight(kernel):
     # The scan reads α nowhere else, so passing 1 is exactly that fault.
     with pytest.raises(AssertionError, match="do not follow"):
-        check_partitions(kernel, kernels.Plan(True, 0, kernel == "location"), 10, alpha=1.0)
+        check_partitions(kernel, collapsed_gibbs.Plan(True, 0, kernel == "location"), 10, alpha=1.0)
 
 
 def check_joint(kernel, faulty=False):
@@ -83,10 +82,10 @@ def check_joint(kernel, faulty=False):
     def update(state, y, rng):
         if faulty:
             labels, precision, _ = run(
-                y, (*state[:2], 1.0), kernels.Plan(True, 0, prior.shared), rng
+                y, (*state[:2], 1.0), collapsed_gibbs.Plan(True, 0, prior.shared), rng
             )
-            return run(y, (labels, precision, state[2]), kernels.Plan(alpha=True), rng)
-        return run(y, state, kernels.Plan(True, 2, prior.shared, True), rng)
+            return run(y, (labels, precision, state[2]), collapsed_gibbs.Plan(alpha=True), rng)
+        return run(y, state, collapsed_gibbs.Plan(True, 2, prior.shared, True), rng)
 
     def statistics(state, y):
         labels, precision, alpha = state
@@ -120,14 +119,14 @@ def test_the_joint_test_catches_a_missing_alpha():
 
 def test_log_weights_a_million_apart_give_the_right_labels():
     y, start = np.array([-1e3, -1e3, 1e3, 1e3, 0.0]), np.array([0, 1, 0, 1, 0], np.int32)
-    plan, rng = kernels.Plan(True, 1), np.random.default_rng(1)
+    plan, rng = collapsed_gibbs.Plan(True, 1), np.random.default_rng(1)
     labels, _, _ = sweeps(y, start, 1.0, 1e-3, Prior(True, 1e6), plan, 50, 5, rng)
     assert (labels[1:] == [0, 0, 1, 1, 2]).all()
 
 
 def test_the_fast_exponential_and_digamma_match_scipy():
     x = np.geomspace(1e-6, 299, 500)
-    np.testing.assert_allclose([decay(-v) for v in x], np.exp(-x), rtol=1e-12)
+    np.testing.assert_allclose([fast_exp(-v) for v in x], np.exp(-x), rtol=1e-12)
     for d in (1, 3):
         found = [cavi.digamma(v, d) for v in x + (d - 1) / 2]
         expected = sum(special.digamma(x + (d - 1) / 2 - j / 2) for j in range(d))

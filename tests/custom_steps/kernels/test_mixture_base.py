@@ -8,8 +8,7 @@ import pytest
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes
 from gibbsmith.custom_steps.kernels.mixture.cells import cells_of
-from gibbsmith.custom_steps.kernels.shared import clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
+from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
 from tests.models.mixture.exact_tables import log_sharing
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
@@ -70,12 +69,12 @@ def check_joint(prior, replicates, **faults):
         return np.linalg.solve(factors.swapaxes(-1, -2), white[..., None])[..., 0].copy()
 
     def update(state, y, rng):
-        root = tri.root_of_matrix(state.matrix * (1 if prior.shared else state.shape))
+        root = packed_matrices.root_of_matrix(state.matrix * (1 if prior.shared else state.shape))
         top = clusters.tops(ALPHA, 1 / state.kappa, state.shape, root)
         labels, recorded = state.labels.copy(), np.where(CELLS.missing, 0.0, y)
         run_passes(y, labels, top, used, moves, 8, recorded, CELLS, rng)
         shape = top[clusters.SHAPE]
-        matrix = tri.symmetric(clusters.matrices(top)) / (1 if prior.shared else shape)
+        matrix = packed_matrices.symmetric(clusters.matrices(top)) / (1 if prior.shared else shape)
         return State(labels, 1 / top[clusters.RATIO], shape, matrix)
 
     def statistics(state, y):

@@ -8,9 +8,8 @@ from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.mixture.blocked import Moves, run_passes
 from gibbsmith.custom_steps.kernels.mixture.cells import cells_of
 from gibbsmith.custom_steps.kernels.mixture.leave_one_out import log_leave_one_out
-from gibbsmith.custom_steps.kernels.shared import clusters
-from gibbsmith.custom_steps.kernels.shared import triangles as tri
-from gibbsmith.custom_steps.kernels.shared.cluster_moves import Plan, run_sweeps
+from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
+from gibbsmith.custom_steps.kernels.shared.collapsed_gibbs import Plan, run_sweeps
 from tests.models.mixture import exact_tables as exact
 from tests.support import assert_agree, assert_matches
 
@@ -69,8 +68,10 @@ def test_collapsed_moves_draw_the_exact_partitions_of_a_table(kernel, d, plan):
     labels, tops = chain.sweeps(plan, 8000, 8)
     check(labels, truth.log_weights)
     if chain.shared:
-        precision = clusters.matrices(tops) / tri.packed(np.outer(chain.unit, chain.unit))
-        assert_matches(precision[None], tri.packed(truth.shared_precision()))
+        precision = clusters.matrices(tops) / packed_matrices.packed(
+            np.outer(chain.unit, chain.unit)
+        )
+        assert_matches(precision[None], packed_matrices.packed(truth.shared_precision()))
 
 
 @both_kernels

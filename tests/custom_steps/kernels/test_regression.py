@@ -7,8 +7,7 @@ import pytest
 from scipy import integrate, linalg, stats
 
 from gibbsmith.custom_steps.kernels.regression.moves import level_switch
-from gibbsmith.custom_steps.kernels.shared import student
-from gibbsmith.custom_steps.kernels.shared.effects import layout, scales, tree
+from gibbsmith.custom_steps.kernels.shared import elimination, mixed_model, student
 from tests.support import assert_matches
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
@@ -30,7 +29,7 @@ PUPIL, CLASS, SCHOOL, ITEM = ROWS // 3, ROWS // 6, ROWS // 18, ROWS % 3
     ],
 )
 def test_nesting_is_found_in_the_data(factors, paths):
-    assert layout.nested_paths(np.array(factors).reshape(-1, 36)) == paths
+    assert mixed_model.nested_paths(np.array(factors).reshape(-1, 36)) == paths
 
 
 def test_three_tiers_with_slopes_give_the_dense_marginal_and_coefficients():
@@ -42,12 +41,12 @@ def test_three_tiers_with_slopes_give_the_dense_marginal_and_coefficients():
         rng.gamma(2, size=36),
         *np.split(rng.normal(size=(8, 36)), [2]),
     )
-    design = layout.Design(y, weight, x, z, level, factor, starts, pairs)
-    paths = layout.lay_out(design, layout.nested_paths(level))
-    work = layout.workspace(design, paths)
-    tree.sum_design(design, paths, work)
-    own = tree.tree_of(design, paths, work, 0)
-    tree.sum_residuals(design, weight, own, y)
+    design = mixed_model.Design(y, weight, x, z, level, factor, starts, pairs)
+    paths = mixed_model.pack_paths(design, mixed_model.nested_paths(level))
+    work = elimination.workspace(design, paths)
+    elimination.sum_design(design, paths, work)
+    own = elimination.tree_of(design, paths, work, 0)
+    elimination.sum_residuals(design, weight, own, y)
 
     sd, (a, b, c, d), sigma = rng.gamma(2, size=6), rng.uniform(-1, 1, 4), 0.7
     given = c * np.sqrt((1 - a**2) * (1 - b**2)) + a * b
@@ -59,19 +58,19 @@ def test_three_tiers_with_slopes_give_the_dense_marginal_and_coefficients():
     values = np.r_[sd, (1 + np.array([a, b, c, d])) / 2, sigma]
     constant = 0.5 * np.log(weight / (2 * np.pi)).sum()
     exact = stats.multivariate_normal.logpdf(y, cov=variance)
-    assert tree.log_marginal(own, values, 0, 3) + constant == pytest.approx(exact, abs=1e-9)
+    assert elimination.log_marginal(own, values, 0, 3) + constant == pytest.approx(exact, abs=1e-9)
 
     precision, mean = np.array([0.0, 2.0]), np.array([0.0, -1.0])
-    tree.shift_conditional(own, sigma, precision, mean)
+    elimination.shift_conditional(own, sigma, precision, mean)
     rows, pulled = own.trend, linalg.solve(variance, x.T)
     np.testing.assert_allclose(rows[:, :2].T @ rows[:, :2], x @ pulled + np.diag(precision))
     np.testing.assert_allclose(rows[:, :2].T @ rows[:, 2], y @ pulled + precision * mean)
 
     u = (raw := rng.normal(size=starts[-1])).copy()
-    scales.colour(values, pairs, starts, u)
+    mixed_model.unwhiten(values, pairs, starts, u)
     root = sd[:3, None] * np.linalg.cholesky(corr[:3, :3])
     np.testing.assert_allclose(u[:36].reshape(3, 12), root @ raw[:36].reshape(3, 12))
-    scales.whiten(values, pairs, starts, u)
+    mixed_model.whiten(values, pairs, starts, u)
     np.testing.assert_allclose(u, raw)
 
 
@@ -86,7 +85,7 @@ def test_switches_alone_keep_effects_and_errors_as_the_model_draws_them():
     start, residual = root @ rng.normal(size=(2, count)), sigma * se * rng.standard_t(nu, 3 * count)
     y, u = np.sum(z * start[:, level], axis=0) + residual, start.copy()
     places = np.zeros(2, dtype=np.int64), count * np.arange(3), np.array([0, 0, 1])
-    design = layout.Design(y, se**-2.0, z[:1], z, level[None].astype(np.uint32), *places)
+    design = mixed_model.Design(y, se**-2.0, z[:1], z, level[None].astype(np.uint32), *places)
     state, small = (
         (np.zeros(1), u.ravel(), np.array([3, 2, 0.8, sigma]), residual),
         level_switch.find_switches(design),
@@ -113,12 +112,12 @@ def test_the_blurred_density_is_the_convolution(nu, blur):
         return np.log(sum(parts) * stats.t.pdf(0, nu) / np.sqrt(2 * np.pi * blur))
 
     z = np.array([0.0, 0.7, 4.0, 25.0])
-    found = student.log_blurred(z**2, np.full(4, blur), np.full(4, nu))
+    found = student.log_t_plus_normal(z**2, np.full(4, blur), np.full(4, nu))
     np.testing.assert_allclose(found, list(map(convolution, z)), atol=1e-4)
 
 
 @pytest.mark.parametrize("nu", [0.5, 5.0, 1e6])
 def test_without_blur_it_is_student_t_however_far_out(nu):
     z = np.array([0.0, 3.0, 1e3, 1e9])
-    found = student.log_blurred(z**2, np.zeros(4), np.full(4, nu))
+    found = student.log_t_plus_normal(z**2, np.zeros(4), np.full(4, nu))
     np.testing.assert_allclose(found, stats.t.logpdf(z, nu), atol=1e-4, rtol=1e-12)

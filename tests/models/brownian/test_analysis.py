@@ -9,7 +9,7 @@ from scipy import special, stats
 import gibbsmith as gs
 from gibbsmith.core import compat, results
 from gibbsmith.custom_steps.kernels.brownian import emission
-from gibbsmith.models import validation
+from gibbsmith.models import refitting
 from gibbsmith.models.brownian.definition import Brownian
 from gibbsmith.models.mixture.definition import Mixture
 from tests.models.brownian import exact
@@ -293,7 +293,7 @@ def test_no_fold_of_any_model_is_fitted_to_the_future(monkeypatch):
 
         monkeypatch.setattr(kind, "split", spy)
     assert set(gs.compare(fits, folds=2, random_seed=1)["method"]) == {"leave-future-out"}
-    folds = validation.folds(24, table["time"].to_numpy(), 2, None)
+    folds = refitting.folds(24, table["time"].to_numpy(), 2, None)
     assert seen == [table["time"].iloc[fold].min() - 1 for fold in folds] * 2
 
 

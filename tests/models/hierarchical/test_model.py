@@ -13,7 +13,7 @@ from scipy import special, stats
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics, encoding, results
 from gibbsmith.core.results import chains_of, draws_of
-from gibbsmith.models.validation import held_out
+from gibbsmith.models.refitting import held_out
 from tests.support import assert_agree, assert_matches, before_a_release, restored
 
 NAMES = ["theta", "sigma_group", "mu", "tau", "sigma"]

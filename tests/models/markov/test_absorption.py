@@ -1,4 +1,4 @@
-"""Absorption and the long run with structural zeros; and the checks and plots of sequences that end."""
+"""Absorption, the long run with structural zeros, and the checks of sequences that end."""
 
 import numpy as np
 import pandas as pd

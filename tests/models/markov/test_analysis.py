@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.custom_steps import harness
-from gibbsmith.models import validation
+from gibbsmith.models import refitting
 from gibbsmith.models.markov.stationary import stationary_law
-from gibbsmith.models.validation import held_out
+from gibbsmith.models.refitting import held_out
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import story_of
@@ -113,7 +113,7 @@ def test_a_forecast_never_starts_across_a_gap_or_a_boundary(sequence):
 def test_folds_are_predicted_from_their_past_alone():
     model = gs.MarkovChain([X[:40], X[40:]], 1, priors="paper")
     observed = model._definition.observed
-    folds = validation.folds(observed.size, observed.clock, 3, np.random.default_rng(0))
+    folds = refitting.folds(observed.size, observed.clock, 3, np.random.default_rng(0))
     assert np.concatenate(folds).tolist() == list(range(29, 58))
     pairs = [(X[t - 1], X[t]) for t in range(1, 60) if t != 40]
     for fold in folds:

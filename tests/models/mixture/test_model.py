@@ -11,7 +11,7 @@ import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics, results
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.models.validation import held_out
+from gibbsmith.models.refitting import held_out
 from tests.models.mixture import exact
 from tests.support import (
     RELEASE,

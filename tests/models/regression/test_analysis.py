@@ -9,7 +9,7 @@ from scipy import special, stats
 import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.core.results import chains_of, draws_of
-from gibbsmith.models import validation
+from gibbsmith.models import refitting
 from gibbsmith.models.regression import definition, plots
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.narrative import estimate
@@ -133,7 +133,7 @@ def test_leaving_a_study_out_of_a_meta_analysis_matches_quadrature():
     joint = each.sum(axis=2, keepdims=True) - mu**2 / 8 - tau**2 / 2
     exact = special.logsumexp(joint) - special.logsumexp(joint - each, axis=(0, 1))
     assert_matches(np.exp(exact - chains_of(idata, "y", "log_likelihood")), 1.0)
-    refit = validation.held_out(model, np.array([4]), {"random_seed": 1})
+    refit = refitting.held_out(model, np.array([4]), {"random_seed": 1})
     draws = np.exp(each[..., 4] - exact[4])
     error = np.sqrt(np.sum(special.softmax((joint - each)[..., 4]) * (draws - 1) ** 2) / 2000)
     assert abs(np.exp(refit[0] - exact[4]) - 1) < 4.5 * error
@@ -144,7 +144,7 @@ def test_leaving_a_study_out_of_a_meta_analysis_matches_quadrature():
 def test_a_refit_cannot_score_a_category_that_it_has_not_seen(teeth_fit):
     table = teeth_fit[0].assign(kind=lambda t: np.where(t.index == 5, "odd", "usual"))
     model = gs.RobustRegression(table, "distance ~ bs(age, df=3) + kind + (1 | child)")
-    scores = validation.held_out(model, np.arange(6), {"random_seed": 1, "draws": 200})
+    scores = refitting.held_out(model, np.arange(6), {"random_seed": 1, "draws": 200})
     assert np.isnan(scores).tolist() == [False] * 5 + [True]
 
 

@@ -9,9 +9,8 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.shared.effects import tree
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
-from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper
+from gibbsmith.custom_steps.kernels.shared import elimination
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
 from gibbsmith.models.regression.mode_jumping import Mode, Posterior
 from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
 from tests.support import checked_steps
@@ -223,7 +222,11 @@ def test_a_wrong_prior_fails_the_joint_test(fault, name):
 def test_a_fault_in_any_conditional_is_caught(monkeypatch):
     model = gs.RobustRegression(DATA, "y ~ x + (x | b) + (1 | a) + (1 | c)", nu="estimate")
     effects, weights = model.steps(model.pymc_model())
-    marginal, shift, effect = tree.log_marginal, tree.shift_conditional, tree.effect_conditional
+    marginal, shift, effect = (
+        elimination.log_marginal,
+        elimination.shift_conditional,
+        elimination.effect_conditional,
+    )
     faults = {
         "log_marginal": lambda own, *given: marginal(own, *given) + 0.5 * own.logs[own.depth],
         "shift_conditional": lambda own, sigma, prior, gap: shift(own, sigma, 0 * prior, gap),
@@ -231,7 +234,7 @@ def test_a_fault_in_any_conditional_is_caught(monkeypatch):
     }
     for name, fault in faults.items():
         with monkeypatch.context() as patch:
-            patch.setattr(tree, name, fault)
+            patch.setattr(elimination, name, fault)
             with pytest.raises(AssertionError, match="EffectsStep cannot update"):
                 harness.check_conditional(effects, points=3)
     weights.hyper = weights.hyper._replace(nu_rate=0.2)

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import gibbsmith as gs
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.custom_steps.graph import Graph
-from gibbsmith.custom_steps.kernels.shared.linear import estimate, log_evidence
+from gibbsmith.custom_steps.kernels.shared.linear_model import gls_estimate, log_evidence
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.pooled import tabulate
 from gibbsmith.custom_steps.kernels.spatial.priors import NUGGET_BOUNDS, Grid, range_bounds
@@ -158,7 +158,7 @@ def test_the_parana_likelihood_matches_the_reference():
     (phi, gamma2), (_, sigma2, factor) = np.exp(best.x), profile(best.x)
     assert -best.fun == pytest.approx(-663.86, abs=0.005)
     np.testing.assert_allclose([sigma2, phi, sigma2 * gamma2], [785.7, 184.4, 385.5], rtol=1e-3)
-    beta = records.to_beta(estimate(factor))
+    beta = records.to_beta(gls_estimate(factor))
     np.testing.assert_allclose(beta, [416.498, -0.1375, -0.3997], rtol=4e-4)
 
 

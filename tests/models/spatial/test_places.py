@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import gibbsmith as gs
-from gibbsmith.models import validation
-from gibbsmith.models.validation import held_out
+from gibbsmith.models import refitting
+from gibbsmith.models.refitting import held_out
 from tests.models.spatial import dense
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
@@ -130,6 +130,6 @@ def test_models_are_compared_on_the_records_that_all_can_predict():
         table = gs.compare({k: idata for k, (_, idata) in models.items()}, folds=3, random_seed=1)
     assert "without 1 record of 28" in str(said[-1].message)
     plain = models["z ~ 1"][0]
-    folds = validation.folds(plain._definition.observed.size, None, 3, np.random.default_rng(1))
+    folds = refitting.folds(plain._definition.observed.size, None, 3, np.random.default_rng(1))
     densities = [held_out(plain, fold, {"draws": 5})[fold != 0].sum() for fold in folds]
     assert table.loc["z ~ 1", "elpd"] == pytest.approx(sum(densities))

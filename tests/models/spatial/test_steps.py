@@ -8,7 +8,7 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.shared.linear import Conjugate
+from gibbsmith.custom_steps.kernels.shared.linear_model import Conjugate
 from gibbsmith.custom_steps.kernels.spatial import imputation, metropolis
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.panel import arrange_panel

@@ -22,9 +22,9 @@ import numpy as np
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.regression import State
-from gibbsmith.custom_steps.kernels.shared.draws import draw_slice
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
-from gibbsmith.custom_steps.kernels.shared.effects.scales import (
+from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
+from gibbsmith.custom_steps.kernels.shared.mixed_model import (
+    Design,
     Hyper,
     fill_root,
     from_free,
@@ -32,7 +32,7 @@ from gibbsmith.custom_steps.kernels.shared.effects.scales import (
     slice_width,
     to_free,
 )
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
+from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 
 #: A factor with more effects than this has its scales updated by rows.
 MOST_COLLAPSED = 4

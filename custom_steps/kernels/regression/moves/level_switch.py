@@ -18,9 +18,8 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression import State
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
-from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, effects_precision
 
 #: A split of more rows than this would seldom part the two sides, so some are picked to be split.
 MOST_ROWS = 8

@@ -16,9 +16,8 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression import State
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design
-from gibbsmith.custom_steps.kernels.shared.effects.scales import effects_precision
 from gibbsmith.custom_steps.kernels.shared.jit import kernel
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, effects_precision
 
 #: If a larger share of the rows than this breaks the nesting, the sweep mixes well without shifts.
 MOST_AWAY = 0.25

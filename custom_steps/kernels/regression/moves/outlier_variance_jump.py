@@ -18,15 +18,15 @@ import numpy as np
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.regression import State
-from gibbsmith.custom_steps.kernels.shared.effects.layout import Design, Paths, Work
-from gibbsmith.custom_steps.kernels.shared.effects.scales import Hyper, log_prior
-from gibbsmith.custom_steps.kernels.shared.effects.tree import (
+from gibbsmith.custom_steps.kernels.shared.elimination import (
     Tree,
+    Work,
     log_evidence,
     sum_design,
     sum_residuals,
 )
 from gibbsmith.custom_steps.kernels.shared.jit import part
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper, Paths, log_prior
 
 #: A row is distant beyond this many scales of a rough fit's residuals.
 DISTANT = 3.0

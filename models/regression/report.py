@@ -16,7 +16,7 @@ from gibbsmith.models.regression import analysis, plots
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
-from gibbsmith.models.shared import outliers, student
+from gibbsmith.models.shared import student
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 from gibbsmith.models.shared.trend import reference_lines
 
@@ -182,7 +182,7 @@ def tell(table: Table, reparam: Reparameterization, draws: Parameters, idata: Re
     centre, weights = student.centre_word(draws.nu), analysis.usual_weights(table, draws)
     if weights is not None:
         ranked = weights.sort_values("mean", kind="stable")
-        findings.append(outliers.finding(ranked, "row"))
+        findings.append(student.outlier_sentence(ranked, "row"))
         caption = "The rows with the lowest weights. The mean, median and interval are of λ."
         tables[caption] = _lowest(table, ranked)
     if table.left_out:

@@ -11,7 +11,7 @@ from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
 from gibbsmith.models.hierarchical import plots
 from gibbsmith.models.hierarchical.analysis import Posterior, group_summary
 from gibbsmith.models.hierarchical.inputs import Inputs
-from gibbsmith.models.shared import outliers, student
+from gibbsmith.models.shared import student
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 
 
@@ -92,9 +92,9 @@ def tell(fit: Posterior) -> Story:
     figures = [Figure(caption, partial(plots.shrinkage, fit))]
     weights = None
     if not fit.normal:
-        weights = fit.weights(outliers.THRESHOLD)
+        weights = fit.weights(student.OUTLIER_WEIGHT)
         ranked = weights.sort_values("mean", kind="stable")
-        findings.append(outliers.finding(ranked))
+        findings.append(student.outlier_sentence(ranked))
         caption = "The units with the lowest weights. The mean, median and interval are of λ."
         tables[caption] = ranked.head(10)
         figures += [

@@ -1,1 +1,0 @@
-"""Former modules, until their uses are rewritten."""
