@@ -76,13 +76,13 @@ def test_the_margin_of_a_pivot_table_is_named():
     "labels", [["NA", "EU"], ["none", "mild"], ["-", "+"], ["Aa", "aa"], ["1.1", "1.10"]]
 )
 def test_codes_scales_and_genotypes_pass(labels):
-    assert len(MODELS["hierarchical"](DATA.assign(g=labels * 15))._definition.data.groups) == 2
+    assert len(MODELS["hierarchical"](DATA.assign(g=labels * 15))._definition.inputs.groups) == 2
 
 
 def test_labels_that_the_reader_was_told_to_keep_are_not_doubted_again(tmp_path):
     with_label("N/A").to_csv(tmp_path / "t.csv", index=False)
     model = MODELS["hierarchical"](gs.read_table(tmp_path / "t.csv", text="g"))
-    assert "N/A" in model._definition.data.groups
+    assert "N/A" in model._definition.inputs.groups
 
 
 @models("hierarchical", "spatial", "mixture")
