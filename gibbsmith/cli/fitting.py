@@ -141,7 +141,6 @@ def _keep(idata: Any, file: Path, notices: list[str], out: Path, page: Path | No
     if page:
         gs.report({out.stem: idata}, page)
         print(f"Wrote {page}")
-    return idata
 
 
 def _write(table: Any, path: Path, ids: str | None) -> None:

@@ -15,7 +15,7 @@ import pandas as pd
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.files import replacing, require_html_name, writable
-from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, literal
+from gibbsmith.core.plotting import MAIN, MUTED, SECOND, literal, nth_colour
 from gibbsmith.core.types import Result
 from gibbsmith.models import checking
 from gibbsmith.models.rebuilding import require_fit
@@ -183,7 +183,7 @@ def _draw_trace(fit: Fit, label: str, ax: Any) -> None:
     draws = next(draws for name, draws in diagnostics.scalars(fit.posterior) if name == label)
     shown = np.arange(0, draws.shape[1], -(-draws.shape[1] // TRACE_POINTS))
     for k, chain in enumerate(draws):
-        ax.plot(shown, chain[shown], color=PALETTE[k % len(PALETTE)], linewidth=0.5, alpha=0.7)
+        ax.plot(shown, chain[shown], color=nth_colour(k), linewidth=0.5, alpha=0.7)
     ax.set(xlabel="draw", ylabel=short(label, 22))
 
 

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from gibbsmith.models.shared.command import (
     SEVERAL,
-    Command,
+    InTime,
     Method,
     Whole,
     Words,
@@ -18,7 +18,7 @@ from gibbsmith.models.shared.command import (
 
 
 @dataclass(frozen=True, kw_only=True)
-class BrownianMixtureCommand(Command):
+class BrownianMixtureCommand(InTime):
     """Find regimes of volatility in prices, or kinds of moving particle (gs.BrownianMixture).
 
     Parameters
@@ -31,8 +31,6 @@ class BrownianMixtureCommand(Command):
     time
         The column of numbers or dates. Without it, rows are one step apart, in the order of any
         dates, unless a count such as frame skips.
-    no_time
-        The rows are one step apart in their order, whatever times the file has.
     path
         The column or columns that tell paths apart.
     increments
@@ -55,8 +53,6 @@ class BrownianMixtureCommand(Command):
 
     value: Annotated[list[str], SEVERAL]
     log: Annotated[bool | None, Parameter(negative="--no-log")] = None
-    time: str | None = None
-    no_time: bool = False
     path: Words = None
     increments: bool = False
     switching: Annotated[bool, Parameter(negative="--no-switching")] = True
@@ -75,5 +71,6 @@ class BrownianMixtureCommand(Command):
         if se and len(se) == 1 and not isinstance(number := number_or_word(se[0]), str):
             se = number
         options = given(self, "increments", "switching", "alpha", "truncation", "priors")
-        options["time"] = False if self.no_time else self.time
-        return model(table, value, path=path, se=se, log=self.log, **options)
+        return model(
+            table, value, path=path, se=se, time=self.time_column(table), log=self.log, **options
+        )

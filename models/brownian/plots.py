@@ -7,7 +7,6 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gibbsmith.core import plotting, results
 from gibbsmith.core.parallel import generator
@@ -18,7 +17,6 @@ from gibbsmith.models.brownian.dates import dates_at, on_path
 from gibbsmith.models.brownian.increments import Paths, values_of
 from gibbsmith.models.brownian.inputs import Inputs
 from gibbsmith.models.brownian.prediction import FAN, Continued, forecast
-from gibbsmith.models.shared.marks import BESIDE
 from gibbsmith.models.shared.narrative import number
 
 MOST_PATHS = 300
@@ -34,8 +32,7 @@ def _time_axis(inputs: Inputs, table: Any, path: Any, time: Floats, ax: Axes) ->
     ax.set_xlabel(name if inputs.columns.time is None else literal(inputs.columns.time))
     if inputs.columns.origin is None and own is None:
         return time
-    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    plotting.date_ticks(ax)
     return dates.date2num(inputs.times(time) if own is None else own)
 
 
@@ -89,14 +86,8 @@ def by_regime(inputs: Inputs, idata: Result, path: Any, ax: Axes | None) -> Axes
     trajectories(inputs, ax, path, colours[labels])
     keys = [Line2D([], [], color=colour, lw=3) for colour in colours]
     texts = [f"{k}: {number(value)}" for k, value in enumerate(table["volatility"])]
-    ax.legend(keys, texts, title="regime: volatility", **BESIDE)
+    ax.legend(keys, texts, title="regime: volatility", **plotting.BESIDE)
     return ax
-
-
-def _mean_and_band(ax: Axes, x: Floats, mean: Any, band: Any, prob: float, **line: Any) -> None:
-    label = f"{100 * prob:g}% band"
-    ax.fill_between(x, *band, color=PALETTE[5], alpha=0.5, lw=0, zorder=2, label=label)
-    ax.plot(x, mean, color=MAIN, label="mean", **line)
 
 
 def volatility(inputs: Inputs, idata: Result, path: Any, prob: float, ax: Axes | None) -> Axes:
@@ -107,7 +98,7 @@ def volatility(inputs: Inputs, idata: Result, path: Any, prob: float, ax: Axes |
     x = _time_axis(inputs, inputs.table, paths.path[which], paths.time[which], ax)
     sizes = np.sqrt(np.mean(steps.change**2, axis=0) / steps.span)[which]
     ax.plot(x, sizes, ".", color=MUTED, ms=2, alpha=0.5, label="size of a step", rasterized=True)
-    _mean_and_band(ax, x, found["mean"], (found["lower"], found["upper"]), prob, lw=1)
+    plotting.mean_and_band(ax, x, found["mean"], (found["lower"], found["upper"]), "mean", prob)
     ax.set(ylabel=literal(f"volatility over one {inputs.unit}"), ylim=(0, None))
     ax.set_xlabel(ax.get_xlabel() + literal(on_path(inputs, paths, which[0])))
     plotting.legend_above(ax)
@@ -124,7 +115,7 @@ def distribution(inputs: Inputs, idata: Result, prob: float, ax: Axes | None) ->
     x = np.geomspace(low / 1.5, high * 1.5, 400)
     below = np.array([np.sum(share * (sd <= value), axis=1) for value in x])
     band = np.quantile(below, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-    _mean_and_band(ax, x, below.mean(axis=1), band, prob)
+    plotting.mean_and_band(ax, x, below.mean(axis=1), band, "mean", prob)
     if not inputs.switching:
         count, _, squares = inputs.sums.T[:3]
         alone = np.sort(np.sqrt(squares / count / inputs.dimensions))
@@ -132,9 +123,7 @@ def distribution(inputs: Inputs, idata: Result, prob: float, ax: Axes | None) ->
     noun = "time" if inputs.switching else "paths"
     ax.set(xscale="log", xlim=x[[0, -1]], xlabel=literal(f"volatility over one {inputs.unit}"))
     ax.set(ylim=(0, 1.02), ylabel=f"share of the {noun} at or below")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    plotting.log_ticks(ax.xaxis, x)
     plotting.legend_above(ax)
     return ax
 

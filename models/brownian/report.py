@@ -10,6 +10,7 @@ from gibbsmith.core.checks import counted
 from gibbsmith.core.types import Result
 from gibbsmith.models.brownian import analysis, dates, plots, prediction, screening
 from gibbsmith.models.brownian.inputs import Inputs
+from gibbsmith.models.shared import narrative
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
 
 #: The steps that a report forecasts.
@@ -50,9 +51,7 @@ def describe(inputs: Inputs) -> Description:
 
 def _regime(inputs: Inputs, row: pd.Series) -> str:
     """One row of the table of regimes, as the rest of a sentence that begins with its name."""
-    low, high = row["volatility_lower"], row["volatility_upper"]
-    middle, lower, upper = (number(v, high - low) for v in (row["volatility"], low, high))
-    text = f"has volatility {middle} (95% interval {lower} to {upper}) over one {inputs.unit}"
+    text = f"has volatility {narrative.tabulated(row, 'volatility')} over one {inputs.unit}"
     if row["share"] <= 1 - 1e-9:
         text += f", and holds {row['share']:.0%} of the {'time' if inputs.switching else 'paths'}"
         if inputs.switching and np.isfinite(row["duration"]):

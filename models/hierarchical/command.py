@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gibbsmith.models.shared.command import Method, Predicting, Words, given, number_or_word
+from gibbsmith.models.shared.command import Method, Predicting, Words, given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,5 +42,4 @@ class RobustHierarchicalCommand(Predicting):
         return [self.value, self.count], [self.group, self.unit]
 
     def build(self, model: Any, table: Any) -> Any:
-        nu = {} if self.nu is None else {"nu": number_or_word(self.nu)}
-        return model(table, **given(self, "value", "group", "count", "unit", "priors"), **nu)
+        return model(table, **given(self, "value", "group", "count", "unit", "nu", "priors"))

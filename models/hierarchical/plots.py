@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gibbsmith.core import results
-from gibbsmith.core.plotting import ALERT, MAIN, MUTED, PALETTE, SECOND, axes, literal
+from gibbsmith.core.plotting import ALERT, BESIDE, MAIN, MUTED, PALETTE, SECOND, axes, literal
 from gibbsmith.core.types import Floats
 from gibbsmith.models.hierarchical.analysis import Posterior
 from gibbsmith.models.hierarchical.inputs import Inputs
@@ -30,7 +30,7 @@ def _scatter_units(
             own = shown[inputs.units.group[shown] == j]
             colour = marks.GROUP_COLOURS[j]
             ax.scatter(x[own], y[own], 18, colour, alpha=0.8, lw=0, label=short(label))
-        ax.legend(title=short(inputs.columns.group), **marks.BESIDE)
+        ax.legend(title=short(inputs.columns.group), **BESIDE)
     else:
         ax.scatter(x[shown], y[shown], 14, MAIN, alpha=0.5, lw=0)
     marks.ring(ax, inputs.labels, shown, x, y, marks.flagged(weights))
@@ -48,7 +48,7 @@ def values(inputs: Inputs, ax: Axes | None) -> Axes:
     if count.max() > count.min():
         for size in np.unique(np.geomspace(count.min(), count.max(), 3).round()):
             ax.scatter([], [], area * size, MAIN, alpha=0.45, lw=0.6, label=f"{size:,.0f}")
-        ax.legend(title="records", labelspacing=1.6, handletextpad=1.4, **marks.BESIDE)
+        ax.legend(title="records", labelspacing=1.6, handletextpad=1.4, **BESIDE)
     _value_by_group(ax, inputs)
     return ax
 
@@ -107,7 +107,7 @@ def shrinkage(fit: Posterior, ax: Axes | None) -> Axes:
     ax.vlines(groups, estimates["lower"], estimates["upper"], MAIN, lw=width)
     ax.scatter(groups, estimates["theta"], size, MAIN, label="θ, 95% interval")
     _value_by_group(ax, inputs)
-    ax.legend(**marks.BESIDE)
+    ax.legend(**BESIDE)
     if not few:
         theta = estimates["theta"].to_numpy()
         extremes = np.argsort(theta)[[-1, 0, -2, 1, -3, 2]]

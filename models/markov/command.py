@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 from cyclopts import CycloptsError, Parameter
 
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.models.shared.command import (
-    Command,
+    InTime,
     Method,
     Whole,
     Words,
@@ -31,10 +31,6 @@ _SHARED = """
         FIRST:LAST. A missing value is a gap.
     by
         The column or columns that tell sequences apart.
-    time
-        The column of times. By default, any dates of the file, or a column such as year.
-    no_time
-        The rows of each sequence are neighbours in their order, whatever times the file has.
     sep
         What stands between the states, if each cell holds a whole sequence, such as ">".
     weights
@@ -69,13 +65,11 @@ def _move(word: str, states: list[Any]) -> list[str]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _SequenceCommand(Command):
+class _SequenceCommand(InTime):
     ordered = True
 
     sequence: Annotated[Words, Parameter(alias="--column")] = None
     by: Words = None
-    time: str | None = None
-    no_time: bool = False
     sep: str | None = None
     weights: str | None = None
     states: Words = None
@@ -113,7 +107,7 @@ class _SequenceCommand(Command):
         from gibbsmith.models.markov.sequences import sequences
 
         columns, keys = self._state_columns(table), self._keys(table)
-        time = False if self.no_time else self.time and one_column(table, self.time, "--time").name
+        time = self.time_column(table)
         log = sequences(table, columns, by=keys or None, time=time, sep=self.sep)
         # The scores of a single sequence go by its times, since a file's rows have no labels.
         timed = time is None and log.names is None and log.clock is not None
@@ -208,7 +202,6 @@ class MTDCommand(_SequenceCommand):
         return super().files()
 
     def _model(self, model: Any, table: Any) -> Any:
-        from gibbsmith.core.errors import held_warnings
         from gibbsmith.models.markov.order import select_order
 
         lags = self.lags and [number_or_word(word) for word in comma_list(self.lags)]

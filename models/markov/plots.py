@@ -8,12 +8,11 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.patches import Circle, FancyArrowPatch, Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.random import Generator
 
-from gibbsmith.core import compat, results
+from gibbsmith.core import compat, plotting, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, SIZE, axes, legend_above, literal
 from gibbsmith.core.types import Floats, Ints, Result
@@ -23,7 +22,6 @@ from gibbsmith.models.markov.sequences import steps_within
 from gibbsmith.models.markov.timing import MOST_STEPS
 
 MOST_LABELS = 30
-BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 FEWEST_STRIPES, MOST_STRIPES = 10, 50
 
 #: The graph's size, its most states, and the curvature of its arrows.
@@ -64,7 +62,7 @@ def _colours(m: int) -> Any:
 def _legend_beside(ax: Axes, name: str, handles: list[Any]) -> None:
     if len(handles) <= MOST_LABELS:
         title, columns = literal(name), -(-len(handles) // 12)
-        ax.legend(handles=handles, title=title, ncols=columns, **BESIDE)
+        ax.legend(handles=handles, title=title, ncols=columns, **plotting.BESIDE)
 
 
 def stripes(sequences: Sequences, ax: Axes | None) -> Axes:
@@ -105,8 +103,7 @@ def series(sequences: Sequences, index: pd.Index | None, ax: Axes | None) -> Axe
     ax.plot(x, y, "o-", color=MAIN, drawstyle="steps-mid", markersize=dot, linewidth=0.7)
     dated = index.dtype.kind == "M"
     if dated:
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        plotting.date_ticks(ax)
     _label(ax.yaxis, sequences.states)
     shown = f" (the last {MOST_STEPS} of {size:,})" if first else ""
     ax.set_xlabel(literal(index.name or ("date" if dated else "position")) + shown)
@@ -391,5 +388,7 @@ def shares(found: Shares, ax: Axes | None) -> Axes:
     ax.set(xlabel=xlabel + f" ({', '.join(notes)})" * bool(notes), ylabel="share", ylim=(0, None))
     some = f" ({shown.size} of {len(states)})" * (shown.size < len(states))
     band = Patch(color=MUTED, alpha=0.25, linewidth=0, label="95% of\nreplicates")
-    ax.legend(handles=[*handles, band], title=literal(found.sequences.name) + some, **BESIDE)
+    ax.legend(
+        handles=[*handles, band], title=literal(found.sequences.name) + some, **plotting.BESIDE
+    )
     return ax

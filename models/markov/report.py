@@ -1,7 +1,6 @@
 """A chain in words, tables and figures: as it prints itself, and as a report shows its fit."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,14 @@ from gibbsmith.models.markov.absorption import absorption, absorption_table
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.stationary import stationary
 from gibbsmith.models.markov.timing import step_in_words
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.narrative import (
+    Description,
+    Figure,
+    Story,
+    estimate,
+    number,
+    tabulated,
+)
 
 STEPS_AHEAD = 12
 
@@ -72,20 +78,15 @@ def _absorption(
     listed, live = model.listed, ~model.zeros.absorbing & found["steps"].notnull().to_numpy()
     starts = np.bincount(listed.codes[listed.starts] + 1, listed.repeats, live.size + 1)[1:]
     own = found.isel(state=(start := int(np.argmax((starts + 1) * live))))
-
-    def told(values: Any, name: str) -> str:
-        middle, low, high = (number(float(values[name + end])) for end in ("", "_lower", "_upper"))
-        return f"{middle} (95% interval {low} to {high})"
-
     ends = model.states[model.zeros.absorbing]
     likeliest = np.argsort(-own["probability"].to_numpy(), kind="stable")[:3]
     chances = (
-        f"{listing([ends[k]])} with probability {told(own.isel(end=k), 'probability')}"
+        f"{listing([ends[k]])} with probability {tabulated(own.isel(end=k), 'probability')}"
         for k in likeliest
     )
     origin, table = f"From {listing([model.states[start]])},", absorption_table(found)[live]
     where = f"{origin} a sequence ends in {', or in '.join(chances)}."
-    wait = f"{told(own, 'steps')}. A step is {_step(model)}."
+    wait = f"{tabulated(own, 'steps')}. A step is {_step(model)}."
     if np.isinf(own["steps"]):
         findings.insert(0, f"{where} It may also never end.")
     elif len(ends) > 1:

@@ -86,9 +86,8 @@ class DPMixtureCommand(Command):
         return list(self._values(names)), []
 
     def build(self, model: Any, table: Any) -> Any:
-        alpha = {} if self.alpha is None else {"alpha": number_or_word(self.alpha)}
-        options = given(self, "kernel", "truncation", "priors")
-        return model(self._values(table), resolution=self._resolution(), **options, **alpha)
+        options = given(self, "alpha", "kernel", "truncation", "priors")
+        return model(self._values(table), resolution=self._resolution(), **options)
 
     def files(self) -> tuple[list[Path], dict[str, Path]]:
         return paired_files(self, "predictions", "clusters", "memberships")

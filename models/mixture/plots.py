@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from gibbsmith.core import compat, plotting, results
 from gibbsmith.core.checks import find_column, listing
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.plotting import MUTED, PALETTE, literal
+from gibbsmith.core.plotting import MUTED, PALETTE, literal, nth_colour
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.mixture import analysis
 from gibbsmith.models.mixture.analysis import SURE, BestPartition
@@ -110,10 +110,9 @@ class Panels:
             self.ax.scatter(*np.concatenate(places, axis=1), label=label, **style)
 
     def legend(self, beside: bool = False) -> None:
-        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        if len(self.columns) != 2 and not beside:
-            place = {"loc": "upper right" if self.grid else "best"}
-        self.ax.legend(frameon=False, markerscale=max((22 / self.dot) ** 0.5, 1), **place)
+        inside = {"frameon": False, "loc": "upper right" if self.grid else "best"}
+        place = plotting.BESIDE if beside or len(self.columns) == 2 else inside
+        self.ax.legend(markerscale=max((22 / self.dot) ** 0.5, 1), **place)
 
     def _frame(self) -> None:
         ax, count = self.ax, len(self.columns)
@@ -139,10 +138,6 @@ class Panels:
 def _tick(value: float, span: float) -> str:
     text = number(round(value / span, 9) * span, span)
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
-
-
-def _colour(position: int) -> str:
-    return PALETTE[position % len(PALETTE)]
 
 
 def _bars(panels: Panels, a: int, groups: Ints | None = None) -> tuple[Floats, Floats]:
@@ -207,12 +202,12 @@ def density(
         for a, (x, bands) in curves.items():
             place, (mean, *band) = panels.across(a, x), panels.height(a, bands[k], tops[a])
             if len(fits) <= MOST_BANDS:
-                ax.fill_between(place, *band, color=_colour(k), alpha=0.2, lw=0)
-            ax.plot(place, mean, color=_colour(k), label=None if a else label)
+                ax.fill_between(place, *band, color=nth_colour(k), alpha=0.2, lw=0)
+            ax.plot(place, mean, color=nth_colour(k), label=None if a else label)
         if not curves:
-            ax.plot([], [], color=_colour(k), label=label)
+            ax.plot([], [], color=nth_colour(k), label=label)
         for a, b in panels.pairs():
-            _contours(inputs, idata, panels, a, b, _colour(k))
+            _contours(inputs, idata, panels, a, b, nth_colour(k))
     if len(columns) == 1:
         ax.set(xlim=(x[0], x[-1]), ylim=(0, 1.12 * ax.get_ylim()[1]))
     panels.legend()
@@ -290,7 +285,7 @@ def elbo(fits: Mapping[str, Result], ax: Axes | None) -> Axes:
         for position, line in enumerate(lines):
             best = position == np.argmax(finals)
             style = {"label": literal(name), "lw": 2} if best else {"alpha": 0.35, "lw": 1}
-            ax.plot(line["step"], line, "-o", color=_colour(k), ms=4, markevery=[-1], **style)
+            ax.plot(line["step"], line, "-o", color=nth_colour(k), ms=4, markevery=[-1], **style)
     # The first steps lie far below, and would flatten the differences that matter.
     reach = max(np.ptp(ends), 10.0)
     lowest = max(min(float(starts.min()) for starts in traces.values()), min(ends) - 2 * reach)
@@ -305,7 +300,7 @@ def cluster_count(fits: Mapping[str, Result], ax: Axes | None) -> Axes:
     for k, (name, idata) in enumerate(fits.items()):
         counts = analysis.cluster_count(idata)
         centres = counts.index + width * (k - (len(fits) - 1) / 2)
-        ax.bar(centres, counts, width, color=_colour(k), label=literal(name))
+        ax.bar(centres, counts, width, color=nth_colour(k), label=literal(name))
     left, right = ax.get_xlim()
     ax.set(xlabel="number of clusters", ylabel="posterior probability")
     ax.set_xlim(max(left - 1, 0.4), right + 1)

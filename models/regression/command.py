@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gibbsmith.models.shared.command import Method, Predicting, Words, given, number_or_word
+from gibbsmith.models.shared.command import Method, Predicting, Words, given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,5 +39,4 @@ class RobustRegressionCommand(Predicting):
         return [*numbers, self.se], labels
 
     def build(self, model: Any, table: Any) -> Any:
-        nu = {} if self.nu is None else {"nu": number_or_word(self.nu)}
-        return model(table, self.formula, **given(self, "se", "priors"), **nu)
+        return model(table, self.formula, **given(self, "se", "nu", "priors"))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from gibbsmith.core import plotting
 from gibbsmith.core.plotting import MAIN, MUTED, SECOND, axes, bin_edges, legend_above, literal
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression import analysis
@@ -100,10 +100,7 @@ def _scatter(
     kind = np.zeros(x.size, dtype=np.int64) if kind is None else kind
     shown = selection(ax, np.abs(y - np.median(y)), MOST_POINTS, "rows")
     if name in table.trend.dated and table.trend.dated[name].dtype.kind == "M":
-        # Matplotlib's dates are days since 1970 too.
-        zone = table.trend.dated[name].tz
-        ax.xaxis.set_major_locator(ticks := AutoDateLocator(zone))
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks, zone))
+        plotting.date_ticks(ax, table.trend.dated[name].tz)
     if labels is None and set(x) <= {0, 1}:
         ax.set_xticks([0, 1])
     if (labels is not None and len(labels) < x.size) or set(x) <= {0, 1}:
@@ -177,7 +174,7 @@ def fit(
     held = {k: analysis.as_written(table, k, v) for k, v in line.held.items() if k != line.by}
     _footnote(ax, "rows adjusted to", held)
     title = short(line.by) if line.kinds else None
-    ax.legend(title=title, alignment="left", **marks.BESIDE)
+    ax.legend(title=title, alignment="left", **plotting.BESIDE)
     return ax
 
 

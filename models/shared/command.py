@@ -5,6 +5,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
@@ -89,10 +90,32 @@ class Predicting(Command):
         return by_row.to_dataframe().set_axis(others[0].index)
 
 
+@dataclass(frozen=True, kw_only=True)
+class InTime(Command):
+    """The options of a model of records in time.
+
+    Parameters
+    ----------
+    time
+        The column of times. By default, any dates of the file, or a column such as year or frame.
+    no_time
+        The rows of each series are neighbours in their order, whatever times the file has.
+    """
+
+    time: str | None = None
+    no_time: bool = False
+
+    def time_column(self, table: "pd.DataFrame") -> Any:
+        """The model's argument ``time``."""
+        return False if self.no_time else self.time and one_column(table, self.time, "--time").name
+
+
 def given(options: Any, *names: str) -> dict[str, Any]:
     """Those of the named fields, or of all, that the user set. The rest keep Python's defaults."""
     values = {name: getattr(options, name) for name in names or asdict(options)}
     values["priors"] = _priors(values.get("priors"))
+    for name in {"nu", "alpha"} & set(values):
+        values[name] = number_or_word(values[name])
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -117,13 +140,11 @@ def column_list(table: Any, words: list[str] | None) -> Any:
     return words and (words if words[0] in table else comma_list(words))
 
 
-def number_or_word(word: str) -> Any:
-    """A number if the word is one."""
-    for kind in (int, float):
-        try:
+def number_or_word(word: Any) -> Any:
+    """A number if `word` is the text of one, and otherwise `word` itself."""
+    for kind in (int, float) if isinstance(word, str) else ():
+        with suppress(ValueError):
             return kind(word)
-        except ValueError:
-            continue
     return word
 
 

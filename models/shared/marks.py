@@ -19,9 +19,6 @@ GROUP_COLOURS = [colour for colour in PALETTE[:-1] if colour != ALERT]
 #: In points: a ring's radius, and the width and height of a small letter.
 RING, LETTER = 4.5, (5.8, 10.0)
 
-#: Puts a legend beside the axes.
-BESIDE: dict[str, Any] = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
-
 
 def short(label: Any, most: int = 24) -> str:
     """A label that fits beside a point or an axis."""

@@ -27,17 +27,27 @@ def number(value: float, spread: float | None = None) -> str:
     return f"{value:,.{max(digits - 1 - size, 0)}f}"
 
 
-def estimate(draws: Any) -> str:
-    """The median of some draws, for a sentence: "19.7 (95% interval 18.9 to 20.7)"."""
+def with_interval(centre: Any, lower: Any, upper: Any, between: str = " (95% interval ") -> str:
+    """An estimate for a sentence: "19.7 (95% interval 18.9 to 20.7)"."""
+    middle, low, high = (number(float(v), float(upper - lower)) for v in (centre, lower, upper))
+    return f"{middle}{between}{low} to {high})"
+
+
+def estimate(draws: Any, unit: str = "") -> str:
+    """The median and 95% interval of some draws, with any `unit` after the median."""
     centre, lower, upper = np.quantile(draws, [0.5, 0.025, 0.975])
-    middle, low, high = (number(value, upper - lower) for value in (centre, lower, upper))
-    return f"{middle} (95% interval {low} to {high})"
+    return with_interval(centre, lower, upper, f"{unit} (95% interval ")
+
+
+def tabulated(row: Any, name: str) -> str:
+    """The estimate `name` of a row that also has its ``_lower`` and ``_upper`` bounds."""
+    return with_interval(row[name], row[f"{name}_lower"], row[f"{name}_upper"])
 
 
 def in_words(table: pd.DataFrame, name: str, suffix: str = "") -> list[str]:
     """A column with its ``_lower`` and ``_upper`` ones, as cells such as "4.2 (3.9 to 4.6)"."""
     rows = table[[f"{name}{end}{suffix}" for end in ("", "_lower", "_upper")]].to_numpy().tolist()
-    return ["{} ({} to {})".format(*(number(v, row[2] - row[1]) for v in row)) for row in rows]
+    return [with_interval(centre, lower, upper, " (") for centre, lower, upper in rows]
 
 
 @dataclass(frozen=True)

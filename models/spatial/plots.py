@@ -7,14 +7,13 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from gibbsmith.core import plotting
 from gibbsmith.core.checks import listing, one_of
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
-from gibbsmith.core.plotting import ALERT, MAIN, PALETTE, literal
+from gibbsmith.core.plotting import ALERT, MAIN, literal
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.custom_steps.kernels.spatial.kriging import Draws
 from gibbsmith.custom_steps.kernels.spatial.priors import Grid, cell_edges, site_spacing
@@ -29,8 +28,6 @@ LEVELS = "YlGnBu"
 
 #: More sites than this would hide a map, so they are not marked on it.
 MOST_DOTS = 2000
-
-_AMONG = "is not among"
 
 
 def data(records: Records, ax: Axes | None) -> Axes:
@@ -90,11 +87,11 @@ def variogram(
     if needs_log_axis(found):
         distance = np.geomspace(nearest / 2, farthest * 1.1, 200)
         ax.set_xscale("log")
-        _plain_ticks(ax.xaxis, distance)
+        plotting.log_ticks(ax.xaxis, distance)
     if "direction" in found.dims:
         for k, angle in enumerate(found["direction"].to_numpy()):
             part = found.isel(direction=k).dropna("distance", subset=["directional"])
-            colour = PALETTE[k % len(PALETTE)]
+            colour = plotting.nth_colour(k)
             style: Any = {"color": colour, "marker": "osD^"[k % 4], "markersize": 4}
             if sample is not None:
                 style["linestyle"] = "none"
@@ -109,13 +106,12 @@ def variogram(
         if sample is None:
             for k, nu in enumerate(found["nu"].to_numpy()):
                 fit = curve(distance, nu, *(float(found[n][k]) for n in ("sigma2", "phi", "tau2")))
-                colour, dashes = PALETTE[k % len(PALETTE)], ("-", "--", "-.", ":")[k % 4]
+                colour, dashes = plotting.nth_colour(k), ("-", "--", "-.", ":")[k % 4]
                 ax.plot(distance, fit, dashes, color=colour, label=f"ν = {nu:g}")
         else:
             curves = implied(records, sample, distance)
-            lower, middle, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
-            ax.plot(distance, middle, color=MAIN, label="fitted model")
-            ax.fill_between(distance, lower, upper, color=MAIN, alpha=0.2, lw=0, label="95% band")
+            middle, *band = np.quantile(curves, [0.5, 0.025, 0.975], axis=0)
+            plotting.mean_and_band(ax, distance, middle, band, "fitted model", 0.95)
     ax.set(xlabel=f"distance{_unit(records)}", xlim=(distance[0], None), ylim=(0, None))
     ax.set_ylabel(f"semivariance of {literal(records.table.trend.name)}")
     where: Any = "lower center" if sample is None else "lower right"
@@ -132,17 +128,6 @@ def needs_log_axis(found: xr.Dataset) -> bool:
     return bool(nearest > 0 and second < farthest / 30)
 
 
-def _plain_ticks(axis: Axis, bounds: Floats) -> None:
-    """Round numbers on a logarithmic axis."""
-    decades = np.log10(bounds[-1] / bounds[0])
-    if decades < 0.8:
-        axis.set_major_locator(ticker.MaxNLocator(6))
-    elif decades < 3:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_locator(ticker.NullLocator())
-
-
 def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
     """The posterior probability of each (φ, γ²), over the part of the grid that holds it."""
     axes = records.covariance.grid
@@ -156,7 +141,7 @@ def grid(records: Records, idata: Result, ax: Axes | None) -> Axes:
     ax.set(xscale="log", yscale="log")
     ax.set(xlabel=f"range φ{_unit(records)}", ylabel="nugget ratio γ²")
     for axis, bounds in zip((ax.xaxis, ax.yaxis), edges, strict=True):
-        _plain_ticks(axis, bounds)
+        plotting.log_ticks(axis, bounds)
     spacing = site_spacing(records.places)
     if edges[0][0] < spacing < edges[0][-1]:
         ax.axvline(spacing, color=ALERT, linestyle="--", linewidth=1, label="site spacing")
@@ -197,7 +182,7 @@ def hold_out(records: Records, check: xr.Dataset, row: Any, ax: Axes | None) -> 
         return _calibration(check["pit"].dropna("row").to_numpy(), ax)
     if "draws" not in check:
         raise InputError("A histogram of one record needs hold_out(rows=[...]).")
-    record = check.isel(row=Known(check.indexes["row"], "row").require([row], _AMONG)[0])
+    record = check.isel(row=Known(check.indexes["row"], "row").require([row], "is not among")[0])
     if np.isnan(record["mean"]):
         raise InputError(f"Row {listing([row])} could not be predicted from the other records.")
     ax = plotting.axes(ax)
@@ -226,7 +211,7 @@ def one_map(records: Records, maps: xr.Dataset, quantity: str, time: Any, ax: Ax
     times = _times(maps, [quantity])
     if time is None and len(times) > 1:
         raise InputError(f"Choose time= from {listing(times)}, or use plot_maps.")
-    position = 0 if time is None else int(Known(times, "time").require([time], _AMONG)[0])
+    position = 0 if time is None else int(Known(times, "time").require([time], "is not among")[0])
     ax = plotting.axes(ax, MAP_SIZE)
     _colour_bar(ax, _paint(records, maps, quantity, position, ax), _label(records, maps, quantity))
     if times[position] is not None:

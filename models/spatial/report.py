@@ -117,7 +117,7 @@ def tell(predictor: Predictor, idata: Result) -> Story:
     spacing = site_spacing(records.places)
     headline = (
         f"Around its trend, the correlation of {name} between places halves over "
-        f"{estimate(half).replace(' (', unit + ' (', 1)}{in_units}."
+        f"{estimate(half, unit)}{in_units}."
     )
     if np.median(half) < spacing / 2:
         headline += " Sites lie farther apart than that, so maps show mainly the trend."

@@ -66,7 +66,7 @@ def test_labels_are_kept_as_written_where_numbers_would_merge_them(built):
     model, said = built("fit hierarchical p.csv --value v --group plot")
     assert (
         {"1.1", "1.10"} < set(model._definition.inputs.groups),
-        len(model._definition.data.groups),
+        len(model._definition.inputs.groups),
         said,
     ) == (
         True,
@@ -94,7 +94,7 @@ def test_a_fault_in_an_unused_column_stops_nothing(built, run):
     by_day = "fit hierarchical t.csv --value zinc --group day"
     assert "--dayfirst for the first, or --no-dayfirst" in built(by_day)[1][0]
     assert built(f"{by_day} --no-dayfirst")[0]._definition.inputs.groups[1].month == 2
-    assert built(f"{by_day} --dayfirst")[0]._definition.data.groups[1].day == 2
+    assert built(f"{by_day} --dayfirst")[0]._definition.inputs.groups[1].day == 2
 
 
 def test_a_sequence_is_read_in_the_order_of_the_files_dates(built):
@@ -102,4 +102,4 @@ def test_a_sequence_is_read_in_the_order_of_the_files_dates(built):
     Path("s.csv").write_text("\n".join(["day,sky", *reversed(rows)]))
     model, said = built("fit mtd s.csv --column sky --order 1")
     assert model._definition.sequences.codes.tolist() == [0, 0, 1, 2, 0, 1, 2, 0]
-    assert ["order" in line for line in said] == [True]
+    assert ["newest" in line for line in said] == [True]
