@@ -102,4 +102,4 @@ def test_a_sequence_is_read_in_the_order_of_the_files_dates(built):
     Path("s.csv").write_text("\n".join(["day,sky", *reversed(rows)]))
     model, said = built("fit mtd s.csv --column sky --order 1")
     assert model._definition.sequences.codes.tolist() == [0, 0, 1, 2, 0, 1, 2, 0]
-    assert ["newest" in line for line in said] == [True]
+    assert ["runs backwards" in line for line in said] == [True]
