@@ -94,7 +94,9 @@ class Translator:
     """Translates variables into code, and text with aliases back into the user's names."""
 
     def __init__(self, data: pd.DataFrame) -> None:
-        self._data = data
+        # Without attrs, looking up a column that is then subtracted recalls no reader's warning.
+        self._data = data.copy(deep=False)
+        self._data.attrs = {}
         #: By its code, the name of each variable, still with aliases.
         self._names: dict[str, str] = {}
         self.variables: dict[str, Variable] = {}

@@ -81,7 +81,8 @@ class Parsed(Translator):
         """
         used = [*chain(*self.columns()), *others]
         names = dict.fromkeys([*(v.column for v in self.variables.values()), *others])
-        table = pd.concat([column(data, name, "data") for name in names], axis=1).copy()
+        columns = [column(data, name, "data") if name in used else data[name] for name in names]
+        table = pd.concat(columns, axis=1).copy()
         for name in (name for name in names if name not in used):
             table[name] = 0.0
         return table

@@ -137,9 +137,12 @@ def test_the_command_line_writes_nothing_unused(command, tmp_path, monkeypatch, 
     (tmp_path / "wards.csv").write_text(text, encoding="cp1252")
     options = "--draws 20 --tune 20 --chains 2 --random-seed 1 --out fit.nc --report fit.html"
     assert cli.main(shlex.split(f"fit {command} wards.csv {COMMANDS[command]} {options}")) == 0
-    assert capsys.readouterr().err.count(WORD) >= 3
+    said = capsys.readouterr().err
+    assert said.count(WORD) >= 3
+    assert "José" in said
     page = (tmp_path / "fit.html").read_bytes()
-    assert b"read as cp1252" in page
+    # Several code pages spell é alike, so any of them may be named.
+    assert b"The file is not UTF-8, and was read as cp125" in page
     assert_unmarked(page)
     assert_fit_unmarked(tmp_path / "fit.nc")
     if NEW in COMMANDS[command]:
