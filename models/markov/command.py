@@ -167,7 +167,7 @@ class _SequenceCommand(Command):
         return built
 
     def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> Any:
-        from gibbsmith.models.markov.absorption import absorption_table
+        from gibbsmith.models.markov.long_run import absorption_table
 
         if option == "--absorption":
             return absorption_table(model.absorption(idata, random_seed=0))

@@ -12,8 +12,7 @@ from gibbsmith.core.checks import counted, label_index, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning, shown
 from gibbsmith.core.types import Ints
-from gibbsmith.models.markov.priors import labelled
-from gibbsmith.models.markov.sequences import Log
+from gibbsmith.models.markov.sequences import Log, labelled
 
 #: Beyond so many values in all, a log evidence would lose its first decimal to rounding.
 MOST_VALUES = 10**12
@@ -46,8 +45,8 @@ def _by_label(weights: pd.Series, log: Log) -> pd.Series:
         return weights
     fits = []
     for key in keys:
-        if own.is_unique and key.is_unique and own.nlevels == key.nlevels:
-            found = own.get_indexer(key)
+        if own.is_unique and key.is_unique:
+            found = own.to_flat_index().get_indexer(key.to_flat_index())
             # Row numbers are no names, though some of them may be spelt like the names.
             if (found >= 0).all() and (len(own) == len(key) or key.names == own.names != [None]):
                 fits.append(found)
@@ -71,8 +70,6 @@ def read_weights(weights: Any, log: Log) -> Ints:
     by_name = isinstance(weights, pd.Series | Mapping)
     if isinstance(weights, Mapping):
         weights = pd.Series(list(weights.values()), label_index(weights))
-        if log.keys and log.keys[-1].nlevels > 1:
-            weights.index = pd.Index(list(weights.index))
         if not log.keys:
             raise InputError("weights is a dict, but the sequences have no names. Pass a list.")
         log = replace(log, keys=log.keys[-1:])

@@ -19,10 +19,16 @@ from gibbsmith.core.types import Floats, Ints, Result, Seed
 from gibbsmith.custom_steps.kernels.markov.evidence import Evidence
 from gibbsmith.models.definition import Definition, Observed, Replicate
 from gibbsmith.models.markov.hierarchy import Hierarchy
-from gibbsmith.models.markov.inputs import GAP, Reading, Sequences, read_history, read_sequences
+from gibbsmith.models.markov.inputs import (
+    GAP,
+    Reading,
+    Sequences,
+    Timing,
+    read_history,
+    read_sequences,
+)
 from gibbsmith.models.markov.patterns import Transitions, count_transitions
-from gibbsmith.models.markov.structural_zeros import StructuralZeros, evident_absorbing_states
-from gibbsmith.models.markov.timing import Timing
+from gibbsmith.models.markov.structural_zeros import StructuralZeros
 
 #: Weighted sequences are written out, for the analyses of single records, up to so many values.
 MOST_WRITTEN_OUT = 1_000_000
@@ -53,18 +59,12 @@ class ChainDefinition(Definition):
         self.lags, self.order = lags, int(lags.max(initial=0))
         self.given = self.order if given is None else whole(given, "given", minimum=self.order)
         self.listed, log = reading
-        #: The warnings of `sequences`, which the user has had, and which a report repeats.
-        self.notices = () if log is None else log.notices
         self.sequences, self.states = self.listed, self.listed.states
-        self.zeros = StructuralZeros(absorbing, forbidden, self.states)
-        if absorbing is None and log is not None and 1 in lags:
-            ends = evident_absorbing_states(self.listed) & self.zeros.allowed.diagonal()
-            self.zeros = StructuralZeros(
-                list(self.states[ends]), self.zeros.given_pairs, self.states
-            )
+        inferred_from = self.listed if log is not None and 1 in lags else None
+        self.zeros = StructuralZeros(absorbing, forbidden, self.states, inferred_from)
         self.zeros.require_latest(lags)
-        if log is not None and (breach := self.zeros.breach(self.listed, log.where)):
-            raise InputError(f"{breach} Correct the data, or the rule.")
+        if log is not None and (violation := self.zeros.violation(self.listed, log.where)):
+            raise InputError(f"{violation} Correct the data, or the rule.")
         weights = self.listed.weights
         if weights is not None and weights @ self.listed.lengths <= MOST_WRITTEN_OUT:
             self.sequences = self.listed.take(np.repeat(np.arange(weights.size), weights))
@@ -245,8 +245,8 @@ class ChainDefinition(Definition):
                     f"apart, but new ones {reach:g} apart were scored as neighbours. To make "
                     "such a step a gap, add its missing rows, with no state."
                 )
-            if breach := self.zeros.breach(sequences, log.where):
-                warn(f"{breach} Where such a step is scored, it gets -inf.")
+            if violation := self.zeros.violation(sequences, log.where):
+                warn(f"{violation} Where such a step is scored, it gets -inf.")
         chances = self.predictive(idata, new.histories)[np.arange(new.outcomes.size), new.outcomes]
         labels = new.positions if log is None else log.labels(new.positions)
         with np.errstate(divide="ignore"):

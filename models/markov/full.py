@@ -29,11 +29,10 @@ from gibbsmith.custom_steps.kernels.shared.variates import dirichlet_rows
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.markov import report
 from gibbsmith.models.markov.definition import ChainDefinition
-from gibbsmith.models.markov.dirichlet_rows import DirichletRows
 from gibbsmith.models.markov.hierarchy import log_rising
 from gibbsmith.models.markov.inputs import Reading
 from gibbsmith.models.markov.patterns import find_histories, history_names
-from gibbsmith.models.markov.priors import chain_priors, dirichlet_text
+from gibbsmith.models.markov.priors import DirichletRows, chain_priors, dirichlet_text
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 

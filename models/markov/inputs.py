@@ -10,8 +10,9 @@ import pandas as pd
 
 from gibbsmith.core.checks import counted, factorize, is_scalar, label_index, listing
 from gibbsmith.core.data_checks import tidy_labels, warn_of_sentinel
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.errors import InputError, recall, warn
 from gibbsmith.core.labels import Known
+from gibbsmith.core.times import DAY, JITTER
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.counts import read_table_of_counts, read_weights
 from gibbsmith.models.markov.sequences import (
@@ -19,11 +20,9 @@ from gibbsmith.models.markov.sequences import (
     Log,
     as_column,
     as_log,
-    is_square,
     one_sequence,
     steps_within,
 )
-from gibbsmith.models.markov.timing import Timing, timing_of
 
 GAP = -1
 MAX_STATES = 1000
@@ -31,8 +30,8 @@ MAX_STATES = 1000
 #: Beyond this many states, labels that mostly occur once are taken for measurements.
 FEW_STATES = 12
 
-#: More sequences than this are not checked for being the rows of a matrix.
-MOST_ROWS = 1000
+#: A longer series is drawn from its end only, since its steps would merge.
+MOST_STEPS = 500
 
 _SEPARATORS = re.compile(r"(?:->|[\s,;>→|])+")
 _IF_MEANT = "If these are the states, list them in states=."
@@ -42,6 +41,66 @@ _CODE_THEM = (
     "Code measurements with gs.code_bins or gs.code_changes. If these really are the states, "
     "list them in states=."
 )
+
+
+class Timing(NamedTuple):
+    """The `name` of the times, and the 5%, 50% and 95% quantiles of the `spans` between neighbours.
+
+    `last` has the times of a single sequence's last steps. If `dated`, those are days since 1970.
+    """
+
+    name: str
+    spans: list[float]
+    in_days: bool
+    dated: bool
+    last: list[float]
+
+    def axis(self) -> pd.Index:
+        """The times of the last steps."""
+        index = pd.to_datetime(self.last, unit="D") if self.dated else pd.Index(self.last)
+        return index.rename(self.name or None)
+
+
+def timing_of(log: Log) -> Timing | None:
+    """The timing of a log, if most of its records have times of their own."""
+    clock, spans = log.clock, log.spans()
+    if clock is None or not spans.size or not np.median(spans) > 0:
+        return None
+    dated, in_days = clock.dtype.kind == "M", clock.dtype.kind in "mM"
+    # Times such as "wave 3" are in no unit of the user's.
+    if not in_days and log.times.dtype.kind not in "iuf":
+        return None
+    last = []
+    if len(log) == 1:
+        known, places = clock.notna(), log.places()
+        counted = clock.tz_localize(None) - pd.Timestamp(0) if dated else clock
+        numbers = np.asarray(counted / DAY if in_days else counted, float)
+        drawn = np.arange(max(places[-1] + 1 - MOST_STEPS, 0), places[-1] + 1)
+        last = np.interp(drawn, places[known], numbers[known]).tolist()
+    quantiles = np.quantile(spans, [0.05, 0.5, 0.95], method="nearest").tolist()
+    return Timing("" if clock.name is None else str(clock.name), quantiles, in_days, dated, last)
+
+
+def step_in_words(timing: Timing | None, regular: bool) -> str:
+    """What "A step is" ends with."""
+    if timing is None:
+        return "one period" if regular else "from one record to the next"
+    low, middle, high = timing.spans
+    unit, size = f"in {listing([timing.name])}", 1.0
+    if timing.in_days:
+        units = {"days": 1.0, "hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86400}
+        unit = next((name for name in units if middle > 0.999 * units[name]), "seconds")
+        size = units[unit]
+    least, usual, most = (f"{float(f'{span / size:.3g}'):,g}" for span in timing.spans)
+    one = f"{usual} {unit.removesuffix('s') if usual == '1' else unit}"
+    if least == most:
+        return one
+    if regular or high - low < JITTER * middle:
+        return f"one period, usually {one}"
+    return (
+        "from one record to the next, however long that takes, and so no unit of time: 90% of the "
+        f"steps take from {least} to {most} {unit}"
+    )
 
 
 class Sequences(NamedTuple):
@@ -110,10 +169,6 @@ class Sequences(NamedTuple):
 Reading = tuple[Sequences, Log | None]
 
 
-def _is_float(label: Any) -> bool:
-    return isinstance(label, numbers.Real) and not isinstance(label, numbers.Rational)
-
-
 def declared_states(states: Any, what: str = "states") -> pd.Index:
     """The states that a user lists, in their order."""
     series = as_column(states, what)
@@ -125,17 +180,10 @@ def declared_states(states: Any, what: str = "states") -> pd.Index:
     return label_index(labels[codes])
 
 
-def _few_parts(log: Log) -> list[pd.Series]:
-    """The sequences, unless they are too many or too unequal to be a table's rows or columns."""
-    if len(log) > MOST_ROWS or np.ptp(log.lengths):
-        return []
-    return [log.values.iloc[start : start + log.lengths[0]] for start in log.starts]
-
-
 def _split_advice(labels: pd.Index) -> str:
-    """How to pass labels that are whole sequences themselves, if they may be."""
+    """Advice for labels that are tuples or strings, and so may be whole sequences themselves."""
     if all(isinstance(label, tuple) for label in labels):
-        return "If each tuple is a sequence, pass [list(row) for row in rows]. "
+        return f"If each tuple is a sequence, pass [list(row) for row in rows]. {NOT_A_MATRIX} "
     if not all(isinstance(label, str) for label in labels) or max(map(len, labels)) < 2:
         return ""
     if separator := _SEPARATORS.search(max(labels, key=len)):
@@ -146,66 +194,63 @@ def _split_advice(labels: pd.Index) -> str:
     return "If each string is a sequence of letters, pass [list(s) for s in strings]. "
 
 
-def _warn_of_misreading(
-    sequence: Any, parts: list[pd.Series], counts: Ints, labels: pd.Index
-) -> None:
-    """Name input that can be read as sequences of states, but is probably something else."""
+def _infer_states(sequence: Any, log: Log, labels: pd.Index, counts: Ints) -> pd.Index:
+    """Take the `labels` that occur, `counts` times each, as the states.
+
+    Measurements are refused. Input that is probably no sequence of states gets one warning.
+    """
+    m, size, rows = len(labels), int(counts.sum()), len(log)
+    numeric = all(isinstance(label, numbers.Real) for label in labels)
+    square = numeric and min(labels) >= 0 and rows > 1 and (log.lengths == rows).all()
+    advice = f"{NOT_A_MATRIX} " if square else _split_advice(labels)
+    floats = {label for label in labels if isinstance(label, float | np.floating)}
+    if fractional := sorted(label for label in floats if not float(label).is_integer()):
+        raise InputError(
+            f"sequence holds continuous values, such as {listing(fractional[:3])}. "
+            f"{advice}{_CODE_THEM}"
+        )
+    if m > MAX_STATES or m > max(FEW_STATES, size / 2):
+        raise InputError(
+            f"sequence has {m:,} distinct values among {size:,}, so they look like measurements "
+            f"and not states. {advice}{_CODE_THEM}"
+        )
     if labels.dtype.kind in "if":
         warn_of_sentinel(np.repeat(labels.to_numpy(float), np.minimum(counts, 5)), "sequence")
     words = _SEPARATORS.split(sequence.strip()) if isinstance(sequence, str) else []
-    square = not isinstance(sequence, Log) and is_square(parts)
     if len(words) >= 4 and 2 * len(set(words)) <= len(words) + 1:
         separator = _SEPARATORS.findall(sequence.strip())[0]
         warn(
             f"sequence is one string, so it was read letter by letter, {separator!r} included. "
             f"If it lists states, pass sequence.split({separator!r}). {_IF_MEANT}"
         )
-    elif square and len(labels) + (max(labels) > 2 * len(labels)) > len(parts):
+    elif square and not isinstance(sequence, Log) and m + (max(labels) > 2 * m) > rows:
         warn(
-            f"sequence is a square of numbers, and was read as {len(parts)} sequences with the "
-            f"states {listing(labels)}. {NOT_A_MATRIX} {_IF_MEANT}"
+            f"sequence is a square of numbers, and was read as {rows} sequences with the states "
+            f"{listing(labels)}. {advice}{_IF_MEANT}"
         )
-    elif 2 * np.count_nonzero(counts == 1) > counts.sum():
-        rows = all(isinstance(k, tuple) for k in labels) and parts and is_square(list(parts[0]))
-        advice = f"{NOT_A_MATRIX} " if rows else _split_advice(labels)
+    elif 2 * np.count_nonzero(counts == 1) > size:
         warn(
-            f"Hardly a state of sequence occurs twice: it has {len(labels)} among {counts.sum()} "
-            f"values, such as {listing(labels[:2])}, so the fit is its prior. {advice}{_IF_MEANT}"
+            f"Hardly a state of sequence occurs twice: it has {m} among {size} values, such as "
+            f"{listing(labels[:2])}, so the fit is its prior. {advice}{_IF_MEANT}"
         )
-    elif isinstance(sequence, Mapping) and 1 < len(parts) <= len(labels) and _apart(parts):
+    elif isinstance(sequence, Mapping) and 1 < rows <= m and _share_no_state(log):
         warn(
             f"The sequences {listing(sequence)} have no state in common. If they are the columns "
             "of a table, pass the column of states alone, or a groupby of it."
         )
-
-
-def _apart(parts: list[pd.Series]) -> bool:
-    sets = [set(part.dropna()) for part in parts]
-    return sum(map(len, sets)) == len(set().union(*sets))
-
-
-def _inferred_states(labels: pd.Index, size: int, log: Log) -> pd.Index:
-    fractional = [label for label in labels if _is_float(label) and not float(label).is_integer()]
-    crowded = len(labels) > MAX_STATES or len(labels) > max(FEW_STATES, size / 2)
-    if (fractional or crowded) and is_square(_few_parts(log)):
-        raise InputError(f"sequence is a square of numbers. {NOT_A_MATRIX}")
-    if fractional:
-        raise InputError(
-            f"sequence holds continuous values, such as {listing(fractional[:3])}. {_CODE_THEM}"
-        )
-    if crowded:
-        raise InputError(
-            f"sequence has {len(labels):,} distinct values among {size:,}, so they look like "
-            f"measurements and not states. {_split_advice(labels)}{_CODE_THEM}"
-        )
-    numeric = all(isinstance(label, numbers.Real) for label in labels)
-    if numeric and len(labels) > FEW_STATES and len(labels) ** 2 > size:
+    elif numeric and m > FEW_STATES and m * m > size:
         warn(
-            f"sequence has {len(labels):,} distinct numbers, so its {size:,} values cannot inform "
-            f"all the transitions between them. {_CODE_THEM}"
+            f"sequence has {m:,} distinct numbers, so its {size:,} values cannot inform all the "
+            f"transitions between them. {_CODE_THEM}"
         )
     # A gap turns a column of whole numbers into floats.
-    return label_index(int(label) if _is_float(label) else label for label in labels)
+    return label_index(int(label) if label in floats else label for label in labels)
+
+
+def _share_no_state(log: Log) -> bool:
+    """Whether the sequences are equally long, as columns are, and no label is in two of them."""
+    each = log.values.groupby(np.repeat(np.arange(len(log)), log.lengths)).nunique()
+    return not np.ptp(log.lengths) and each.sum() == log.values.nunique()
 
 
 def _positions(labels: pd.Index, states: pd.Index, what: str) -> Ints:
@@ -222,17 +267,16 @@ def read_sequences(sequence: Any, states: Any = None, weights: Any = None) -> tu
             "Pass a column of gs.read_table(...)."
         )
     log = as_log(sequence)
+    recall(log.notices)
     return _coded(sequence, log, states, None if weights is None else read_weights(weights, log))
 
 
 def read_counts(counts: Any, states: Any) -> tuple[Sequences, Log]:
-    """The same for a table of transitions."""
-    declared = states is not None
-    log, weights, states = read_table_of_counts(
-        counts, None if states is None else declared_states(states)
-    )
-    sequences, log = _coded(counts, log, states, weights)
-    return sequences._replace(pairs=True, timing=None, ranked=declared and sequences.ranked), log
+    """Code a table of transition counts as sequences of two states, weighted by the counts."""
+    declared = None if states is None else declared_states(states)
+    log, weights, labels = read_table_of_counts(counts, declared)
+    sequences, log = _coded(counts, log, labels, weights)
+    return sequences._replace(pairs=True, ranked=states is not None and sequences.ranked), log
 
 
 def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[Sequences, Log]:
@@ -259,8 +303,7 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
         known = codes != GAP
         each = None if weights is None else np.repeat(weights, log.lengths)[known]
         counts = np.bincount(codes[known], each).astype(np.int64)
-        states = _inferred_states(labels, int(counts.sum()), log)
-        _warn_of_misreading(sequence, _few_parts(log), counts, labels)
+        states = _infer_states(sequence, log, labels, counts)
     if len(states) < 2:
         raise InputError(
             f"There is only one state, {listing(states)}, so nothing can change. If others are "

@@ -11,31 +11,25 @@ from matplotlib.axes import Axes
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import listing, whole
-from gibbsmith.core.errors import warn
+from gibbsmith.core.errors import overhear, warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.markov import plots
-from gibbsmith.models.markov.absorption import absorption
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.full import FullChain
 from gibbsmith.models.markov.inputs import read_counts, read_sequences
+from gibbsmith.models.markov.long_run import absorption, stationary
 from gibbsmith.models.markov.mtd import MTDDefinition
 from gibbsmith.models.markov.patterns import all_histories
 from gibbsmith.models.markov.sequences import one_sequence
 from gibbsmith.models.markov.simulation import simulate_chain, simulate_mtd
-from gibbsmith.models.markov.stationary import stationary
 
 C = TypeVar("C", bound=ChainDefinition)
 
 
 class SequenceModel(Model[C]):
     """A model of the next state given the last few."""
-
-    @property
-    def _notices(self) -> list[str]:  # type: ignore[override]
-        """Those of `sequences` come before the constructor's own."""
-        return [*self._definition.notices, *vars(self).get("_notices", ())]
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -465,8 +459,11 @@ class MarkovChain(SequenceModel[FullChain]):
         >>> model.log_evidence().equals(gs.MarkovChain("abab", 1).log_evidence())
         True
         """
-        reading = read_counts(counts, states)
-        return cls._holding(FullChain(reading, 1, None, priors, absorbing, forbidden))
+        options = 1, None, priors, absorbing, forbidden
+        chain, notices = overhear(lambda: FullChain(read_counts(counts, states), *options))
+        model = cls._holding(chain)
+        model._notices = notices
+        return model
 
     def log_evidence(self) -> pd.Series:
         """Compute the log marginal likelihood of the scored states. It needs no fit.

@@ -25,31 +25,19 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Seed, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep
-from gibbsmith.custom_steps.kernels.markov import long_series, sweep
+from gibbsmith.custom_steps.kernels.markov import likelihood, long_series, modes, sweep
 from gibbsmith.custom_steps.kernels.markov.evidence import Evidence, estimate, sweep_cost
-from gibbsmith.custom_steps.kernels.markov.likelihood import (
-    free_entries,
-    index_patterns,
-    probabilities,
-)
-from gibbsmith.custom_steps.kernels.markov.modes import (
-    SPARSE,
-    Mode,
-    dispersed_start,
-    find_modes,
-    jump_proposal,
-)
+from gibbsmith.custom_steps.kernels.markov.modes import SPARSE, Mode
 from gibbsmith.custom_steps.kernels.markov.paths import walk_mtd
 from gibbsmith.custom_steps.kernels.shared.variates import dirichlet_rows
 from gibbsmith.custom_steps.lag_indicators import LagIndicatorStep
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.markov import report
 from gibbsmith.models.markov.definition import ChainDefinition
-from gibbsmith.models.markov.dirichlet_rows import DirichletRows
 from gibbsmith.models.markov.hierarchy import ROUNDS, StochasticEM
 from gibbsmith.models.markov.inputs import Reading
 from gibbsmith.models.markov.patterns import read_lags, require_rising
-from gibbsmith.models.markov.priors import dirichlet_text, mtd_priors
+from gibbsmith.models.markov.priors import DirichletRows, dirichlet_text, mtd_priors
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 
@@ -140,7 +128,7 @@ class MTDDefinition(ChainDefinition):
                 f"{LOWEST_WITH_REJECTIONS}, not {least:g}."
             )
         data, kept = self.data, self.uncertain
-        self.patterns = index_patterns(
+        self.patterns = likelihood.index_patterns(
             data.histories[kept], data.outcomes[kept], data.counts[kept], self._support
         )
         self.parameter_count = float(np.sum(np.diff(self.patterns.bounds) - 1))
@@ -154,7 +142,7 @@ class MTDDefinition(ChainDefinition):
             Q = self.hierarchy.concentration(np.arange(len(self.states))[:, None])[None]
         else:
             Q = self._support.astype(float)
-            Q[free_entries(self._support)] = self._learnt[0]
+            Q[likelihood.free_entries(self._support)] = self._learnt[0]
         return DirichletRows("Q", Q if self.per_lag else Q[0])
 
     @cached_property
@@ -170,7 +158,7 @@ class MTDDefinition(ChainDefinition):
     @cached_property
     def modes(self) -> list[Mode]:
         """The posterior's separate modes, highest first."""
-        return find_modes(self.patterns, self.prior)
+        return modes.find_modes(self.patterns, self.prior)
 
     @property
     def _costly(self) -> bool:
@@ -183,7 +171,7 @@ class MTDDefinition(ChainDefinition):
         plain = self.priors.Q is None and self.priors.lam.min() >= SPARSE
         if plain and len(self.modes) < 2 and self._costly:
             return None
-        return jump_proposal(self.modes, self.patterns, self.prior)
+        return modes.jump_proposal(self.modes, self.patterns, self.prior)
 
     @cached_property
     def approximation(self) -> long_series.Laplace | long_series.Quadratic | None:
@@ -213,11 +201,11 @@ class MTDDefinition(ChainDefinition):
     def _hierarchical_evidence(self, effort: float, rng: Generator) -> Evidence:
         """The evidence under the estimated prior of Q, less the price of having estimated it."""
         prior = np.append(self.priors.lam, self._learnt[1])
-        modes = find_modes(self.patterns, prior)
-        proposal = jump_proposal(modes, self.patterns, prior)
-        found = estimate(modes, self.patterns, prior, proposal, effort, rng)
+        peaks = modes.find_modes(self.patterns, prior)
+        proposal = modes.jump_proposal(peaks, self.patterns, prior)
+        found = estimate(peaks, self.patterns, prior, proposal, effort, rng)
         em, draws = StochasticEM(self.patterns, self._support), max(int(ROUNDS * effort), 10)
-        gain, error = em.log_occam_factor(modes[0].theta, prior, proposal, draws, rng)
+        gain, error = em.log_occam_factor(peaks[0].theta, prior, proposal, draws, rng)
         return found._replace(value=found.value + gain, error=float(np.hypot(found.error, error)))
 
     def settings(self) -> dict[str, Any]:
@@ -367,9 +355,10 @@ class MTDDefinition(ChainDefinition):
 
     def _likelihoods(self, idata: Result, piece: slice, rng: Generator) -> Floats:
         lam, Q = (array[piece] for array in self._parameters(idata))
-        thetas = np.hstack([lam, Q.reshape(len(Q), -1)[:, self.Q_prior.free.ravel()]])
+        free = Q.reshape(len(Q), -1)[:, self.Q_prior.free.ravel()]
+        thetas = np.ascontiguousarray(np.hstack([lam, free]))
         values = np.ones((len(lam), self.uncertain.size))
-        values[:, self.uncertain] = probabilities(np.ascontiguousarray(thetas), self.patterns)
+        values[:, self.uncertain] = likelihood.probabilities(thetas, self.patterns)
         return values
 
     def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
@@ -409,7 +398,7 @@ class MTDDefinition(ChainDefinition):
         return MTDSweep(model=pm_model, thin=thin, mtd=self)
 
     def _start(self, chain: int, rng: Generator) -> Values:
-        theta = dispersed_start(self.modes, self.patterns, self.prior, rng)
+        theta = modes.dispersed_start(self.modes, self.patterns, self.prior, rng)
         return {name: theta[places] for name, places in self.places.items()}
 
     def _arrange(self, draws: Values, rng: Generator) -> Groups:

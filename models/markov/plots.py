@@ -18,9 +18,8 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, SECOND, SIZE, axes, legend_above, literal
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.markov.definition import ChainDefinition
-from gibbsmith.models.markov.inputs import GAP, Sequences
+from gibbsmith.models.markov.inputs import GAP, MOST_STEPS, Sequences
 from gibbsmith.models.markov.sequences import steps_within
-from gibbsmith.models.markov.timing import MOST_STEPS
 
 MOST_LABELS = 30
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}

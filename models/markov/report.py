@@ -11,10 +11,9 @@ from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Result
 from gibbsmith.models.markov import plots
-from gibbsmith.models.markov.absorption import absorption, absorption_table
 from gibbsmith.models.markov.definition import ChainDefinition
-from gibbsmith.models.markov.stationary import stationary
-from gibbsmith.models.markov.timing import step_in_words
+from gibbsmith.models.markov.inputs import step_in_words
+from gibbsmith.models.markov.long_run import absorption, absorption_table, stationary
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
 
 STEPS_AHEAD = 12

@@ -1,8 +1,7 @@
 """Sequences of labels, from every form in which users hold them, before their states are coded."""
 
-import numbers
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sized
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -14,7 +13,6 @@ import xarray as xr
 from gibbsmith.core import checks, encoding, times
 from gibbsmith.core.checks import as_series, counted, label_index, listing
 from gibbsmith.core.errors import InputError, overhear, warn
-from gibbsmith.core.foreign import is_grouped
 from gibbsmith.core.labels import shown
 from gibbsmith.core.timeline import Terms, Timeline, order_in_time, read_ids, read_timeline
 from gibbsmith.core.types import Ints
@@ -174,7 +172,7 @@ def _of_table(table: Any, state: Any, by: Any, time: Any, sep: str | None) -> Lo
         raise InputError("state names no column.")
     if len(states) == 1 and sep is None:
         values = checks.column(table, states[0], "state")
-        return _in_order(values, read_timeline(table, states, by, time, IN_TABLE), IN_TABLE)
+        return _of_timeline(values, read_timeline(table, states, by, time, IN_TABLE), IN_TABLE)
     if time is not None and time is not False:
         raise InputError("A row that holds a whole sequence has no one time. Leave out time=.")
     keys = [] if by is None else checks.find_columns(table, by, "by")
@@ -193,7 +191,7 @@ def _of_table(table: Any, state: Any, by: Any, time: Any, sep: str | None) -> Lo
     return replace(log, names=names, keys=(table.index, names))
 
 
-def _in_order(values: pd.Series, line: Timeline, terms: Terms) -> Log:
+def _of_timeline(values: pd.Series, line: Timeline, terms: Terms) -> Log:
     """The log of a column of states, whose rows have been put in order."""
     log = Log(
         values.iloc[line.rows],
@@ -275,7 +273,7 @@ def _of_cells(table: pd.DataFrame, states: list[Hashable], sep: Any) -> Log:
     """The sequences in a column's cells. Nothing between two separators is a gap."""
     if not isinstance(sep, str) or len(states) > 1:
         raise InputError('sep must be text, such as ">", and splits the cells of one column.')
-    cells = checks.column(table, states[0], "state").convert_dtypes(convert_string=False)
+    cells = checks.column(table, states[0], "state").convert_dtypes()
     texts = cells.astype("string").fillna("").str.strip().tolist()
     mark = sep.strip() or sep
     if not any(mark in text for text in texts):
@@ -301,10 +299,24 @@ def as_column(values: Any, what: str) -> pd.Series:
     return series
 
 
+def labelled(values: Any) -> Any:
+    """A dict or a DataArray as pandas' Series or DataFrame; a stack of matrices as a list."""
+    if isinstance(values, dict):
+        nested = any(isinstance(row, dict | pd.Series) for row in values.values())
+        return pd.DataFrame.from_dict(values, orient="index") if nested else pd.Series(values)
+    if not isinstance(values, xr.DataArray):
+        return values
+    values = values.transpose(..., "from_state", "history", "to_state", missing_dims="ignore")
+    if "lag" in values.indexes:
+        values = values.sortby("lag")
+    return [labelled(matrix) for matrix in values] if values.ndim > 2 else values.to_pandas()
+
+
 def one_sequence(values: Any, what: str) -> Log:
     """A single series, in the order of its index if that is a time."""
     series = as_column(values, what)
-    return _in_order(series, order_in_time(pd.DataFrame(index=series.index), IN_SERIES), IN_SERIES)
+    line = order_in_time(pd.DataFrame(index=series.index), IN_SERIES)
+    return _of_timeline(series, line, IN_SERIES)
 
 
 def _of_parts(given: list[Any], names: pd.Index, keys: tuple[pd.Index, ...]) -> Log:
@@ -319,15 +331,15 @@ def _of_parts(given: list[Any], names: pd.Index, keys: tuple[pd.Index, ...]) -> 
     index = filled[0].index.append([part.index for part in filled[1:]])
     ids = np.repeat(np.arange(len(parts)), list(map(len, parts)))
     line = order_in_time(pd.DataFrame(index=index), IN_SERIES, ids, names)
-    return replace(_in_order(_end_to_end(filled).set_axis(index), line, IN_SERIES), keys=keys)
+    return replace(_of_timeline(_end_to_end(filled).set_axis(index), line, IN_SERIES), keys=keys)
 
 
 def _of_groups(groups: Any) -> Log:
     """A pandas groupby of one column, with the times of the table that it was taken from."""
-    numbers, sizes = groups.ngroup().to_numpy(float, na_value=np.nan), groups.size()
+    group, sizes = groups.ngroup().to_numpy(float, na_value=np.nan), groups.size()
     if isinstance(sizes, pd.DataFrame):
         sizes = sizes.set_index(list(sizes.columns[:-1])).iloc[:, 0]
-    ids = pd.factorize(np.where(numbers < 0, np.nan, numbers), sort=True)[0]
+    ids = pd.factorize(np.where(group < 0, np.nan, group), sort=True)[0]
     if lost := np.count_nonzero(ids < 0):
         warn(f"Left out {counted(int(lost), 'row')} whose group is missing.")
     values = as_series(groups.obj, "sequence")
@@ -338,20 +350,13 @@ def _of_groups(groups: Any) -> Log:
     else:
         others = pd.DataFrame(index=values.index)
     line = order_in_time(others, IN_SERIES, ids, sizes.index[sizes > 0])
-    return _in_order(values, line, IN_SERIES)
+    return _of_timeline(values, line, IN_SERIES)
 
 
 def _is_sequence(item: Any) -> bool:
     """Strings and tuples are hashable, and so are labels."""
     unhashable = isinstance(item, Iterable) and not isinstance(item, Hashable)
     return unhashable and item is not np.ma.masked
-
-
-def is_square(rows: Any) -> bool:
-    """Whether some rows or columns are a square of numbers, none of them negative."""
-    if len(rows) < 2 or any(not isinstance(row, Sized) or len(row) != len(rows) for row in rows):
-        return False
-    return all(isinstance(cell, numbers.Real) and float(cell) >= 0 for row in rows for cell in row)
 
 
 def as_log(sequence: Any) -> Log:
@@ -365,30 +370,17 @@ def as_log(sequence: Any) -> Log:
         return _of_parts(list(sequence.values()), names, (names,))
     if isinstance(sequence, pd.api.typing.SeriesGroupBy):
         return _of_groups(sequence)
-    if is_grouped(sequence):
-        raise InputError(
-            f"sequence is a {type(sequence).__name__}. For one sequence a group, pass a groupby of "
-            'one column in pandas, as in table.groupby("person")["state"].'
-        )
     shape: tuple[int, ...] = getattr(sequence, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
-        advice = (
-            f"sequence must be one column, but it is a table with columns "
-            f'{listing(sequence.columns)}. Pick one, or pass gs.sequences(table, "state", '
-            'by="person", time="date") or a groupby of the states. If each row is a sequence, '
-            "pass gs.sequences(table, columns)."
-            if hasattr(sequence, "columns")
-            else f"sequence has shape {shape}. Pass list(sequence) if each row is a sequence, or "
-            "list(sequence.T) if each column is."
+        raise InputError(
+            f"sequence must be one column, but it has shape {shape}. For a table, pass its column "
+            "of states, a groupby of that, or gs.sequences(table, ...). For an array with a "
+            "sequence in each row, pass list(sequence)."
+            + (f" {NOT_A_MATRIX}" if shape[0] == shape[1] else "")
         )
-        square = shape[0] == shape[1] and is_square(np.atleast_2d(np.asarray(sequence)).tolist())
-        raise InputError(f"{advice} {NOT_A_MATRIX}" if square else advice)
     series = as_column(sequence, "sequence")
-    first = series.iloc[0] if series.dtype == object and len(series) else None
-    if _is_sequence(first):
+    if series.dtype == object and len(series) and _is_sequence(series.iloc[0]):
         keys = (series.index,) if isinstance(sequence, pd.Series) else ()
         names = series.index if series.index.is_unique else pd.RangeIndex(len(series))
         return _of_parts(list(series), names, keys)
-    if isinstance(first, tuple) and any(map(_is_sequence, first)):
-        raise InputError("sequence holds pairs of a name and a sequence. Pass dict(sequence).")
     return one_sequence(series, "sequence")

@@ -14,7 +14,8 @@ from gibbsmith.core.types import Floats, Ints, Seed
 from gibbsmith.custom_steps.kernels.markov.paths import walk_chain, walk_mtd
 from gibbsmith.models.markov.inputs import declared_states, read_history
 from gibbsmith.models.markov.patterns import listed_lags, require_rising, require_within_limits
-from gibbsmith.models.markov.priors import by_lag, by_state, labelled, lag_labels
+from gibbsmith.models.markov.priors import by_lag, by_state, lag_labels
+from gibbsmith.models.markov.sequences import labelled
 from gibbsmith.models.markov.structural_zeros import StructuralZeros
 
 #: Without a history, a path starts at random and this many of its first states are discarded.

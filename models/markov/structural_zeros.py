@@ -58,18 +58,19 @@ class StructuralZeros:
     """``allowed[i, j]`` says whether state j can come straight after state i.
 
     `absorbing` marks the states that can only stay, and `forbidden` the other states' impossible
-    moves. The object is true if there is any zero.
+    moves. If `absorbing` is None, it is inferred from any `data`. The object is true if it has a zero.
     """
 
-    def __init__(self, absorbing: Any, forbidden: Any, states: pd.Index) -> None:
+    def __init__(
+        self, absorbing: Any, forbidden: Any, states: pd.Index, data: Sequences | None = None
+    ) -> None:
         self.states, staying = states, np.eye(len(states), dtype=bool)
         self.allowed = np.ones_like(staying)
+        self.allowed[tuple(_forbidden([] if forbidden is None else forbidden, states).T)] = False
         ends = _absorbing([] if absorbing is None else absorbing, states)
-        self.allowed[ends] = staying[ends]
-        pairs = _forbidden([] if forbidden is None else forbidden, states)
-        self.allowed[tuple(pairs.T)] = False
-        #: The user's forbidden moves, which may have come as an iterator.
-        self.given_pairs = [[states[i], states[j]] for i, j in pairs]
+        if absorbing is None and data is not None:
+            ends = np.flatnonzero(_evidently_absorbing(data) & self.allowed.diagonal())
+        self.allowed[ends] &= staying[ends]
         if (stuck := ~self.allowed.any(axis=1)).any():
             raise InputError(
                 f"No move at all is allowed from {listing(states[stuck])}. A state in which "
@@ -108,7 +109,7 @@ class StructuralZeros:
             for name, values in self.settings().items()
         ]
 
-    def breach(self, sequences: Sequences, where: Callable[[int], str]) -> str | None:
+    def violation(self, sequences: Sequences, where: Callable[[int], str]) -> str | None:
         """The first impossible step, in words. An absorbing state holds across a gap too."""
         if not self:
             return None
@@ -127,8 +128,8 @@ class StructuralZeros:
     def require_history(self, history: Ints) -> Ints:
         """Return the history, or refuse it if it holds an impossible step."""
         alone = Sequences(history, np.array([history.size]), self.states, "")
-        if breach := self.breach(alone, lambda _: "in history"):
-            raise InputError(breach)
+        if violation := self.violation(alone, lambda _: "in history"):
+            raise InputError(violation)
         return history
 
     def renormalised(self, laws: np.ndarray, histories: Ints) -> np.ndarray:
@@ -139,7 +140,7 @@ class StructuralZeros:
         return laws / laws.sum(axis=-1, keepdims=True)
 
 
-def evident_absorbing_states(sequences: Sequences) -> np.ndarray:
+def _evidently_absorbing(sequences: Sequences) -> np.ndarray:
     """Which states are entered, never left even across a gap, and too often so for chance.
 
     A visit to any other state ends in a move, or else with the record. If a share q of them do

@@ -9,7 +9,7 @@ import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.custom_steps import harness
 from gibbsmith.models import refitting
-from gibbsmith.models.markov.stationary import stationary_law
+from gibbsmith.models.markov.long_run import stationary_law
 from gibbsmith.models.refitting import held_out
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET

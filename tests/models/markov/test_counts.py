@@ -8,6 +8,7 @@ import gibbsmith as gs
 from gibbsmith.core import compat
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.models.markov import definition
+from gibbsmith.reporting.fits import Fit
 from tests.models.markov.reference import QUIET, log_polya, patterns
 from tests.support import story_of
 
@@ -183,3 +184,17 @@ def test_weights_too_large_to_write_out_give_the_same_posterior(monkeypatch):
     pd.testing.assert_frame_equal(
         models[0]._definition.moves(first), models[1]._definition.moves(second)
     )
+
+
+def test_the_warnings_about_a_table_of_counts_reach_the_report():
+    table = COUNTS.assign(Total=COUNTS.sum(axis=1))
+    with pytest.warns(gs.FitWarning, match="Left out 'Total'"):
+        model = gs.MarkovChain.from_counts(table, absorbing="z")
+    idata = model.fit(draws=5, random_seed=1, **QUIET)
+    assert any("Left out 'Total'" in notice for notice in Fit("counts", idata).notices)
+
+
+def test_a_dict_of_weights_finds_sequences_that_two_columns_name():
+    log = gs.sequences(LONG.assign(site=1), "x", by=["site", "id"])
+    weights = {(1, name): count for name, count in zip(WORDS, TIMES, strict=True)}
+    assert patterns(gs.MarkovChain(log, 1, weights=weights)) == patterns(gs.MTD(EXPANDED, 1))

@@ -40,7 +40,7 @@ def test_a_likely_misreading_is_named_with_its_cure(sequence, advice):
     [
         (np.array(COUNTS), "matrix of transition counts"),
         ({"a": {"a": 5, "b": 2}, "b": {"a": 1, "b": 7}}, "matrix of transition counts"),
-        ([("u", list("abab")), ("v", list("bba"))], r"dict\(sequence\)"),
+        ([("u", list("abab")), ("v", list("bba"))], "cannot serve as labels"),
         (pd.DataFrame(COUNTS), "matrix of transition counts"),
         ([[0.9, 0.1], [0.2, 0.8]], "matrix of transition counts"),
         (np.arange(25).reshape(5, 5).tolist(), "matrix of transition counts"),
