@@ -14,8 +14,8 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.markov.inputs import GAP, declared_states
 from gibbsmith.models.markov.sequences import as_column, one_sequence
 
-#: Ties can leave one bin this many times as full as another: then better cuts are sought; and
-#: beyond the second, those get a warning.
+#: If ties make one bin `RECUT` times as full as another, more even cuts are sought. If one is then
+#: still `UNEQUAL` times as full, there is a warning.
 RECUT, UNEQUAL = 1.25, 1.5
 
 #: The most bins in that search, and about the most cut points among which it chooses.
@@ -32,7 +32,7 @@ def _as_typed(series: pd.Series) -> Floats:
     return distinct.astype(str).astype(float)[which]
 
 
-def _coded(codes: Ints, states: Any, index: pd.Index, name: Any) -> pd.Series:
+def _categorical(codes: Ints, states: Any, index: pd.Index, name: Any) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, states, ordered=True), index, name=name)
 
 
@@ -72,10 +72,11 @@ def code_changes(values: Any, tolerance: float = 0.0) -> pd.Series:
     codes[np.isnan(change)] = GAP
     if log.skipped is not None:
         codes[log.skipped[1:] > 0] = GAP
-    return _coded(codes, ["fall", "same", "rise"], series.index[1:], series.name)
+    return _categorical(codes, ["fall", "same", "rise"], series.index[1:], series.name)
 
 
 def _cuts(x: Floats, bins: Any) -> Floats:
+    """The cut points: those in `bins`, or the quantiles, or the most even cuts if x has ties."""
     if not isinstance(bins, numbers.Real):
         # pandas.cut wants the open ends listed.
         cuts = as_numbers(
@@ -86,7 +87,7 @@ def _cuts(x: Floats, bins: Any) -> Floats:
         return cuts
     count = whole(bins, "bins", minimum=2)
     known = np.sort(x[~np.isnan(x)])
-    ends = np.flatnonzero(np.r_[known[1:] > _reach(known[:-1], known), known.size > 0]) + 1
+    ends = np.flatnonzero(np.r_[known[1:] > _with_tolerance(known[:-1], known), known.size > 0]) + 1
     if ends.size < count:
         raise InputError(
             f"values has too few distinct numbers, {ends.size}, to fill {count:,} bins. Ask for "
@@ -97,7 +98,7 @@ def _cuts(x: Floats, bins: Any) -> Floats:
     if sizes.min() and sizes.max() <= RECUT * sizes.min() + 1:
         return cuts
     if count <= MOST_RECUT:
-        cuts = known[_evenest(ends, count) - 1]
+        cuts = known[_most_even_cuts(ends, count) - 1]
         sizes = np.bincount(_bin_of(known, cuts))
     elif not sizes.min():
         raise InputError(f"values has too many ties to fill {count:,} bins. Ask for fewer.")
@@ -109,8 +110,12 @@ def _cuts(x: Floats, bins: Any) -> Floats:
     return cuts
 
 
-def _evenest(ends: Ints, count: int) -> Ints:
-    """Of the positions at which a run of ties ends, those that cut the most equal parts."""
+def _most_even_cuts(ends: Ints, count: int) -> Ints:
+    """Split sorted values into `count` bins with the least sum of squared sizes.
+
+    `ends` has the position after each run of equal values. Dynamic programming chooses `count` − 1
+    of them.
+    """
     if ends.size > CANDIDATES:
         after = np.searchsorted(ends, np.linspace(0, ends[-1], CANDIDATES // 2))
         spread = np.linspace(0, ends.size - 1, CANDIDATES // 4).astype(int)
@@ -128,8 +133,8 @@ def _evenest(ends: Ints, count: int) -> Ints:
     return ends[chosen[:0:-1]]
 
 
-def _reach(cuts: Floats, x: Floats) -> Floats:
-    """How far above a cut a value is still on it: in binary, 0.1 + 0.2 is above 0.3."""
+def _with_tolerance(cuts: Floats, x: Floats) -> Floats:
+    """The largest value that counts as on each cut point: in binary, 0.1 + 0.2 is above 0.3."""
     width = np.ptp(x[~np.isnan(x)]) if np.isfinite(x).any() else 0.0
     return cuts + np.maximum(
         np.minimum(1e-12 * np.abs(cuts), 1e-9 * width), 2 * np.spacing(abs(cuts))
@@ -137,7 +142,7 @@ def _reach(cuts: Floats, x: Floats) -> Floats:
 
 
 def _bin_of(x: Floats, cuts: Floats) -> Ints:
-    return np.searchsorted(_reach(cuts, x), x)
+    return np.searchsorted(_with_tolerance(cuts, x), x)
 
 
 def _bin_names(cuts: Floats, x: Floats) -> list[str]:
@@ -181,4 +186,4 @@ def code_bins(values: Any, bins: Any, *, labels: Any = None) -> pd.Series:
     if len(names) != cuts.size + 1:
         raise InputError(f"There are {cuts.size + 1} bins, but labels names {len(names)}.")
     codes = np.where(np.isnan(x), GAP, _bin_of(x, cuts))
-    return _coded(codes, names, series.index, series.name)
+    return _categorical(codes, names, series.index, series.name)

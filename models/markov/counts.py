@@ -101,6 +101,7 @@ def read_weights(weights: Any, log: Log) -> Ints:
 
 
 def _unnamed(axis: pd.Index) -> bool:
+    """Whether an axis has pandas' default labels 0, 1, …."""
     return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step, axis.name) == (0, 1, None)
 
 
@@ -155,7 +156,7 @@ def _without_margins(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_table_of_counts(counts: Any, states: pd.Index | None) -> tuple[Log, Ints, pd.Index]:
-    """Each transition as a sequence of two states, with its weight; and the states."""
+    """Return each cell as a sequence of two states, the cells' counts, and the states."""
     table = _without_margins(_as_table(counts))
     if table.empty:
         raise InputError("counts is empty.")

@@ -38,14 +38,14 @@ MOST_CHECKED = 100_000
 
 
 class ChainDefinition(Definition):
-    """A law of the next state given those at some `lags`, of which `order` is the largest.
+    """A model of the next state given the states at some `lags`, the largest of which is `order`.
 
     States are coded as their positions in `states`. An array of histories has a column for each
-    lag, oldest first. `listed` is the input, `sequences` the same with each sequence repeated by
-    its weight if they are few enough, and `data` their distinct patterns.
+    lag, oldest first. `listed` is the input. `sequences` is the same with each sequence repeated by
+    its weight, if that is not too large. `data` counts their distinct patterns.
 
-    A reading with no log comes from another model or from a saved fit. Its absorbing states are
-    settled, and no limit of size applies to it.
+    A `reading` whose log is None comes from another model or from a saved fit. No absorbing state
+    is inferred from it, and no limit of size applies to it.
     """
 
     often_large = True
@@ -70,7 +70,7 @@ class ChainDefinition(Definition):
             self.sequences = self.listed.take(np.repeat(np.arange(weights.size), weights))
         most = np.inf if log is None else self.most_lagged_states
         self.data = count_transitions(self.sequences, lags, self.given, most)
-        #: The patterns whose outcome could have been another.
+        #: The patterns whose history allows more than one next state. Only they inform a fit.
         self.uncertain = self.zeros.after(self.data.histories).sum(axis=1) > 1
         if not self.uncertain.any():
             raise InputError(
@@ -119,15 +119,15 @@ class ChainDefinition(Definition):
 
     @abstractmethod
     def predictive(self, idata: Result, histories: Ints) -> Floats:
-        """The posterior mean law of the next state: histories × states."""
+        """The posterior mean of P(next state | history), as histories × states."""
 
     @abstractmethod
     def rows(self, idata: Result, piece: slice, histories: Ints, rng: Generator) -> Floats:
-        """The law of the next state in some draws: draws × distinct histories × states."""
+        """P(next state | history) in the draws `piece`, as draws × histories × states."""
 
     @abstractmethod
     def walk(self, idata: Result, codes: Ints, free: Ints, rng: Generator) -> Ints:
-        """Draws × values: these codes, with states simulated at the places `free`."""
+        """Draws × values: copies of `codes`, with new states simulated at the places `free`."""
 
     @abstractmethod
     def _likelihoods(self, idata: Result, piece: slice, rng: Generator) -> Floats:
@@ -135,10 +135,10 @@ class ChainDefinition(Definition):
 
     @abstractmethod
     def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
-        """Simulate each draw's path after its first `order` states; return the laws by step."""
+        """Fill in `paths` after their first `order` states; return the steps × states forecast."""
 
     def state_rows(self, idata: Result) -> Floats | None:
-        """Draws of a first-order chain with the same long-run law of states, if there is one."""
+        """Draws of an m × m matrix with the same stationary distribution of states, or None."""
         return None
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -169,7 +169,7 @@ class ChainDefinition(Definition):
 
     @classmethod
     def quietly(cls, sequences: Sequences, settings: dict[str, Any]) -> Self:
-        """A definition on data that have been checked, and whose warnings the user has had."""
+        """Build a definition on data that another has checked, without repeating its warnings."""
         with held_warnings():
             return cls((sequences, None), **settings)
 
@@ -208,7 +208,7 @@ class ChainDefinition(Definition):
         return self.listed.take(ends.searchsorted(chosen, "right"))
 
     def for_checks(self) -> tuple[Observed, Replicate]:
-        """Sequences that stop when absorbed are checked a step at a time, as lengths differ."""
+        """With absorbing states, replicates would differ in length, so each step is checked."""
         sequences = self.sample(MOST_CHECKED, self.given + 1, np.random.default_rng(0))
         data = count_transitions(sequences, self.lags, self.given)
         observed = self._observed(sequences, data.positions)
@@ -262,7 +262,7 @@ class ChainDefinition(Definition):
         return past, self.sequences.between(first - self.given, last + 1)
 
     def forecast(self, idata: Result, steps: int, history: Any, rng: Generator) -> xr.Dataset:
-        """The laws of the next states, and a path for each draw."""
+        """The distribution of each of the next states, and a sample path for each draw."""
         count = results.draw_count(idata)
         if whole(steps, "steps") * count > results.BUDGET:
             raise InputError(
@@ -313,7 +313,7 @@ class ChainDefinition(Definition):
         return {"log_evidence": value, "log_evidence_se": error, "predictive_loss": loss}
 
     def moves(self, idata: Result) -> pd.DataFrame:
-        """The mean law of the state after each state, over the histories that the data hold."""
+        """P(next state | latest state), averaged over the histories in the data."""
         m, data = len(self.states), self.data
         if self.order < 2:
             laws = self.predictive(idata, np.arange(m)[:, None][:, : self.order])

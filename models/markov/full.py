@@ -62,7 +62,7 @@ class ChainSweep(SweepStep):
 
 
 class FullChain(ChainDefinition):
-    """A row of P for every history. Of the `histories` that occur, a result holds the `kept`."""
+    """The full chain. `histories` lists those that occur, and a result holds the rows `kept`."""
 
     exact = True
 
@@ -96,7 +96,7 @@ class FullChain(ChainDefinition):
         self.parameter_count = _free_parameters(self.zeros.allowed, self.order)
 
     def evidence(self, effort: float = 1.0, random_seed: Seed = 0) -> Evidence:
-        """It has a closed form, in which a learnt prior is integrated out too."""
+        """Σ_h log B(a_h + n_h) − log B(a_h), or the hierarchy's value if the prior is learnt."""
         learnt = self.priors.P is None
         value = self.hierarchy.log_evidence if learnt else float(self._row_evidence().sum())
         return Evidence(value, 0.0, np.nan)

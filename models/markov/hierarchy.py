@@ -7,16 +7,17 @@ Peto, 1995). At order 1 a share s of the prior's mean goes to staying (Fox and o
     order 1:      P[i] ~ Dirichlet(c₁ ((1 − s) b + s δ_i)), over the moves that are allowed
     order k > 1:  P[h] ~ Dirichlet(c_k P[h without its oldest state])
 
-s and each c / (c + m/2) are uniform on (0, 1). A count of n in a cell of concentration a tells
-the order below as much as t = a (ψ(a + n) − ψ(a)) counts would: the expected number of tables in
-the Chinese restaurant process. So each order is fitted to the t of the order above, in turn.
+s and each c / (c + m/2) are uniform on (0, 1). A count of n in a cell of concentration a
+passes t = a (ψ(a + n) − ψ(a)) counts down to the order below. That is the expected number of tables
+in the Chinese restaurant process. Each order is fitted in turn, to the t of the order above.
 
 The evidence integrates all of this out, so no order gains by having had its prior fitted. The
 rows below the top go by Jensen's bound, log p(n | a) ≥ log p(n | â) + Σ t log(a / â), which is
 conjugate to their own prior; and c and s by Laplace's method.
 
 A fit fixes all but the top rows at their estimates, so that its draws are exact. Three guards allow
-for the uncertainty that this ignores: a limit on c, a least concentration, and odd rows.
+for the uncertainty that this ignores: a cap on c, a floor on every concentration, and a flat prior
+for a row that is unlike the others.
 
 The counts of an MTD's Q are known only given its lag indicators. So `StochasticEM` (Celeux and
 Diebolt, 1985) draws the indicators under the current prior, and estimates the prior from their
@@ -42,11 +43,11 @@ from gibbsmith.custom_steps.kernels.markov.paths import NO_LAYER, Layer, Urns, s
 #: together take from it only this share of their own counts, or intervals would be too narrow.
 MOST_BORROWED = 1 / 3
 
-#: However few its counts, a row may take so many for each outcome seen in the row below.
+#: The cap on c is at least this much for each outcome that the parent row has seen.
 LEAST_LIMIT = 0.75
 
-#: The prior probability that a state's row is unlike the others, as a brief state's among lasting.
-ODD = 0.05
+#: The prior probability that a row is unlike the others, as when one state alone is brief.
+OUTLYING = 0.05
 
 #: Passes over the orders end when the log evidence changes by less than this, or after so many.
 TOLERANCE, MOST_PASSES = 0.02, 12
@@ -63,7 +64,7 @@ def log_rising(a: Any, n: Any) -> Any:
     return gammaln(a + n) - gammaln(a)
 
 
-def _tables(a: Floats, n: Floats) -> Floats:
+def _expected_tables(a: Floats, n: Floats) -> Floats:
     """a (ψ(a + n) − ψ(a)), the expected number of tables: the slope of `log_rising` in log a."""
     return a * (digamma(a + n) - digamma(a))
 
@@ -126,8 +127,8 @@ class Order:
 
         def gradient(x: Floats) -> Floats:
             c, s = self.m / 2 * np.exp(x[0]), expit(x[-1])
-            tables = _tables(c * (means := base + s * toward), counts)
-            in_c = tables.sum() - _tables(c, totals).sum()
+            tables = _expected_tables(c * (means := base + s * toward), counts)
+            in_c = tables.sum() - _expected_tables(c, totals).sum()
             in_s = s * (1 - s) * tables @ (toward / means)
             return stride * np.array([in_c, in_s][: x.size]) + 1 - 2 * expit(x)
 
@@ -137,9 +138,9 @@ class Order:
 
 
 class Hierarchy:
-    """The prior for patterns of distinct `histories` and `outcomes`, once it has learnt counts.
+    """The hierarchical prior for distinct patterns of `histories` (patterns × ℓ) and `outcomes`.
 
-    ``allowed[i, j]`` says whether state j can follow state i.
+    ``allowed[i, j]`` says whether state j can follow state i. Call `learn` with the counts first.
     """
 
     log_evidence = -np.inf
@@ -190,7 +191,8 @@ class Hierarchy:
             if k:
                 # What s accounts for says nothing of b.
                 own = np.where(toward > 0, (1 - expit(order.x[-1])) * base / means, 1.0)
-                tables, lower = own * _tables(order.c * means, order.counts), self.orders[k - 1]
+                tables = own * _expected_tables(order.c * means, order.counts)
+                lower = self.orders[k - 1]
                 lower.counts = np.bincount(order.below, tables, lower.rows.size).astype(float)
                 total -= tables @ np.log(shared)
         return float(total)
@@ -212,7 +214,7 @@ class Hierarchy:
     def concentration(self, histories: Ints, guarded: bool = True) -> Floats:
         """Histories × states: the Dirichlet prior of each history's row.
 
-        Unless it is `guarded`, it is the mere estimate, which the evidence needs.
+        A fit takes it `guarded`, with the three safeguards. The evidence takes the plain estimate.
         """
         rows: Ints = np.zeros(len(histories), np.int64)
         latest = histories[:, -1] if histories.shape[1] else rows
@@ -226,8 +228,9 @@ class Hierarchy:
             means /= means.sum(axis=1, keepdims=True)
         if not guarded:
             return self.orders[-1].c * means
-        prior = self._limits()[rows, None] * means if self.orders[2:] else self._first()[latest]
-        return np.maximum(prior, self._lowest()) * allowed
+        higher = len(self.orders) > 2
+        prior = self._capped_c()[rows, None] * means if higher else self._low_order_prior()[latest]
+        return np.maximum(prior, self._floor()) * allowed
 
     def urns(self, top: Layer) -> Urns:
         """The guarded prior and the `top` order's counts, in the form that simulation needs."""
@@ -235,14 +238,15 @@ class Hierarchy:
         for order, above in pairwise(self.orders[1:]):
             histories = np.column_stack([order.keys % order.m, histories[order.keys // order.m]])
             last = above is self.orders[-1]
-            totals = self._limits() if last else np.full(order.keys.size + 1, above.c)
+            totals = self._capped_c() if last else np.full(order.keys.size + 1, above.c)
             cells = histories[order.rows], order.outcomes, order.counts, totals[order.rows]
             layers.append(Layer(*cells, np.full(order.rows.size, -1), totals[-1]))
-        prior = self.orders[1].c * self._first_means() if self.orders[2:] else self._first()
-        return stack_urns(prior, self._lowest(), [*layers, top])
+        higher = len(self.orders) > 2
+        prior = self.orders[1].c * self._first_means() if higher else self._low_order_prior()
+        return stack_urns(prior, self._floor(), [*layers, top])
 
-    def _limits(self) -> Floats:
-        """The top order's c, as limited for each row below it, and last for one never seen."""
+    def _capped_c(self) -> Floats:
+        """The top order's c, capped for each parent row. The last entry is for unseen parents."""
         top = self.orders[-1]
         size, parents = top.keys[-1] // top.m + 2, top.keys // top.m
         siblings = np.bincount(parents, top.totals > 0, size).clip(1)
@@ -251,7 +255,7 @@ class Hierarchy:
         borrowed = MOST_BORROWED * np.bincount(parents, top.totals, size) / siblings
         return np.minimum(top.c, np.maximum(borrowed, LEAST_LIMIT * outcomes))
 
-    def _lowest(self) -> float:
+    def _floor(self) -> float:
         """The least concentration: ½ for a 2 × 2 table, and as much in all for a larger one.
 
         A small table says too little of c and s to rule out the moves that it lacks.
@@ -259,18 +263,19 @@ class Hierarchy:
         top = self.orders[-1]
         return 2 / max(int(np.count_nonzero(top.totals)) * top.m, 4)
 
-    def _first(self) -> Floats:
-        """The prior of a chain of order 0 or 1, by latest state.
+    def _low_order_prior(self) -> Floats:
+        """States × states: the guarded prior of a chain of order 0 or 1, by latest state.
 
-        Each row goes over to equal shares, by the posterior probability that it is `ODD`.
+        It averages the hierarchy's prior and two flat ones, by their posterior probabilities for
+        each row. The flat ones share the prior probability `OUTLYING`.
         """
-        top, usual = self.orders[-1], self._limits()[0] * self._first_means()
+        top, usual = self.orders[-1], self._capped_c()[0] * self._first_means()
         if len(self.orders) == 1:
             return usual
         widths, states = self.allowed.sum(axis=1, keepdims=True), top.keys[top.rows]
         priors = np.array([usual, 0.5 * self.allowed, self.allowed / widths])
-        weights = np.log([[1 - ODD], [ODD / 2], [ODD / 2]]).repeat(top.m, axis=1)
-        for weight, prior in zip(weights, np.maximum(priors, self._lowest()), strict=True):
+        weights = np.log([[1 - OUTLYING], [OUTLYING / 2], [OUTLYING / 2]]).repeat(top.m, axis=1)
+        for weight, prior in zip(weights, np.maximum(priors, self._floor()), strict=True):
             gains = log_rising(prior[states, top.outcomes], top.counts)
             weight += np.bincount(states, gains, top.m)
             weight[top.keys] -= log_rising((prior * self.allowed).sum(axis=1)[top.keys], top.totals)

@@ -1,4 +1,4 @@
-"""Users' sequences of labels, as codes with gaps and boundaries."""
+"""The input of a chain: the user's labels coded as integers, and what is kept of their times."""
 
 import numbers
 import re
@@ -62,7 +62,7 @@ class Timing(NamedTuple):
 
 
 def timing_of(log: Log) -> Timing | None:
-    """The timing of a log, if most of its records have times of their own."""
+    """Summarise the times of a log, or return None if most steps take no known time."""
     clock, spans = log.clock, log.spans()
     if clock is None or not spans.size or not np.median(spans) > 0:
         return None
@@ -82,7 +82,7 @@ def timing_of(log: Log) -> Timing | None:
 
 
 def step_in_words(timing: Timing | None, regular: bool) -> str:
-    """What "A step is" ends with."""
+    """The length of a step in words, such as "1 day", to follow "A step is"."""
     if timing is None:
         return "one period" if regular else "from one record to the next"
     low, middle, high = timing.spans
@@ -104,12 +104,12 @@ def step_in_words(timing: Timing | None, regular: bool) -> str:
 
 
 class Sequences(NamedTuple):
-    """Sequences laid end to end. A code is a position in `states`, or `GAP`.
+    """Coded sequences, concatenated. A code is a position in `states`, or `GAP`.
 
-    Each occurred `weights` times. `calendar` names the steps, where all share their times. `pairs`
-    says that they stand for a table of counts, and were never seen as sequences. Where the times
-    were regular, `reach` is the longest between neighbours. `ranked` says that the user gave the
-    states an order, where that is also the alphabet's.
+    Sequence k has ``lengths[k]`` codes and occurred ``weights[k]`` times. `calendar` has the time
+    of each step, if all sequences share it. `pairs` marks a table of counts, held as sequences of
+    two states. `reach` is the longest time between neighbours if the times were regular, and else
+    0. `ranked` says that the user chose the order of the states, although it is alphabetical.
     """
 
     codes: Ints
@@ -150,14 +150,14 @@ class Sequences(NamedTuple):
         return positions - np.maximum.accumulate(origins)
 
     def between(self, start: int, stop: int) -> "Sequences":
-        """Everything from one position up to another."""
+        """The codes from position `start` up to `stop`, with the boundaries between sequences."""
         ends = np.cumsum(self.lengths)
         lengths = np.diff(np.r_[start, ends[(start < ends) & (ends < stop)], stop])
         codes = self.codes[start:stop]
         return self._replace(codes=codes, lengths=lengths, calendar=(), timing=None)
 
     def take(self, which: Ints, lengths: Ints | None = None) -> "Sequences":
-        """These sequences, unweighted. Given other `lengths`, each is cut or stays as it ends."""
+        """Some sequences, unweighted. To fit `lengths`, each is cut or repeats its last code."""
         own = self.lengths[which]
         lengths = own if lengths is None else lengths
         steps = np.minimum(steps_within(lengths), np.repeat(own - 1, lengths))
@@ -165,7 +165,7 @@ class Sequences(NamedTuple):
         return self._replace(codes=codes, lengths=lengths, weights=None)
 
 
-#: Sequences, with the user's own labels for them unless they come from a fit.
+#: Coded sequences and the user's input, which is None if they come from a model or a saved fit.
 Reading = tuple[Sequences, Log | None]
 
 
@@ -253,7 +253,7 @@ def _share_no_state(log: Log) -> bool:
     return not np.ptp(log.lengths) and each.sum() == log.values.nunique()
 
 
-def _positions(labels: pd.Index, states: pd.Index, what: str) -> Ints:
+def _state_codes(labels: pd.Index, states: pd.Index, what: str) -> Ints:
     """Each label's code, followed by `GAP`, so that indexing it with −1 keeps a gap."""
     found = Known(states, what).require(labels, "is not among the states")
     return np.append(found, GAP).astype(np.int16)
@@ -268,18 +268,19 @@ def read_sequences(sequence: Any, states: Any = None, weights: Any = None) -> tu
         )
     log = as_log(sequence)
     recall(log.notices)
-    return _coded(sequence, log, states, None if weights is None else read_weights(weights, log))
+    return _encode(sequence, log, states, None if weights is None else read_weights(weights, log))
 
 
 def read_counts(counts: Any, states: Any) -> tuple[Sequences, Log]:
     """Code a table of transition counts as sequences of two states, weighted by the counts."""
     declared = None if states is None else declared_states(states)
     log, weights, labels = read_table_of_counts(counts, declared)
-    sequences, log = _coded(counts, log, labels, weights)
+    sequences, log = _encode(counts, log, labels, weights)
     return sequences._replace(pairs=True, ranked=states is not None and sequences.ranked), log
 
 
-def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[Sequences, Log]:
+def _encode(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[Sequences, Log]:
+    """Code the labels, drop sequences of weight 0, and put a `GAP` at each skipped period."""
     kept = (log.lengths > 0) & (True if weights is None else weights > 0)
     if not kept.any():
         raise InputError("sequence is empty.")
@@ -314,7 +315,7 @@ def _coded(sequence: Any, log: Log, states: Any, weights: Ints | None) -> tuple[
     name = "state" if joined.name is None else str(joined.name)
     places = log.places()
     coded = np.full(places[-1] + 1, GAP, np.int16)
-    coded[places] = _positions(labels, states, "sequence")[codes]
+    coded[places] = _state_codes(labels, states, "sequence")[codes]
     lengths = np.diff(np.append(places[log.starts], coded.size))
     reach = 0.0 if log.skipped is None else float(log.spans().max(initial=0))
     found = Sequences(coded, lengths, states, name, weights, log.calendar, reach=reach)
@@ -330,7 +331,7 @@ def read_history(history: Any, states: pd.Index, order: int) -> Ints:
         history = [history] if whole else list(history)
     history = one_sequence([history] if is_scalar(history) else history, "history").values
     codes, labels = factorize(history, "history")
-    last = _positions(labels, states, "history")[codes][max(codes.size - order, 0) :]
+    last = _state_codes(labels, states, "history")[codes][max(codes.size - order, 0) :]
     if last.size < order or (last == GAP).any():
         raise InputError(
             f"history must end with {counted(order, 'state')}, oldest first, and no gap among them."

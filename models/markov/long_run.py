@@ -1,4 +1,10 @@
-"""The stationary law of a fitted chain, from the first-order chain on its histories."""
+"""The long run of a fitted chain: its stationary distribution, or where it is absorbed.
+
+A chain of order ℓ is a first-order chain on its histories of ℓ states, with some matrix T. In each
+posterior draw the stationary distribution solves π = πT. If S is the part of T among the transient
+histories and R the part that leads to absorbing states, the absorption probabilities are
+(I − S)⁻¹ R, and the expected numbers of steps are (I − S)⁻¹ 1.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -29,9 +35,10 @@ WORK, FEWEST_DRAWS = 4e10, 400
 def _history_graph(
     allowed: np.ndarray, among: np.ndarray, order: int, what: str
 ) -> tuple[Ints, Ints]:
-    """The possible runs of `order` states `among` those marked, in sorted order; and successors.
+    """List the possible histories of the states that `among` marks, and their successors.
 
-    Those are histories × states: the history that each next state makes of each one, or −1.
+    The first array is histories × `order`, sorted. The second is histories × states, and has the
+    history that results from each next state, or −1.
     """
     histories, m = np.zeros((1, 0), np.int64), len(allowed)
     for length in range(order):
@@ -57,8 +64,8 @@ def _rows_in_pieces(
         yield chain.rows(idata, piece, lagged, rng)
 
 
-def _recurrent(zeros: StructuralZeros) -> np.ndarray:
-    """Mark the states of the only closed class. With several, the long run has no single law."""
+def _recurrent_states(zeros: StructuralZeros) -> np.ndarray:
+    """Mark the states of the only closed class, or refuse a chain that has several."""
     classes = csgraph.connected_components(csr_array(zeros.allowed), connection="strong")[1]
     leaky = classes[(zeros.allowed & (classes[:, None] != classes)).any(axis=1)]
     closed = np.setdiff1d(classes, leaky)
@@ -83,7 +90,7 @@ def stationary_law(rows: Floats, successors: Ints, order: int) -> Floats:
 
 def stationary(chain: ChainDefinition, idata: Result, over: str, rng: Generator) -> xr.DataArray:
     """The stationary law in each draw, `over` the states or the histories."""
-    among, posterior = _recurrent(chain.zeros), compat.group(idata, "posterior")
+    among, posterior = _recurrent_states(chain.zeros), compat.group(idata, "posterior")
     by_state = one_of(over, ("states", "histories"), "over") == "states"
     if by_state and chain.order == 0:
         law = results.draws_of(idata, "P")[:, 0].copy()
@@ -129,7 +136,9 @@ def _absorb(
         yield chances[:, nodes, :-1], steps[:, nodes]
 
 
-def _by_state(chain: ChainDefinition, histories: Ints, values: Floats, ended: Any) -> Floats:
+def _mean_by_latest_state(
+    chain: ChainDefinition, histories: Ints, values: Floats, ended: Any
+) -> Floats:
     """The mean over the histories that end in each state, as often as the data hold them."""
     counts: np.ndarray = np.ones(len(histories))
     if chain.order > 1:
@@ -147,7 +156,7 @@ def _by_state(chain: ChainDefinition, histories: Ints, values: Floats, ended: An
 def absorption(
     chain: ChainDefinition, idata: Result, over: str, prob: float, rng: Generator
 ) -> xr.Dataset:
-    """Posterior summaries of both, starting from each state or from each transient history."""
+    """Summarise the absorption probabilities and steps, from each state or transient history."""
     tail, zeros = (1 - probability(prob, "prob")) / 2, chain.zeros
     ends = np.asarray(chain.states)[zeros.absorbing]
     if not ends.size:
@@ -161,8 +170,8 @@ def absorption(
     dim, labels = "history", np.array(history_names(histories, chain.states))
     if one_of(over, ("states", "histories"), "over") == "states":
         dim, labels = "state", np.asarray(chain.states)
-        chances = _by_state(chain, histories, chances, np.eye(ends.size))
-        steps = _by_state(chain, histories, steps, 0.0)
+        chances = _mean_by_latest_state(chain, histories, chances, np.eye(ends.size))
+        steps = _mean_by_latest_state(chain, histories, steps, 0.0)
         if (unknown := np.isnan(steps[0])).any():
             warn(
                 f"No scored history ends in {listing(chain.states[unknown])}, so its values are "

@@ -112,7 +112,7 @@ class MTDDefinition(ChainDefinition):
                 f"With {m} states Q would have {matrices * m * m:,} entries; the limit is "
                 f"{MAX_ENTRIES:,}. Merge states, or code measurements with gs.code_bins."
             )
-        #: Matrices × the entries that are not zero. A forbidden move may be made in two steps.
+        #: Which entries of each Q_g are not zero. Forbidden moves restrict only that of lag 1.
         self._support = np.array(
             [zeros.allowed, *[zeros.allowed | zeros.forbidden] * (matrices - 1)]
         )
@@ -152,6 +152,7 @@ class MTDDefinition(ChainDefinition):
 
     @cached_property
     def _learnt(self) -> Floats:
+        """The concentrations of Q's free entries by empirical Bayes: guarded, and unguarded."""
         lowest = LOWEST_WITH_REJECTIONS if self.rejections else LOWEST_LEARNT
         return StochasticEM(self.patterns, self._support).learn(self.priors.lam, lowest)
 
@@ -162,12 +163,12 @@ class MTDDefinition(ChainDefinition):
 
     @property
     def _costly(self) -> bool:
-        """Whether sweeps are so dear that more of them cost more than a cleverer sampler."""
+        """Whether there are so many patterns that a better move pays more than thinning does."""
         return self.patterns.entries.size >= THINNING_BUDGET / 4
 
     @cached_property
     def proposal(self) -> sweep.Proposal | None:
-        """For jumps between modes. A learnt prior is sparse only where the data are."""
+        """The proposal for jumps between modes, or None if the sampler does without them."""
         plain = self.priors.Q is None and self.priors.lam.min() >= SPARSE
         if plain and len(self.modes) < 2 and self._costly:
             return None
@@ -175,7 +176,7 @@ class MTDDefinition(ChainDefinition):
 
     @cached_property
     def approximation(self) -> long_series.Laplace | long_series.Quadratic | None:
-        """What a sampler for long series needs, if there is one mode and either suits it."""
+        """The approximation that a sampler of `long_series` uses, or None if neither suits."""
         if self.proposal is not None:
             return None
         given = self.modes[0].theta, self.patterns, self.prior
@@ -199,7 +200,7 @@ class MTDDefinition(ChainDefinition):
         return found
 
     def _hierarchical_evidence(self, effort: float, rng: Generator) -> Evidence:
-        """The evidence under the estimated prior of Q, less the price of having estimated it."""
+        """The log evidence under the estimated prior of Q, plus its log Occam factor."""
         prior = np.append(self.priors.lam, self._learnt[1])
         peaks = modes.find_modes(self.patterns, prior)
         proposal = modes.jump_proposal(peaks, self.patterns, prior)
@@ -343,7 +344,7 @@ class MTDDefinition(ChainDefinition):
         return self._laws(lam[piece], Q[piece], histories)
 
     def state_rows(self, idata: Result) -> Floats | None:
-        """Every lagged state has the same law π, so π = π Σ_g λ_g Q_g."""
+        """In the long run every lagged state has one distribution π, so π = π Σ_g λ_g Q_g."""
         return None if self.rejections else np.einsum("dg,dgij->dij", *self._parameters(idata))
 
     def _laws(self, lam: Floats, Q: Floats, histories: Ints) -> Floats:

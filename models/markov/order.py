@@ -23,12 +23,15 @@ from gibbsmith.models.markov.patterns import listed_lags
 CLEAR_LEAD = 3.0
 
 
-def _weigh(sequences: Sequences, settings: dict[str, Any], effort: float, seed: int) -> Evidence:
+def _mtd_evidence(
+    sequences: Sequences, settings: dict[str, Any], effort: float, seed: int
+) -> Evidence:
+    """The evidence of one MTD. It is a plain function, so that an executor can pickle it."""
     return MTDDefinition.quietly(sequences, settings).evidence(effort, seed)
 
 
 def _independence(largest: MTDDefinition) -> Evidence:
-    """The evidence of order 0, in which every state that is not absorbing leads on by one law."""
+    """The evidence of order 0: every state that is not absorbing has the same next distribution."""
     data, kept, zeros, Q = largest.data, largest.uncertain, largest.zeros, largest.priors.Q
     counts = np.bincount(data.outcomes[kept], data.counts[kept], len(largest.states)).astype(float)
     bounds, empty = np.array([0, counts.size]), data.histories[kept, :0]
@@ -57,8 +60,8 @@ def _warn_of_a_better_chain(largest: MTDDefinition, lags: Ints, best: pd.Series)
         )
 
 
-def _sets(lags: Any) -> list[Ints] | None:
-    """The sets of lags, if these are a list of them."""
+def _lag_sets(lags: Any) -> list[Ints] | None:
+    """Each set of lags if `lags` is a list of lists, and otherwise None."""
     if not isinstance(lags, list | tuple) or not any(np.iterable(one) for one in lags):
         return None
     sets = [listed_lags(one) for one in lags]
@@ -123,7 +126,7 @@ def select_order(
     """
     if lags is None or max_order is not None:
         whole(max_order, "max_order")
-    sets, reading = _sets(lags), read_sequences(sequence, states, weights)
+    sets, reading = _lag_sets(lags), read_sequences(sequence, states, weights)
     lags = lags if sets is None else np.unique(np.concatenate(sets))
     if absorbing is None and sets and not all(1 in one for one in sets):
         absorbing = []
@@ -140,7 +143,7 @@ def select_order(
         lam = largest.priors.lam[largest.lags.searchsorted(one)]
         own = {"order": None, "lags": one, "priors": shared["priors"] | {"lam": lam}}
         tasks.append((largest.listed, shared | own, effort, seed))
-    rows = run_all(_weigh, tasks, executor, [f"{index.name} {label}" for label in index])
+    rows = run_all(_mtd_evidence, tasks, executor, [f"{index.name} {label}" for label in index])
     if not largest.zeros.forbidden.any():
         rows, sets = [_independence(largest), *rows], [largest.lags[:0], *sets]
         index = index.insert(0, 0 if index.name == "order" else "0")

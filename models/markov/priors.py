@@ -1,4 +1,4 @@
-"""The Dirichlet priors that a user gives, and the ordering of labelled priors and parameters.
+"""The Dirichlet priors of a chain: reading a user's concentrations, and declaring them in PyMC.
 
 A concentration of None stands for the prior that `hierarchy` learns from the data.
 """

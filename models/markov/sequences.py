@@ -41,7 +41,7 @@ def steps_within(lengths: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
-    """Sequences of labels laid end to end, with what is known of their names and their times."""
+    """The user's sequences of labels, concatenated, with their names and times where known."""
 
     values: pd.Series
     lengths: Ints
@@ -88,7 +88,7 @@ class Log:
         return rows if self.skipped is None else rows + self.skipped.cumsum()
 
     def only(self, kept: np.ndarray) -> "Log":
-        """Some of the sequences."""
+        """The sequences that the boolean array `kept` marks."""
         if kept.all():
             return self
         rows = np.repeat(kept, self.lengths)
@@ -114,7 +114,7 @@ class Log:
         return pd.MultiIndex([self.names.to_flat_index(), level], codes, names=["sequence", "time"])
 
     def where(self, place: int) -> str:
-        """One value's place, in words."""
+        """Words for the sequence and the time of one value, for a message."""
         (label,) = self.labels(np.array([place]))
         if self.names is None:
             return f"at {shown(label)}"
@@ -192,7 +192,7 @@ def _of_table(table: Any, state: Any, by: Any, time: Any, sep: str | None) -> Lo
 
 
 def _of_timeline(values: pd.Series, line: Timeline, terms: Terms) -> Log:
-    """The log of a column of states, whose rows have been put in order."""
+    """The `Log` of a column of states, in the order and with the gaps that `line` gives."""
     log = Log(
         values.iloc[line.rows],
         line.lengths,
@@ -207,7 +207,7 @@ def _of_timeline(values: pd.Series, line: Timeline, terms: Terms) -> Log:
 
 
 def _with_gaps(log: Log, skipped: Ints | None, written: Any) -> Log:
-    """The log with its skips, and with the `written` times of its steps if all share them."""
+    """Add the skipped periods, and a calendar if step k is at the same time in every sequence."""
     if skipped is not None and skipped.sum(dtype=float) > MOST_FILLED:
         skipped = skipped.clip(max=1)
     log = replace(log, skipped=skipped)
@@ -320,7 +320,7 @@ def one_sequence(values: Any, what: str) -> Log:
 
 
 def _of_parts(given: list[Any], names: pd.Index, keys: tuple[pd.Index, ...]) -> Log:
-    """Sequences that were passed one by one."""
+    """Sequences that were passed one by one. Each Series is put in the order of its own times."""
     if all(isinstance(part, list | str) for part in given):
         return replace(_of_lists(given), names=names, keys=keys)
     parts = [as_column(p, f"Sequence {listing([n])}") for n, p in zip(names, given, strict=True)]
@@ -354,7 +354,7 @@ def _of_groups(groups: Any) -> Log:
 
 
 def _is_sequence(item: Any) -> bool:
-    """Strings and tuples are hashable, and so are labels."""
+    """Whether an item is itself a sequence. Strings and tuples are hashable, and so are labels."""
     unhashable = isinstance(item, Iterable) and not isinstance(item, Hashable)
     return unhashable and item is not np.ma.masked
 

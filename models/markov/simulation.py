@@ -51,7 +51,9 @@ def _matrix(values: Any, name: str, ranks: tuple[int, ...], states: Any) -> tupl
     return _probabilities(by_state(values, labels, name), name, ranks), labels
 
 
-def _opening(history: Any, zeros: StructuralZeros, order: int, length: int, rng: Generator) -> Ints:
+def _initial_path(
+    history: Any, zeros: StructuralZeros, order: int, length: int, rng: Generator
+) -> Ints:
     """A path with only its first `order` states filled in."""
     lead = order + (BURN_IN if history is None else 0)
     path = np.zeros(lead + whole(length, "length", maximum=results.CEILING), dtype=np.int16)
@@ -83,7 +85,7 @@ def simulate_mtd(
         raise InputError(f"Q must have shape {(m, m)} or {(count, m, m)}, not {matrices.shape}.")
     zeros.require_latest(chosen)
     rng = generator(random_seed)
-    path = _opening(history, zeros, order, length, rng)
+    path = _initial_path(history, zeros, order, length, rng)
     parameters = weights[None], matrices.reshape(1, -1, m, m), chosen, zeros.allowed
     walk_mtd(*parameters, path[None], np.arange(order, path.size), rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")
@@ -92,7 +94,7 @@ def simulate_mtd(
 def simulate_chain(
     P: Any, length: int, states: Any, history: Any, moves: tuple[Any, Any], random_seed: Seed
 ) -> pd.Series:
-    """`MarkovChain.simulate`, likewise."""
+    """`MarkovChain.simulate`, whose ``absorbing`` and ``forbidden`` are the pair `moves`."""
     rows, labels = _matrix(P, "P", (1, 2), states)
     rows, zeros = np.atleast_2d(rows), StructuralZeros(*moves, labels)
     count, m = rows.shape
@@ -101,6 +103,6 @@ def simulate_chain(
         raise InputError(f"P has {count} rows, but {m} states make 1, {m}, {m * m}, … histories.")
     zeros.require_latest(np.arange(1, order + 1))
     rng = generator(random_seed)
-    path = _opening(history, zeros, order, length, rng)
+    path = _initial_path(history, zeros, order, length, rng)
     walk_chain(zeros.renormalised(rows, np.arange(count)[:, None] % m), order, path, rng)
     return pd.Series(pd.Categorical.from_codes(path[-length:], labels), name="state")

@@ -55,10 +55,11 @@ def _forbidden(given: Any, states: pd.Index) -> Ints:
 
 
 class StructuralZeros:
-    """``allowed[i, j]`` says whether state j can come straight after state i.
+    """The moves that cannot happen: ``allowed[i, j]`` says whether state j can follow state i.
 
     `absorbing` marks the states that can only stay, and `forbidden` the other states' impossible
-    moves. If `absorbing` is None, it is inferred from any `data`. The object is true if it has a zero.
+    moves. Absorbing states that are not given are inferred from `data`. The object is true if there
+    is any zero.
     """
 
     def __init__(
@@ -110,7 +111,7 @@ class StructuralZeros:
         ]
 
     def violation(self, sequences: Sequences, where: Callable[[int], str]) -> str | None:
-        """The first impossible step, in words. An absorbing state holds across a gap too."""
+        """Describe the first impossible step, if any. A state stays absorbed even across a gap."""
         if not self:
             return None
         places = np.flatnonzero(sequences.codes != GAP)
@@ -133,7 +134,7 @@ class StructuralZeros:
         return history
 
     def renormalised(self, laws: np.ndarray, histories: Ints) -> np.ndarray:
-        """Laws of the next state, … × histories × states, given that the move is allowed."""
+        """Condition next-state probabilities, … × histories × states, on an allowed move."""
         if not self:
             return laws
         laws = np.maximum(laws, 1e-300) * self.after(histories)

@@ -122,7 +122,7 @@ def bound_at(theta: Floats, patterns: Patterns) -> Bound:
 def _reversible_sweep(
     patterns: Patterns, prior: Floats, columns: int | None, work: Work, rng: np.random.Generator
 ) -> None:
-    """A sweep that reads the same from either end, as a backward run must retrace it."""
+    """A sweep whose updates form a palindrome, so that it is reversible, as backward runs need."""
     order = patterns.entries.shape[1]
     for turn in range(5):
         if turn == 2:
@@ -198,10 +198,12 @@ class _Path:
         self.low, self.high = totals.mean(), totals.max() + 2.0 * totals.var() + steps.sum()
 
     def _starts(self, runs: int) -> Floats:
+        """Exact draws of log θ at ε = 1, where θ is Dirichlet(prior + expected counts)."""
         concentration = np.tile(self.prior + self.tally, (runs, 1))
         return log_dirichlet_draws(concentration, self.patterns.bounds, self.rng)
 
     def _run(self, log_thetas: Floats, direction: int) -> Floats:
+        """Anneal forward (1) or backward (−1) in place; return the log weights, runs × stages."""
         schedule = np.r_[1.0, expit(self.logits), 0.0][::direction].copy()
         gains = np.empty((len(log_thetas), schedule.size - 1))
         columns, work = shiftable(self.patterns), make_work(self.bound.theta, self.patterns)
@@ -225,8 +227,8 @@ class _Path:
         return self.floor - self._run(log_thetas.copy(), -1).sum(axis=1)
 
 
-def _credits(paths: list[_Path], log_thetas: Floats) -> Floats:
-    """Points × modes: the log share of each point that is credited to each mode, by its bound."""
+def _log_responsibilities(paths: list[_Path], log_thetas: Floats) -> Floats:
+    """Points × modes: log r_k(θ), where mode k's share r_k of θ is proportional to its bound."""
     bounds = [log_thetas @ path.tally + path.constant for path in paths]
     return log_softmax(np.column_stack(bounds), axis=1)
 
@@ -266,14 +268,17 @@ def sweep_cost(patterns: Patterns) -> float:
 
 
 def conjugate_evidence(prior: Floats, tally: Floats, bounds: Ints) -> Evidence:
-    """The exact result for Dirichlet vectors with these counts, where E log θ = ψ(a) − ψ(Σa)."""
+    """The exact `Evidence` of Dirichlet vectors with concentrations `prior` and counts `tally`.
+
+    The log evidence is log B(a + n) − log B(a), and E log θ_i = ψ(a_i + n_i) − ψ(Σ(a + n)).
+    """
     totals = np.repeat(np.add.reduceat(prior + tally, bounds[:-1]), np.diff(bounds))
     value = log_beta(prior + tally, bounds) - log_beta(prior, bounds)
     return Evidence(float(value), 0.0, float(tally @ (digamma(prior + tally) - digamma(totals))))
 
 
-def _allot(paths: list[_Path], sweeps: float, effort: float) -> Ints:
-    """Plan the paths, and share out the runs: half equally, half by each mode's likely mass."""
+def _allocate_runs(paths: list[_Path], sweeps: float, effort: float) -> Ints:
+    """Fix each path's stages, and its number of runs: half equally, half by its likely mass."""
     fewest = FEWEST_RUNS * max(effort, 1.0) ** 0.5
     for path in paths:
         path.plan(most=sweeps / (2 * fewest))
@@ -293,12 +298,13 @@ def estimate(
     paths = [_Path(mode, patterns, prior, rng) for mode in modes]
     best = max(path.low for path in paths)
     paths = [path for path in paths if path.high > best - NEGLIGIBLE]
-    runs = _allot(paths, effort * BUDGET / sweep_cost(patterns), effort)
+    runs = _allocate_runs(paths, effort * BUDGET / sweep_cost(patterns), effort)
     total, log_shares = runs.sum(), np.log(runs / runs.sum())
 
     weights, lasts = zip(*map(_Path.forward, paths, runs), strict=True)
     ends, origin = np.vstack(lasts), np.repeat(np.arange(len(paths)), runs)
-    forward = np.concatenate(weights) + (_credits(paths, ends) - log_shares)[range(total), origin]
+    log_resp = _log_responsibilities(paths, ends)
+    forward = np.concatenate(weights) + (log_resp - log_shares)[range(total), origin]
 
     # The backward runs start from a stratified resample of the forward ends, once it has settled.
     levels = (rng.random(total) + np.arange(total)) / total
@@ -309,9 +315,9 @@ def estimate(
         fits.append(np.log(probabilities(chain[SETTLING // 4 :], patterns)) @ patterns.counts)
         start[:] = np.log(chain[-1])
 
-    credits = _credits(paths, starts)
-    goal = (credits + rng.gumbel(size=credits.shape)).argmax(axis=1)
-    backward = (credits - log_shares)[range(total), goal]
+    log_resp = _log_responsibilities(paths, starts)
+    goal = (log_resp + rng.gumbel(size=log_resp.shape)).argmax(axis=1)
+    backward = (log_resp - log_shares)[range(total), goal]
     for k, path in enumerate(paths):
         backward[goal == k] += path.backward(starts[goal == k])
     return Evidence(*bennett(forward, backward, origin), float(np.mean(fits)))

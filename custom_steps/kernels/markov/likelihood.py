@@ -72,7 +72,7 @@ def make_work(theta: Floats, patterns: Patterns) -> Work:
 
 
 def free_entries(support: np.ndarray) -> np.ndarray:
-    """Of the entries that are not zero, those that θ holds. The only one in its row is just 1."""
+    """Mark the entries of Q that θ holds: those in `support`, unless alone in their row."""
     return support & (support.sum(axis=-1, keepdims=True) > 1)
 
 
@@ -117,6 +117,7 @@ def exponentiate(log_values: Floats, out: Floats) -> None:
 
 @part
 def _fill_table(theta: Floats, one: float, summands: Ints, table: Floats) -> None:
+    """Write T to `table`: θ, then 0, then `one`, then the sum of each row of `summands`."""
     size = theta.size
     for i in range(size):
         table[i] = theta[i]

@@ -95,7 +95,7 @@ def _run_laplace(
     patterns: Patterns, prior: Floats, laplace: Laplace, share: float, work: Work, thin: int,
     out: Floats, rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """Fill `out` with draws. A move from weight w to w' is accepted with e^(w' − w)."""
+    """Fill `out` with draws. A move from log weight w to w' is accepted with min(1, e^(w' − w))."""
     weight, candidate = log_weight(work.log_theta, patterns, prior, laplace, work), work.log_spare
     for draw in range(out.shape[0]):
         for _ in range(thin):
@@ -151,7 +151,7 @@ def _count_covariance(theta: Floats, entries: Indices, counts: Ints) -> Floats:
 
 
 def approximate(theta: Floats, patterns: Patterns, prior: Floats) -> Laplace:
-    """The proposal that is centred one Newton step from θ, with the curvature in z at θ."""
+    """Laplace's approximation in z: centred one Newton step from θ, with the curvature at θ."""
     parts = (np.array_split(a, patterns.entries.size // PART_SIZE + 1) for a in patterns[:2])
     covariance = sum(_count_covariance(theta, *own) for own in zip(*parts, strict=True))
     vector = np.repeat(np.arange(patterns.bounds.size - 1), np.diff(patterns.bounds))

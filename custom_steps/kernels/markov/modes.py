@@ -21,7 +21,7 @@ from gibbsmith.custom_steps.kernels.shared.jit import kernel
 VALLEY = 2.0
 #: A mode this far below another, in log evidence, holds no mass worth sampling.
 NEGLIGIBLE = 12.0
-#: A concentration below this piles mass against the edges, where EM's smoothing does not lead.
+#: A concentration below this puts much mass at the edges of the simplex, which EM does not find.
 SPARSE = 0.5
 PILOT_SWEEPS = 300
 
@@ -47,11 +47,8 @@ def log_beta(concentration: Floats, bounds: Ints) -> Floats:
 @kernel
 def expectation_step(theta: Floats, patterns: Patterns, tally: Floats) -> float:
     """Add to `tally` how often each θ_i is expected to be used, and return the log-likelihood."""
-    entries, counts, table = (
-        patterns.entries,
-        patterns.counts,
-        table_of(theta, 1.0, patterns.summands),
-    )
+    entries, counts = patterns.entries, patterns.counts
+    table = table_of(theta, 1.0, patterns.summands)
     log_likelihood, expected = 0.0, np.zeros(table.size)
     for p in range(counts.size):
         if not counts[p]:
@@ -95,14 +92,17 @@ def jensen_bound(theta: Floats, patterns: Patterns) -> tuple[Floats, float]:
 
 
 def evidence_bound(theta: Floats, patterns: Patterns, prior: Floats) -> float:
-    """The log of the bound's prior mean: at most the log evidence, and equal to it at one lag."""
+    """A lower bound on the log evidence, which is exact if there is one lag.
+
+    It integrates `jensen_bound` over the prior: constant + log B(prior + counts) − log B(prior).
+    """
     tally, constant = jensen_bound(theta, patterns)
     bounds = patterns.bounds
     return constant + float(log_beta(prior + tally, bounds) - log_beta(prior, bounds))
 
 
 def _starts(patterns: Patterns, prior: Floats) -> list[Floats]:
-    """Equal weights, then each lag alone, then a few mixtures; Q is flat in all of them."""
+    """Starts for EM, all with uniform Q: equal λ, each lag alone, and a few random λ."""
     order = patterns.entries.shape[1]
     weights = [np.ones(order)]
     # With a matrix a lag the likelihood is concave in λ_g Q_g, and has a single ridge.
@@ -113,7 +113,10 @@ def _starts(patterns: Patterns, prior: Floats) -> list[Floats]:
 
 
 def find_modes(patterns: Patterns, prior: Floats) -> list[Mode]:
-    """The separate modes that may hold mass, highest first."""
+    """Run EM from several starts, and return the modes that may hold mass, highest first.
+
+    Two end points count as one mode unless the density at their midpoint is `VALLEY` below both.
+    """
     limit = int(np.clip(3e7 / max(patterns.entries.size, 1), 30, 300))
 
     def separate(candidates: list[Mode]) -> list[Mode]:
@@ -131,7 +134,7 @@ def find_modes(patterns: Patterns, prior: Floats) -> list[Mode]:
     return modes[:1] + [m for m in modes[1:] if m.height - prior @ np.log(m.theta) > floor]
 
 
-def corners(modes: list[Mode], patterns: Patterns, prior: Floats) -> list[Floats]:
+def _single_lag_points(modes: list[Mode], patterns: Patterns, prior: Floats) -> list[Floats]:
     """Under a sparse prior, the points that give one lag all the weight and may hold mass."""
     order = patterns.entries.shape[1]
     if order == 1 or prior.min() >= SPARSE:
@@ -147,7 +150,7 @@ def corners(modes: list[Mode], patterns: Patterns, prior: Floats) -> list[Floats
 
 
 def make_proposal(shape: Floats, rate: Floats, bounds: Ints) -> Proposal:
-    """The mixture with one component for each row of `shape` and `rate`."""
+    """Build a `Proposal` from arrays of components × the size of θ."""
     log_rate = np.log(rate)
     return Proposal(shape, log_rate, (shape * log_rate).sum(axis=1) - log_beta(shape, bounds))
 
@@ -155,10 +158,11 @@ def make_proposal(shape: Floats, rate: Floats, bounds: Ints) -> Proposal:
 def jump_proposal(modes: list[Mode], patterns: Patterns, prior: Floats) -> Proposal | None:
     """The proposal for jumps between modes, or None if there is nowhere to jump to.
 
-    Its components are the prior, the conjugate posterior at each corner, and for each mode a law
-    with the means and variances of a short run there.
+    Its components are the prior, the conjugate posterior at each of `_single_lag_points`, and for
+    each mode a scaled Dirichlet with the means and variances of a short Gibbs run there.
     """
-    edges = [prior + jensen_bound(c, patterns)[0] for c in corners(modes, patterns, prior)]
+    corners = _single_lag_points(modes, patterns, prior)
+    edges = [prior + jensen_bound(theta, patterns)[0] for theta in corners]
     if len(modes) < 2 and not edges:
         return None
     rng = np.random.default_rng(0)
@@ -175,7 +179,7 @@ def jump_proposal(modes: list[Mode], patterns: Patterns, prior: Floats) -> Propo
 def dispersed_start(
     modes: list[Mode], patterns: Patterns, prior: Floats, rng: np.random.Generator
 ) -> Floats:
-    """A point scattered widely about one of the modes that rival the highest."""
+    """An overdispersed start for a chain, drawn about one of the highest modes."""
     rivals = [mode for mode in modes if mode.height > modes[0].height - NEGLIGIBLE]
     tally = jensen_bound(rivals[rng.integers(len(rivals))].theta, patterns)[0]
     discount = 10.0 * patterns.entries.shape[1]

@@ -56,7 +56,7 @@ NO_LAYER = Layer(
 
 
 def stack_urns(prior: Floats, lowest: float, layers: list[Layer]) -> Urns:
-    """The urns of a layer for each length of history, from 0 to the order."""
+    """Join one `Layer` for each length of history, from 0 to the order, into `Urns`."""
     parts = []
     for histories, *columns, _ in layers:
         keys = histories @ (len(prior) | 1) ** np.arange(histories.shape[1])
@@ -86,6 +86,7 @@ def _walk_one(
     lam: Floats, Q: Floats, lags: Ints, allowed: np.ndarray, path: Ints, free: Ints, law: Floats,
     rng: np.random.Generator,
 ) -> None:  # fmt: skip
+    """`walk_mtd` for one draw. `law` is scratch space for m probabilities."""
     for t in free:
         g = draw_categorical(lam, rng)
         path[t] = draw_categorical(Q[g % len(Q), path[t - lags[g]]], rng)

@@ -68,10 +68,8 @@ def draw_indicators(
     drawn, tails = np.zeros(table.size), np.zeros((order + 1, BLOCK))
     levels, lags = np.zeros(BLOCK), np.zeros(BLOCK, np.int64)
     for start in range(0, patterns.counts.size, BLOCK):
-        entries, counts = (
-            patterns.entries[start : start + BLOCK],
-            patterns.counts[start : start + BLOCK],
-        )
+        entries = patterns.entries[start : start + BLOCK]
+        counts = patterns.counts[start : start + BLOCK]
         for p in range(counts.size):
             total = 0.0
             for k in range(order):
@@ -157,7 +155,7 @@ def slice_entry(
 
 @part
 def _least_row(places: Ints, column: int, theta: Floats) -> int:
-    """The row of a column's least entry, or −1 if some entry is fixed."""
+    """The row of the smallest entry in a column of Q_g, or −1 if θ lacks some entry there."""
     least = 0
     for row in range(places.shape[0]):
         if places[row, column] >= theta.size:
@@ -231,7 +229,7 @@ def shift_column(
 def log_importance(
     log_theta: Floats, patterns: Patterns, prior: Floats, proposal: Proposal, work: Work
 ) -> float:
-    """log posterior − log proposal, up to a constant. It leaves θ itself in `work.spare`."""
+    """log posterior − log proposal at θ, up to a constant. It leaves θ in `work.spare`."""
     bounds, scaled = patterns.bounds, work.spare
     log_proposal = -math.inf
     for k in range(proposal.log_constant.size):
@@ -257,7 +255,7 @@ def normalise_logs(log_values: Floats, bounds: Ints) -> None:
 
 @part
 def accept(log_ratio: float, size: int, work: Work, rng: np.random.Generator) -> bool:
-    """With probability min(1, ratio), set the first `size` entries of θ to the candidate's."""
+    """The Metropolis test: with probability min(1, ratio), copy `size` candidate entries to θ."""
     accepted = log_ratio > -rng.standard_exponential()
     for i in range(size if accepted else 0):
         work.log_theta[i], work.theta[i] = work.log_spare[i], work.spare[i]
@@ -280,6 +278,7 @@ def jump(
 
 @inlined
 def random_index(size: int, rng: np.random.Generator) -> int:
+    """A uniform draw from 0, …, `size` − 1."""
     return int(rng.random() * size)
 
 
