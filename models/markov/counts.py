@@ -12,8 +12,7 @@ from gibbsmith.core.checks import counted, label_index, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known, meaning, shown
 from gibbsmith.core.types import Ints
-from gibbsmith.models.markov.priors import labelled
-from gibbsmith.models.markov.sequences import Log
+from gibbsmith.models.markov.sequences import Log, labelled
 
 #: Beyond so many values in all, a log evidence would lose its first decimal to rounding.
 MOST_VALUES = 10**12
@@ -46,8 +45,8 @@ def _by_label(weights: pd.Series, log: Log) -> pd.Series:
         return weights
     fits = []
     for key in keys:
-        if own.is_unique and key.is_unique and own.nlevels == key.nlevels:
-            found = own.get_indexer(key)
+        if own.is_unique and key.is_unique:
+            found = own.to_flat_index().get_indexer(key.to_flat_index())
             # Row numbers are no names, though some of them may be spelt like the names.
             if (found >= 0).all() and (len(own) == len(key) or key.names == own.names != [None]):
                 fits.append(found)
@@ -71,8 +70,6 @@ def read_weights(weights: Any, log: Log) -> Ints:
     by_name = isinstance(weights, pd.Series | Mapping)
     if isinstance(weights, Mapping):
         weights = pd.Series(list(weights.values()), label_index(weights))
-        if log.keys and log.keys[-1].nlevels > 1:
-            weights.index = pd.Index(list(weights.index))
         if not log.keys:
             raise InputError("weights is a dict, but the sequences have no names. Pass a list.")
         log = replace(log, keys=log.keys[-1:])
@@ -104,6 +101,7 @@ def read_weights(weights: Any, log: Log) -> Ints:
 
 
 def _unnamed(axis: pd.Index) -> bool:
+    """Whether an axis has pandas' default labels 0, 1, …."""
     return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step, axis.name) == (0, 1, None)
 
 
@@ -158,7 +156,7 @@ def _without_margins(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_table_of_counts(counts: Any, states: pd.Index | None) -> tuple[Log, Ints, pd.Index]:
-    """Each transition as a sequence of two states, with its weight; and the states."""
+    """Return each cell as a sequence of two states, the cells' counts, and the states."""
     table = _without_margins(_as_table(counts))
     if table.empty:
         raise InputError("counts is empty.")

@@ -29,11 +29,10 @@ from gibbsmith.custom_steps.kernels.shared.variates import dirichlet_rows
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.markov import report
 from gibbsmith.models.markov.definition import ChainDefinition
-from gibbsmith.models.markov.dirichlet_rows import DirichletRows
 from gibbsmith.models.markov.hierarchy import log_rising
 from gibbsmith.models.markov.inputs import Reading
 from gibbsmith.models.markov.patterns import find_histories, history_names
-from gibbsmith.models.markov.priors import chain_priors, dirichlet_text
+from gibbsmith.models.markov.priors import DirichletRows, chain_priors, dirichlet_text
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 
@@ -63,7 +62,7 @@ class ChainSweep(SweepStep):
 
 
 class FullChain(ChainDefinition):
-    """A row of P for every history. Of the `histories` that occur, a result holds the `kept`."""
+    """The full chain. `histories` lists those that occur, and a result holds the rows `kept`."""
 
     exact = True
 
@@ -97,7 +96,7 @@ class FullChain(ChainDefinition):
         self.parameter_count = _free_parameters(self.zeros.allowed, self.order)
 
     def evidence(self, effort: float = 1.0, random_seed: Seed = 0) -> Evidence:
-        """It has a closed form, in which a learnt prior is integrated out too."""
+        """Σ_h log B(a_h + n_h) − log B(a_h), or the hierarchy's value if the prior is learnt."""
         learnt = self.priors.P is None
         value = self.hierarchy.log_evidence if learnt else float(self._row_evidence().sum())
         return Evidence(value, 0.0, np.nan)

@@ -25,31 +25,19 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Seed, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import DirichletCountStep
-from gibbsmith.custom_steps.kernels.markov import long_series, sweep
+from gibbsmith.custom_steps.kernels.markov import likelihood, long_series, modes, sweep
 from gibbsmith.custom_steps.kernels.markov.evidence import Evidence, estimate, sweep_cost
-from gibbsmith.custom_steps.kernels.markov.likelihood import (
-    free_entries,
-    index_patterns,
-    probabilities,
-)
-from gibbsmith.custom_steps.kernels.markov.modes import (
-    SPARSE,
-    Mode,
-    dispersed_start,
-    find_modes,
-    jump_proposal,
-)
+from gibbsmith.custom_steps.kernels.markov.modes import SPARSE, Mode
 from gibbsmith.custom_steps.kernels.markov.paths import walk_mtd
 from gibbsmith.custom_steps.kernels.shared.variates import dirichlet_rows
 from gibbsmith.custom_steps.lag_indicators import LagIndicatorStep
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.markov import report
 from gibbsmith.models.markov.definition import ChainDefinition
-from gibbsmith.models.markov.dirichlet_rows import DirichletRows
 from gibbsmith.models.markov.hierarchy import ROUNDS, StochasticEM
 from gibbsmith.models.markov.inputs import Reading
 from gibbsmith.models.markov.patterns import read_lags, require_rising
-from gibbsmith.models.markov.priors import dirichlet_text, mtd_priors
+from gibbsmith.models.markov.priors import DirichletRows, dirichlet_text, mtd_priors
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Story
 
@@ -124,7 +112,7 @@ class MTDDefinition(ChainDefinition):
                 f"With {m} states Q would have {matrices * m * m:,} entries; the limit is "
                 f"{MAX_ENTRIES:,}. Merge states, or code measurements with gs.code_bins."
             )
-        #: Matrices × the entries that are not zero. A forbidden move may be made in two steps.
+        #: Which entries of each Q_g are not zero. Forbidden moves restrict only that of lag 1.
         self._support = np.array(
             [zeros.allowed, *[zeros.allowed | zeros.forbidden] * (matrices - 1)]
         )
@@ -140,7 +128,7 @@ class MTDDefinition(ChainDefinition):
                 f"{LOWEST_WITH_REJECTIONS}, not {least:g}."
             )
         data, kept = self.data, self.uncertain
-        self.patterns = index_patterns(
+        self.patterns = likelihood.index_patterns(
             data.histories[kept], data.outcomes[kept], data.counts[kept], self._support
         )
         self.parameter_count = float(np.sum(np.diff(self.patterns.bounds) - 1))
@@ -154,7 +142,7 @@ class MTDDefinition(ChainDefinition):
             Q = self.hierarchy.concentration(np.arange(len(self.states))[:, None])[None]
         else:
             Q = self._support.astype(float)
-            Q[free_entries(self._support)] = self._learnt[0]
+            Q[likelihood.free_entries(self._support)] = self._learnt[0]
         return DirichletRows("Q", Q if self.per_lag else Q[0])
 
     @cached_property
@@ -164,30 +152,31 @@ class MTDDefinition(ChainDefinition):
 
     @cached_property
     def _learnt(self) -> Floats:
+        """The concentrations of Q's free entries by empirical Bayes: guarded, and unguarded."""
         lowest = LOWEST_WITH_REJECTIONS if self.rejections else LOWEST_LEARNT
         return StochasticEM(self.patterns, self._support).learn(self.priors.lam, lowest)
 
     @cached_property
     def modes(self) -> list[Mode]:
         """The posterior's separate modes, highest first."""
-        return find_modes(self.patterns, self.prior)
+        return modes.find_modes(self.patterns, self.prior)
 
     @property
     def _costly(self) -> bool:
-        """Whether sweeps are so dear that more of them cost more than a cleverer sampler."""
+        """Whether there are so many patterns that a better move pays more than thinning does."""
         return self.patterns.entries.size >= THINNING_BUDGET / 4
 
     @cached_property
     def proposal(self) -> sweep.Proposal | None:
-        """For jumps between modes. A learnt prior is sparse only where the data are."""
+        """The proposal for jumps between modes, or None if the sampler does without them."""
         plain = self.priors.Q is None and self.priors.lam.min() >= SPARSE
         if plain and len(self.modes) < 2 and self._costly:
             return None
-        return jump_proposal(self.modes, self.patterns, self.prior)
+        return modes.jump_proposal(self.modes, self.patterns, self.prior)
 
     @cached_property
     def approximation(self) -> long_series.Laplace | long_series.Quadratic | None:
-        """What a sampler for long series needs, if there is one mode and either suits it."""
+        """The approximation that a sampler of `long_series` uses, or None if neither suits."""
         if self.proposal is not None:
             return None
         given = self.modes[0].theta, self.patterns, self.prior
@@ -211,13 +200,13 @@ class MTDDefinition(ChainDefinition):
         return found
 
     def _hierarchical_evidence(self, effort: float, rng: Generator) -> Evidence:
-        """The evidence under the estimated prior of Q, less the price of having estimated it."""
+        """The log evidence under the estimated prior of Q, plus its log Occam factor."""
         prior = np.append(self.priors.lam, self._learnt[1])
-        modes = find_modes(self.patterns, prior)
-        proposal = jump_proposal(modes, self.patterns, prior)
-        found = estimate(modes, self.patterns, prior, proposal, effort, rng)
+        peaks = modes.find_modes(self.patterns, prior)
+        proposal = modes.jump_proposal(peaks, self.patterns, prior)
+        found = estimate(peaks, self.patterns, prior, proposal, effort, rng)
         em, draws = StochasticEM(self.patterns, self._support), max(int(ROUNDS * effort), 10)
-        gain, error = em.log_occam_factor(modes[0].theta, prior, proposal, draws, rng)
+        gain, error = em.log_occam_factor(peaks[0].theta, prior, proposal, draws, rng)
         return found._replace(value=found.value + gain, error=float(np.hypot(found.error, error)))
 
     def settings(self) -> dict[str, Any]:
@@ -355,7 +344,7 @@ class MTDDefinition(ChainDefinition):
         return self._laws(lam[piece], Q[piece], histories)
 
     def state_rows(self, idata: Result) -> Floats | None:
-        """Every lagged state has the same law π, so π = π Σ_g λ_g Q_g."""
+        """In the long run every lagged state has one distribution π, so π = π Σ_g λ_g Q_g."""
         return None if self.rejections else np.einsum("dg,dgij->dij", *self._parameters(idata))
 
     def _laws(self, lam: Floats, Q: Floats, histories: Ints) -> Floats:
@@ -367,9 +356,10 @@ class MTDDefinition(ChainDefinition):
 
     def _likelihoods(self, idata: Result, piece: slice, rng: Generator) -> Floats:
         lam, Q = (array[piece] for array in self._parameters(idata))
-        thetas = np.hstack([lam, Q.reshape(len(Q), -1)[:, self.Q_prior.free.ravel()]])
+        free = Q.reshape(len(Q), -1)[:, self.Q_prior.free.ravel()]
+        thetas = np.ascontiguousarray(np.hstack([lam, free]))
         values = np.ones((len(lam), self.uncertain.size))
-        values[:, self.uncertain] = probabilities(np.ascontiguousarray(thetas), self.patterns)
+        values[:, self.uncertain] = likelihood.probabilities(thetas, self.patterns)
         return values
 
     def _forecast(self, idata: Result, paths: Ints, rng: Generator) -> Floats:
@@ -409,7 +399,7 @@ class MTDDefinition(ChainDefinition):
         return MTDSweep(model=pm_model, thin=thin, mtd=self)
 
     def _start(self, chain: int, rng: Generator) -> Values:
-        theta = dispersed_start(self.modes, self.patterns, self.prior, rng)
+        theta = modes.dispersed_start(self.modes, self.patterns, self.prior, rng)
         return {name: theta[places] for name, places in self.places.items()}
 
     def _arrange(self, draws: Values, rng: Generator) -> Groups:
