@@ -24,7 +24,8 @@ from gibbsmith.models.shared.formula import Parsed
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.table import Table
 
-#: For more targets than this, a few values of ψ stand for all. About `PROBES` targets choose them.
+#: For more targets than `MANY`, the mixture over ψ is thinned to a few components. Those are
+#: chosen to match the whole mixture at about `PROBES` of the targets.
 MANY, PROBES = 5000, 600
 
 #: The most places whose joint covariance is formed.
@@ -33,7 +34,7 @@ MAX_JOINT_PLACES = 3000
 #: The most places × times of a field that is simulated for one joint draw.
 MAX_FIELD = 10_000_000
 
-#: A place or a threshold is doubted when it lies this many times the data's extent away from them.
+#: A place or a threshold gets a warning if it lies this many times the data's extent from them.
 FAR = 3
 
 _BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
@@ -45,7 +46,7 @@ _OF_LOGARITHM = (
 
 
 class BackTransform(NamedTuple):
-    """For a response that is log(name + shift) / rate, or sqrt(name + shift) if `rate` is zero."""
+    """The response is log(name + shift) / rate, or sqrt(name + shift) if `rate` is zero."""
 
     name: str
     rate: float
@@ -68,13 +69,13 @@ class BackTransform(NamedTuple):
             "Ask for draws= instead, and transform those."
         )
 
-    def measured(self, values: Floats) -> Floats:
+    def inverse(self, values: Floats) -> Floats:
         """Values of the response in the measured units. A root below zero stands for zero."""
         with np.errstate(over="ignore"):
             back = np.exp(self.rate * values) if self.rate else np.maximum(values, 0.0) ** 2
         return back - self.shift
 
-    def modelled(self, threshold: float) -> float:
+    def forward(self, threshold: float) -> float:
         """A threshold in the measured units, as a value of the response."""
         inner = threshold + self.shift
         if inner < 0 or (self.rate and not inner):
@@ -98,6 +99,7 @@ class BackTransform(NamedTuple):
 
 
 def _bare(node: ast.expr) -> ast.expr:
+    """An expression without any I(…) around it."""
     match node:
         case ast.Call(ast.Name("I"), [inner], []):
             return _bare(inner)
@@ -112,7 +114,7 @@ def _constant(node: ast.expr) -> Any:
 
 
 def _shifted(node: ast.expr) -> tuple[ast.expr, float]:
-    """An expression, and a number that is added to it."""
+    """Split x + c, c + x or x − c into x and the signed constant, which is otherwise zero."""
     match node := _bare(node):
         case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right) if _constant(right) is not None:
             return left, _constant(right) * (1 if isinstance(sign, ast.Add) else -1)
@@ -145,7 +147,7 @@ class Request(NamedTuple):
     def level(self) -> float | None:
         """The threshold on the model's scale."""
         if self.back and self.threshold is not None:
-            return self.back.modelled(self.threshold)
+            return self.back.forward(self.threshold)
         return self.threshold
 
     @property
@@ -157,10 +159,11 @@ class Request(NamedTuple):
             given["response"] = self.back.name
         return given | ({"moments": _OF_LOGARITHM} if self.back and self.back.rate else {})
 
-    def measured(self, values: Floats) -> Floats:
-        return self.back.measured(values) if self.back else values
+    def in_units(self, values: Floats) -> Floats:
+        """Values of the response in the units that were asked for."""
+        return self.back.inverse(values) if self.back else values
 
-    def doubt(self, records: Records, places: Floats) -> None:
+    def warn_if_far(self, records: Records, places: Floats) -> None:
         """Warn of places, or of a threshold, so far from the records that a slip is likely."""
         response, level = records.response, self.level
         distances = np.linalg.norm(places - records.places.mean(axis=0), axis=1)
@@ -171,7 +174,7 @@ class Request(NamedTuple):
             )
         if level is not None and abs(level - response.mean()) > FAR * np.ptp(response):
             name = (self.back or records.table.trend).name
-            given, low, high = self.measured(np.array([level, response.min(), response.max()]))
+            given, low, high = self.in_units(np.array([level, response.min(), response.max()]))
             warn(
                 f"threshold={given:g} is far outside the values of {name}, {low:.3g} to "
                 f"{high:.3g}. It must be on that scale."
@@ -179,18 +182,21 @@ class Request(NamedTuple):
 
 
 class Predictor(NamedTuple):
-    """The posterior as weighted values of ψ, each with the imputed values that go with it."""
+    """The posterior predictive distribution, Σₖ weights[k] p(new value | ψₖ, X), by kriging.
+
+    Each of the `components` is a ψₖ, with the imputed values of X that were drawn with it.
+    """
 
     records: Records
     components: list[tuple[Psi, Floats]]
     weights: Floats
 
     def mixture(self, targets: Targets, typical: Psi) -> PredictiveMixture:
-        """The predictive distributions, in the response's units."""
+        """The predictive distributions, in the response's units. `typical` is the median ψ."""
         records, kriging = self.records, self.records.reduced.kriging(targets, typical)
         centre, scale = np.empty((2, len(targets.places), len(self.components)))
         for k, (psi, gap) in enumerate(self.components):
-            centre[:, k], scale[:, k] = kriging.student(psi, gap)
+            centre[:, k], scale[:, k] = kriging.predictive(psi, gap)
         centre *= records.scale
         centre += records.offset(targets.design)[:, None]
         scale *= records.scale
@@ -222,7 +228,7 @@ class Predictor(NamedTuple):
         def summary(run: slice, mixture: PredictiveMixture) -> dict[str, Floats]:
             mean, sd = back.moments(mixture) if back else (mixture.mean(), mixture.sd())
             part = {"mean": mean, "sd": sd}
-            part |= {name: request.measured(mixture.quantile(p)) for name, p in shares.items()}
+            part |= {name: request.in_units(mixture.quantile(p)) for name, p in shares.items()}
             if level is not None:
                 part["exceedance"] = 1 - mixture.cdf(np.full(mean.size, level))
             if observed is not None:

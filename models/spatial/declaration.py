@@ -22,20 +22,14 @@ from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.spatial.cell_means import CellMeans
 from gibbsmith.custom_steps.kernels.spatial.correlation import STRETCH, Psi
 from gibbsmith.custom_steps.kernels.spatial.panel import Panel
-from gibbsmith.custom_steps.kernels.spatial.priors import (
-    LOG_RATIO_SD,
-    STRETCH_SD,
-    Grid,
-    Transform,
-    cell_edges,
-)
+from gibbsmith.custom_steps.kernels.spatial.priors import LOG_RATIO_SD, STRETCH_SD, Grid, cell_edges
 from gibbsmith.models.shared.pytensor_ops import Flat, KernelOp
 from gibbsmith.models.spatial.inputs import Records
 
 #: The variance that each ratio gives when it is multiplied by σ².
 VARIANCES = {"gamma2": "tau2", "kappa": "sigma2_site", "omega": "sigma2_time"}
 
-#: The step of a central difference, in the posterior in which ψ moves.
+#: The step of a central difference, on the unbounded scale on which the samplers move ψ.
 DIFFERENCE = 1e-4
 
 
@@ -74,9 +68,10 @@ def declare_nuts(records: Records, grid: Grid) -> pm.Model:
 def declare_fields(records: Records, grid: Grid, on_grid: bool) -> pm.Model:
     """The model with the fields and site noise as variables, given which records are independent.
 
-    A smooth field's covariance is singular to rounding, so it is made from white noise.
+    A smooth field's covariance is singular to rounding, so the field is non-centred: it is
+    (J + ωK)^½ Z R^½, for standard Normal Z of times × sites and a matrix of ones J.
     """
-    reduced, (time, site) = records.reduced, records.reduced.cells
+    reduced, (time, site) = records.reduced, records.reduced.time_and_site
     with _model(records) as model:
         model.add_coords({"site": range(len(reduced.places)), "row": range(reduced.times.size)})
         model.add_coord("obs", model_coordinate(records.labels))
@@ -88,7 +83,7 @@ def declare_fields(records: Records, grid: Grid, on_grid: bool) -> pm.Model:
         in_space *= np.outer(weights, weights)
         in_time = 1 + psi.get("omega", 0.0) * _over_time(reduced.times, psi.get("rho"))
         white = pm.Normal("field_z", dims=("row", "site"))
-        field = (_root(in_time) @ white @ _root(in_space) / weights)[time, site]
+        field = (_symmetric_sqrt(in_time) @ white @ _symmetric_sqrt(in_space) / weights)[time, site]
         if "kappa" in psi:
             field += pt.sqrt(psi["kappa"]) * pm.Normal("site_z", dims="site")[site]
         design, scale = records.columns[:, :-1], np.float64(records.scale)
@@ -153,7 +148,7 @@ def _range_and_nugget(records: Records, grid: Grid, on_grid: bool) -> dict[str, 
 
 
 def _derive(records: Records, trend: Any, sigma2: Any, psi: dict[str, Any]) -> None:
-    """Declare the user's parameters, and what known errors change in the prior of σ²."""
+    """Declare the user's parameters. Known errors turn the prior 1/σ² into 1/(σ² + median se²)."""
     pm.Deterministic("beta", records.to_beta(trend), dims="term")
     variance = pm.Deterministic("sigma2", sigma2 * np.float64(records.scale) ** 2)
     for name in (name for name in VARIANCES if name in psi):
@@ -174,7 +169,7 @@ def _by_smoothness(
     else:
         transforms = records.covariance.transforms
         psi = psi | ({"sigma2": sigma2} if "sigma2" in transforms else {})
-        terms = partial(_cell_terms, reduced, transforms)
+        terms = partial(_cell_mean_terms, reduced, transforms)
     constant = (records.rows.size + gaps) * pt.log(np.float64(2 * math.pi) * sigma2)
     pairs = (terms(trend, nu, psi) for nu in grid.nu.tolist())
     by_nu = [-0.5 * (constant + log_det + square / sigma2) for log_det, square in pairs]
@@ -211,41 +206,36 @@ def _panel_terms(
     return _spectral(correlation, in_time, kappa, gamma2, residual)
 
 
-def _cell_terms(
-    cells: CellMeans, transforms: dict[str, Transform], trend: Any, nu: float, psi: dict[str, Any]
+def _cell_mean_terms(
+    data: CellMeans, transforms: dict[str, Any], trend: Any, nu: float, psi: dict[str, Any]
 ) -> tuple[Any, Any]:
     """log|V| and rᵀV⁻¹r for records whose gaps are integrated out."""
-    given = cells, nu, {name: transforms.get(name) for name in psi}
-    operation = KernelOp(partial(_sums, *given), [2, 0], partial(_slopes, *given))
-    gram, log_det = operation(pt.stack(list(psi.values())))
+    sums = partial(_sums, data, nu, list(psi))
+    gradient = partial(_gradient, sums, [transforms.get(name) for name in psi])
+    gram, log_det = KernelOp(sums, [2, 0], gradient)(pt.stack(list(psi.values())))
     contrast = pt.concatenate([-trend, np.ones(1)])
     return log_det, pt.sum(contrast[:, None] * gram * contrast)
 
 
-def _sums(cells: CellMeans, nu: float, transforms: dict[str, Any], values: Floats) -> list[Floats]:
+def _sums(data: CellMeans, nu: float, names: list[str], values: Floats) -> list[Floats]:
     """AᵀV⁻¹A and log|V| at these `values` of ψ. The latter is infinite if V cannot be factored."""
     with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
-        found = cells.covariance(Psi(nu, **dict(zip(transforms, values.tolist(), strict=True))))
+        found = data.covariance(Psi(nu, **dict(zip(names, values.tolist(), strict=True))))
         return [found.gram.copy(), np.array(found.log_det)]
-    return [np.zeros(cells.columns.shape[1:] * 2), np.array(np.inf)]
+    return [np.zeros(data.columns.shape[1:] * 2), np.array(np.inf)]
 
 
-def _slopes(
-    cells: CellMeans,
-    nu: float,
-    transforms: dict[str, Any],
-    values: Floats,
-    of_gram: Floats,
-    of_log: Floats,
+def _gradient(
+    sums: Any, transforms: list[Any], values: Floats, of_gram: Floats, of_log: Floats
 ) -> list[Floats]:
-    """The gradient in ψ by central differences, given those in the two results of `_sums`."""
+    """The gradient in ψ by central differences, given the gradients in both results of `sums`."""
     slopes = np.full(values.size, np.nan)
-    for k, transform in enumerate(transforms.values()):
+    for k, transform in enumerate(transforms):
         to_x, to_value = transform[:2] if transform else (math.log, math.exp)
         with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
             ends = np.tile(values, (2, 1))
             ends[:, k] = [to_value(to_x(values[k]) + sign * DIFFERENCE) for sign in (-1, 1)]
-            low, high = (_sums(cells, nu, transforms, end) for end in ends)
+            low, high = map(sums, ends)
             rise = np.sum(of_gram * (high[0] - low[0])) + of_log * (high[1] - low[1])
             slopes[k] = rise / (ends[1, k] - ends[0, k])
     return [slopes]
@@ -284,7 +274,8 @@ def _matern(distance: Any, phi: Any, nu: float) -> Any:
     return pt.switch(pt.eq(distance, 0), 1.0, u**nu * pt.kve(nu, u) * pt.exp(-u) / constant)
 
 
-def _root(matrix: Any) -> Any:
+def _symmetric_sqrt(matrix: Any) -> Any:
+    """U diag(√e) Uᵀ, for a covariance U diag(e) Uᵀ that may be singular."""
     values, vectors = pt.linalg.eigh(matrix)
     return vectors * pt.sqrt(pt.maximum(values, 0.0)) @ vectors.T
 

@@ -30,12 +30,12 @@ from gibbsmith.models.spatial import analysis, declaration, draws, report
 from gibbsmith.models.spatial.analysis import MAX_JOINT_PLACES
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_structure
-from gibbsmith.models.spatial.steps import BLOCK, BlockStep, ExactBlockStep, GapStep, Sweep
+from gibbsmith.models.spatial.steps import BLOCK, BlockStep, GapStep, Sweep
 from gibbsmith.models.spatial.table import Table
-from gibbsmith.models.spatial.variants import Pooled
 
-#: Settings that are saved only where they differ from these values. A model without them then has
-#: the same settings, and so the same fingerprint, as its fits of format 1.
+#: Settings that are saved only where they differ from these values, so that a model's fingerprint
+#: does not depend on options that it leaves off. ``swapped`` says that `coords` names the latitude
+#: first, and ``tapered`` that φ or γ² has a default prior which is not flat in its logarithm.
 OPTIONAL = {
     "anisotropy": False,
     "neighbors": None,
@@ -50,7 +50,6 @@ class Spatial(Definition):
 
     def __init__(self, records: Records) -> None:
         self.records, self.covariance = records, records.covariance
-        self.exact = isinstance(self.covariance, Pooled)
         self.often_large = isinstance(records.reduced, KalmanCells | VecchiaCells)
         labels = {"obs": ("obs", records.labels.to_numpy())}
         values = xr.DataArray(records.response, labels, "obs", "y")
@@ -78,10 +77,11 @@ class Spatial(Definition):
         settings = OPTIONAL | settings
         keys = "nu", "ranges", "nuggets", "site_noise", "time_field", "anisotropy", "neighbors"
         structure = read_structure(*(settings[key] for key in keys))
-        given = [settings[key] for key in ("formula", "coords", "time", "lonlat", "se")]
+        given = [settings[key] for key in ("formula", "coords", "time", "lonlat", "se", "swapped")]
         with one_blas_thread():
-            saved = Table(table, *given, saved=True, swapped=settings["swapped"])
-            return cls(Records(saved, replace(structure, paper=not settings["tapered"])))
+            return cls(
+                Records(Table(table, *given), replace(structure, paper=not settings["tapered"]))
+            )
 
     def axes(self) -> dict[str, Any]:
         return {"term": self.records.terms}
@@ -92,8 +92,8 @@ class Spatial(Definition):
 
     def steps(self, pm_model: pm.Model) -> list[GibbsStep]:
         block = [pm_model[name] for name in (*BLOCK, *self.records.structure.free)]
-        kind, sampler = ExactBlockStep if self.exact else BlockStep, self.covariance.sampler
-        steps: list[GibbsStep] = [kind(block, sampler, model=pm_model)]
+        sampler = self.covariance.sampler
+        steps: list[GibbsStep] = [BlockStep(block, sampler, model=pm_model)]
         if self.records.reduced.gaps[0].size:
             steps.append(GapStep([pm_model["gap"]], sampler, model=pm_model))
         return steps
@@ -191,7 +191,7 @@ class Spatial(Definition):
         kept = scorable_rows(rows, response, [*table.trend.covariates, *where, *errors])
         rows, response = rows[kept], response[kept]
         targets = records.targets(rows, noisy=True)
-        analysis.Request().doubt(records, targets.places)
+        analysis.Request().warn_if_far(records, targets.places)
         density = self.predictor(idata).each(
             targets, lambda run, mixture: {"log": mixture.log_density(response[run])}
         )["log"]

@@ -10,12 +10,10 @@ from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.spatial.kriging import Targets
-from gibbsmith.models.shared import basis
-from gibbsmith.models.shared.basis import Subspace, orthonormalise
-from gibbsmith.models.spatial.clock import Clock
+from gibbsmith.models.shared.basis import Subspace, orthonormalise, whitened
 from gibbsmith.models.spatial.geography import EARTH_RADIUS_KM, facing_north, unwrapped
 from gibbsmith.models.spatial.priors import Structure
-from gibbsmith.models.spatial.table import Table
+from gibbsmith.models.spatial.table import Clock, Table
 from gibbsmith.models.spatial.variants import Measurements, choose, resolve
 
 #: A site 4,000 km from the middle of the region has this coordinate on the axis that points up.
@@ -25,10 +23,11 @@ WIDEST_REGION = EARTH_RADIUS_KM * np.cos(4000 / EARTH_RADIUS_KM)
 class Records:
     """The fitted records, on the scale where the samplers work.
 
-    There the trend's terms are orthonormal, and the response is its least-squares residual over
-    `scale`. Under the prior 1/σ² that changes nothing but the rounding. `columns` holds both, as
-    [D X]. `site` is each record's row of `places`, which the user wrote as `positions`. Records at
-    the `hidden` positions are left out, for cross-validation.
+    There the design D has orthonormal columns, and the response X is the least-squares residual
+    divided by `scale`. Under the prior 1/σ² that changes nothing but the rounding. `columns` is
+    the matrix [D X], records × (terms + 1). `site` gives each record's row of `places`, the points
+    between which distances are Euclidean, and `positions` are those as the user wrote them.
+    Records at the `hidden` positions are left out, for cross-validation.
     """
 
     def __init__(self, table: Table, structure: Structure, hidden: Ints | None = None) -> None:
@@ -47,7 +46,7 @@ class Records:
         self._region = None
         if structure.anisotropy and table.lonlat:
             self._region = np.array([self.places.min(axis=0), self.places.max(axis=0)])
-        self.places = self._turned(self.places)
+        self.places = self._facing_north(self.places)
         if self._region is not None and self.places[:, 2].min() < WIDEST_REGION:
             raise InputError(
                 "anisotropy=True needs one direction for north, so with lonlat=True the sites must "
@@ -55,28 +54,28 @@ class Records:
             )
         self.terms = table.trend.terms
         design = table.trend.design(table.data.iloc[table.trend.rows])
-        self._root = orthonormalise(design, self.terms)
-        self._outer: tuple[Floats, Subspace] | None = None
+        self._triangle = orthonormalise(design, self.terms)
+        # For a refit: the triangle T that makes D T⁻¹ orthonormal, and the terms still estimable.
+        self._whole_table: tuple[Floats, Subspace] | None = None
         if hidden is not None:
-            # A refit works on the whole table's orthonormal terms, less any that it cannot see.
-            design = basis.whitened(self._root, design[kept])
-            self._outer = self._root, (subspace := Subspace.of(design))
+            design = whitened(self._triangle, design[kept])
+            self._whole_table = self._triangle, (subspace := Subspace.of(design))
             self.terms = [self.terms[k] for k in subspace.kept]
             design = design[:, subspace.kept]
-            self._root = orthonormalise(design, self.terms)
+            self._triangle = orthonormalise(design, self.terms)
         self._to_terms = table.trend.to_terms if hidden is None else None
-        whitened = basis.whitened(self._root, design)
-        self._shift = np.linalg.lstsq(whitened, self.response)[0]
-        residual = self.response - whitened @ self._shift
+        design = whitened(self._triangle, design)
+        self._least_squares = np.linalg.lstsq(design, self.response)[0]
+        residual = self.response - design @ self._least_squares
         self.scale = float(residual.std()) or float(np.abs(residual).max())
         if self.scale <= 1e-13 * np.abs(self.response).max():
             raise InputError(f"The trend fits {table.trend.name} exactly, so nothing is left.")
-        self.columns = np.column_stack([whitened, residual / self.scale])
+        self.columns = np.column_stack([design, residual / self.scale])
         self.time: Ints = np.zeros(site.size, dtype=np.int64)
         self.time_labels = pd.Index([])
         if table.time is not None:
             self.time, self.time_labels = checks.factorize(data[table.time], "time")
-        self.clock = Clock(table.time, structure.time_field, table.times)
+        self.clock = Clock(table, structure.time_field)
         errors = table.errors(data, required=True)
         #: Each record's se², in the response's units.
         self.error_variances = 0.0 if errors is None else errors
@@ -89,9 +88,11 @@ class Records:
 
     def can_predict(self, data: pd.DataFrame) -> np.ndarray:
         """Which rows have a trend that these records determine: not those of an unseen category."""
-        if self._outer is None:
+        if self._whole_table is None:
             return np.ones(len(data), dtype=bool)
-        known = self._outer[1].holds(basis.whitened(self._outer[0], self.table.trend.design(data)))
+        known = self._whole_table[1].holds(
+            whitened(self._whole_table[0], self.table.trend.design(data))
+        )
         if not known.all():
             warn(
                 f"Row {listing(data.index[~known])} cannot be scored: the other records say "
@@ -101,7 +102,7 @@ class Records:
 
     @property
     def centred(self) -> bool:
-        """Whether the user's coefficients cancel too far for `from_beta` to undo `to_beta`."""
+        """Whether covariates were centred against rounding, so that `from_beta` would be wrong."""
         return self._to_terms is not None
 
     @property
@@ -111,31 +112,31 @@ class Records:
 
     def to_beta(self, trend: Any) -> Any:
         """The user's coefficients from the samplers' own, as arrays or as tensors."""
-        beta = (self._shift + self.scale * trend) @ np.linalg.inv(self._root).T
+        beta = (self._least_squares + self.scale * trend) @ np.linalg.inv(self._triangle).T
         return beta if self._to_terms is None else beta @ self._to_terms.T
 
     def from_beta(self, beta: Floats) -> Floats:
         """The inverse of `to_beta`."""
-        return (beta @ self._root.T - self._shift) / self.scale
+        return (beta @ self._triangle.T - self._least_squares) / self.scale
 
-    def offset(self, whitened: Floats) -> Floats:
-        """The least-squares trend, which the samplers' response lacks."""
-        return whitened @ self._shift
+    def offset(self, design: Floats) -> Floats:
+        """The least-squares trend at rows of D. The samplers' response is the residual about it."""
+        return design @ self._least_squares
 
     def targets(self, data: pd.DataFrame, noisy: bool) -> Targets:
         """New rows, ready for kriging. Their known errors count, if they have any."""
         places, design = self.table.locate(data)
-        if self._outer is not None:
-            design = basis.whitened(self._outer[0], design)[:, self._outer[1].kept]
+        if self._whole_table is not None:
+            design = whitened(self._whole_table[0], design)[:, self._whole_table[1].kept]
         errors = self.table.errors(data, required=False) if noisy else None
         scaled = None if errors is None else errors / self.scale**2
-        design = basis.whitened(self._root, design)
-        return Targets(self._turned(places), self.clock(data), design, noisy, errors=scaled)
+        design = whitened(self._triangle, design)
+        return Targets(self._facing_north(places), self.clock(data), design, noisy, errors=scaled)
 
     def on_map(self, positions: Floats | None = None) -> Floats:
         """Positions, by default the sites', with longitudes that run on across the date line."""
         x, y = (self.positions if positions is None else positions).T
         return np.column_stack([unwrapped(x, self.positions[:, 0]) if self.table.lonlat else x, y])
 
-    def _turned(self, places: Floats) -> Floats:
+    def _facing_north(self, places: Floats) -> Floats:
         return places if self._region is None else facing_north(places, self._region)

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,47 +12,32 @@ import xarray as xr
 from matplotlib.path import Path
 from scipy.spatial import ConvexHull, QhullError
 
-from gibbsmith.core.checks import (
-    as_frame,
-    as_series,
-    briefly,
-    find_column,
-    has_column,
-    is_scalar,
-    label_index,
-    listing,
-    whole,
-)
+from gibbsmith.core import checks
+from gibbsmith.core.checks import as_frame, as_series, find_column, has_column, is_scalar, listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.threads import one_blas_thread
-from gibbsmith.core.types import Floats, Ints
+from gibbsmith.core.types import Floats
 from gibbsmith.models.spatial.analysis import Predictor, Request
-from gibbsmith.models.spatial.geography import are_reversed, axis_named
+from gibbsmith.models.spatial.geography import are_reversed, as_fitted, axis_named
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.table import Table
 
-MAX_CELLS = 1_000_000
+MAX_PIXELS = 1_000_000
+
+#: A default lattice reaches beyond the sites by this share of their extent.
 MARGIN = 0.04
 
 
-class Lattice(NamedTuple):
-    """The axes of a map, and its unmasked cells as a table and as (y, x) positions."""
+def lattice(records: Records, grid: Any, mask: Any, fill: Any) -> tuple[Any, ...]:
+    """The user's own lattice, or one with `grid` pixels a side around the sites.
 
-    x: Floats
-    y: Floats
-    rows: pd.DataFrame
-    cells: tuple[Ints, Ints]
-
-
-def lattice(records: Records, grid: Any, mask: Any, fill: Any = None) -> Lattice:
-    """The user's own lattice, or one with `grid` cells a side around the sites.
-
+    Returns the axes x and y, a table of the unmasked pixels, and their positions along y and x.
     Where a raster has no value of a covariate, and `fill` gives none, the map has none.
     """
     table = records.table
     if isinstance(grid, int | np.integer):
-        rows = _around_sites(records, whole(grid, "grid", minimum=2))
+        rows = _around_sites(records, checks.whole(grid, "grid", minimum=2))
     elif isinstance(grid, xr.Dataset):
         rows = _from_raster(table, grid)
     else:
@@ -63,10 +48,10 @@ def lattice(records: Records, grid: Any, mask: Any, fill: Any = None) -> Lattice
     if (
         min(x.size, y.size) < 2
         or x.size == y.size == len(rows)
-        or x.size * y.size > min(MAX_CELLS, 20 * len(rows))
+        or x.size * y.size > min(MAX_PIXELS, 20 * len(rows))
     ):
         raise InputError(
-            f"grid must be a lattice of at most {MAX_CELLS:,} cells, but its {len(rows):,} rows "
+            f"grid must be a lattice of at most {MAX_PIXELS:,} cells, but its {len(rows):,} rows "
             f"lie on {x.size:,} × {y.size:,} coordinates. For scattered places, use predict."
         )
     if np.unique(up * x.size + across).size < len(rows):
@@ -81,7 +66,7 @@ def lattice(records: Records, grid: Any, mask: Any, fill: Any = None) -> Lattice
         rows = table.filled(rows, fill)
         if not (kept := kept & rows.notna().all(axis=1).to_numpy()).any():
             raise InputError("No cell of grid has a value of every covariate.")
-    return Lattice(x, y, rows[kept], (up[kept], across[kept]))
+    return x, y, rows[kept], (up[kept], across[kept])
 
 
 def predict(
@@ -100,7 +85,7 @@ def predict(
         raise InputError("times= needs a model with time=.")
     labels = list(times) if pd.api.types.is_list_like(times) else [times]
     if not labels or len(set(labels)) < len(labels):
-        raise InputError(f"times must hold different times, not {briefly(times)}.")
+        raise InputError(f"times must hold different times, not {checks.briefly(times)}.")
     layers: list[Floats] = []
     for label in labels:
         if layered or not layers:
@@ -108,7 +93,7 @@ def predict(
             if layered:
                 found_at = Known(grid.indexes[table.time], "times").require([label], "is not among")
                 layer = grid.isel({table.time: found_at[0]}, drop=True)
-            x, y, rows, cells = lattice(records, layer, mask, fill)
+            x, y, rows, pixels = lattice(records, layer, mask, fill)
             rows = table.filled(rows, fill)
         if times is not None:
             rows[table.time] = label
@@ -116,16 +101,20 @@ def predict(
             targets = records.targets(rows, request.kind == "observation")
             found = predictor.summarise(targets._replace(new_sites=True), request)
         layers.append(np.full((len(found), y.size, x.size), np.nan))
-        layers[-1][:, *cells] = list(found.values())
-    request.doubt(records, targets.places)
+        layers[-1][:, *pixels] = list(found.values())
+    request.warn_if_far(records, targets.places)
     stacks = zip(found, np.stack(layers, axis=1), strict=True)
     variables = {name: (("time", "y", "x"), values) for name, values in stacks}
     result = xr.Dataset(variables, {"y": y, "x": x}, request.attributes)
-    return result.isel(time=0) if times is None else result.assign_coords(time=label_index(labels))
+    return (
+        result.isel(time=0)
+        if times is None
+        else result.assign_coords(time=checks.label_index(labels))
+    )
 
 
 def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
-    """A row for each cell. Two coordinates that only rise or fall are axes, and not a diagonal."""
+    """A row for each pixel. Two coordinates that only rise or fall are axes, and not a diagonal."""
     if isinstance(grid, list | tuple) and len(grid) == 2 and all(map(_is_axis, grid)):
         grid = dict(zip(records.table.given_coords, grid, strict=True))
         named = [getattr(axis, "name", None) for axis in grid.values()]
@@ -141,7 +130,7 @@ def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
     ):
         return as_frame(grid, "grid")
     _require_room(len(axes[0]), len(axes[1]))
-    cells = dict(zip(names, (axis.ravel() for axis in np.meshgrid(*axes)), strict=True))
+    columns = dict(zip(names, (axis.ravel() for axis in np.meshgrid(*axes)), strict=True))
     for name in (name for name in grid if name not in names):
         values = [grid[name]] if is_scalar(grid[name]) else grid[name]
         if np.ndim(values) != 1 or as_series(values, f"Column {name!r}").nunique(False) != 1:
@@ -149,14 +138,14 @@ def _from_axes(records: Records, grid: Any) -> pd.DataFrame:
                 f"grid holds two axes, so {name!r} must be one value. To vary it, pass a row for "
                 "each cell; for scattered places, use predict."
             )
-        cells[name] = next(iter(values))
-    return as_frame(cells, "grid")
+        columns[name] = next(iter(values))
+    return as_frame(columns, "grid")
 
 
 def _require_room(*shape: int) -> None:
-    if math.prod(shape) > MAX_CELLS:
+    if math.prod(shape) > MAX_PIXELS:
         asked = " × ".join(f"{size:,}" for size in shape)
-        raise InputError(f"A map holds at most {MAX_CELLS:,} cells, not {asked}.")
+        raise InputError(f"A map holds at most {MAX_PIXELS:,} cells, not {asked}.")
 
 
 def _is_axis(values: Any) -> bool:
@@ -179,7 +168,7 @@ def _is_reversed(table: Table, mask: Any) -> bool:
 
 
 def _around_sites(records: Records, side: int) -> pd.DataFrame:
-    """A row for each cell of a square lattice around the sites."""
+    """A row for each pixel of a square lattice around the sites."""
     _require_room(side, side)
     sites = records.on_map()
     spans = np.ptp(sites, axis=0)
@@ -191,10 +180,8 @@ def _around_sites(records: Records, side: int) -> pd.DataFrame:
             low[0], high[0] = low[0] + margin[0], high[0] - margin[0]
     x, y = (axis.ravel() for axis in np.meshgrid(*np.linspace(low, high, side).T))
     if records.table.lonlat:
-        # A trend in longitude needs it as the data write it.
-        own = records.positions[:, 0]
-        middle = (own.min() + own.max()) / 2
-        x = x - 360 * np.round((x - middle) / 360)
+        # A mask that is a function needs the longitudes as the data write them.
+        x = as_fitted(x, records.positions[:, 0])
         x = np.where(np.abs(x) > 360, x % 360, x)
     return pd.DataFrame(dict(zip(records.table.coords, (x, y), strict=True)))
 
@@ -239,17 +226,16 @@ def _read_raster(table: Table, raster: xr.Dataset | xr.DataArray, argument: str)
     own, names = pd.DataFrame(columns=list(raster.coords)), {}
     for name, kinds in zip(table.coords, (("lon", "x"), ("lat", "y")), strict=True):
         alike = [c for c in raster.indexes if table.lonlat and axis_named(c) in kinds]
-        by_name = has_column(own, name) or len(alike) != 1
-        names[
-            find_column(own, name, f"Among the posterior of {argument}") if by_name else alike[0]
-        ] = name
+        if has_column(own, name) or len(alike) != 1:
+            alike = [find_column(own, name, f"Among the coordinates of {argument}")]
+        names[alike[0]] = name
     if table.time is not None and has_column(own, table.time):
         names[find_column(own, table.time, argument)] = table.time
     return raster.rename({old: new for old, new in names.items() if old != new})
 
 
 def _from_raster(table: Table, raster: xr.Dataset) -> pd.DataFrame:
-    """A row for each cell, with its place and those of the covariates that the raster has."""
+    """A row for each pixel, with its place and those of the covariates that the raster has."""
     own = pd.DataFrame(columns=list(raster.variables))
     wanted = [c for c in table.trend.covariates if c not in table.where and has_column(own, c)]
     arrays = {name: raster[find_column(own, name, "grid")] for name in (*table.coords, *wanted)}
@@ -263,16 +249,16 @@ def _from_raster(table: Table, raster: xr.Dataset) -> pd.DataFrame:
 
 
 def _raster_mask(table: Table, mask: xr.DataArray, positions: Floats) -> np.ndarray:
-    """The mask's value in its cell nearest to each position, and False beyond its edge."""
+    """The mask's value in its pixel nearest to each position, and False beyond its edge."""
     raster = _read_raster(table, mask.rename("value"), "mask")
     if not set(table.coords) <= set(raster.indexes) or raster["value"].squeeze().ndim != 2:
         raise InputError(f"An xarray mask needs just the two axes {listing(table.coords)}.")
     values = raster["value"].squeeze().sortby(table.coords).transpose(*table.coords)
     if not np.isin(values.fillna(0), (0, 1)).all():
         raise InputError("An xarray mask must hold True and False, as raster.notnull() does.")
-    inside, cells = np.ones(len(positions), dtype=bool), []
+    inside, nearest = np.ones(len(positions), dtype=bool), []
     for name, wanted in zip(table.coords, positions.T, strict=True):
         axis = values[name].to_numpy()
-        cells.append(np.searchsorted((axis[1:] + axis[:-1]) / 2, wanted))
-        inside &= np.abs(axis[cells[-1]] - wanted) <= 0.501 * np.diff(axis).max()
-    return inside & (values.to_numpy()[*cells] == 1)
+        nearest.append(np.searchsorted((axis[1:] + axis[:-1]) / 2, wanted))
+        inside &= np.abs(axis[nearest[-1]] - wanted) <= 0.501 * np.diff(axis).max()
+    return inside & (values.to_numpy()[*nearest] == 1)

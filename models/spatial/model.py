@@ -19,7 +19,7 @@ from gibbsmith.models.spatial.definition import Spatial
 from gibbsmith.models.spatial.draws import read as read_draws
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_smoothness, read_structure
-from gibbsmith.models.spatial.table import Table
+from gibbsmith.models.spatial.table import read_table
 from gibbsmith.models.spatial.variogram import read_directions, variogram
 
 
@@ -99,7 +99,7 @@ class SpatialGP(Model[Spatial]):
             nu, ranges, nuggets, site_noise, time_field, anisotropy, neighbors, priors
         )
         with one_blas_thread():
-            table = Table(data, formula, coords, time, lonlat, se, stepped=time_field == "ar1")
+            table = read_table(data, formula, coords, time, lonlat, se, time_field == "ar1")
             self._definition = Spatial(Records(table, structure))
             residuals.warn_of_outliers(self._definition.records)
 
@@ -152,12 +152,12 @@ class SpatialGP(Model[Spatial]):
         rows = table.filled(checks.as_frame(new_data, "new_data"), fill)
         with one_blas_thread():
             targets, joint = records.targets(rows, kind == "observation"), {}
-            request.doubt(records, targets.places)
+            request.warn_if_far(records, targets.places)
             if draws is not None:
                 count, rng = checks.whole(draws, "draws"), parallel.generator(random_seed)
                 sample = read_draws(records, idata)
                 drawn = analysis.joint_draws(records, sample, targets, count, rng)
-                joint["draws"] = request.measured(drawn)
+                joint["draws"] = request.in_units(drawn)
             found = predictor.summarise(targets, request) | joint
         names = table.where if records.structure.time_field or table.time in rows else table.coords
         where = pd.DataFrame(

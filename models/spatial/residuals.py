@@ -20,12 +20,11 @@ MOST_OUTLIERS, TAIL = 5, 15
 #: An outlier departs at least so many times as far as any other.
 LEAD = 2.0
 
-#: An exponential tail leaves so wide a gap with less than these chances: in the values, and in
-#: the values without their skew.
+#: The significance levels of the test for a gap: in the values, and in those without their skew.
 CHANCES = (1e-3, 0.05)
 
-#: The times share noise if their means vary so many times as much as independent records' would,
-#: and if chance does that so seldom.
+#: The times share noise if the F ratio between them is above the first, with a p-value below the
+#: second.
 DESIGN_EFFECT, SIGNIFICANT = 2.0, 1e-4
 
 
@@ -39,12 +38,12 @@ def warn_of_outliers(records: Records) -> None:
     if response.size < 2 * NEAREST:
         return
     design, (near, remote) = records.columns[:, :-1], _neighbours(records)
-    departures, outliers = _departures(response, design, near, remote, known), []
+    local, outliers = _local_residuals(response, design, near, remote, known), []
     for sign in (1, -1):
-        apart = _beyond_a_gap(sign * departures, CHANCES[0], LEAD)
+        apart = _beyond_a_gap(sign * local, CHANCES[0], LEAD)
         if apart.size:
             evened = _without_skew(sign * response, apart)
-            still = _beyond_a_gap(_departures(evened, design, near, remote), CHANCES[1])
+            still = _beyond_a_gap(_local_residuals(evened, design, near, remote), CHANCES[1])
             outliers += np.intersect1d(apart, still).tolist()
     if outliers:
         labels, name = records.labels[outliers], records.table.trend.name
@@ -83,27 +82,27 @@ def _neighbours(records: Records) -> tuple[Ints, Floats]:
     return near, np.maximum(distance / np.median(distance), 1.0)
 
 
-def _departures(
+def _local_residuals(
     values: Floats, design: Floats, near: Ints, remote: Floats, known: Floats | float = 0.0
 ) -> Floats:
-    """Each residual of a Huber regression less its neighbours' median, over its likely size.
+    """Each residual of a Huber regression less its neighbours' median, divided by a robust sd.
 
-    That size grows with the neighbours' distance, at most in proportion and at most to twice the
-    size of the residuals themselves. It includes the `known` variances.
+    That sd grows with the neighbours' distance, at most in proportion and at most to twice the
+    sd of the residuals themselves. It includes the `known` variances.
     """
     values = values - np.median(values)
     residual, floor = values, 1e-12 * np.ptp(values)
     for _ in range(10):
-        bound = max(_size(residual), floor)
+        bound = max(_robust_sd(residual), floor)
         weighted = design.T * (bound / np.maximum(np.abs(residual), bound))
         residual = values - design @ np.linalg.lstsq(weighted @ design, weighted @ values)[0]
     local = residual - np.median(residual[near], axis=1)
-    least = max(_size(local), floor)
-    size = np.minimum(least * remote, max(2 * _size(residual), least))
+    least = max(_robust_sd(local), floor)
+    size = np.minimum(least * remote, max(2 * _robust_sd(residual), least))
     return local / np.sqrt(size**2 + known)
 
 
-def _size(values: Floats) -> float:
+def _robust_sd(values: Floats) -> float:
     """The 68% quantile of the magnitudes, which for Normal values is their sd."""
     return float(np.quantile(np.abs(values), 0.68))
 

@@ -15,18 +15,9 @@ from numpy.random import Generator
 from gibbsmith.core.types import Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.shared import linear_model
+from gibbsmith.custom_steps.kernels.spatial import imputation, metropolis
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
-from gibbsmith.custom_steps.kernels.spatial.imputation import draw_gaps, log_gaps
-from gibbsmith.custom_steps.kernels.spatial.metropolis import (
-    IndependenceProposal,
-    PsiPosterior,
-    dispersed_start,
-    draw_psi,
-    draw_rest,
-    draw_trend,
-    log_marginal,
-)
-from gibbsmith.custom_steps.kernels.spatial.panel import KroneckerCovariance, Panel
+from gibbsmith.custom_steps.kernels.spatial.metropolis import IndependenceProposal, PsiPosterior
 from gibbsmith.custom_steps.kernels.spatial.priors import Grid
 from gibbsmith.custom_steps.sweep import SweepStep
 
@@ -58,6 +49,15 @@ class ExactSampler(NamedTuple):
         """Independent draws need neither the last values nor thinning."""
         return self.draw(count, rng)
 
+    def draw_block(self, values: Point, rng: Generator) -> Values:
+        return self.start(rng)
+
+    def log_block(self, values: Point) -> float:
+        """log p(ψ, log σ², β | X)."""
+        point = np.ravel_multi_index([int(values[name]) for name in INDICES], self.grid.shape)
+        rest = _log_trend(values, self.posterior.factors[point], self.posterior.dof)
+        return float(self.posterior.log_probability[point]) + rest
+
 
 class MetropolisSampler(NamedTuple):
     """A Markov chain that moves ψ by Metropolis, and then draws σ², β and any gaps."""
@@ -74,16 +74,17 @@ class MetropolisSampler(NamedTuple):
         return self.posterior.completed(values.get("gap", np.empty(0))), psi
 
     def write(self, psi: Psi, trend: Any, sigma2: Any) -> Values:
-        """The block's variables by name."""
+        """The variables of the PyMC model that hold ψ, β and σ², by name."""
         values = (trend, np.log(psi.sigma2 or sigma2), *self.posterior.indices(psi))
         free = {name: getattr(psi, name) for name in self.posterior.free if name != "sigma2"}
         return dict(zip(BLOCK, values, strict=True)) | free
 
     def start(self, rng: Generator) -> Values:
-        """A dispersed start."""
-        state, data = dispersed_start(self.posterior, self.proposal, rng), self.posterior.data
+        """Overdispersed starting values for one chain."""
+        state = metropolis.dispersed_start(self.posterior, self.proposal, rng)
         trend = rng.normal(size=len(state.factor) - 1)
         start = self.write(state.covariance.psi, trend, rng.lognormal())
+        data = self.posterior.data
         if gaps := data.gaps[0].size:
             start["gap"] = data.columns[-1][data.gaps] + 0.5 * rng.normal(size=gaps)
         return start
@@ -93,42 +94,23 @@ class MetropolisSampler(NamedTuple):
         (posterior, psi), draws = self.read(values), []
         for _ in range(count):
             for _ in range(thin):
-                here = draw_psi(posterior, self.proposal, psi, rng)
-                trend, sigma2, gap = draw_rest(posterior.data, here, rng)
+                here = metropolis.draw_psi(posterior, self.proposal, psi, rng)
+                trend, sigma2, gap = metropolis.draw_rest(posterior.data, here, rng)
                 posterior, psi = posterior.completed(gap), here.covariance.psi
             draws.append(self.write(psi, trend, sigma2) | {"gap": gap})
         return {name: np.array([draw[name] for draw in draws]) for name in values}
 
+    def draw_block(self, values: Point, rng: Generator) -> Values:
+        """One update of (ψ, σ², β), which leaves the gaps as they are."""
+        posterior, psi = self.read(values)
+        here = metropolis.draw_psi(posterior, self.proposal, psi, rng)
+        return self.write(
+            here.covariance.psi, *metropolis.draw_trend(here, posterior.data.dof, rng)
+        )
 
-class _SamplerStep(GibbsStep):
-    def __init__(self, vars: list[Any], sampler: Any, *, model: pm.Model) -> None:
-        super().__init__(vars, model=model)
-        self.sampler = sampler
-
-
-class ExactBlockStep(_SamplerStep):
-    """Draws (ψ, σ², β) exactly, with an `ExactSampler`."""
-
-    def draw(self, values: Point, rng: Generator) -> Values:
-        return self.sampler.start(rng)
-
-    def log_conditional(self, values: Point) -> float:
-        grid, posterior = self.sampler
-        point = np.ravel_multi_index([int(values[name]) for name in INDICES], grid.shape)
-        rest = _log_trend(values, posterior.factors[point], posterior.dof)
-        return float(posterior.log_probability[point]) + rest
-
-
-class BlockStep(_SamplerStep):
-    """Updates (ψ, σ², β) given the values in any gaps, with a `MetropolisSampler`."""
-
-    def draw(self, values: Point, rng: Generator) -> Values:
-        posterior, psi = self.sampler.read(values)
-        here = draw_psi(posterior, self.sampler.proposal, psi, rng)
-        return self.sampler.write(here.covariance.psi, *draw_trend(here, posterior.data.dof, rng))
-
-    def log_conditional(self, values: Point) -> float:
-        posterior, psi = self.sampler.read(values)
+    def log_block(self, values: Point) -> float:
+        """log p(ψ, log σ², β | X) up to a constant, where X includes the imputed values."""
+        posterior, psi = self.read(values)
         try:
             log_prior = posterior.log_prior(psi)
         except (ValueError, ZeroDivisionError):
@@ -139,19 +121,34 @@ class BlockStep(_SamplerStep):
             rest = linear_model.log_coefficients(values["trend"], sigma2, factor) + math.log(sigma2)
         else:
             rest = _log_trend(values, factor, dof)
-        return log_marginal(covariance, factor, dof) + log_prior + rest
+        return metropolis.log_marginal(covariance, factor, dof) + log_prior + rest
 
 
-class GapStep(_SamplerStep):
-    """Draws the values that complete a panel."""
+class BlockStep(GibbsStep):
+    """Updates (ψ, σ², β) given the values in any gaps, with either sampler."""
+
+    def __init__(self, vars: list[Any], sampler: Any, *, model: pm.Model) -> None:
+        super().__init__(vars, model=model)
+        self.sampler = sampler
 
     def draw(self, values: Point, rng: Generator) -> Values:
-        return {"gap": draw_gaps(*self._given(values), rng)}
+        return self.sampler.draw_block(values, rng)
 
     def log_conditional(self, values: Point) -> float:
-        return log_gaps(*self._given(values))
+        return self.sampler.log_block(values)
 
-    def _given(self, values: Point) -> tuple[Panel, KroneckerCovariance, np.ndarray, float]:
+
+class GapStep(BlockStep):
+    """Draws the block of values that complete a panel, given (ψ, σ², β)."""
+
+    def draw(self, values: Point, rng: Generator) -> Values:
+        return {"gap": imputation.draw_gaps(*self._given(values), rng)}
+
+    def log_conditional(self, values: Point) -> float:
+        return imputation.log_gaps(*self._given(values))
+
+    def _given(self, values: Point) -> tuple[Any, Any, np.ndarray, float]:
+        """The completed panel, its covariance, β and σ²."""
         posterior, psi = self.sampler.read(values)
         panel = posterior.data
         return panel, panel.covariance(psi), values["trend"], math.exp(values["log_sigma2"])

@@ -1,5 +1,7 @@
 """The three ways to sample a spatial covariance, and the choice among them.
 
+A panel is a table of times × sites. Its cells that hold no record are gaps.
+
 - `Pooled`: the paper's covariance, whose posterior is known exactly on a grid.
 - `Metropolis`: with site noise or a field in time, on a panel whose gaps are imputed.
 - `Integrated`: the same chain on only the cells that hold records. Their covariance is factored
@@ -21,28 +23,15 @@ from gibbsmith.core import results
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.spatial import metropolis, pooled
 from gibbsmith.custom_steps.kernels.spatial.cell_means import CellMeans, DenseCells
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.importance_sampling import mixture_proposal
 from gibbsmith.custom_steps.kernels.spatial.kalman import KalmanCells
 from gibbsmith.custom_steps.kernels.spatial.kriging import Draws, Targets
 from gibbsmith.custom_steps.kernels.spatial.laplace import laplace_proposal
-from gibbsmith.custom_steps.kernels.spatial.metropolis import (
-    HOPELESS,
-    IndependenceProposal,
-    PsiPosterior,
-    estimate_log_masses,
-    pilot_proposal,
-)
+from gibbsmith.custom_steps.kernels.spatial.metropolis import IndependenceProposal, PsiPosterior
 from gibbsmith.custom_steps.kernels.spatial.panel import arrange_panel
-from gibbsmith.custom_steps.kernels.spatial.pooled import (
-    MAX_TABLE,
-    draw_field,
-    exact_posterior,
-    focused_grid,
-    pool_by_site,
-    pooled_precision_terms,
-)
 from gibbsmith.custom_steps.kernels.spatial.priors import fine_grid, transforms
 from gibbsmith.custom_steps.kernels.spatial.surrogate_proposal import SurrogateProposal
 from gibbsmith.custom_steps.kernels.spatial.vecchia import VecchiaCells
@@ -64,8 +53,8 @@ MAX_FILTERED = 20_000_000
 #: The limits of a panel whose gaps are imputed.
 PANEL_SITES, PANEL_TIMES, PANEL_GAPS = 1000, 200, 12_000
 
-#: With a larger share of empty cells, imputing them slows the chain more than integrating them out
-#: costs. The first share holds where a density takes fewer operations than `CHEAP`.
+#: Gaps are imputed up to these shares of empty cells, and beyond are integrated out, since imputing
+#: slows the chain. The first share holds if a density takes fewer operations than `CHEAP`.
 EMPTY_SHARES, CHEAP = (1 / 3, 2 / 3), 3e8
 
 #: Values of a changing field that were imputed under one ν favour that ν. With more of them than
@@ -95,7 +84,7 @@ class Measurements(NamedTuple):
 
     places: Floats
     site: Ints
-    clock: Floats
+    times: Floats
     columns: Floats
     errors: Floats | None = None
     fractional: bool = False
@@ -129,6 +118,8 @@ class Covariance(ABC):
     chooses_smoothness = False
     #: About how many operations a density takes, if that is counted, and whether it is `COSTLY`.
     cost, costly = 0.0, False
+    #: Draws that agree in so many leading parts of ψ share one factorisation.
+    shared = len(Psi._fields)
 
     def __init__(self, structure: Structure, measured: Measurements, reduced: Any) -> None:
         self.structure, self.measured, self.reduced = structure, measured, reduced
@@ -155,10 +146,12 @@ class Covariance(ABC):
 
     def precision_terms(self, draws: Draws) -> Iterator[tuple[Ints, Floats, Floats]]:
         """Some draws at a time, with V⁻¹(X − Dβ) and diag(V⁻¹) for those draws and all records."""
-        for psi, same in draws.groups():
+        for psi, same in draws.groups(self.shared):
             for some in (same[run] for run in results.pieces(same.size, self.measured.site.size)):
-                terms = self.reduced.precision_terms(psi, draws.trend[some], draws.gap[some])
-                yield some, terms[0], terms[1]
+                yield some, *self._precision_terms(psi, draws, some)
+
+    def _precision_terms(self, psi: Psi, draws: Draws, some: Ints) -> tuple[Floats, Floats]:
+        return self.reduced.precision_terms(psi, draws.trend[some], draws.gap[some])
 
     def components(self, draws: Draws, method: str) -> Components:
         """What a prediction averages over: evenly spaced draws."""
@@ -172,24 +165,26 @@ class Covariance(ABC):
 
 
 class Pooled(Covariance):
-    """The paper's: one field for all times, so that the records at a site can be pooled."""
+    """The paper's covariance R + γ²I. One field serves all times, so records are pooled by site."""
+
+    shared = 2
 
     def __init__(self, structure: Structure, measured: Measurements) -> None:
-        pooled = pool_by_site(measured.places, measured.site, measured.columns)
-        super().__init__(structure, measured, pooled)
-        self.work = len(pooled.columns) ** 2
+        panel = pooled.pool_by_site(measured.places, measured.site, measured.columns)
+        super().__init__(structure, measured, panel)
+        self.work = len(panel.columns) ** 2
 
     @cached_property
     def grid(self) -> Any:
         self._require_room([axis.size for axis in self.structure.axes if axis is not None])
         with one_blas_thread():
-            found = focused_grid(self.reduced, *self.structure.axes, self.structure.powers)
+            found = pooled.focused_grid(self.reduced, *self.structure.axes, self.structure.powers)
         self._require_room(found.shape)
         return found
 
     def _require_room(self, shape: Any) -> None:
         points, columns = math.prod(shape), len(self.reduced.columns)
-        if points * columns**2 > MAX_TABLE:
+        if points * columns**2 > pooled.MAX_TABLE:
             raise InputError(
                 f"A grid of {points:,} points is too large for a trend of {columns - 1} terms. "
                 "Pass fewer values of nu, ranges or nuggets."
@@ -198,7 +193,7 @@ class Pooled(Covariance):
     @cached_property
     def sampler(self) -> Any:
         with one_blas_thread():
-            posterior = exact_posterior(self.reduced, self.grid, self.structure.powers)
+            posterior = pooled.exact_posterior(self.reduced, self.grid, self.structure.powers)
         return ExactSampler(self.grid, posterior)
 
     def effort(self) -> Effort:
@@ -211,16 +206,14 @@ class Pooled(Covariance):
             warn('The field at the sites is too large to keep. predict(kind="signal") computes it.')
             return None
         field = np.empty((len(draws.psi), sites))
-        for psi, k in draws.groups(leading=2):
+        for psi, k in draws.groups(self.shared):
             given = draws.trend[k], draws.sigma2[k], draws.psi[k, 2]
-            field[k] = draw_field(self.reduced, psi, *given, rng)
+            field[k] = pooled.draw_field(self.reduced, psi, *given, rng)
         return Latent("field", "site", field, np.arange(sites))
 
-    def precision_terms(self, draws: Draws) -> Iterator[tuple[Ints, Floats, Floats]]:
-        for psi, same in draws.groups(leading=2):
-            for some in (same[run] for run in results.pieces(same.size, self.measured.site.size)):
-                given = self.measured.columns, draws.trend[some], draws.psi[some, 2]
-                yield some, *pooled_precision_terms(self.reduced, psi, *given)
+    def _precision_terms(self, psi: Psi, draws: Draws, some: Ints) -> tuple[Floats, Floats]:
+        given = self.measured.columns, draws.trend[some], draws.psi[some, 2]
+        return pooled.precision_terms(self.reduced, psi, *given)
 
     def grid_mass(self, method: str) -> Floats | None:
         if method != "gibbs":
@@ -250,7 +243,7 @@ class Pooled(Covariance):
 
 
 class Metropolis(Covariance):
-    """ψ has more parameters than a grid could hold, and any gaps in `reduced` are imputed."""
+    """ψ is too long for a grid, so it moves by Metropolis. Any gaps in `reduced` are imputed."""
 
     def __init__(self, structure: Structure, measured: Measurements, reduced: Any) -> None:
         super().__init__(structure, measured, reduced)
@@ -265,7 +258,9 @@ class Metropolis(Covariance):
             return grid
         posterior = PsiPosterior(self.reduced, grid, self.transforms, self.structure.powers)
         with one_blas_thread():
-            return grid._replace(nu=grid.nu[[pilot_proposal(posterior).log_masses.argmax()]])
+            return grid._replace(
+                nu=grid.nu[[metropolis.pilot_proposal(posterior).log_masses.argmax()]]
+            )
 
     @cached_property
     def sampler(self) -> Any:
@@ -274,10 +269,10 @@ class Metropolis(Covariance):
             return MetropolisSampler(posterior, self._proposal(posterior))
 
     def _proposal(self, posterior: PsiPosterior) -> IndependenceProposal:
-        return pilot_proposal(posterior)
+        return metropolis.pilot_proposal(posterior)
 
     def effort(self) -> Effort:
-        """With no more draws than let a result keep every draw of the gaps."""
+        """Fewer draws if a density is costly, or if a result could not hold the gaps' draws."""
         draws, tune = (250 if self.cost > 25 * COSTLY else 400, 15) if self.costly else (750, 50)
         room = results.BUDGET // (Effort().chains * max(self.kept_gaps, 1))
         return Effort(min(draws, room), tune)
@@ -293,7 +288,7 @@ class Metropolis(Covariance):
 class Integrated(Metropolis):
     """The gaps are integrated out, and one density takes about `cost` operations.
 
-    `empty` has the times and sites of any gaps that a result is to keep draws of all the same.
+    A result holds draws for the gaps of a small panel, whose times and sites are in `empty`.
     """
 
     def __init__(
@@ -314,16 +309,18 @@ class Integrated(Metropolis):
         each = posterior.by_smoothness()
         # Newton's method and a surrogate need a smooth density, unlike that on a user's grid.
         if self.structure.gridded:
-            proposals = pilot_proposal(posterior).proposals
+            proposals = metropolis.pilot_proposal(posterior).proposals
         else:
             if self.cost > SURROGATE_COST:
                 guided = SurrogateProposal(posterior)
                 if guided.acceptance > USEFUL[self.costly]:
                     return guided
             proposals = [laplace_proposal(one) for one in each]
-        for k in np.flatnonzero(estimate_log_masses(posterior, proposals) > -HOPELESS):
+        for k in np.flatnonzero(
+            metropolis.estimate_log_masses(posterior, proposals) > -metropolis.NEGLIGIBLE_MASS
+        ):
             proposals[k] = mixture_proposal(each[k], proposals[k])
-        return IndependenceProposal(proposals, estimate_log_masses(posterior, proposals))
+        return IndependenceProposal(proposals, metropolis.estimate_log_masses(posterior, proposals))
 
     def latent(self, draws: Draws, rng: Generator) -> Latent | None:
         """X − Dβ in the `empty` cells, by conditional simulation."""
@@ -338,7 +335,7 @@ class Integrated(Metropolis):
 
 
 def resolve(structure: Structure, sites: int) -> Structure:
-    """The structure with its number of neighbours, if it needs any. Refuses before any work."""
+    """The structure with the default number of neighbours if it needs any, checked for size."""
     if not 3 <= sites <= MAX_SITES:
         raise InputError(
             f"A spatial model takes 3 to {MAX_SITES:,} sites with a record, not {sites:,}."
@@ -362,7 +359,7 @@ def resolve(structure: Structure, sites: int) -> Structure:
 def choose(structure: Structure, measured: Measurements) -> Covariance:
     """The quickest covariance that computes a resolved structure."""
     sites, repeated = len(measured.places), structure.site_noise or structure.time_field
-    if structure.time_field and np.ptp(measured.clock) == 0:
+    if structure.time_field and np.ptp(measured.times) == 0:
         raise InputError("time_field needs time=, a column with at least two different times.")
     if repeated and measured.site.size == sites:
         raise InputError(
@@ -382,11 +379,11 @@ def choose(structure: Structure, measured: Measurements) -> Covariance:
 
 def _for_panel(structure: Structure, measured: Measurements) -> Covariance:
     """Impute a small panel that is mostly filled, and else factor its cells the cheaper way."""
-    sites, (row, keys) = len(measured.places), panel_rows(measured.clock, measured.site)
-    cells, size = int(np.count_nonzero(keys[row, 1] == 0)), len(keys) * sites
-    costs: dict[Any, float] = {DenseCells: DenseCells.cost(cells)}
-    if structure.time_field and cells * sites <= MAX_FILTERED:
-        costs[KalmanCells] = KalmanCells.cost(cells, sites)
+    sites, (row, keys) = len(measured.places), panel_rows(measured.times, measured.site)
+    filled, size = int(np.count_nonzero(keys[row, 1] == 0)), len(keys) * sites
+    costs: dict[Any, float] = {DenseCells: DenseCells.cost(filled)}
+    if structure.time_field and filled * sites <= MAX_FILTERED:
+        costs[KalmanCells] = KalmanCells.cost(filled, sites)
     (kind, cost), empty = min(costs.items(), key=lambda pair: pair[1]), None
     small = sites <= PANEL_SITES and len(keys) <= PANEL_TIMES and size - row.size <= PANEL_GAPS
     if small and measured.errors is None:
@@ -398,8 +395,8 @@ def _for_panel(structure: Structure, measured: Measurements) -> Covariance:
         empty = keys[gaps // sites, 0], gaps % sites
     if cost > MAX_EXACT_COST:
         raise InputError(
-            f"A time_field at {sites:,} sites and {np.unique(measured.clock).size:,} times, with "
-            f"{cells:,} cells filled, is past the limits. It takes about 3,700 filled cells; or "
+            f"A time_field at {sites:,} sites and {np.unique(measured.times).size:,} times, with "
+            f"{filled:,} cells filled, is past the limits. It takes about 3,700 filled cells; or "
             f"1.5 billion cells × sites² and {MAX_FILTERED:,} cells × sites; or, without se=, "
             f"{PANEL_SITES:,} sites by {PANEL_TIMES} times with {PANEL_GAPS:,} empty cells. "
             "Aggregate the times, or leave out time_field and put the time in the trend."

@@ -11,10 +11,7 @@ from scipy.spatial.distance import pdist
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.spatial.correlation import (
-    matern,
-    stretched,
-)
+from gibbsmith.custom_steps.kernels.spatial.correlation import matern, stretched
 from gibbsmith.custom_steps.kernels.spatial.kriging import Draws
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.variants import EXACT_SITES, panel_rows
@@ -146,9 +143,9 @@ def _pairs(places: Floats, max_distance: float | None) -> tuple[Ints, Ints, floa
 
 def _differences(records: Records, first: Ints, second: Ints) -> tuple[Floats, Floats]:
     """For each pair of sites, the times that they share, and half the sum of squares over those."""
-    cells = records.site, panel_rows(records.time, records.site)[0]
-    # As the imaginary part, a residual of zero is still an entry.
-    panel = sparse.csr_array((1 + 1j * records.columns[:, -1], cells))
+    site_and_row = records.site, panel_rows(records.time, records.site)[0]
+    # Each residual a is stored as 1 + ia, so that the sparse matrix keeps one that is zero.
+    panel = sparse.csr_array((1 + 1j * records.columns[:, -1], site_and_row))
     counts, halves = np.zeros((2, first.size))
     for run in results.pieces(first.size, 1 + records.site.size // len(records.places)):
         shared = panel[first[run]].multiply(panel[second[run]].conj()).tocsr()
@@ -189,11 +186,11 @@ def _fit(distance: Floats, values: Floats, weights: Floats, nu: float) -> list[f
 
     A length scale √(2ν) φ below the nearest distance would be a second nugget, and is not tried.
     """
-    root = np.sqrt(weights / weights.sum())
+    scale = np.sqrt(weights / weights.sum())
 
     def solve(log_phi: float) -> tuple[Floats, float]:
         rise = 1 - matern(distance, np.exp(log_phi), nu)
-        return optimize.nnls(np.column_stack([rise * root, root]), values * root)
+        return optimize.nnls(np.column_stack([rise * scale, scale]), values * scale)
 
     trials = np.linspace(np.log(distance[0] / np.sqrt(2 * nu)), np.log(distance[-1] * 3), 60)
     best = int(np.argmin([solve(trial)[1] for trial in trials]))

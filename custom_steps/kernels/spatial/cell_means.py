@@ -28,7 +28,7 @@ from gibbsmith.custom_steps.kernels.spatial.correlation import Psi, ar1, correla
 from gibbsmith.custom_steps.kernels.spatial.kriging import Kriging, Targets
 from gibbsmith.custom_steps.kernels.spatial.panel import NO_GAPS, contrasts
 
-#: The cache of `Summary`s holds about so many numbers, but between these counts of entries.
+#: The cache of `CrossProducts`s holds about so many numbers, but between these counts of entries.
 CACHE_VALUES, FEWEST_CACHED, MOST_CACHED = 2_000_000, 16, 1024
 
 
@@ -40,13 +40,16 @@ class Pool(NamedTuple):
     within: Floats
     log_det: float
 
-    def misfit(self, beta: Floats, sigma: float, signal: Floats, rng: Generator) -> Floats:
-        """X̄ − D̄β − σX̄′, where the simulated means X̄′ are each cell's `signal` plus new noise."""
+    def discrepancy(self, beta: Floats, sigma: float, signal: Floats, rng: Generator) -> Floats:
+        """The real less the simulated data, X̄ − D̄β − σX̄′, for conditional simulation.
+
+        X̄′ is `signal`, a draw of each cell's fields and site effect from the prior, plus new noise.
+        """
         simulated = signal + np.sqrt(self.noise) * rng.standard_normal(signal.size)
         return self.means[:, -1] - self.means[:, :-1] @ beta - sigma * simulated
 
 
-class Summary(NamedTuple):
+class CrossProducts(NamedTuple):
     """AᵀV⁻¹A and log|V| at one ψ: all that the posterior of ψ, σ² and β needs of V."""
 
     psi: Psi
@@ -62,26 +65,26 @@ class CellMeans(ABC):
     """Records, the rows of A in `columns`, each with its site, its time and any known se².
 
     Cells are in order of time. `time` and `site` give each cell's position among `times` and
-    `places`, and `starts` the first cell of each time. `cell` gives each record's cell, and `cells`
-    its time and site. The samplers and predictions take this class wherever they take a `Panel`.
+    `places`, and `starts` the first cell of each time. `cell` gives each record's cell, and
+    `time_and_site` its two positions. The samplers take this class wherever they take a `Panel`.
     """
 
     gaps = NO_GAPS
 
     def __init__(
-        self, places: Floats, site: Ints, clock: Floats, columns: Floats, errors: Floats | None
+        self, places: Floats, site: Ints, times: Floats, columns: Floats, errors: Floats | None
     ) -> None:
         self.places, self.columns, self.errors = places, columns, errors
-        self.times, time = np.unique(clock, return_inverse=True)
+        self.times, time = np.unique(times, return_inverse=True)
         keys, self.cell = np.unique(time * len(places) + site, return_inverse=True)
         self.time, self.site = np.divmod(keys, len(places))
         self.starts = self.time.searchsorted(np.arange(self.times.size + 1))
         self.count, self.dof = keys.size, float(len(columns) - columns.shape[1] + 1)
-        self.cells = time, site
+        self.time_and_site = time, site
         #: About how many numbers the prediction of one target holds.
         self.width = self.count
         self._unweighted = self._pool(np.ones(len(columns)))
-        self._summaries: dict[Psi, Summary] = {}
+        self._cache: dict[Psi, CrossProducts] = {}
 
     @abstractmethod
     def sums(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, float]:
@@ -96,6 +99,7 @@ class CellMeans(ABC):
         """How to predict these targets, at values of ψ like `typical`."""
 
     def completed(self, imputed: Floats) -> "CellMeans":
+        """The same data, since nothing is imputed."""
         return self
 
     def spectrum(self, psi: Psi) -> tuple[Floats, Floats]:
@@ -110,19 +114,19 @@ class CellMeans(ABC):
         log_det += (len(self.columns) - self.count) * math.log(psi.gamma2)
         return Pool(means, noise * psi.gamma2, within / psi.gamma2, log_det)
 
-    def covariance(self, psi: Psi) -> Summary:
-        """The `Summary` at ψ. The latest are kept, since chains and predictions ask again."""
-        found = self._summaries.pop(psi, None)
+    def covariance(self, psi: Psi) -> CrossProducts:
+        """The `CrossProducts` at ψ. The latest are kept, since chains and predictions ask again."""
+        found = self._cache.pop(psi, None)
         if found is None:
             pool = self.pool(psi)
             gram, log_det = self.sums(psi, pool.means, pool.noise)
-            found = Summary(psi, gram + pool.within, log_det + pool.log_det)
+            found = CrossProducts(psi, gram + pool.within, log_det + pool.log_det)
             if not math.isfinite(found.log_det):
                 raise np.linalg.LinAlgError("V is not positive definite.")
-        self._summaries[psi] = found
+        self._cache[psi] = found
         kept = min(max(CACHE_VALUES // found.gram.size, FEWEST_CACHED), MOST_CACHED)
-        if len(self._summaries) > 2 * kept:
-            self._summaries = dict(list(self._summaries.items())[-kept:])
+        if len(self._cache) > 2 * kept:
+            self._cache = dict(list(self._cache.items())[-kept:])
         return found
 
     def precision_terms(self, psi: Psi, beta: Floats, gap: Floats) -> tuple[Floats, Floats]:
@@ -138,13 +142,13 @@ class CellMeans(ABC):
         diagonal = weights * (1 - share) + share**2 * precision[self.cell]
         return within + share * alpha[self.cell].T, diagonal
 
-    def solve_misfit(
+    def solve_discrepancy(
         self, psi: Psi, beta: Floats, sigma: float, signal: Floats, rng: Generator
     ) -> Floats:
-        """C⁻¹ times `Pool.misfit`. Like `signal` it is times × sites, with zero in empty cells."""
+        """C⁻¹(X̄ − D̄β − σX̄′) as in `Pool.discrepancy`, as times × sites with zero in empty cells."""
         pool, panel, filled = self.pool(psi), np.zeros(signal.shape), (self.time, self.site)
-        misfit = pool.misfit(beta, sigma, signal[filled], rng)
-        panel[filled] = self.solve(psi, misfit[:, None], pool.noise)[0][:, 0]
+        discrepancy = pool.discrepancy(beta, sigma, signal[filled], rng)
+        panel[filled] = self.solve(psi, discrepancy[:, None], pool.noise)[0][:, 0]
         return panel
 
     def _weights(self, psi: Psi) -> Floats:
@@ -172,9 +176,9 @@ class CellKriging(Kriging):
     Below, c is a target's covariance with those means, and v is its variance.
     """
 
-    def __init__(self, cells: CellMeans, targets: Targets) -> None:
-        super().__init__(cells, targets)
-        self.positions = cells.time, cells.site
+    def __init__(self, data: CellMeans, targets: Targets) -> None:
+        super().__init__(data, targets)
+        self.positions = data.time, data.site
         self.used: Ints | slice = slice(None)
 
     @abstractmethod
@@ -193,7 +197,9 @@ class CellKriging(Kriging):
         self, psi: Psi, gap: Floats, beta: Floats, sigma: float, signal: Floats, rng: Generator
     ) -> Floats:
         pool = self._pool(psi)
-        return self.krige(psi, pool.misfit(beta, sigma, signal[self.positions], rng), pool.noise)
+        return self.krige(
+            psi, pool.discrepancy(beta, sigma, signal[self.positions], rng), pool.noise
+        )
 
     def _pool(self, psi: Psi) -> Pool:
         pool = self.data.pool(psi)
@@ -204,9 +210,9 @@ class DenseCells(CellMeans):
     """Few cells, whose covariance C is formed and factored."""
 
     @staticmethod
-    def cost(cells: int) -> float:
-        """About how many operations `sums` takes."""
-        return cells**3 / 6 + 100 * cells**2
+    def cost(count: int) -> float:
+        """About how many operations `sums` takes for so many cells."""
+        return count**3 / 6 + 100 * count**2
 
     def sums(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, float]:
         lower = _cholesky(self, psi, noise)
@@ -226,28 +232,28 @@ class DenseKriging(CellKriging):
     """Kriging from all the cells, by the Cholesky factor of C."""
 
     def project(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        cells, lower = self.data, _cholesky(self.data, psi, noise)
-        cross = correlations(self.targets.places, cells.places, psi)
+        data, lower = self.data, _cholesky(self.data, psi, noise)
+        cross = correlations(self.targets.places, data.places, psi)
         if psi.omega:
-            cross = cross[:, cells.site]
+            cross = cross[:, data.site]
             cross *= self._in_time(psi)[self.time]
         if psi.kappa and self.shares_site_effects:
-            cross[self.site[:, None] == cells.site] += psi.kappa
+            cross[self.site[:, None] == data.site] += psi.kappa
         white = _whiten(lower, cross.T)
         explained = np.einsum("ij,ij->j", white, white)
         return white.T @ _whiten(lower, means), self.variance(psi) - explained
 
     def krige(self, psi: Psi, values: Floats, noise: Floats) -> Floats:
         # C⁻¹ values is summed by site first, so that no matrix of targets × cells is formed.
-        cells, lower = self.data, _cholesky(self.data, psi, noise)
+        data, lower = self.data, _cholesky(self.data, psi, noise)
         alpha = linalg.cho_solve((lower, True), values, check_finite=False)
-        by_site = np.zeros((len(cells.places), self.times.size))
-        np.add.at(by_site, cells.site, (self._in_time(psi) * alpha).T)
+        by_site = np.zeros((len(data.places), self.times.size))
+        np.add.at(by_site, data.site, (self._in_time(psi) * alpha).T)
         places, place = self.union[:2]
-        by_place = correlations(places, cells.places, psi) @ by_site
+        by_place = correlations(places, data.places, psi) @ by_site
         found = by_place[place[len(by_site) :], self.time]
         if psi.kappa and self.shares_site_effects:
-            found += psi.kappa * np.append(np.bincount(cells.site, alpha), 0.0)[self.site]
+            found += psi.kappa * np.append(np.bincount(data.site, alpha), 0.0)[self.site]
         return found
 
     def _in_time(self, psi: Psi) -> Floats:
@@ -255,16 +261,16 @@ class DenseKriging(CellKriging):
         return 1.0 + psi.omega * ar1(self.times, self.data.times, psi.rho)[:, self.data.time]
 
 
-def _cholesky(cells: CellMeans, psi: Psi, noise: Floats) -> Floats:
+def _cholesky(data: CellMeans, psi: Psi, noise: Floats) -> Floats:
     """The lower triangular L with C = LLᵀ."""
-    matrix = correlations(cells.places, cells.places, psi)
+    matrix = correlations(data.places, data.places, psi)
     if psi.omega:
-        in_time = ar1(cells.times, cells.times, psi.rho) * psi.omega + 1.0
-        in_space: Any = matrix.take(cells.site, 1).take(cells.site, 0)
-        matrix = in_space * in_time.take(cells.time, 1).take(cells.time, 0)
+        in_time = ar1(data.times, data.times, psi.rho) * psi.omega + 1.0
+        in_space: Any = matrix.take(data.site, 1).take(data.site, 0)
+        matrix = in_space * in_time.take(data.time, 1).take(data.time, 0)
         if psi.kappa:
-            matrix[cells.site[:, None] == cells.site] += psi.kappa
-    matrix.flat[:: cells.count + 1] += noise if psi.omega else noise + psi.kappa
+            matrix[data.site[:, None] == data.site] += psi.kappa
+    matrix.flat[:: data.count + 1] += noise if psi.omega else noise + psi.kappa
     lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("V is not positive definite.")

@@ -1,7 +1,7 @@
 """A mixture of Student t's as a Metropolis proposal, fitted by adaptive importance sampling.
 
 The target is the posterior of x = (log range, log nugget ratio, …) in the spatial model, which has
-long arms and several peaks when records are few. Each round draws from the current mixture, weights
+long ridges and several modes if records are few. Each round draws from the current mixture, weights
 every point so far against all the mixtures so far (Cornuet et al., 2012), and refits the mixture
 to the weighted points by EM.
 """
@@ -29,16 +29,15 @@ DEFENSIVE = np.array([0.07, 0.04])
 
 
 class ProposalMixture:
-    """A mixture that serves as a `StudentT` does, with the centre and root of its heaviest part."""
+    """Σₖ shares[k] parts[k], as a `StudentT` with its heaviest part's `centre` and `chol`."""
 
     def __init__(self, parts: list[StudentT], shares: Floats) -> None:
         self.parts, self.shares = parts, shares / shares.sum()
-        self.centre, self.root, _ = parts[int(shares.argmax())]
+        self.centre, self.chol, _ = parts[int(shares.argmax())]
         centres, _, self._inverses = (np.array(field) for field in zip(*parts, strict=True))
         self._shifts = np.vecdot(self._inverses, (centres - self.centre)[:, None])
-        self._log_constants = np.log(self.shares) + np.log(self._inverses.diagonal(0, 1, 2)).sum(
-            axis=1
-        )
+        log_scales = np.log(self._inverses.diagonal(0, 1, 2)).sum(axis=1)
+        self._log_constants = np.log(self.shares) + log_scales
 
     def draw(self, rng: np.random.Generator) -> Floats:
         return self.parts[draw_points(np.log(self.shares), 1, rng)[0]].draw(rng)
@@ -55,24 +54,26 @@ class ProposalMixture:
         white = (x - self.centre) @ self._inverses.reshape(-1, self.centre.size).T
         white = white.reshape(*x.shape[:-1], *self._shifts.shape) - self._shifts
         square = np.vecdot(white, white)
-        return self._log_constants - (PROPOSAL_DOF + x.shape[-1]) / 2 * np.log1p(
-            square / PROPOSAL_DOF
-        ), square
+        tail = (PROPOSAL_DOF + x.shape[-1]) / 2 * np.log1p(square / PROPOSAL_DOF)
+        return self._log_constants - tail, square
 
 
 def mixture_proposal(posterior: PsiPosterior, guess: StudentT) -> ProposalMixture:
     """The mixture for a posterior of one smoothness, whose data have no imputed values."""
     span = np.minimum(np.ptp(posterior.box, axis=0) / 4, 2.0)
-    wide = StudentT.of(guess.centre, guess.root @ guess.root.T + np.diag(span**2))
+    wide = StudentT.of(guess.centre, guess.chol @ guess.chol.T + np.diag(span**2))
     return adapt(posterior.log_densities, posterior.box, guess, wide, np.random.default_rng(0))
 
 
 def adapt(
     log_density: LogDensity, box: Floats, guess: StudentT, wide: StudentT, rng: Generator
 ) -> ProposalMixture:
-    """Fit a mixture to a density, starting from a `guess`. The rows of `box` bound x."""
+    """Fit a mixture to a density, starting from a `guess`, with `wide` as a defensive component.
+
+    The two rows of `box` are the lowest and the highest x. Its second entry is the log nugget.
+    """
     low, high = box[:, 1]
-    centre, covariance = guess.centre, 2 * guess.root @ guess.root.T
+    centre, covariance = guess.centre, 2 * guess.chol @ guess.chol.T
     first = _along_nugget(centre, covariance, 0.65 * low + 0.35 * high, ((high - low) / 5) ** 2)
     size, mixtures = centre.size, [ProposalMixture([guess, wide, first], np.ones(3))]
     points, logs = np.empty((0, size)), np.empty(0)
@@ -107,8 +108,8 @@ def _on_plateau(points: Floats, log_weights: Floats, first: StudentT) -> Student
     weights = special.softmax(log_weights[small])
     centre, prior = weights @ points[small], min(first.centre.size * (weights @ weights), 1.0)
     covariance = ((points[small] - centre).T * weights) @ (points[small] - centre)
-    covariance = (1 - prior) * covariance + prior * first.root @ first.root.T
-    return _along_nugget(centre, covariance, first.centre[1], first.root[1] @ first.root[1])
+    covariance = (1 - prior) * covariance + prior * first.chol @ first.chol.T
+    return _along_nugget(centre, covariance, first.centre[1], first.chol[1] @ first.chol[1])
 
 
 def _fit_by_em(points: Floats, weights: Floats, rng: Generator) -> ProposalMixture:

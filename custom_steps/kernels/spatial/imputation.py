@@ -16,13 +16,9 @@ from numpy.random import Generator
 from scipy.linalg import solve_triangular
 
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.custom_steps.kernels.shared import linear_model
 from gibbsmith.custom_steps.kernels.shared.jit import vector_kernel
-from gibbsmith.custom_steps.kernels.shared.linear_model import (
-    cholesky,
-    draw_missing_change,
-    log_evidence,
-    log_missing_density,
-)
+from gibbsmith.custom_steps.kernels.shared.linear_model import cholesky, log_evidence
 from gibbsmith.custom_steps.kernels.spatial.panel import KroneckerCovariance, Panel
 
 #: Gaps are drawn jointly in runs of about this many, since a run's cost is cubic in its length.
@@ -39,19 +35,19 @@ def draw_gaps(
     imputed, basis = panel.columns[-1][panel.gaps], covariance.site_basis
     blocks, rotated = _precision_blocks(covariance), panel.residual(beta) @ basis
     for run in _runs(imputed.size, RUN):
-        cells = panel.gaps[0][run], panel.gaps[1][run]
-        shift = draw_missing_change(*_gap_terms(blocks, basis, rotated, *cells), sigma2, rng)
+        gaps = panel.gaps[0][run], panel.gaps[1][run]
+        terms = _gap_terms(blocks, basis, rotated, *gaps)
+        shift = linear_model.draw_missing_change(*terms, sigma2, rng)
         imputed[run] += shift
-        _update_rotated(rotated, basis, *cells, shift)
+        _update_rotated(rotated, basis, *gaps, shift)
     return imputed
 
 
 def log_gaps(panel: Panel, covariance: KroneckerCovariance, beta: Floats, sigma2: float) -> float:
     """log p(X* | observed cells, β, σ², V) at the values now in the gaps."""
     blocks, basis = _precision_blocks(covariance), covariance.site_basis
-    return log_missing_density(
-        *_gap_terms(blocks, basis, panel.residual(beta) @ basis, *panel.gaps), sigma2
-    )
+    terms = _gap_terms(blocks, basis, panel.residual(beta) @ basis, *panel.gaps)
+    return linear_model.log_missing_density(*terms, sigma2)
 
 
 def log_gaps_marginal(panel: Panel, covariance: KroneckerCovariance) -> float:
@@ -80,7 +76,7 @@ def _precision_blocks(covariance: KroneckerCovariance) -> Floats:
     """The blocks of P, one for each eigenvector of the sites, as times × times × sites."""
     basis, g = covariance.time_basis, covariance.rank_one()
     blocks = g[:, None] * -g
-    if covariance.turned:
+    if covariance.rotates_times:
         pairs = (basis[:, None] * basis).reshape(-1, len(basis))
         blocks += (pairs @ covariance.weight).reshape(blocks.shape)
     else:
@@ -89,6 +85,7 @@ def _precision_blocks(covariance: KroneckerCovariance) -> Floats:
 
 
 def _runs(count: int, most: int) -> Iterator[slice]:
+    """Cut `count` items into nearly equal slices of at most `most`."""
     runs = -(-count // most)
     return (slice(count * k // runs, count * (k + 1) // runs) for k in range(runs))
 

@@ -40,9 +40,9 @@ class KalmanCells(CellMeans):
         self._no_queries = np.empty((0, 2 * len(self.places))), np.empty(0)
 
     @staticmethod
-    def cost(cells: int, sites: int) -> float:
-        """About how many operations `sums` takes."""
-        return cells * (6.0 * sites**2 + 200 * sites)
+    def cost(count: int, sites: int) -> float:
+        """About how many operations `sums` takes for `count` cells."""
+        return count * (6.0 * sites**2 + 200 * sites)
 
     def sums(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, float]:
         gram, _, scale, _ = self._forward(psi, means, noise, *self._no_queries, keep=False)
@@ -76,7 +76,7 @@ class KalmanCells(CellMeans):
     def _forward(
         self, psi: Psi, means: Floats, noise: Floats, queries: Floats, when: Floats, keep: bool
     ) -> tuple[Floats, ...]:
-        """G, and then what `_filter` returns."""
+        """Run the filter from the prior. Returns G = ĀᵀC⁻¹Ā, and the three results of `_filter`."""
         sites, correlation = len(self.places), correlations(self.places, self.places, psi)
         state = np.zeros((2 * sites + means.shape[1],) * 2)
         state[:sites, :sites] = correlation + psi.kappa * np.eye(sites)
@@ -90,7 +90,8 @@ class KalmanCells(CellMeans):
 class KalmanKriging(CellKriging):
     """Kriging by the smoother: a target depends on the cells only through the state at its time.
 
-    So it is regressed on that state, and has the smoothed bᵀz plus the regression's residual.
+    Under the prior a target is bᵀz plus an independent residual, by regression on the state z. So
+    its mean is that of the smoothed bᵀz, and its variance is that of bᵀz plus the residual's.
     """
 
     def project(self, psi: Psi, means: Floats, noise: Floats) -> tuple[Floats, Floats]:
@@ -191,8 +192,9 @@ def _smooth(
     seen: Floats,
     size: int,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Carry back r and N: given all cells, the state has mean M + Pr and covariance P − PNP.
+    """The backward recursions for r and N, in the notation of Durbin and Koopman.
 
+    Given all the cells, the state has the mean M + Pr and the covariance P − PNP.
     `rows`, `scale` and `seen` come from `_filter`, and `size` is 2S. Returns C⁻¹Ā, the diagonal of
     C⁻¹, and for each query b the mean bᵀ(M + Pr) and the explained variance bᵀPNPb.
     """

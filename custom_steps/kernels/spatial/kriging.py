@@ -56,7 +56,7 @@ class Kriging(ABC):
         self.data, self.targets, self.sites = data, targets, data.places
         self.times, self.time = np.unique(targets.times, return_inverse=True)
         self.shares_site_effects = targets.noisy and not targets.new_sites
-        self._root: tuple[tuple[float, ...], Callable[[Floats], Floats]] | None = None
+        self._simulator: tuple[tuple[float, ...], Callable[[Floats], Floats]] | None = None
 
     @cached_property
     def site(self) -> Ints:
@@ -68,7 +68,8 @@ class Kriging(ABC):
     def union(self) -> tuple[Floats, Ints, Floats, Ints]:
         """The distinct places and times of the data and the targets, which are simulated together.
 
-        Each comes with the positions in it of the fitted ones, followed by those of the targets'.
+        Returns the places, the position among them of each site and then each target, the times,
+        and the position among those of each fitted time and then each of `times`.
         """
         together = np.vstack([self.sites, self.targets.places])
         places, place = np.unique(together, axis=0, return_inverse=True)
@@ -92,7 +93,7 @@ class Kriging(ABC):
         """The prior variance v of a target, without any known error."""
         return 1.0 + psi.omega + (psi.kappa + psi.gamma2 if self.targets.noisy else 0.0)
 
-    def student(self, psi: Psi, gap: Floats) -> tuple[Floats, Floats]:
+    def predictive(self, psi: Psi, gap: Floats) -> tuple[Floats, Floats]:
         """The centre and scale of each target's predictive distribution."""
         products, variance, factor = self.condition(psi, gap)
         white = (self.targets.design - products[:, :-1]) @ np.linalg.inv(factor[:-1, :-1]).T
@@ -110,13 +111,13 @@ class Kriging(ABC):
         between the real data and the simulated corrects that to a draw from the posterior.
         """
         places, place, times, time = self.union
-        if self._root is None or self._root[0] != psi.spatial:
-            self._root = psi.spatial, self.correlation_root(places, psi)
+        if self._simulator is None or self._simulator[0] != psi.spatial:
+            self._simulator = psi.spatial, self.field_simulator(places, psi)
         white = np.broadcast_to(rng.standard_normal(len(places)), (times.size, len(places)))
         if psi.omega:
             changing = _autoregress(rng.standard_normal(white.shape), psi.rho ** np.diff(times))
             white = white + np.sqrt(psi.omega) * changing
-        field = np.broadcast_to(self._root[1](white), white.shape)
+        field = np.broadcast_to(self._simulator[1](white), white.shape)
         effects = np.sqrt(psi.kappa) * rng.standard_normal(len(places))
         sites, count, sigma = len(self.sites), self.data.times.size, sigma2**0.5
         signal = (field + effects)[np.ix_(time[:count], place[:sites])]
@@ -129,15 +130,15 @@ class Kriging(ABC):
             new += np.sqrt(sigma2 * psi.gamma2 + errors) * rng.standard_normal(new.size)
         return self.targets.design @ beta + new
 
-    def correlation_root(self, places: Floats, psi: Psi) -> Callable[[Floats], Floats]:
-        """A function that gives rows of white noise the Matérn correlation of these places."""
+    def field_simulator(self, places: Floats, psi: Psi) -> Callable[[Floats], Floats]:
+        """The function z ↦ Lz on rows of white noise, where LLᵀ is the places' correlation R."""
         correlation = correlations(places, places, psi)
         try:
-            root = np.linalg.cholesky(correlation)
+            factor = np.linalg.cholesky(correlation)
         except np.linalg.LinAlgError:
             values, vectors = decompose(correlation)
-            root = vectors * np.sqrt(values)
-        return lambda white: white @ root.T
+            factor = vectors * np.sqrt(values)
+        return lambda white: white @ factor.T
 
 
 @kernel
@@ -166,8 +167,8 @@ class Draws(NamedTuple):
         """The order of `chosen` in which draws that share (ν, φ), and so a cache, are together."""
         return np.lexsort((self.psi[chosen, 1], self.psi[chosen, 0]))
 
-    def groups(self, leading: int | None = None) -> Iterator[tuple[Psi, Ints]]:
-        """The draws that share ψ, or its `leading` parts, each group with its first ψ."""
+    def groups(self, leading: int) -> Iterator[tuple[Psi, Ints]]:
+        """Group the draws by the `leading` parts of ψ. Yields each group's first ψ and its rows."""
         group = np.unique(self.psi[:, :leading], axis=0, return_inverse=True)[1].ravel()
         for same in np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1]):
             yield self.at(same[0])[0], same
@@ -191,10 +192,11 @@ def draw_whitened_field(
     e, sites = data.spectrum(psi)[:2]
     k, times = decompose(1.0 + psi.omega * ar1(data.times, data.times, psi.rho))
 
-    def times_root(panel: Floats) -> Floats:
+    def colour(panel: Floats) -> Floats:
+        """(J + ωK)^½ panel R^½."""
         return times @ (np.sqrt(np.outer(k, e)) * (times.T @ panel @ sites)) @ sites.T
 
     field, effects = rng.standard_normal((k.size, e.size)), rng.standard_normal(e.size)
-    signal = times_root(field) + psi.kappa**0.5 * effects
-    alpha = data.completed(gap).solve_misfit(psi, beta, sigma2**0.5, signal, rng) / sigma2**0.5
-    return field + times_root(alpha), effects + psi.kappa**0.5 * alpha.sum(axis=0)
+    signal = colour(field) + psi.kappa**0.5 * effects
+    alpha = data.completed(gap).solve_discrepancy(psi, beta, sigma2**0.5, signal, rng) / sigma2**0.5
+    return field + colour(alpha), effects + psi.kappa**0.5 * alpha.sum(axis=0)

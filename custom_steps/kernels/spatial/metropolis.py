@@ -27,21 +27,15 @@ from gibbsmith.custom_steps.kernels.spatial.cell_means import CellMeans
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.imputation import draw_gaps, log_gaps_marginal
 from gibbsmith.custom_steps.kernels.spatial.panel import Panel
-from gibbsmith.custom_steps.kernels.spatial.priors import (
-    FLAT_IN_LOGS,
-    Grid,
-    PriorPowers,
-    Transform,
-    cell_edges,
-)
+from gibbsmith.custom_steps.kernels.spatial.priors import Grid, PriorPowers, Transform, cell_edges
 
 PROPOSAL_DOF = 5.0
 
-#: So many draws estimate the posterior mass of one ν.
+#: The number of importance draws that estimate the posterior probability of one ν.
 MASS_DRAWS = 30
 
-#: A ν whose log mass is so far below the highest is not worth a better proposal than the first.
-HOPELESS = 20.0
+#: A ν whose log probability is this far below the highest keeps its first, rough proposal.
+NEGLIGIBLE_MASS = 20.0
 
 #: The pilot's adaptive Metropolis: its moves, how often it imputes gaps, and its target rate.
 SEARCH_MOVES, IMPUTE_EVERY, ACCEPTANCE = 900, 10, 0.25
@@ -51,9 +45,10 @@ REFINEMENTS = (80, 160)
 
 
 class State(NamedTuple):
-    """A value of ψ: the position of ν on its axis, x, and what has been computed there.
+    """A state of the chain: the position of ν on its axis, x, and log p(ν, x | X).
 
-    `factor` is the Cholesky factor of AᵀV⁻¹A, for A = [D X].
+    `covariance` is V(ψ), as the data's method of that name gives it. `factor` is the Cholesky
+    factor of AᵀV⁻¹A, for A = [D X].
     """
 
     smoothness: int
@@ -64,14 +59,10 @@ class State(NamedTuple):
 
 
 class PsiPosterior:
-    """p(ψ | X) as a density of x, for a grid and the continuous parameters in `free`."""
+    """p(ψ | X) as a density of x. `free` maps each continuous parameter to its transform."""
 
     def __init__(
-        self,
-        data: Panel | CellMeans,
-        grid: Grid,
-        free: dict[str, Transform],
-        powers: PriorPowers = FLAT_IN_LOGS,
+        self, data: Panel | CellMeans, grid: Grid, free: dict[str, Transform], powers: PriorPowers
     ) -> None:
         self.data, self.grid, self.free, self.powers = data, grid, free, powers
         self.edges = [cell_edges(axis).tolist() for axis in (grid.phi, grid.gamma2)]
@@ -146,7 +137,7 @@ class PsiPosterior:
         return State(smoothness, x, log_density, covariance, factor)
 
     def log_densities(self, points: Floats, on_grid: bool = True) -> Floats:
-        """That log density at each row of x, for the first ν, on all cores."""
+        """log p(x | X) up to a constant at each row of `points`, for the first ν, on all cores."""
         found = in_threads(lambda x: self.evaluate(0, x, on_grid), list(points))
         return np.array([state.log_density if state else -math.inf for state in found])
 
@@ -165,32 +156,32 @@ def log_marginal(covariance: Any, factor: Floats, dof: float) -> float:
 
 
 class StudentT(NamedTuple):
-    """A multivariate Student t for x. `root` is the Cholesky factor of its scale matrix."""
+    """A multivariate Student t for x. `chol` is the Cholesky factor of its scale matrix."""
 
     centre: Floats
-    root: Floats
-    inverse_root: Floats
+    chol: Floats
+    inverse_chol: Floats
 
     @classmethod
     def of(cls, centre: Floats, covariance: Floats) -> "StudentT":
-        root = np.asarray(np.linalg.cholesky(covariance), float)
-        return cls(centre, root, np.linalg.inv(root))
+        chol = np.asarray(np.linalg.cholesky(covariance), float)
+        return cls(centre, chol, np.linalg.inv(chol))
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw from the multivariate Student t with this centre and scale."""
         spread = math.sqrt(PROPOSAL_DOF / rng.chisquare(PROPOSAL_DOF))
-        return self.centre + spread * (self.root @ rng.standard_normal(self.centre.size))
+        return self.centre + spread * (self.chol @ rng.standard_normal(self.centre.size))
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         """Many such draws, as rows."""
         spread = np.sqrt(PROPOSAL_DOF / rng.chisquare(PROPOSAL_DOF, (count, 1)))
-        return self.centre + spread * (rng.standard_normal((count, self.centre.size)) @ self.root.T)
+        return self.centre + spread * (rng.standard_normal((count, self.centre.size)) @ self.chol.T)
 
     def log_density(self, x: Floats) -> Any:
         """The log density up to a constant, at one point or at each row."""
-        white = (x - self.centre) @ self.inverse_root.T
+        white = (x - self.centre) @ self.inverse_chol.T
         tail = np.log1p(np.vecdot(white, white) / PROPOSAL_DOF)
-        log_scale = math.log(math.prod(self.inverse_root.diagonal().tolist()))
+        log_scale = math.log(math.prod(self.inverse_chol.diagonal().tolist()))
         return log_scale - 0.5 * (PROPOSAL_DOF + self.centre.size) * tail
 
 
@@ -198,7 +189,7 @@ class IndependenceProposal:
     """Picks a ν, and draws x from that ν's entry of `proposals`: a `StudentT`, or a mixture.
 
     The chance of a ν goes as the square root of its estimated posterior mass, whose logarithm is in
-    `log_masses`. So little time goes to a hopeless ν, and a poor estimate does little harm.
+    `log_masses`. So little time goes to an improbable ν, and a poor estimate does little harm.
     """
 
     #: The share of the sweeps that take a random-walk step, and the independence steps in each.
@@ -250,7 +241,7 @@ def draw_psi(
         return there if there and gain > -rng.standard_exponential() else here
 
     if rng.random() < proposal.walks:
-        step = proposal.proposals[here.smoothness].root @ rng.standard_normal(here.x.size)
+        step = proposal.proposals[here.smoothness].chol @ rng.standard_normal(here.x.size)
         here = accepted(here, here.smoothness, here.x + step * 2 / math.sqrt(step.size), 0.0)
     for _ in range(proposal.moves):
         if proposed := proposal.propose(here, rng):
@@ -298,10 +289,11 @@ def pilot_proposal(posterior: PsiPosterior) -> IndependenceProposal:
 
 
 def _run_pilot(posterior: PsiPosterior, rng: Generator) -> tuple[PsiPosterior, Floats, StudentT]:
-    """The posterior given the last imputed values, the last x, and the fitted proposal.
+    """Fit a proposal for one ν to a pilot chain.
 
     From the best point of a coarse scan, robust adaptive Metropolis (Vihola, 2012) reaches the bulk
-    and learns its shape. Short runs of the sampler itself then refit the proposal.
+    and learns its shape. Short runs of the sampler itself then refit the proposal. Returns the
+    posterior given the last imputed values, the last x, and the proposal.
     """
     axes = [
         np.log(axis[np.unique(np.linspace(0, axis.size - 1, 12).astype(int))])
@@ -311,28 +303,28 @@ def _run_pilot(posterior: PsiPosterior, rng: Generator) -> tuple[PsiPosterior, F
     states = filter(None, (posterior.evaluate(0, np.array(x)) for x in starts))
     here = max(states, key=lambda state: state.log_density)
     size, path = here.x.size, []
-    root = 0.3 * np.eye(size)
+    chol = 0.3 * np.eye(size)
     for move in range(SEARCH_MOVES):
         if move % IMPUTE_EVERY == 0:
             posterior = posterior.completed(draw_rest(posterior.data, here, rng)[2])
             here = posterior.evaluate(0, here.x) or here
         noise = rng.standard_normal(size)
-        step = root @ noise
+        step = chol @ noise
         there = posterior.evaluate(0, here.x + step)
         chance = math.exp(min(there.log_density - here.log_density, 0.0)) if there else 0.0
         if there and rng.random() < chance:
             here = there
         gain = min(1.0, size * (move + 1) ** -0.5) * (chance - ACCEPTANCE) / (noise @ noise)
-        root = np.linalg.cholesky(root @ root.T + gain * np.outer(step, step))
+        chol = np.linalg.cholesky(chol @ chol.T + gain * np.outer(step, step))
         path.append(here.x)
-    proposal = _match_moments(path[len(path) // 2 :], root)
+    proposal = _match_moments(path[len(path) // 2 :], chol)
     for sweeps in REFINEMENTS:
         path = []
         for _ in range(sweeps):
             here = draw_psi(posterior, IndependenceProposal([proposal]), here.covariance.psi, rng)
             posterior = posterior.completed(draw_rest(posterior.data, here, rng)[2])
             path.append(here.x)
-        proposal = _match_moments(path, proposal.root)
+        proposal = _match_moments(path, proposal.chol)
     return posterior, here.x, proposal
 
 
@@ -352,4 +344,4 @@ def _laplace_log_mass(posterior: PsiPosterior, last: Floats, proposal: StudentT)
         at.log_density - (log_gaps_marginal(data, at.covariance) if data.gaps[0].size else 0.0)
         for at in filter(None, (posterior.evaluate(0, x) for x in (proposal.centre, last)))
     )
-    return peak + float(np.log(proposal.root.diagonal()).sum())
+    return peak + float(np.log(proposal.chol.diagonal()).sum())

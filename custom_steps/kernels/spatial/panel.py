@@ -37,7 +37,8 @@ NO_GAPS = np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp)
 class Panel:
     """The records as a panel. `columns` holds A, with shape (terms + 1, T, S).
 
-    `cells` gives each record's time and site, and `gaps` those of the cells where X is imputed.
+    `time_and_site` gives each record's cell as two positions, and `gaps` the cells where X is
+    imputed. The default `prior` of β and σ² is 1/σ².
 
     If κ = ω = 0, the c records of a site can be pooled into one cell, which holds their sum over
     √c. R then becomes diag(√c) R diag(√c), and `weights` holds √c. `within` is the scatter of A
@@ -47,7 +48,7 @@ class Panel:
     places: Floats
     times: Floats
     columns: Floats
-    cells: tuple[Ints, Ints]
+    time_and_site: tuple[Ints, Ints]
     weights: Floats
     gaps: tuple[Ints, Ints] = NO_GAPS
     within: Floats | float = 0.0
@@ -115,40 +116,41 @@ class Panel:
         """V⁻¹(X − Dβ) as draws × records, for rows of β and of imputed values; and diag(V⁻¹)."""
         covariance, residual = self.covariance(psi), self.residual(beta)
         residual[:, *self.gaps] = gap - beta @ self.gap_design
-        return covariance.solve(residual)[:, *self.cells], covariance.precisions()[self.cells]
+        time, site = self.time_and_site
+        return covariance.solve(residual)[:, time, site], covariance.precisions()[time, site]
 
-    def misfit(
+    def discrepancy(
         self, psi: Psi, beta: Floats, sigma: float, signal: Floats, rng: Generator
     ) -> Floats:
         """X − Dβ − σX′, where the simulated data X′ are the (T, S) `signal` plus a new nugget."""
         noise = math.sqrt(psi.gamma2) * rng.standard_normal(signal.shape)
         return self.residual(beta) - sigma * (signal + noise)
 
-    def solve_misfit(self, psi: Psi, *given: Any) -> Floats:
-        """V⁻¹ times `misfit`."""
-        return self.covariance(psi).solve(self.misfit(psi, *given))
+    def solve_discrepancy(self, psi: Psi, *given: Any) -> Floats:
+        """V⁻¹(X − Dβ − σX′), with the arguments of `discrepancy`."""
+        return self.covariance(psi).solve(self.discrepancy(psi, *given))
 
 
 def arrange_panel(
-    places: Floats, times: Floats, cells: tuple[Ints, Ints], columns: Floats
+    places: Floats, times: Floats, time_and_site: tuple[Ints, Ints], columns: Floats
 ) -> Panel:
     """Put each record, a row of `columns`, in its own cell of a panel.
 
     The trend terms in a gap leave the posterior alone, since X there is integrated out. They
     are filled by time and site means, which ties β only loosely to the imputed values.
     """
-    time, site = cells
+    time, site = time_and_site
     by_site = group_means(site, columns)
     for _ in range(10):
         by_time = group_means(time, columns - by_site[site])
         by_site = group_means(site, columns - by_time[time])
     panel = by_time[:, None] + by_site
-    panel[cells] = columns
+    panel[time, site] = columns
     empty = np.ones(panel.shape[:2], dtype=bool)
-    empty[cells] = False
+    empty[time, site] = False
     gaps = np.divmod(np.flatnonzero(empty), len(places))
     panel = np.ascontiguousarray(panel.transpose(2, 0, 1))
-    return Panel(places, times.astype(float), panel, cells, np.ones(len(places)), gaps)
+    return Panel(places, times.astype(float), panel, time_and_site, np.ones(len(places)), gaps)
 
 
 def group_means(group: Ints, columns: Floats) -> Floats:
@@ -166,14 +168,14 @@ class KroneckerCovariance:
     """V at one ψ, as its blocks Vᵢ = diag(1/wᵢ) + cᵢ hhᵀ.
 
     `weight` holds w, with shape (T, S). `lasting` holds c = e + κ, the variance that is common to
-    all times. `site_basis` is U, and `time_basis` is Q, which is the identity unless `turned`.
+    all times. `site_basis` is U, and `time_basis` is Q, the identity unless `rotates_times`.
     """
 
     def __init__(self, panel: Panel, psi: Psi) -> None:
         self.panel, self.psi = panel, psi
         e, self.site_basis, self._design = panel.spectrum(psi)
         times = tuple(panel.times.tolist())
-        k, self.time_basis, self.h, self.turned = _time_spectrum(times, psi.rho)
+        k, self.time_basis, self.h, self.rotates_times = _time_spectrum(times, psi.rho)
         self.lasting = e + psi.kappa
         self.weight, self._inflation, log_det = _blocks(
             e, k, self.h, self.lasting, float(psi.omega), float(psi.gamma2)
@@ -181,14 +183,14 @@ class KroneckerCovariance:
         self.log_det = log_det + panel.repeats * math.log(psi.gamma2)
 
     def whiten(self, rotated: Floats) -> Floats:
-        """From rotated panels QᵀaU, arrays whose plain inner products are aᵀV⁻¹b."""
+        """Map rotated panels QᵀaU to arrays W(a), with W(a) · W(b) = aᵀV⁻¹b. See `_whiten`."""
         return _whiten(rotated, self.weight, self.h, self.lasting)
 
     def factor(self) -> Floats:
         """The Cholesky factor of AᵀV⁻¹A, with the prior's part added."""
         panel = self.panel
         rotated = np.concatenate([self._design, panel.columns[-1:] @ self.site_basis])
-        white = self.whiten(self.time_basis.T @ rotated if self.turned else rotated)
+        white = self.whiten(self.time_basis.T @ rotated if self.rotates_times else rotated)
         white = white.reshape(len(white), -1)
         return cholesky(white @ white.T + (panel.within / self.psi.gamma2 + panel.prior.gram))
 
@@ -301,15 +303,17 @@ class PanelKriging(Kriging):
     def correction(
         self, psi: Psi, gap: Floats, beta: Floats, sigma: float, signal: Floats, rng: Generator
     ) -> Floats:
-        misfit = self.data.completed(gap).misfit(psi, beta, sigma, signal * self.data.weights, rng)
-        return self._project(self.data.covariance(psi), misfit[None])[0][:, 0]
+        discrepancy = self.data.completed(gap).discrepancy(
+            psi, beta, sigma, signal * self.data.weights, rng
+        )
+        return self._project(self.data.covariance(psi), discrepancy[None])[0][:, 0]
 
     def _leave_gaps_out(self, covariance: KroneckerCovariance) -> tuple[Floats, Floats]:
         """cᵀV⁻¹A and the variance of the targets in gaps, without the values imputed there.
 
-        Those would pin a target down, and its density would be a comb of narrow spikes. The m gaps
-        at one site and time differ only by the nugget, so given all other cells their mean has the
-        precision mλ, where λ = m (V⁻¹)ᵢᵢ − (m − 1)/γ².
+        Given its imputed value a target would have almost no variance, and the mixture over draws
+        would be a set of narrow spikes. The m gaps at one site and time differ only by the nugget.
+        Given all other cells, their mean has the precision mλ, with λ = m (V⁻¹)ᵢᵢ − (m − 1)/γ².
         """
         (rows, sites), gamma2 = self._gaps, covariance.psi.gamma2
         m = rows.sum(axis=1)

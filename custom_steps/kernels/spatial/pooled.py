@@ -17,21 +17,11 @@ import numpy as np
 from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.linear_model import (
-    GridPosterior,
-    grid_posterior,
-    log_evidence,
-)
+from gibbsmith.custom_steps.kernels.shared import linear_model
+from gibbsmith.custom_steps.kernels.spatial import priors
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.panel import NO_GAPS, Panel, contrasts, group_means
-from gibbsmith.custom_steps.kernels.spatial.priors import (
-    FLAT_IN_LOGS,
-    NUGGET_BOUNDS,
-    WIDE_NUGGET_BOUNDS,
-    Grid,
-    PriorPowers,
-    range_bounds,
-)
+from gibbsmith.custom_steps.kernels.spatial.priors import Grid, PriorPowers
 
 #: The default grid leaves out ranges and nuggets this many log units below the most probable.
 NEGLIGIBLE = 12.0
@@ -46,8 +36,8 @@ def pool_by_site(places: Floats, site: Ints, columns: Floats) -> Panel:
     centred = columns - means[site]
     pooled = np.ascontiguousarray((means.T * weights)[:, None, :])
     within, repeats = centred.T @ centred, site.size - len(places)
-    cells = np.zeros_like(site), site
-    return Panel(places, np.zeros(1), pooled, cells, weights, NO_GAPS, within, repeats)
+    time_and_site = np.zeros_like(site), site
+    return Panel(places, np.zeros(1), pooled, time_and_site, weights, NO_GAPS, within, repeats)
 
 
 def tabulate(panel: Panel, grid: Grid) -> Iterator[tuple[Floats, Floats]]:
@@ -61,18 +51,14 @@ def tabulate(panel: Panel, grid: Grid) -> Iterator[tuple[Floats, Floats]]:
         yield np.asarray(np.linalg.cholesky(grams), float), log_dets
 
 
-def exact_posterior(panel: Panel, grid: Grid, powers: PriorPowers = FLAT_IN_LOGS) -> GridPosterior:
+def exact_posterior(panel: Panel, grid: Grid, powers: PriorPowers) -> linear_model.GridPosterior:
     """p(ν, φ, γ² | X) on the whole grid, flattened."""
     factors, log_dets = map(np.concatenate, zip(*tabulate(panel, grid), strict=True))
-    return grid_posterior(factors, log_dets, panel.dof, grid.log_prior(powers).ravel())
+    return linear_model.grid_posterior(factors, log_dets, panel.dof, grid.log_prior(powers).ravel())
 
 
 def focused_grid(
-    panel: Panel,
-    nu: Floats,
-    phi: Floats | None,
-    gamma2: Floats | None,
-    powers: PriorPowers = FLAT_IN_LOGS,
+    panel: Panel, nu: Floats, phi: Floats | None, gamma2: Floats | None, powers: PriorPowers
 ) -> Grid:
     """A grid on which each axis that is None has log-spaced values over the posterior's mass.
 
@@ -82,23 +68,23 @@ def focused_grid(
     """
     prunes = bool(powers.phi) and nu.size > 1
     few = (16, 40) if prunes else (24, 60)
-    scout, points = few if len(panel.places) <= 300 else (14, 30)
-    bounds = WIDE_NUGGET_BOUNDS if powers.gamma2 else NUGGET_BOUNDS
+    coarse, points = few if len(panel.places) <= 300 else (14, 30)
+    bounds = priors.WIDE_NUGGET_BOUNDS if powers.gamma2 else priors.NUGGET_BOUNDS
     grid = Grid(
         nu,
-        np.geomspace(*range_bounds(panel.places), scout) if phi is None else phi,
+        np.geomspace(*priors.range_bounds(panel.places), coarse) if phi is None else phi,
         np.geomspace(*bounds, 200) if gamma2 is None else gamma2,
     )
     table = _scan(panel, grid, powers)
     if gamma2 is None and not powers.gamma2 and _climbs_to_an_edge(table.max(axis=(0, 1))):
-        grid = grid._replace(gamma2=np.geomspace(*WIDE_NUGGET_BOUNDS, 400))
+        grid = grid._replace(gamma2=np.geomspace(*priors.WIDE_NUGGET_BOUNDS, 400))
         table = _scan(panel, grid, powers)
     # The mass lies on a ridge that a coarse set of ranges sees only in part. So the nuggets
     # stay wide until the ranges are final.
     for _ in range(4 if phi is None else 0):
         profiles = table.max(axis=2)
         if prunes:
-            kept = _contenders(profiles)
+            kept = _plausible_smoothness(profiles)
             grid, profiles = grid._replace(nu=grid.nu[kept]), profiles[kept]
             profiles[np.arange(len(profiles)), profiles.argmax(axis=1)] = profiles.max()
         grid = grid._replace(phi=_narrow(grid.phi, profiles.max(axis=0), points))
@@ -114,11 +100,11 @@ def focused_grid(
 
 def _scan(panel: Panel, grid: Grid, powers: PriorPowers) -> Floats:
     """The unnormalised log posterior by ν, φ and γ². It keeps no factors, to spare memory."""
-    logs = [log_evidence(*pair, panel.dof) for pair in tabulate(panel, grid)]
+    logs = [linear_model.log_evidence(*pair, panel.dof) for pair in tabulate(panel, grid)]
     return np.reshape(logs, grid.shape) + grid.log_prior(powers)
 
 
-def _contenders(profiles: Floats) -> np.ndarray:
+def _plausible_smoothness(profiles: Floats) -> np.ndarray:
     """Which values of ν may hold mass, from their log posteriors along a coarse axis of ranges.
 
     A concave peak between two points exceeds the best point by less than that exceeds a neighbour.
@@ -146,7 +132,7 @@ def _narrow(axis: Floats, profile: Floats, points: int) -> Floats:
     return np.geomspace(axis[low], axis[high], points)
 
 
-def pooled_precision_terms(
+def precision_terms(
     panel: Panel, psi: Psi, columns: Floats, beta: Floats, gamma2: Floats
 ) -> tuple[Floats, Floats]:
     """V⁻¹r and diag(V⁻¹) as draws × records, for draws of β and γ² that share ν and φ.
@@ -156,7 +142,7 @@ def pooled_precision_terms(
         (V⁻¹r)ᵢ = (rᵢ − r̄ₛ)/γ² + [U diag(1/(e + γ²)) Uᵀ(√c r̄)]ₛ / √cₛ
         (V⁻¹)ᵢᵢ = (1 − 1/cₛ)/γ² + [U diag(1/(e + γ²)) Uᵀ]ₛₛ / cₛ
     """
-    (e, vectors, _), site = panel.spectrum(psi), panel.cells[1]
+    (e, vectors, _), site = panel.spectrum(psi), panel.time_and_site[1]
     weight, counts = 1.0 / (e + gamma2[:, None]), panel.weights**2
     centred = columns - group_means(site, columns)[site]
     within = (contrasts(beta) / gamma2[:, None]) @ centred.T

@@ -19,7 +19,7 @@ from gibbsmith.core.types import Floats
 #: log κ and log ω are Normal about zero with this standard deviation.
 LOG_RATIO_SD = 2.0
 
-#: So are the two components of the anisotropy. The angle is then uniform, and the ratio has a
+#: The same for the two stretches of the anisotropy. The angle is then uniform, and the ratio has a
 #: median of 3.2 and is below 12 with probability 0.95.
 STRETCH_SD = 1.0
 
@@ -42,10 +42,6 @@ class PriorPowers(NamedTuple):
     def log_priors(self, log_phi: Any, log_gamma2: Any) -> tuple[Any, Any]:
         """log p(log φ) and log p(log γ²), up to constants."""
         return self.phi * log_phi, self.gamma2 * (log_gamma2 - 2 * np.logaddexp(0.0, log_gamma2))
-
-
-#: Equal weight for every point of a grid.
-FLAT_IN_LOGS = PriorPowers()
 
 
 class Grid(NamedTuple):
@@ -131,9 +127,7 @@ class Transform(NamedTuple):
     bound: float
 
 
-def transforms(
-    free: tuple[str, ...], fractional: bool = False, error: float = 0.0
-) -> dict[str, Transform]:
+def transforms(free: tuple[str, ...], fractional: bool, error: float) -> dict[str, Transform]:
     """The transforms of the named parameters, in that order.
 
     ρ is uniform on (−1, 1), or on (0, 1) if lags are `fractional`. With known errors whose typical

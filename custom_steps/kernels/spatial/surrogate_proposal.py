@@ -24,25 +24,20 @@ from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.shared.linear_model import draw_points
+from gibbsmith.custom_steps.kernels.spatial import metropolis
 from gibbsmith.custom_steps.kernels.spatial.importance_sampling import adapt
 from gibbsmith.custom_steps.kernels.spatial.laplace import laplace_proposal
-from gibbsmith.custom_steps.kernels.spatial.metropolis import (
-    HOPELESS,
-    IndependenceProposal,
-    PsiPosterior,
-    State,
-    StudentT,
-    estimate_log_masses,
-)
+from gibbsmith.custom_steps.kernels.spatial.metropolis import PsiPosterior, State, StudentT
 
 #: The width of a radial basis function, in posterior standard deviations.
 BANDWIDTH = 1.5
 
-#: Beyond the furthest point of the bulk, log s falls by at least so much for each sd.
+#: The bulk is the evaluated points whose log p is within 2 + dim(x) of the highest. Beyond the
+#: furthest of them, log s falls by at least this much for each sd.
 FALL = 4.0
 
 #: The values of log c that are tried, relative to the largest log(γ²φ^2ν) in the bulk.
-KNEES = np.array([-12.0, -6, -4, -3, -2, -1, 0, 1, 2, 3, 5, 8])
+LOG_CS = np.array([-12.0, -6, -4, -3, -2, -1, 0, 1, 2, 3, 5, 8])
 
 #: The candidates of a move, and the most rounds of fitting the surrogate.
 CANDIDATES, ROUNDS = 100, 8
@@ -50,19 +45,19 @@ CANDIDATES, ROUNDS = 100, 8
 #: Log weights are kept within this of a typical one, since a surrogate cannot be trusted afar.
 CLIP = 3.0
 
-#: Fitting ends at the first acceptance rate. Above the second, one move a sweep will do.
+#: Acceptance rates: fitting can end at `GOOD`, and above `ENOUGH` a sweep needs only one move.
 GOOD, ENOUGH = 0.85, 0.93
 
 #: The points of each round that look far afield for mass that the surrogate has missed.
-SCOUTS = 18
+EXPLORATORY = 18
 
 #: The share of the moves drawn from g alone. They free a chain from a place that s underrates.
-PLAIN = 0.2
+UNGUIDED = 0.2
 
-#: Along an axis with a larger sd than this, in x, a posterior may have long arms.
+#: Along an axis with a larger sd than this, in x, a posterior may have long ridges.
 WIDE = 0.2
 
-#: With two such axes the arms bend, and a chain stays long at a tip that s underrates. So g is then
+#: With two such axes the ridges curve, and a chain stays long at a tip that s underrates. So g is
 #: fitted to this power of s, the fitting takes all its rounds, and a sweep has two moves.
 TEMPERING = 0.5
 
@@ -81,15 +76,15 @@ class Whitening:
 
 
 class Quadratic:
-    """The quadratic, fitted by weighted least squares for one value `knee` of log c.
+    """The quadratic, fitted by weighted least squares for one value of log c.
 
     The prior of φ and γ² is added as it is, since the new nugget term is flat on the plateau.
     """
 
     def __init__(
-        self, posterior: PsiPosterior, points: Floats, logs: Floats, weights: Floats, knee: float
+        self, posterior: PsiPosterior, points: Floats, logs: Floats, weights: Floats, log_c: float
     ) -> None:
-        self._posterior, self._knee, self._best = posterior, knee, points[logs.argmax(), 0]
+        self._posterior, self._log_c, self._best = posterior, log_c, points[logs.argmax(), 0]
         self._of_terms = Whitening(self.terms(points), weights)
         white, logs = self._white(points), logs - self._log_prior(points)
         first, second = np.triu_indices(white.shape[1])
@@ -110,7 +105,7 @@ class Quadratic:
     def terms(self, points: Floats) -> Floats:
         """Rows of x with log(1 + γ²φ^2ν/c) in place of log γ², and a last column for 1/φ."""
         x = self._posterior.snapped(points)
-        x[:, 1] = np.logaddexp(0.0, _relative_nugget(self._posterior, x) - self._knee)
+        x[:, 1] = np.logaddexp(0.0, _relative_nugget(self._posterior, x) - self._log_c)
         return np.column_stack([x, np.exp(np.minimum(self._best - x[:, 0], 10.0))])
 
     def _white(self, points: Floats) -> Floats:
@@ -118,15 +113,15 @@ class Quadratic:
 
 
 class Surrogate:
-    """log s for one ν, from true log densities `logs` at `points`. Low ones count for little."""
+    """log s for one ν, fitted to `logs`, the true log p at `points`. Low ones get little weight."""
 
     def __init__(self, posterior: PsiPosterior, points: Floats, logs: Floats) -> None:
         self.box, self.top = posterior.box, float(logs.max())
         logs, size = logs - self.top, points.shape[1]
         weights, high = (1 - logs / (2 + size)) ** -4.0, logs > -2 - size
         self.bulk = points[high]
-        knees = _relative_nugget(posterior, self.bulk).max() + KNEES
-        fits = (Quadratic(posterior, points, logs, weights, knee) for knee in knees)
+        log_cs = _relative_nugget(posterior, self.bulk).max() + LOG_CS
+        fits = (Quadratic(posterior, points, logs, weights, log_c) for log_c in log_cs)
         self._quadratic = min(fits, key=lambda fit: weights @ fit.residuals**2)
         self._of_x = Whitening(self._quadratic.terms(points)[:, :-1], weights)
         self._known = self._white(points)
@@ -159,9 +154,9 @@ class Resampler:
     """For one ν: the surrogate s, the `mixture` g fitted to it, and `log_mass` = log ∫ s."""
 
     def __init__(self, surrogate: Surrogate, guess: StudentT, rng: Generator) -> None:
-        spread = np.cov(surrogate.bulk, rowvar=False, bias=True) + guess.root @ guess.root.T
+        spread = np.cov(surrogate.bulk, rowvar=False, bias=True) + guess.chol @ guess.chol.T
         wide = StudentT.of(surrogate.bulk.mean(axis=0), 2 * spread)
-        power = TEMPERING if _may_bend(guess) else 1.0
+        power = TEMPERING if _may_be_curved(guess) else 1.0
         self.surrogate = surrogate
         self.mixture = adapt(lambda x: power * surrogate(x), surrogate.box, guess, wide, rng)
         points = self.mixture.draws(20 * CANDIDATES, rng)
@@ -175,46 +170,53 @@ class Resampler:
         return np.where(ratio > -np.inf, clipped, ratio)
 
 
-class SurrogateProposal(IndependenceProposal):
-    """The moves, with their estimated `acceptance` rate. Only a `live` ν gets a surrogate."""
+class SurrogateProposal(metropolis.IndependenceProposal):
+    """Proposes (ν, x) by resampling candidates from g with the weights s/g.
+
+    `acceptance` is the estimated acceptance rate. `plausible` lists the positions of the values of
+    ν whose mass is not negligible, and `parts` has a `Resampler` for each of those.
+    """
 
     def __init__(self, posterior: PsiPosterior) -> None:
         rng, each = np.random.default_rng(0), posterior.by_smoothness()
         proposals: list[Any] = [laplace_proposal(one) for one in each]
-        log_masses = estimate_log_masses(posterior, proposals)
-        self.live = np.flatnonzero(log_masses > -HOPELESS).tolist()
-        bends = any(_may_bend(proposals[k]) for k in self.live)
-        self.parts, rates = zip(*(_fit(each[k], proposals[k], rng) for k in self.live), strict=True)
+        log_masses = metropolis.estimate_log_masses(posterior, proposals)
+        self.plausible = np.flatnonzero(log_masses > -metropolis.NEGLIGIBLE_MASS).tolist()
+        curved = any(_may_be_curved(proposals[k]) for k in self.plausible)
+        self.parts, rates = zip(
+            *(_fit(each[k], proposals[k], rng) for k in self.plausible), strict=True
+        )
         top = max(part.log_mass for part in self.parts)
-        for k, part in zip(self.live, self.parts, strict=True):
+        for k, part in zip(self.plausible, self.parts, strict=True):
             proposals[k], log_masses[k] = part.mixture, part.log_mass - top
         super().__init__(proposals, log_masses)
-        self.acceptance = float(special.softmax(log_masses[self.live]) @ rates)
-        self.moves = 2 if self.acceptance < ENOUGH or bends else 1
+        self.acceptance = float(special.softmax(log_masses[self.plausible]) @ rates)
+        self.moves = 2 if self.acceptance < ENOUGH or curved else 1
         self.walks = 0.1 if self.acceptance > GOOD else 1.0
 
     def propose(self, here: State, rng: np.random.Generator) -> tuple[int, Floats, float] | None:
-        if rng.random() < PLAIN:
+        if rng.random() < UNGUIDED:
             return super().propose(here, rng)
-        if here.smoothness not in self.live:
+        if here.smoothness not in self.plausible:
             return None
         counts = rng.multinomial(CANDIDATES, np.full(len(self.parts), 1 / len(self.parts)))
         points = [part.mixture.draws(n, rng) for part, n in zip(self.parts, counts, strict=True)]
-        own = self.parts[self.live.index(here.smoothness)]
+        own = self.parts[self.plausible.index(here.smoothness)]
         weights = np.concatenate(
             [*map(Resampler.log_weights, self.parts, points), own.log_weights(here.x[None])]
         )
         chosen = int(draw_points(weights - weights.max(), 1, rng)[0])
         if chosen == CANDIDATES:
             return None
-        smoothness = self.live[counts.cumsum().searchsorted(chosen, "right")]
+        smoothness = self.plausible[counts.cumsum().searchsorted(chosen, "right")]
         x = np.vstack(points)[chosen]
         back = weights[-1] + own.mixture.log_density(here.x)
         return smoothness, x, back - weights[chosen] - self.proposals[smoothness].log_density(x)
 
 
-def _may_bend(guess: StudentT) -> bool:
-    return bool((np.linalg.svd(guess.root, compute_uv=False) > WIDE).sum() > 1)
+def _may_be_curved(guess: StudentT) -> bool:
+    """Whether a Laplace approximation is `WIDE` along two or more of its principal axes."""
+    return bool((np.linalg.svd(guess.chol, compute_uv=False) > WIDE).sum() > 1)
 
 
 def _fit(posterior: PsiPosterior, guess: StudentT, rng: Generator) -> tuple[Resampler, float]:
@@ -225,8 +227,8 @@ def _fit(posterior: PsiPosterior, guess: StudentT, rng: Generator) -> tuple[Resa
     """
     count = (guess.centre.size + 3) * (guess.centre.size + 4) // 2 + 10
     points = np.vstack([guess.centre, guess.draws(3 * count // 2, rng)])
-    scouts = _scouts(posterior, np.tile(guess.centre, (SCOUTS, 1)), rng)
-    points = posterior.clipped(np.vstack([points, scouts, _fringe(points, rng)]))
+    distant = _explore(posterior, np.tile(guess.centre, (EXPLORATORY, 1)), rng)
+    points = posterior.clipped(np.vstack([points, distant, _tail_points(points, rng)]))
     logs, good = posterior.log_densities(points), None
     for _ in range(ROUNDS):
         known = np.isfinite(logs)
@@ -234,7 +236,10 @@ def _fit(posterior: PsiPosterior, guess: StudentT, rng: Generator) -> tuple[Resa
         candidates = part.mixture.draws(20 * CANDIDATES, rng)
         near = candidates[draw_points(part.log_weights(candidates) - part.log_mass, count, rng)]
         tried = np.vstack([near, part.mixture.draws(count // 2, rng)])
-        afar = _scouts(posterior, near[:SCOUTS], rng), posterior.clipped(_fringe(near, rng))
+        afar = (
+            _explore(posterior, near[:EXPLORATORY], rng),
+            posterior.clipped(_tail_points(near, rng)),
+        )
         new = np.vstack([tried, *afar])
         log_p, log_g = posterior.log_densities(new), part.mixture.log_density(new)
         log_s = part.log_weights(new) + log_g
@@ -245,12 +250,12 @@ def _fit(posterior: PsiPosterior, guess: StudentT, rng: Generator) -> tuple[Resa
         acceptance = 0.0 if missed.any() else float(np.minimum(pairs, pairs.T).sum())
         if acceptance > GOOD:
             good = part, acceptance
-            if not _may_bend(guess):
+            if not _may_be_curved(guess):
                 break
     return good or (part, acceptance)
 
 
-def _fringe(points: Floats, rng: np.random.Generator) -> Floats:
+def _tail_points(points: Floats, rng: np.random.Generator) -> Floats:
     """Points in the tails: 2.5 to 4.5 sd from the mean of these, along only their wide axes."""
     variances, axes = np.linalg.eigh(np.cov(points, rowvar=False))
     wide = (axes * np.sqrt(np.maximum(variances, 0.0))).T[variances > WIDE**2]
@@ -259,15 +264,15 @@ def _fringe(points: Floats, rng: np.random.Generator) -> Floats:
     return points.mean(axis=0) + ways @ wide
 
 
-def _scouts(posterior: PsiPosterior, points: Floats, rng: np.random.Generator) -> Floats:
-    """Points moved anywhere in the prior: by turns in γ², along the ridge, and in φ and γ².
+def _explore(posterior: PsiPosterior, points: Floats, rng: np.random.Generator) -> Floats:
+    """Move points to a Latin hypercube sample of the prior's range of log φ and log γ².
 
+    A third move in γ² alone, a third along the ridge, and a third in both φ and γ².
     On the ridge σ² grows as φ^2ν, while the other variances stay.
     """
     (low, high), count = posterior.box[:, :2], len(points)
-    shares = (
-        rng.permuted(np.tile(np.arange(count), (2, 1)), axis=1) + rng.random((2, count))
-    ) / count
+    strata = rng.permuted(np.tile(np.arange(count), (2, 1)), axis=1)
+    shares = (strata + rng.random((2, count))) / count
     moves, kind = low + (high - low) * shares.T - points[:, :2], np.arange(count) % 3
     nu = posterior.grid.nu.item()
     slopes = {"kappa": -2 * nu, "sigma2": 2 * nu}

@@ -58,7 +58,7 @@ def test_the_default_conditionals_are_the_joint_and_fail_without_the_prior(optio
     if options:
         step.sampler.posterior.powers = PriorPowers()
     else:
-        flat = exact_posterior(model._definition.records.reduced, step.sampler.grid)
+        flat = exact_posterior(model._definition.records.reduced, step.sampler.grid, PriorPowers())
         step.sampler = step.sampler._replace(posterior=flat)
     with pytest.raises(AssertionError, match="log-density ratio"):
         harness.check_conditional(step)

@@ -10,9 +10,9 @@ from gibbsmith.core import compat, diagnostics
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.custom_steps.kernels.spatial import batched_cholesky, vecchia
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
-from gibbsmith.custom_steps.kernels.spatial.neighbours import (
+from gibbsmith.custom_steps.kernels.spatial.vecchia import (
+    KrigingNeighbours,
     Neighbours,
-    Surroundings,
     coarse_to_fine,
 )
 from gibbsmith.models.spatial import variants
@@ -90,7 +90,7 @@ def test_a_place_in_a_wide_gap_is_surrounded():
     places = np.indices((120, 120)).reshape(2, -1).T - 59.5
     places = places[np.hypot(*places.T) > 20]
     places = places[coarse_to_fine(places)]
-    (near,) = Surroundings(places, 120)(np.array([[12.0, 0.0]]))
+    (near,) = KrigingNeighbours(places, 120)(np.array([[12.0, 0.0]]))
     assert np.unique(near).size == 120
     assert (places[near, 0] < 0).any()
     assert set(np.argsort(np.hypot(*(places - [12, 0]).T))[:10]) <= set(near)

@@ -12,6 +12,7 @@ from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.spatial import laplace, metropolis
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.importance_sampling import ProposalMixture
+from gibbsmith.custom_steps.kernels.spatial.priors import PriorPowers
 from gibbsmith.custom_steps.kernels.spatial.surrogate_proposal import SurrogateProposal
 from tests.models.spatial import dense
 from tests.support import assert_matches
@@ -22,7 +23,8 @@ GRID = {"nu": [0.5, 2.5], "ranges": [0.05, 0.08, 0.5], "nuggets": [0.1, 0.4, 2.0
 
 def posterior_of(data=DATA, **options):
     covariance = dense.small(data, neighbors=10**6, **options)._definition.covariance
-    return metropolis.PsiPosterior(covariance.reduced, covariance.grid, covariance.transforms)
+    given = covariance.reduced, covariance.grid, covariance.transforms
+    return metropolis.PsiPosterior(*given, PriorPowers())
 
 
 class Careless(SurrogateProposal):

@@ -13,7 +13,7 @@ from gibbsmith.custom_steps.kernels.spatial import imputation, metropolis
 from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.panel import arrange_panel
 from gibbsmith.custom_steps.kernels.spatial.pooled import exact_posterior, pool_by_site
-from gibbsmith.custom_steps.kernels.spatial.priors import Grid, transforms
+from gibbsmith.custom_steps.kernels.spatial.priors import Grid, PriorPowers, transforms
 from gibbsmith.models.spatial.steps import INDICES, ExactSampler
 from tests.models.spatial import dense
 from tests.support import assert_matches, checked_steps
@@ -171,7 +171,7 @@ def pooled_update(fault):
     def update(parameters, y, rng):
         panel = pool_by_site(PLACES, SITE[SEEN], np.c_[DESIGN[SEEN], y])
         panel = dataclasses.replace(panel, prior=PRIOR)
-        pooled = ExactSampler(GRID, exact_posterior(panel, GRID))
+        pooled = ExactSampler(GRID, exact_posterior(panel, GRID, PriorPowers()))
         if fault:
             pooled = printed(pooled, determinants)
         draw = {name: values[0] for name, values in pooled.draw(1, rng).items()}
@@ -209,7 +209,9 @@ def test_the_panel_sweep_preserves_the_joint_distribution(free, monkeypatch):
         columns = TEMPLATE.columns.copy()
         columns[-1].flat[np.flatnonzero(SEEN)] = y
         panel = dataclasses.replace(TEMPLATE, columns=columns).completed(parameters[3])
-        posterior = metropolis.PsiPosterior(panel, GRID, transforms(free))
+        posterior = metropolis.PsiPosterior(
+            panel, GRID, transforms(free, False, 0.0), PriorPowers()
+        )
         here = metropolis.draw_psi(
             posterior, metropolis.IndependenceProposal(proposals), parameters[0], rng
         )
