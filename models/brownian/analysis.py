@@ -35,7 +35,7 @@ class Normals(NamedTuple):
         return Normals(self.mean[which], self.variance[which])
 
     def divergences(self, points: "Normals") -> Floats:
-        """2/d × KL(point ‖ each of these) along a new last axis, but for the point's own terms."""
+        """(2/d) KL(point ‖ each of these), along a new last axis, up to a constant of the point."""
         apart = np.mean((points.mean[..., None, :] - self.mean) ** 2, axis=-1)
         return (points.variance[..., None] + apart) / self.variance + np.log(self.variance)
 
@@ -54,11 +54,14 @@ def _k_means(centroids: Normals, points: Normals, count: Floats) -> tuple[float,
 
 
 def _centroids(inputs: Inputs, idata: Result) -> Normals:
-    """As many as the median draw has regimes, less any that comes and goes; the calmest first."""
+    """The k-means centroids of the regimes of all draws, in order of their variance.
+
+    There are as many as the median draw has regimes, less any that is not `STEADY` across draws.
+    """
     latent = draws.latent_of(idata, MOST_DRAWS)
     steps, every = latent["steps"], Normals(*draws.step_moments(inputs, latent))
     points = every.take(steps > 0), steps[steps > 0]
-    _, counts, *moments = draws.merged(inputs, latent)
+    _, counts, *moments = draws.merge_regimes(inputs, latent)
     sizes = np.count_nonzero(counts, axis=1)
     typical = np.flatnonzero(sizes == np.quantile(sizes, 0.5, method="lower"))
     chosen = typical[results.spaced(typical.size, STARTS)]
@@ -85,7 +88,7 @@ def _totals(groups: Ints, values: Floats, size: int) -> Floats:
 
 
 def regimes(inputs: Inputs, idata: Result, prob: float) -> pd.DataFrame:
-    """A row for each centroid, with averages over the time of the regimes that are nearest it."""
+    """A row for each centroid, which averages its regimes in a draw by their shares of the time."""
     latent = draws.latent_of(idata)
     (groups, size), time = _relabel(inputs, idata, latent), latent["share"]
     total = _totals(groups, time, size)
@@ -113,10 +116,12 @@ def regimes(inputs: Inputs, idata: Result, prob: float) -> pd.DataFrame:
 
 
 def _labels(inputs: Inputs, idata: Result) -> tuple[Values, Ints]:
-    """Some draws, and labels for them, as draws × labels, from the fit's own seed."""
+    """Some draws of the parameters, and labels drawn given each of them from the fit's seed."""
     latent = draws.some_draws(idata, inputs.steps.span.size)
     rng = np.random.default_rng([int(compat.group(idata, "posterior").attrs["random_seed"]), 2])
-    labels = [draws.draw_labels(inputs, own, rng).astype(np.uint8) for own in draws.each(latent)]
+    labels = [
+        draws.draw_labels(inputs, own, rng).astype(np.uint8) for own in draws.each_draw(latent)
+    ]
     return latent, np.array(labels)
 
 

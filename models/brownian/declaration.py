@@ -86,7 +86,7 @@ def _parameters(inputs: Inputs, centred: bool) -> tuple[Any, Any, list[Any]]:
 def _non_centred_dirichlet(name: str, shape: Any, dims: tuple[str, ...]) -> Any:
     """Normalised Gamma(a) variables, each written as Gamma(a + 1) × exp(−E/a) with E ~ Exp(1).
 
-    Both parts, ``bulk`` and ``fall``, keep their size as a vanishes.
+    The Gamma(a + 1), named ``_bulk``, and E, named ``_fall``, both stay of order 1 as a → 0.
     """
     bulk = pm.Gamma(f"{name}_bulk", shape + 1.0, 1.0, dims=dims)
     logs = pt.log(bulk) - pm.Exponential(f"{name}_fall", 1.0, dims=dims) / shape
@@ -115,7 +115,7 @@ def _one_regime(rv: Any, size: Any, weight: Any, transition: Any, rate: Any, wai
 
 
 def _core(axes: list[int], values: Any) -> list[Any]:
-    """Parameters with so many axes each, without the leading ones that PyMC adds to them."""
+    """Strip the batch axes that PyMC adds, so that parameter k has ``axes[k]`` axes."""
     return [v[(0,) * (v.ndim - k)] for k, v in zip(axes, values, strict=False)]
 
 

@@ -45,13 +45,9 @@ class Brownian(Definition):
         self.observed = Observed(values, name, clock=inputs.paths.time)
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        inputs = self.inputs
+        inputs, columns = self.inputs, self.inputs.columns._asdict()
         return inputs.table, {
-            "columns": {
-                k: v
-                for k, v in inputs.columns._asdict().items()
-                if k not in ("log", "untimed") or v
-            },
+            "columns": {k: v for k, v in columns.items() if v or k not in ("log", "untimed")},
             "zeros": inputs.zeros and inputs.zeros._asdict(),
             "increments": inputs.increments,
             "switching": inputs.switching,
@@ -111,7 +107,7 @@ class Brownian(Definition):
         return draws.pack(self.inputs, 1, values, labels)["posterior"], np.array(changes)
 
     def log_prior(self, idata: Result) -> Values:
-        """With all regimes, used or not, so that every draw has equally many terms."""
+        """It counts all regimes, used or not, so that every draw has equally many terms."""
         prior, values = self.inputs.prior, draws.latent_of(idata)
         terms = {
             "log_scale": stats.logistic.logpdf(values["log_scale"], prior.centre, prior.spread),
@@ -138,7 +134,7 @@ class Brownian(Definition):
         return prediction.score(self.inputs, idata, new_data)
 
     def split(self, fold: Ints) -> tuple[Self, Continued] | None:
-        """The fold is the end of each path that it touches."""
+        """The steps in `fold` must be the last ones of their paths."""
         inputs = self.inputs
         past = inputs.paths.take(np.delete(np.arange(inputs.steps.span.size), fold))
         if past.row.size < 2 or (inputs.switching and not past.follows.any()):
@@ -157,7 +153,7 @@ class Brownian(Definition):
     def _simulate(self, values: Values, rng: Generator) -> Iterator[tuple[Ints, Floats]]:
         """New labels and changes for each draw of the parameters, at the fitted steps' times."""
         times = self.inputs.steps
-        for own in draws.each(values):
+        for own in draws.each_draw(values):
             variance = variances(own.log_scale, self.inputs.prior)
             labels = switching.simulate_labels(times, *own.chain, rng)
             changes = emission.simulate_changes(times, labels, variance, own.drift, rng)

@@ -48,12 +48,12 @@ def as_regimes(values: Mapping[str, np.ndarray]) -> Regimes:
 
 
 def as_values(regimes: Regimes, labels: Ints) -> Values:
-    """A point of the Gibbs model."""
+    """The parameters and labels as a point of the PyMC model: the inverse of `as_regimes`."""
     values = {name: value.copy() for name, value in regimes._asdict().items() if value.size}
     return values | {"drift_sd": regimes.drift_sd[0], "label": labels.copy()}
 
 
-def each(values: Values) -> Iterator[Regimes]:
+def each_draw(values: Values) -> Iterator[Regimes]:
     """The parameters of each draw in turn."""
     for d in range(len(values["weight"])):
         yield as_regimes({name: values[name][d] for name in DIMS if name in values})
@@ -112,7 +112,7 @@ def step_moments(inputs: Inputs, latent: Values) -> tuple[Floats, Floats]:
     return latent["drift"] * inputs.gap, latent["volatility"] ** 2 * inputs.gap + noise
 
 
-def merged(inputs: Inputs, latent: Values) -> tuple[Ints, Floats, Floats, Floats]:
+def merge_regimes(inputs: Inputs, latent: Values) -> tuple[Ints, Floats, Floats, Floats]:
     """Join the regimes of each draw that BIC cannot tell apart.
 
     Returns each regime's group, and at a group's first regime its number of steps and their mean
@@ -131,20 +131,23 @@ def merged(inputs: Inputs, latent: Values) -> tuple[Ints, Floats, Floats, Floats
 
 
 def exit_rates(inputs: Inputs, latent: Values, groups: Ints) -> Floats:
-    """How often each regime is left for another group, in a unit of time."""
+    """The rate at which each regime j is left for another of the `groups`, as draws × regimes.
+
+    It is (1 − exp(−ρ_j w)) Σ_k π_jk / w, over the k outside j's group, where w is the mean wait.
+    """
     wait = inputs.watched(inputs.steps.wait[1:][inputs.paths.follows]).mean()
     away = np.einsum("djk,djk->dj", latent["transition"], groups[:, :, None] != groups[:, None])
     return -np.expm1(-latent["rate"] * wait) * away / wait
 
 
 def pack(inputs: Inputs, chains: int, values: Values, labels: Iterable[Ints]) -> Groups:
-    """A result's groups, from draws with the chains joined, and the steps' labels in each."""
+    """``posterior`` and ``latent``, from draws with the chains joined and their steps' labels."""
     size, span = inputs.truncation, inputs.watched(inputs.steps.span)
     tallies = np.array([[np.bincount(own, by, size) for by in (None, span)] for own in labels])
     share = tallies[:, 1] / span.sum()
     volatility = np.hypot(inputs.prior.floor, np.exp(values["log_scale"]))
     latent = values | {"volatility": volatility, "steps": tallies[:, 0].astype(int), "share": share}
-    groups, counts, *_ = merged(inputs, latent)
+    groups, counts, *_ = merge_regimes(inputs, latent)
     posterior = {
         "n_regimes": np.count_nonzero(counts, axis=1),
         "volatility": np.sqrt(np.sum(share * volatility**2, axis=1)),
@@ -171,7 +174,7 @@ def arrange(inputs: Inputs, draws: Values, rng: Generator) -> Groups:
     values = {k: draws[k].reshape(-1, *draws[k].shape[2:]) for k in DIMS if k in draws}
     for name in {"weight", "transition"} & set(values):
         values[name] = np.maximum(values[name], SMALLEST)
-    labels = (by_step(inputs, draw_labels(inputs, regimes, rng)) for regimes in each(values))
+    labels = (by_step(inputs, draw_labels(inputs, regimes, rng)) for regimes in each_draw(values))
     groups = pack(inputs, len(draws["weight"]), values, labels)
     steps, volatility = (groups["latent"][name].to_numpy() for name in ("steps", "volatility"))
     if np.median(np.count_nonzero(steps, axis=-1)) > CROWDED * inputs.truncation:

@@ -1,15 +1,21 @@
-"""The increments of the paths in a tidy table. Each is called a step."""
+"""The paths in a tidy table (see `reading`): their values, their dates and their increments.
 
-from dataclasses import dataclass
+An increment, the change from one recorded value to the next, is called a *step*.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from gibbsmith.core import times
 from gibbsmith.core.checks import label_index
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.brownian.parameters import Steps
+
+EPOCH = pd.Timestamp("1970-01-01")
 
 
 class Zeros(NamedTuple):
@@ -20,7 +26,7 @@ class Zeros(NamedTuple):
 
 
 def make_steps(change: Floats, span: Floats, wait: Floats, path: Ints, *noise: Floats) -> Steps:
-    """`Steps` from arrays with the steps last. `noise` is nothing, or `noise` and `shared`."""
+    """Assemble `Steps`. With errors of position, `noise` is its fields `noise` and `shared`."""
     none = np.empty((0, span.size))
     own, shared = (np.array(part, float, order="C") for part in noise or (none, none))
     bounds = np.append(np.flatnonzero(np.diff(path, prepend=-1)), path.size)
@@ -31,7 +37,7 @@ def make_steps(change: Floats, span: Floats, wait: Floats, path: Ints, *noise: F
 
 
 def even_steps(paths: int, steps: int, gap: float, dimensions: int) -> Steps:
-    """The times of so many paths of so many steps each, `gap` apart, for a simulation."""
+    """`Steps` for a simulation: paths of equal length, with no changes yet, at a fixed `gap`."""
     gaps, path = np.full(paths * steps, gap), np.repeat(np.arange(paths), steps)
     return make_steps(np.zeros((dimensions, gaps.size)), gaps, gaps, path)
 
@@ -45,13 +51,19 @@ class Paths:
     row: Ints
     time: Floats
     names: pd.Index
+    left_out: Ints  #: the rows whose changes were left out as `Zeros`
 
     def take(self, which: np.ndarray) -> Self:
         """Some of the steps. With each, `which` must hold all the earlier steps of its path."""
         change, span, wait, _, noise, shared, _ = self.steps
         path, errors = self.path[which], (noise[:, which], shared[:, which])
         steps = make_steps(change[:, which], span[which], wait[which], path, *errors)
-        return type(self)(steps, path, self.row[which], self.time[which], self.names)
+        return replace(self, steps=steps, path=path, row=self.row[which], time=self.time[which])
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the positions are measured with error."""
+        return len(self.steps.noise) > 0
 
     @property
     def lengths(self) -> Ints:
@@ -92,6 +104,32 @@ def paths_of(table: pd.DataFrame) -> tuple[Ints, pd.Index]:
     return codes.astype(np.int64), label_index(labels)
 
 
+def days_of(table: pd.DataFrame) -> Floats | None:
+    """The dates of a tidy table that has no time, as days since 1970. They only label its rows."""
+    if "day" in table:
+        return None if table["day"].hasnans else table["day"].to_numpy(float)
+    if "time" in table or table.index.dtype.kind in "iuf" or table.index.hasnans:
+        return None
+    found = [clock for clock in times.readings(table.index) if clock.dtype.kind == "M"]
+    return times.days_since(EPOCH, found[0], "data") if len(found) == 1 else None
+
+
+def dates_at(table: pd.DataFrame, path: np.ndarray, time: Floats) -> np.ndarray | None:
+    """The date of row number `time` of each `path`, if the rows have dates but no time.
+
+    Beyond a path's ends, dates run on at the mean pace of the rows.
+    """
+    if (days := days_of(table)) is None:
+        return None
+    codes = paths_of(table)[0]
+    days, sizes = days[np.argsort(codes, kind="stable")], np.bincount(codes)
+    gaps = np.diff(days)[np.diff(np.sort(codes)) == 0]
+    within = np.clip(time, 0, sizes[path] - 1).round()
+    found = days[(sizes.cumsum() - sizes)[path] + within.astype(int)]
+    found = found + (time - within) * (gaps.mean() if gaps.size else 1.0)
+    return pd.to_datetime(found, unit="D").round("ms").to_numpy()
+
+
 def _even(gaps: Floats) -> Floats:
     """Gaps without the rounding error of a subtraction, so that equal ones are equal."""
     fraction, exponent = np.frexp(gaps)
@@ -105,16 +143,12 @@ def zero_runs(zero: np.ndarray, path: Ints) -> Ints:
 
 
 def make_paths(
-    table: pd.DataFrame,
-    increments: bool,
-    se: float | None,
-    gap: float | None = None,
-    zeros: Zeros | None = None,
+    table: pd.DataFrame, increments: bool, se: Any, zeros: Zeros | None = None, gap: float = 0.0
 ) -> Paths:
     """The steps between recorded values or, with `increments`, the values themselves.
 
     A path's first increment spans `gap`, by default the median gap. The errors of position are
-    `se`, or else those in the table.
+    `se` if that is a number, and otherwise any that the table holds.
     """
     codes, names = paths_of(table)
     row = np.argsort(codes, kind="stable")
@@ -122,7 +156,7 @@ def make_paths(
     first = np.diff(path, prepend=-1) != 0
     time = np.arange(row.size, dtype=float) - np.flatnonzero(first)[path]
     time = table["time"].to_numpy(float)[row] if "time" in table else time
-    error = values_of(table, "se")[:, row] ** 2 if se is None else np.full(value.shape, se**2)
+    se = np.full(value.shape, se) if isinstance(se, float) else values_of(table, "se")[:, row]
     known = np.flatnonzero(~np.isnan(value[0]))
     if increments:
         end, gaps = known, np.diff(time)[~first[1:]]
@@ -133,20 +167,19 @@ def make_paths(
         joined = path[known[1:]] == path[known[:-1]]
         start, end = known[:-1][joined], known[1:][joined]
         change, span = value[:, end] - value[:, start], time[end] - time[start]
-    if not end.size:
-        return Paths(make_steps(change, span, span, end), end, end, span, names)
-    follows = np.r_[False, path[end[1:]] == path[end[:-1]]]
+    follows = np.diff(path[end], prepend=-1) == 0
     wait = np.where(follows, np.diff(time[end], prepend=0.0), span)
     noise: tuple[Floats, ...] = ()
-    if np.any(error[:, known] > 0):
-        before = np.where(np.isnan(error[:, start]), error[:, end], error[:, start])
-        noise = before + error[:, end], before * (start == np.r_[-1, end[:-1]])
-    if zeros:
+    if np.any(se[:, known] > 0):
+        before = np.where(np.isnan(se[:, start]), se[:, end], se[:, start]) ** 2
+        noise = before + se[:, end] ** 2, before * (start == np.r_[-1, end[:-1]])
+    kept = np.ones(end.size, bool)
+    if zeros and end.size:
         kept = zero_runs(np.abs(change).sum(axis=0) == 0, path[end]) < zeros.run
         if zeros.stale:
             # Each zero is added to the next step that is kept, unless its path ends first.
             owner = np.cumsum(np.r_[True, kept[:-1]] | ~follows)
             span, wait = (np.bincount(owner, part)[owner] for part in (span, wait))
-        change, span, wait, end = change[:, kept], span[kept], wait[kept], end[kept]
-    steps = make_steps(change, _even(span), _even(wait), path[end], *noise)
-    return Paths(steps, path[end], row[end], time[end], names)
+    end, left_out = end[kept], row[end[~kept]]
+    steps = make_steps(change[:, kept], _even(span[kept]), _even(wait[kept]), path[end], *noise)
+    return Paths(steps, path[end], row[end], time[end], names, left_out)

@@ -1,4 +1,4 @@
-"""Checked paths and settings, and how new rows continue them."""
+"""The checked paths and settings of a mixture of Brownian motions, and how to name their times."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,23 +9,18 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import checks
-from gibbsmith.core.checks import counted, listing
-from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known, shown
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.brownian import emission
 from gibbsmith.custom_steps.kernels.brownian.parameters import Prior, Steps
-from gibbsmith.models.brownian import reading, screening
-from gibbsmith.models.brownian.increments import Paths, Zeros, make_paths, paths_of, values_of
+from gibbsmith.models.brownian import screening
+from gibbsmith.models.brownian.increments import Paths, Zeros, dates_at, make_paths
 from gibbsmith.models.brownian.priors import Priors, choose_priors
 from gibbsmith.models.brownian.reading import Columns
-from gibbsmith.models.shared import records
 
 #: A draw holds the square of this many transitions.
 MOST_REGIMES = 100
-
-#: A path of so many changes, all zero, is constant.
-CONSTANT = 3
 
 #: In shares and durations, no step counts for more than so many usual gaps.
 LONGEST_GAP = 10
@@ -55,11 +50,11 @@ class Inputs:
 
     @property
     def name(self) -> str:
-        return _name(self.columns)
+        return self.columns.name
 
     @property
     def noisy(self) -> bool:
-        return len(self.steps.noise) > 0
+        return self.paths.noisy
 
     @property
     def unit(self) -> str:
@@ -98,7 +93,7 @@ class Inputs:
         return float(middle + np.mean((span - middle)[np.abs(span - middle) < 0.15 * middle]))
 
     def watched(self, times: Floats) -> Floats:
-        """Spans or waits as weights. A long gap tells of one regime, however long it is."""
+        """Lengths of time capped at `LONGEST_GAP`, since even a long gap shows only one regime."""
         return np.minimum(times, LONGEST_GAP * self.gap)
 
     @cached_property
@@ -107,7 +102,7 @@ class Inputs:
 
     @cached_property
     def sums(self) -> Floats:
-        """Each path's sums."""
+        """The sufficient statistics of each path, in the columns that `emission` names."""
         return emission.sufficient_stats(self.steps, self.paths.member, self.paths.lengths.size)
 
     def times(self, time: Floats) -> Any:
@@ -130,80 +125,22 @@ class Inputs:
         return np.flatnonzero(paths.path == code)
 
 
-def _name(columns: Columns) -> str:
-    return ", ".join(map(shown, columns.fitted))
+def on_path(inputs: Inputs, paths: Paths, step: int) -> str:
+    """The end of a sentence that names a step's path, if paths have names."""
+    return f", on path {shown(paths.names[paths.path[step]])}" if inputs.columns.path else ""
 
 
-def read_paths(table: pd.DataFrame, columns: Columns, increments: bool, *rest: Any) -> Paths:
-    return make_paths(
-        table, increments, columns.se if isinstance(columns.se, float) else None, *rest
-    )
-
-
-def _require_motion(paths: Paths, columns: Columns, increments: bool) -> None:
-    change, span = paths.steps.change, paths.steps.span
-    if span.size < 2:
-        found = f"The data hold {counted(span.size, 'change')}"
-        if len(paths.names) > 1 > span.size:
-            found = "Every path has just one point"
-        least = "" if increments else ", as between three points of one path"
-        raise InputError(f"{found}, so there is no motion to fit. It takes two changes{least}.")
-    for name, values in zip(columns.value, change, strict=True):
-        speed = values / span
-        if not values.any():
-            raise InputError(f"{name!r} is constant on every path, so there is no motion to fit.")
-        if np.ptp(speed) <= 1e-9 * np.abs(speed).max():
-            raise InputError(
-                f"{name!r} changes at the constant rate {speed[0]:g}, so there is no volatility "
-                "to fit."
-            )
-        records.require_variation(np.append(speed * np.sqrt(span), 0.0), name, "step")
-    if not records.NARROWEST**0.5 < span.min() <= span.max() < records.WIDEST**0.5:
-        raise InputError(
-            f"The gaps in time run from {span.min():g} to {span.max():g}, which is too extreme to "
-            "compute with. Change their unit."
-        )
-
-
-def tidied(
-    data: Any, value: Any, time: Any, path: Any, se: Any, increments: bool, log: bool | None
-) -> tuple[pd.DataFrame, Columns, Zeros | None]:
-    """The tidy table without paths that never move, and how its zero changes are to be read."""
-    frame = reading.as_table(data, value, "data")
-    if log and increments:
-        raise InputError(
-            "log=True is for prices, and increments=True for their changes. Give only one."
-        )
-    columns = reading.find_columns(frame, value, time, path, se)._replace(log=bool(log))
-    table, columns = reading.read(frame, columns, increments, new=False)
-    paths = read_paths(table, columns, increments)
-    _require_motion(paths, columns, increments)
-    if (lone := np.setdiff1d(np.arange(len(paths.names)), paths.path)).size:
-        quote = f": {listing(paths.names[lone], 5)}"
-        warn(
-            f"Left out {counted(lone.size, 'path')} of {len(paths.names):,} with no more than one "
-            f"point, and so no change{quote}.",
-            private=quote,
-        )
-        table = table[~np.isin(paths_of(table)[0], lone)]
-        paths = read_paths(table, columns, increments)
-    if len(paths.steps.noise):
-        return table, columns, None
-    undecided = log is None and not increments and len(columns.value) == 1
-    if undecided and screening.needs_logarithm(paths, values_of(table)[0], _name(columns)):
-        table, columns = table.assign(value_0=np.log(table["value_0"])), columns._replace(log=True)
-        paths = read_paths(table, columns, increments)
-    moves = np.bincount(paths.path, paths.steps.change.any(axis=0))
-    if (still := np.flatnonzero((moves == 0) & (np.bincount(paths.path) >= CONSTANT))).size:
-        quote = f": {listing(paths.names[still], 5)}"
-        warn(
-            f"Left out {counted(still.size, 'constant path')}{quote}. No Brownian motion stands "
-            "still. If that is within a position's error, pass se=.",
-            private=quote,
-        )
-        table = table[~np.isin(paths_of(table)[0], still)]
-        paths = read_paths(table, columns, increments)
-    return table, columns, screening.read_zeros(paths)
+def stretch(inputs: Inputs, first: int, last: int) -> str:
+    """Words for the time from step `first` to step `last`, each named by its end."""
+    paths, both = inputs.paths, [first, last]
+    dates, noun = dates_at(inputs.table, paths.path[both], paths.time[both]), ""
+    if dates is not None or inputs.columns.origin is not None:
+        moments = pd.DatetimeIndex(inputs.times(paths.time[both]) if dates is None else dates)
+        ends = [shown(moment) for moment in moments.round("s")]
+    else:
+        noun = "step " if inputs.columns.time is None else f"{shown(inputs.columns.time)} "
+        ends = [f"{time:.12g}" for time in paths.time[both]]
+    return f"from {noun}{ends[0]} to {ends[1]}{on_path(inputs, paths, first)}"
 
 
 def read_inputs(
@@ -216,27 +153,20 @@ def read_inputs(
     truncation: int,
     priors: Mapping[str, Any] | None,
 ) -> Inputs:
-    """The inputs of a tidy table, with a warning for all in it that is doubtful."""
+    """Check the settings for a tidy table, and warn of anything doubtful in its steps."""
     alpha = checks.positive(alpha, "alpha")
-    if checks.is_scalar(truncation) and truncation == 1:
-        raise InputError(
-            "truncation must be at least 2. For a constant volatility, as a baseline, leave it out "
-            "and pass switching=False, which keeps each path in one regime."
-        )
     truncation = checks.whole(truncation, "truncation", 2, MOST_REGIMES)
-    paths, name = read_paths(table, columns, increments), _name(columns)
-    if switching and len(paths.steps.noise):
+    paths, name = make_paths(table, increments, columns.se, zeros), columns.name
+    if switching and paths.noisy:
         raise InputError(
             "se is not offered with switching=True: an error of position ties neighbouring steps "
             "together, across a switch too. Pass switching=False, or leave out se."
         )
-    if zeros:
-        count, paths = paths.row.size, read_paths(table, columns, increments, None, zeros)
-        screening.warn_of_zeros(zeros, count - paths.row.size, name)
-    _require_motion(paths, columns, increments)
+    screening.warn_of_zeros(zeros, paths.left_out.size, name)
+    screening.require_motion(paths, columns.value, increments)
     if switching and not paths.follows.any():
         raise InputError("No path has two changes, so no switch can be seen. Pass switching=False.")
-    if not len(paths.steps.noise):
+    if not paths.noisy:
         screening.warn_of_form(paths, increments, name)
         if columns.time is not None:
             screening.warn_of_closures(paths)

@@ -19,8 +19,8 @@ from gibbsmith.models.base import Model
 from gibbsmith.models.brownian import analysis, plots, prediction
 from gibbsmith.models.brownian.definition import Brownian
 from gibbsmith.models.brownian.increments import even_steps
-from gibbsmith.models.brownian.inputs import read_inputs, tidied
-from gibbsmith.models.brownian.reading import MOST_COORDINATES
+from gibbsmith.models.brownian.inputs import read_inputs
+from gibbsmith.models.brownian.reading import MOST_COORDINATES, read_fitted
 
 Names = Hashable | Sequence[Hashable]
 
@@ -87,7 +87,7 @@ class BrownianMixture(Model[Brownian]):
     ) -> None:
         increments, switching = flag(increments, "increments"), flag(switching, "switching")
         log = None if log is None else flag(log, "log")
-        tidy = tidied(data, value, time, path, se, increments, log)
+        tidy = read_fitted(data, value, time, path, se, increments, log)
         inputs = read_inputs(*tidy, increments, switching, alpha, truncation, priors)
         self._definition = Brownian(inputs)
 

@@ -14,9 +14,8 @@ from gibbsmith.core.parallel import generator
 from gibbsmith.core.plotting import MAIN, MUTED, PALETTE, literal
 from gibbsmith.core.types import Floats, Result, Seed
 from gibbsmith.models.brownian import analysis, draws
-from gibbsmith.models.brownian.dates import dates_at, on_path
-from gibbsmith.models.brownian.increments import Paths, values_of
-from gibbsmith.models.brownian.inputs import Inputs
+from gibbsmith.models.brownian.increments import Paths, dates_at, values_of
+from gibbsmith.models.brownian.inputs import Inputs, on_path
 from gibbsmith.models.brownian.prediction import FAN, Continued, forecast
 from gibbsmith.models.shared.marks import BESIDE
 from gibbsmith.models.shared.narrative import number

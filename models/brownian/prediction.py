@@ -1,4 +1,4 @@
-"""Paths continued: by new rows, which are scored, and by simulation, which forecasts them."""
+"""Scores and backtests of new rows that continue the fitted paths, and forecasts by simulation."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,9 +16,9 @@ from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.brownian import emission, filtering, switching
 from gibbsmith.custom_steps.kernels.brownian.parameters import Regimes, Steps, variances
-from gibbsmith.models.brownian import draws, reading, screening
-from gibbsmith.models.brownian.increments import Paths, even_steps, paths_of, values_of
-from gibbsmith.models.brownian.inputs import Inputs, read_paths
+from gibbsmith.models.brownian import draws, increments, reading, screening
+from gibbsmith.models.brownian.increments import Paths, days_of, even_steps, paths_of, values_of
+from gibbsmith.models.brownian.inputs import Inputs
 
 #: A forecast simulates about so many values, in at most so many paths.
 VALUES, MOST_PATHS = 10_000_000, 200_000
@@ -62,20 +62,21 @@ def _precede(old: pd.DataFrame, codes: Ints, new: pd.DataFrame, own: Ints) -> np
     return before
 
 
-def _bridges(inputs: Inputs, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """A missing row, one usual gap before each path's increments that begin long after the fit."""
+def _with_blank_rows(inputs: Inputs, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """The `old` rows, and a blank one just before any new increments that begin long after them."""
     both = pd.concat([old, new])
     paths = paths_of(both)[0]
     gaps = both["time"].groupby(paths).diff().to_numpy()[len(old) :]
     first = ~pd.Index(paths[len(old) :]).duplicated()
     late = new[first & (gaps > 2 * inputs.steps.span.max())]
-    if len(late):
-        warn(
-            f"Row {listing(late.index, 5)} comes long after the fitted rows. Its change was taken "
-            "to span one usual gap, and not all that time."
-        )
+    if late.empty:
+        return old
+    warn(
+        f"Row {listing(late.index, 5)} comes long after the fitted rows. Its change was taken "
+        "to span one usual gap, and not all that time."
+    )
     blank = {name: np.nan for name in late if name.startswith("value_")}
-    return late.assign(time=late["time"] - inputs.gap, **blank)
+    return pd.concat([old, late.assign(time=late["time"] - inputs.gap, **blank)])
 
 
 def _warn_of_leaps(inputs: Inputs, rows: Continued, first: int) -> None:
@@ -93,32 +94,30 @@ def _warn_of_leaps(inputs: Inputs, rows: Continued, first: int) -> None:
 
 def continued(inputs: Inputs, new_data: Any) -> Continued:
     """New rows, after those fitted rows of their paths that came before them."""
-    columns, increments = inputs.columns, inputs.increments
+    columns = inputs.columns
     given = reading.as_table(new_data, columns.value, "new_data")
-    new = reading.read(given, columns, increments, new=True)[0]
+    new = reading.read(given, columns, inputs.increments, new=True)[0]
     codes, names = paths_of(inputs.table)
     own: Ints = np.zeros(len(new), np.int64)
     if columns.path:
         own, others = Known(names, "new_data").extend(new["path"], "path")
         new["path"] = checks.label_index([*names, *others])[own]
     old = inputs.table[_precede(inputs.table, codes, new, own)]
-    if all(reading.days_of(part) is not None for part in (old, new) if len(part)):
-        old, new = (part.assign(day=reading.days_of(part)) for part in (old, new))
-    bridges = [_bridges(inputs, old, new)] if increments and "time" in new and len(old) else []
-    table = pd.concat([part for part in (old, *bridges, new) if len(part)])
-    paths = read_paths(table, columns, increments, inputs.gap, inputs.zeros)
+    if all(days_of(part) is not None for part in (old, new) if len(part)):
+        old, new = (part.assign(day=days_of(part)) for part in (old, new))
+    if inputs.increments and "time" in new and len(old):
+        old = _with_blank_rows(inputs, old, new)
+    table = pd.concat([old, new]) if len(old) else new
+    paths = increments.make_paths(table, inputs.increments, columns.se, inputs.zeros, inputs.gap)
     first = len(table) - len(new)
-    if len(paths.steps.noise) and not inputs.noisy:
+    if paths.noisy and not inputs.noisy:
         raise InputError("new_data has errors of position, but all fitted ones were zero.")
     fresh = np.flatnonzero(paths.row >= first)
-    if inputs.zeros:
-        every = read_paths(table, columns, increments).row
-        if lost := int(np.sum(every >= first)) - fresh.size:
-            screening.warn_of_zeros(inputs.zeros, lost, "new_data")
+    screening.warn_of_zeros(inputs.zeros, int(np.sum(paths.left_out >= first)), "new_data")
     if not fresh.size:
         raise InputError("new_data holds no change to score: a new path needs two points.")
     rows = Continued(table, paths, fresh[np.argsort(paths.row[fresh])])
-    if not increments and inputs.steps.span.size >= screening.FEWEST:
+    if not inputs.increments and inputs.steps.span.size >= screening.FEWEST:
         _warn_of_leaps(inputs, rows, first)
     return rows
 
@@ -136,9 +135,13 @@ def whole_path(inputs: Inputs, path: Any = None, history: Any = None) -> Continu
 def filtered(
     inputs: Inputs, steps: Steps, latent: Values
 ) -> Iterator[tuple[Regimes, filtering.Filter, Floats]]:
-    """Each draw's parameters, its filter, which the next overwrites, and log p(y_i | y_1..i−1)."""
+    """Run the forward filter over `steps` for each draw in `latent`.
+
+    Yields the draw's parameters; its filter, which the next draw overwrites; and the log density
+    log p(y_i | y_1..i−1) of each step.
+    """
     state = filtering.new_filter(inputs.truncation, steps.span.size)
-    for own in draws.each(latent):
+    for own in draws.each_draw(latent):
         emission.log_densities(steps, variances(own.log_scale, inputs.prior), own.drift, state.logs)
         yield own, state, filtering.run_filter(steps, *own.chain, state)
 

@@ -22,7 +22,7 @@ OF_SWITCHING = ("rate_shape", "rate_rate", "concentration")
 
 @dataclass(frozen=True)
 class Priors:
-    """The keys of ``priors=``. In the kernels, `centre` is log volatility and `floor` its least."""
+    """The keys of ``priors=``, which `for_kernels` renames as in the kernels' `parameters`."""
 
     volatility: float
     min_volatility: float
@@ -49,7 +49,7 @@ def choose_priors(given: Mapping[str, Any] | None, paths: Paths, switching: bool
     drift = np.median(change / span, axis=1, keepdims=True)
     sizes = np.abs(change - drift * span) / np.sqrt(span)
     typical = MAD_TO_SD * float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-    floor = 0.0 if len(paths.steps.noise) else screening.least_volatility(paths)
+    floor = 0.0 if paths.noisy else screening.least_volatility(paths)
     speed = math.sqrt(np.sum(change**2 / span) / len(change) / span.sum())
     defaults = Priors(typical, max(floor, QUIETEST * typical), speed, 5 * float(np.median(span)))
     priors = override(defaults, given)

@@ -6,7 +6,6 @@ labels do not, as days since 1970.
 """
 
 import numbers
-import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -16,18 +15,20 @@ import pandas as pd
 from gibbsmith.core import checks, data_checks, times
 from gibbsmith.core.checks import as_numbers, column, counted, listing
 from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.labels import shown
 from gibbsmith.core.timeline import Terms, Timeline, read_timeline
-from gibbsmith.core.types import Floats
+from gibbsmith.models.brownian import screening
+from gibbsmith.models.brownian.increments import EPOCH, Zeros, days_of, make_paths, paths_of
 from gibbsmith.models.shared import records
 
 MOST_COORDINATES = 3
-EPOCH = pd.Timestamp("1970-01-01")
 PATHS = Terms("path", by="path={!r}", distinct=True)
+
+#: A path of so many changes, all zero, is constant.
+CONSTANT = 3
 
 #: The name of a lone column that has none.
 UNNAMED = "value"
-
-_LOGARITHM = re.compile(r"(?:np\.)?(?:log\d*|ln)(?:\s*\([`'\" ]*(.*?)[`'\" ]*\)|[ _.](.*))", re.I)
 
 
 class Columns(NamedTuple):
@@ -50,6 +51,11 @@ class Columns(NamedTuple):
         """What results call the coordinates."""
         return [f"log({name})" for name in self.value] if self.log else self.value
 
+    @property
+    def name(self) -> str:
+        """The coordinates, as messages name them."""
+        return ", ".join(map(shown, self.fitted))
+
 
 def as_table(data: Any, value: Any, what: str) -> pd.DataFrame:
     """A table, or one column as a table. If that has no name, it is the one that `value` names."""
@@ -57,36 +63,18 @@ def as_table(data: Any, value: Any, what: str) -> pd.DataFrame:
     flat = len(getattr(data, "shape", ())) == 1
     if not (listed or flat) or getattr(getattr(data, "dtype", None), "names", None):
         return checks.as_frame(data, what)
-    series, name = (
-        checks.as_series(data, what),
-        value[0] if isinstance(value, list) and value else value,
-    )
+    series = checks.as_series(data, what)
+    name = value[0] if isinstance(value, list) and value else value
     if series.name not in (None, "") and name != UNNAMED:
         name = series.name
     return checks.as_frame(series.to_frame(UNNAMED if name is None else name), what)
 
 
-def find_values(data: pd.DataFrame, value: Any) -> list[Hashable]:
-    """The columns of values. The nearest name to a logarithm would be that of the raw prices."""
-    if value is None:
-        if data.shape[1] > 1:
-            raise InputError(f"Name the column of values: one of {listing(data.columns, 20)}.")
-        return list(data.columns)
-    for name in value if isinstance(value, list) else [value]:
-        found = _LOGARITHM.fullmatch(name.strip()) if isinstance(name, str) else None
-        # A slip in the name of a logarithm that is there needs only the usual suggestion.
-        logged = any(_LOGARITHM.fullmatch(str(own)) for own in data.columns)
-        if found and not checks.has_column(data, name) and not logged:
-            raise InputError(
-                f"value: there is no column {name!r}, and value takes no formula. For the "
-                f"logarithm of {found[1] or found[2]!r}, name that column and pass log=True."
-            )
-    return checks.find_columns(data, value, "value")
-
-
 def find_columns(data: pd.DataFrame, value: Any, time: Any, path: Any, se: Any) -> Columns:
     """The columns that the constructor's arguments mean."""
-    values = find_values(data, value)
+    if value is None and data.shape[1] > 1:
+        raise InputError(f"Name the column of values: one of {listing(data.columns, 20)}.")
+    values = list(data.columns) if value is None else checks.find_columns(data, value, "value")
     if not 1 <= len(values) <= MOST_COORDINATES:
         raise InputError(
             f"value must name one to three columns, the coordinates of one motion, not "
@@ -105,18 +93,12 @@ def find_columns(data: pd.DataFrame, value: Any, time: Any, path: Any, se: Any) 
     return Columns(values, None if time is False else time, path, se, untimed=time is False)
 
 
-def days_of(table: pd.DataFrame) -> Floats | None:
-    """The dates of a tidy table that has no time, as days since 1970. They only label its rows."""
-    if "day" in table:
-        return None if table["day"].hasnans else table["day"].to_numpy(float)
-    if "time" in table or table.index.dtype.kind in "iuf" or table.index.hasnans:
-        return None
-    found = [clock for clock in times.readings(table.index) if clock.dtype.kind == "M"]
-    return times.days_since(EPOCH, found[0], "data") if len(found) == 1 else None
-
-
 def _with_times(table: pd.DataFrame, line: Timeline, columns: Columns, new: bool) -> Columns:
-    """Add the column ``time`` or ``day`` to a table in the order of `line`, and say which it is."""
+    """Add the column ``time`` or ``day`` to a table that is in the order of `line`.
+
+    A time that the user did not name counts only if it is a whole number that skips, as a frame
+    does. Returns `columns` with the name and the origin of the time, if there is one.
+    """
     clock = line.clock
     if clock is None:
         return columns
@@ -166,7 +148,7 @@ def _logarithm(values: pd.Series, name: Hashable) -> pd.Series:
 def read(
     data: pd.DataFrame, columns: Columns, increments: bool, *, new: bool
 ) -> tuple[pd.DataFrame, Columns]:
-    """The tidy table, and the columns with the names that the table has and the origin of time."""
+    """The tidy table of fitted or `new` rows, and `columns` with its paths and time filled in."""
     data, what = data_checks.without_summaries(data), "new_data" if new else "data"
     value = checks.find_columns(data, columns.value, what)
     table = pd.DataFrame(index=data.index)
@@ -210,3 +192,48 @@ def read(
     elif line.source != "named":
         table = table.iloc[line.first_rows[line.ids].argsort(kind="stable")]
     return table, columns
+
+
+def read_fitted(
+    data: Any, value: Any, time: Any, path: Any, se: Any, increments: bool, log: bool | None
+) -> tuple[pd.DataFrame, Columns, Zeros | None]:
+    """The tidy table to fit, its columns, and how its changes of exactly zero are to be read.
+
+    It makes the choices that a saved fit keeps: it leaves out paths that have one point or never
+    move, and takes the logarithm of what looks like a price.
+    """
+    frame = as_table(data, value, "data")
+    if log and increments:
+        raise InputError(
+            "log=True is for prices, and increments=True for their changes. Give only one."
+        )
+    columns = find_columns(frame, value, time, path, se)._replace(log=bool(log))
+    table, columns = read(frame, columns, increments, new=False)
+    paths = make_paths(table, increments, columns.se)
+    screening.require_motion(paths, columns.value, increments)
+    counts = np.bincount(paths.path, minlength=len(paths.names))
+    moves = np.bincount(paths.path, paths.steps.change.any(axis=0), counts.size)
+    lone, constant = counts == 0, (moves == 0) & (counts >= CONSTANT) & (not paths.noisy)
+    if lone.any():
+        quote = f": {listing(paths.names[lone], 5)}"
+        warn(
+            f"Left out {counted(lone.sum(), 'path')} of {lone.size:,} with no more than one "
+            f"point, and so no change{quote}.",
+            private=quote,
+        )
+    if constant.any():
+        quote = f": {listing(paths.names[constant], 5)}"
+        warn(
+            f"Left out {counted(constant.sum(), 'constant path')}{quote}. No Brownian motion "
+            "stands still. If that is within a position's error, pass se=.",
+            private=quote,
+        )
+    table = table[~(lone | constant)[paths_of(table)[0]]]
+    paths = make_paths(table, increments, columns.se)
+    if paths.noisy:
+        return table, columns, None
+    undecided = log is None and not increments and len(columns.value) == 1
+    if undecided and screening.needs_logarithm(paths, table["value_0"].to_numpy(), columns.name):
+        table, columns = table.assign(value_0=np.log(table["value_0"])), columns._replace(log=True)
+        paths = make_paths(table, increments, columns.se)
+    return table, columns, screening.read_zeros(paths)

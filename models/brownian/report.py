@@ -8,8 +8,8 @@ import pandas as pd
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
 from gibbsmith.core.types import Result
-from gibbsmith.models.brownian import analysis, dates, plots, prediction, screening
-from gibbsmith.models.brownian.inputs import Inputs
+from gibbsmith.models.brownian import analysis, plots, prediction, screening
+from gibbsmith.models.brownian.inputs import Inputs, stretch
 from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
 
 #: The steps that a report forecasts.
@@ -84,7 +84,7 @@ def _spells(inputs: Inputs, idata: Result, count: int) -> list[str]:
     for regime, name in ((0, "calmest"), (count - 1, "most volatile")):
         if (own := labels[starts] == regime).any():
             k = np.argmax(times * own)
-            when = dates.stretch(inputs, starts[k], starts[k] + sizes[k] - 1)
+            when = stretch(inputs, starts[k], starts[k] + sizes[k] - 1)
             sentences.append(
                 f"The longest spell in the {name} regime ran {when} ({counted(sizes[k], 'step')})."
             )

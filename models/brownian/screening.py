@@ -12,6 +12,7 @@ from gibbsmith.core.checks import counted
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats
 from gibbsmith.models.brownian.increments import Paths, Zeros, zero_runs
+from gibbsmith.models.shared import records
 
 #: Fewer zeros in a row than this, and a smaller share of all steps, are taken for chance.
 SHORTEST_RUN, FEW_ZEROS = 3, 0.01
@@ -22,7 +23,7 @@ FEWEST = 30
 #: In `evidence_for_log`: the fewest steps in a block, if its path has so many, and the most blocks.
 BLOCK, MOST_BLOCKS = 10, 200
 
-#: The laws of v: the blocks over which its correlation falls to 1/e, and its variance.
+#: The grid for its process v: the blocks over which the correlation falls to 1/e, and the variance.
 MEMORIES, VARIANCES = np.geomspace(0.2, 200, 10), np.append(0, np.geomspace(1e-3, 30, 30))
 
 #: The half-life, in blocks, of the recent average.
@@ -37,6 +38,32 @@ NARROW, SMALL_GAIN = 0.1, 8.0
 
 #: No price has a logarithm above this.
 LARGEST_LOG = 20
+
+
+def require_motion(paths: Paths, names: list[Hashable], increments: bool) -> None:
+    """Refuse steps that are too few, have no variation, or are beyond floating point."""
+    change, span = paths.steps.change, paths.steps.span
+    if span.size < 2:
+        found = f"The data hold {counted(span.size, 'change')}"
+        if len(paths.names) > 1 > span.size:
+            found = "Every path has just one point"
+        least = "" if increments else ", as between three points of one path"
+        raise InputError(f"{found}, so there is no motion to fit. It takes two changes{least}.")
+    for name, values in zip(names, change, strict=True):
+        speed = values / span
+        if not values.any():
+            raise InputError(f"{name!r} is constant on every path, so there is no motion to fit.")
+        if np.ptp(speed) <= 1e-9 * np.abs(speed).max():
+            raise InputError(
+                f"{name!r} changes at the constant rate {speed[0]:g}, so there is no volatility "
+                "to fit."
+            )
+        records.require_variation(np.append(speed * np.sqrt(span), 0.0), name, "step")
+    if not records.NARROWEST**0.5 < span.min() <= span.max() < records.WIDEST**0.5:
+        raise InputError(
+            f"The gaps in time run from {span.min():g} to {span.max():g}, which is too extreme to "
+            "compute with. Change their unit."
+        )
 
 
 def _sizes(paths: Paths) -> Floats:
@@ -55,7 +82,11 @@ def _time_passes(sizes: Floats, long: np.ndarray, stretch: Floats) -> bool:
 
 
 def read_zeros(paths: Paths) -> Zeros | None:
-    """Which zero changes rounding cannot explain, and whether the motion went on behind them."""
+    """Find the shortest run of zero changes that rounding cannot explain, if the data have one.
+
+    The zeros are `stale` if the changes after them are larger than others, as when a price was
+    carried forward while the motion went on. Otherwise the market was closed.
+    """
     sizes, d = _sizes(paths), len(paths.steps.change)
     runs, moved = zero_runs(sizes == 0, paths.path), sizes[sizes > 0]
     # Rounding leaves about as many zeros as it leaves steps of one tick, in any one direction.
@@ -72,8 +103,10 @@ def read_zeros(paths: Paths) -> Zeros | None:
     return Zeros(run, _time_passes(moved, before >= run, 1.0 + before))
 
 
-def warn_of_zeros(zeros: Zeros, count: int, name: str) -> None:
-    """Say how many zero changes were left out, and how they were read."""
+def warn_of_zeros(zeros: Zeros | None, count: int, name: str) -> None:
+    """Say how many zero changes were left out, if any, and how they were read."""
+    if not (zeros and count):
+        return
     reading = (
         "The changes after them are larger than others, so they were read as a stale value: the "
         "next change covers their time."
@@ -99,7 +132,7 @@ def least_volatility(paths: Paths) -> float:
 
 
 def autocorrelation(values: Floats, follows: np.ndarray) -> tuple[float, float]:
-    """A robust lag-1 correlation within paths, along the last axis, and its z-score."""
+    """The winsorised lag-1 correlation within paths, along the last axis, and its z-score."""
     values = values - np.median(values, axis=-1, keepdims=True)
     values = np.clip(values, *np.quantile(values, [0.02, 0.98]))
     first, second = values[..., :-1][..., follows], values[..., 1:][..., follows]

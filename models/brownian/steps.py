@@ -83,7 +83,10 @@ class EmissionStep(_Step):
         return {name: as_values(regimes, labels)[name] for name in self.names}
 
     def log_conditional(self, values: Point) -> float:
-        """From the densities that `draw` uses, which would count the drifts' integral twice."""
+        """log p(l, τ, μ | labels, y) + const, built from the densities that `draw` uses.
+
+        Those of l and of τ each hold the integral over the drifts, so it is subtracted once.
+        """
         regimes, labels = _state(values)
         (sums, members, starts), (tau,) = self.by_regime(labels), regimes.drift_sd
         A, B = np.zeros((2, *regimes.drift.shape))
@@ -154,7 +157,7 @@ class BrownianSweep(SweepStep):
 
 
 def start(inputs: Inputs, chain: int, rng: Generator) -> Values:
-    """A point of the Gibbs model: with few regimes for chain 0, all for chain 1, and then between.
+    """A chain's start: four regimes in chain 0, all in chain 1, and a number between in others.
 
     Each regime fits one stretch of a path. The stretches are chosen to differ, as in k-means++.
     """
@@ -191,7 +194,7 @@ def start(inputs: Inputs, chain: int, rng: Generator) -> Values:
 
 
 def start_for_nuts(inputs: Inputs, chain: int, rng: Generator) -> Values:
-    """The same point in the non-centred variables."""
+    """The point that `start` gives, in the non-centred variables of the model for NUTS."""
     values = start(inputs, chain, rng)
     del values["label"]
     values["offset"] = values.pop("drift") / values["drift_sd"]

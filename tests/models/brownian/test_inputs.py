@@ -87,9 +87,8 @@ def test_prices_that_come_newest_first_are_turned_round(dated):
     [
         ({"t": [0, 1, 1, 2, 3], "x": X}, {"time": "t"}, "repeated in 1 row, first at 1, in row 2"),
         ({"t": [4, 3, 3, 2, 1], "x": X}, {"time": "t"}, "first at 3, in row 1"),
-        ({"x": X}, {"truncation": 1}, "constant volatility.*switching=False"),
-        ({"x": X}, {"value": "log(`x`)"}, "logarithm of 'x'.*log=True"),
-        ({"x": X}, {"value": "log_x"}, "logarithm of 'x'"),
+        ({"x": X}, {"truncation": 1}, "at least 2"),
+        ({"x": X}, {"value": "log(`x`)"}, "no column 'log"),
         ({"x": X, "y": X}, {"value": None}, "one of 'x', 'y'"),
         ({"t": [0, 0, 2, 1, 2], "x": X, "p": list("ababa")}, {"time": "t", "path": "p"}, "'a'"),
         ({"t": [0, 1, None, 3, 4], "x": X}, {"time": "t"}, "Row 2 has a value but no 't'"),

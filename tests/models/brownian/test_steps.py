@@ -132,7 +132,7 @@ def test_the_labels_follow_their_enumerated_posterior(short):
     known, inputs = table.dropna(), model._definition.inputs
     changes, spans = np.diff(known[["x"]], axis=0), np.diff(known["t"])
     weights = exact.enumerated(changes, spans, spans, *exact.parameters(idata, 0))
-    regimes, rng = next(draws.each(draws.latent_of(idata))), np.random.default_rng(1)
+    regimes, rng = next(draws.each_draw(draws.latent_of(idata))), np.random.default_rng(1)
     found = [tuple(draws.draw_labels(inputs, regimes, rng).tolist()) for _ in range(5000)]
     harness.check_enumeration(found, weights)
     even = exact.enumerated(changes, spans, np.ones(5), *exact.parameters(idata, 0))
@@ -166,7 +166,7 @@ def test_the_whole_sampler_gives_the_posterior_over_state_paths():
         table, "x", time="t", alpha=ALPHA, truncation=2, priors=PRIORS | CHAIN
     )
     inputs, found = model._definition.inputs, []
-    regimes, labels = next(draws.each(draws.from_prior(inputs, 1, rng))), np.zeros(4, int)
+    regimes, labels = next(draws.each_draw(draws.from_prior(inputs, 1, rng))), np.zeros(4, int)
     for _ in range(10_000):
         run_sweeps(inputs, regimes, labels, 30, rng)
         found.append(tuple((labels ^ labels[0]).tolist()))
@@ -198,7 +198,7 @@ def test_the_weights_given_many_redraws_match_quadrature():
     first = np.linspace(0, 1, 2001)[1:-1]
     shape = C * np.array([first, 1 - first]).T[:, None]
     logs = np.log(first) + np.sum(special.gammaln(shape + counts) - special.gammaln(shape), (1, 2))
-    regimes, found = next(draws.each(draws.from_prior(inputs, 1, rng))), []
+    regimes, found = next(draws.each_draw(draws.from_prior(inputs, 1, rng))), []
     for _ in range(5000):
         switching.draw_chain(inputs.steps, labels, regimes, inputs.prior, rng)
         found.append(regimes.weight[0])
