@@ -13,7 +13,7 @@ import pandas as pd
 from gibbsmith.core import times
 from gibbsmith.core.checks import label_index
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.brownian.parameters import Steps
+from gibbsmith.custom_steps.kernels.brownian.parameters import Steps, make_steps
 
 EPOCH = pd.Timestamp("1970-01-01")
 
@@ -23,23 +23,6 @@ class Zeros(NamedTuple):
 
     run: int
     stale: bool
-
-
-def make_steps(change: Floats, span: Floats, wait: Floats, path: Ints, *noise: Floats) -> Steps:
-    """Assemble `Steps`. With errors of position, `noise` is its fields `noise` and `shared`."""
-    none = np.empty((0, span.size))
-    own, shared = (np.array(part, float, order="C") for part in noise or (none, none))
-    bounds = np.append(np.flatnonzero(np.diff(path, prepend=-1)), path.size)
-    shared[:, bounds[:-1]] = 0.0
-    constant = -len(change) / 2 * np.log(2 * np.pi * span)
-    change, span, wait = (np.array(part, float, order="C") for part in (change, span, wait))
-    return Steps(change, span, wait, bounds, own, shared, constant)
-
-
-def even_steps(paths: int, steps: int, gap: float, dimensions: int) -> Steps:
-    """`Steps` for a simulation: paths of equal length, with no changes yet, at a fixed `gap`."""
-    gaps, path = np.full(paths * steps, gap), np.repeat(np.arange(paths), steps)
-    return make_steps(np.zeros((dimensions, gaps.size)), gaps, gaps, path)
 
 
 @dataclass(frozen=True, eq=False)

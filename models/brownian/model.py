@@ -14,11 +14,10 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Result, Seed
 from gibbsmith.custom_steps.kernels.brownian import emission, switching
-from gibbsmith.custom_steps.kernels.brownian.parameters import NO_SWITCHING
+from gibbsmith.custom_steps.kernels.brownian.parameters import NO_SWITCHING, even_steps
 from gibbsmith.models.base import Model
 from gibbsmith.models.brownian import analysis, plots, prediction
 from gibbsmith.models.brownian.definition import Brownian
-from gibbsmith.models.brownian.increments import even_steps
 from gibbsmith.models.brownian.inputs import read_inputs
 from gibbsmith.models.brownian.reading import MOST_COORDINATES, read_fitted
 

@@ -15,9 +15,9 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.kernels.brownian import emission, filtering, switching
-from gibbsmith.custom_steps.kernels.brownian.parameters import Regimes, Steps, variances
-from gibbsmith.models.brownian import draws, increments, reading, screening
-from gibbsmith.models.brownian.increments import Paths, days_of, even_steps, paths_of, values_of
+from gibbsmith.custom_steps.kernels.brownian.parameters import Regimes, Steps, even_steps, variances
+from gibbsmith.models.brownian import draws, reading, screening
+from gibbsmith.models.brownian.increments import Paths, days_of, make_paths, paths_of, values_of
 from gibbsmith.models.brownian.inputs import Inputs
 
 #: A forecast simulates about so many values, in at most so many paths.
@@ -108,7 +108,7 @@ def continued(inputs: Inputs, new_data: Any) -> Continued:
     if inputs.increments and "time" in new and len(old):
         old = _with_blank_rows(inputs, old, new)
     table = pd.concat([old, new]) if len(old) else new
-    paths = increments.make_paths(table, inputs.increments, columns.se, inputs.zeros, inputs.gap)
+    paths = make_paths(table, inputs.increments, columns.se, inputs.zeros, inputs.gap)
     first = len(table) - len(new)
     if paths.noisy and not inputs.noisy:
         raise InputError("new_data has errors of position, but all fitted ones were zero.")

@@ -16,10 +16,11 @@ from gibbsmith.core.threads import in_threads
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.custom_steps.kernels.mixture.densities import log_density, memberships
 from gibbsmith.custom_steps.kernels.mixture.leave_one_out import log_leave_one_out, neighbours
+from gibbsmith.custom_steps.kernels.shared.variation_of_information import least_variation
 from gibbsmith.models.mixture import draws
 from gibbsmith.models.mixture.inputs import Inputs, Points
-from gibbsmith.models.shared import partitions
 
+#: Equal values of the log-likelihood are moved apart by less than this.
 TIE_BREAK = 1e-8
 DRAWS_A_THREAD = 250
 
@@ -32,14 +33,14 @@ MOST_RECORDS = 5000
 #: A record is doubtful if it is in its cluster with a lower probability than this.
 SURE = 0.8
 
-#: The more records, the less the draws differ. Memberships average no fewer draws than this.
+#: Membership probabilities average fewer draws as the records grow, but no fewer than this.
 FEWEST_DRAWS = 20
 
 #: The prior has set a cluster's spread if the whole interval is above a multiple of its records'
 #: own sd: the first for one variable, and the second for a table, whose covariances need pooling.
 WIDENED = 1.25, 2.5
 
-#: That sd counts only for so many records, which belong with so high a mean probability.
+#: That sd counts only in a cluster of at least so many records, with this mean `certainty`.
 FEWEST_RECORDS, DISTINCT = 10, 0.95
 
 
@@ -75,8 +76,7 @@ def log_likelihood(inputs: Inputs, idata: Result) -> Floats:
     exact = posterior.attrs["method"] in ("gibbs", "nuts") and cells is None
     exact = exact and not posterior.attrs.get("truncation_binds")
     if exact and "label" in compat.group(idata, "latent"):
-        labels = results.draws_of(idata, "label", "latent")
-        values = collapsed_log_likelihood(inputs, labels, draws.tops_of(inputs, idata))
+        values = _collapsed_log_likelihood(inputs, idata)
         tied = np.full(len(y), not inputs.process.hyperparameters)
     else:
         values = log_density(y, draws.mixtures_of(inputs, idata).terms(), cells)
@@ -87,23 +87,21 @@ def log_likelihood(inputs: Inputs, idata: Result) -> Floats:
     return values
 
 
-def collapsed_log_likelihood(inputs: Inputs, labels: Ints, tops: Floats) -> Floats:
+def _collapsed_log_likelihood(inputs: Inputs, idata: Result) -> Floats:
     """Each standardised record's density given the other records and their clusters."""
-    y, labels = inputs.points.y, np.ascontiguousarray(labels, dtype=np.int32)
+    y, prior, tops = inputs.points.y, inputs.process.prior, draws.tops_of(inputs, idata)
+    labels = np.ascontiguousarray(results.draws_of(idata, "label", "latent"), np.int32)
     width, nearest, out = int(labels.max()) + 1, neighbours(y), np.empty(labels.shape)
 
-    def fill(start: int) -> None:
-        some = slice(start, start + DRAWS_A_THREAD)
-        out[some] = log_leave_one_out(
-            y, nearest, labels[some], width, tops[some], inputs.process.prior
-        )
+    def fill(some: slice) -> None:
+        out[some] = log_leave_one_out(y, nearest, labels[some], width, tops[some], prior)
 
-    list(in_threads(fill, range(0, len(labels), DRAWS_A_THREAD)))
+    list(in_threads(fill, results.pieces(len(labels), 1, DRAWS_A_THREAD)))
     return out
 
 
 def _bands(points: Points, terms: Floats, prob: float) -> Floats:
-    """Three rows: the mean density, and the ends of its band."""
+    """The posterior mean density and the ends of its central interval, as 3 × points."""
     rows = []
     for values in map(np.exp, _log_densities(points, terms)):
         band = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
@@ -151,10 +149,12 @@ def _positions(inputs: Inputs, subset: Any) -> Ints:
 
 
 def _some_draws(idata: Result, records: int) -> Ints:
+    """The positions of as many draws as the labels of so many records have room for."""
     return results.spaced(results.draw_count(idata), max(draws.CHUNK // records, 1000))
 
 
 def coclustering(inputs: Inputs, idata: Result, subset: Any) -> xr.DataArray:
+    """The posterior similarity matrix: the probability that two records share a cluster."""
     records = _positions(inputs, subset)
     if records.size > MOST_RECORDS:
         raise InputError(
@@ -166,9 +166,18 @@ def coclustering(inputs: Inputs, idata: Result, subset: Any) -> xr.DataArray:
     coords: dict[str, Any] = {"obs": records, "other": records}
     if not inputs.several:
         coords["value"] = "obs", inputs.records.to_numpy()[records, 0]
-    return xr.DataArray(
-        partitions.similarity_matrix(labels), coords, ("obs", "other"), "coclustering"
-    )
+    together = np.zeros((records.size, records.size))
+    for k in range(labels.max() + 1):
+        inside = labels == k
+        member = inside[inside.any(axis=1)].astype(np.float32)
+        together += member.T @ member
+    return xr.DataArray(together / len(labels), coords, ("obs", "other"), "coclustering")
+
+
+def _renumber(clusters: Ints, values: Floats) -> Ints:
+    """The same clusters, numbered from 0 in order of their means of `values`."""
+    found = np.unique(clusters, return_inverse=True)[1]
+    return np.argsort(np.argsort(np.bincount(found, values) / np.bincount(found)))[found]
 
 
 def _is_majority(counts: Floats) -> np.ndarray:
@@ -192,7 +201,9 @@ class BestPartition:
     """The partition of least expected variation of information, and its clusters' posteriors.
 
     Components are numbered differently in each draw, so `component_shares` matches them to the
-    clusters draw by draw. `searched` are the records in the search, and `which` are the draws.
+    clusters draw by draw. `searched` are the records in the search, sorted by the first column
+    as `least_variation` needs them, and `which` are the draws. The loss is Meilă's (2007), as
+    Wade and Ghahramani (2018) use it.
     """
 
     def __init__(self, inputs: Inputs, idata: Result) -> None:
@@ -213,16 +224,15 @@ class BestPartition:
         dissolved, and its records join their likeliest others.
         """
         values = self.inputs.points.y[self.searched, 0]
-        found = partitions.min_vi_partition(self._labels, values)
+        found = _renumber(least_variation(np.ascontiguousarray(self._labels.T)), values)
         lasting = _is_majority(counts := self._counts(found)).any(axis=1).mean(axis=0) >= 0.5
         if lasting.all() or not self.inputs.several:
             return found
         orphans = np.flatnonzero(~lasting[found])
-        shares = np.take_along_axis(
-            component_shares(counts * lasting), self._labels[:, orphans, None], 1
-        )
+        shares = component_shares(counts * lasting)
+        shares = np.take_along_axis(shares, self._labels[:, orphans, None], 1)
         found[orphans] = (shares.sum(axis=0) + lasting).argmax(axis=1)
-        return partitions.renumber(found, values)
+        return _renumber(found, values)
 
     def _counts(self, found: Ints) -> Floats:
         """The records that each component and cluster share, as draws × components × clusters."""
@@ -273,12 +283,10 @@ class BestPartition:
         return self._fitted[np.arange(self.inputs.count), self.partition.to_numpy()]
 
     def table(self, prob: float) -> pd.DataFrame:
-        """Shares are posterior means, which add up to one. Centres and spreads are medians."""
+        """The table of `DPMixture.clusters`. Shares are posterior means, and the rest medians."""
         inputs, ends = self.inputs, [0.5, (1 - prob) / 2, (1 + prob) / 2]
         weight, location, scale = (
-            results.draws_of(self.idata, name, "latent")[self.which].reshape(
-                *self._shares.shape[:2], -1
-            )
+            np.atleast_3d(results.draws_of(self.idata, name, "latent")[self.which])
             for name in ("weight", "location", "scale")
         )
         mass = np.maximum(weight, 1e-300) * self._shares

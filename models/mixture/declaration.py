@@ -116,7 +116,7 @@ def shuffled_sticks_logp(x: Any, slots: Any, alpha: Any) -> Any:
 
 
 def draw_shuffled_sticks(slots: Any, alpha: Any, rng: np.random.Generator, size: Any) -> Floats:
-    """Break the sticks, run their clocks, and shuffle."""
+    """Draw x = log(w t) of `shuffled_sticks_logp`: the sticks, then t, then a random order."""
     log_left = -rng.standard_exponential(slots.size - 1) / alpha
     before = np.r_[0, np.cumsum(log_left)]
     log_time = special.logsumexp(np.log(rng.standard_exponential(slots.size)) - before)
@@ -165,7 +165,10 @@ def _typical_root(process: DirichletProcess, values: Mapping[str, Any]) -> Any:
 def _observe_components(
     inputs: Inputs, values: Mapping[str, Any], log_weight: Any, natural: bool = False
 ) -> None:
-    """Declare the components and the records. A `natural` location is in the user's units."""
+    """Declare each component's mean and precision, and the records, with the labels summed out.
+
+    If `natural`, one variable's mean is ``location``, in the user's units, and not ``offset``.
+    """
     process, size, d = inputs.process, inputs.truncation, inputs.unit.size
     values = {**values, **{own.name: own.declare() for own in process.own_precisions(values)}}
     root = process.precision.root(values) * np.sqrt(process.variance)

@@ -17,6 +17,7 @@ from gibbsmith.custom_steps.kernels.mixture import components
 from gibbsmith.custom_steps.kernels.mixture.components import Mixtures
 from gibbsmith.custom_steps.kernels.mixture.densities import draw_labels
 from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import diagonal, place, symmetric
 from gibbsmith.models.mixture.declaration import chance_of_last, to_mixtures
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.mixture.rounding import warn_of_spikes
@@ -49,11 +50,8 @@ def note_truncation(inputs: Inputs, groups: Groups, binds: Any) -> None:
 
 def _sds_and_correlations(covariance: Floats, d: int) -> tuple[Floats, Floats]:
     """The standard deviations and the correlations of packed matrices."""
-    sd, (rows, columns) = (
-        np.sqrt(covariance[..., packed_matrices.diagonal(d)]),
-        np.tril_indices(d, -1),
-    )
-    correlation = np.delete(covariance, packed_matrices.diagonal(d), axis=-1)
+    sd, (rows, columns) = np.sqrt(covariance[..., diagonal(d)]), np.tril_indices(d, -1)
+    correlation = np.delete(covariance, diagonal(d), axis=-1)
     correlation /= sd[..., rows]
     correlation /= sd[..., columns]
     return sd, correlation
@@ -65,12 +63,12 @@ def _covariances_of(
     """The packed standardised covariances of some columns, in `which` draws of a result."""
     sd = results.draws_of(idata, f"{prefix}scale", "latent")[which]
     sd = (sd if inputs.several else sd[..., None])[..., columns] / inputs.unit[columns]
-    covariance = np.empty((*sd.shape[:-1], packed_matrices.place(columns.size, 0)))
+    covariance = np.empty((*sd.shape[:-1], place(columns.size, 0)))
     if columns.size > 1:
         correlation = results.draws_of(idata, f"{prefix}correlation", "latent")[which]
     for p, (j, m) in enumerate(zip(*np.tril_indices(columns.size), strict=True)):
         low, high = sorted(columns[[j, m]])
-        linked = 1.0 if j == m else correlation[..., packed_matrices.place(high - 1, low)]
+        linked = 1.0 if j == m else correlation[..., place(high - 1, low)]
         covariance[..., p] = sd[..., j] * sd[..., m] * linked
     return covariance
 
@@ -140,7 +138,7 @@ def _join_chains(draws: Values) -> Values:
 
 
 def from_clusters(inputs: Inputs, draws: Values, rng: np.random.Generator) -> Groups:
-    """The groups of a collapsed Gibbs run."""
+    """The groups of a collapsed Gibbs run. Each mixture is drawn given the clusters' statistics."""
     chains, sums = len(draws["cluster_sums"]), unpack_sums(draws["cluster_sums"])
     tops = inputs.process.tops(_join_chains(draws), len(sums))
     mixtures = components.draw_given_clusters(sums, tops, inputs.process.prior, rng)
@@ -193,9 +191,7 @@ def tops_of(inputs: Inputs, idata: Result) -> Floats:
     if process.prior.excess:
         values["excess"] = values["precision_shape"] - process.prior.least_shape
     if process.prior.typical_shape:
-        typical = packed_matrices.symmetric(
-            _covariances_of(inputs, idata, "typical_", slice(None), every)
-        )
+        typical = symmetric(_covariances_of(inputs, idata, "typical_", slice(None), every))
         values |= process.typical.values(packed_matrices.root_of_matrix(typical))
     if process.shared and inputs.several:
         root = components.roots(_covariances_of(inputs, idata, "", (slice(None), 0), every))
@@ -234,10 +230,7 @@ def draw_values(mixtures: Mixtures, size: int, rng: np.random.Generator) -> tupl
     d = mixtures.location.shape[-1]
     values = rng.standard_normal((*k.shape, d))
     for j in range(d):
-        row = [
-            np.take_along_axis(mixtures.root[..., packed_matrices.place(j, m)], k, 1)
-            for m in range(j + 1)
-        ]
+        row = [np.take_along_axis(mixtures.root[..., place(j, m)], k, 1) for m in range(j + 1)]
         for m in range(j):
             values[..., j] -= row[m] * values[..., m]
         values[..., j] /= row[j]

@@ -8,23 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import data_checks
-from gibbsmith.core.checks import (
-    as_frame,
-    as_numbers,
-    as_series,
-    column,
-    counted,
-    is_scalar,
-    label_index,
-    listing,
-    whole,
-)
+from gibbsmith.core import checks, data_checks
+from gibbsmith.core.checks import as_frame, as_numbers, as_series, counted, label_index, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, cells_of, some_cells
 from gibbsmith.models.mixture.priors import DirichletProcess, read_process
-from gibbsmith.models.mixture.rounding import column_name, infer_resolution, read_resolution
+from gibbsmith.models.mixture.rounding import column_name, read_resolution, rounding_unit
 
 LARGEST_TRUNCATION = 1000
 MOST_COLUMNS = 50
@@ -105,6 +95,7 @@ class Inputs:
         return self.standardise(self.records)
 
     def standardise(self, records: pd.DataFrame, rounded: bool = True) -> Points:
+        """(records − `mean`) / `unit`. Unless they are `rounded`, the values count as exact."""
         y = np.subtract(records.to_numpy(), self.mean, order="C")
         y /= self.unit
         missing = np.isnan(y)
@@ -112,7 +103,7 @@ class Inputs:
         return Points(y, cells_of(missing, rounded * self.resolution / self.unit))
 
     def log_unit(self, points: Points) -> Floats:
-        """The log Jacobian of standardising: what it adds to each record's log density."""
+        """The log Jacobian of standardising: Σ log `unit` over each record's observed cells."""
         total = np.full(len(points.y), np.log(self.unit).sum())
         return total - points.cells.missing @ np.log(self.unit) if points.cells else total
 
@@ -137,11 +128,13 @@ def read_inputs(
     known = (own.dropna().to_numpy() for _, own in records.items())
     mean, sd = np.transpose([(values.mean(), values.std(ddof=1)) for values in known])
     process = read_process(records.columns, mean, sd, alpha, kernel, priors)
-    truncation = whole(truncation, "truncation", minimum=2, maximum=LARGEST_TRUNCATION)
+    truncation = checks.whole(truncation, "truncation", minimum=2, maximum=LARGEST_TRUNCATION)
     if "precision_rate" not in (priors or ()):
         _warn_of_far_values(records, sd, STRETCHED[process.priors.precision_rate is None])
     inferred = resolution is None and priors != "paper"
-    width = infer_resolution(records) if inferred else read_resolution(resolution, records.columns)
+    if inferred:
+        resolution = [rounding_unit(own.to_numpy(), sd.size == 1) for _, own in records.items()]
+    width = read_resolution(resolution, records.columns)
     return Inputs(records, width, inferred, process, truncation)
 
 
@@ -170,7 +163,7 @@ def new_records(x: Any, columns: pd.Index, what: str) -> pd.DataFrame:
             table = as_series(x, what).to_frame().T.infer_objects()
         unnamed = [list(c) == list(range(c.size)) for c in (table.columns, columns)]
         if not any(unnamed):
-            table = pd.concat([column(table, label, what) for label in columns], axis=1)
+            table = pd.concat([checks.column(table, label, what) for label in columns], axis=1)
         elif table.shape[1] != columns.size:
             raise InputError(
                 f"{what} has {counted(table.shape[1], 'column')}, but the model has "
@@ -193,7 +186,7 @@ def _as_table(y: Any, what: str) -> pd.DataFrame:
     """A DataFrame from a vector, a 2-D array, a list of rows, a dict of columns or any frame."""
     table, two_axes = y, len(getattr(y, "shape", ())) == 2
     fields = getattr(getattr(y, "dtype", None), "names", None)
-    lists = isinstance(y, Mapping) and len(y) > 1 and not all(map(is_scalar, y.values()))
+    lists = isinstance(y, Mapping) and len(y) > 1 and not all(map(checks.is_scalar, y.values()))
     if fields or lists or (two_axes and hasattr(y, "to_pandas")):
         table = as_frame(y, what)
     elif isinstance(y, list | tuple) and y and all(map(pd.api.types.is_list_like, y)):
@@ -207,6 +200,7 @@ def _as_table(y: Any, what: str) -> pd.DataFrame:
 
 
 def _holds_labels(values: pd.Series) -> bool:
+    """Whether a column is categorical, or mostly text of which none is a number."""
     if values.dtype.kind in "biuf":
         return False
     texts = [v for v in values.dropna().iloc[:1000] if isinstance(v, str)]

@@ -1,4 +1,4 @@
-"""The Dirichlet process mixture: its public methods, and its part in a fit."""
+"""The Dirichlet process mixture: its public methods."""
 
 from collections.abc import Mapping
 from typing import Any

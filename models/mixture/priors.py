@@ -132,7 +132,7 @@ class DirichletProcess:
         self.kernel = "location" if shared else "location-scale"
         self.estimate_alpha = math.isnan(alpha)
         #: Whether this is the paper's kernel, whose means are independent of the precision.
-        self.is_loose = shared and unit.size == 1
+        self.is_semiconjugate = shared and unit.size == 1
         #: The variance, in the units of the PyMC variables, that is 1 to the compiled kernels.
         self.variance = float(unit[0] ** 2) if unit.size == 1 and priors.precision_rate else 1.0
         self.precision = Wishart("precision", unit.size)
@@ -154,7 +154,7 @@ class DirichletProcess:
         if given.precision_rate:
             rate = float(np.ravel(given.precision_rate)[0] / self.unit[0] ** 2)
         spread = 1 / (given.kappa or KAPPA)
-        if self.is_loose:
+        if self.is_semiconjugate:
             spread = (given.sd or 0) ** 2 / self.variance
         learned = (
             *((0.0, 0.0) if given.kappa else (kappa_shape, kappa_shape / KAPPA)),
@@ -181,14 +181,14 @@ class DirichletProcess:
         return found
 
     def own_precisions(self, values: Mapping[str, Any]) -> list[Variable]:
-        """The variables of each component's Λ; under a learned S, of S^½ Λ S^½, whose mean is I."""
+        """The variables of each component's Λ or, under a learned S, of S^½ Λ S^½ ~ W(a, a I)."""
         shape = self.shape(values)
         rate = shape if self.prior.typical_shape else self.prior.rate * self.variance
         return [] if self.shared else self.precision.variables(shape, rate, ("component",))
 
     def ratio(self, values: Mapping[str, Any]) -> Any:
         """The variance of a cluster's mean over the variance within the cluster: 1/κ, or sd² φ."""
-        if self.is_loose:
+        if self.is_semiconjugate:
             return np.float64(self.prior.spread * self.variance) * values["precision"]
         return 1 / values["kappa"] if self.prior.kappa_shape else np.float64(self.prior.spread)
 
@@ -222,9 +222,8 @@ class DirichletProcess:
             root = packed_matrices.lower(tops[..., -packed_matrices.place(self.unit.size, 0) :])
             values |= self.precision.values(root / np.sqrt(self.variance))
         elif self.prior.typical_shape:
-            typical = packed_matrices.symmetric(
-                clusters.matrices(tops) / tops[..., [clusters.SHAPE]]
-            )
+            typical = packed_matrices.symmetric(clusters.matrices(tops))
+            typical /= tops[..., clusters.SHAPE, None, None]
             values |= self.typical.values(packed_matrices.root_of_matrix(typical))
         return values
 

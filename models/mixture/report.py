@@ -105,7 +105,7 @@ def _findings(best: BestPartition, table: pd.DataFrame) -> list[str]:
             f"There is doubt about {counted(doubtful, 'record')}, whose own group has a "
             f"probability below {SURE:g}."
         )
-    if inputs.process.is_loose:
+    if inputs.process.is_semiconjugate:
         width = estimate(results.draws_of(idata, "precision") ** -0.5)
         findings.append(f"The standard deviation within a cluster is {width}.")
     if inputs.process.estimate_alpha:

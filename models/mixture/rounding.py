@@ -46,14 +46,14 @@ def read_resolution(resolution: Any, columns: pd.Index) -> Floats:
 
 
 def _commonest(gaps: Floats) -> tuple[float, int]:
-    """The commonest gap, to six digits, and its count. Of equals, the least: it blurs least."""
+    """The commonest gap, to six digits, and its count. A tie goes to the smallest gap."""
     gaps = np.sort(gaps)
     counts = np.searchsorted(gaps, SAME_GAP * gaps) - np.arange(gaps.size)
     first = counts.argmax()
     return float(f"{np.median(gaps[first:][: counts[first]]):.6g}"), counts[first]
 
 
-def step_of(values: Floats, alone: bool = True) -> float:
+def rounding_unit(values: Floats, alone: bool = True) -> float:
     """The unit of rounding that the ties show, or zero if they are too rare to draw clusters.
 
     It is the commonest gap between distinct values, or between evenly spaced heaps that have other
@@ -79,11 +79,6 @@ def step_of(values: Floats, alone: bool = True) -> float:
     return _commonest(gaps)[0]
 
 
-def infer_resolution(records: pd.DataFrame) -> Floats:
-    """Each column's `step_of`."""
-    return np.array([step_of(own.to_numpy(), records.shape[1] == 1) for _, own in records.items()])
-
-
 def warn_of_finer_values(records: pd.DataFrame, width: Floats) -> None:
     """Warn of a resolution that is far coarser than the gaps between the values."""
     for j in np.flatnonzero(width).tolist():
@@ -104,7 +99,7 @@ def warn_of_spikes(
 
     `shares` of the records are draws × components, and `sd` has a last axis for the columns.
     """
-    steps = {j: own or step_of(records.iloc[:, j].to_numpy()) for j, own in enumerate(width)}
+    steps = {j: own or rounding_unit(records.iloc[:, j].to_numpy()) for j, own in enumerate(width)}
     held = {j: (shares * (sd[..., j] < SPIKE * step)).sum(axis=1) for j, step in steps.items()}
     spiked = [j for j in steps if np.median(held[j]) > IN_SPIKES and (inferred or not width[j])]
     if not spiked:

@@ -40,7 +40,7 @@ RECORDS_A_BASE_PASS, MOST_BASE_PASSES = 200, 16
 #: furthest out. A shared variance is the slower to mix, and gets the second number.
 FAR_OUT, OUTER_HMC_MOVES, OUTER_MOVES = 5.0, (3, 5), 40
 
-#: A table is swept up to four times for each draw, as long as that visits no more rows than this.
+#: The records are swept up to four times for each draw, if that visits no more rows than this.
 ROWS_A_DRAW = 6000
 
 #: One variable gets twice the sweeps under a fixed prior, where they are cheap. So it does if it is
@@ -70,7 +70,7 @@ def shift_of(inputs: Inputs, values: Mapping[str, np.ndarray]) -> Floats:
 
 
 def cell_values(inputs: Inputs, shift: Floats, rng: np.random.Generator) -> Values:
-    """The inverse of `shift_of`, for those of the two variables that the model has."""
+    """The inverse of `shift_of`: ``rounding`` and ``missing``, where the model has them."""
     if inputs.points.cells is None:
         return {}
     (missing, width), rounded = inputs.points.cells, inputs.resolution > 0

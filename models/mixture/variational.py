@@ -28,11 +28,9 @@ from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.sampling import Plan
 
 RESTARTS, ADVI_ITERATIONS = 10, 50_000
-MAX_RESTARTS, MAX_ITERATIONS = 100_000, 10**9
-OPTIONS = {
-    "cavi": ("restarts", "initial_clusters", "max_iterations"),
-    "advi": ("restarts", "max_iterations"),
-}
+
+#: The options of `fit`, each with its greatest value. Only CAVI has ``initial_clusters``.
+OPTIONS = {"restarts": 100_000, "initial_clusters": 10**9, "max_iterations": 10**9}
 
 #: ADVI starts from the means and standard deviations of so many draws from CAVI's optimum.
 START_DRAWS = 400
@@ -54,13 +52,11 @@ def approximate(
             "A variational fit is one chain of independent draws, so chains, tune and thin "
             "have no effect."
         )
-    settings = {
-        one_of(name, OPTIONS[method], f"An option of fit({method!r})"): whole(value, name)
-        for name, value in options.items()
-        if value is not None
-    }
-    whole(settings.get("restarts", 1), "restarts", maximum=MAX_RESTARTS)
-    whole(settings.get("max_iterations", 1), "max_iterations", maximum=MAX_ITERATIONS)
+    settings = {name: value for name, value in options.items() if value is not None}
+    offered = [name for name in OPTIONS if method == "cavi" or name != "initial_clusters"]
+    for name, value in settings.items():
+        one_of(name, offered, f"An option of fit({method!r})")
+        settings[name] = whole(value, name, maximum=OPTIONS[name])
     (y, cells), weights, process = inputs.points, np.ones(inputs.count), inputs.process
     problem = Problem(y, weights, cells, process.prior, process.alpha, inputs.truncation)
     if cells and not inputs.several:
@@ -155,7 +151,7 @@ def _parameters(inputs: Inputs, q: Approximation) -> xr.DataArray:
 
 
 def _advi_start(inputs: Inputs, start: Iterate, rng: Generator) -> tuple[Values, Values]:
-    """CAVI's optimum on the unconstrained scale, so that ADVI's mode is not left to luck."""
+    """ADVI's starting means and sds: those of CAVI's optimum, on the unconstrained scale."""
     given = inputs.truncation, inputs.process.prior, inputs.process.alpha, START_DRAWS
     mixtures, tops = components.draw_approximate(start.q, *given, rng)
     values = declaration.to_values(inputs, mixtures, tops)
@@ -190,7 +186,7 @@ def _from_advi(
     return groups | {"variational": _traces([fitted.trace], WINDOW)}
 
 
-class Gaussian(NamedTuple):
+class MeanField(NamedTuple):
     """The fitted approximation, by value variable, and the mean ELBO of each window."""
 
     mean: Values
@@ -203,7 +199,7 @@ class Gaussian(NamedTuple):
 
 def fit_gaussian(
     model: pm.Model, mean: Values, sd: Values, iterations: int, rng: Generator
-) -> Gaussian:
+) -> MeanField:
     """Mean-field ADVI (Kucukelbir et al., 2017) by Adam, from a start for each value variable.
 
     The approximation is N(mean, diag(sd²)) on PyMC's unconstrained scale. With x = mean + sd ε,
@@ -258,4 +254,4 @@ def fit_gaussian(
     means = DictToArrayBijection.rmap(RaveledVars(average[0], shapes))
     sds = DictToArrayBijection.rmap(RaveledVars(np.exp(average[1]), shapes))
     error = float(bounds.std(ddof=1) / np.sqrt(ELBO_DRAWS))
-    return Gaussian(means, sds, float(bounds.mean()), error, np.array(trace), halvings == HALVINGS)
+    return MeanField(means, sds, float(bounds.mean()), error, np.array(trace), halvings == HALVINGS)

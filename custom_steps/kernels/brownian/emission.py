@@ -94,9 +94,8 @@ def log_densities_gradient(
                 gain = shared[c, i] * state[2]
                 dr, dD = gain * (dr - r * dD * state[2]), span[i] + gain * gain * dD
                 diagonal = variance[k] * span[i] + noise[c, i]
-                e, a, precision = state = innovation(
-                    change[c, i], span[i], diagonal, shared[c, i], state
-                )
+                state = innovation(change[c, i], span[i], diagonal, shared[c, i], state)
+                e, a, precision = state
                 r = e - drift[k, c] * a
                 slope = 0.5 * dD * (r * r * precision - 1.0) - r * dr
                 by_variance[k] += pull[k, i] * precision * slope
@@ -123,9 +122,8 @@ def quadratic_terms(
         for p in members:
             state = (0.0, 0.0, 0.0)
             for i in range(np.uint64(bounds[p]), np.uint64(bounds[p + 1])):
-                state = innovation(
-                    change[i], span[i], variance * span[i] + noise[i], shared[i], state
-                )
+                diagonal = variance * span[i] + noise[i]
+                state = innovation(change[i], span[i], diagonal, shared[i], state)
                 e, a, precision = state
                 aa += a * a * precision
                 ae += a * e * precision

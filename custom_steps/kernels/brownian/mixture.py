@@ -181,9 +181,8 @@ def propose(regimes: Regimes, prior: Prior, new: Floats, rng: Generator) -> tupl
         return j, k, -math.inf
     ratio = _log_prior(new, size, drift_sd, prior) - _log_prior(old, size, drift_sd, prior)
     if kind < 0.5:
-        ratio += _log_proposal(old, size, drift_sd, prior) - _log_proposal(
-            new, size, drift_sd, prior
-        )
+        ratio += _log_proposal(old, size, drift_sd, prior)
+        ratio -= _log_proposal(new, size, drift_sd, prior)
     else:
         # The Jacobians of the logit and of the stretch: stretch⁻² and stretch.
         ratio -= math.log(stretch)

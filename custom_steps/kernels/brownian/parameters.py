@@ -35,6 +35,23 @@ class Steps(NamedTuple):
     constant: Floats  #: −(d/2) log(2πΔ)
 
 
+def make_steps(change: Floats, span: Floats, wait: Floats, path: Ints, *noise: Floats) -> Steps:
+    """Assemble `Steps`. With errors of position, `noise` is its fields `noise` and `shared`."""
+    none = np.empty((0, span.size))
+    own, shared = (np.array(part, float, order="C") for part in noise or (none, none))
+    bounds = np.append(np.flatnonzero(np.diff(path, prepend=-1)), path.size)
+    shared[:, bounds[:-1]] = 0.0
+    constant = -len(change) / 2 * np.log(2 * np.pi * span)
+    change, span, wait = (np.array(part, float, order="C") for part in (change, span, wait))
+    return Steps(change, span, wait, bounds, own, shared, constant)
+
+
+def even_steps(paths: int, steps: int, gap: float, dimensions: int) -> Steps:
+    """`Steps` for a simulation: paths of equal length, with no changes yet, at a fixed `gap`."""
+    gaps, path = np.full(paths * steps, gap), np.repeat(np.arange(paths), steps)
+    return make_steps(np.zeros((dimensions, gaps.size)), gaps, gaps, path)
+
+
 class Prior(NamedTuple):
     """The constants of the priors."""
 

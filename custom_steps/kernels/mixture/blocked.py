@@ -205,11 +205,7 @@ def run_passes(
             else:
                 draw_free_labels(y, labels, anchors, terms, Cells(cells.missing, np.zeros(d)), rng)
         if cells is not None and moves.cells:
-            space = (
-                np.zeros((rows, packed_matrices.place(d, 0))),
-                np.empty((d + 3, d)),
-                np.empty(d, np.bool_),
-            )
+            space = np.zeros((rows, width - 1 - d)), np.empty((d + 3, d)), np.empty(d, np.bool_)
             draw_cells(y, recorded, labels, terms, cells, space, rng)
     collapsed_gibbs.renumber(labels, rows, anchors)
 

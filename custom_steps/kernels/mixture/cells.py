@@ -2,7 +2,7 @@
 
 A record is a row of d cells. A rounded cell is known only to lie within half a `width` of its
 recorded value. A component's `term` is (log constant, z, root of Λ), as in `densities`, and
-`precision` is Λ packed as in `triangles`. `gap` is y − z, and `moments` is a workspace of
+`precision` is Λ packed as in `packed_matrices`. `gap` is y − z, and `moments` is a workspace of
 (d + 3) × d.
 """
 
@@ -16,6 +16,7 @@ from gibbsmith.custom_steps.kernels.shared import packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import LOG_2PI
 from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, part, vector_part
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import LEAST_PIVOT, place
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(32)
 #: An integral leaves out the region where the log density is this far below its maximum.
@@ -56,8 +57,9 @@ def is_inexact(cells: Cells, i: int) -> bool:
 
 @vector_part
 def truncated(centre: float, half: float) -> tuple[float, float, float]:
-    """The standard Normal on centre ± half: the log average of exp(−x²/2), the mean, the variance.
+    """Moments of the standard Normal, truncated to the interval centre ± half.
 
+    Returns the log of the average of exp(−x²/2) over the interval, the mean, and the variance.
     Gauss-Legendre quadrature keeps its digits in narrow and in far intervals, where Φ(b) − Φ(a)
     does not.
     """
@@ -98,12 +100,10 @@ def sweep_missing(precision: Floats, missing: np.ndarray, swept: Floats) -> floa
     d, total = missing.size, 0.0
     for j in range(d):
         for m in range(j + 1):
-            swept[j, m] = swept[m, j] = precision[packed_matrices.place(j, m)]
+            swept[j, m] = swept[m, j] = precision[place(j, m)]
     for h in range(d):
         if missing[h]:
-            inverse = 1.0 / max(
-                swept[h, h], packed_matrices.LEAST_PIVOT * precision[packed_matrices.place(h, h)]
-            )
+            inverse = 1.0 / max(swept[h, h], LEAST_PIVOT * precision[place(h, h)])
             total += 0.5 * (LOG_2PI + math.log(inverse))
             for j in range(d):
                 if j != h:
@@ -175,7 +175,7 @@ def add_expected_sums(
     for j in range(d):
         if missing[j]:
             for m in range(j + 1):
-                squares[packed_matrices.place(j, m)] -= share * moments[j, m] * missing[m]
+                squares[place(j, m)] -= share * moments[j, m] * missing[m]
         elif moments[d + 1, j] > 0.0:
             for m in range(d):
                 x[m] = -moments[m, j] if missing[m] else 1.0 * (m == j)

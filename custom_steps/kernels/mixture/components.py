@@ -2,7 +2,7 @@
 
 They come from the Gibbs sampler's clusters, or from the variational approximation. Each row of
 `tops` holds a draw's concentration α and base measure G₀: see `clusters`. The *root* of a precision
-Λ is the lower triangular R with RᵀR = Λ, packed as in `triangles`.
+Λ is the lower triangular R with RᵀR = Λ, packed as in `packed_matrices`.
 """
 
 import math

@@ -37,12 +37,12 @@ PIVOT_SD = 0.5
 
 
 class Fixed(NamedTuple):
-    """The hyperparameters `top`; each cluster's anchor value, t and pivot; and two workspaces."""
+    """What a trajectory holds fixed, and then two workspaces with a row for each cluster."""
 
-    top: Floats
-    anchor: Floats
+    top: Floats  #: the hyperparameters, as in `clusters`
+    anchor: Floats  #: the value of each cluster's anchor
     t: Floats
-    pivot: Floats
+    pivot: Floats  #: 3 × K, as the position is; see `PIVOT_SD`
     terms: Floats
     sums: Floats
 
@@ -74,9 +74,8 @@ def log_target(
         w, precision, sums = math.exp(u), math.exp(v), fixed.sums[k]
         n, first, second = sums[0] + 1.0, sums[1] + anchor, sums[2] + anchor * anchor
         pull, off = (1.0 if prior.shared else precision) / spread, u - fixed.pivot[WEIGHT, k]
-        total += (
-            u - w - 0.5 * ((off / PIVOT_SD) ** 2 - v + precision * (anchor - z) ** 2 + pull * z * z)
-        )
+        squares = (off / PIVOT_SD) ** 2 + precision * (anchor - z) ** 2 + pull * z * z
+        total += u - w + 0.5 * (v - squares)
         gradient[WEIGHT, k] = n - w - off / PIVOT_SD**2
         gradient[MEAN, k] = precision * (first - n * z) - pull * z
         own = 0.5 * (n - precision * (second - z * (2.0 * first - n * z)))

@@ -28,7 +28,7 @@ def log_leave_one_out(
     """log p(y_i | the other records, top, all labels but those of i and its neighbour j).
 
     The posterior mean of its reciprocal is exactly 1 / p(y_i | the other records), which is what
-    importance-sampling leave-one-out needs. Summing over j's label keeps that reciprocal tame for
+    importance-sampling leave-one-out needs. Summing over j's label keeps its variance small for
     an isolated pair, where it would otherwise jump whenever j leaves. A j of −1 is none.
     All labels are below `width`. The result is draws × records.
     """

@@ -13,13 +13,10 @@ from scipy import linalg
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.mixture.acceleration import (
-    converge_by_newton,
-    converge_by_squarem,
-)
+from gibbsmith.custom_steps.kernels.mixture import acceleration
 from gibbsmith.custom_steps.kernels.mixture.coreset import Iterate, Problem
-from gibbsmith.custom_steps.kernels.shared import packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import COUNT
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import packed, symmetric
 
 #: More records of one variable than the first are searched through the second number of points.
 DIRECT_SEARCH, SEARCH_POINTS = 1000, 256
@@ -57,7 +54,7 @@ def _splits(mean: Floats, own: Floats, pooled: Floats) -> Iterator[Floats]:
     """
 
     def parts(shares: tuple[float, ...], centres: Floats, within: Floats) -> Floats:
-        squares = packed_matrices.packed(within + centres[:, :, None] * centres[:, None])
+        squares = packed(within + centres[:, :, None] * centres[:, None])
         return np.array(shares)[:, None] * np.column_stack([np.ones(len(shares)), centres, squares])
 
     several = mean.size > 1
@@ -87,9 +84,7 @@ def proposals(sums: Floats, d: int) -> Iterator[Floats]:
         deleted = sums.copy()
         deleted[k] = 0.0
         yield deleted
-    covariances = (
-        packed_matrices.symmetric(moments[:, 1 + d :]) - means[:, :, None] * means[:, None]
-    )
+    covariances = symmetric(moments[:, 1 + d :]) - means[:, :, None] * means[:, None]
     pooled = np.average(covariances, 0, counts) + 1e-9 * np.eye(d)
     spare = [row for row in np.argsort(sums[:, COUNT]) if row not in used]
     for k, count, mean, own in zip(used, counts, means, covariances, strict=True):
@@ -157,5 +152,5 @@ def search(
             ends[k] = end._replace(trace=trace, converged=False)
     ends.sort(key=lambda end: -end.elbo)
     if several or (problem.prior.learns and coreset is problem):
-        return [converge_by_squarem(problem, ends[0], iterations), *ends[1:]]
-    return [converge_by_newton(problem, coreset, ends[0], iterations), *ends[1:]]
+        return [acceleration.converge_by_squarem(problem, ends[0], iterations), *ends[1:]]
+    return [acceleration.converge_by_newton(problem, coreset, ends[0], iterations), *ends[1:]]

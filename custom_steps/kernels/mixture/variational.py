@@ -3,7 +3,7 @@
 The model has N components, with weights w_k = v_k Π_(j<k) (1 − v_j), where v_k ~ Beta(1, α) and
 v_N = 1. In component k, y ~ N(z_k, Λ_k⁻¹), z_k ~ N(0, (κ Λ_k)⁻¹) and Λ_k ~ W(a, a S), a Wishart
 by shape and rate. The location kernel has one Λ for all components. For one variable that is the
-paper's kernel (`is_loose`), where Λ is a number φ and z_k ~ N(0, 1/κ) whatever φ is.
+paper's kernel (`is_semiconjugate`), where Λ is a number φ and z_k ~ N(0, 1/κ) whatever φ is.
 
 The mean-field approximation q has a row of `components` for each k, whose columns give
 
@@ -12,7 +12,8 @@ The mean-field approximation q has a row of `components` for each k, whose colum
     q(Λ_k) = W(SHAPE, rate)          equal in every row under the location kernel
 
 The mean starts at column MEAN, and the packed rate follows it. The vector `hyper` holds the Gammas
-q(α) and q(κ); E a; the COUNTED and TILT of q(a), which is `shape_weights`; and the Wishart q(S).
+q(α) and q(κ); E a; the two statistics that fix q(a), which are the number of precisions (COUNTED)
+and Σ_k E [log |SΛ_k| − tr SΛ_k] (TILT); and the Wishart q(S).
 
 The label probabilities ϖ_ik are never stored. The `terms` of `densities` give them, and `summarise`
 reduces them to `sums`, with a row Σ_i ϖ_ik (1, y_i, y_i y_iᵀ) for each k. An `alpha` of NaN is
@@ -38,6 +39,11 @@ from gibbsmith.custom_steps.kernels.mixture.densities import BLOCK, PEAK, TOTAL,
 from gibbsmith.custom_steps.kernels.shared import clusters, packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import COUNT, LOG_2PI, Prior, is_semiconjugate
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kernel, wide
+from gibbsmith.custom_steps.kernels.shared.packed_matrices import (
+    log_multigamma,
+    place,
+    square_length,
+)
 
 STICK, REST, SPREAD, SHAPE, MEAN = range(5)
 ALPHA_SHAPE, ALPHA_RATE, KAPPA_SHAPE, KAPPA_RATE, MEAN_SHAPE, COUNTED, TILT = range(7)
@@ -67,9 +73,8 @@ def initial_approximation(prior: Prior, truncation: int) -> Approximation:
     identity = packed_matrices.packed(np.eye(prior.size))
     row = np.r_[1, 1, prior.spread, prior.shape, np.zeros(prior.size), prior.rate * identity]
     gammas = prior.alpha_shape, prior.alpha_rate, 1, prior.spread
-    hyper = np.r_[
-        gammas, prior.shape, 0, 0, prior.size, prior.size * prior.shape / prior.rate * identity
-    ]
+    typical_rate = prior.size * prior.shape / prior.rate * identity
+    hyper = np.r_[gammas, prior.shape, 0, 0, prior.size, typical_rate]
     return Approximation(np.tile(row, (truncation, 1)), hyper, np.zeros((truncation, row.size - 3)))
 
 
@@ -91,7 +96,7 @@ def retires(prior: Prior) -> bool:
 
 @part
 def digamma(x: float, d: int) -> float:
-    """The derivative of log Γ_d(x), by recurrence and the asymptotic series."""
+    """The multivariate digamma function, d/dx log Γ_d(x), by recurrence and the asymptotic series."""
     total = 0.0
     for j in range(d):
         z = x - 0.5 * j
@@ -107,17 +112,13 @@ def digamma(x: float, d: int) -> float:
 @part
 def wishart_kl(shape: float, log_rate: float, mean: float, a: float, b: float, d: int) -> float:
     """KL(W(shape, rate) ‖ W(a, b I)), given log |rate| and the trace of the former's `mean`."""
-    total = (
-        (shape - a) * digamma(shape, d)
-        - packed_matrices.log_multigamma(shape, d)
-        + packed_matrices.log_multigamma(a, d)
-    )
+    total = (shape - a) * digamma(shape, d) - log_multigamma(shape, d) + log_multigamma(a, d)
     return total + a * (log_rate - d * math.log(b)) + b * mean - shape * d
 
 
 @part
 def wishart_mean(mean: Floats, root: Floats, rate: Floats, shape: float, d: int) -> float:
-    """Write the mean of W(shape, rate) and its root, and return log |rate|."""
+    """Write shape × rate⁻¹, the mean of W(shape, rate), and its root. Returns log |rate|."""
     packed_matrices.assign(root, rate)
     log_rate = -2.0 * packed_matrices.inverse_root(root, d)
     packed_matrices.scale(root, math.sqrt(shape))
@@ -133,8 +134,8 @@ def update_components(q: Approximation, sums: Floats, prior: Prior, typical: Flo
     `typical` is E S. The paper's kernel has instead SPREAD = 1 / (κ + E φ Σϖ), mean =
     SPREAD E φ Σϖy, and q(φ) = Gamma(a + n/2, a S + ΣΣ ϖ ((y − mean)² + SPREAD) / 2).
     """
-    components, hyper, d, loose = q.components, q.hyper, prior.size, is_semiconjugate(prior)
-    precision = components[0, SHAPE] / components[0, MEAN + 1] if loose else 1.0
+    components, hyper, d = q.components, q.hyper, prior.size
+    precision = components[0, SHAPE] / components[0, MEAN + 1] if is_semiconjugate(prior) else 1.0
     for k in range(components.shape[0]):
         own, n = components[k], sums[k, COUNT]
         own[SPREAD] = 1.0 / (hyper[KAPPA_SHAPE] / hyper[KAPPA_RATE] + precision * n)
@@ -146,7 +147,7 @@ def update_components(q: Approximation, sums: Floats, prior: Prior, typical: Flo
             packed_matrices.scale(own[MEAN + d :], hyper[MEAN_SHAPE])
         home = components[0 if prior.shared else k]
         home[SHAPE] += 0.5 * n
-        if loose:
+        if is_semiconjugate(prior):
             scatter = sums[k, 2] - own[MEAN] * (2.0 * sums[k, 1] - n * own[MEAN])
             home[MEAN + 1] += 0.5 * (max(scatter, 0.0) + n * own[SPREAD])
         else:
@@ -173,7 +174,7 @@ def update_base_measure(
     packed_matrices.clear(summed)
     packed_matrices.clear(work[4])
     total = shifts = logs = log_mean = 0.0
-    living = counted = 0
+    living, counted, semiconjugate = 0, 0, is_semiconjugate(prior)
     for k in range(components.shape[0]):
         if retires(prior) and sums[k, COUNT] == 0.0:
             terms[k, 0] = -math.inf
@@ -182,16 +183,14 @@ def update_base_measure(
         if not (prior.shared and living):
             log_rate = wishart_mean(mean, root, components[k][MEAN + d :], shape, d)
             log_mean = digamma(shape, d) - log_rate
-            total += shape * (log_rate + log_mean - d) - packed_matrices.log_multigamma(shape, d)
+            total += shape * (log_rate + log_mean - d) - log_multigamma(shape, d)
             logs, counted = logs + log_mean, counted + 1
             packed_matrices.add_gram(summed, root, 1.0, d)
         packed_matrices.assign(term[1:], components[k][MEAN : MEAN + d])
         packed_matrices.assign(term[1 + d :], root)
-        loose = is_semiconjugate(prior)
-        term[0] = 0.5 * (log_mean - d * LOG_2PI - spread * (mean[0] if loose else d))
-        shifts += d * spread + (
-            term[1] ** 2 if loose else packed_matrices.square_length(root, term[1 : 1 + d], work[4])
-        )
+        term[0] = 0.5 * (log_mean - d * LOG_2PI - spread * (mean[0] if semiconjugate else d))
+        square = term[1] ** 2 if semiconjugate else square_length(root, term[1 : 1 + d], work[4])
+        shifts += d * spread + square
         total -= 0.5 * d * (1.0 + math.log(spread))
         living += 1
 
@@ -263,9 +262,8 @@ def update_sticks(q: Approximation, sums: Floats, prior: Prior, alpha: float) ->
         taken, passed = digamma(a, one) - whole, digamma(b, one) - whole
         terms[k, 0] += left + taken
         left += passed
-        total += (
-            math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + (a - 1.0) * taken + b * passed
-        )
+        log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+        total += (a - 1.0) * taken + b * passed - log_beta
     terms[last, 0] += left
     log_alpha = math.log(alpha)
     if math.isnan(alpha):
@@ -325,12 +323,12 @@ def summarise(
                     second += share * values[j, i] * values[j, i]
                 sums[k, COUNT] += count if j == 0 else 0.0
                 sums[k, 1 + j] += first
-                sums[k, 1 + d + packed_matrices.place(j, j)] += second
+                sums[k, 1 + d + place(j, j)] += second
                 for m in range(j):
                     second = 0.0
                     for i in range(size):
                         second += rows[WORK, i] * values[m, i]
-                    sums[k, 1 + d + packed_matrices.place(j, m)] += second
+                    sums[k, 1 + d + place(j, m)] += second
     return bound
 
 
@@ -367,11 +365,7 @@ def ascend(
     components, hyper, terms = q
     count, d = components.shape[0], prior.size
     before, above = np.empty(components.shape), np.empty(ALPHA_RATE + 1)
-    work, living, found = (
-        np.empty((5, packed_matrices.place(d, 0))),
-        np.empty(sums.shape),
-        np.empty(sums.shape),
-    )
+    work, living, found = np.empty((5, place(d, 0))), np.empty(sums.shape), np.empty(sums.shape)
     wishart_mean(work[0], work[1], hyper[TYPICAL_RATE:], hyper[TYPICAL_SHAPE], d)
     for k in range(count):
         packed_matrices.assign(before[k], components[k])

@@ -76,3 +76,9 @@ def test_the_evidence_is_that_of_dense_normal_densities():
         for y in (u, u - ell.to_numpy())
     )
     assert screening.evidence_for_log(inputs.paths, level) == pytest.approx(log - raw)
+
+
+def test_a_constant_path_does_not_hide_a_price():
+    table = {"x": [*PRICES, 0, 0, 0, 0], "p": [0] * PRICES.size + [1] * 4}
+    with held_warnings():
+        assert gs.BrownianMixture(table, "x", path="p")._definition.inputs.columns.log
