@@ -163,7 +163,7 @@ class Regression(Definition):
 
     def parameters(self, idata: Result) -> draws.Parameters:
         """A result's draws, as arrays."""
-        return draws.read(self.reparam, idata)
+        return draws.read(self.table, self.reparam, idata)
 
     @cached_property
     def _arrays(self) -> Sweeper:

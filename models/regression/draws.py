@@ -155,9 +155,9 @@ def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Group
     }
 
 
-def read(reparam: Reparameterization, idata: Result) -> Parameters:
+def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters:
     """A result's draws: the inverse of `to_groups`."""
-    posterior, ranef = compat.group(idata, "posterior"), reparam.ranef
+    posterior, ranef = compat.group(idata, "posterior"), table.ranef
     nu = student.nu_draws(posterior, reparam.nu)
     latent = compat.group(idata, "latent") if ranef.effects or reparam.centred else xr.Dataset()
     fixed = draw_rows(latent, "beta_centred") if reparam.centred else draw_rows(posterior, "beta")

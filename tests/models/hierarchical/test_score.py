@@ -40,7 +40,9 @@ def test_a_new_group_has_the_integrated_density_however_far_groups_lie_apart(spr
     # Given σ_j² and λ the unit is Normal about μ. These two are drawn many times for each draw.
     mu, tau, sigma = (draws_of(idata, name)[:, None, None] for name in ("mu", "tau", "sigma"))
     logs = draws_of(idata, "omega")[:, None, None] * rng.standard_t(2, (4000, 50, 1))
-    scale = np.minimum(sigma * np.exp(np.clip(logs, -25, 25)), model._definition.data.survey.widest)
+    scale = np.minimum(
+        sigma * np.exp(np.clip(logs, -25, 25)), model._definition.inputs.limits.widest
+    )
     noise = scale**2 / count
     noise /= 1 if nu == np.inf else rng.gamma(nu / 2, 2 / nu, (4000, 50, 1))
     exact = stats.norm.pdf(y, mu, np.sqrt(tau**2 + noise)).mean(axis=(0, 1))
