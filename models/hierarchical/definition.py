@@ -106,8 +106,7 @@ class Hierarchy(Definition):
         return self.posterior(idata).log_likelihood(self.inputs.units)
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
-        _, count, group = self.inputs.units
-        return self.posterior(idata).simulate(group, count, rng)
+        return self.posterior(idata).simulate(self.inputs.units, True, rng)
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
         units, index, columns = new_data, None, self.inputs.columns
@@ -115,7 +114,7 @@ class Hierarchy(Definition):
             frame = inputs.tidied(new_data, columns, "new_data")
             new = inputs.read_measurements(frame, columns, to_fit=False)
             labels = pd.Series(new.groups, name=columns.group).to_frame()
-            group, _ = locate_groups(labels, columns.group, self.inputs.groups)
+            group = locate_groups(labels, columns.group, self.inputs.groups)
             units = new.units._replace(group=group[new.units.group])
             index = new.labels if columns.unit is None else new.unit_index
         return pd.Series(self.posterior(idata).score(units), index)
@@ -139,9 +138,9 @@ class Hierarchy(Definition):
 
     def posterior(self, idata: Result) -> Posterior:
         """A result's draws, ready for analysis."""
-        theta, sigma = (results.draws_of(idata, name) for name in ("theta", "sigma_group"))
-        nu = nu_draws(compat.group(idata, "posterior"), self.inputs.nu)
-        return Posterior(self.inputs, idata, theta, sigma, nu)
+        posterior, names = compat.group(idata, "posterior"), ("sigma_group", "theta", "mu", "tau")
+        sigma, *centres = (results.draw_rows(posterior, name) for name in names)
+        return Posterior(idata, sigma, nu_draws(idata, self.inputs.nu), self.inputs, *centres)
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> HierarchicalSweep:
         return HierarchicalSweep(model=pm_model, thin=thin, inputs=self.inputs)
@@ -167,19 +166,18 @@ class Hierarchy(Definition):
         if self.inputs.nu == math.inf:
             return groups
         fit, (y, count, group) = self.posterior(compat.make_result(groups)), self.inputs.units
-        theta, sigma, nu = (np.median(x, axis=0) for x in (fit.theta, fit.sigma_group, fit.nu))
-        scale = sigma[group] / np.sqrt(count)
+        theta, sigma, nu = (np.median(x, axis=0) for x in (fit.theta, fit.sigma, fit.nu))
+        scale, labels = sigma[group] / np.sqrt(count), self.inputs.labels
         sd = min(np.median(fit.theta.std(axis=0)), draws["mu"].std())
         warn_of_skew(y - theta[group], scale, nu.item(), self.observed.name, sd)
         if "lam" in draws:
-            lam = draws["lam"]
+            lam = results.by_draw(groups["posterior"], draws["lam"], "obs", labels, "lam")
         elif method == "nuts" and draws["mu"].size * y.size <= results.BUDGET:
-            lam = fit.draw_weights(rng)
+            lam = fit.latent_weights(self.inputs.units, labels, rng)
         else:
             warn(
                 f"The weights λ of {y.size:,} units are too many to keep in the "
                 "result. model.outliers(idata) summarises them on request."
             )
             return groups
-        latent = results.by_draw(groups["posterior"], lam, "obs", self.inputs.labels, "lam")
-        return groups | {"latent": latent.to_dataset()}
+        return groups | {"latent": lam.to_dataset()}

@@ -7,14 +7,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gibbsmith.core import checks
-from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.definition import Hierarchy
 from gibbsmith.models.hierarchical.inputs import Columns, tidied
-from gibbsmith.models.shared.records import KINDS
 from gibbsmith.models.shared.student import OUTLIER_WEIGHT
 
 
@@ -151,8 +148,7 @@ class RobustHierarchical(Model[Hierarchy]):
             By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group``, and the
             joint ``draws``.
         """
-        kind, prob = checks.one_of(kind, KINDS, "kind"), checks.probability(prob, "prob")
-        return self._posterior(idata).predict(new_data, kind, prob, generator(random_seed))
+        return self._posterior(idata).predict(new_data, kind, prob, random_seed)
 
     def plot_shrinkage(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot each group's raw mean beside the median and 95% interval of its θ."""

@@ -9,22 +9,13 @@ import pandas as pd
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result
-from gibbsmith.models.regression.draws import BLOCK, Parameters
+from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.shared import marks, student
+from gibbsmith.models.shared import marks
+from gibbsmith.models.shared.student import OUTLIER_WEIGHT, intervals
 
 #: The points of a fitted line.
 POINTS = 101
-
-
-def intervals(draws: Floats, prob: float) -> dict[str, Floats]:
-    """The mean, sd and central interval of each column."""
-    parts = []
-    for run in results.pieces(draws.shape[1], len(draws)):
-        block = np.sort(draws[:, run].T, axis=1)
-        bounds = np.quantile(block, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-        parts.append([block.mean(axis=1), block.std(axis=1), *bounds])
-    return dict(zip(("mean", "sd", "lower", "upper"), np.hstack(parts), strict=True))
 
 
 def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFrame:
@@ -42,20 +33,14 @@ def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFram
 
 def weights(table: Table, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
     """Each row's value and fitted value, and the posterior of its weight λ."""
-    rows, kept = table.rows, student.summary_draws(len(draws.nu), table.rows.y.size)
-    some = draws.apply(lambda array: np.ascontiguousarray(array[kept]))
-    runs = results.pieces(rows.y.size, len(some.nu), BLOCK)
-    squares = (some.squares(rows.take(run)) for run in runs)
-    columns = {"value": rows.y, "fitted": draws.expected(rows)}
-    columns |= student.summarise_weights(squares, some.nu, threshold, prob)
+    columns = {"value": table.rows.y, "fitted": draws.expected(table.rows)}
+    columns |= draws.summarise_weights(table.rows, threshold, prob)
     return pd.DataFrame(columns, table.labels.rename("row"))
 
 
 def usual_weights(table: Table, draws: Parameters) -> pd.DataFrame | None:
     """`weights` as figures and reports take them. Normal errors have none."""
-    return (
-        None if student.is_normal(draws.nu) else weights(table, draws, student.OUTLIER_WEIGHT, 0.95)
-    )
+    return None if draws.normal else weights(table, draws, OUTLIER_WEIGHT, 0.95)
 
 
 def coefficients(table: Table, idata: Result) -> pd.DataFrame:

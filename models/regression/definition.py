@@ -134,7 +134,7 @@ class Regression(Definition):
         return terms
 
     def log_likelihood(self, idata: Result) -> Floats:
-        return self.parameters(idata).log_density(self._alone)
+        return self.parameters(idata).log_likelihood(self._alone)
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
         return self.parameters(idata).simulate(self._alone, True, rng)
@@ -216,13 +216,7 @@ class Regression(Definition):
         if reparam.nu != math.inf:
             scale, nu = rows.se * parameters.sigma.mean(), float(np.median(parameters.nu))
             student.warn_of_skew(residual, scale, nu, table.trend.name)
-        posterior = groups["posterior"]
-        size = posterior.sizes["chain"] * posterior.sizes["draw"] * rows.y.size
-        if reparam.nu != math.inf and "lam" not in found and size <= results.BUDGET:
-            z2 = parameters.squares(rows)
-            lam = student.draw_weights(z2, parameters.nu, rng)
-            latent = groups.get("latent", xr.Dataset())
-            groups["latent"] = latent.assign(
-                lam=results.by_draw(posterior, lam, "obs", table.labels, "lam")
-            )
+            if "lam" not in found and len(parameters.nu) * rows.y.size <= results.BUDGET:
+                lam = parameters.latent_weights(rows, table.labels, rng)
+                groups["latent"] = groups.get("latent", xr.Dataset()).assign(lam=lam)
         return groups

@@ -1,11 +1,10 @@
 """Draws of the parameters: what they predict for rows, and how a result holds them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy import special
 
 from gibbsmith.core import compat, results
 from gibbsmith.core.results import draw_rows
@@ -15,96 +14,60 @@ from gibbsmith.models.regression.inputs import Rows, Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.shared import student
 
-#: Arrays of draws × rows are worked through in blocks of this many values.
-BLOCK = 250_000
 
+@dataclass(frozen=True)
+class Parameters(student.StudentDraws[Rows]):
+    """A fit's draws, in which m_i = x_i β + z_i u. `sigma` is 1 if standard errors are known."""
 
-class Parameters(NamedTuple):
-    """Draws of the parameters, with the chains joined, and the rows' distribution given them."""
-
-    ranef: GroupEffects
-    fixed: Floats  #: draws × the columns of the rows' x
-    effects: Floats  #: draws × values
+    table: Table
+    fixed: Floats  #: β, as draws × the columns of the rows' x
+    effects: Floats  #: u, as draws × values
     spread: Floats  #: draws × effects: the centred effects' standard deviations
     partial: Floats  #: draws × pairs: their partial correlations, as (1 + ρ)/2
-    root: Floats  #: draws × effects × effects, which times its transpose is their covariance
-    sigma: Floats  #: draws × 1; ones where the standard errors are known
-    nu: Floats  #: draws × 1
+    root: Floats  #: draws × effects × effects: R, where the effects have the covariance Σ = RRᵀ
 
-    def apply(self, function: Callable[[Floats], Floats]) -> "Parameters":
-        """The parameters after a function of each array's draws, such as a selection."""
-        return Parameters(self.ranef, *map(function, self[1:]))
+    def read(self, frame: pd.DataFrame, noisy: bool) -> Rows:
+        return self.table.read(frame, noisy)
+
+    def _new_levels(self, rows: Rows) -> np.ndarray:
+        """Rows × factors: where a level is new."""
+        return rows.level >= np.array([factor.size for factor in self.table.factors])
 
     def is_new(self, rows: Rows) -> np.ndarray:
-        """Rows × factors: where a level is new."""
-        return rows.level >= np.array([factor.size for factor in self.ranef.factors])
+        return np.asarray(self._new_levels(rows).any(axis=1))
 
     def mean(self, rows: Rows) -> Floats:
-        """Draws × rows of xβ + zu, where u is zero for a new level."""
-        total, new = self.fixed @ rows.x.T, self.is_new(rows)
-        for e, effect in enumerate(self.ranef.effects):
+        total, new, ranef = self.fixed @ rows.x.T, self._new_levels(rows), self.table.ranef
+        for e, effect in enumerate(ranef.effects):
             known = ~new[:, effect.factor]
-            places = self.ranef.starts[e] + rows.level[:, effect.factor] * known
+            places = ranef.starts[e] + rows.level[:, effect.factor] * known
             values = self.effects.take(places, axis=1)
             values *= rows.z[:, e] * known
             total += values
         return total
 
-    def squares(self, rows: Rows) -> Floats:
-        """Draws × rows of the squared standardised residuals."""
-        z2 = self.mean(rows)
-        z2 -= rows.y
-        z2 /= self.sigma
-        z2 /= rows.se
-        z2 *= z2
-        return z2
+    def scale_of(self, rows: Rows) -> tuple[slice, Floats]:
+        return slice(None), rows.se
 
-    def log_density(self, rows: Rows) -> Floats:
-        """Draws × rows of each row's density alone, with λ and any new effects integrated out."""
-        density = np.empty((len(self.nu), rows.y.size))
-        for run in results.pieces(rows.y.size, len(self.nu), BLOCK):
-            some = rows.take(run)
-            z2, new = self.squares(some), self.is_new(some)
-            block = student.log_density(z2, self.nu)
-            if (blurred := new.any(axis=1)).any():
-                z = (some.z * new[:, [effect.factor for effect in self.ranef.effects]])[blurred]
-                # A new level's effects add a Normal error, of variance zΣzᵀ.
-                added = np.sum(((z / some.se[blurred, None]) @ self.root) ** 2, axis=2)
-                added /= self.sigma**2
-                block[:, blurred] = student.log_density(z2[:, blurred], self.nu, added)
-            density[:, run] = block - np.log(self.sigma) - np.log(some.se)
-        return density
+    def new_variance(self, rows: Rows) -> Floats:
+        """zΣzᵀ, over the effects of the factors in which a row's level is new."""
+        new = self._new_levels(rows)[:, [effect.factor for effect in self.table.ranef.effects]]
+        return np.sum(((rows.z * new) @ self.root) ** 2, axis=2)
 
-    def score(self, rows: Rows) -> Floats:
-        """The log predictive density of each row."""
-        runs = results.pieces(rows.y.size, len(self.nu))
-        parts = [special.logsumexp(self.log_density(rows.take(run)), axis=0) for run in runs]
-        return np.concatenate(parts) - np.log(len(self.nu))
-
-    def simulate(self, rows: Rows, noisy: bool, rng: np.random.Generator) -> Floats:
-        """Draws × rows of new values, or of their means. A new level has one set of effects."""
-        values, new = self.mean(rows), self.is_new(rows)
-        for k, (own, _) in enumerate(self.ranef.spans()):
+    def draw_new(self, rows: Rows, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        values, new = self.mean(rows), self._new_levels(rows)
+        for k, (own, _) in enumerate(self.table.ranef.spans()):
             levels, which = np.unique(rows.level[new[:, k], k], return_inverse=True)
             noise = rng.standard_normal((len(values), own.stop - own.start, levels.size))
             effects = self.root[:, own, own] @ noise
             for e, z in enumerate(rows.z[new[:, k], own].T):
                 values[:, new[:, k]] += z * effects[:, e, which]
-        if noisy:
-            errors = student.draw_errors(self.nu, rows.y.size, rng)
-            errors *= self.sigma
-            errors *= rows.se
-            values += errors
-        return values
-
-    def expected(self, rows: Rows) -> Floats:
-        """The posterior mean of each row's mean."""
-        return self.apply(lambda draws: draws.mean(axis=0, keepdims=True)).mean(rows)[0]
+        return values, self.sigma
 
     def raw(self) -> Floats:
-        """Draws × values of the effects, as independent standard Normals."""
+        """The non-centred effects R⁻¹u, which are standard Normal a priori, as draws × values."""
         values = self.effects.copy()
-        _transform(self.ranef, np.asarray(np.linalg.inv(self.root), float), values)
+        _transform(self.table.ranef, np.asarray(np.linalg.inv(self.root), float), values)
         return values
 
 
@@ -158,7 +121,7 @@ def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Group
 def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters:
     """A result's draws: the inverse of `to_groups`."""
     posterior, ranef = compat.group(idata, "posterior"), table.ranef
-    nu = student.nu_draws(posterior, reparam.nu)
+    nu = student.nu_draws(idata, reparam.nu)
     latent = compat.group(idata, "latent") if ranef.effects or reparam.centred else xr.Dataset()
     fixed = draw_rows(latent, "beta_centred") if reparam.centred else draw_rows(posterior, "beta")
     none = np.empty((len(nu), 0))
@@ -171,7 +134,7 @@ def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters
         spread, partial = reparam.from_sd(sd, corr)
     sigma = draw_rows(posterior, "sigma") if reparam.has_sigma else np.ones_like(nu)
     root = reparam.uncentre @ reparam.root(spread, partial)
-    return Parameters(ranef, fixed, effects, spread, partial, root, sigma, nu)
+    return Parameters(idata, sigma, nu, table, fixed, effects, spread, partial, root)
 
 
 def free(reparam: Reparameterization, draws: Parameters) -> Values:

@@ -21,7 +21,7 @@ from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.shared.basis import COLLINEAR
 from gibbsmith.models.shared.formula import GroupTerm, Parsed
-from gibbsmith.models.shared.records import locate_groups as locate
+from gibbsmith.models.shared.records import locate_groups
 from gibbsmith.models.shared.trend import Terms
 
 MAX_EFFECTS = 50
@@ -64,22 +64,10 @@ class Factor(NamedTuple):
     def locate(self, frame: pd.DataFrame) -> Ints:
         """Each row's position among the fitted levels, and then the new ones."""
         codes = [
-            np.r_[fitted, locate(frame, name, known)[0]]
+            np.r_[fitted, locate_groups(frame, name, known)]
             for name, known, fitted in zip(self.columns, self.known, self.keys.T, strict=True)
         ]
         return pd.factorize(_combined(codes)[0])[0][self.size :]
-
-
-class GroupTerms(Terms):
-    """The part of a group term before its bar."""
-
-    def sources(self) -> list[tuple[str, frozenset[Hashable]]]:
-        """For each column, the formula's term that made it, and that term's covariates."""
-        found = []
-        for term, columns in self._spec.term_indices.items():
-            used = self._parsed.used(" ".join(factor.expr for factor in term.factors))
-            found += [(str(term), frozenset(v.column for v in used.values()))] * len(columns)
-        return found
 
 
 class Effect(NamedTuple):
@@ -96,7 +84,7 @@ class GroupEffects:
     """All the effects, factor by factor. Their values lie in one vector, effect by effect."""
 
     factors: list[Factor]
-    terms: list[GroupTerms]
+    terms: list[Terms]
     effects: list[Effect]
 
     @classmethod
@@ -113,7 +101,7 @@ class GroupEffects:
             keys = np.column_stack([codes[first] for codes, _ in found])
             ranef.factors.append(Factor(columns, [labels for _, labels in found], keys))
             for group in written:
-                start, terms = len(ranef.effects), GroupTerms(parsed, group.terms, fitted)
+                start, terms = len(ranef.effects), Terms(parsed, group.terms, fitted)
                 for e, term in enumerate(terms.terms, start):
                     effect = Effect(term, k, len(ranef.terms), start if group.correlated else e)
                     ranef.effects.append(effect)
@@ -140,7 +128,7 @@ class GroupEffects:
         A change of origin mixes an effect with its margins: x with the intercept, x:w with x and w,
         and x² with x.
         """
-        sources = [source for terms in self.terms for source in terms.sources()]
+        sources = [source for terms in self.terms for source in terms.sources]
         found = np.zeros((len(sources),) * 2, dtype=bool)
         for (f, (lower, some)), (e, (term, more)) in permutations(enumerate(sources), 2):
             within = some < more or (some == more and lower != term and f < e)

@@ -27,7 +27,7 @@ class Rows(NamedTuple):
     z: Floats  #: rows × effects
     level: Ints  #: rows × factors
 
-    def take(self, which: Any) -> "Rows":
+    def take(self, which: Ints) -> "Rows":
         return Rows(*(array[which] for array in self))
 
 

@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gibbsmith.core import checks, results
-from gibbsmith.core.parallel import generator
+from gibbsmith.core import checks
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.regression import analysis, plots
@@ -17,7 +16,6 @@ from gibbsmith.models.regression.definition import Regression
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table, tidied
 from gibbsmith.models.shared import student
-from gibbsmith.models.shared.records import KINDS, prediction_summary
 from gibbsmith.models.shared.student import OUTLIER_WEIGHT
 
 
@@ -145,15 +143,7 @@ class RobustRegression(Model[Regression]):
             By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group`` if any of
             its levels is new, and the joint ``draws``.
         """
-        table, draws = self._read(idata)
-        frame, prob = checks.as_frame(new_data, "new_data"), checks.probability(prob, "prob")
-        noisy = checks.one_of(kind, KINDS, "kind") == "observation"
-        results.require_room(len(draws.nu), len(frame))
-        rows = table.read(frame, noisy)
-        values, new = draws.simulate(rows, noisy, generator(random_seed)), draws.is_new(rows)
-        return prediction_summary(
-            idata, frame.index, draws.expected(rows), values, new.sum(axis=1) > 0, prob
-        )
+        return self._of(idata).parameters(idata).predict(new_data, kind, prob, random_seed)
 
     def plot_coefficients(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the mean and 95% interval of each coefficient but the intercept."""

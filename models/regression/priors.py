@@ -50,12 +50,6 @@ def _positive_or_infinite(value: Any, name: str) -> float:
     return math.inf if infinite else checks.positive(value, name)
 
 
-def _flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {checks.briefly(value)}.")
-    return bool(value)
-
-
 def _by_name(given: Any, names: list[str], key: str, check: Callable[[Any, str], float]) -> Any:
     """One number for all the names, or a dict for some of them."""
     if not isinstance(given, Mapping | pd.Series):
@@ -71,7 +65,7 @@ def _effect_priors(given: Priors, table: Table, scale: float, robust: bool) -> d
     ranef, z, names = table.ranef, table.rows.z, table.ranef.names
     own = _by_name(given.sd_scale, names, "sd_scale", checks.positive)
     centred = {name: name not in own for name in names}
-    centred |= _by_name(given.sd_centred, names, "sd_centred", _flag)
+    centred |= _by_name(given.sd_centred, names, "sd_centred", checks.flag)
     uncentre = ranef.uncentring(z, centred)
     reach = ranef.net_reach(leverage.tamed(z) if robust else z, uncentre, centred)
     marginal = zip(names, ranef.effects, ranef.correlated_margins(), strict=True)

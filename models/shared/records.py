@@ -1,25 +1,21 @@
-"""The rows of a user's table: checking those to fit or score, and tabulating predictions."""
+"""The rows of a user's table: checking those to fit or score, and finding their groups."""
 
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from gibbsmith.core import checks, compat, data_checks, results
+from gibbsmith.core import checks, data_checks
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import Known
-from gibbsmith.core.types import Floats, Ints, Result
+from gibbsmith.core.types import Floats, Ints
 
 #: The standard deviation of a Normal variable, over its median absolute deviation.
 MAD_TO_SD = 1.4826
 
 #: Beyond these, products of squared distances leave the range of floating-point numbers.
 NARROWEST, WIDEST = 1e-60, 1e60
-
-#: What ``predict`` can give: a new record with its error, or its expected value.
-KINDS = ("observation", "signal")
 
 
 def tidy_columns(
@@ -84,8 +80,8 @@ def require_variation(y: Floats, name: Hashable, noun: str) -> None:
         )
 
 
-def locate_groups(frame: pd.DataFrame, name: Hashable, known: pd.Index) -> tuple[Ints, int]:
-    """Each row's position among the known groups and then the new ones, and how many are new."""
+def locate_groups(frame: pd.DataFrame, name: Hashable, known: pd.Index) -> Ints:
+    """Each row's position among the known groups and then the new ones."""
     try:
         name = checks.find_column(frame, name, "new_data")
     except InputError as error:
@@ -96,32 +92,11 @@ def locate_groups(frame: pd.DataFrame, name: Hashable, known: pd.Index) -> tuple
         raise InputError(f"{error}{hint * ('there is no column' in str(error))}") from None
     labels = checks.column(frame, name, "new_data")
     what = f"The group column {labels.name!r} of new_data"
-    positions, new = Known(known, what).extend(labels, "group")
+    positions = Known(known, what).extend(labels, "group")[0]
     if (positions < 0).any():
         rows = listing(labels.index[positions < 0])
         raise InputError(
             f"new_data has no {labels.name!r} in row {rows}. Give a known group, or any other "
             "label for a new one."
         )
-    return positions, len(new)
-
-
-def prediction_summary(
-    idata: Result, index: pd.Index, mean: Floats, values: Floats, new: np.ndarray, prob: float
-) -> xr.Dataset:
-    """What ``predict`` returns, with central intervals of probability `prob`.
-
-    `values` is draws × rows. `mean`, which is exact, and the flags of `new` groups are one a row.
-    """
-    lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    posterior = compat.group(idata, "posterior")
-    return xr.Dataset(
-        {
-            "mean": ("row", mean),
-            "sd": ("row", values.std(axis=0)),
-            "lower": ("row", lower),
-            "upper": ("row", upper),
-            "new_group": ("row", new),
-            "draws": results.by_draw(posterior, values, "row", index.to_flat_index(), "draws"),
-        }
-    )
+    return positions

@@ -91,6 +91,15 @@ class Terms:
         used = self._parsed.used(" ".join(filter(_BASIS.search, parts)))
         return list(dict.fromkeys(variable.column for variable in used.values()))
 
+    @property
+    def sources(self) -> list[tuple[str, frozenset[Hashable]]]:
+        """For each column, the formula's term that made it, and that term's covariates."""
+        found = []
+        for term, columns in self._spec.term_indices.items():
+            used = self._parsed.used(" ".join(factor.expr for factor in term.factors))
+            found += [(str(term), frozenset(v.column for v in used.values()))] * len(columns)
+        return found
+
     def design(self, data: pd.DataFrame, in_days: bool = False) -> Floats:
         """The design matrix of any rows. With `in_days`, their dates are given as `numbers`."""
         frame = self._frame(data, in_days)
