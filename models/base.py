@@ -13,11 +13,12 @@ from matplotlib.axes import Axes
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling.parallel import ParallelSamplingError
 
-from gibbsmith.core import compat, encoding, plotting, results, timing
+from gibbsmith.core import compat, encoding, plotting, results
 from gibbsmith.core.checks import listing, one_of, whole
 from gibbsmith.core.diagnostics import warn_unless_converged
 from gibbsmith.core.errors import InputError, held_warnings, overhear, shareable, warn
 from gibbsmith.core.parallel import as_seed, generator
+from gibbsmith.core.stopwatch import Stopwatch
 from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Groups, Result, Seed
 from gibbsmith.custom_steps.base import GibbsStep
@@ -157,7 +158,7 @@ class Model(Generic[D]):
             if name in options:
                 raise InputError(f"fit has no option {name!r}. Did you mean {ours!r}?")
         explaining = explaining_compilation(progressbar)
-        with _ONE_FIT, timing.stopwatch() as watch, explaining, held_warnings() as notices:
+        with _ONE_FIT, Stopwatch() as watch, explaining, held_warnings() as notices:
             sampler = self._definition.sampler(method)
             effort = sampler.effort
             plan = Plan(

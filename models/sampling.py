@@ -20,7 +20,7 @@ import xarray as xr
 from numpy.random import Generator
 from pymc.backends.ndarray import NDArray
 
-from gibbsmith.core import compat, results, timing
+from gibbsmith.core import compat, results, stopwatch
 from gibbsmith.core.checks import one_of
 from gibbsmith.core.errors import warn
 from gibbsmith.core.printing import lenient_output
@@ -325,10 +325,10 @@ def _sample(
     if monitor.last and cores > 1:
         seconds = min(seconds, monitor.busy(cores, lead))
     # Until it samples, PyMC builds and compiles the model's functions.
-    timing.count_compilation(began, end - seconds)
+    stopwatch.count_compilation(began, end - seconds)
     attrs = {"sampler": sampler, "sampling_time": seconds}
     if library in ("pymc", "nutpie") and np.isfinite(seconds):
-        attrs["sampling_time"] = timing.worked(end - seconds, end)
+        attrs["sampling_time"] = stopwatch.worked(end - seconds, end)
     else:
         attrs["compile_time"] = np.nan  # JAX compiles as it samples, unseen.
     chains, kept = posterior.sizes["chain"], posterior.sizes["draw"]

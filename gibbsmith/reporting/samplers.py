@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gibbsmith.core import diagnostics, results, timing
+from gibbsmith.core import diagnostics, results, stopwatch
 from gibbsmith.core.checks import label_index
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Result
@@ -99,7 +99,7 @@ def _parameters(fits: Sequence[Fit]) -> pd.DataFrame:
 
 
 def _sampler_row(fit: Fit) -> dict[str, object]:
-    costs = timing.costs(fit.attrs)
+    costs = stopwatch.costs(fit.attrs)
     ess = fit.convergence["ess_bulk"].min() if fit.is_mcmc else math.nan
     return {
         "algorithm": fit.algorithm,

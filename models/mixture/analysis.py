@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
-from gibbsmith.core import compat, results, timing
+from gibbsmith.core import compat, results, stopwatch
 from gibbsmith.core.checks import as_series
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.threads import in_threads
@@ -357,7 +357,7 @@ def compare_methods(inputs: Inputs, fits: Mapping[str, Result]) -> pd.DataFrame:
         rows.append(
             {
                 "method": attrs[name]["method"],
-                **timing.costs(attrs[name]),
+                **stopwatch.costs(attrs[name]),
                 "density_distance": distances[name][0],
                 "coclustering_agreement": 1 - np.abs(pairs[name] - pairs[reference])[above].mean(),
                 "n_clusters": counts.mean(),

@@ -14,7 +14,7 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 
-from gibbsmith.core import compat, timing
+from gibbsmith.core import compat, stopwatch
 from gibbsmith.core.checks import counted, one_of, whole
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Groups, Values
@@ -87,7 +87,10 @@ def approximate(
     else:
         groups = _from_advi(inputs, ends[0], iterations, plan.draws, rng)
     attrs = groups["posterior"].attrs
-    attrs |= {"sampler": method.upper(), "sampling_time": timing.worked(began, time.perf_counter())}
+    attrs |= {
+        "sampler": method.upper(),
+        "sampling_time": stopwatch.worked(began, time.perf_counter()),
+    }
     if not attrs["converged"]:
         warn(
             f"{method.upper()} has not converged within {counted(iterations, 'iteration')}. "
@@ -219,7 +222,7 @@ def fit_gaussian(
     logp = rewrite_pregrad(logp)
     with compat.without_blas_notice():
         evaluate = compile_graph([flat], [logp, pt.grad(logp, flat)])
-    timing.count_compilation(began, time.perf_counter())
+    stopwatch.count_compilation(began, time.perf_counter())
     evaluate.trust_input = True
     start, shapes = DictToArrayBijection.map(point)
     state = np.array([start, np.log(np.concatenate([np.ravel(sd[key]) for key in point]))])

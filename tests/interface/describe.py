@@ -5,9 +5,9 @@ At a release, ``python tests/interface/describe.py > tests/interface/<commit>.js
 
 import inspect
 import json
-import pkgutil
 import re
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import get_args
 
 import gibbsmith as gs
@@ -20,11 +20,6 @@ def signature(function):
         f"{p.name} {p.kind.name}" + ("" if p.default is p.empty else f" {p.default!r}")
         for p in inspect.signature(function).parameters.values()
     ]
-
-
-def resolve(path):
-    """The object of a dotted path. Public names are imported on first use."""
-    return pkgutil.resolve_name(path)
 
 
 def _listed(reference):
@@ -42,13 +37,13 @@ def _methods(kind, listed):
         if name[0] != "_" and getattr(member, "__module__", "").startswith("gibbsmith")
     }
     for path, members in listed.items():
-        if members and issubclass(kind, base := resolve(path)):
+        if members and issubclass(kind, base := resolve_name(path)):
             methods = {k: v for k, v in methods.items() if k in members or not hasattr(base, k)}
     return methods
 
 
 def _entries(path, listed):
-    found = resolve(path)
+    found = resolve_name(path)
     if inspect.ismodule(found):
         yield path, None
         for name in found.__all__:

@@ -6,6 +6,7 @@ Each record is what `describe` finds in that release's code and manual. Never ed
 import inspect
 import json
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
@@ -23,7 +24,7 @@ every_release = pytest.mark.parametrize("release", RELEASES)
 
 
 #: Defaults that have changed. CHANGELOG.md gives the argument for each former one.
-RESPELT = {
+CHANGED_DEFAULTS = {
     "gibbsmith.DPMixture": {"kernel KEYWORD_ONLY 'location'": "kernel KEYWORD_ONLY None"},
     "gibbsmith.RobustRegression": {"nu KEYWORD_ONLY 5": "nu KEYWORD_ONLY None"},
     "gibbsmith.SpatialGP": {"nu KEYWORD_ONLY 2.5": "nu KEYWORD_ONLY None"},
@@ -85,14 +86,28 @@ def test_only_what_the_reference_shows_is_recorded():
         assert set(record["names"]) <= set(shown)
 
 
+def test_only_the_flags_that_the_manual_shows_are_recorded():
+    shown = describe.shown_commands(ROOT / "docs")
+    for record in RELEASES.values():
+        for command, flags in record["commands"].items():
+            assert set(flags) <= set(shown[command]), command
+
+
+@pytest.mark.parametrize("package", [gs, gs.custom_steps, gs.data], ids=lambda p: p.__name__)
+def test_a_package_exports_only_what_the_reference_shows(package):
+    shown = describe.names(ROOT / "docs")
+    exported = {f"{package.__name__}.{name}" for name in package.__all__}
+    assert exported - set(shown) <= {"gibbsmith.custom_steps", "gibbsmith.data"}
+
+
 @every_release
 def test_every_name_imports_and_takes_the_same_calls(release):
     faults = {}
     for path, old in RELEASES[release]["names"].items():
-        found = describe.resolve(path)
+        found = resolve_name(path)
         if old is not None:
             new = describe.signature(found.__init__ if inspect.isclass(found) else found)
-            faults[path] = breaks([RESPELT.get(path, {}).get(p, p) for p in old], new)
+            faults[path] = breaks([CHANGED_DEFAULTS.get(path, {}).get(p, p) for p in old], new)
     assert len(faults) > 100
     assert {path: fault for path, fault in faults.items() if fault} == {}
 

@@ -9,7 +9,7 @@ import pytest
 from numba.core.compiler_lock import global_compiler_lock
 
 import gibbsmith as gs
-from gibbsmith.core import timing
+from gibbsmith.core import stopwatch
 from gibbsmith.models import sampling
 from tests.models.toy import Means, MeansSweep, Toy
 
@@ -43,17 +43,17 @@ def hours(method="gibbs", **options):
 
 
 def test_overlapping_compilations_count_once_and_only_between_the_moments_asked():
-    with timing.stopwatch() as watch:
+    with stopwatch.Stopwatch() as watch:
         for span in [(1, 4), (2, 3), (3, 6), (8, 12), (7, 6.5)]:
-            timing.count_compilation(*span)
+            stopwatch.count_compilation(*span)
         assert watch.compiled(0, 20) == 9
-        assert timing.worked(5, 10) == 2
+        assert stopwatch.worked(5, 10) == 2
 
 
 def test_numbas_first_call_is_seen_and_its_second_is_not():
     function = numba.njit(lambda: 1)
     for compiles in (True, False):
-        with timing.stopwatch() as watch:
+        with stopwatch.Stopwatch() as watch:
             function()
         assert (watch.times()["compile_time"] > 0) == compiles
 

@@ -2,17 +2,17 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 from numba.core import event
 
+#: Fits take turns, so a second stopwatch runs only for a fit within a fit.
 _RUNNING: list["Stopwatch"] = []
 
 
 class Stopwatch(event.Listener):
-    """Notes when any thread of this process compiles, on the clock of `time.perf_counter`.
+    """A context that notes when any thread of this process compiles, by `time.perf_counter`.
 
     Numba compiles a function, or loads it from a cache, at its first call. It holds one lock for
     both, whose events are heard here. `count_compilation` declares any other compilation.
@@ -22,6 +22,15 @@ class Stopwatch(event.Listener):
         self.began = time.perf_counter()
         #: Each moment at which compilation starts (1) or ends (-1). Such spans may overlap.
         self.changes: list[tuple[float, int]] = []
+
+    def __enter__(self) -> Self:
+        _RUNNING.append(self)
+        event.register("numba:compiler_lock", self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        event.unregister("numba:compiler_lock", self)
+        _RUNNING.remove(self)
 
     def on_start(self, event: Any) -> None:
         self.changes.append((time.perf_counter(), 1))
@@ -42,18 +51,6 @@ class Stopwatch(event.Listener):
         """The attributes ``fit_time`` and ``compile_time`` of a fit that ends now."""
         now = time.perf_counter()
         return {"fit_time": now - self.began, "compile_time": self.compiled(self.began, now)}
-
-
-@contextmanager
-def stopwatch() -> Iterator[Stopwatch]:
-    """A running stopwatch. Fits take turns, so a second runs only for a fit within a fit."""
-    watch = Stopwatch()
-    _RUNNING.append(watch)
-    try:
-        with event.install_listener("numba:compiler_lock", watch):
-            yield watch
-    finally:
-        _RUNNING.remove(watch)
 
 
 def count_compilation(start: float, end: float) -> None:
