@@ -1,6 +1,7 @@
 """Recovering the sparse matrix of an affine function f(x) = offset + Ax from its values alone.
 
-The elements of x are split into *sets*, such that no row of f depends on two elements of one set. A
+The elements of x are split into *sets*, such that no row of f depends on two elements of one set.
+This is the column grouping by which Curtis, Powell and Reid (1974) estimate a sparse Jacobian. A
 factor's effects are a set, and so is each coefficient of a covariate. Raising a whole set by 1
 gives its slope in every row. Raising its k-th element by k then tells which element each row has.
 """
@@ -59,18 +60,18 @@ class Packing:
 
 
 class Affine(NamedTuple):
-    """f(x)[i] = offset[i] + Σ_s slopes[s, i] x[places[s, i]]. Set s of x begins at starts[s]."""
+    """The affine function f(x)[i] = offset[i] + Σ_s slopes[s, i] x[places[s, i]]."""
 
-    offset: Floats
-    slopes: Floats
-    places: Ints
-    starts: Ints
+    offset: Floats  #: one for each row
+    slopes: Floats  #: sets × rows
+    places: Ints  #: sets × rows: the one element of each set on which a row depends
+    starts: Ints  #: set s is x[starts[s]:starts[s + 1]]
 
     def terms(self, x: Floats) -> Floats:
         return self.slopes * x.take(self.places)
 
-    def misses(self, x: Floats, value: Floats, slack: Floats | float = 1e-11) -> Ints:
-        """The rows in which `value` is not f(x)."""
+    def wrong_rows(self, x: Floats, value: Floats, slack: Floats | float = 1e-11) -> Ints:
+        """The rows in which `value` differs from f(x) by more than rounding error and `slack`."""
         terms, finite = self.terms(x), np.isfinite(self.offset)
         allowed = TOLERANCE * np.abs(terms).sum(axis=0) + 1e-11 * np.abs(self.offset) + slack
         with np.errstate(invalid="ignore"):
@@ -78,7 +79,7 @@ class Affine(NamedTuple):
         return np.flatnonzero(~np.where(finite, near, value == self.offset))
 
 
-class Reader:
+class JacobianReader:
     """Finds the `Affine` form of a function, trying values of x between `low` and `high`.
 
     `bounds` marks the variables in x, which no set straddles.
@@ -92,34 +93,34 @@ class Reader:
         self.offset = evaluate(np.zeros(bounds[-1]))
 
     def read(self, last: Affine | None) -> Affine:
-        """The function's matrix. It shares `places` with the `last` one if those still serve."""
+        """Find the matrix, or raise `NotAffine`. The sparsity of the `last` one is tried first."""
         if last is not None and last.offset.shape == self.offset.shape:
-            slopes = np.array([self._change(*ends, 1.0) for ends in pairwise(last.starts)])
+            slopes = np.array([self._slope(*ends, 1.0) for ends in pairwise(last.starts)])
             found = Affine(self.offset, slopes, last.places, last.starts)
-            if not self._misses(found).size:
+            if not self._wrong_rows(found).size:
                 return found
         sets: list[Affine] = []
         for start, end in pairwise(self.bounds):
             while start < end:
-                sets.append(self._longest(start, end))
+                sets.append(self._longest_set(start, end))
                 start = sets[-1].starts[1]
                 if len(sets) > MAX_SETS:
                     raise NotAffine
         slopes = np.concatenate([one.slopes for one in sets])
         places = np.concatenate([one.places for one in sets])
         found = Affine(self.offset, slopes, places, np.array([0, *(s.starts[1] for s in sets)]))
-        if (rows := self._misses(found)).size:
+        if (rows := self._wrong_rows(found)).size:
             raise NotAffine(rows)
         return found
 
-    def _misses(self, found: Affine) -> Ints:
+    def _wrong_rows(self, found: Affine) -> Ints:
         # Large slopes get small values, so that they do not hide the others in their row.
         largest = np.abs(found.slopes).max(axis=1)
         shrunk = np.repeat(1 / np.maximum(largest, 1.0), np.diff(found.starts))
-        return found.misses(self.probe * shrunk, self.evaluate(self.probe * shrunk))
+        return found.wrong_rows(self.probe * shrunk, self.evaluate(self.probe * shrunk))
 
-    def _change(self, start: int, stop: int, shares: Floats | float) -> Floats:
-        """The change in f when some elements rise from 0 by `shares`, measured far out."""
+    def _slope(self, start: int, stop: int, shares: Floats | float) -> Floats:
+        """The quotient (f(h v) − f(0)) / h, for h = `high` and v[start:stop] = shares."""
         x = np.zeros(self.probe.size)
         x[start:stop] = shares * self.high
         with np.errstate(invalid="ignore"):
@@ -127,18 +128,18 @@ class Reader:
         return np.where(np.isfinite(change), change, 0.0)
 
     def _as_set(self, start: int, stop: int) -> tuple[Affine, Ints]:
-        """Some elements as one set, and the rows in which that fails."""
-        size, slope = stop - start, self._change(start, stop, 1.0)
-        numbered = self._change(start, stop, np.arange(1, size + 1) / size) if size > 1 else slope
+        """Read x[start:stop] as one set. Returns its matrix, and the rows that contradict it."""
+        size, slope = stop - start, self._slope(start, stop, 1.0)
+        numbered = self._slope(start, stop, np.arange(1, size + 1) / size) if size > 1 else slope
         number = np.divide(size * numbered, slope, out=np.ones(slope.size), where=slope != 0)
         place = start - 1 + np.rint(number.clip(1, size)).astype(np.int64)
         found = Affine(self.offset, slope[None], place[None], np.array([start, stop]))
         x = np.zeros(self.probe.size)
         x[start:stop] = self.probe[start:stop]
-        return found, found.misses(x, self.evaluate(x))
+        return found, found.wrong_rows(x, self.evaluate(x))
 
-    def _longest(self, start: int, end: int) -> Affine:
-        """The longest set from `start`, by bisection; or, if that is short, one element."""
+    def _longest_set(self, start: int, end: int) -> Affine:
+        """The longest set that begins at `start`, found by bisection, or else a single element."""
         good, bad = start + SMALLEST_SET, end
         if good <= end and not (found := self._as_set(start, good))[1].size:
             trial = end

@@ -137,15 +137,17 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
         step, names = type(self).__name__, listing(self.names)
         return InputError(f"{step} cannot update {names} in this model: {reason.rstrip('.')}.")
 
-    def _initial_values(self) -> Point:
-        """The natural values at the model's initial point."""
-        return NaturalValues(self._transforms, self.model.initial_point(random_seed=0))
+    def _count_categories(self, graph: Graph, rv: Any) -> int:
+        """The number of categories of a ``pm.Categorical``, at the model's initial point."""
+        weights = graph.function(graph.parameters(rv), once=True)
+        start = self.model.initial_point(random_seed=0) if weights.names else {}
+        return weights(NaturalValues(self._transforms, start))[0].shape[-1]
 
 
 class Cached:
-    """Remembers `compute(values)` until one of the other steps' variables in `functions` moves.
+    """Caches `compute(values)`, whose result must not depend on the step's own variables.
 
-    `compute` gets a dict of the step's own variables and those others.
+    It is computed again when any other input of `functions` changes, and is given both kinds.
     """
 
     def __init__(
@@ -173,12 +175,12 @@ def _fingerprint(model: pm.Model) -> tuple[list[str], list[int]]:
 
 
 class Probe(NamedTuple):
-    """How the conditional and each term of the joint changed when `moved` took other values."""
+    """The changes in the log conditional and in each term of the log joint, under one move."""
 
-    moved: list[str]
+    moved: list[str]  #: the variables that took other values
     conditional: float
     terms: dict[str, float]
-    rounding: float
+    rounding: float  #: a bound on the rounding error of the changes
 
     def agrees(self, tolerance: float, without: str | None = None) -> bool:
         """Whether the two changes are equal, with the term `without` left out of the joint."""
@@ -189,7 +191,7 @@ class Probe(NamedTuple):
 
 
 class _Prober:
-    """Makes `Probe`s. Its points hold stored values, so that a random move is seldom impossible."""
+    """Makes `Probe`s, by random moves on the transformed scale, which seldom leave the support."""
 
     def __init__(self, step: GibbsStep, seed: int) -> None:
         self.step, self.transforms, self.rng = step, step._transforms, np.random.default_rng(seed)
@@ -207,11 +209,11 @@ class _Prober:
         except (IndexError, ValueError, AssertionError, np.linalg.LinAlgError):
             return [np.array(-np.inf)] * len(self.term_names)
 
-    def possible(self, point: Point) -> bool:
+    def in_support(self, point: Point) -> bool:
         terms = self.densities(point, self.own) + self.densities(point, self.priors)
         return all(np.isfinite(term).all() for term in terms)
 
-    def nudged(self, point: Point, name: str, spread: float) -> Point:
+    def perturbed(self, point: Point, name: str, spread: float) -> Point:
         """Move one variable at random. Whole numbers move in one element, to stay in range."""
         key = self.transforms.variables[name].name
         value = np.array(point[key])
@@ -226,10 +228,13 @@ class _Prober:
         return self.transforms.write(point, values)
 
     def probes(self, anchor: Point, spread: float) -> Iterator[Probe]:
-        """Move the other variables and draw the step's. From there, move each, and then all."""
+        """Probe from a point with the other variables perturbed, and the step's own drawn.
+
+        Each of the step's variables is perturbed alone, and then all are drawn again together.
+        """
         for name in self.others:
-            trials = (self.nudged(anchor, name, min(spread, 1.0)) for _ in range(3))
-            anchor = next(filter(self.possible, trials), anchor)
+            trials = (self.perturbed(anchor, name, min(spread, 1.0)) for _ in range(3))
+            anchor = next(filter(self.in_support, trials), anchor)
         anchor = self.drawn(anchor)
         before = self.densities(anchor, self.own)
         level = self.step.log_conditional(NaturalValues(self.transforms, anchor))
@@ -240,8 +245,8 @@ class _Prober:
             return
         moves = []
         for name, stored in zip(self.step.names, self.step.vars, strict=True):
-            point = self.nudged(anchor, name, spread)
-            if stored.dtype.startswith("float") or self.possible(point):
+            point = self.perturbed(anchor, name, spread)
+            if stored.dtype.startswith("float") or self.in_support(point):
                 moves.append(([name], point))
         for moved, after in [*moves, (self.step.names, self.drawn(anchor))]:
             pairs = list(zip(self.densities(after, self.own), before, strict=True))

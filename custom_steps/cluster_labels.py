@@ -118,7 +118,7 @@ def declare_clusters(
 
 @_logprob.register(ClustersRV)
 def _log_clusters(op: ClustersRV, values: Any, *inputs: Any, **_: Any) -> Any:
-    """The marginal density of `kernels.shared.clusters`, for records divided by the root."""
+    """The sum of `clusters.log_marginal` over the clusters, with the records whitened by M."""
     labels, mean, ratio, shape, root = inputs[-5:]
     y, diagonal = values[0] - mean, pt.diagonal(root) if root.ndim else root[None]
     if not root.ndim:
@@ -269,15 +269,18 @@ class ClusterLabelStep(GibbsStep):
         if mean.type.shape not in ((), (1,), (None,), y.shape):
             raise InputError(f"mean must be a scalar, or a vector of {y.size} values.")
         labels = ChineseRestaurant(label_name, y.size, alpha, dims=dims)
-        first, second, *rate = (
-            pt.cast(np.array(v, float) if np.isscalar(v) else v, "float64") for v in given.values()
-        )
-        if rate:
-            base = 1 / first, second, pt.sqrt(rate[0])
+        given = {
+            key: pt.cast(np.array(value, float) if np.isscalar(value) else value, "float64")
+            for key, value in given.items()
+        }
+        if sd is None:
+            base = 1 / given["kappa"], given["precision_shape"], pt.sqrt(given["precision_rate"])
         else:
-            base = first * abs(first) * second, 1.0, pt.sqrt(second)
+            # Unlike sd², this keeps the sign, so that a negative sd has no density.
+            variance = given["sd"] * abs(given["sd"])
+            base = variance * given["precision"], 1.0, pt.sqrt(given["precision"])
         mean = pt.broadcast_to(mean, y.shape)
-        declare_clusters(name, labels, mean, *base, shared=not rate, observed=y, dims=dims)
+        declare_clusters(name, labels, mean, *base, shared=sd is not None, observed=y, dims=dims)
         return labels
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:

@@ -25,8 +25,8 @@ class Concentration:
     def __call__(self, values: Point) -> Floats:
         """Solve for e = concentration − 1 in the log density Σ e_i log p_i.
 
-        Along the simplex its gradient in log p is e − p Σe, whatever the model computes off the
-        simplex. Two points give Σe, and then e.
+        Its gradient in log p, projected onto the simplex, is e − p Σe, whatever the model computes
+        off the simplex. The gradients at two values of p give Σe, and then e.
         """
         given, shape = {key: values[key] for key in self.others}, values[self.name].shape
         even = np.full(shape, 1 / shape[-1])

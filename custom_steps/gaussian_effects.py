@@ -8,13 +8,13 @@ import pytensor.tensor as pt
 
 from gibbsmith.core.checks import listing
 from gibbsmith.core.types import Floats, Ints, Values
-from gibbsmith.custom_steps.affine import MAX_SETS, Affine, NotAffine, Packing, Reader
+from gibbsmith.custom_steps.affine import MAX_SETS, Affine, JacobianReader, NotAffine, Packing
 from gibbsmith.custom_steps.base import Cached, GibbsStep
 from gibbsmith.custom_steps.graph import Graph, gaussians
 from gibbsmith.custom_steps.kernels.shared.least_squares import LeastSquares
 from gibbsmith.custom_steps.transforms import Point
 
-#: Slopes are read this far out, where no offset in the data costs them a digit.
+#: Slopes are differences over so long a step that no offset in the data costs them a digit.
 STRIDE = 2.0**64
 
 #: A mean may stray from the linear one by this many standard deviations, as rounding makes it.
@@ -22,7 +22,10 @@ SLACK = 1e-6
 
 
 def _normals(model: pm.Model) -> dict[str, tuple[Any, Any, Any]]:
-    """For each Normal term: its errors, their standard deviations, and its scale parameter."""
+    """Each Normal term as independent errors, with their sds and the term's scale parameter.
+
+    The errors of a multivariate Normal are whitened: L⁻¹ (y − mean), for the covariance LLᵀ.
+    """
     found = {}
     for rv in model.basic_RVs:
         if isinstance(rv.owner.op, pm.Normal):
@@ -102,7 +105,10 @@ class GaussianEffectsStep(GibbsStep):
         return -0.5 * float(np.sum(((found.offset + found.terms(now).sum(0)) / sd) ** 2))
 
     def _linearise(self, values: Point) -> tuple[Floats, Floats, Floats]:
-        """Load the solver. Returns the variables as one vector, and every error and its sd."""
+        """Give the solver the errors' Jacobian in the step's variables, and confirm linearity.
+
+        Returns those variables as one vector, the errors of all terms, and the errors' sds.
+        """
         given = {name: values[name] for name in self._errors.names}
         parts = self._errors(given)
         self._ends = np.cumsum([part.size for part in parts])
@@ -114,7 +120,7 @@ class GaussianEffectsStep(GibbsStep):
             raise FloatingPointError(f"The term {self._terms_of(rows)} has no finite density.")
         try:
             found, now = self._current_map(given), self._packing.pack(given)
-            if (rows := found.misses(now, errors, SLACK * sd)).size:
+            if (rows := found.wrong_rows(now, errors, SLACK * sd)).size:
                 raise NotAffine(rows)
         except NotAffine as fault:
             raise self._refusal(
@@ -132,7 +138,7 @@ class GaussianEffectsStep(GibbsStep):
             return np.concatenate(self._errors(given | self._packing.unpack(vector)), axis=None)
 
         self._packing = Packing(given, self.names, sort=True)
-        self._map = Reader(evaluate, self._packing.bounds, -STRIDE, STRIDE).read(self._map)
+        self._map = JacobianReader(evaluate, self._packing.bounds, -STRIDE, STRIDE).read(self._map)
         self._solver.load(self._map.slopes, self._map.places, self._map.starts)
         return self._map
 

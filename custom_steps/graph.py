@@ -32,7 +32,7 @@ class Function:
     """Expressions as a function. Called with values by name, it returns a list of arrays.
 
     With `once` PyTensor interprets them, which needs no compiling and, unlike compiled code,
-    refuses an index past an array's end. Unless `checked`, densities accept invalid parameters.
+    refuses an index past an array's end. `checked=False` drops PyMC's checks of parameters.
     """
 
     def __init__(

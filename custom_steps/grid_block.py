@@ -20,7 +20,7 @@ MAX_POINTS = 100_000
 #: The most values of V^−½ over the whole grid that are kept between draws: 400 MB.
 KEPT_VALUES = 50_000_000
 
-# At the first variance the log prior is all quadratic form, and at the second all logarithm.
+# The quadratic form dominates the log prior at σ² = SMALL, and the power of σ² at σ² = LARGE.
 SMALL, LARGE = 2.0**-200, 2.0**200
 
 #: Slopes in β are measured this far from zero.
@@ -68,8 +68,8 @@ class GridBlockStep(GibbsStep):
     name = "grid_block"
 
     def _read_model(self, graph: Graph) -> None:
-        kinds = [graph.inputs[name].dtype.startswith("float") for name in self.names]
-        if len(kinds) < 3 or kinds[:2] != [True, True] or graph.inputs[self.names[1]].ndim:
+        floats = [graph.inputs[name].dtype.startswith("float") for name in self.names]
+        if len(floats) < 3 or floats[:2] != [True, True] or graph.inputs[self.names[1]].ndim:
             raise self._refusal("it takes [coefficients, variance, index, ...], in that order")
         self._beta, self._sigma2, *self._indices = self.names
         found = [
@@ -79,21 +79,24 @@ class GridBlockStep(GibbsStep):
         ]
         if len(found) != 1 or found[0].value.ndim != 1:
             raise self._refusal(f"{self._beta!r} must be in the mean of one pm.MvNormal vector")
-        value, mean, covariance = graph.express(found[0][1:4])
+        (y,) = found
+        value, mean, covariance = graph.express([y.value, y.mean, y.covariance])
         self._data, self._covariance = graph.function([value, mean]), graph.function([covariance])
         if stray := set(self._data.names) & set(self.names[1:]):
             raise self._refusal(f"{listing(sorted(stray))} must not be in its mean")
         if self._beta in self._covariance.names:
             raise self._refusal(f"{self._beta!r} must not be in its covariance")
         terms = graph.terms_with(self.names)
-        self._prior = graph.function([total(terms[k] for k in terms if k not in found[0].terms)])
+        self._prior = graph.function([total(terms[k] for k in terms if k not in y.terms)])
         self._axes = [self._axis(graph, name) for name in self._indices]
         self._shape = [len(axis) for axis in self._axes]
         if math.prod(self._shape) > MAX_POINTS:
             raise self._refusal(f"the grid has more than {MAX_POINTS:,} points")
         self._conjugate = Cached(self, self._read_prior, self._prior)
         self._inverse_roots = Cached(self, self._whiten, self._covariance)
-        self._posterior = Cached(self, self._weigh_grid, self._data, self._covariance, self._prior)
+        self._posterior = Cached(
+            self, self._grid_posterior, self._data, self._covariance, self._prior
+        )
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
         log_probability, factors, dof = self._posterior(values)
@@ -110,8 +113,8 @@ class GridBlockStep(GibbsStep):
         beta, sigma2 = np.ravel(values[self._beta]), float(values[self._sigma2])
         return log_probability[point] + linear_model.log_trend(beta, sigma2, factors[point], dof)
 
-    def _weigh_grid(self, at: Values) -> linear_model.GridPosterior:
-        """p(ψ | y) on the grid. The prior enters as further rows under V^−½ [D, y − offset]."""
+    def _grid_posterior(self, at: Values) -> linear_model.GridPosterior:
+        """p(ψ | y) on the grid. The prior enters as pseudo-observations under the whitened data."""
         prior_rows, count, log_prior = self._conjugate(at)
         columns = self._read_columns(at)
         # Keeping V^−½ pays only if other variables move the data, the mean or the prior.
@@ -136,7 +139,7 @@ class GridBlockStep(GibbsStep):
             yield at | {self._sigma2: 1.0} | dict(zip(self._indices, cell, strict=True))
 
     def _whiten(self, at: Values, columns: Floats | None = None) -> tuple[Floats, Floats]:
-        """V^−½, times any columns, and log |V|, at every grid point."""
+        """L⁻¹ `columns` (or L⁻¹ alone) and log |V| at every grid point, where V = LLᵀ."""
         white, log_dets = [], []
         for point in self._points(at):
             try:
@@ -150,7 +153,7 @@ class GridBlockStep(GibbsStep):
         return np.array(white), np.array(log_dets)
 
     def _read_columns(self, at: Values) -> Floats:
-        """[D, y − offset], from the mean at β = 0 and along each axis."""
+        """The n × (p + 1) matrix [D, y − offset], by differences of the mean from β = 0."""
         shape = np.shape(at[self._beta])
         value, offset = self._data(at | {self._beta: np.zeros(shape)})
         units = STRIDE * np.eye(math.prod(shape)).reshape(-1, *shape)
@@ -198,10 +201,10 @@ class GridBlockStep(GibbsStep):
         rv, kinds = self.model[name], (pm.Categorical.rv_type, pm.DiscreteUniform.rv_type)
         if rv.ndim or not isinstance(rv.owner.op, kinds):
             raise self._refusal(f"{name!r} must be a scalar pm.Categorical or pm.DiscreteUniform")
-        parameters = graph.function(graph.parameters(rv), once=True)
-        found = parameters(self._initial_values() if parameters.names else {})
-        if len(found) == 1:
-            return range(found[0].size)
-        if parameters.names:
+        if isinstance(rv.owner.op, pm.Categorical.rv_type):
+            return range(self._count_categories(graph, rv))
+        bounds = graph.function(graph.parameters(rv), once=True)
+        if bounds.names:
             raise self._refusal(f"the bounds of {name!r} must be fixed")
-        return range(int(found[0]), int(found[1]) + 1)
+        lower, upper = bounds({})
+        return range(int(lower), int(upper) + 1)

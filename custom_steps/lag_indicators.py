@@ -9,7 +9,7 @@ from pytensor.tensor.math import Sum
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Values
-from gibbsmith.custom_steps.affine import MAX_SETS, Affine, NotAffine, Packing, Reader
+from gibbsmith.custom_steps.affine import MAX_SETS, Affine, JacobianReader, NotAffine, Packing
 from gibbsmith.custom_steps.base import Cached, GibbsStep
 from gibbsmith.custom_steps.dirichlet_counts import Concentration
 from gibbsmith.custom_steps.graph import Graph
@@ -67,10 +67,8 @@ class LagIndicatorStep(GibbsStep):
             raise self._refusal(
                 "it takes one Categorical or Bernoulli variable, and after it only Dirichlet ones"
             )
-        self._categories = 2
-        if isinstance(rv.owner.op, pm.Categorical):
-            weights = graph.function(graph.parameters(rv), once=True)
-            self._categories = weights(self._initial_values())[0].shape[-1]
+        binary = isinstance(rv.owner.op, pm.Bernoulli)
+        self._categories = 2 if binary else self._count_categories(graph, rv)
         terms = graph.terms_with([name])
         self._term_names = list(terms)
         # PyMC's checks of parameters would void a whole term for one element, and the powers of
@@ -118,7 +116,7 @@ class LagIndicatorStep(GibbsStep):
         return float(self._pattern_weights(patterns, values)[chosen, column].sum() + rest)
 
     def _sweep(self, patterns: Patterns, values: Point, rng: np.random.Generator) -> Values:
-        """New values of θ, after several sweeps whose indicators are not kept."""
+        """Draw the Dirichlet variables θ by several sweeps, whose indicators are not kept."""
         logs = np.log(np.maximum(self._packing.pack(values), SMALLEST))
         sweeps = min(max(WORK // patterns.offset.size, FEWEST_SWEEPS), MOST_SWEEPS)
         prior, bounds = self._prior(values)
@@ -137,7 +135,10 @@ class LagIndicatorStep(GibbsStep):
         return self._packing.pack(found), np.concatenate([*starts, self._packing.bounds[-1]], None)
 
     def _read_patterns(self, given: Values) -> tuple[Patterns, Ints]:
-        """Write `_log_weights` as affine in log θ. Returns the patterns, and each column's."""
+        """Express `_log_weights` as an affine function of log θ, and group its equal columns.
+
+        Returns the groups as `Patterns`, and the pattern of each column.
+        """
         self._packing = packing = Packing(given, self.names[1:], sort=False)
 
         def evaluate(minus_logs: Floats) -> Floats:
@@ -146,7 +147,7 @@ class LagIndicatorStep(GibbsStep):
         # Where θ is even, the elements' owners cannot be found, so they are sought elsewhere first.
         evaluate(np.random.default_rng(0).random(packing.bounds[-1]))
         try:
-            self._map = Reader(evaluate, packing.bounds, 0.0, 1.0).read(self._map)
+            self._map = JacobianReader(evaluate, packing.bounds, 0.0, 1.0).read(self._map)
             powers = -self._map.slopes.T.round(9)
             if (powers < 0).any():
                 raise NotAffine(np.flatnonzero((powers < 0).any(axis=1)))
@@ -161,7 +162,9 @@ class LagIndicatorStep(GibbsStep):
         parts: tuple[Any, ...] = offset, powers.reshape(shape), places
         rows = np.column_stack([part.reshape(len(part), -1) for part in parts])
         keys = np.ascontiguousarray(rows).view(f"V{rows[0].nbytes}").ravel()
-        _, first, column, counts = np.unique(keys, True, True, True)
+        _, first, column, counts = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True
+        )
         return Patterns(counts, *(np.ascontiguousarray(part[first]) for part in parts)), column
 
     def _not_conjugate(self, reason: str) -> InputError:
@@ -214,16 +217,16 @@ class LagIndicatorStep(GibbsStep):
             for bit in 1 << np.arange(size.bit_length()):
                 moved = self._elements(given, np.where(numbers & bit, k, 0)) != levels[0]
                 found[moved] |= bit
-        tangled = (found > size) | ((found != self._owners) & (found > 0) & (self._owners > 0))
+        several = (found > size) | ((found != self._owners) & (found > 0) & (self._owners > 0))
         owners = np.where(found > 0, np.minimum(found, size), self._owners)
         rng = np.random.default_rng(0)
         for _ in range(TRIALS):
             trial = rng.integers(self._categories, size=size)
             expected = levels[trial[owners - 1], np.arange(owners.size)]
-            tangled |= ~np.isclose(self._elements(given, trial), expected, rtol=1e-10, atol=1e-12)
-        if tangled.any():
+            several |= ~np.isclose(self._elements(given, trial), expected, rtol=1e-10, atol=1e-12)
+        if several.any():
             ends = np.cumsum(self._sizes)
-            term = self._term_names[np.searchsorted(ends, tangled.argmax(), side="right")]
+            term = self._term_names[np.searchsorted(ends, several.argmax(), side="right")]
             raise self._refusal(
                 f"an element of the term {term!r} depends on several of its indicators. If the "
                 "term is a sum, declare it unsummed. Otherwise leave them to another step, such as "

@@ -72,7 +72,7 @@ class MissingGaussianStep(GibbsStep):
         return sum(log_missing_density(*row, 1.0) for row in self._rows(values))
 
     def _rows(self, values: Point) -> Iterator[tuple[Floats, Floats]]:
-        """P** and (P (y − m))* for each vector with missing entries *, where P = C⁻¹."""
+        """Yield P** and (P (y − m))* for each incomplete vector: P = C⁻¹, and * marks its gaps."""
         value, mean, covariance, missing = self._parts(values)
         residual, size = value - mean, value.shape[-1]
         shared = cho_factor(covariance.reshape(size, size)) if covariance.size == size**2 else None

@@ -16,8 +16,8 @@ from gibbsmith.custom_steps.graph import Graph, total
 from gibbsmith.custom_steps.kernels.shared.variates import draw_slice
 from gibbsmith.custom_steps.transforms import Point
 
-# So far apart that the first gives the shape and the second the rate, with no cancellation even
-# for a residual of many million standard deviations.
+# The two weights at which the gradient is read. The first gives the shape and the second the rate,
+# with no cancellation even for a residual of many million standard deviations.
 SMALL, LARGE = 2.0**-80, 2.0**80
 
 # The density is PyTensor's, so the update runs uncompiled.
@@ -80,13 +80,13 @@ class StudentTScaleStep(GibbsStep):
             slope = weights * pt.grad(density, weights, disconnected_inputs="ignore")
         except (NotImplementedError, TypeError) as error:
             raise self._refusal(self._not_gamma) from error
-        self._line = graph.function([slope, density])
+        self._gradient = graph.function([slope, density])
         # A whole number may index an array, and compiled code does not look for the array's end.
         whole = [other for other in scalars if graph.inputs[other].dtype.startswith("int")]
         self._priors = {other: graph.function([graph.terms[other]], once=True) for other in whole}
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
-        given = {name: values[name] for name in {*self._line.names, *self.names}}
+        given = {name: values[name] for name in {*self._gradient.names, *self.names}}
         shape, rate, _ = self._conditional(given)
         for name in self.names[1:]:
             given[name] = self._slice_update(name, given, rng)
@@ -96,18 +96,20 @@ class StudentTScaleStep(GibbsStep):
         return {name: given[name] for name in self.names}
 
     def log_conditional(self, values: Point) -> float:
-        if self.names[1:] and not np.isfinite(self._line(values)[1]):
+        if self.names[1:] and not np.isfinite(self._gradient(values)[1]):
             return -math.inf
-        shape, rate, constant = self._conditional({name: values[name] for name in self._line.names})
+        shape, rate, constant = self._conditional(
+            {name: values[name] for name in self._gradient.names}
+        )
         weights = values[self.names[0]]
         density = float(np.sum((shape - 1) * np.log(weights) - rate * weights))
         return density + constant if self.names[1:] else density
 
     def _conditional(self, given: Values) -> tuple[Floats, Floats, float]:
-        """a, b and c in the log density c + Σ (a − 1) log λ − b λ."""
+        """The shapes a, rates b and constant c of the log density c + Σ [(a − 1) log λ − b λ]."""
         name = self.names[0]
-        low, at_low = self._line(given | {name: np.full(np.shape(given[name]), SMALL)})
-        high, at_high = self._line(given | {name: np.full(np.shape(given[name]), LARGE)})
+        low, at_low = self._gradient(given | {name: np.full(np.shape(given[name]), SMALL)})
+        high, at_high = self._gradient(given | {name: np.full(np.shape(given[name]), LARGE)})
         # A bound on the weights has no slope, but leaves no density at one of the two ends.
         if np.isfinite(at_low + at_high):
             rate = (low - high) / (LARGE - SMALL)

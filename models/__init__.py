@@ -1,1 +1,1 @@
-"""The four applications, and what they have in common."""
+"""A package for each family of models, and what they have in common."""

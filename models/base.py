@@ -32,13 +32,16 @@ D = TypeVar("D", bound=Definition)
 # PyTensor's compiler is not safe in threads, so the fits of one process take turns.
 _ONE_FIT = threading.RLock()
 
+#: Every subclass of `Model` that has been defined, by name.
+SUBCLASSES: dict[str, type["Model"]] = {}
+
 #: What other libraries call our options.
-_ELSEWHERE = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
+_OTHER_NAMES = {"seed": "random_seed", "random_state": "random_seed", "warmup": "tune"}
 
 
 @guards.reading_by_label
 class Model(Generic[D]):
-    """An immutable model. A subclass names its `_kind`, and its constructor builds one."""
+    """An immutable model. A subclass's constructor builds a `_definition` of the class `_kind`."""
 
     _kind: type[D]
     _definition: D
@@ -47,6 +50,7 @@ class Model(Generic[D]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        SUBCLASSES[cls.__name__] = cls
         guards.reading_by_label(cls)
         if build := vars(cls).get("__init__"):
 
@@ -154,7 +158,7 @@ class Model(Generic[D]):
             Whichever the installed ``pm.sample`` returns.
         """
         one_of(method, self._definition.methods, "method")
-        for name, ours in _ELSEWHERE.items():
+        for name, ours in _OTHER_NAMES.items():
             if name in options:
                 raise InputError(f"fit has no option {name!r}. Did you mean {ours!r}?")
         explaining = explaining_compilation(progressbar)
@@ -337,13 +341,13 @@ class Model(Generic[D]):
 
     @classmethod
     def _holding(cls, definition: D) -> Self:
-        """A model of a definition that has been checked."""
+        """Wrap a definition that is already checked, without running the constructor."""
         model = object.__new__(cls)
         model._definition = definition
         return model
 
     def _of(self, idata: Result) -> D:
-        """The definition, unless the result is of another. Every analysis starts with this."""
+        """Return the definition, after checking that `idata` is a fit of this model."""
         if compat.group(idata, "posterior").attrs.get("fingerprint") != self._fingerprint:
             raise InputError(
                 "This result does not come from this model: its data or settings differ. "

@@ -52,7 +52,7 @@ class Check(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        """The share of replicates whose summed squared standard scores reach those of the data."""
+        """The posterior predictive p-value of the discrepancy Σ (statistic − mean)² / variance."""
         # A place where hardly any row differs must not outweigh all others.
         variance = self.rows.var(axis=0) + 0.1 * self.rows.var(axis=0).mean() + 1e-300
         distance = np.sum((self.rows - self.rows.mean(axis=0)) ** 2 / variance, axis=1)
@@ -160,7 +160,7 @@ def _with_data(observed: Observed, replicates: np.ndarray) -> np.ndarray:
 
 
 def checks_of(observed: Observed, replicates: np.ndarray) -> list[Check]:
-    """The checks that suit these records, the most telling first."""
+    """The checks that suit these records. The first decides whether the model fails."""
     rows = _with_data(observed, replicates)
     if observed.states is None:
         return _measurement_checks(observed, rows)
@@ -168,7 +168,7 @@ def checks_of(observed: Observed, replicates: np.ndarray) -> list[Check]:
 
 
 def coverage(observed: Observed, replicates: Floats) -> str:
-    """How many measurements lie in their own predictive intervals."""
+    """A sentence on how many measurements lie in their 50% and 95% predictive intervals."""
     rows = _with_data(observed, replicates)
     distance = np.abs(_ranks(rows[:, ~np.isnan(rows[0])])[0] / len(replicates) - 0.5)
     noun = "cell" if len(observed.variables) > 1 else "record"
@@ -199,7 +199,7 @@ def log_prior(definition: Definition, idata: Result) -> xr.Dataset:
 
 
 def story(definition: Definition, idata: Result) -> Story:
-    """A model's own story, with its data and the predictive checks."""
+    """The model's own part of a report, with the plot of its data and its predictive checks."""
     own, (found, values) = definition.story(idata), run_checks(definition, idata)
     observed, first = definition.observed, found[0]
     remedy = "another scale, such as a logarithm" if observed.states is None else "more lags"

@@ -19,7 +19,7 @@ Replicate = Callable[[Result, Generator], Any]
 
 
 class Observed(NamedTuple):
-    """The records that a model scores, checks and is compared on."""
+    """The observations, or *records*, on which a model is scored, checked and compared."""
 
     #: A named vector, whose coordinate says which record each is; in a sequence, its position.
     #: A record of several numbers adds a second axis.
@@ -134,7 +134,7 @@ class Definition(ABC):
         """The findings, tables and figures of a report. It must be reproducible."""
 
     def axes(self) -> dict[str, Any]:
-        """The labels along each axis of a result, but for the records' and any numbered from 0."""
+        """The labels along a result's axes, except the records' axis and any numbered from 0."""
         return {}
 
     def for_checks(self) -> tuple[Observed, Replicate]:
@@ -142,5 +142,5 @@ class Definition(ABC):
         return self.observed, self.replicate
 
     def criteria(self, idata: Result) -> dict[str, float]:
-        """Those that exist of ``log_evidence``, ``log_evidence_se`` and ``predictive_loss``."""
+        """Whichever of ``log_evidence``, ``log_evidence_se`` and ``predictive_loss`` it has."""
         return {}

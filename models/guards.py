@@ -93,8 +93,8 @@ def as_fitted(definition: Definition, idata: Result) -> Result:
     for group, name, sizes in encoding.loads(posterior.attrs.get("shapes", "[]")):
         if name in aligned.get(group, ()):
             variable = aligned[group][name]
-            for dim in (dim for dim, size in sizes if variable.sizes.get(dim) != size):
-                raise _cut_axis(dim)
+            if cut := [dim for dim, size in sizes if variable.sizes.get(dim) != size]:
+                raise _cut_axis(cut[0])
             if variable.dims != (dims := (*_SAMPLE, *dict(sizes))):
                 aligned[group] = aligned[group].assign({name: variable.transpose(*dims)})
     if all(group is groups[name] for name, group in aligned.items()):
@@ -103,7 +103,7 @@ def as_fitted(definition: Definition, idata: Result) -> Result:
 
 
 def _by_label(analysis: Callable[..., Any]) -> Callable[..., Any]:
-    """An analysis that is handed its result, or each of a dict of them, in the fitted order."""
+    """Wrap a method so that its result, or each of a dict of them, passes `as_fitted` first."""
 
     @wraps(analysis)
     def aligned(self: Any, /, idata: Any, *arguments: Any, **options: Any) -> Any:
@@ -117,7 +117,7 @@ def _by_label(analysis: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def reading_by_label(model: Any) -> Any:
-    """The class, with `_by_label` around each public method that starts with ``idata``."""
+    """Put `_by_label` around each public method of a class whose first argument is ``idata``."""
     for name, method in list(vars(model).items()):
         public = inspect.isfunction(method) and not name.startswith("_")
         if public and list(inspect.signature(method).parameters)[1:2] == ["idata"]:
@@ -126,7 +126,10 @@ def reading_by_label(model: Any) -> Any:
 
 
 class _Refusal(datetime):
-    """A date, since NumPy leaves that an object, and samplers such as nutpie accept it."""
+    """A label that raises an error when it is compared with the label of `mark_result`.
+
+    It is a date because NumPy keeps a date as an object, and samplers such as nutpie accept it.
+    """
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, str) and other == _LABEL:

@@ -1,14 +1,13 @@
-"""A model from its result alone."""
+"""Rebuilding a model from the data and settings that its result holds."""
 
-from collections.abc import Iterator
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gibbsmith.core import compat, encoding
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.imports import registered_models
 from gibbsmith.core.types import Result
-from gibbsmith.models.base import Model
+from gibbsmith.models.base import SUBCLASSES, Model
 from gibbsmith.models.definition import Definition
 
 #: The format of saved fits. Raise it with any change that another release could misread, and bring
@@ -18,30 +17,23 @@ FORMAT_KEY = "gibbsmith_format"
 
 
 class Rebuilt(NamedTuple):
-    """A model, and what it had to say about its data when it was built."""
+    """A model and its definition, with the warnings that rebuilding them gave."""
 
     model: Model
     definition: Definition
     notices: list[str]
 
 
-def _subclasses(base: Any) -> Iterator[type[Model]]:
-    for subclass in base.__subclasses__():
-        yield subclass
-        yield from _subclasses(subclass)
-
-
 def _class_named(name: str) -> type[Model]:
     # A result names its class, and only registered modules are ever imported on its word.
     if home := registered_models().get(name):
         return getattr(import_module(home), name)
-    defined = {subclass.__name__: subclass for subclass in _subclasses(Model)}
-    if name not in defined:
+    if name not in SUBCLASSES:
         raise InputError(
             f"This is a fit of a model called {name!r}, which is not defined here. "
             "Import its class first, or upgrade gibbsmith."
         )
-    return defined[name]
+    return SUBCLASSES[name]
 
 
 def require_fit(result: Result) -> None:

@@ -77,7 +77,10 @@ def fit_many(
 
 
 def folds(size: int, clock: np.ndarray | None, count: int, rng: np.random.Generator) -> list[Ints]:
-    """Deal `size` records into `count` folds: at random, or in blocks of a `clock`'s later half."""
+    """Split `size` records into `count` folds at random, for cross-validation.
+
+    Given a `clock`, which holds their times, the folds are consecutive blocks of the later half.
+    """
     if clock is not None and size // 2 < count:
         raise InputError(
             f"The later half of the data has {counted(size // 2, 'record')}, too few for "

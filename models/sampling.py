@@ -35,7 +35,7 @@ LONG_FIT_SECONDS = 3.0
 #: A worker process sends each draw through a pipe, which only pays for draws slower than this.
 SLOW_DRAW_SECONDS = 5e-4
 
-#: More than these are taken for slips: they would never end.
+#: Larger values are refused as typing errors, since such a fit would never end.
 MAX_CHAINS, MAX_THIN = 10_000, 1_000_000
 
 #: About how many numbers a draw costs beside its variables: statistics, labels and copies.
@@ -57,7 +57,7 @@ _NUTS_OPTIONS = [*_OPTIONS, "target_accept", "max_treedepth", "nuts"]
 
 
 class Effort(NamedTuple):
-    """A method's default amount of sampling. `width` is the numbers held for each draw."""
+    """A method's default amount of sampling. `width` counts the values kept in each draw."""
 
     draws: int = 1000
     tune: int = 1000
@@ -126,7 +126,7 @@ class Sweeps(NamedTuple):
         shape = next(iter(sample.draws.values())).shape[:2]
         sample.stats["n_sweeps"] = ("chain", "draw"), np.full(shape, plan.thin)
         groups = sample.groups(self.arrange, plan, rng)
-        # Objects carry to `arrange` what no array could, and a file cannot hold them.
+        # Statistics that are Python objects serve only `arrange`, and no file could hold them.
         objects = tuple(k for k, (kind, _) in step.stats_dtypes_shapes.items() if kind is object)
         stats = groups["sample_stats"]
         packed = [name for name in stats.variables if name.startswith(objects)]
@@ -184,7 +184,7 @@ Sampler = Sweeps | Nuts | Approximation
 
 
 def explaining_compilation(progressbar: bool | None) -> Any:
-    """A context that says once why a fit waits, if it compiles. Workers say nothing."""
+    """A context that logs `COMPILING` when a kernel is first compiled, except in a worker."""
 
     def explain() -> None:
         if progressbar is not False and multiprocessing.parent_process() is None:

@@ -232,7 +232,7 @@ def _pack_variable(name: Hashable, variable: xr.Variable) -> xr.Variable:
 
 
 def _storage(values: np.ndarray) -> dict[str, Any]:
-    """A checksum, which turns silent damage into an error, and compression where it pays."""
+    """An array's netCDF options: a checksum against damage, and compression if values repeat."""
     if values.dtype.kind not in "biuf" or values.size <= 100:
         return {}
     chunks: list[int] = []

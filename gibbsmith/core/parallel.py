@@ -29,7 +29,7 @@ def spawn_seeds(random_seed: Seed, count: int) -> list[int]:
 
 
 def _attempt(function: Callable[..., Any], task: Sequence[Any]) -> tuple[Any, list[str]]:
-    """A task's result or exception, and its warnings."""
+    """Run a task, and return its result or its exception, with its warnings."""
     with held_warnings() as messages:
         try:
             return function(*task), messages
@@ -38,7 +38,7 @@ def _attempt(function: Callable[..., Any], task: Sequence[Any]) -> tuple[Any, li
 
 
 def _outcome(future: Future) -> tuple[Any, list[str]]:
-    """The same from a worker, which may itself have failed, as by running out of memory."""
+    """What `_attempt` returned in a worker, or the worker's own error, such as lack of memory."""
     try:
         return future.result()
     except Exception as error:

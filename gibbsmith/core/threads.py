@@ -1,4 +1,4 @@
-"""The cores of this process, work that threads share, and the limit on the threads of BLAS."""
+"""Counting the cores, sharing work among threads, and limiting the threads of BLAS."""
 
 import multiprocessing
 import os
@@ -20,7 +20,7 @@ POOL = "gibbsmith-worker"
 
 
 def available_cores() -> int:
-    """The cores of this process, work that threads share, and the limit on the threads of BLAS."""
+    """The number of cores that this process may use; 1 within a worker process or thread."""
     if multiprocessing.current_process().daemon or threading.current_thread().name.startswith(POOL):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -45,12 +45,12 @@ class KernelOp(Op):
         fixed = [grad_not_implemented(self, k, inputs[k]) for k in range(self.fixed)]
         return fixed + [pt.specify_shape(a, b.type.shape) for a, b in zip(found, free, strict=True)]
 
-    L_op = pullback  # Its name before PyTensor 3.
+    L_op = pullback  # PyTensor 2 calls it by this name.
 
 
 @numba_funcify.register(KernelOp)
 def _through_python(op: KernelOp, node: Apply, **_: Any) -> Any:
-    """PyTensor warns that this is slow, but the work is in the kernels."""
+    """Let Numba call the op through Python, without PyTensor's warning that this is slow."""
     with warnings.catch_warnings(action="ignore"):
         return generate_fallback_impl(op, node)
 

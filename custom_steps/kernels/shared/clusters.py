@@ -314,7 +314,7 @@ def log_join(table: Table, k: int, y: Floats, i: int, top: Floats, prior: Prior)
 
 @hot_part
 def log_stay(table: Table, k: int, y: Floats, i: int, top: Floats, prior: Prior) -> float:
-    """`log_join` for a record i that is in k, with i left out by the matrix determinant lemma."""
+    """log [(n_k − 1) p(y_i | the rest of its cluster k)], by the matrix determinant lemma."""
     n = int(table.sums[k, COUNT]) - 1
     x = 0.25 / table.by_size[n, SHARPNESS] * distance(table.terms, k, y, i)
     tail = -x if prior.shared else (top[SHAPE] + 0.5 * n) * math.log(max(1.0 - x, 1e-300))

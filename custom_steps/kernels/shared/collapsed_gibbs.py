@@ -188,7 +188,10 @@ def update_precision(
 
 @part
 def log_importance(sums: Floats, top: Floats, prior: Prior, joint: bool, work: Floats) -> float:
-    """log p(labels, Λ | y) + const, less the log density of Λ's proposal if that is `joint`."""
+    """A state's side of the split-merge acceptance ratio: log p(labels, Λ | y) + constant.
+
+    A `joint` move subtracts the log density of Λ under its proposal, `precision_conditional`.
+    """
     total, d = clusters.log_partition(sums, top, prior, work), prior.size
     if joint:
         rate, precision = work[1 + d :], clusters.matrix_of(top)
@@ -262,7 +265,7 @@ def allocate(
 
 @part
 def draw_pair(n: int, plan: Plan, move: int, rng: np.random.Generator) -> tuple[int, int]:
-    """Two distinct records: uniform ones, or for an outer move, those of log-uniform ranks."""
+    """Draw two distinct records: uniformly, or by log-uniform ranks from `plan.outer`."""
     if move < plan.split_merges:
         i = int(rng.random() * n)
         return i, (i + 1 + int(rng.random() * (n - 1))) % n

@@ -169,6 +169,7 @@ def _invert(pivots: Floats) -> float:
 
 @vector_part
 def _eliminate(entry: Floats, inverse: Floats, first: Floats, second: Floats) -> None:
+    """One step of Gaussian elimination at every node: A_bc −= A_ab A_ac / A_aa."""
     for j in range(inverse.size):
         entry[j] -= first[j] * inverse[j] * second[j]
 

@@ -73,7 +73,7 @@ def _paths(levels: dict[int, Ints]) -> list[dict[int, Ints]]:
 
 
 class _Path:
-    """A path as a `Design` with y = 0. Rows that lack a factor get a spare level of it."""
+    """The covariates and one path as a `Design`. Rows that lack a factor get a spare level."""
 
     def __init__(self, tiers: dict[int, Ints], starts: Ints, rows: int) -> None:
         self.sets, count = list(tiers), len(tiers)

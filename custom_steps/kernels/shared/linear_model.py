@@ -42,7 +42,7 @@ def log_evidence(factor: Floats, log_det: Any, dof: float) -> Any:
 
 
 def log_evidence_given(factor: Floats, log_det: float, dof: float, sigma2: float) -> float:
-    """log p(X | ψ, σ²), with β alone integrated out, up to a constant."""
+    """log p(X | ψ, σ²) = −½ (log|V| + log|DᵀV⁻¹D| + dof log σ² + S²/σ²), up to a constant."""
     diagonal = factor.diagonal()
     scaled = dof * math.log(sigma2) + diagonal[-1] ** 2 / sigma2
     return float(-0.5 * (log_det + scaled) - np.log(diagonal[:-1]).sum())
@@ -102,7 +102,7 @@ def log_trend(beta: Floats, sigma2: float, factor: Floats, dof: float) -> float:
 
 
 def log_coefficients(beta: Floats, sigma2: float, factor: Floats) -> float:
-    """log p(β | σ², ψ, X), normalised."""
+    """log p(β | σ², ψ, X), the normalised log density of N(β̂, σ² (DᵀV⁻¹D)⁻¹)."""
     white = factor[:-1, :-1].T @ beta - factor[-1, :-1]
     square = beta.size * math.log(2 * math.pi * sigma2) + white @ white / sigma2
     return float(np.log(factor.diagonal()[:-1]).sum() - 0.5 * square)

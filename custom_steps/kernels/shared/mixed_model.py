@@ -134,7 +134,7 @@ def subtract_trend(x: Floats, coef: Floats, residual: Floats) -> None:
 
 @kernel
 def residuals(design: Design, coef: Floats, u: Floats) -> Floats:
-    """y less its mean."""
+    """The residuals y − Xβ − Zu, where β is `coef`."""
     residual = design.y.copy()
     subtract_trend(design.x, coef, residual)
     for e in range(design.factor.size):
@@ -200,7 +200,7 @@ def fill_inverse_root(scales: Floats, pairs: Ints, e: int, root: Floats) -> int:
 
 @kernel
 def effects_precision(scales: Floats, pairs: Ints) -> Floats:
-    """Σ⁻¹, for all the effects."""
+    """The precision Σ⁻¹ = L⁻ᵀL⁻¹, as effects × effects, with a diagonal block for each factor."""
     size = pairs.size - 1
     root, prior = np.zeros((size, size)), np.zeros((size, size))
     for e in range(size):

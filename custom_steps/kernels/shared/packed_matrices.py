@@ -136,6 +136,7 @@ def add_square(total: Floats, x: Floats, weight: float, d: int) -> None:
 
 @part
 def add_identity(total: Floats, weight: float, d: int) -> None:
+    """Add weight × I to a symmetric matrix."""
     for j in range(d):
         total[place(j, j)] += weight
 

@@ -123,9 +123,10 @@ def merge_best(labels: Ints, width: int, estimate: Ints, rise: Floats) -> bool:
 
 
 def least_variation(labels: Ints) -> Ints:
-    """Each record's cluster, by single moves and merges from the best of several starts.
+    """Each record's cluster in the estimate, by a greedy search that moves records and merges.
 
-    A few draws serve as starts too, since one cluster may lie inside another, and intervals cannot.
+    It starts from the best partition into intervals, and also from a few of the draws, since
+    intervals cannot express one cluster that lies inside another.
     """
     n, draws = labels.shape
     width, sizes = int(labels.max()) + 1, np.arange(n + 1)
