@@ -32,6 +32,7 @@ from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.priors import read_structure
 from gibbsmith.models.spatial.steps import BLOCK, BlockStep, GapStep, Sweep
 from gibbsmith.models.spatial.table import Table
+from gibbsmith.models.spatial.variants import Pooled
 
 #: Settings that are saved only where they differ from these values, so that a model's fingerprint
 #: does not depend on options that it leaves off. ``swapped`` says that `coords` names the latitude
@@ -50,6 +51,7 @@ class Spatial(Definition):
 
     def __init__(self, records: Records) -> None:
         self.records, self.covariance = records, records.covariance
+        self.exact = isinstance(self.covariance, Pooled)
         self.often_large = isinstance(records.reduced, KalmanCells | VecchiaCells)
         labels = {"obs": ("obs", records.labels.to_numpy())}
         values = xr.DataArray(records.response, labels, "obs", "y")
