@@ -370,6 +370,8 @@ def as_log(sequence: Any) -> Log:
         return _of_parts(list(sequence.values()), names, (names,))
     if isinstance(sequence, pd.api.typing.SeriesGroupBy):
         return _of_groups(sequence)
+    if isinstance(sequence, pd.api.typing.DataFrameGroupBy):
+        raise InputError('sequence must be a groupby of one column: table.groupby("id")["state"].')
     shape: tuple[int, ...] = getattr(sequence, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
         raise InputError(

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     level: Ints  #: rows × factors
 
     def take(self, which: Ints) -> "Rows":
-        return Rows(*(array[which] for array in self))
+        return Rows._make(array[which] for array in self)
 
 
 def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:

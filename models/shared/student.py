@@ -173,7 +173,7 @@ def warn_of_skew(residual: Floats, scale: Any, nu: float, name: str, sd: float =
     The mean of the standardised residuals z estimates the gap. Its standard error comes from the
     difference of two influence functions: z for a mean, and ψ(z) / E ψ′ for the Student-t's centre,
     with ψ(z) = z / (ν + z²). One outlier, however far, makes a gap of only one standard error.
-    A gap is not reported if it is less than `sd`, the posterior sd of the centres that are reported.
+    A gap is not reported if it is less than `sd`, the posterior sd of the centres.
     """
     z = residual / scale
     slope = np.mean((nu - z**2) / (nu + z**2) ** 2)
@@ -241,7 +241,7 @@ class StudentDraws(ABC, Generic[Rows]):
         return np.log(self.sigma)
 
     def apply(self, function: Callable[[Floats], Floats]) -> Self:
-        """A copy in which a function, such as a selection of draws, has been applied to each array."""
+        """A copy with a function, such as a selection of draws, applied to each array."""
         own = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays: Values = {k: function(v) for k, v in own.items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)
@@ -256,7 +256,7 @@ class StudentDraws(ABC, Generic[Rows]):
         return self.apply(lambda draws: draws.mean(axis=0, keepdims=True)).mean(rows)[0]
 
     def squares(self, rows: Rows) -> Iterator[tuple[slice, Floats]]:
-        """Blocks of rows, each with its squared standardised residuals (y_i − m_i)² / (σ_k se_i)²."""
+        """Blocks of rows, each with its squared standardised residuals, (y − m)² / (σ_k se)²."""
         for block in results.pieces(rows.y.size, len(self.nu), BLOCK):
             some = _take(rows, block)
             z2, (k, se) = self.mean(some), self.scale_of(some)
@@ -367,6 +367,6 @@ def outlier_sentence(ranked: pd.DataFrame, noun: str = "unit") -> str:
         return f"No {noun} is an outlier: the lowest mean weight λ is {ranked['mean'].iloc[0]:.2f}."
     return (
         f"The mean weight λ is below {OUTLIER_WEIGHT}, the mark of a possible outlier, for "
-        f"{len(flagged):,} of {len(ranked):,} {noun}s: {ranked.index.name} {checks.listing(flagged)}. "
-        f"The lowest is {ranked['mean'].iloc[0]:.2g}."
+        f"{len(flagged):,} of {len(ranked):,} {noun}s: {ranked.index.name} "
+        f"{checks.listing(flagged)}. The lowest is {ranked['mean'].iloc[0]:.2g}."
     )

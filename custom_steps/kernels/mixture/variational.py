@@ -96,7 +96,7 @@ def retires(prior: Prior) -> bool:
 
 @part
 def digamma(x: float, d: int) -> float:
-    """The multivariate digamma function, d/dx log Γ_d(x), by recurrence and the asymptotic series."""
+    """The multivariate digamma, d/dx log Γ_d(x), by recurrence and the asymptotic series."""
     total = 0.0
     for j in range(d):
         z = x - 0.5 * j
