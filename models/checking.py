@@ -19,14 +19,14 @@ from gibbsmith.core.plotting import ALERT, PALETTE, literal
 from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.definition import Definition, Observed
-from gibbsmith.models.shared.narrative import Figure, Story
+from gibbsmith.models.shared.narrative import Figure, Report
 
 MOST_BARS = 30
 
 #: A check replicates about so many values, in no fewer and no more data sets than these.
 VALUES, FEWEST, MOST = 4_000_000, 40, 400
 
-#: How the last finding of `story` begins, if the model fails its check.
+#: How the last finding of `checked_report` begins, if the model fails its check.
 FAILED_CHECK = "The model fails its predictive check"
 
 
@@ -198,9 +198,9 @@ def log_prior(definition: Definition, idata: Result) -> xr.Dataset:
     return results.draws_dataset(sums, {"chain": posterior["chain"], "draw": posterior["draw"]})
 
 
-def story(definition: Definition, idata: Result) -> Story:
+def checked_report(definition: Definition, idata: Result) -> Report:
     """The model's own part of a report, with the plot of its data and its predictive checks."""
-    own, (found, values) = definition.story(idata), run_checks(definition, idata)
+    own, (found, values) = definition.report(idata), run_checks(definition, idata)
     observed, first = definition.observed, found[0]
     remedy = "another scale, such as a logarithm" if observed.states is None else "more lags"
     failure = (

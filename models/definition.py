@@ -13,7 +13,7 @@ from numpy.random import Generator
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.sampling import Sampler
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 
 Replicate = Callable[[Result, Generator], Any]
 
@@ -130,7 +130,7 @@ class Definition(ABC):
         """The equations, priors and data."""
 
     @abstractmethod
-    def story(self, idata: Result) -> Story:
+    def report(self, idata: Result) -> Report:
         """The findings, tables and figures of a report. It must be reproducible."""
 
     def axes(self) -> dict[str, Any]:

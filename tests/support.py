@@ -102,9 +102,9 @@ def press_ctrl_c(monkeypatch, when):
     monkeypatch.setattr(_PointTrace, "record", press)
 
 
-def story_of(model, idata):
+def report_of(model, idata):
     """What a report says of a fit."""
-    return checking.story(model._of(idata), idata)
+    return checking.checked_report(model._of(idata), idata)
 
 
 def restored(kind, table, settings):

@@ -20,7 +20,7 @@ from gibbsmith.data import sst
 from gibbsmith.models import checking
 from gibbsmith.models.base import Model
 from gibbsmith.models.rebuilding import rebuild
-from gibbsmith.models.shared.narrative import Story
+from gibbsmith.models.shared.narrative import Report
 
 #: The only statement of the demo's time: the manual and the README give none.
 DURATION = (
@@ -112,10 +112,10 @@ def run(folder: Path) -> None:
         print(f"{title} ({type(model).__name__})")
         _show(f"Data: {data}.")
         idata = fits[f"{title}, Gibbs"] = _fit(model, folder / f"{name}.nc", **options)
-        story = story_of(idata)
-        _show(story.findings[0])
+        reported = report_of(idata)
+        _show(reported.findings[0])
         with replacing(folder / f"{name}.png") as draft:
-            story.figures[0].render().savefig(draft, format="png", dpi=150)
+            reported.figures[0].render().savefig(draft, format="png", dpi=150)
         if rival:
             # Its shortcomings belong beside the comparison. The fit records them for the report.
             with warnings.catch_warnings(action="ignore", category=gs.FitWarning):
@@ -135,9 +135,9 @@ def _fit(model: Model, path: Path, **options: Any) -> Result:
     return idata
 
 
-def story_of(idata: Result) -> Story:
+def report_of(idata: Result) -> Report:
     """What a report would say of a fit."""
-    return checking.story(rebuild(idata).definition, idata)
+    return checking.checked_report(rebuild(idata).definition, idata)
 
 
 def stop_if_interrupted(idata: Result) -> None:

@@ -155,9 +155,9 @@ def _write(table: Any, path: Path, ids: str | None) -> None:
 
 
 def _print(model: Any, idata: Any, tables: int) -> None:
-    from gibbsmith.cli.demo import story_of
+    from gibbsmith.cli.demo import report_of
 
-    story = story_of(idata)
-    print("", model, "", *story.findings, sep="\n")
-    for caption, table in list(story.tables.items())[:tables]:
+    reported = report_of(idata)
+    print("", model, "", *reported.findings, sep="\n")
+    for caption, table in list(reported.tables.items())[:tables]:
         print("", caption, table.to_string(line_width=100, max_rows=40), sep="\n")

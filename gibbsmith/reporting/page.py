@@ -152,14 +152,16 @@ class ModelSection:
         self.row_numbers = _row_numbers(source)
         self.convergence = [(fit, judge(fit), _convergence(fit)) for fit in fits]
         with held_warnings() as warned:
-            story = checking.story(source.definition, source.idata)
-            failed = [text for text in story.findings[1:] if text.startswith(checking.FAILED_CHECK)]
+            content = checking.checked_report(source.definition, source.idata)
+            failed = [
+                text for text in content.findings[1:] if text.startswith(checking.FAILED_CHECK)
+            ]
             self.results = Part(
-                [text for text in story.findings if text not in failed],
-                [image(figure) for figure in story.figures],
-                [table(caption, frame) for caption, frame in story.tables.items()],
+                [text for text in content.findings if text not in failed],
+                [image(figure) for figure in content.figures],
+                [table(caption, frame) for caption, frame in content.tables.items()],
             )
-            self.checks = Part(story.checks, [image(figure) for figure in story.check_figures])
+            self.checks = Part(content.checks, [image(figure) for figure in content.check_figures])
             self.samplers, disagreement = _samplers([source, *others])
         notices = [*source.notices, *warned]
         for fit in others:

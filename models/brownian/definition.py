@@ -24,7 +24,7 @@ from gibbsmith.models.brownian.reading import Columns
 from gibbsmith.models.brownian.steps import BrownianSweep
 from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 
 #: The sweeps of a default chain, interpolated by the microseconds that each costs.
 COSTS, SWEEPS = (600, 1500, 4500, 25_000, 65_000), (7200, 4800, 1500, 1500, 600)
@@ -144,8 +144,8 @@ class Brownian(Definition):
     def describe(self) -> Description:
         return report.describe(self.inputs)
 
-    def story(self, idata: Result) -> Story:
-        return report.tell(self.inputs, idata)
+    def report(self, idata: Result) -> Report:
+        return report.of_fit(self.inputs, idata)
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> BrownianSweep:
         return BrownianSweep(model=pm_model, thin=thin, inputs=self.inputs)

@@ -11,7 +11,14 @@ from gibbsmith.core.types import Result
 from gibbsmith.models.brownian import analysis, plots, prediction, screening
 from gibbsmith.models.brownian.inputs import Inputs, stretch
 from gibbsmith.models.shared import narrative
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
+from gibbsmith.models.shared.narrative import (
+    Description,
+    Figure,
+    Report,
+    estimate,
+    in_words,
+    number,
+)
 
 #: The steps that a report forecasts.
 HORIZON = 20
@@ -129,7 +136,7 @@ def _independence(inputs: Inputs, idata: Result) -> list[str]:
     return [f"{text}, which is within chance of none."] if z else []
 
 
-def tell(inputs: Inputs, idata: Result) -> Story:
+def of_fit(inputs: Inputs, idata: Result) -> Report:
     """The findings, table, figures and checks of a fit."""
     table, noun = analysis.regimes(inputs, idata, 0.95), "time" if inputs.switching else "paths"
     coloured = Figure(
@@ -150,4 +157,4 @@ def tell(inputs: Inputs, idata: Result) -> Story:
         {name: in_words(table, name) for name in table.columns[::3]}, table.index
     )
     tables = {"The regimes, with 95% intervals": compact}
-    return Story(_findings(inputs, idata, table), figures, tables, _independence(inputs, idata))
+    return Report(_findings(inputs, idata, table), figures, tables, _independence(inputs, idata))

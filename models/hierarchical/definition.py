@@ -21,7 +21,7 @@ from gibbsmith.models.hierarchical import declaration, inputs, report, starts
 from gibbsmith.models.hierarchical.analysis import Posterior, draw_groups, sd_per_scale
 from gibbsmith.models.hierarchical.steps import HierarchicalSweep, small_steps
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 from gibbsmith.models.shared.records import locate_groups
 from gibbsmith.models.shared.student import nu_draws, warn_of_skew
 
@@ -133,8 +133,8 @@ class Hierarchy(Definition):
     def describe(self) -> Description:
         return report.describe(self.inputs)
 
-    def story(self, idata: Result) -> Story:
-        return report.tell(self.posterior(idata))
+    def report(self, idata: Result) -> Report:
+        return report.of_fit(self.posterior(idata))
 
     def posterior(self, idata: Result) -> Posterior:
         """A result's draws, ready for analysis."""

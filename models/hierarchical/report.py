@@ -12,7 +12,7 @@ from gibbsmith.models.hierarchical import plots
 from gibbsmith.models.hierarchical.analysis import Posterior, group_summary
 from gibbsmith.models.hierarchical.inputs import Inputs
 from gibbsmith.models.shared import student
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.narrative import Description, Figure, Report, estimate, number
 
 
 def _scale_priors(inputs: Inputs) -> list[str]:
@@ -78,7 +78,7 @@ def _group_findings(fit: Posterior) -> list[str]:
     ]
 
 
-def tell(fit: Posterior) -> Story:
+def of_fit(fit: Posterior) -> Report:
     """The findings, tables, figures and checks of a fit."""
     inputs, findings = fit.inputs, _group_findings(fit)
     if (apart := inputs.hyper.apart > 0).any():
@@ -108,4 +108,4 @@ def tell(fit: Posterior) -> Story:
     p = fit.p_values().mean()
     checks = [f"The units' Bayesian p-values average {p:.2f}. A model that fits gives about 0.5."]
     residuals = Figure("Residuals by prediction.", partial(plots.residuals, fit, weights))
-    return Story(findings, figures, tables, checks, [residuals])
+    return Report(findings, figures, tables, checks, [residuals])

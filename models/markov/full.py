@@ -34,7 +34,7 @@ from gibbsmith.models.markov.inputs import Reading
 from gibbsmith.models.markov.patterns import find_histories, history_names
 from gibbsmith.models.markov.priors import DirichletRows, chain_priors, dirichlet_text
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 
 #: A result holds draws of at most so many transition probabilities.
 MAX_KEPT = 4096
@@ -174,7 +174,7 @@ class FullChain(ChainDefinition):
             [f"each row of P ~ {dirichlet_text(self.priors.P, self.order)}"],
         )
 
-    def story(self, idata: Result) -> Story:
+    def report(self, idata: Result) -> Report:
         return report.of_chain(self, int(np.count_nonzero(self._totals)), idata)
 
     def mean_matrix(self, idata: Result) -> pd.DataFrame:

@@ -39,7 +39,7 @@ from gibbsmith.models.markov.inputs import Reading
 from gibbsmith.models.markov.patterns import read_lags, require_rising
 from gibbsmith.models.markov.priors import DirichletRows, dirichlet_text, mtd_priors
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 
 #: The most entries of Q; the default draws of so many take 320 MB.
 MAX_ENTRIES = 10_000
@@ -318,7 +318,7 @@ class MTDDefinition(ChainDefinition):
             priors if self.exact else [f"λ ~ {dirichlet_text(self.priors.lam)}", *priors],
         )
 
-    def story(self, idata: Result) -> Story:
+    def report(self, idata: Result) -> Report:
         return report.of_mtd(self, idata)
 
     def mean_matrix(self, idata: Result) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from gibbsmith.models.markov.long_run import absorption, absorption_table, stati
 from gibbsmith.models.shared.narrative import (
     Description,
     Figure,
-    Story,
+    Report,
     estimate,
     number,
     tabulated,
@@ -117,7 +117,7 @@ def _long_run(
 
 def _complete(
     model: ChainDefinition, idata: Result, findings: list[str], figures: list[Figure], small: bool
-) -> Story:
+) -> Report:
     """Add what both kinds of chain have to say, with the long run if the model is `small`."""
     states, matrix, rng = model.states, model.mean_matrix(idata), np.random.default_rng(0)
     absorbing, several = model.zeros.absorbing, model.listed.repeats.sum() > 1
@@ -160,7 +160,7 @@ def _complete(
         )
     if not model.listed.alphabetical:
         tables[LOSS] = model.predictive_loss(idata).to_frame("value").T
-    return Story(findings, figures, tables, check_figures=checks)
+    return Report(findings, figures, tables, check_figures=checks)
 
 
 def _strongest(model: ChainDefinition, idata: Result) -> str:
@@ -176,7 +176,7 @@ def _strongest(model: ChainDefinition, idata: Result) -> str:
     )
 
 
-def of_mtd(model: ChainDefinition, idata: Result) -> Story:
+def of_mtd(model: ChainDefinition, idata: Result) -> Report:
     """An MTD's findings, starting with the lag that matters most."""
     findings, figures = [f"The strongest transition is {_strongest(model, idata)}."], []
     if model.lags.size > 1:
@@ -193,7 +193,7 @@ def of_mtd(model: ChainDefinition, idata: Result) -> Story:
     return _complete(model, idata, findings, figures, small)
 
 
-def of_chain(model: ChainDefinition, seen: int, idata: Result) -> Story:
+def of_chain(model: ChainDefinition, seen: int, idata: Result) -> Report:
     """A full chain's findings, starting with its most predictable step and the histories `seen`."""
     m, order = len(model.states), model.order
     findings = []

@@ -22,7 +22,7 @@ from gibbsmith.models.mixture import analysis, declaration, draws, report, steps
 from gibbsmith.models.mixture.inputs import Inputs, as_floats, new_records, read_inputs
 from gibbsmith.models.mixture.steps import MixtureSweep
 from gibbsmith.models.sampling import Approximation, Effort, Nuts, Sampler, Sweeps
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 
 #: About how many arrays of draws × components × sums are alive while a result is built.
 MIXTURE_COPIES = 3
@@ -154,8 +154,8 @@ class Mixture(Definition):
     def describe(self) -> Description:
         return report.describe(self.inputs)
 
-    def story(self, idata: Result) -> Story:
-        return report.tell(self.inputs, idata)
+    def report(self, idata: Result) -> Report:
+        return report.of_fit(self.inputs, idata)
 
     def _sweep_model(self) -> pm.Model:
         with self.declare("gibbs") as model:

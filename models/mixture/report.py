@@ -12,7 +12,14 @@ from gibbsmith.models.mixture import plots
 from gibbsmith.models.mixture.analysis import SURE, BestPartition
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.mixture.priors import EXCESS_SD, WITHIN, DirichletProcess
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, in_words, number
+from gibbsmith.models.shared.narrative import (
+    Description,
+    Figure,
+    Report,
+    estimate,
+    in_words,
+    number,
+)
 
 #: The findings call the records in a smaller cluster strays, and not a group.
 FEWEST_IN_A_GROUP = 3
@@ -144,7 +151,7 @@ def _tables(best: BestPartition, table: pd.DataFrame) -> dict[str, pd.DataFrame]
     return tables
 
 
-def tell(inputs: Inputs, idata: Result) -> Story:
+def of_fit(inputs: Inputs, idata: Result) -> Report:
     best, shown = BestPartition(inputs, idata), plots.shown_columns(inputs)
     table, size = best.table(0.95), plots.figure_size(len(shown))
     fits = {compat.group(idata, "posterior").attrs["sampler"]: idata}
@@ -163,4 +170,4 @@ def tell(inputs: Inputs, idata: Result) -> Story:
     ]
     if "variational" in compat.group_names(idata):
         figures.append(Figure("The ELBO from each start.", partial(plots.elbo, fits)))
-    return Story(_findings(best, table), figures, _tables(best, table))
+    return Report(_findings(best, table), figures, _tables(best, table))

@@ -27,7 +27,7 @@ from gibbsmith.models.regression.steps import RegressionSweep, Sweeper, small_st
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared import student
 from gibbsmith.models.shared.basis import Subspace
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
 #: Jumps succeed only now and then, so a model with one gets four times as many.
@@ -158,8 +158,8 @@ class Regression(Definition):
     def describe(self) -> Description:
         return report.describe(self.table, self.reparam)
 
-    def story(self, idata: Result) -> Story:
-        return report.tell(self.table, self.reparam, self.parameters(idata), idata)
+    def report(self, idata: Result) -> Report:
+        return report.of_fit(self.table, self.reparam, self.parameters(idata), idata)
 
     def parameters(self, idata: Result) -> draws.Parameters:
         """A result's draws, as arrays."""

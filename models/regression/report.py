@@ -17,7 +17,7 @@ from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.shared import student
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.narrative import Description, Figure, Report, estimate, number
 from gibbsmith.models.shared.trend import reference_lines
 
 #: A report has a sentence for at most so many terms, and a figure for so many effects.
@@ -175,7 +175,7 @@ def _findings(
     return findings
 
 
-def tell(table: Table, reparam: Reparameterization, draws: Parameters, idata: Result) -> Story:
+def of_fit(table: Table, reparam: Reparameterization, draws: Parameters, idata: Result) -> Report:
     """The findings, tables, figures and checks of a fit."""
     findings, betas = _findings(table, reparam, draws, idata), analysis.coefficients(table, idata)
     tables, figures = {"Coefficients": betas}, []
@@ -217,4 +217,4 @@ def tell(table: Table, reparam: Reparameterization, draws: Parameters, idata: Re
         caption = f"How far each {factor.name} departs from the population, in {words}."
         figures.append(Figure(caption, draw, plots.size(factor.size)))
     residuals = partial(plots.residuals, table, draws.expected(table.rows), weights)
-    return Story(findings, figures, tables, (), [Figure("The residuals.", residuals)])
+    return Report(findings, figures, tables, (), [Figure("The residuals.", residuals)])

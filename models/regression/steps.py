@@ -12,7 +12,7 @@ from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.regression import sweep
 from gibbsmith.custom_steps.kernels.regression.moves.covariance_rows import find_crowded
-from gibbsmith.custom_steps.kernels.regression.moves.level_switch import find_switches
+from gibbsmith.custom_steps.kernels.regression.moves.level_switch import rows_by_level
 from gibbsmith.custom_steps.kernels.regression.moves.nested_shift import find_shifts
 from gibbsmith.custom_steps.kernels.regression.moves.outlier_variance_jump import find_jump
 from gibbsmith.custom_steps.kernels.shared import elimination, mixed_model
@@ -46,7 +46,7 @@ class Sweeper:
         error = unit if hyper.scale[-1] > 0 else design.precision.max() ** -0.5
         self.jump = None if nu == math.inf else find_jump(design, self.paths, unit, error)
         self.crowded = find_crowded(design)
-        self.switches = find_switches(design)
+        self.switches = rows_by_level(design)
         has = {"spread": design.factor.size, "partial": design.pairs[-1], "raw": design.factor.size}
         has |= {"sigma": hyper.scale[-1] > 0, "nu": nu is None, "lam": nu != math.inf}
         #: The posterior's separate modes, the heaviest first, if a search has found several.

@@ -100,8 +100,8 @@ class Description:
 
 
 @dataclass(frozen=True)
-class Story:
-    """A fit in words and pictures. The first finding and the first figure are the headline.
+class Report:
+    """What a report says of a fit. The first finding and the first figure are the headline.
 
     `tables` maps captions to tables, of which a report shows the first 40 rows. `checks` and
     `check_figures` are a model's own checks, which follow those that all models get.

@@ -24,7 +24,7 @@ from gibbsmith.custom_steps.kernels.spatial.priors import LOG_RATIO_SD, STRETCH_
 from gibbsmith.custom_steps.kernels.spatial.vecchia import VecchiaCells
 from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
-from gibbsmith.models.shared.narrative import Description, Story
+from gibbsmith.models.shared.narrative import Description, Report
 from gibbsmith.models.shared.records import scorable_rows
 from gibbsmith.models.spatial import analysis, declaration, draws, report
 from gibbsmith.models.spatial.analysis import MAX_JOINT_PLACES
@@ -207,8 +207,8 @@ class Spatial(Definition):
     def describe(self) -> Description:
         return report.describe(self.records)
 
-    def story(self, idata: Result) -> Story:
-        return report.tell(self.predictor(idata), idata)
+    def report(self, idata: Result) -> Report:
+        return report.of_fit(self.predictor(idata), idata)
 
     def predictor(self, idata: Result) -> analysis.Predictor:
         """The posterior, in the form from which to predict."""

@@ -18,7 +18,7 @@ from gibbsmith.custom_steps.kernels.spatial.priors import (
     range_bounds,
     site_spacing,
 )
-from gibbsmith.models.shared.narrative import Description, Figure, Story, estimate, number
+from gibbsmith.models.shared.narrative import Description, Figure, Report, estimate, number
 from gibbsmith.models.shared.trend import reference_lines
 from gibbsmith.models.spatial import draws, maps, plots
 from gibbsmith.models.spatial.analysis import Predictor, Request
@@ -102,7 +102,7 @@ def _on_grid(symbol: str, axis: Floats | None, default: str = "") -> str:
     return f"{symbol} equally likely at {axis.size} values from {axis[0]:g} to {axis[-1]:g}"
 
 
-def tell(predictor: Predictor, idata: Result) -> Story:
+def of_fit(predictor: Predictor, idata: Result) -> Report:
     """The findings, figures and checks of a report."""
     records = predictor.records
     table, sample = records.table, draws.read(records, idata)
@@ -177,7 +177,7 @@ def tell(predictor: Predictor, idata: Result) -> Story:
     mapped, figures = _map(records, predictor)
     findings[0] = mapped + findings[0]
     figures += _figures(records, idata)
-    return Story(findings, figures, {"Trend": coefficients}, check_figures=[residuals])
+    return Report(findings, figures, {"Trend": coefficients}, check_figures=[residuals])
 
 
 def _map(records: Records, predictor: Predictor) -> tuple[str, list[Figure]]:

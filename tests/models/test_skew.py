@@ -12,7 +12,7 @@ import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import draws_of
 from gibbsmith.models.shared import student
-from tests.support import story_of
+from tests.support import report_of
 
 RUN = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1}
 COSTS = pd.DataFrame({"arm": np.arange(600) % 6}).assign(
@@ -25,8 +25,8 @@ MODELS = {
 
 
 def words(model, idata):
-    story = story_of(model, idata)
-    return " ".join([*story.findings, *(figure.caption for figure in story.figures)])
+    reported = report_of(model, idata)
+    return " ".join([*reported.findings, *(figure.caption for figure in reported.figures)])
 
 
 @pytest.mark.parametrize(("y", "side"), [("cost", "above"), ("cheap", "below")])

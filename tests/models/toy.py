@@ -14,7 +14,7 @@ from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.base import Model
 from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sweeps
-from gibbsmith.models.shared.narrative import Description, Figure, Story
+from gibbsmith.models.shared.narrative import Description, Figure, Report
 
 
 class MeansStep(GibbsStep):
@@ -118,8 +118,8 @@ class Means(Definition):
         lines = ["y ~ Normal(mean, scale)"], ["mean ~ Normal(0, 10)"], [checks.listing(self.labels)]
         return Description("Toy", *lines, figure)
 
-    def story(self, idata):
-        return Story([f"The first group is {self.labels[0]}."], [])
+    def report(self, idata):
+        return Report([f"The first group is {self.labels[0]}."], [])
 
 
 class Toy(Model):

@@ -98,6 +98,18 @@ def test_a_fit_of_input_that_is_now_read_otherwise_opens_as_it_was_made(name):
     assert all(message.split(": ")[1] in Fit(name, idata).notices for message in said)
 
 
+def test_a_fit_that_knew_the_latitude_by_its_name_still_does(tmp_path):
+    """Format 2 said so by another setting. The data are simulated."""
+    model, idata = gs.load(SAVED / "misread" / "spatial-latitude-first.nc")
+    gs.save(idata, tmp_path / "again.nc")
+    anew = gs.SpatialGP(model._definition.arguments()[0], "y ~ 1", ("lat", "lon"), lonlat=True)
+    gs.save(anew.fit(draws=10, chains=1, random_seed=1), tmp_path / "new.nc")
+    for name in ("again", "new"):
+        assert gs.load(tmp_path / f"{name}.nc")[0]._definition.records.table.coords[0] == "lon"
+    stored = compat.group(idata, "log_likelihood")["y"]
+    np.testing.assert_allclose(model.log_likelihood(idata), stored, rtol=1e-7, atol=1e-7)
+
+
 def test_a_model_built_anew_owns_its_old_fit_unless_it_reads_the_input_otherwise():
     _, idata = gs.load(SAVED / "format-1" / "spatial.nc")
     example = examples.EXAMPLES["spatial"]
@@ -155,6 +167,6 @@ def test_an_old_file_that_arviz_opened_is_not_taken_for_todays(tmp_path):
 def test_fits_of_misread_formulas_are_compared_and_reported(tmp_path):
     names = ("regression-logical", "regression-modulo", "spatial-formula")
     fits = {name: gs.load(SAVED / "misread" / f"{name}.nc")[1] for name in names}
-    assert len(gs.compare(fits)) == len(names)
+    assert len(gs.compare(fits, folds=2, random_seed=1)) == len(names)
     gs.report(fits, tmp_path / "all.html")
     assert (tmp_path / "all.html").read_text(encoding="utf-8").count("read the formula") >= 3

@@ -2,18 +2,21 @@
 
 The model is P(x_t = j | past) = Σ_g λ_g Q[x_(t−g), j]. θ holds λ and then the rows of Q, each a
 Dirichlet vector, and `prior` holds their concentrations. The data are the distinct patterns p of a
-state and its lagged states, with their counts. The Gibbs update draws the lag that gave each state.
-In a long series those indicators pin θ down far more than the data do, so it takes small steps.
-Each sampler here is used only if there is one mode, and a pilot run accepts most of its proposals.
+state and its lagged states, with their counts: see `likelihood.Patterns`, and `Work` beside it.
+The Gibbs update draws the lag that gave each state. In a long series those indicators pin θ down
+far more than the data do, so it takes small steps. Each sampler here is used only if there is one
+mode, and a pilot run accepts most of its proposals.
 
 `sample_laplace` is an independence Metropolis-Hastings sampler. Within each vector θ = softmax z,
 and the posterior of z, likelihood × Π θ^prior, is nearly Normal with exponential tails. The
 proposal is a Student-t law with the mode and curvature of Laplace's approximation.
 
-`sample_quadratic` suits idle lags, whose weights lie against zero. Given Q, the log-likelihood is
-nearly quadratic in λ. So λ moves many times under that quadratic and its own prior, at almost no
-cost, and the result is accepted against the true likelihood (a surrogate transition: Liu, 2001,
-section 9.4). The quadratic depends on Q and on a fixed centre, never on the current λ.
+`sample_quadratic` suits lags whose λ_g lie near zero, and needs one Q for all lags. Given Q, the
+log-likelihood is nearly quadratic in λ. So λ moves many times under that quadratic and its own
+prior, at almost no cost, and the result is accepted against the true likelihood (a surrogate
+transition: Liu, 2001, section 9.4). The quadratic is an expansion about the mode's λ. Its slope is
+computed for the present Q, and its curvature stays that at the mode. Neither depends on the present
+λ, which keeps the move reversible.
 """
 
 import math
@@ -53,7 +56,7 @@ WIDEST = 0.2
 GIBBS_SHARE = 0.1
 #: Slice updates under the quadratic, for each lag.
 PAIRS_PER_LAG = 6
-#: The shares of sweeps that update λ under the quadratic, so that it mixes about as Q does; and
+#: The fractions of sweeps that update λ under the quadratic, so that it mixes about as Q does; and
 #: that slice-sample one entry of Q. Either costs about as much as a Gibbs update.
 WEIGHT_SHARE, SLICE_SHARE = 0.5, 0.03
 PILOT_PROPOSALS, PILOT_SWEEPS, LEAST_ACCEPTED = 200, 60, 0.5
@@ -74,10 +77,10 @@ class Laplace(NamedTuple):
 
 
 @kernel
-def log_weight(
+def log_importance(
     log_theta: Floats, patterns: Patterns, prior: Floats, laplace: Laplace, work: Work
 ) -> float:
-    """log posterior − log proposal, up to a constant. Leaves θ itself in `work.spare`."""
+    """The importance weight, log posterior − log proposal + const. Leaves θ in `work.spare`."""
     size, distance, total = laplace.whiten.shape[0], 0.0, 0.0
     for j in range(size):
         t = 0.0
@@ -96,14 +99,15 @@ def _run_laplace(
     out: Floats, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Fill `out` with draws. A move from log weight w to w' is accepted with min(1, e^(w' − w))."""
-    weight, candidate = log_weight(work.log_theta, patterns, prior, laplace, work), work.log_spare
+    weight = log_importance(work.log_theta, patterns, prior, laplace, work)
+    candidate = work.log_spare
     for draw in range(out.shape[0]):
         for _ in range(thin):
             if rng.random() < share:
                 gibbs_update(patterns, prior, work, rng)
-                weight = log_weight(work.log_theta, patterns, prior, laplace, work)
+                weight = log_importance(work.log_theta, patterns, prior, laplace, work)
             _propose(laplace, patterns.bounds, candidate, rng)
-            proposed = log_weight(candidate, patterns, prior, laplace, work)
+            proposed = log_importance(candidate, patterns, prior, laplace, work)
             if accept(proposed - weight, prior.size, work, rng):
                 weight = proposed
         for i in range(prior.size):
@@ -151,7 +155,13 @@ def _count_covariance(theta: Floats, entries: Indices, counts: Ints) -> Floats:
 
 
 def approximate(theta: Floats, patterns: Patterns, prior: Floats) -> Laplace:
-    """Laplace's approximation in z: centred one Newton step from θ, with the curvature at θ."""
+    """Laplace's approximation in z: centred one Newton step from θ, with the curvature at θ.
+
+    Let c be the prior plus the expected count of each θ_i, over the lag indicators, C the counts'
+    covariance, and J = ∂ log θ / ∂z. The gradient is Jᵀc. By Louis's (1982) identity the precision
+    is that of the complete data less JᵀCJ. In a vector whose c sum to N, the former is
+    N (diag θ − θθᵀ).
+    """
     parts = (np.array_split(a, patterns.entries.size // PART_SIZE + 1) for a in patterns[:2])
     covariance = sum(_count_covariance(theta, *own) for own in zip(*parts, strict=True))
     vector = np.repeat(np.arange(patterns.bounds.size - 1), np.diff(patterns.bounds))
@@ -172,7 +182,7 @@ def approximate(theta: Floats, patterns: Patterns, prior: Floats) -> Laplace:
 
 
 def _is_plain(patterns: Patterns) -> bool:
-    """Whether there are several lags, every entry of Q in use is free, and no draw is rejected."""
+    """Whether there are several lags, and no structural zero fixes or renormalises a term."""
     free = bool(patterns.entries.max() < patterns.bounds[-1])
     return patterns.entries.shape[1] > 1 and free and patterns.rejected is None
 
@@ -256,13 +266,14 @@ def _slice_pairs(
         x = log_lam[g] - log_lam[h]
         log_sum, now = log_lam[g] - log_logistic(x), math.exp(log_logistic(x))
         both = math.exp(log_sum)
-        rise = both * (slope[g] - slope[h])
-        bend = both * both * (curvature[g, g] + curvature[h, h] - 2.0 * curvature[g, h])
+        ascent = both * (slope[g] - slope[h])
+        concavity = both * both * (curvature[g, g] + curvature[h, h] - 2.0 * curvature[g, h])
         width = 2.0 / min(1.0, prior[g], prior[h])
-        x = draw_slice(pair_log_density, x, (prior[g], prior[h], now, rise, bend), width, rng)
+        given = prior[g], prior[h], now, ascent, concavity
+        x = draw_slice(pair_log_density, x, given, width, rng)
         log_lam[g], log_lam[h] = log_sum + log_logistic(x), log_sum + log_logistic(-x)
         change = math.exp(log_logistic(x)) - now
-        gain += change * (rise - bend * change / 2)
+        gain += change * (ascent - concavity * change / 2)
         for k in range(order):
             slope[k] -= both * change * (curvature[k, g] - curvature[k, h])
     return gain
@@ -273,7 +284,11 @@ def update_weights(
     patterns: Patterns, prior: Floats, quadratic: Quadratic, terms: Floats, work: Work,
     rng: np.random.Generator,
 ) -> bool:  # fmt: skip
-    """Update λ given Q, the indicators integrated out, and say whether it moved."""
+    """Update λ given Q, the indicators integrated out, and say whether it moved.
+
+    The log acceptance ratio is the change in the log-likelihood Σ_p n_p log P_p, which `sum_logs`
+    gives, less the change in the quadratic.
+    """
     order, counts = terms.shape[0], patterns.counts
     slope, log_lam = _slope(patterns, quadratic, terms, work), work.log_spare[:order]
     for g in range(order):
@@ -294,7 +309,10 @@ def sample_quadratic(
     theta: Floats, patterns: Patterns, prior: Floats, quadratic: Quadratic, count: int, thin: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, float]:  # fmt: skip
-    """The next `count` draws after θ, `thin` sweeps apart, and the share of λ's moves accepted."""
+    """The next `count` draws after θ, `thin` sweeps apart, and the acceptance rate of λ's moves.
+
+    A sweep is a Gibbs update, and then at random `update_weights` and a slice step in Q.
+    """
     work, draws = make_work(theta, patterns), np.empty((count, prior.size))
     terms, accepted = np.empty(quadratic.entries.shape), []
     for draw in draws:

@@ -1,11 +1,13 @@
 """Hamiltonian Monte Carlo (Neal, 2011) on the clusters of one variable, with the labels summed out.
 
-Where clusters overlap, a Gibbs pass changes a cluster's size n by about √n, and so takes n passes
-to forget it. This move crosses that distance at once, and keeps the number of clusters K.
+The model is a Dirichlet process mixture: a record of cluster k is y_i ~ N(z_k, 1/φ_k). Where
+clusters overlap, a Gibbs pass changes a cluster's size n by about √n, and so takes n passes to
+forget it. This move crosses that distance at once, and keeps the number of clusters K.
 
-The position x is 3 × K: each cluster's log weight log w, its mean z, and its log precision log φ.
-One record of each cluster, its anchor, keeps its label, and t is an auxiliary variable, as in
-`blocked.draw_anchors`. With p the base measure, the target in (w, z, φ) is
+`blocked.draw_anchors` makes the labels independent by three auxiliary variables for each cluster:
+its *anchor*, one record that keeps its label; an unnormalised weight w ~ Gamma(n); and
+t ~ Exponential(rate n). The position x is 3 × K: each cluster's log w, its mean z, and its log
+precision log φ. With p the base measure, the target in (w, z, φ) is
 
     Π_k exp(−w_k) p(z_k, φ_k) N(anchor_k | z_k, 1/φ_k) × Π_i Σ_k w_k exp(−t_k) N(y_i | z_k, 1/φ_k)
 
@@ -39,17 +41,17 @@ PIVOT_SD = 0.5
 class Fixed(NamedTuple):
     """What a trajectory holds fixed, and then two workspaces with a row for each cluster."""
 
-    top: Floats  #: the hyperparameters, as in `clusters`
+    top: Floats  #: the hyperparameters, whose positions `clusters` names
     anchor: Floats  #: the value of each cluster's anchor
-    t: Floats
+    t: Floats  #: each cluster's auxiliary t
     pivot: Floats  #: 3 × K, as the position is; see `PIVOT_SD`
-    terms: Floats
-    sums: Floats
+    terms: Floats  #: K × 3, written by `set_terms`
+    sums: Floats  #: K × 3: each cluster's expected count, Σy and Σy², at the latest position
 
 
 @part
 def set_terms(x: Floats, fixed: Fixed) -> None:
-    """Write the mixture at the position x to `fixed.terms`, in the form that `densities` takes."""
+    """Write the mixture at x to `fixed.terms`: a row (log w − t + ½ log φ, z, √φ) a cluster."""
     for k in range(x.shape[1]):
         fixed.terms[k, 0] = x[WEIGHT, k] - fixed.t[k] + 0.5 * x[PRECISION, k]
         fixed.terms[k, 1], fixed.terms[k, 2] = x[MEAN, k], math.exp(0.5 * x[PRECISION, k])
@@ -62,7 +64,9 @@ def log_target(
     """The log density of the position x, for weighted points y that leave out the anchors.
 
     The base measure is z ~ N(0, spread / φ), or N(0, spread) if φ is shared, and φ ~ Gamma(shape,
-    rate). It writes the `gradient`, 3 × K. A shared φ has its whole gradient in every column.
+    rate). The density includes the Jacobians w and φ of the two logarithms, and the Normal density
+    of the pivot. `summarise` gives the product over the points, and the sums that the gradient
+    needs. It writes the `gradient`, 3 × K. A shared φ has its whole gradient in every column.
     """
     set_terms(x, fixed)
     spread, shape, rate = prior.spread, prior.shape, prior.rate
@@ -115,7 +119,9 @@ def hmc_move(
 ) -> bool:
     """Update the labels, and a shared φ in `top`, in place. Returns whether the move was accepted.
 
-    The records y are n × 1. `points` and `weights` are their coreset.
+    The records y are n × 1. `points` and `weights` are their coreset. The mass matrix is diagonal:
+    it is about the Fisher information given the labels, at the pivot. That is n for log w, nφ for
+    z and n/2 for log φ, with w standing for the cluster's size n.
     """
     n, count = labels.size, 0
     for label in labels:
@@ -124,7 +130,7 @@ def hmc_move(
     start, x, mass = np.empty((3, count)), np.empty((3, count)), np.empty((3, count))
     gradient, momentum, pivot = np.empty((3, count)), np.empty((3, count)), np.empty((3, count))
     fixed = Fixed(top, np.empty(count), np.empty(count), pivot, terms, sums)
-    anchors, ones = np.empty(count, np.int32), np.ones(n)
+    anchors, unanchored = np.empty(count, np.int32), np.ones(n)
     coreset, counts = np.empty((weights.size + count, 1)), np.empty(weights.size + count)
     clusters.tabulate(y, labels, sums)
     blocked.draw_components(sums, top, prior, terms, work, rng)
@@ -134,7 +140,8 @@ def hmc_move(
         coreset[count + i, 0], counts[count + i] = points[i, 0], weights[i]
     for k in range(count):
         fixed.anchor[k] = coreset[k, 0] = y[anchors[k], 0]
-        ones[anchors[k]], counts[k] = 0.0, -1.0
+        unanchored[anchors[k]], counts[k] = 0.0, -1.0
+        # `draw_components` left log √φ in column 0, with no weight yet.
         start[MEAN, k], start[PRECISION, k] = terms[k, 1], 2.0 * terms[k, 0]
         for row in (WEIGHT, PRECISION):
             pivot[row, k] = start[row, k] + PIVOT_SD * rng.standard_normal()
@@ -147,8 +154,9 @@ def hmc_move(
         if prior.shared:
             momentum[PRECISION, k] = momentum[PRECISION, 0]
 
-    level = log_target(x, y, ones, fixed, prior, gradient) - rng.standard_exponential()
-    level -= kick(momentum, gradient, mass, 0.0, prior.shared)
+    # The end point is accepted if its log density less its kinetic energy passes this threshold.
+    threshold = log_target(x, y, unanchored, fixed, prior, gradient) - rng.standard_exponential()
+    threshold -= kick(momentum, gradient, mass, 0.0, prior.shared)
     step_size, energy = STEP_SIZE * (0.3 + 0.7 * rng.random()), 0.0
     log_target(x, coreset, counts, fixed, prior, gradient)
     for _ in range(STEPS):
@@ -158,7 +166,7 @@ def hmc_move(
                 x[row, k] += step_size * momentum[row, k] / mass[row, k]
         log_target(x, coreset, counts, fixed, prior, gradient)
         energy = kick(momentum, gradient, mass, 0.5 * step_size, prior.shared)
-    accepted = level < log_target(x, y, ones, fixed, prior, gradient) - energy < math.inf
+    accepted = threshold < log_target(x, y, unanchored, fixed, prior, gradient) - energy < math.inf
     set_terms(x if accepted else start, fixed)
     if prior.shared:
         clusters.root_of(top)[0] = terms[0, 2]

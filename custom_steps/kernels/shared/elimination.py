@@ -3,8 +3,12 @@
 The model is r = Xδ + Zu + ε, with ε ~ N(0, σ²W⁻¹) for diagonal weights W. Here u holds the effects
 of one *path* of nested factors, which are N(0, Σ) in each level; r is the response less the present
 trend and all other effects; and δ is a change in the coefficients. The path's factors are its
-*tiers*, the innermost first, their levels are *nodes*, and their effects are *columns*. See
-`mixed_model` for `Design`, `Paths` and `scales`.
+*tiers*, the innermost first, their levels are *nodes*, and their effects are *columns*. So
+(1 + days | pupil) + (1 | school) is one path. Its tier 0 has a node for each pupil and two columns,
+and its tier 1 a node for each school and one column.
+
+The vector `scales` holds the effects' sds, their partial correlations, and last σ. See
+`mixed_model` for it, and for `Design` and `Paths`.
 
 Given all else, u has the precision (ZᵀWZ + σ²Σ⁻¹)/σ², which links a node only to its ancestors. So
 Gaussian elimination from the leaves up fills nothing in, and takes time linear in the nodes
@@ -22,8 +26,8 @@ from gibbsmith.custom_steps.kernels.shared.jit import hot_part, inlined, part, v
 from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Paths, fill_inverse_root
 from gibbsmith.custom_steps.kernels.shared.packed_matrices import assign, clear
 
-#: For `log_marginal`: to start at the leaves, and to eliminate from r alone. They are not plain
-#: integers, since Numba would compile a function anew for each of those.
+#: For `log_marginal`: the `tier` of the leaves, and the `rest` that means r alone. They are not
+#: plain integers, since Numba would compile a function anew for each of those.
 LEAVES: Any = np.int64(0)
 RESIDUAL: Any = np.int64(1)
 
@@ -36,12 +40,14 @@ class Work(NamedTuple):
 
     weight: Floats  #: the diagonal of W
     sums: Floats  #: paths × tiers × columns × (Z, r, X) × nodes, with lower tiers eliminated
-    solved: Floats  #: the same for one path, with each tier's own columns eliminated too
+    #: The same for one path, with each tier's own columns eliminated too. The diagonal entries of
+    #: those columns hold the reciprocals of the pivots.
+    solved: Floats
     top: Floats  #: (tiers + 1) × (r, X) × (r, X), over all nodes, with lower tiers eliminated
     logs: Floats  #: log |I + ZΣZᵀW/σ²| of the tiers below each
     root: Floats  #: L⁻¹, where Σ = LLᵀ
-    trend: Floats  #: the result of `shift_conditional`
-    mean: Floats  #: the result of `effect_conditional`
+    trend: Floats  #: [R b], with R the Cholesky factor of δ's precision: see `shift_conditional`
+    mean: Floats  #: a value for each node, written by `effect_conditional`
 
 
 def workspace(design: Design, paths: Paths) -> Work:
@@ -55,16 +61,16 @@ def workspace(design: Design, paths: Paths) -> Work:
 
 
 class Tree(NamedTuple):
-    """One path's part of `Paths` and `Work`, with the number of `rows` of data."""
+    """One path's part of `Paths` and `Work`. The fields from `sums` on are those of `Work`."""
 
-    depth: int
-    rows: int
-    effect: Ints
-    bounds: Ints
-    nodes: Ints
-    place: Ints
-    pairs: Ints
-    sums: Floats
+    depth: int  #: the number of tiers
+    rows: int  #: n, the number of rows of data
+    effect: Ints  #: the effect of each column
+    bounds: Ints  #: tier t has the columns from bounds[t] to bounds[t + 1]
+    nodes: Ints  #: the number of nodes in each tier
+    place: Ints  #: tiers × columns × nodes: the index in u of a node's or its ancestor's value
+    pairs: Ints  #: as in `Design`
+    sums: Floats  #: without the axis of paths
     solved: Floats
     top: Floats
     logs: Floats
@@ -107,8 +113,8 @@ def _by_level(
         for _ in range(4):
             out[level[i]] += weight[i] * first[i] * second[i]
             i += quarter
-    for rest in range(level.size - level.size % 4, level.size):
-        out[level[rest]] += weight[rest] * first[rest] * second[rest]
+    for row in range(level.size - level.size % 4, level.size):
+        out[level[row]] += weight[row] * first[row] * second[row]
 
 
 @vector_part
@@ -180,8 +186,10 @@ def log_marginal(tree: Tree, scales: Floats, tier: int, rest: int) -> float:
 
         −n log σ − ½ log |I + ZΣZᵀW/σ²| − (rᵀWr − rᵀWZ (ZᵀWZ + σ²Σ⁻¹)⁻¹ ZᵀWr) / 2σ².
 
-    The elimination starts at `tier`, and reuses the last call's results for the tiers below. It is
-    applied to the first `rest` columns of [r X]: 1 suffices here, and δ's conditional needs all.
+    The elimination starts at `tier`, and reuses the last call's results for the tiers below. That
+    is valid only if that call had the same sums, σ and Σ of those tiers, and no smaller `rest`.
+    It is applied to the first `rest` columns of [r X]: 1 suffices here, and δ's conditional needs
+    all. In the code, `r` is the position of the residual's column on the axis of (Z, r, X).
     """
     top, root, sigma = tree.top, tree.root, scales[-1]
     width, r = tree.bounds[tree.depth], tree.sums.shape[1]
@@ -237,27 +245,32 @@ def shift_conditional(tree: Tree, sigma: float, precision: Floats, gap: Floats) 
     """The Normal conditional of δ with the effects integrated out, by a Cholesky factorisation.
 
     Writes [R b] to `tree.trend`, where Rδ ~ N(b, I) and R is upper triangular. The prior of δ has
-    the mean `gap` and the diagonal `precision`. `log_marginal` must have run on all of [r X].
+    the diagonal `precision` and the mean `gap`, which is the coefficients' prior mean less their
+    present value. `log_marginal` must have run on all of [r X].
     """
-    size, top, rows = gap.size, tree.top[tree.depth], tree.trend
+    size, top, factor = gap.size, tree.top[tree.depth], tree.trend
     for k in range(size):
         for m in range(k, size):
-            rows[k, m] = top[1 + k, 1 + m] / sigma**2
-        rows[k, k] += precision[k]
-        rows[k, size] = top[0, 1 + k] / sigma**2 + precision[k] * gap[k]
+            factor[k, m] = top[1 + k, 1 + m] / sigma**2
+        factor[k, k] += precision[k]
+        factor[k, size] = top[0, 1 + k] / sigma**2 + precision[k] * gap[k]
         for g in range(k):
             for m in range(k, size + 1):
-                rows[k, m] -= rows[g, k] * rows[g, m]
-        if not rows[k, k] > 0.0:
+                factor[k, m] -= factor[g, k] * factor[g, m]
+        if not factor[k, k] > 0.0:
             raise FloatingPointError("The coefficients' precision is not positive definite.")
-        pivot = math.sqrt(rows[k, k])
+        pivot = math.sqrt(factor[k, k])
         for m in range(k, size + 1):
-            rows[k, m] /= pivot
+            factor[k, m] /= pivot
 
 
 @part
 def log_evidence(tree: Tree, scales: Floats, precision: Floats, gap: Floats) -> float:
-    """`log_marginal` with δ integrated out too, under the prior of `shift_conditional`."""
+    """log p(r | scales) + const, with δ integrated out too.
+
+    With R, b and the prior of `shift_conditional`, it is `log_marginal` plus
+    ½ |b|² − log |R| − ½ Σ_k precision_k gap_k².
+    """
     density = log_marginal(tree, scales, LEAVES, 1 + gap.size)
     shift_conditional(tree, scales[-1], precision, gap)
     for k in range(gap.size):
@@ -297,14 +310,14 @@ def draw_effects(
 
     On entry `shift` holds δ's prior mean. Without `rng`, each takes its conditional mean.
     """
-    size, sigma, rows = shift.size, scales[-1], tree.trend
+    size, sigma, factor = shift.size, scales[-1], tree.trend
     log_marginal(tree, scales, LEAVES, 1 + size)
     shift_conditional(tree, sigma, precision, shift)
     for k in range(size - 1, -1, -1):
-        rest = rows[k, size] + _noise(rng)
+        total = factor[k, size] + _noise(rng)
         for m in range(k + 1, size):
-            rest -= rows[k, m] * shift[m]
-        shift[k] = rest / rows[k, k]
+            total -= factor[k, m] * shift[m]
+        shift[k] = total / factor[k, k]
     for t in range(tree.depth - 1, -1, -1):
         for a in range(tree.bounds[t + 1] - 1, tree.bounds[t] - 1, -1):
             mean, variance = effect_conditional(tree, t, a, shift, u)

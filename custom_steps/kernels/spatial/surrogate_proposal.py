@@ -1,11 +1,15 @@
 """Metropolis proposals for a costly posterior p, guided by a cheap surrogate s of it.
 
-The target is the spatial model's posterior of x = (log φ, log γ², …), for the range φ and the
-nugget ratio γ², at each Matérn smoothness ν. A move draws many candidates from a mixture g, and
-picks one of them or the present point by the weights s/g. That is iterated sampling importance
-resampling, which is reversible for s (Andrieu, Doucet and Holenstein, 2010). So the Metropolis
-ratio is p(new) s(old) / (p(old) s(new)), at the cost of one true density. The surrogate is fixed
-before any chain starts: a poor one could slow a chain but never bias it.
+The spatial model is X ~ N(Dβ, σ²(R + γ²I + …)), where R is the Matérn correlation with the range φ
+and the smoothness ν, and γ² is the nugget ratio. The target is the marginal posterior of ν and
+x = (log φ, log γ², …), whose further entries are the other parameters of the covariance.
+
+A move draws many candidates from a mixture g of Student-t laws, and picks one of them or the
+present point by the weights s/g. That is iterated sampling importance resampling, which is
+reversible for s (Andrieu, Doucet and Holenstein, 2010). So the Metropolis ratio is
+p(new) s(old) / (p(old) s(new)), at the cost of one true density: a surrogate transition (Liu, 2001,
+section 9.4). The surrogate is fixed before any chain starts, so a poor one could slow a chain but
+never bias it.
 
 The posterior has a plateau where the nugget is nil, and a ridge where the range passes the size of
 the region. But the nugget counts only beside the variance that the field itself has between
@@ -45,7 +49,8 @@ CANDIDATES, ROUNDS = 100, 8
 #: Log weights are kept within this of a typical one, since a surrogate cannot be trusted afar.
 CLIP = 3.0
 
-#: Acceptance rates: fitting can end at `GOOD`, and above `ENOUGH` a sweep needs only one move.
+#: Estimated acceptance rates. Above `GOOD` the fitting can end, and a sweep seldom takes a
+#: random-walk step too. Above `ENOUGH` a sweep has one move, and else two.
 GOOD, ENOUGH = 0.85, 0.93
 
 #: The points of each round that look far afield for mass that the surrogate has missed.
@@ -57,7 +62,7 @@ UNGUIDED = 0.2
 #: Along an axis with a larger sd than this, in x, a posterior may have long ridges.
 WIDE = 0.2
 
-#: With two such axes the ridges curve, and a chain stays long at a tip that s underrates. So g is
+#: With two such axes the ridges curve, and a chain stays long in a tail that s underrates. So g is
 #: fitted to this power of s, the fitting takes all its rounds, and a sweep has two moves.
 TEMPERING = 0.5
 
@@ -164,7 +169,7 @@ class Resampler:
         self.log_mass = float(total - math.log(len(points)))
 
     def log_weights(self, points: Floats) -> Floats:
-        """log(s/g), clipped."""
+        """log(s/g), kept within `CLIP` of `log_mass`. The move's s is g times these weights."""
         ratio = self.surrogate(points) - self.mixture.log_density(points)
         clipped = ratio.clip(self.log_mass - CLIP, self.log_mass + CLIP)
         return np.where(ratio > -np.inf, clipped, ratio)
@@ -195,6 +200,7 @@ class SurrogateProposal(metropolis.IndependenceProposal):
         self.walks = 0.1 if self.acceptance > GOOD else 1.0
 
     def propose(self, here: State, rng: np.random.Generator) -> tuple[int, Floats, float] | None:
+        """A new ν and x, and the Hastings term log s(here) − log s(new); or None, to stay."""
         if rng.random() < UNGUIDED:
             return super().propose(here, rng)
         if here.smoothness not in self.plausible:
@@ -222,8 +228,10 @@ def _may_be_curved(guess: StudentT) -> bool:
 def _fit(posterior: PsiPosterior, guess: StudentT, rng: Generator) -> tuple[Resampler, float]:
     """Evaluate p in and around the surrogate's mass, and refit it, until the two agree.
 
-    Also returns the acceptance rate, estimated by importance sampling over pairs of points. It
-    counts as zero if the round found high ground that the surrogate had missed.
+    Also returns the acceptance rate, ∬ min(p(x) s(x′), p(x′) s(x)) for normalised p and s,
+    estimated by importance sampling over pairs of points. It counts as zero if the round found a
+    point of high density that the surrogate underrates. The result is the last round's whose rate
+    was `GOOD`, or if there is none, the last round's.
     """
     count = (guess.centre.size + 3) * (guess.centre.size + 4) // 2 + 10
     points = np.vstack([guess.centre, guess.draws(3 * count // 2, rng)])

@@ -88,7 +88,7 @@ def test_switches_alone_keep_effects_and_errors_as_the_model_draws_them():
     design = mixed_model.Design(y, se**-2.0, z[:1], z, level[None].astype(np.uint32), *places)
     state, small = (
         (np.zeros(1), u.ravel(), np.array([3, 2, 0.8, sigma]), residual),
-        level_switch.find_switches(design),
+        level_switch.rows_by_level(design),
     )
     for _ in range(20):
         level_switch.draw_switches(design, small, state, nu, rng)

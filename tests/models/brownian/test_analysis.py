@@ -14,7 +14,7 @@ from gibbsmith.models.brownian.definition import Brownian
 from gibbsmith.models.mixture.definition import Mixture
 from tests.models.brownian import exact
 from tests.models.brownian.conftest import few_draws
-from tests.support import STANDARD_ERRORS, assert_matches, story_of
+from tests.support import STANDARD_ERRORS, assert_matches, report_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
@@ -316,7 +316,7 @@ def test_every_plot_is_drawn_on_the_given_axes(case, request):
 def test_the_report_notices_errors_of_position_that_were_not_given(se, words):
     table = gs.BrownianMixture.simulate([1], 10, paths=100, se=se, random_seed=1)
     model = gs.BrownianMixture(table, "x", path="path", switching=False)
-    assert words in story_of(model, model.fit(draws=100, random_seed=1)).checks[-1]
+    assert words in report_of(model, model.fit(draws=100, random_seed=1)).checks[-1]
 
 
 @pytest.mark.parametrize(

@@ -34,11 +34,16 @@ def test_spells_and_forecasts_have_dates():
     model = gs.BrownianMixture(TABLE[:55], "x", increments=True, truncation=4)
     with held_warnings():
         idata = model.fit(draws=20, tune=50, chains=1, random_seed=1)
-    story = model._definition.story(idata)
-    assert "calmest regime ran from 2024-01-01 to 2024-02-02 (25 steps)" in story.findings[1]
-    assert "volatile regime ran from 2024-02-05 to 2024-03-01 (20 steps)" in story.findings[1]
-    assert "in the units of x" in story.findings[2]
-    assert list(next(iter(story.tables.values()))) == ["share", "volatility", "drift", "duration"]
+    reported = model._definition.report(idata)
+    assert "calmest regime ran from 2024-01-01 to 2024-02-02 (25 steps)" in reported.findings[1]
+    assert "volatile regime ran from 2024-02-05 to 2024-03-01 (20 steps)" in reported.findings[1]
+    assert "in the units of x" in reported.findings[2]
+    assert list(next(iter(reported.tables.values()))) == [
+        "share",
+        "volatility",
+        "drift",
+        "duration",
+    ]
     ax = model.plot_forecast(idata, 1, history=TABLE[55:], ax=Figure().subplots())
     assert ax.lines[0].get_xdata()[0] == dates.date2num(DAYS[-1])
     ax = model.plot_forecast(idata, 1, history=[0.5, -1], ax=Figure().subplots())

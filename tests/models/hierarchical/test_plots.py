@@ -1,4 +1,4 @@
-"""The figures and the story show what the analyses computed."""
+"""The figures and the report show what the analyses computed."""
 
 import math
 
@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gibbsmith as gs
-from tests.support import story_of
+from tests.support import report_of
 
 
 def points(ax):
@@ -51,10 +51,10 @@ def test_the_story_is_reproducible_and_draws_awkward_labels(labs, nu):
     labs["lab"] = labs["lab"].map({"a": r"$\nope$", "b": "_b", "c": "<script>", "d": "d" * 90})
     model = gs.RobustHierarchical(labs, "value", "lab", count="n", nu=nu)
     idata = model.fit(draws=200, chains=1, random_seed=1)
-    story, again = story_of(model, idata), story_of(model, idata)
-    assert (story.findings, story.checks) == (again.findings, again.checks)
-    assert r"the lowest, for $\nope$," in story.findings[1]
-    for figure in [*story.figures, *story.check_figures]:
+    reported, again = report_of(model, idata), report_of(model, idata)
+    assert (reported.findings, reported.checks) == (again.findings, again.checks)
+    assert r"the lowest, for $\nope$," in reported.findings[1]
+    for figure in [*reported.figures, *reported.check_figures]:
         canvas = Figure()
         figure.draw(canvas.subplots())
         canvas.draw_without_rendering()

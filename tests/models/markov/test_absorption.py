@@ -12,7 +12,7 @@ from gibbsmith.core.results import draws_of
 from gibbsmith.models.markov import plots
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
-from tests.support import story_of
+from tests.support import report_of
 
 pytestmark = [
     pytest.mark.slow,
@@ -90,9 +90,9 @@ def test_absorption_at_order_two_agrees_with_simulation(second_order):
 
 def test_a_right_model_of_visits_that_stop_passes_its_checks(second_order):
     _, model, idata = second_order
-    story = story_of(model, idata)
-    assert "passes its check" in story.checks[0]
-    assert story.findings[0].startswith("From 'a', a sequence ends in")
+    reported = report_of(model, idata)
+    assert "passes its check" in reported.checks[0]
+    assert reported.findings[0].startswith("From 'a', a sequence ends in")
     found = plots.shares_over_time(model._definition, idata, np.random.default_rng(0))
     mean, sd = found.replicates.mean(axis=0), found.replicates.std(axis=0)
     assert (np.abs(found.observed - mean) <= 4.5 * sd + 1 / 500).all()
@@ -100,7 +100,7 @@ def test_a_right_model_of_visits_that_stop_passes_its_checks(second_order):
 
 def test_a_model_of_too_low_an_order_fails_its_check_though_sequences_stop():
     model = gs.MarkovChain(visits(3000), 1, **RULES)
-    assert "misjudges" in story_of(model, model.fit(random_seed=1, **QUIET)).checks[0]
+    assert "misjudges" in report_of(model, model.fit(random_seed=1, **QUIET)).checks[0]
 
 
 def test_shares_count_the_ended_for_good_and_allow_for_those_lost_from_sight():

@@ -13,7 +13,7 @@ from gibbsmith.models.markov.long_run import stationary_law
 from gibbsmith.models.refitting import held_out
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
-from tests.support import story_of
+from tests.support import report_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
@@ -90,7 +90,7 @@ def test_only_tables_of_all_histories_are_refused_at_a_high_order(kind):
     idata = model.fit(draws=20, chains=1, random_seed=1, **QUIET)
     assert model.forecast(idata, 3)["paths"].shape == (20, 3)
     assert np.isfinite(model.predictive_loss(idata)).all()
-    assert story_of(model, idata).checks
+    assert report_of(model, idata).checks
     with pytest.raises(gs.InputError, match=r"5\^30 histories; the limit is 100,000"):
         model.transition_matrix(idata)
     with pytest.raises(gs.InputError, match="the limit is 1,024"):
@@ -153,7 +153,7 @@ def test_bad_parameters_are_refused(call, message):
 
 def test_the_predictive_check_exposes_too_short_a_memory():
     model = gs.MTD(reference.song("aabb", 400, 0.05, seed=0), 1)
-    assert "outside" in story_of(model, model.fit(random_seed=1, **QUIET)).checks[0]
+    assert "outside" in report_of(model, model.fit(random_seed=1, **QUIET)).checks[0]
 
 
 def test_plots_show_the_analyses_numbers(fitted):
@@ -181,9 +181,9 @@ def test_plots_that_need_no_fit():
 @pytest.mark.parametrize("kind", [gs.MTD, gs.MarkovChain])
 def test_every_figure_draws_labels_that_are_not_valid_mathematics(kind):
     model = kind([[r"$\nope$", "_hidden", "<b>"][k] for k in X], 2)
-    story = story_of(model, model.fit(draws=100, chains=1, random_seed=1, **QUIET))
-    assert len(story.figures) >= 4
-    for figure in [*story.figures, *story.check_figures]:
+    reported = report_of(model, model.fit(draws=100, chains=1, random_seed=1, **QUIET))
+    assert len(reported.figures) >= 4
+    for figure in [*reported.figures, *reported.check_figures]:
         canvas = Figure(dpi=30)
         figure.draw(canvas.subplots())
         canvas.savefig(io.BytesIO())

@@ -10,7 +10,7 @@ from gibbsmith.core.errors import held_warnings
 from gibbsmith.models.markov import definition
 from gibbsmith.reporting.fits import Fit
 from tests.models.markov.reference import QUIET, log_polya, patterns
-from tests.support import story_of
+from tests.support import report_of
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
@@ -163,7 +163,7 @@ def test_billions_are_fitted_as_counts_and_never_taken_for_single_records():
     assert float(idata["posterior"]["P"][..., 0, 0].mean()) == pytest.approx(7 / 8, abs=1e-5)
     assert "log_likelihood" not in compat.group_names(idata)
     assert "15,000,000,000 transitions" in repr(model)
-    assert "passes its check" in story_of(model, idata).checks[0]
+    assert "passes its check" in report_of(model, idata).checks[0]
     for refused in (model.log_likelihood, model.posterior_predictive, model.to_pymc):
         with pytest.raises(gs.InputError, match="too many to take one by one"):
             refused(idata)

@@ -84,10 +84,10 @@ def test_the_warnings_of_a_table_are_given_once_and_reach_the_report(panel):
 
 
 def test_the_headline_of_one_ending_says_what_a_step_is(panel):
-    story = rebuild(panel[1]).definition.story(panel[1])
-    assert story.findings[0].startswith("From 'well', the expected number of steps to 'gone' is")
-    assert "no unit of time: 90% of the steps take from" in story.findings[0]
-    assert list(next(iter(story.tables.values()))) == ["steps", "steps_lower", "steps_upper"]
+    reported = rebuild(panel[1]).definition.report(panel[1])
+    assert reported.findings[0].startswith("From 'well', the expected number of steps to 'gone' is")
+    assert "no unit of time: 90% of the steps take from" in reported.findings[0]
+    assert list(next(iter(reported.tables.values()))) == ["steps", "steps_lower", "steps_upper"]
 
 
 def test_a_forecast_names_its_start_and_warns_of_an_ending(panel):
@@ -103,7 +103,7 @@ def test_the_alphabet_decides_no_loss(panel):
     with pytest.warns(gs.FitWarning, match="order of the alphabet"):
         model.predictive_loss(idata)
     assert np.isnan(model._definition.criteria(idata)["predictive_loss"])
-    assert not any("loss" in caption for caption in model._definition.story(idata).tables)
+    assert not any("loss" in caption for caption in model._definition.report(idata).tables)
     ordered = [
         gs.MarkovChain("abc" * 9, 1, states="abc"),
         gs.MarkovChain(pd.Series(pd.Categorical(list("abc" * 9), ordered=True)), 1),

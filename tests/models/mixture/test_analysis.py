@@ -6,7 +6,7 @@ from scipy import stats
 import gibbsmith as gs
 from gibbsmith.core import compat, results
 from tests.models.mixture import exact
-from tests.support import STANDARD_ERRORS, assert_matches, story_of
+from tests.support import STANDARD_ERRORS, assert_matches, report_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
@@ -136,7 +136,7 @@ def test_figures_draw_on_the_given_axes(galaxies, gibbs, cavi):
 def test_the_predictive_check_notices_a_poor_fit(galaxies):
     rigid = {"precision_shape": 1e4, "precision_rate": 1e4}
     model = gs.DPMixture(galaxies._definition.inputs.records, priors=rigid)
-    assert "misjudges" in story_of(model, model.fit("cavi", random_seed=1)).checks[0]
+    assert "misjudges" in report_of(model, model.fit("cavi", random_seed=1)).checks[0]
 
 
 def test_misuse_is_refused(galaxies, gibbs):
@@ -157,5 +157,5 @@ def test_misuse_is_refused(galaxies, gibbs):
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 def test_the_findings_count_a_lone_value_apart():
     model = gs.DPMixture(np.append(np.random.default_rng(0).normal(size=60), 12.0))
-    findings = story_of(model, model.fit(draws=200, random_seed=1)).findings
+    findings = report_of(model, model.fit(draws=200, random_seed=1)).findings
     assert "as 1 group and 1 stray value." in findings[0]

@@ -20,7 +20,7 @@ from tests.support import (
     assert_matches,
     estimate,
     outside_data,
-    story_of,
+    report_of,
 )
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
@@ -195,7 +195,7 @@ def test_two_points_and_ties_work_with_arviz_and_every_analysis(y, method, kerne
     assert np.isfinite(az.loo(idata).se)
     assert (model.density(idata, y)["lower"] > 0).all()
     assert model.partition(idata).size == len(y)
-    assert story_of(model, idata).findings
+    assert report_of(model, idata).findings
 
 
 @pytest.mark.slow
@@ -233,7 +233,7 @@ def test_real_bimodal_data_has_two_modes(file, name, modes, valley, method):
     model = gs.DPMixture(y)
     idata = model.fit(method, draws=150, **QUIET)
     assert model.density(idata, modes)["lower"].min() > model.density(idata, valley)["upper"].item()
-    assert story_of(model, idata).checks[0].startswith("The fit passes")
+    assert report_of(model, idata).checks[0].startswith("The fit passes")
 
 
 @pytest.mark.slow

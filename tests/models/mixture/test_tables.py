@@ -12,7 +12,7 @@ import gibbsmith as gs
 from gibbsmith.core import diagnostics
 from gibbsmith.custom_steps.kernels.mixture.densities import log_density
 from gibbsmith.models.mixture import draws
-from tests.support import STANDARD_ERRORS, outside_data, story_of
+from tests.support import STANDARD_ERRORS, outside_data, report_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
@@ -150,7 +150,7 @@ def test_the_pairs_plot_and_the_report_mark_the_doubtful_records():
     marked = sorted(rings.get_offsets().tolist())
     assert marked == sorted(IRIS.loc[doubtful, [FIRST, SECOND]].to_numpy().tolist())
     assert len(model.plot_clusters(idata).collections[-1].get_offsets()) == 6 * doubtful.sum()
-    caption, listed = story_of(model, idata).tables.popitem()
+    caption, listed = report_of(model, idata).tables.popitem()
     assert caption.startswith("The records in most doubt")
     odds = model.cluster_probabilities(idata).loc[listed.index, 1]
     assert listed["P(1)"].tolist() == [f"{p:.2f}" for p in odds]

@@ -13,7 +13,7 @@ from gibbsmith.models import refitting
 from gibbsmith.models.regression import definition, plots
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.narrative import estimate
-from tests.support import assert_matches, story_of
+from tests.support import assert_matches, report_of
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
@@ -175,24 +175,24 @@ def test_a_curve_has_one_sentence_and_its_rows_are_moved_to_the_reference(teeth_
     table = teeth_fit[0].rename(columns={"age": "mean"})
     model = gs.RobustRegression(table, "distance ~ sex + bs(mean, df=3)")
     idata = model.fit(draws=200, random_seed=1)
-    story = model._of(idata).story(idata)
-    assert "highest where mean is 14" in story.findings[1]
-    assert "bs(" not in "".join(story.findings)
-    ax = story.figures[1].draw(Figure().subplots())
+    reported = model._of(idata).report(idata)
+    assert "highest where mean is 14" in reported.findings[1]
+    assert "bs(" not in "".join(reported.findings)
+    ax = reported.figures[1].draw(Figure().subplots())
     assert ax.get_xlabel() == "mean\n(rows adjusted to sex = female)"
     moved = (table["sex"] == "male") * draws_of(idata, "beta")[:, 1].mean()
     np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], table["distance"] - moved)
-    assert list([*story.tables.values()][1])[:3] == ["sex", "mean (data)", "value"]
+    assert list([*reported.tables.values()][1])[:3] == ["sex", "mean (data)", "value"]
 
 
 def test_the_story_names_the_reference_and_identifies_the_outliers(teeth_fit):
     table, model, idata = teeth_fit
-    story = model._of(idata).story(idata)
-    assert "coefficient of sex (male against female) is" in story.findings[1]
-    assert not any("For distance, the coefficient of age is" in text for text in story.findings)
+    reported = model._of(idata).report(idata)
+    assert "coefficient of sex (male against female) is" in reported.findings[1]
+    assert not any("For distance, the coefficient of age is" in text for text in reported.findings)
     assert "the reference category of sex is female" in str(model)
     assert "reference" not in str(gs.RobustRegression(table, "distance ~ 0 + sex"))
-    worst, own = [*story.tables.values()][1], ["child", "age", "sex"]
+    worst, own = [*reported.tables.values()][1], ["child", "age", "sex"]
     assert worst[own].to_numpy().tolist() == table.loc[worst.index, own].astype(str).values.tolist()
 
 
@@ -242,10 +242,10 @@ def test_figures_of_intervals_show_their_tables(teeth_fit):
 )
 def test_every_shape_of_model_has_a_story_whose_figures_draw(teeth_fit, right, words):
     model = gs.RobustRegression(teeth_fit[0], f"distance ~ {right}")
-    story = story_of(model, model.fit(draws=200, random_seed=1))
-    assert "distance" in story.findings[0]
-    assert words in story.findings[0]
-    assert all(figure.draw(Figure().subplots()).has_data() for figure in story.figures)
+    reported = report_of(model, model.fit(draws=200, random_seed=1))
+    assert "distance" in reported.findings[0]
+    assert words in reported.findings[0]
+    assert all(figure.draw(Figure().subplots()).has_data() for figure in reported.figures)
 
 
 def test_the_headline_of_an_interaction_gives_each_slope(teeth_fit):
@@ -254,6 +254,6 @@ def test_the_headline_of_an_interaction_gives_each_slope(teeth_fit):
     beta = idata.posterior["beta"]
     female = beta.sel(term="age")
     male = female + beta.sel(term="age:sex[T.male]")
-    headline = story_of(model, idata).findings[0]
+    headline = report_of(model, idata).findings[0]
     assert f"{estimate(female)} where sex is female" in headline
     assert f"{estimate(male)} where sex is male" in headline

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gibbsmith as gs
-from tests.support import story_of
+from tests.support import report_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
@@ -58,7 +58,7 @@ def test_a_number_is_no_date():
     ],
 )
 def test_findings_speak_of_dates(formula, words):
-    assert words in " ".join(story_of(*fitted(DATES, formula)).findings)
+    assert words in " ".join(report_of(*fitted(DATES, formula)).findings)
 
 
 def test_figures_show_dates():

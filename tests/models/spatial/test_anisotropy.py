@@ -7,7 +7,7 @@ from scipy import special
 import gibbsmith as gs
 from gibbsmith.custom_steps.kernels.spatial.correlation import from_stretch, to_stretch
 from tests.models.spatial import dense
-from tests.support import assert_matches, story_of
+from tests.support import assert_matches, report_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
@@ -48,7 +48,7 @@ def test_the_intervals_cover_the_true_angle_and_ratio(angle, neighbors):
     model = gs.SpatialGP(data, "z ~ 1", ["x", "y"], nu=1.5, anisotropy=True, neighbors=neighbors)
     idata = dense.fit(model, draws=200)
     assert_covers(idata, angle, 4)
-    assert "times as far" in repr(story_of(model, idata))
+    assert "times as far" in repr(report_of(model, idata))
 
 
 @pytest.mark.slow

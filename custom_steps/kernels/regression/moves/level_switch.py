@@ -1,15 +1,19 @@
 """A Metropolis move for a level whose rows disagree, as when two subjects share a label.
 
 A level has the effects u ~ N(0, Σ), and its rows have residuals r_i = y_i − x_i β − z_i u that are
-Student-t, with ν degrees of freedom and the scale s_i = σ / √precision_i. If the effects are far
+Student-t, with ν degrees of freedom and the scale s_i = σ / √precision_i. Here precision_i is the
+row's known weight in `mixed_model.Design`, and not its Student-t weight λ_i. If the effects are far
 wider than the errors, u can follow either set of rows and leave the other as outliers. Gibbs steps
 keep to one of these modes.
 
-A *switch* splits the level's rows at random into two parts (or a few of them, if they are many),
-and proposes u + δ, where δ = m_A − m_B is the difference of u's conditional means given each part
-under Normal errors. δ does not depend on u, and the opposite split gives −δ, so the proposal is
-symmetric. It is accepted with the ratio of N(u | 0, Σ) Π_i (ν + r_i²/s_i²)^(−(ν + 1)/2). The
-weights λ of the Student-t are thus integrated out, and must be drawn next.
+A *switch* splits the level's rows at random into two parts, and proposes u + δ, where
+δ = m_A − m_B is the difference of u's conditional means given each part under Normal errors. δ does
+not depend on u, and the opposite split gives −δ, so the proposal is symmetric. It is accepted with
+the ratio of N(u | 0, Σ) Π_i (ν + r_i²/s_i²)^(−(ν + 1)/2), over all the level's rows. The weights λ
+are thus integrated out, and must be drawn next.
+
+Two tests, `WIDE` and `FAR`, skip a switch that is not worth its cost. Neither depends on u or on
+the sign of δ, so they keep detailed balance.
 """
 
 import math
@@ -21,17 +25,18 @@ from gibbsmith.custom_steps.kernels.regression import State
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, kernel, part
 from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, effects_precision
 
-#: A split of more rows than this would seldom part the two sides, so some are picked to be split.
+#: A random split of more rows than this would seldom separate the two sets. So a larger level with
+#: q effects splits a sample of min(2q, `MOST_ROWS`) rows, drawn with replacement.
 MOST_ROWS = 8
 
-#: A level is skipped if its effects' sd is less than this many times the errors' scale.
+#: A level is skipped if the prior sd of z_i u is below this many s_i, in root mean square.
 WIDE = 2.0
 
-#: If only some rows were picked, a switch must move them by this many scales to be tried on all.
+#: After a sample of rows, a switch is skipped if z_i δ is below this many s_i on them, likewise.
 FAR = 4.0
 
 
-def find_switches(design: Design) -> Ints:
+def rows_by_level(design: Design) -> Ints:
     """The data rows of every level that has several, factor by factor and level by level.
 
     The columns are the factor's first effect, its number of effects, the level's number of rows,
@@ -77,7 +82,10 @@ def draw_switches(
     nu: float,
     rng: np.random.Generator,
 ) -> None:
-    """Try one switch in each level."""
+    """Try at most one switch in each level, and update u and the residuals in place.
+
+    `state` is (β, u, scales, residuals), and `switches` is the result of `rows_by_level`.
+    """
     most, prior = design.factor.size, effects_precision(state[2], design.pairs)
     parts, own, delta = np.empty((2, most, most + 1)), np.empty(most), np.empty(most)
     room = parts, own, delta, np.empty(MOST_ROWS, dtype=np.int64)
