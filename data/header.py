@@ -121,6 +121,8 @@ class _Sample:
 
     def is_index_name(self, row: Row, top: int) -> bool:
         """Whether a row only names the first columns, as pandas does below levels of names."""
+        if row is self.rows[top + 1] or (self._is_units(row) and self._has_words(row)):
+            return False
         names = list(takewhile(is_word, row.cells))
         last = self.rows[-1].at(0)
         stands_out = self.rows[top].at(0) == "" or is_number(last) or read_date(as_text(last))
@@ -166,7 +168,8 @@ class _Sample:
 
         def is_names(row: Row) -> bool:
             corner = "" in (row.at(columns[0]), row.at(columns[-1]))
-            return self._names_all(row) and (corner or any(is_word(row.at(j)) for j in numeric))
+            worded = corner or any(is_word(row.at(j)) for j in numeric)
+            return self._names_all(row) and worded and not _dated(row) & _dated(rows[-1])
 
         def misfit(row: Row) -> int:
             """A title, or a row that groups the names, has too few different cells or too many."""
@@ -249,6 +252,11 @@ class _Sample:
 
 def _mostly_numbers(cells: list[Cell]) -> bool:
     return sum(map(is_number, cells)) >= max(1, sum(map(is_word, cells)))
+
+
+def _dated(row: Row) -> set[int]:
+    """The positions at which a row holds dates."""
+    return {j for j, cell in enumerate(row.cells) if read_date(as_text(cell))}
 
 
 def _adjoin(upper: Row, lower: Row) -> bool:

@@ -116,6 +116,28 @@ def test_levels_of_names_are_joined_where_they_must_be(read, upper, lower, names
     assert (table["Date"], table[names[-1]]) == (list(days), prices.iloc[:, -1].tolist())
 
 
+@pytest.mark.parametrize(
+    "below", ["cm,kg,,", "mm,mm,mm,", "cm,,,", "(cm),(kg),,", "Height,Mass,Age,Site\ncm,kg,yr,"]
+)
+def test_units_of_the_first_columns_alone_are_not_their_names(read, below):
+    warnings.filterwarnings("ignore", "Row . .* was left out")
+    table = read(f"h,m,a,s\n{below}\n" + "".join(f"{k},2,3,x\n" for k in range(8)))
+    assert (list(table), table["h"]) == ([*"hmas"], list(range(8)))
+
+
+def test_an_index_that_is_named_like_a_unit_keeps_its_name(read):
+    columns = pd.MultiIndex.from_product([["x", "y"], ["A", "B"]], names=["Measure", "Site"])
+    years = pd.RangeIndex(2001, 2009, name="year")
+    table = read(pd.DataFrame(np.arange(32).reshape(8, 4), years, columns).to_csv())
+    assert list(table) == ["year", "x A", "x B", "y A", "y B"]
+
+
+def test_a_faulty_first_record_with_a_date_is_named_as_such(read):
+    rest = "".join(f"2024-03-1{k},{k}.5\n" for k in range(1, 9))
+    with pytest.raises(gs.InputError, match="'#DIV/0!' in row 2, column 'rain'"):
+        read(f"day,rain\n2024-03-10,#DIV/0!\n{rest}")
+
+
 def test_a_name_above_a_group_of_columns_belongs_to_each(read):
     table = read(",Height,,Mass,\nsite,low,high,low,high\na,1,2,3,4\nb,5,6,7,8\n")
     assert list(table) == ["site", "Height low", "Height high", "Mass low", "Mass high"]
