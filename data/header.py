@@ -233,6 +233,11 @@ class _Sample:
         column = self.columns[-1]
         rows = [row for row in self.rows if row.at(column) != ""]
         if len(self.columns) > 1:
+            # Export details such as "Saved,2024-01-05" can pass for names, as above numbers.
+            for above, row in pairwise(rows[:10]):
+                once = all(is_word(row.at(j)) and counts[j, row.at(j)] == 1 for j in self.columns)
+                if once and _dated(above) and not (_dated(row) or _adjoin(above, row)):
+                    return row
             first = next(filter(self._names_all, rows), self.rows[0])
             return first if any(counts[j, first.at(j)] == 1 for j in self.columns) else None
         unique = [self._names_all(row) and counts[column, row.at(column)] == 1 for row in rows[:10]]

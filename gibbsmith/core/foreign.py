@@ -13,11 +13,6 @@ def is_grouped(value: Any) -> bool:
     return type(value).__name__.endswith(("GroupBy", "Resampler", "Rolling", "Expanding"))
 
 
-def is_polars(value: Any, kind: str) -> bool:
-    """Whether this is a polars ``"Series"`` or ``"DataFrame"``, without importing polars."""
-    return type(value).__module__.startswith("polars.") and type(value).__name__ == kind
-
-
 def to_pandas(value: Any, what: str, advice: str) -> Any:
     """A table or column of any library that narwhals knows as pandas' own; anything else as it is.
 

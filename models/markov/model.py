@@ -15,7 +15,7 @@ from gibbsmith.core.errors import overhear, warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.markov import plots
+from gibbsmith.models.markov import occupancy, plots
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.full import FullChain
 from gibbsmith.models.markov.inputs import read_counts, read_sequences
@@ -220,7 +220,7 @@ class SequenceModel(Model[C]):
         self, idata: Result, *, random_seed: Seed = None, ax: Axes | None = None
     ) -> Axes:
         """Draw the 8 commonest states' shares over time, in the data and in its replicates."""
-        found = plots.shares_over_time(self._of(idata), idata, generator(random_seed))
+        found = occupancy.shares_over_time(self._of(idata), idata, generator(random_seed))
         return plots.shares(found, ax)
 
     def plot_graph(self, idata: Result, *, ax: Axes | None = None) -> Axes:

@@ -9,7 +9,7 @@ from gibbsmith.core import results
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Result
-from gibbsmith.models.markov import plots
+from gibbsmith.models.markov import occupancy, plots
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.inputs import step_in_words
 from gibbsmith.models.markov.long_run import absorption, absorption_table, stationary
@@ -133,7 +133,7 @@ def _complete(
         figures.insert(0 if absorbing.any() else len(figures), graph)
     checks = []
     if several and not model.listed.pairs:
-        draw = partial(plots.shares, plots.shares_over_time(model, idata, rng))
+        draw = partial(plots.shares, occupancy.shares_over_time(model, idata, rng))
         checks.append(Figure("The share of each state over time, and in replicates.", draw))
     if small and not absorbing.any():
         figures += _long_run(model, idata, findings, rng)

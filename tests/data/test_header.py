@@ -28,6 +28,12 @@ def test_titles_and_units_are_not_data(read, top):
     assert read(top + "a,1\nb,2\na,3\n") == {"g": ["a", "b", "a"], "x": [1, 2, 3]}
 
 
+def test_export_details_above_a_table_of_labels_are_not_its_names(read):
+    table = {"id": ["a", "a", "b"], "state": ["in", "out", "in"]}
+    assert read("Saved,2024-01-05\n\nid,state\na,in\na,out\nb,in\n") == table
+    assert read("id,state\na,in\na,out\n\nb,in\n") == table
+
+
 def test_a_first_row_with_a_missing_value_is_data(read):
     assert read("g,x\nc,NA\nb,2\na,3\n") == {"g": ["c", "b", "a"], "x": [None, 2, 3]}
 

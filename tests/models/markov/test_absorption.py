@@ -9,7 +9,7 @@ from matplotlib.patches import FancyArrowPatch
 import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import draws_of
-from gibbsmith.models.markov import plots
+from gibbsmith.models.markov import occupancy
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
 from tests.support import report_of
@@ -93,7 +93,7 @@ def test_a_right_model_of_visits_that_stop_passes_its_checks(second_order):
     reported = report_of(model, idata)
     assert "passes its check" in reported.checks[0]
     assert reported.findings[0].startswith("From 'a', a sequence ends in")
-    found = plots.shares_over_time(model._definition, idata, np.random.default_rng(0))
+    found = occupancy.shares_over_time(model._definition, idata, np.random.default_rng(0))
     mean, sd = found.replicates.mean(axis=0), found.replicates.std(axis=0)
     assert (np.abs(found.observed - mean) <= 4.5 * sd + 1 / 500).all()
 
@@ -106,7 +106,7 @@ def test_a_model_of_too_low_an_order_fails_its_check_though_sequences_stop():
 def test_shares_count_the_ended_for_good_and_allow_for_those_lost_from_sight():
     # Of four, one ends at step 1 and one is lost after it. One of the two left ends at step 2.
     codes, steps = np.array([0, 2, 0, 1, 0, 0, 2, 2, 0, 1, 1]), [0, 1, 0, 1, 0, 1, 2, 3, 0, 1, 2]
-    found = plots.shares_of(codes, np.array(steps), np.array([False, False, True]), 4, 1)
+    found = occupancy.shares_of(codes, np.array(steps), np.array([False, False, True]), 4, 1)
     np.testing.assert_allclose(found[:3], [[1, 0, 0], [1 / 4, 2 / 4, 1 / 4], [0, 3 / 8, 5 / 8]])
     assert np.isnan(found[3]).all()
 
@@ -118,7 +118,7 @@ def test_missed_waves_bias_neither_the_shares_nor_their_replicates():
     table = table.mask((rng.random(dead.shape) < 0.25) & (steps > 0) | (steps == 5))
     with held_warnings():
         model = gs.MarkovChain(gs.sequences(table, steps), 1, absorbing="z")
-    found = plots.shares_over_time(model._definition, model.fit(random_seed=1, **QUIET), rng)
+    found = occupancy.shares_over_time(model._definition, model.fit(random_seed=1, **QUIET), rng)
     replicates, exact = np.delete(found.replicates[..., 2], 5, 1), 1 - 0.9 ** np.delete(steps, 5)
     for line in (np.delete(found.observed[:, 2], 5), replicates.mean(axis=0)):
         assert (np.abs(line - exact) <= 4.5 * replicates.std(axis=0)).all()
