@@ -18,7 +18,7 @@ MAX_BYTES = 100_000_000
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _UNICODE = "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32"
 # A table has too few words to tell all encodings apart, so only the usual ones are tried.
-_CODE_PAGES = "cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp932 gb18030 cp949 big5 mac-roman"
+_CODE_PAGES = " ".join(f"cp{n}" for n in range(1250, 1258)) + " cp932 gb18030 cp949 big5 mac-roman"
 
 File = str | os.PathLike[str] | IO[bytes] | IO[str]
 

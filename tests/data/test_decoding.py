@@ -49,3 +49,11 @@ def test_one_western_accent_is_read_rightly(read, label):
 
 def test_an_accent_far_down_a_file_is_seen(read):
     assert read("site,x\n" + f"{'Oslo' * 50},1\n" * 1500 + "Łódź,2\n")["site"][-1] == "Łódź"
+
+
+def test_the_baltic_code_page_is_among_those_tried(tmp_path):
+    towns = ["Šiauliai", "Klaipėda", "Panevėžys", "Marijampolė", "Kėdainiai", "Plungė", "Biržai"]
+    path = tmp_path / "towns.csv"
+    path.write_text("miestas;n\n" + "".join(f"{town};1\n" for town in towns), encoding="cp1257")
+    with pytest.warns(gs.FitWarning, match="read as cp1257"):
+        assert gs.read_table(path)["miestas"].tolist() == towns
