@@ -70,6 +70,8 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
     """
 
     name = "gibbs"
+    #: How far the check's probes stray, as a share of the usual.
+    reach = 1.0
     _state_class = StepMethodState
 
     def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
@@ -266,7 +268,7 @@ def find_mismatch(step: GibbsStep, points: int, tolerance: float, seed: int) -> 
         # An index past the end of its array raises here. Compiled code would read on.
         prober.own(NaturalValues(step._transforms, start))
         for k in range(points):
-            probes += prober.probes(start, SPREADS[k % len(SPREADS)])
+            probes += prober.probes(start, step.reach * SPREADS[k % len(SPREADS)])
     failed = [probe for probe in probes if not probe.agrees(tolerance)]
     if not failed:
         return None

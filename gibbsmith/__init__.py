@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from gibbsmith.models.markov.sequences import sequences as sequences
     from gibbsmith.models.mixture.model import DPMixture as DPMixture
     from gibbsmith.models.refitting import fit_many as fit_many
+    from gibbsmith.models.regression.model import Regression as Regression
     from gibbsmith.models.regression.model import RobustRegression as RobustRegression
     from gibbsmith.models.spatial.model import SpatialGP as SpatialGP
     from gibbsmith.reporting.comparison import compare as compare

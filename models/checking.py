@@ -5,99 +5,24 @@ each replicate of the data. In an array of `rows`, row 0 is the data and the oth
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from gibbsmith.core import compat, plotting, results
 from gibbsmith.core.checks import counted
-from gibbsmith.core.plotting import ALERT, PALETTE, literal
 from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.definition import Definition, Observed
-from gibbsmith.models.shared.narrative import Figure, Report
-
-MOST_BARS = 30
+from gibbsmith.models.shared.check import MOST_BARS, Check, counts_by_row
+from gibbsmith.models.shared.narrative import Report
 
 #: A check replicates about so many values, in no fewer and no more data sets than these.
 VALUES, FEWEST, MOST = 4_000_000, 40, 400
 
 #: How the last finding of `checked_report` begins, if the model fails its check.
 FAILED_CHECK = "The model fails its predictive check"
-
-
-class Check(NamedTuple):
-    """A statistic at each of some `places`, such as bins or lags. `rows` is data sets × places.
-
-    `subject` and `noun` name the statistic and a place in sentences, and `labels` a figure's axes.
-    """
-
-    subject: str
-    noun: str
-    places: Any
-    rows: Floats
-    labels: tuple[str, str]
-    #: The number of checks of which this is the worst.
-    among: int = 1
-
-    def band(self) -> tuple[Floats, Floats, np.ndarray]:
-        """The central 95% of the replicates, and where the data lie outside it."""
-        lower = np.quantile(self.rows[1:], 0.025, axis=0, method="lower")
-        upper = np.quantile(self.rows[1:], 0.975, axis=0, method="higher")
-        return lower, upper, (self.rows[0] < lower) | (self.rows[0] > upper)
-
-    @property
-    def p_value(self) -> float:
-        """The posterior predictive p-value of the discrepancy Σ (statistic − mean)² / variance."""
-        # A place where hardly any row differs must not outweigh all others.
-        variance = self.rows.var(axis=0) + 0.1 * self.rows.var(axis=0).mean() + 1e-300
-        distance = np.sum((self.rows - self.rows.mean(axis=0)) ** 2 / variance, axis=1)
-        return float(np.mean(distance[1:] >= distance[0]))
-
-    @property
-    def failed(self) -> bool:
-        return self.p_value < 0.01 / self.among
-
-    def sentence(self) -> str:
-        return (
-            f"The fit {'misjudges' if self.failed else 'passes its check of'} {self.subject}: "
-            f"{self.p_value:.1%} of {len(self.rows) - 1} replicates are as unusual as the data, "
-            f"and it takes {1 / self.among:.2g}% to pass. "
-            f"The data lie outside the replicates' central 95% at {self.band()[2].sum()} of "
-            f"{counted(len(self.places), self.noun)}."
-        )
-
-    def figure(self) -> Figure:
-        return Figure(f"The data and its replicates: {self.subject}.", self.draw)
-
-    def draw(self, ax: Axes) -> Axes:
-        named = isinstance(self.places, pd.Index)
-        x = np.arange(len(self.places)) if named else self.places
-        (lower, upper, outside), seen = self.band(), self.rows[0]
-        width = 0.8 * (np.diff(x).min() if len(x) > 1 else 1)
-        colours: dict[str, Any] = {"color": PALETTE[5], "edgecolor": PALETTE[5]}
-        ax.bar(x, upper - lower, width, lower, label="95% of replicates", **colours)
-        ax.plot(x[~outside], seen[~outside], "o", color="black", markersize=4, label="data")
-        if outside.any():
-            ax.plot(x[outside], seen[outside], "D", color=ALERT, label="data outside them")
-        if named:
-            texts = [literal(label) for label in self.places]
-            ax.set_xticks(x, texts, rotation=90 if len(x) * max(map(len, texts)) > 50 else 0)
-        elif x.dtype.kind == "i":
-            ax.xaxis.set_major_locator(MaxNLocator(15, integer=True, min_n_ticks=1))
-        ax.use_sticky_edges = False
-        ax.set(xlabel=literal(self.labels[0]), ylabel=self.labels[1])
-        plotting.legend_above(ax)
-        return ax
-
-
-def _counts(bins: Ints, size: int) -> Floats:
-    """For each row of bin numbers, how many fall in each of `size` bins."""
-    return np.array([np.bincount(row, minlength=size) for row in bins], dtype=float)
 
 
 def _histogram_check(name: str, rows: Floats) -> Check:
@@ -107,7 +32,7 @@ def _histogram_check(name: str, rows: Floats) -> Check:
     bins = int(np.clip(1.5 * data.size**0.5, 5, MOST_BARS - 2))
     edges = plotting.bin_edges(bulk if np.unique(bulk).size > 1 else data, bins)
     centres = np.convolve(np.pad(edges, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")
-    counts = _counts(np.searchsorted(edges, rows, "right"), centres.size)
+    counts = counts_by_row(np.searchsorted(edges, rows, "right"), centres.size)
     labels = f"{name} (the end bins take all beyond)", "records"
     return Check(f"the distribution of {name}", "bin", centres, counts, labels)
 
@@ -121,7 +46,7 @@ def _measurement_checks(observed: Observed, rows: Floats) -> list[Check]:
     if len(each) > 1:
         subject = f"{worst.subject}, the worst fitted of {len(each)} columns"
         worst = worst._replace(subject=subject, among=len(each))
-    tenths = _counts(_ranks(rows[:, known]) * 10 // len(rows), 10)
+    tenths = counts_by_row(_ranks(rows[:, known]) * 10 // len(rows), 10)
     labels = "share of a record's replicates that lie below it", "records"
     subject = "where each record falls among its own replicates"
     return [worst, Check(subject, "bin", np.arange(0.05, 1, 0.1), tenths, labels)]
@@ -137,7 +62,7 @@ def _ranks(rows: Floats) -> Ints:
 
 def _sequence_checks(observed: Observed, states: pd.Index, rows: Ints) -> list[Check]:
     """How often a state recurs at each lag, and the share of each state."""
-    shares = _counts(rows, len(states)) / rows.shape[1]
+    shares = counts_by_row(rows, len(states)) / rows.shape[1]
     shown = np.sort(np.argsort(-shares[0], kind="stable")[:MOST_BARS])
     labels = observed.name, "share of the records"
     checks = [Check("how common each state is", "state", states[shown], shares[:, shown], labels)]
@@ -152,7 +77,7 @@ def _sequence_checks(observed: Observed, states: pd.Index, rows: Ints) -> list[C
         lags, labels = lags[: len(rates)], ("steps apart", "share of pairs in one state")
         apart = lags if lags[-1] == lags.size else pd.Index(lags)
         checks.insert(0, Check("how states recur", "distance", apart, np.transpose(rates), labels))
-    return checks
+    return [check._replace(remedy="more lags") for check in checks]
 
 
 def _with_data(observed: Observed, replicates: np.ndarray) -> np.ndarray:
@@ -178,8 +103,11 @@ def coverage(observed: Observed, replicates: Floats) -> str:
     )
 
 
-def run_checks(definition: Definition, idata: Result) -> tuple[list[Check], np.ndarray]:
-    """The predictive checks, and the replicates behind them, which come from a fixed seed."""
+def run_checks(definition: Definition, idata: Result) -> tuple[list[Check], np.ndarray | None]:
+    """The predictive checks, from a fixed seed, and the replicates behind the usual ones."""
+    with one_blas_thread():
+        if own := definition.checks(idata):
+            return own, None
     sizes = compat.group(idata, "posterior").sizes
     observed, replicate = definition.for_checks()
     count = int(np.clip(VALUES // observed.values.size, FEWEST, MOST))
@@ -202,12 +130,11 @@ def checked_report(definition: Definition, idata: Result) -> Report:
     """The model's own part of a report, with the plot of its data and its predictive checks."""
     own, (found, values) = definition.report(idata), run_checks(definition, idata)
     observed, first = definition.observed, found[0]
-    remedy = "another scale, such as a logarithm" if observed.states is None else "more lags"
     failure = (
         f"{FAILED_CHECK}: it misjudges {first.subject}. See by how much in "
-        f"the check's figure, and if that matters, try {remedy}, or another model."
+        f"the check's figure, and if that matters, try {first.remedy}, or another model."
     )
-    covered = [coverage(observed, values)] if observed.states is None else []
+    covered = [] if values is None or observed.states is not None else [coverage(observed, values)]
     return replace(
         own,
         findings=[*own.findings, *([failure] if first.failed else [])],

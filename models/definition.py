@@ -13,6 +13,7 @@ from numpy.random import Generator
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.sampling import Sampler
+from gibbsmith.models.shared.check import Check
 from gibbsmith.models.shared.narrative import Description, Report
 
 Replicate = Callable[[Result, Generator], Any]
@@ -38,6 +39,10 @@ class Observed(NamedTuple):
     complete: bool = True
     #: Whether each replicated state follows the data's earlier states, and not the replicate's.
     stepwise: bool = False
+    #: Whether records that are numbers have probabilities, as counts do, and not densities.
+    discrete: bool = False
+    #: If any record is censored: −1 where its value is an upper limit, 1 a lower one, and else 0.
+    side: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -136,6 +141,10 @@ class Definition(ABC):
     def axes(self) -> dict[str, Any]:
         """The labels along a result's axes, except the records' axis and any numbered from 0."""
         return {}
+
+    def checks(self, idata: Result) -> list[Check]:
+        """Any predictive checks that take the place of the usual ones, the decisive one first."""
+        return []
 
     def for_checks(self) -> tuple[Observed, Replicate]:
         """The records that the predictive checks judge, and what replicates them."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from gibbsmith.core import foreign
 from gibbsmith.core.errors import InputError, recall
+from gibbsmith.core.limits import limit_advice
 from gibbsmith.core.missing import MISSING
 from gibbsmith.core.types import Floats, Ints
 
@@ -228,7 +229,7 @@ def as_numbers(values: Any, what: str) -> Floats:
             try:
                 floats[k] = float(value)
             except (TypeError, ValueError, OverflowError):
-                advice = "Correct it, or leave it empty if it is missing."
+                advice = limit_advice(value) or "Correct it, or leave it empty if it is missing."
                 if pd.api.types.is_list_like(value):
                     advice = "Pass one column, with one number in each row."
                 raise InputError(
@@ -315,15 +316,19 @@ def one_of(value: T, options: Collection[Any], name: str) -> T:
     return value
 
 
-def override(defaults: T, priors: Mapping[str, Any] | None) -> T:
-    """A copy of a priors dataclass with the fields that `priors` names replaced."""
-    if priors is None:
-        return defaults
-    names = [field.name for field in dataclasses.fields(defaults)]  # type: ignore[arg-type]
-    if not isinstance(priors, Mapping):
+def replaced(defaults: Mapping[str, Any], priors: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The default constants of some priors, with those that `priors` names replaced."""
+    if priors is not None and not isinstance(priors, Mapping):
         raise InputError(
-            f"priors must be a dict with any of {listing(names, 20)}, not {briefly(priors)}."
+            f"priors must be a dict with any of {listing(defaults, 20)}, not {briefly(priors)}."
         )
-    for name in priors:
-        one_of(name, names, "A key of priors")
-    return dataclasses.replace(defaults, **priors)  # type: ignore[type-var]
+    for name in priors or ():
+        one_of(name, list(defaults), "A key of priors")
+    return {**defaults, **(priors or {})}
+
+
+def override(defaults: T, priors: Mapping[str, Any] | None) -> T:
+    """`replaced`, for priors that are a dataclass."""
+    fields = dataclasses.fields(defaults)  # type: ignore[arg-type]
+    given = replaced({field.name: getattr(defaults, field.name) for field in fields}, priors)
+    return type(defaults)(**given)

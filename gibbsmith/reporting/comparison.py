@@ -112,6 +112,11 @@ def why_incomparable(first: Fit, second: Fit) -> str | None:
             f"One of {pair} gives probabilities of states, and the other densities of "
             "measurements. Compare each with models of its own kind."
         )
+    if first.observed.discrete != second.observed.discrete:
+        return (
+            f"One of {pair} gives probabilities of counts or categories, and the other densities "
+            "of measurements, which change with the unit. Compare each with models of its own kind."
+        )
     a, b = (
         fit.observed.records().to_numpy(None if of_states else float) for fit in (first, second)
     )
@@ -125,7 +130,12 @@ def why_incomparable(first: Fit, second: Fit) -> str | None:
         return f"{pair} score different records: {len(a):,} and {len(b):,} of them. {mend}"
     places = _differing(a, b)
     if not places.size:
-        return None
+        if np.array_equal(first.observed.side, second.observed.side):  # type: ignore[arg-type]
+            return None
+        return (
+            f"{pair} differ in which records are censored, and the probability of lying beyond a "
+            "limit cannot be compared with a density. Censor both alike."
+        )
     if of_states:
         mend = "Build both on the same sequence, with the same labels and the same given=."
     elif not _differing(np.sort(a), np.sort(b)).size:

@@ -9,16 +9,18 @@ from scipy import special
 
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Floats, Ints, Values
+from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
 from gibbsmith.models.hierarchical.inputs import Inputs, read_counts
-from gibbsmith.models.shared import student
+from gibbsmith.models.shared import outliers, student
+from gibbsmith.models.shared.families.base import Response
+from gibbsmith.models.shared.predictive import RowDraws
 from gibbsmith.models.shared.records import locate_groups
 
 
 @dataclass(frozen=True)
-class Posterior(student.StudentDraws[Units]):
+class Posterior(RowDraws[Units]):
     """A fit's draws. Unit i of group j has the mean θ_j and the scale σ_j / √n_i.
 
     `sigma` has a column for each group. A unit's group is new if it is beyond the fitted ones.
@@ -28,6 +30,19 @@ class Posterior(student.StudentDraws[Units]):
     theta: Floats  #: draws × groups
     mu: Floats  #: draws × 1
     tau: Floats  #: draws × 1
+
+    @property
+    def sigma(self) -> Floats:
+        return self.own["sigma"]
+
+    @property
+    def nu(self) -> Floats:
+        return self.own["nu"]
+
+    @property
+    def normal(self) -> bool:
+        """Whether the errors are Normal, and so have no weights."""
+        return not outliers.has_weights(self)
 
     @property
     def sd_group(self) -> Floats:
@@ -47,42 +62,46 @@ class Posterior(student.StudentDraws[Units]):
     def is_new(self, rows: Units) -> np.ndarray:
         return rows.group >= len(self.inputs.groups)
 
-    def mean(self, rows: Units) -> Floats:
+    def predictor(self, rows: Units) -> Floats:
         mean = self.theta.take(rows.group, axis=1, mode="clip")
         mean[:, self.is_new(rows)] = self.mu
         return mean
 
-    def scale_of(self, rows: Units) -> tuple[Ints, Floats]:
-        return rows.group, rows.records**-0.5
+    def response(self, rows: Units) -> Response:
+        return Response(rows.y, rows.records**-0.5, np.ones(rows.y.size), np.zeros(rows.y.size))
+
+    def own_of(self, rows: Units) -> Values:
+        return self.own | {"sigma": self.sigma[:, rows.group]}
 
     def new_variance(self, rows: Units) -> Floats:
         return self.tau**2
 
-    def draw_new(self, rows: Units, rng: Generator) -> tuple[Floats, Floats]:
+    def draw_new(self, rows: Units, rng: Generator) -> tuple[Floats, Values]:
         count = max(rows.group.max() + 1 - len(self.inputs.groups), 0)
         theta, variances = draw_groups(self.inputs, self.variables(), np.zeros(count), rng)
-        return np.c_[self.theta, theta][:, rows.group], np.c_[self.sigma, variances**0.5]
+        sigma = np.c_[self.sigma, variances**0.5][:, rows.group]
+        return np.c_[self.theta, theta][:, rows.group], self.own | {"sigma": sigma}
 
     def score(self, rows: Units) -> Floats:
         """A new group's θ is integrated out, and its scale is drawn with a fixed seed."""
         rng = np.random.default_rng(0)
         variance = draw_groups(self.inputs, self.variables(), np.zeros(1), rng)[1]
-        draws = replace(self, sigma=np.c_[self.sigma, variance**0.5])
+        draws = replace(self, own=self.own | {"sigma": np.c_[self.sigma, variance**0.5]})
         group = np.minimum(rows.group, len(self.inputs.groups))
-        return student.StudentDraws.score(draws, rows._replace(group=group))
+        return RowDraws.score(draws, rows._replace(group=group))
 
     def weights(self, threshold: float, prob: float = 0.95) -> pd.DataFrame:
         """The posterior of each unit's λ, in the order of the units."""
         inputs, (y, count, group) = self.inputs, self.inputs.units
         known: Values = {"group": inputs.groups[group], "value": y, "count": count.astype(np.int64)}
-        found = self.summarise_weights(inputs.units, threshold, prob)
+        found = outliers.summarise_weights(self, inputs.units, threshold, prob)
         return pd.DataFrame(known | found).set_axis(inputs.unit_index)
 
     def p_values(self) -> pd.Series:
         """P(|replicate − θ| ≥ |y − θ|) for each unit, the replicate sharing the unit's own λ."""
         draws, p = self.thinned(self.inputs.units), np.empty(self.inputs.units.y.size)
-        gammas = None if self.normal else draws.quasi_random_gammas()
-        for block, z2 in draws.squares(self.inputs.units):
+        gammas = None if self.normal else outliers.quasi_random_gammas(draws.nu)
+        for block, z2 in outliers.squares(draws, self.inputs.units):
             if gammas is not None:
                 z2 *= gammas / student.lam_conditional(z2, draws.nu)[1]
             p[block] = special.erfc(np.sqrt(z2 / 2)).mean(axis=0)

@@ -21,7 +21,9 @@ from gibbsmith.models.hierarchical import declaration, inputs, report, starts
 from gibbsmith.models.hierarchical.analysis import Posterior, draw_groups, sd_per_scale
 from gibbsmith.models.hierarchical.steps import HierarchicalSweep, small_steps
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
+from gibbsmith.models.shared.families.measurements import Student
 from gibbsmith.models.shared.narrative import Description, Report
+from gibbsmith.models.shared.outliers import latent_weights
 from gibbsmith.models.shared.records import locate_groups
 from gibbsmith.models.shared.student import nu_draws, warn_of_skew
 
@@ -106,7 +108,7 @@ class Hierarchy(Definition):
         return self.posterior(idata).log_likelihood(self.inputs.units)
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
-        return self.posterior(idata).simulate(self.inputs.units, True, rng)
+        return self.posterior(idata).simulate(self.inputs.units, rng)
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
         units, index, columns = new_data, None, self.inputs.columns
@@ -140,7 +142,10 @@ class Hierarchy(Definition):
         """A result's draws, ready for analysis."""
         posterior, names = compat.group(idata, "posterior"), ("sigma_group", "theta", "mu", "tau")
         sigma, *centres = (results.draw_rows(posterior, name) for name in names)
-        return Posterior(idata, sigma, nu_draws(idata, self.inputs.nu), self.inputs, *centres)
+        own = {"sigma": sigma, "nu": nu_draws(idata, self.inputs.nu)}
+        return Posterior(
+            idata, Student(nu=self.inputs.nu or "estimate"), own, self.inputs, *centres
+        )
 
     def _sweep(self, pm_model: pm.Model, thin: int) -> HierarchicalSweep:
         return HierarchicalSweep(model=pm_model, thin=thin, inputs=self.inputs)
@@ -173,7 +178,7 @@ class Hierarchy(Definition):
         if "lam" in draws:
             lam = results.by_draw(groups["posterior"], draws["lam"], "obs", labels, "lam")
         elif method == "nuts" and draws["mu"].size * y.size <= results.BUDGET:
-            lam = fit.latent_weights(self.inputs.units, labels, rng)
+            lam = latent_weights(fit, self.inputs.units, labels, rng)
         else:
             warn(
                 f"The weights λ of {y.size:,} units are too many to keep in the "

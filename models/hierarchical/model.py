@@ -12,7 +12,7 @@ from gibbsmith.models.base import Model
 from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.definition import Hierarchy
 from gibbsmith.models.hierarchical.inputs import Columns, tidied
-from gibbsmith.models.shared.student import OUTLIER_WEIGHT
+from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT
 
 
 class RobustHierarchical(Model[Hierarchy]):

@@ -13,6 +13,7 @@ from gibbsmith.models.hierarchical.analysis import Posterior, group_summary
 from gibbsmith.models.hierarchical.inputs import Inputs
 from gibbsmith.models.shared import student
 from gibbsmith.models.shared.narrative import Description, Figure, Report, estimate, number
+from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT, outlier_sentence
 
 
 def _scale_priors(inputs: Inputs) -> list[str]:
@@ -33,7 +34,8 @@ def _scale_priors(inputs: Inputs) -> list[str]:
 def describe(inputs: Inputs) -> Description:
     """The equations, priors and data sizes."""
     priors, groups, columns = inputs.priors, inputs.groups, inputs.columns
-    weights, of_nu = student.equations(inputs.nu, priors)
+    weights = student.weight_equations(inputs.nu)
+    of_nu = [] if inputs.nu else [f"ν ~ Gamma({priors.nu_shape:g}, rate {priors.nu_rate:g})"]
     errors = ["yᵢ ~ N(θⱼ, σⱼ² / (nᵢ λᵢ))" if weights else "yᵢ ~ N(θⱼ, σⱼ² / nᵢ)", *weights]
     errors[0] += "   for unit i, the mean of nᵢ records, in group j"
     mu = f"N({number(priors.mu_mean, priors.mu_sd)}, {number(priors.mu_sd)}²)"
@@ -92,9 +94,9 @@ def of_fit(fit: Posterior) -> Report:
     figures = [Figure(caption, partial(plots.shrinkage, fit))]
     weights = None
     if not fit.normal:
-        weights = fit.weights(student.OUTLIER_WEIGHT)
+        weights = fit.weights(OUTLIER_WEIGHT)
         ranked = weights.sort_values("mean", kind="stable")
-        findings.append(student.outlier_sentence(ranked))
+        findings.append(outlier_sentence(ranked))
         caption = "The units with the lowest weights. The mean, median and interval are of λ."
         tables[caption] = ranked.head(10)
         figures += [

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
@@ -12,7 +13,8 @@ from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import marks
-from gibbsmith.models.shared.student import OUTLIER_WEIGHT, intervals
+from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT, has_weights, summarise_weights
+from gibbsmith.models.shared.predictive import intervals
 
 #: The points of a fitted line.
 POINTS = 101
@@ -34,23 +36,46 @@ def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFram
 def weights(table: Table, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
     """Each row's value and fitted value, and the posterior of its weight λ."""
     columns = {"value": table.rows.y, "fitted": draws.expected(table.rows)}
-    columns |= draws.summarise_weights(table.rows, threshold, prob)
+    columns |= summarise_weights(draws, table.rows, threshold, prob)
     return pd.DataFrame(columns, table.labels.rename("row"))
 
 
 def usual_weights(table: Table, draws: Parameters) -> pd.DataFrame | None:
-    """`weights` as figures and reports take them. Normal errors have none."""
-    return None if draws.normal else weights(table, draws, OUTLIER_WEIGHT, 0.95)
+    """`weights` as figures and reports take them. Only Student-t errors have any."""
+    return weights(table, draws, OUTLIER_WEIGHT, 0.95) if has_weights(draws) else None
+
+
+def residuals(table: Table, draws: Parameters) -> tuple[Floats, Floats]:
+    """Each row's linear predictor and residual.
+
+    A measurement's is its distance from the posterior mean. Any other's is the Normal quantile of
+    its rank in its own distribution. That takes one draw, with which the data are a draw from the
+    model itself. The posterior mean has been pulled towards each row, which would tilt the band.
+    """
+    fitted = draws.fitted(table.rows, table.trend.name)
+    if table.family.conjugate:
+        return fitted.centre, table.rows.y - fitted.centre
+    eta, own = fitted.sample(1)
+    ranks = table.family.ranks(fitted.response, eta, own, np.random.default_rng(0))[0]
+    return eta[0], special.ndtri(ranks.clip(1e-12, 1 - 1e-12))
 
 
 def coefficients(table: Table, idata: Result) -> pd.DataFrame:
     """Each term's coefficient, with its 95% interval."""
-    found = intervals(results.draws_of(idata, "beta"), 0.95)
-    return pd.DataFrame(found, pd.Index(table.trend.terms, name="term"))
+    if not table.terms:
+        raise InputError("This model has no coefficients: its cutpoints are its only intercepts.")
+    return summary(idata, "beta", pd.Index(table.terms, name="term"))
+
+
+def summary(idata: Result, name: str, labels: pd.Index) -> pd.DataFrame:
+    """Each element of a vector in the posterior, with its 95% interval."""
+    return pd.DataFrame(intervals(results.draws_of(idata, name), 0.95), labels)
 
 
 class Line(NamedTuple):
-    """The fixed part along one covariate, with the others held, and the partial residuals `y`.
+    """The expected response along one covariate, with the others held, and the rows' values `y`.
+
+    Those are `moved` to where the others are held, if the family can move them.
 
     If the category `by` changes the line's shape, there is a band for each of its `kinds`.
     """
@@ -64,6 +89,8 @@ class Line(NamedTuple):
     by: Hashable | None
     kinds: list[Any]
     kind: Ints  #: each row's band
+    moved: bool
+    exposure: dict[Hashable, Any]  #: where the columns of any offset are held
 
 
 def along(table: Table, name: Hashable | None) -> tuple[Hashable, Floats, pd.Index | None]:
@@ -153,9 +180,15 @@ def line(table: Table, draws: Parameters, name: Hashable | None, prob: float) ->
         kind, found = checks.factorize(table.fitted[by], "x")
         kinds, settings = list(found), [held | {by: label} for label in found]
     values = x if labels is None else labels[x.astype(int)]
-    bands, y, beta = [], table.rows.y.copy(), draws.fixed.mean(axis=0)
+    rows, family, beta = table.rows, table.family, draws.fixed.mean(axis=0)
+    typical = np.argsort(rows.offset)[rows.y.size // 2]
+    bands, change = [], rows.offset[typical] - rows.offset
     for k, setting in enumerate(settings):
-        bands.append(intervals(draws.fixed @ design(table, name, places, setting).T, prob))
+        eta = rows.offset[typical] + draws.fixed @ design(table, name, places, setting).T
+        bands.append(intervals(family.mean(eta, draws.own), prob))
         own = kind == k
-        y[own] += (design(table, name, values[own], setting) - table.rows.x[own]) @ beta
-    return Line(name, places, bands, x, y, held, by, kinds, kind)
+        change[own] += (design(table, name, values[own], setting) - rows.x[own]) @ beta
+    moved = family.moved(rows.y, change)
+    y = rows.y / rows.trials if moved is None else moved
+    exposure = {c: table.fitted[c].iloc[typical] for part in table.offsets for c in part.covariates}
+    return Line(name, places, bands, x, y, held, by, kinds, kind, moved is not None, exposure)

@@ -1,4 +1,4 @@
-"""The model in PyMC, non-centred: with the weights λ for Gibbs, and without them for NUTS."""
+"""The model in PyMC, non-centred. Only the Gibbs form of Student-t errors has their weights λ."""
 
 import math
 from typing import Any
@@ -8,29 +8,30 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gibbsmith.core.results import model_coordinate
-from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Hyper
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.shared.pytensor_ops import Flat
-from gibbsmith.models.shared.student import as_float64, declare_likelihood
 
 
-def declare(table: Table, reparam: Reparameterization, design: Design, lam: bool) -> pm.Model:
+def declare(table: Table, reparam: Reparameterization, latent: bool) -> pm.Model:
     """The joint density, in the variables that `reparameterization` describes."""
-    ranef, priors, hyper = table.ranef, reparam.priors, reparam.hyper
-    size, pairs = len(ranef.effects), len(ranef.pairs)
-    coords: dict[str, Any] = {"term": table.trend.terms, "axis": range(len(design.x))}
+    ranef, family, design = table.ranef, table.family, reparam.design(table)
+    size, pairs, priors = len(ranef.effects), len(ranef.pairs), reparam.scale_priors
+    coords: dict[str, Any] = {"term": table.terms, "axis": range(len(design.x)), **family.axes()}
     coords |= {"effect": ranef.names, "pair": ranef.pair_names, "level": range(ranef.starts[-1])}
+    coords |= {own.dim: range(np.size(own.start)) for own in reparam.own.values() if own.dim}
     coords = {name: labels for name, labels in coords.items() if labels}
     with pm.Model(coords=coords | {"obs": model_coordinate(table.labels)}, model=None) as model:
-        coef = _coefficients(hyper)
-        pm.Deterministic("beta", reparam.to_beta(reparam.to_design(coef)), dims="term")
-        mean = pt.constant(table.rows.y - design.y) + coef @ pt.constant(design.x)
+        coef = _coefficients(reparam.hyper)
+        beta = reparam.to_beta(reparam.to_design(coef))
+        if table.terms:
+            pm.Deterministic("beta", beta[table.hidden :], dims="term")
+        eta = pt.constant(reparam.origin(table)) + coef @ pt.constant(design.x)
 
         if size:
-            spread = _half_t("spread", priors.sd_df, hyper.scale[:size], dims="effect")
-            shape = as_float64(hyper.shape[size:-1])
-            partial = pm.Beta("partial", shape, shape, dims="pair") if pairs else None
+            spread = priors["spread"].declare("spread", "effect")
+            partial = priors["partial"].declare("partial", "pair") if pairs else None
             raw = pm.Normal("raw", dims="level")
             root = reparam.root(spread, partial, pt)
             sd, corr = reparam.to_sd(root)
@@ -42,23 +43,18 @@ def declare(table: Table, reparam: Reparameterization, design: Design, lam: bool
                 level, z = pt.constant(table.rows.level[:, k]), design.z[own]
                 if len(z) == 1:
                     u = (spread[own.start] * raw[span])[level]
-                    mean += u if (z == 1).all() else u * pt.constant(z[0])
+                    eta += u if (z == 1).all() else u * pt.constant(z[0])
                 else:
                     u = root[own, own] @ raw[span].reshape((len(z), -1))
-                    mean += (u.T[level] * pt.constant(z.T)).sum(axis=1)
+                    eta += (u.T[level] * pt.constant(z.T)).sum(axis=1)
 
-        if reparam.has_sigma:
-            scale = _half_t("sigma", priors.sigma_df, priors.sigma_scale)
-        else:
-            scale = pt.constant(table.rows.se)
-        declare_likelihood(table.rows.y, mean, scale, reparam.nu, priors, lam)
+        values = {name: own.prior.declare(name, own.dim) for name, own in reparam.own.items()}
+        free = {name: values[name] for name in reparam.free}
+        for name, (dims, value) in family.reported(free, beta[:1]).items():
+            if name not in free:
+                pm.Deterministic(name, value, dims=dims)
+        family.declare(table.rows.response, eta, values, latent)
     return model
-
-
-def _half_t(name: str, df: float, scale: Any, **dims: str) -> Any:
-    if df == math.inf:
-        return pm.HalfNormal(name, as_float64(scale), **dims)
-    return pm.HalfStudentT(name, nu=as_float64(df), sigma=as_float64(scale), **dims)
 
 
 def _coefficients(hyper: Hyper) -> Any:

@@ -12,12 +12,13 @@ from gibbsmith.core.types import Floats, Groups, Result, Values
 from gibbsmith.models.regression.group_effects import GroupEffects
 from gibbsmith.models.regression.inputs import Rows, Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
-from gibbsmith.models.shared import student
+from gibbsmith.models.shared.families.base import Response
+from gibbsmith.models.shared.predictive import RowDraws
 
 
 @dataclass(frozen=True)
-class Parameters(student.StudentDraws[Rows]):
-    """A fit's draws, in which m_i = x_i β + z_i u. `sigma` is 1 if standard errors are known."""
+class Parameters(RowDraws[Rows]):
+    """A fit's draws, in which η_i = offset_i + x_i β + z_i u."""
 
     table: Table
     fixed: Floats  #: β, as draws × the columns of the rows' x
@@ -36,7 +37,7 @@ class Parameters(student.StudentDraws[Rows]):
     def is_new(self, rows: Rows) -> np.ndarray:
         return np.asarray(self._new_levels(rows).any(axis=1))
 
-    def mean(self, rows: Rows) -> Floats:
+    def predictor(self, rows: Rows) -> Floats:
         total, new, ranef = self.fixed @ rows.x.T, self._new_levels(rows), self.table.ranef
         for e, effect in enumerate(ranef.effects):
             known = ~new[:, effect.factor]
@@ -44,25 +45,26 @@ class Parameters(student.StudentDraws[Rows]):
             values = self.effects.take(places, axis=1)
             values *= rows.z[:, e] * known
             total += values
+        total += rows.offset
         return total
 
-    def scale_of(self, rows: Rows) -> tuple[slice, Floats]:
-        return slice(None), rows.se
+    def response(self, rows: Rows) -> Response:
+        return rows.response
 
     def new_variance(self, rows: Rows) -> Floats:
         """zΣzᵀ, over the effects of the factors in which a row's level is new."""
         new = self._new_levels(rows)[:, [effect.factor for effect in self.table.ranef.effects]]
         return np.sum(((rows.z * new) @ self.root) ** 2, axis=2)
 
-    def draw_new(self, rows: Rows, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        values, new = self.mean(rows), self._new_levels(rows)
+    def draw_new(self, rows: Rows, rng: np.random.Generator) -> tuple[Floats, Values]:
+        values, new = self.predictor(rows), self._new_levels(rows)
         for k, (own, _) in enumerate(self.table.ranef.spans()):
             levels, which = np.unique(rows.level[new[:, k], k], return_inverse=True)
             noise = rng.standard_normal((len(values), own.stop - own.start, levels.size))
             effects = self.root[:, own, own] @ noise
             for e, z in enumerate(rows.z[new[:, k], own].T):
                 values[:, new[:, k]] += z * effects[:, e, which]
-        return values, self.sigma
+        return values, self.own
 
     def raw(self) -> Floats:
         """The non-centred effects R⁻¹u, which are standard Normal a priori, as draws × values."""
@@ -84,18 +86,20 @@ def _transform(ranef: GroupEffects, matrices: Floats, values: Floats) -> None:
 def axes(table: Table) -> dict[str, np.ndarray]:
     """The labels of the coefficients, the effects, their pairs and their values."""
     ranef = table.ranef
-    coords = {"term": table.trend.terms, "effect": ranef.names, "pair": ranef.pair_names}
-    coords |= {"level": ranef.value_names}
+    coords = {"term": table.terms, "effect": ranef.names, "pair": ranef.pair_names}
+    coords |= {"level": ranef.value_names} | table.family.axes()
     return {name: np.array(texts, dtype=object) for name, texts in coords.items()}
 
 
 def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Groups:
     """``posterior`` and ``latent``, from chains × draws × …. It overwrites ``raw``."""
     ranef, fixed = table.ranef, reparam.to_design(draws["coef"])
-    variables = {"beta": (["term"], reparam.to_beta(fixed))}
-    latent = {"beta_centred": (["term"], fixed)} if reparam.centred else {}
-    if reparam.has_sigma:
-        variables["sigma"] = [], draws["sigma"]
+    beta, own = reparam.to_beta(fixed), {name: draws[name] for name in reparam.free}
+    variables = {"beta": (["term"], beta[..., table.hidden :])} if table.terms else {}
+    variables |= table.family.reported(own, beta[..., :1])
+    latent = {k: ([str(reparam.own[k].dim)], v) for k, v in own.items() if k not in variables}
+    if reparam.centred or table.hidden:
+        latent["beta_centred"] = ["axis" if table.hidden else "term"], fixed
     if ranef.effects:
         root = reparam.root(draws["spread"], draws.get("partial"))
         sd, corr = reparam.to_sd(root)
@@ -107,8 +111,6 @@ def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Group
         for chain, values in enumerate(effects):
             _transform(ranef, reparam.uncentre @ root[chain], values)
         latent["effects"] = ["level"], effects
-    if reparam.nu is None:
-        variables["nu"] = [], draws["nu"]
     if "lam" in draws:
         latent["lam"] = ["obs"], draws["lam"]
     return {
@@ -121,10 +123,15 @@ def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Group
 def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters:
     """A result's draws: the inverse of `to_groups`."""
     posterior, ranef = compat.group(idata, "posterior"), table.ranef
-    nu = student.nu_draws(idata, reparam.nu)
-    latent = compat.group(idata, "latent") if ranef.effects or reparam.centred else xr.Dataset()
-    fixed = draw_rows(latent, "beta_centred") if reparam.centred else draw_rows(posterior, "beta")
-    none = np.empty((len(nu), 0))
+    centred = reparam.centred or table.hidden
+    latent = compat.group(idata, "latent") if ranef.effects or centred else xr.Dataset()
+    fixed = draw_rows(latent, "beta_centred") if centred else draw_rows(posterior, "beta")
+    none, own = np.empty((len(fixed), 0)), {}
+    for name, parameter in reparam.own.items():
+        if parameter.free:
+            own[name] = draw_rows(latent if parameter.dim else posterior, name)
+        else:
+            own[name] = np.full((len(fixed), 1), parameter.start)
     sd = draw_rows(posterior, "sd") if ranef.effects else none
     effects = draw_rows(latent, "effects") if ranef.effects else none
     corr = draw_rows(posterior, "corr") if len(ranef.pairs) else none
@@ -132,12 +139,14 @@ def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters
         spread, partial = draw_rows(latent, "sd_centred"), draw_rows(latent, "partial_centred")
     else:
         spread, partial = reparam.from_sd(sd, corr)
-    sigma = draw_rows(posterior, "sigma") if reparam.has_sigma else np.ones_like(nu)
     root = reparam.uncentre @ reparam.root(spread, partial)
-    return Parameters(idata, sigma, nu, table, fixed, effects, spread, partial, root)
+    return Parameters(idata, table.family, own, table, fixed, effects, spread, partial, root)
 
 
 def free(reparam: Reparameterization, draws: Parameters) -> Values:
     """The samplers' variables, but for the effects and the weights."""
-    scales = {"spread": draws.spread, "partial": draws.partial, "sigma": draws.sigma[:, 0]}
-    return {"coef": reparam.from_design(draws.fixed), "nu": draws.nu[:, 0], **scales}
+    own = {
+        name: found if reparam.own[name].dim else found[:, 0] for name, found in draws.own.items()
+    }
+    scales = {"spread": draws.spread, "partial": draws.partial}
+    return {"coef": reparam.from_design(draws.fixed), **scales, **own}

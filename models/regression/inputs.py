@@ -8,84 +8,94 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import checks, data_checks
-from gibbsmith.core.checks import as_numbers, column, counted, listing
+from gibbsmith.core.checks import column, counted, listing
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.missing import MISSING, STRINGIFIED
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression.group_effects import Factor, GroupEffects
 from gibbsmith.models.shared import records
-from gibbsmith.models.shared.formula import Parsed
-from gibbsmith.models.shared.trend import Trend, with_dates
+from gibbsmith.models.shared.families.base import Family, Response
+from gibbsmith.models.shared.outcome import Outcome
+from gibbsmith.models.shared.trend import Terms, with_dates
 
 
 class Rows(NamedTuple):
-    """Rows as arrays. A level beyond its factor's fitted ones is new."""
+    """Rows as arrays, which begin as a `Response`. A level beyond its factor's fitted ones is new."""
 
     y: Floats
-    se: Floats  #: ones, where σ is estimated
+    se: Floats
+    trials: Floats
+    side: Floats
+    offset: Floats
     x: Floats  #: rows × terms
     z: Floats  #: rows × effects
     level: Ints  #: rows × factors
+
+    @property
+    def response(self) -> Response:
+        return Response(self.y, self.se, self.trials, self.side)
 
     def take(self, which: Ints) -> "Rows":
         return Rows._make(array[which] for array in self)
 
 
-def tidied(data: Any, formula: str, se: Hashable | None) -> pd.DataFrame:
+def tidied(data: Any, formula: str, family: Family) -> pd.DataFrame:
     """The columns that the model uses, without rows of totals, and with "nan" made missing."""
     whole = data_checks.without_summaries(checks.as_frame(data))
-    parsed = _parse(formula, whole, se)
-    numbers, labels = parsed.columns()
-    numbers += [] if se is None else [checks.find_column(whole, se, "se")]
-    table = parsed.select(whole, numbers)
+    outcome = Outcome(whole, formula, family)
+    numbers, labels = outcome.parsed.columns()
+    table = outcome.parsed.select(whole, outcome.known)
     table = table[[name for name in whole.columns if name in table.columns]]
-    try:
-        response = as_numbers(table[numbers[0]], f"The response {numbers[0]!r}")
-    except InputError as error:
-        if table[numbers[0]].dtype.kind == "f":
-            raise
-        raise InputError(f"{error} This model is for measurements, not categories.") from None
-    responses = [variable.column for variable in parsed.used(parsed.response).values()]
-    table = with_dates(table, [name for name in parsed.columns()[0] if name not in responses])
+    response = outcome.tidy(table)
+    numbers = [name for name in numbers if name not in outcome.columns]
+    table = with_dates(table, numbers)
+    numbers += [name for name in outcome.known if name != outcome.family.censored]
     records.tidy_columns(table, labels, numbers)
-    data_checks.warn_of_repeats(whole, response)
+    # A run of counts or answers may well recur, so only other signs show that rows were pasted.
+    data_checks.warn_of_repeats(whole, 0 * response if family.discrete else response)
     return table
 
 
-def _parse(formula: str, data: pd.DataFrame, se: Hashable | None) -> Parsed:
-    apart = [] if se is None else [checks.find_column(data, se, "se")]
-    return Parsed(formula, data, grouped=True, apart=apart)
-
-
 class Table:
-    """A tidy table under a formula: its complete `rows`, and how to read any others.
+    """A tidy table under a formula and a family: its complete `rows`, and how to read any others.
 
     `trend` is the fixed part, and `ranef` the group effects, which lme4 calls random effects.
     """
 
-    def __init__(self, data: pd.DataFrame, formula: str, se: Hashable | None) -> None:
+    def __init__(self, data: pd.DataFrame, formula: str, family: Family) -> None:
         self.data, self.formula = data, formula
-        self.se = None if se is None else checks.find_column(data, se, "se")
-        parsed = _parse(formula, data, se)
-        responses = [v.column for v in parsed.used(parsed.response).values()]
-        self._numbers = [*parsed.columns()[0], self.se]
-        used = [*self._numbers, *parsed.columns()[1]]
-        self._needed = [name for name in data.columns if name in used]
+        self._outcome = outcome = Outcome(data, formula, family)
+        parsed, (numbers, labels) = outcome.parsed, outcome.parsed.columns()
+        self._numbers = [*numbers, *outcome.known]
+        self._needed = [name for name in data.columns if name in [*self._numbers, *labels]]
         usable = records.complete_rows(data, self._needed)
-        self.trend = trend = Trend(parsed, data, usable)
-        self.fitted = fitted = data.iloc[trend.rows]
-        self.labels = records.row_labels(data.index)[trend.rows]
-        self.left_out = len(data) - len(fitted)
+        self.trend, response = outcome.learn(data, usable)
+        self.family, self.fitted = outcome.family, data.iloc[self.trend.rows]
+        self.labels = records.row_labels(data.index)[self.trend.rows]
+        self.left_out = len(data) - len(self.fitted)
         if self.left_out:
             gaps, lost = [name for name in self._needed if data[name].hasnans], data.index[~usable]
             rows = f"{self.left_out:,} of {counted(len(data), 'row')}"
             records.warn_of_left_out(f"{rows}, for a missing {listing(gaps)}", lost, 5)
-        self.ranef, level = GroupEffects.of(parsed, fitted)
+        self.ranef, level = GroupEffects.of(parsed, self.fitted)
+        #: The terms that are added to η with a coefficient of 1.
+        self.offsets = [Terms(parsed, f"0 + {code}", self.fitted) for code in parsed.offsets]
+        responses = [variable.column for variable in parsed.used(parsed.response).values()]
         if len(responses) == 1 and responses[0] in self.covariates:
             raise InputError(f"formula has {listing(responses)} on both sides of its ~.")
-        if self.se in responses and len(responses) == 1:
-            raise InputError(f"se names {self.se!r}, which is the response.")
-        self.rows = Rows(trend.response, self._errors(fitted), *self._terms(fitted), level)
+        #: How many of the first terms a result leaves out: an intercept that the family hides.
+        self.hidden = int(family.hides_intercept)
+        if self.hidden and self.trend.terms[0] != "Intercept":
+            raise InputError(
+                f"Under the {family.name} family the cutpoints are the intercepts, so the formula "
+                "cannot remove the intercept. Leave out its 0 or - 1."
+            )
+        self.rows = Rows(*response, *self._terms(self.fitted), level)
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of ``beta``."""
+        return self.trend.terms[self.hidden :]
 
     @property
     def factors(self) -> list[Factor]:
@@ -93,32 +103,29 @@ class Table:
 
     @property
     def covariates(self) -> list[Hashable]:
-        """The columns of the fixed part and of the slopes."""
-        parts = [self.trend, *self.ranef.terms]
+        """The columns of the fixed part, the slopes and the offsets."""
+        parts = [self.trend, *self.ranef.terms, *self.offsets]
         return list(dict.fromkeys(name for part in parts for name in part.covariates))
 
     def read(self, frame: pd.DataFrame, noisy: bool) -> Rows:
-        """New rows with no response. They need standard errors only if they are `noisy`."""
+        """New rows with no response. Only `noisy` ones need standard errors or trials."""
         frame = self._blanked(frame)
+        return self._rows(frame, self._outcome.unseen(frame, noisy))
+
+    def read_measured(self, frame: pd.DataFrame) -> tuple[Rows, pd.Index]:
+        """The complete ones among new rows with a response, and their labels."""
+        frame = self._blanked(self._outcome.with_sides(data_checks.without_summaries(frame)))
+        y = self._outcome.values(frame)
+        kept = records.scorable_rows(frame, y, self._needed)
+        return self._rows(frame[kept], self._outcome.read(frame[kept], y[kept])), frame.index[kept]
+
+    def _rows(self, frame: pd.DataFrame, response: Response) -> Rows:
         for name in self.covariates:
             if (missing := column(frame, name, "new_data").isna().to_numpy()).any():
                 raise InputError(
                     f"new_data has no {name!r} in row {listing(frame.index[missing])}."
                 )
-        if noisy and self.se is not None and not checks.has_column(frame, self.se):
-            raise InputError(
-                f"new_data needs the column {self.se!r}, the standard error of each new value. "
-                'To predict the true value behind it, pass kind="signal".'
-            )
-        se = self._errors(frame) if noisy else np.ones(len(frame))
-        return Rows(np.full(len(frame), np.nan), se, *self._terms(frame), self.ranef.locate(frame))
-
-    def read_measured(self, frame: pd.DataFrame) -> tuple[Rows, pd.Index]:
-        """The complete ones among new rows with a response, and their labels."""
-        frame = self._blanked(data_checks.without_summaries(frame))
-        y = self.trend.respond(frame)
-        kept = records.scorable_rows(frame, y, self._needed)
-        return self.read(frame[kept], noisy=True)._replace(y=y[kept]), frame.index[kept]
+        return Rows(*response, *self._terms(frame), self.ranef.locate(frame))
 
     def without(self, fold: Ints) -> tuple[Self, Rows]:
         """This table less some rows, with the same terms; and those rows, as new ones."""
@@ -138,20 +145,10 @@ class Table:
                 frame[values.name] = values.mask(values.isin(blank)).array
         return frame
 
-    def _terms(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
-        slopes = [terms.design(frame) for terms in self.ranef.terms]
-        return self.trend.design(frame), np.hstack([np.empty((len(frame), 0)), *slopes])
-
-    def _errors(self, frame: pd.DataFrame) -> Floats:
-        if self.se is None:
-            return np.ones(len(frame))
-        what = f"The standard errors in {self.se!r}"
-        se = as_numbers(column(frame, self.se, "se"), f"Column {self.se!r}")
-        if (bad := ~(se > 0)).any():
-            raise InputError(
-                f"{what} must be above zero, but row {listing(frame.index[bad], 3)} has "
-                f"{listing(se[bad], 3)}. Correct them, or remove those rows."
-            )
-        if not records.NARROWEST < se.min() <= se.max() < records.WIDEST:
-            raise InputError(f"{what} run from {se.min():g} to {se.max():g}, which is too extreme.")
-        return se
+    def _terms(self, frame: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
+        """The rows' offset, x and z."""
+        offset, slopes = (
+            np.hstack([np.empty((len(frame), 0)), *(terms.design(frame) for terms in parts)])
+            for parts in (self.offsets, self.ranef.terms)
+        )
+        return offset.sum(axis=1), self.trend.design(frame), slopes

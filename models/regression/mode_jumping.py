@@ -52,7 +52,7 @@ class Posterior(NamedTuple):
     def free(self, state: Draws) -> Floats:
         """θ: the logits of the partial correlations, and the logarithms of the others."""
         odds = state.scales / np.where(self.hyper.scale == 0, 1 - state.scales, 1.0)
-        return np.log(np.append(odds, state.nu if self.hyper.nu_shape else 1.0))
+        return np.log(np.append(odds, state.own if self.hyper.nu_shape else 1.0))
 
     def describe(self, draws: Sequence[Draws], rng: np.random.Generator) -> Mode:
         """The mode that holds these draws, with its log mass up to a constant."""
@@ -81,7 +81,7 @@ class Posterior(NamedTuple):
         values = np.exp(np.where(moving, new.centre + new.width * place, theta))
         proposal = state._replace(
             scales=values[:-1] / np.where(self.hyper.scale == 0, 1 + values[:-1], 1.0),
-            nu=np.array(values[-1]) if self.hyper.nu_shape else state.nu,
+            own=values[-1:] if self.hyper.nu_shape else state.own,
         )
         try:
             after, proposal = self._weigh(proposal, new, p, rng, redraw=True)
@@ -103,7 +103,7 @@ class Posterior(NamedTuple):
         self, state: Draws, mode: Mode, p: int, rng: np.random.Generator, redraw: bool = False
     ) -> tuple[float, Draws]:
         """The log importance weight of a state, after any redraw of v and λ; and that state."""
-        design, hyper, nu = self.design, self.hyper, state.nu.reshape(1, 1)
+        design, hyper, nu = self.design, self.hyper, state.own.reshape(1, 1)
         coef, u = state.coef.copy(), state.raw.copy()
         mixed_model.unwhiten(state.scales, design.pairs, design.starts, u)
         residual = mixed_model.residuals(design, coef, u)

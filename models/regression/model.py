@@ -1,4 +1,4 @@
-"""The robust regression as users meet it."""
+"""The regression as users meet it."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -12,60 +12,76 @@ from gibbsmith.core import checks
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.regression import analysis, plots
-from gibbsmith.models.regression.definition import Regression
+from gibbsmith.models.regression.definition import RegressionDefinition
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table, tidied
-from gibbsmith.models.shared import student
-from gibbsmith.models.shared.student import OUTLIER_WEIGHT
+from gibbsmith.models.shared import families
+from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT
 
 
-class RobustRegression(Model[Regression]):
-    """A linear regression with group effects, and Student-t errors that discount outliers.
+class Regression(Model[RegressionDefinition]):
+    """A regression with group effects, for measurements, yes or no, counts, amounts or ratings.
 
-    Row i has the value y_i = x_i β + z_i u + σ t_ν, where the effects u of each level of a factor
-    are Normal, with standard deviations and correlations that are learned.
+    Row i has the linear predictor η_i = offset_i + x_i β + z_i u, where the effects u of each level
+    of a factor are Normal, with standard deviations and correlations that are learned.
 
     Parameters
     ----------
     data : DataFrame or dict of columns
         Rows with a missing entry are left out, with a warning.
     formula : str
-        In lme4's syntax: ``"y ~ x + (1 + x | g) + (1 | a/b)"``. Group terms are optional.
+        In lme4's syntax: ``"y ~ x + offset(log(hours)) + (1 + x | g) + (1 | a/b)"``.
+    family : str
+        ``"normal"`` or ``"student"`` for measurements, whose centre is η. ``"binomial"`` for a yes
+        or no, or successes out of trials, whose log odds is η. ``"poisson"`` or
+        ``"negative-binomial"`` for counts, and ``"gamma"`` for positive amounts, whose mean is
+        exp η. ``"ordinal"`` for ratings, with P(y ≤ j) = logistic(cutpoint_j − η).
     nu : float or "estimate", optional
-        The errors' degrees of freedom. ``math.inf`` gives Normal errors. By default it is 5, or
-        with `se` infinite, so that a standard error is a standard deviation.
+        The degrees of freedom of Student-t errors: 5 by default.
+    trials : column name, optional
+        The number of trials in each row of a binomial. ``cbind(yes, no) ~ ...`` needs none.
     se : column name, optional
-        Known standard errors, which take the place of σ, as in a meta-analysis. With a finite
-        `nu` they are the scales of the Student-t errors.
+        Known standard errors of measurements, which take the place of σ.
+    censored : column name, optional
+        For measurements: True or ``"left"`` where the value is at most the response, and
+        ``"right"`` where it is at least that. Text such as ``"<1.0"`` in the response needs none.
+    zero_inflated : bool
+        For counts: whether a share of the rows is zero whatever their mean.
     priors : dict, optional
         By default, proper priors scaled to the data. A dict replaces any of ``beta_mean`` and
         ``beta_sd`` (a number, or a dict by term), ``sd_scale`` (a number, or a dict by effect),
-        ``sd_centred``, ``sd_df``, ``sigma_scale``, ``sigma_df``, ``corr_eta``, ``fit_mean``,
-        ``fit_sd``, ``nu_shape`` and ``nu_rate``.
+        ``sd_centred``, ``sd_df``, ``corr_eta``, ``fit_mean`` and ``fit_sd``; and any of the
+        family's own: ``sigma_scale``, ``sigma_df``, ``nu_shape``, ``nu_rate``, ``log_shape_mean``,
+        ``log_shape_sd``, ``zero_a``, ``zero_b``, ``gap_scale`` and ``gap_df``.
 
     Examples
     --------
-    >>> teeth = gs.data.load("orthodont")
-    >>> model = gs.RobustRegression(teeth, "distance ~ age * sex + (age | child)")
+    >>> trial = gs.data.load("bacteria")
+    >>> model = gs.Regression(trial, "infected ~ drug + week + (1 | child)", family="binomial")
     >>> idata = model.fit(random_seed=1)
-    >>> sorted(teeth.loc[model.outliers(idata).index[:2], "child"])
-    ['M09', 'M13']
+    >>> bool(idata.posterior["beta"].sel(term="week").mean() < 0)
+    True
     """
 
-    _kind = Regression
+    _kind = RegressionDefinition
 
     def __init__(
         self,
         data: Any,
         formula: str,
         *,
+        family: str = "normal",
         nu: float | str | None = None,
+        trials: Hashable | None = None,
         se: Hashable | None = None,
+        censored: Hashable | None = None,
+        zero_inflated: bool = False,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        if nu is None:
-            nu = 5 if se is None else math.inf
-        self._definition = Regression(Table(tidied(data, formula, se), formula, se), nu, priors)
+        columns = {"trials": trials, "se": se, "censored": censored}
+        chosen = families.choose(family, nu=nu, zero_inflated=zero_inflated, **columns)
+        table = Table(tidied(data, formula, chosen), formula, chosen)
+        self._definition = RegressionDefinition(table, priors)
 
     def effects(
         self, idata: Result, factor: Hashable | None = None, *, prob: float = 0.95
@@ -93,7 +109,7 @@ class RobustRegression(Model[Regression]):
     def outliers(
         self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, prob: float = 0.95
     ) -> pd.DataFrame:
-        """Rank the rows by their weight λ, the lowest first.
+        """Rank the rows by their weight λ under Student-t errors, the lowest first.
 
         A typical row has a weight near 1. The fit discounts a distant one by giving it less.
 
@@ -129,10 +145,11 @@ class RobustRegression(Model[Regression]):
         ----------
         idata : result of `fit`
         new_data : DataFrame or dict of columns
-            The covariates and the factors; and ``se``, to predict an observation by a model that
-            has it. A label that the model has not met is a new level, whose rows share effects.
+            The covariates, offsets and factors; and for an observation, any standard errors or
+            trials. A label that the model has not met is a new level, whose rows share effects.
         kind : {"observation", "signal"}
-            A row's value, or its centre, without the error.
+            A row's value, or its expected value: a centre, a probability or a mean count. For
+            ratings it is each category's probability, along a further axis ``category``.
         prob : float
             The probability of the central interval.
         random_seed : int or numpy.random.Generator, optional
@@ -148,7 +165,7 @@ class RobustRegression(Model[Regression]):
     def plot_coefficients(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the mean and 95% interval of each coefficient but the intercept."""
         table = self._of(idata).table
-        return plots.coefficients(analysis.coefficients(table, idata), table.trend, ax)
+        return plots.coefficients(analysis.coefficients(table, idata), table, ax)
 
     def plot_effects(
         self,
@@ -171,19 +188,70 @@ class RobustRegression(Model[Regression]):
 
         The line is the fixed part along the covariate `x`. If that interacts with a category of up
         to six levels, each level has a line. Other covariates are held at their medians or
-        reference categories, and the rows are moved to match. By default `x` is the first
+        reference categories, and rows that are not categories are moved to match. Under a link, the
+        line is the expected response in a group whose effects are zero. By default `x` is the first
         covariate; in ``diet * week``, where a category changes a slope, it is the number.
         """
         table, draws = self._read(idata)
-        line, centre = analysis.line(table, draws, x, 0.95), student.centre_word(draws.nu)
-        return plots.fit(table, line, centre, analysis.usual_weights(table, draws), ax)
+        line = analysis.line(table, draws, x, 0.95)
+        return plots.fit(table, line, analysis.usual_weights(table, draws), ax)
 
     def plot_residuals(self, idata: Result, *, ax: Axes | None = None) -> Axes:
-        """Plot each row's residual against its fitted value, and name the outliers."""
+        """Plot each row's residual against its fitted value, and name any outliers.
+
+        For a response that is discrete, skewed or censored, these are randomised quantile residuals
+        in one draw. If the model is true they are standard Normal, whatever the fitted value.
+        """
         table, draws = self._read(idata)
-        fitted, weights = draws.expected(table.rows), analysis.usual_weights(table, draws)
-        return plots.residuals(table, fitted, weights, ax)
+        weights = analysis.usual_weights(table, draws)
+        return plots.residuals(table, *analysis.residuals(table, draws), weights, ax)
 
     def _read(self, idata: Result) -> tuple[Table, Parameters]:
         definition = self._of(idata)
         return definition.table, definition.parameters(idata)
+
+
+class RobustRegression(Regression):
+    """A linear regression with group effects, and Student-t errors that discount outliers.
+
+    It is `Regression` with ``family="student"``: row i has the value y_i = η_i + σ t_ν.
+
+    Parameters
+    ----------
+    data : DataFrame or dict of columns
+    formula : str
+        In lme4's syntax: ``"y ~ x + (1 + x | g) + (1 | a/b)"``. Group terms are optional.
+    nu : float or "estimate", optional
+        The errors' degrees of freedom. ``math.inf`` gives Normal errors. By default it is 5, or
+        with `se` infinite, so that a standard error is a standard deviation.
+    se : column name, optional
+        Known standard errors, which take the place of σ, as in a meta-analysis. With a finite
+        `nu` they are the scales of the Student-t errors.
+    censored : column name, optional
+    priors : dict, optional
+        These are as in `Regression`.
+
+    Examples
+    --------
+    >>> teeth = gs.data.load("orthodont")
+    >>> model = gs.RobustRegression(teeth, "distance ~ age * sex + (age | child)")
+    >>> idata = model.fit(random_seed=1)
+    >>> sorted(teeth.loc[model.outliers(idata).index[:2], "child"])
+    ['M09', 'M13']
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        formula: str,
+        *,
+        nu: float | str | None = None,
+        se: Hashable | None = None,
+        censored: Hashable | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        if nu is None:
+            nu = 5 if se is None else math.inf
+        super().__init__(
+            data, formula, family="student", nu=nu, se=se, censored=censored, priors=priors
+        )

@@ -6,9 +6,10 @@ from scipy import special
 
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import warn
-from gibbsmith.core.types import Floats, Ints
+from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.models.regression import leverage
 from gibbsmith.models.regression.draws import Parameters
+from gibbsmith.models.regression.group_effects import WIDEST_RATIO
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
 
@@ -20,6 +21,14 @@ DISTANT = 3.0
 
 #: Residuals have a slope if errors alone would give one as clear with less than this chance.
 CHANCE = 1e-3
+
+
+def require_digits(table: Table, reparam: Reparameterization, draws: Values) -> None:
+    """Raise if a chain's errors are mostly too small to compute with, beside the effects."""
+    reach = (draws["spread"] * reparam.reach).max(axis=-1) if "spread" in draws else 0.0
+    floor = np.maximum(reach / WIDEST_RATIO, 1e-9 * reparam.unit * ("sigma" in draws))
+    if np.atleast_2d(draws.get("sigma", table.rows.se.min()) < floor).mean(axis=1).max() > 0.5:
+        raise FloatingPointError("The errors' scale is lost in rounding.")
 
 
 def warn_of_stuck(effects: xr.DataArray) -> None:
@@ -56,8 +65,8 @@ def warn_of_missed_slopes(
     distant = np.flatnonzero((spread > 0) & (reparam.reach > DISTANT * spread))
     if not (wild.size or distant.size):
         return
-    z = residual / rows.se / draws.sigma.mean()
-    score, far = z / (1 + z**2 / draws.nu.mean()), leverage.far_out(rows.x)
+    z = residual / rows.se / draws.own["sigma"].mean()
+    score, far = z / (1 + z**2 / draws.own["nu"].mean()), leverage.far_out(rows.x)
     for k in wild:
         bulk = ~far[:, k]
         if _sloped(score[bulk], rows.x[bulk, k], np.zeros(bulk.sum(), dtype=np.int64)):

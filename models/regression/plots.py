@@ -16,10 +16,12 @@ from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, selection, short
 from gibbsmith.models.shared.narrative import number
-from gibbsmith.models.shared.trend import Trend
 
 #: A figure of effects names every level up to so many, and past that so many at each end.
 MOST_NAMED, ENDS = 40, 8
+
+#: The marker and the legend's words for a row, by its censoring.
+_SIDES = {0: ("o", ""), -1: ("v", "at most this"), 1: ("^", "at least this")}
 
 
 def size(rows: int, most: int = MOST_NAMED) -> tuple[float, float]:
@@ -56,12 +58,15 @@ def _footnote(ax: Axes, start: str, values: dict[Hashable, Any]) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()}\n({text})")
 
 
-def coefficients(table: pd.DataFrame, trend: Trend, ax: Axes | None) -> Axes:
+def coefficients(table: pd.DataFrame, data: Table, ax: Axes | None) -> Axes:
     """Each term's coefficient. An intercept, which would dwarf them, is shown only alone."""
+    trend = data.trend
     table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
     ax = axes(ax, size(len(table), len(table)))
     _forest(ax, table, 0, "")
-    ax.set_xlabel(f"coefficient for {literal(trend.name)}: mean and 95% interval")
+    ax.set_xlabel(
+        f"coefficient for {literal(data.family.predictor_words(trend.name))}: mean and 95% interval"
+    )
     _footnote(ax, "against", trend.references)
     return ax
 
@@ -81,6 +86,13 @@ def effects(table: pd.DataFrame, term: str, ax: Axes | None) -> Axes:
 def _lane(kind: Any, kinds: int) -> Any:
     """How far to the side of a label each of so many kinds lies."""
     return 0.7 * (kind - (kinds - 1) / 2) / kinds
+
+
+def _jitter(table: Table, y: Floats) -> Floats | float:
+    """A little vertical scatter for a response of a few categories, whose rows would coincide."""
+    if not (table.family.takes_labels and table.rows.trials.max() == 1):
+        return 0.0
+    return 0.06 * np.ptp(y) * ((0.755 * np.arange(y.size)) % 1 - 0.5)
 
 
 def _scatter(
@@ -108,21 +120,26 @@ def _scatter(
         x = x + (0.1 * jitter if labels is None else _lane(kind, kinds) + 0.5 * jitter / kinds)
     if labels is not None:
         marks.label_axis(ax, labels, np.arange(len(labels), dtype=float))
-    if table.se is not None and shown.size <= MOST_INTERVALS:
+    if table.family.se is not None and shown.size <= MOST_INTERVALS:
         reach = 1.96 * table.rows.se[shown]
         ax.vlines(
             x[shown], y[shown] - reach, y[shown] + reach, MUTED, lw=0.7, zorder=1, label="± 1.96 se"
         )
     area, alpha = (24, 0.8) if shown.size <= 50 else (14, 0.55 if shown.size < 1000 else 0.25)
-    colours = np.array(marks.GROUP_COLOURS)[kind[shown]].tolist() if kinds > 1 else MAIN
-    ax.scatter(x[shown], y[shown], area, colours, alpha=alpha, lw=0, zorder=2)
-    ax.set(xlabel=literal(name), ylabel=literal(table.trend.name))
+    drawn = y + _jitter(table, y)
+    for side, (marker, label) in _SIDES.items():
+        if (own := shown[table.rows.side[shown] == side]).size:
+            colours = np.array(marks.GROUP_COLOURS)[kind[own]].tolist() if kinds > 1 else MAIN
+            style: dict[str, Any] = {"marker": marker, "alpha": alpha, "lw": 0, "label": label}
+            ax.scatter(x[own], drawn[own], area * (1 + abs(side)), colours, zorder=2, **style)
+    share = " as a share of the trials" * bool(table.rows.trials.max() > 1)
+    ax.set(xlabel=literal(name), ylabel=literal(table.trend.name) + share)
     return shown, x
 
 
 def values(table: Table, ax: Axes | None) -> Axes:
     """The response against the first covariate, or else by the first factor, or else alone."""
-    ax, y = axes(ax), table.rows.y
+    ax, y = axes(ax), table.rows.y / table.rows.trials
     if table.trend.covariates:
         name, x, labels = analysis.along(table, None)
         _scatter(ax, table, x, y, labels, name)
@@ -146,11 +163,9 @@ def overall(table: Table, draws: Floats, centre: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def fit(
-    table: Table, line: analysis.Line, centre: str, weights: pd.DataFrame | None, ax: Axes | None
-) -> Axes:
-    """The population's `centre` along a covariate, with its band, among the rows."""
-    ax, count = axes(ax), len(line.bands)
+def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
+    """The population's centre along a covariate, with its band, among the rows."""
+    ax, count, centre = axes(ax), len(line.bands), table.family.centre
     labels = line.places if isinstance(line.places, pd.Index) else None
     shown, x = _scatter(ax, table, line.x, line.y, labels, line.name, line.kind, count)
     for k, band in enumerate(line.bands):
@@ -172,16 +187,22 @@ def fit(
             ax.scatter(places, mean, 30, ink, edgecolors="black", zorder=3, label=name)
     marks.ring(ax, table.labels, shown, x, line.y, marks.flagged(weights))
     held = {k: analysis.as_written(table, k, v) for k, v in line.held.items() if k != line.by}
-    _footnote(ax, "rows adjusted to", held)
+    _footnote(ax, "rows adjusted to" if line.moved else "fitted at", held | line.exposure)
+    if not line.moved:
+        ax.set_ylabel(literal(table.family.mean_words(table.trend.name)))
     title = short(line.by) if line.kinds else None
     ax.legend(title=title, alignment="left", **plotting.BESIDE)
     return ax
 
 
-def residuals(table: Table, mean: Floats, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
-    """Each row's residual against its fitted value. Normal errors have no `weights`."""
-    ax, residual = axes(ax), table.rows.y - mean
-    x = marks.residual_axes(ax, table.trend.name, mean, residual)
+def residuals(
+    table: Table, eta: Floats, residual: Floats, weights: pd.DataFrame | None, ax: Axes | None
+) -> Axes:
+    """Each row's residual against its linear predictor. Only Student-t errors have `weights`."""
+    ax, words = axes(ax), table.family.predictor_words(table.trend.name)
+    x = marks.residual_axes(ax, words.removeprefix("the "), eta, residual)
+    if not table.family.conjugate:
+        ax.set_ylabel("quantile residual")
     shown = selection(ax, np.abs(residual), MOST_POINTS, "rows")
     ax.scatter(x[shown], residual[shown], 14, MAIN, alpha=0.5, lw=0)
     marks.ring(ax, table.labels, shown, x, residual, marks.flagged(weights))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
@@ -16,15 +17,19 @@ from gibbsmith.models.regression import leverage
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared.basis import ROUNDING
 
+#: The order of the keys in a saved fit, which enters its fingerprint. Others follow these.
+_ORDER = "fit_mean fit_sd beta_mean beta_sd sd_scale sigma_scale sd_df sigma_df corr_eta"
+
 
 @dataclass(frozen=True)
 class Priors:
-    """The constants of the priors.
+    """The constants of the priors. Those of the family's own parameters are in `own`.
 
     The terms in `beta_sd` have β ~ N(beta_mean, beta_sd²), which is flat if that is infinite. The
-    others have their marginal of Zellner's N(β₀, fit_sd² n (XᵀX)⁻¹), where Xβ₀ is as near to
-    `fit_mean` as it can be. Standard deviations are half-t, and correlation matrices LKJ.
-    They are those of the centred effects, for a correlated intercept and for those in `sd_centred`.
+    others have their marginal of Zellner's N(β₀, fit_sd² (XᵀWX)⁻¹), where Xβ₀ is as near to
+    `fit_mean` as it can be, and W holds the `row_weights`. Standard deviations are half-t, and
+    correlation matrices LKJ. They are those of the centred effects, for a correlated intercept and
+    for those in `sd_centred`.
     """
 
     fit_mean: float
@@ -32,17 +37,37 @@ class Priors:
     beta_mean: dict[str, float]
     beta_sd: dict[str, float]
     sd_scale: dict[str, float]
-    sigma_scale: float
-    sd_df: float = 3.0
-    sigma_df: float = 3.0
-    corr_eta: float = 1.0
-    nu_shape: float = 2.0
-    nu_rate: float = 0.1
-    sd_centred: dict[str, bool] = dataclasses.field(default_factory=dict)
+    sd_df: float
+    corr_eta: float
+    sd_centred: dict[str, bool]
+    own: dict[str, float]
 
     @property
     def proper(self) -> bool:
         return math.inf not in self.beta_sd.values()
+
+    def settings(self) -> dict[str, Any]:
+        """The argument ``priors`` that gives these."""
+        found = dataclasses.asdict(self)
+        centred = found.pop("sd_centred")
+        found |= found.pop("own")
+        first = {key: found[key] for key in _ORDER.split() if key in found}
+        return first | found | ({"sd_centred": centred} if centred else {})
+
+
+def row_weights(table: Table) -> Floats | None:
+    """The rows' weights in the prior of β, which sum to 1; or None if they are equal.
+
+    Under a link, the data may only bound a category's coefficient, as when all its rows are zeros.
+    With equal weights, its prior would be the wider the rarer it is. So each row counts as much as
+    its leverage among the terms of two values, which gives all categories the same weight.
+    """
+    x = table.rows.x
+    two = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0) & (np.ptp(x, axis=0) > 0)
+    if table.family.linear or not two.any():
+        return None
+    cells = linalg.orth(np.c_[np.ones(len(x)), x[:, two] == x[:, two].max(axis=0)], ROUNDING)
+    return np.sum(cells**2, axis=1) / cells.shape[1]
 
 
 def _positive_or_infinite(value: Any, name: str) -> float:
@@ -60,12 +85,14 @@ def _by_name(given: Any, names: list[str], key: str, check: Callable[[Any, str],
     }
 
 
-def _effect_priors(given: Priors, table: Table, scale: float, robust: bool) -> dict[str, Any]:
+def _effect_priors(
+    given: Mapping[str, Any], table: Table, scale: float, robust: bool
+) -> dict[str, Any]:
     """`sd_scale` and `sd_centred`. An effect with the user's own scale is taken as written."""
     ranef, z, names = table.ranef, table.rows.z, table.ranef.names
-    own = _by_name(given.sd_scale, names, "sd_scale", checks.positive)
+    own = _by_name(given["sd_scale"], names, "sd_scale", checks.positive)
     centred = {name: name not in own for name in names}
-    centred |= _by_name(given.sd_centred, names, "sd_centred", checks.flag)
+    centred |= _by_name(given["sd_centred"], names, "sd_centred", checks.flag)
     uncentre = ranef.uncentring(z, centred)
     reach = ranef.net_reach(leverage.tamed(z) if robust else z, uncentre, centred)
     marginal = zip(names, ranef.effects, ranef.correlated_margins(), strict=True)
@@ -76,40 +103,39 @@ def _effect_priors(given: Priors, table: Table, scale: float, robust: bool) -> d
     }
 
 
-def read_priors(
-    priors: Mapping[str, Any] | None, table: Table, white: Floats, robust: bool
-) -> Priors:
+def read_priors(priors: Mapping[str, Any] | None, table: Table, white: Floats) -> Priors:
     """The defaults for these data, with the named constants replaced.
 
-    `white` is the fixed part's orthonormal terms, and `robust` whether rows may be discounted.
+    `white` is the fixed part's orthonormal terms.
     """
-    y, terms = table.rows.y, table.trend.terms
-    se, centre = table.rows.se, float(np.median(y))
-    known = 0.0 if table.se is None else float(np.median(se))
-    # What the fixed part cannot fit of a constant is left to the effects and the errors.
-    missed = 1 - float(np.sum(white.mean(axis=0) ** 2))
-    known = math.hypot(known, centre * math.sqrt(missed) if missed > ROUNDING else 0.0)
-    # Too narrow a prior would bias the fit, and one that an outlier widens does little harm.
-    weights = 1 / (1 + (se / np.median(se)) ** 2)
-    bulk = np.clip(y, *np.quantile(y, [0.1, 0.9]))
-    variance = np.cov(bulk if np.ptp(bulk) else y, aweights=weights, ddof=0)
-    spread, width = math.hypot(math.sqrt(variance), known), 10 * math.hypot(y.std(), known)
-    # A line that ignores a wild covariate passes far from its row, which the prior must allow.
-    width *= float(leverage.stretch(table.rows.x).max()) if robust else 1.0
-    given = checks.override(Priors(centre, width, {}, {}, {}, 2.5 * spread), priors)
+    family, rows, missed = table.family, table.rows, 1 - float(np.sum(white.mean(axis=0) ** 2))
+    centre, width, spread = family.scales(rows.response, rows.offset, missed * (missed > ROUNDING))
+    # A line that ignores a wild covariate passes far from its row, which the prior must allow. So
+    # must it under a link, where a row's η may be far out at no cost.
+    robust = family.tails != math.inf or not family.linear
+    width *= float(leverage.stretch(rows.x).max()) if robust else 1.0
+    own = family.default_priors(spread)
+    defaults = vars(Priors(centre, width, {}, {}, {}, 3.0, 1.0, {}, own)) | own
+    given = checks.replaced({k: v for k, v in defaults.items() if k != "own"}, priors)
     checked: dict[str, Any] = {
-        "beta_mean": _by_name(given.beta_mean, terms, "beta_mean", checks.finite),
-        "beta_sd": _by_name(given.beta_sd, terms, "beta_sd", _positive_or_infinite),
-        **_effect_priors(given, table, 2.5 * spread, robust),
+        "beta_mean": _by_name(given["beta_mean"], table.terms, "beta_mean", checks.finite),
+        "beta_sd": _by_name(given["beta_sd"], table.terms, "beta_sd", _positive_or_infinite),
+        **_effect_priors(given, table, spread, robust),
     }
-    rules = {"fit_mean": checks.finite} | dict.fromkeys(
-        ("sd_df", "sigma_df"), _positive_or_infinite
-    )
-    for name, value in vars(given).items():
+    rules = {"mean": checks.finite, "df": _positive_or_infinite}
+    for name, value in given.items():
         if name not in checked:
-            checked[name] = rules.get(name, checks.positive)(value, f"The prior's {name}")
+            rule = rules.get(name.rpartition("_")[2], checks.positive)
+            checked[name] = rule(value, f"The prior's {name}")
     if checked["corr_eta"] < 1:
-        raise InputError(f"The prior's corr_eta must be at least 1, not {given.corr_eta!r}.")
+        raise InputError(f"The prior's corr_eta must be at least 1, not {given['corr_eta']!r}.")
     if lone := [term for term in checked["beta_mean"] if term not in checked["beta_sd"]]:
         raise InputError(f"priors gives {checks.listing(lone)} a beta_mean. Give a beta_sd too.")
-    return dataclasses.replace(given, **checked)
+    own = {name: checked.pop(name) for name in own}
+    found = Priors(**checked, own=own)
+    if not (found.proper or family.conjugate):
+        raise InputError(
+            "A flat prior may leave this model no posterior, as when all rows of a category are "
+            "zero or censored. Give beta_sd a finite value."
+        )
+    return found

@@ -1,6 +1,5 @@
 """Checks that the posterior is proper, and that the data identify each part of the model."""
 
-import math
 from collections import Counter
 from itertools import combinations
 
@@ -12,14 +11,18 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.mixed_model import first_rows, is_nested
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import basis
-from gibbsmith.models.shared.records import require_variation
 
 
 def breakdown(table: Table) -> str:
     """Why the errors' scale would be lost beside the rest of the model."""
-    if table.se is not None:
+    if not table.family.linear:
         return (
-            f"The standard errors in {table.se!r} go down to {table.rows.se.min():g}, less than a "
+            "The linear predictor left the range of floating-point numbers. Look for a wild value "
+            "of a covariate or of the offset."
+        )
+    if table.family.se is not None:
+        return (
+            f"The standard errors in {table.family.se!r} go down to {table.rows.se.min():g}, less than a "
             "millionth of the effects, which is too small to compute with. Check their unit."
         )
     return (
@@ -33,34 +36,9 @@ def _constant_within(level: Ints, values: Floats) -> bool:
     return bool((values[first_rows(level)][level] == values).all())
 
 
-def _check_response(table: Table, nu: float | None) -> None:
-    y, name = table.rows.y, table.trend.name
-    if table.se is None or np.ptp(y):
-        require_variation(y, name, "row")
-    values, counts = np.unique(y, return_counts=True)
-    if table.se is not None:
-        return
-    if values.size == 2 and (y.size > 4 or set(values) == {0, 1}):
-        raise InputError(
-            f"The response {name!r} is only ever {values[0]:g} or {values[1]:g}. This model is for "
-            "measurements; a yes or no, such as 0/1, needs a logistic regression."
-        )
-    # Each equal value adds a factor 1/σ as σ → 0, and each other value only σ^ν.
-    if nu != math.inf and counts.max() > (nu or 1) * (y.size - counts.max()) > 0 and y.size > 4:
-        cause = (
-            f"{counts.max():,} of {y.size:,} values of {name!r} are {values[counts.argmax()]:g}."
-        )
-        if nu:
-            raise InputError(
-                f"{cause} With nu={nu:g} all others would count as outliers, and there is no "
-                "posterior. Raise nu, or model those rows apart."
-            )
-        warn(f"{cause} If nu falls near 1, all others count as outliers: fix nu at a number.")
-
-
 def nearly_improper(table: Table, nu: float | None) -> bool:
     """Whether equal values come within a tenth of ν/(ν + 1) of the rows, where σ mixes slowly."""
-    if table.se is not None or not nu:
+    if table.family.se is not None or not nu:
         return False
     share = np.unique(table.rows.y, return_counts=True)[1].max() / table.rows.y.size
     return bool(share > 0.9 / (1 + 1 / nu))
@@ -68,24 +46,25 @@ def nearly_improper(table: Table, nu: float | None) -> bool:
 
 def _check_factor(table: Table, k: int, white: Floats) -> None:
     factor, rows, level = table.factors[k], table.rows, table.rows.level[:, k]
-    name = factor.name
+    name, absorbed = factor.name, table.family.absorbs_rows(rows.response)
     if factor.size < 2:
         raise InputError(
             f"The factor {name!r} has one level, {listing(factor.labels)}, so nothing varies by "
             "it. Remove its group term."
         )
-    if table.se is None and factor.size == rows.y.size:
+    if absorbed and factor.size == rows.y.size:
         raise InputError(
             f"The factor {name!r} has one row in every level, so its effects cannot be told from "
-            "the errors. Remove its group term, or give known standard errors with se=."
+            "the errors. Remove its group term"
+            f"{', or give known standard errors with se=' * table.family.linear}."
         )
     own = [(e, effect) for e, effect in enumerate(table.ranef.effects) if effect.factor == k]
     together = max(Counter(effect.first for _, effect in own).values())
-    if table.se is None and together * factor.size >= rows.y.size:
+    if absorbed and together * factor.size >= rows.y.size:
         warn(
             f"A group term of {name!r} has {together * factor.size:,} effects for {rows.y.size:,} "
             "rows, so the data can hardly tell them from the errors: the priors will decide much "
-            "of sigma and sd. Remove a slope."
+            "of the sds. Remove a slope."
         )
     for e, effect in own:
         z = rows.z[:, e]
@@ -97,7 +76,7 @@ def _check_factor(table: Table, k: int, white: Floats) -> None:
                     f"each level of {name!r}. Keep that, or the group term, but not both."
                 )
         if effect.term == "Intercept":
-            if table.se is None and _constant_within(level, rows.y) and factor.size < 0.9 * z.size:
+            if absorbed and _constant_within(level, rows.y) and factor.size < 0.9 * z.size:
                 raise InputError(
                     f"{table.trend.name!r} is the same in all rows of each level of {name!r}, so "
                     "no error is left. Keep one row for each level, and remove the group term."
@@ -109,12 +88,11 @@ def _check_factor(table: Table, k: int, white: Floats) -> None:
             )
 
 
-def require_identified(table: Table, nu: float | None, white: Floats) -> None:
-    """Refuse a response, terms or factors that leave a part of the model to its prior alone.
+def require_identified(table: Table, white: Floats) -> None:
+    """Refuse terms or factors that leave a part of the model to its prior alone.
 
     `white` is the fixed part's orthonormal terms.
     """
-    _check_response(table, nu)
     ranef, rows = table.ranef, table.rows
     for names in (table.trend.terms, ranef.names):
         if twice := [name for name, count in Counter(names).items() if count > 1]:

@@ -15,14 +15,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats
+from gibbsmith.custom_steps.kernels.shared.likelihoods import BETA, HALF_T
 from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
 from gibbsmith.models.regression import propriety
 from gibbsmith.models.regression.group_effects import root_mean_square
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.regression.priors import read_priors
+from gibbsmith.models.regression.priors import read_priors, row_weights
 from gibbsmith.models.shared import basis
+from gibbsmith.models.shared.families.parameters import Prior
 from gibbsmith.models.shared.records import MAD_TO_SD
 
 ROUGH_ITERATIONS = 12
@@ -66,21 +67,21 @@ def _rough_fit(white: Floats, y: Floats, nu: float) -> tuple[Floats, float]:
 class Reparameterization:
     """The priors of a table's model, and the transforms that suit them.
 
-    `nu` is None where it is estimated. `unit` is the scale of the preliminary fit's residuals.
+    `unit` is a moderate change in the linear predictor η. For measurements it is the scale of the
+    preliminary fit's residuals. `own` is the family's own parameters, and `free` those not fixed.
     """
 
-    def __init__(self, table: Table, nu: float | None, priors: Mapping[str, Any] | None) -> None:
-        rows, self.ranef, self.nu = table.rows, table.ranef, nu
-        self.has_sigma, self._to_terms = table.se is None, table.trend.to_terms
+    def __init__(self, table: Table, priors: Mapping[str, Any] | None) -> None:
+        rows, family, self.ranef = table.rows, table.family, table.ranef
+        self._to_terms, self._conjugate = table.trend.to_terms, family.conjugate
         self._root = basis.orthonormalise(rows.x, table.trend.terms, "fixed part", 1)
-        white = self.whiten(rows.x)
-        propriety.require_identified(table, nu, white)
-        self._shift, self.unit = _rough_fit(white, rows.y, nu or 5.0)
-        if not self.has_sigma:
-            self.unit = max(self.unit, float(rows.se.min()))
-        elif self.unit <= 1e-13 * np.median(np.abs(rows.y)):
-            raise InputError(f"The fixed part fits {table.trend.name} exactly, so nothing is left.")
-        self.priors = read_priors(priors, table, white, nu != math.inf)
+        white, start = self.whiten(rows.x), family.start(rows.response)
+        propriety.require_identified(table, white)
+        self._shift, residual = _rough_fit(white, start - rows.offset, family.tails)
+        self.unit = family.unit(rows.response, table.trend.name, residual)
+        self.priors = read_priors(priors, table, white)
+        self.own = family.parameters(self.priors.own, self.unit)
+        self.free = [name for name, parameter in self.own.items() if parameter.free]
         #: Takes centred effects to the user's.
         self.uncentre = self.ranef.uncentring(rows.z, self.priors.sd_centred)
         #: How far a unit of each centred effect moves a row's mean, in root mean square.
@@ -89,17 +90,21 @@ class Reparameterization:
         self.cancels = bool(self.priors.sd_centred) and bool(
             (root_mean_square(rows.z) > CANCELLING * self.reach).any()
         )
-        self._axes, self._mean, self._precision = self._coef_prior(table.trend.terms, white)
+        self._axes, self._mean, self._precision = self._coef_prior(table, white)
 
     def whiten(self, x: Floats) -> Floats:
         """The fixed part's terms, made orthonormal on the fitted rows."""
         return basis.whitened(self._root, x)
 
+    def origin(self, table: Table) -> Floats:
+        """Each row's η in the preliminary fit, from which ``coef`` and the effects move it."""
+        return table.rows.offset + self.whiten(table.rows.x) @ self._shift
+
     def design(self, table: Table) -> Design:
         """The table's rows, as the kernels and the declaration take them."""
         rows, ranef, white = table.rows, table.ranef, self.whiten(table.rows.x)
         return Design(
-            rows.y - white @ self._shift,
+            table.family.start(rows.response) - self.origin(table),
             rows.se**-2,
             np.ascontiguousarray(self.unit * self._axes @ white.T),
             np.ascontiguousarray((rows.z @ self.uncentre).T),
@@ -110,24 +115,29 @@ class Reparameterization:
         )
 
     @property
-    def hyper(self) -> Hyper:
-        """The priors as the kernels take them."""
-        priors, effects = self.priors, self.ranef.effects
-        firsts = [effect.first for effect in effects]
+    def scale_priors(self) -> dict[str, Prior]:
+        """The priors of ``spread`` and ``partial``, where the model has them."""
+        priors, firsts = self.priors, [effect.first for effect in self.ranef.effects]
+        scales = np.array([priors.sd_scale[name] for name in self.ranef.names])
         # A partial correlation's Beta depends on how many effects of its term are not yet given.
-        betas = [
-            priors.corr_eta + (firsts.count(firsts[e]) - 2 - (f - firsts[e])) / 2
-            for e, f in self.ranef.pairs
-        ]
-        scales = [*(priors.sd_scale[name] for name in self.ranef.names), *[0.0] * len(betas)]
-        return Hyper(
-            self._mean,
-            self._precision,
-            np.array([*[priors.sd_df] * len(effects), *betas, priors.sigma_df]),
-            np.array([*scales, priors.sigma_scale if self.has_sigma else math.nan]),
-            0.0 if self.nu else priors.nu_shape,
-            priors.nu_rate,
-        )
+        left = [firsts.count(firsts[e]) - 2 - (f - firsts[e]) for e, f in self.ranef.pairs]
+        shapes = priors.corr_eta + np.array(left) / 2
+        found = {
+            "spread": Prior(HALF_T, priors.sd_df, scales),
+            "partial": Prior(BETA, shapes, shapes),
+        }
+        return {name: prior for name, prior in found.items() if prior.second.size}
+
+    @property
+    def hyper(self) -> Hyper:
+        """The priors as the kernels take them, with any σ and ν of the collapsed sampler."""
+        found = self.scale_priors | {k: self.own[k].prior for k in self.free if self._conjugate}
+        absent, size = Prior(HALF_T, np.empty(0), np.empty(0)), len(self.ranef.effects)
+        spread, partial = found.get("spread", absent), found.get("partial", absent)
+        sigma, nu = found.get("sigma", Prior(HALF_T, 1.0, math.nan)), found.get("nu", (0, 0.0, 1.0))
+        shapes = np.r_[np.full(size, spread.first), partial.first, sigma.first]
+        scales = np.r_[spread.second, 0 * partial.second, sigma.second]
+        return Hyper(self._mean, self._precision, shapes, scales, nu[1], nu[2])
 
     @property
     def centred(self) -> bool:
@@ -184,17 +194,21 @@ class Reparameterization:
                 matrix -= matrix[:, :, f, None] * matrix[:, None, f] / matrix[:, f, f, None, None]
         return spread, np.clip((1 + rho) / 2, 1e-15, 1 - 1e-15)
 
-    def _coef_prior(self, terms: list[str], white: Floats) -> tuple[Floats, Floats, Floats]:
+    def _coef_prior(self, table: Table, white: Floats) -> tuple[Floats, Floats, Floats]:
         """Axes along which the prior is independent, and its means and precisions on them."""
-        priors, size = self.priors, len(terms)
+        priors, terms, weights = self.priors, table.trend.terms, row_weights(table)
+        size = len(terms)
         centre = priors.fit_mean * white.mean(axis=0)
         axes, means, precisions = np.eye(size), centre, np.full(size, priors.fit_sd**-2.0)
-        if priors.beta_sd:
+        if priors.beta_sd or weights is not None:
             # Each prior is a row: a combination of the orthonormal coefficients, seen with noise.
             beta = self.to_beta(np.linalg.inv(self._root).T).T
             sd = np.array([priors.beta_sd.get(term, math.nan) for term in terms])
             mean, own = np.array([priors.beta_mean.get(term, 0.0) for term in terms]), sd < math.inf
-            others = np.linalg.qr(beta[np.isnan(sd)].T)[0].T / priors.fit_sd
+            # Under Zellner's prior, the coefficients times `metric` are independent.
+            metric = axes if weights is None else linalg.cholesky((white.T * weights) @ white)
+            others = np.linalg.qr(linalg.solve(metric.T, beta[np.isnan(sd)].T))[0].T
+            others = others @ metric / priors.fit_sd
             rows = np.vstack([others, beta[own] / sd[own, None]])
             left, values, axes = (
                 linalg.svd(rows, lapack_driver="gesvd")

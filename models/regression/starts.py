@@ -1,4 +1,4 @@
-"""The search for a posterior's separate modes, and where chains start.
+"""The search for a posterior's separate modes, and where the collapsed sampler's chains start.
 
 Some data have two explanations, between which Gibbs moves do not cross. A factor's effects may be
 narrow or wide: when a level's rows are all far out, when a slope within levels is far from that
@@ -17,10 +17,10 @@ from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.regression.sweep import Draws
 from gibbsmith.custom_steps.kernels.shared.mixed_model import Design
 from gibbsmith.models.regression import leverage
+from gibbsmith.models.regression.collapsed import CollapsedSweeper
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.mode_jumping import Mode
 from gibbsmith.models.regression.reparameterization import Reparameterization, rough_weights
-from gibbsmith.models.regression.steps import Sweeper
 
 #: Rows or effects beyond so many scales of the rough fit's residuals may make a second mode.
 DISTANT = 5.0
@@ -40,9 +40,8 @@ APART = 6.0
 NEGLIGIBLE, PLAUSIBLE = 20.0, 3.0
 
 
-def _dispersed(sweeper: Sweeper, reparam: Reparameterization, rng: np.random.Generator) -> Values:
-    """A random start around the preliminary fit."""
-    design = sweeper.design
+def dispersed(design: Design, reparam: Reparameterization, rng: np.random.Generator) -> Values:
+    """A random start around the preliminary fit, for any family, with more names than it needs."""
     values = {
         "coef": rng.normal(0, 0.5 / len(design.x) ** 0.5, len(design.x)),
         "spread": reparam.unit / reparam.reach * rng.lognormal(-0.5, 0.5, reparam.reach.size),
@@ -52,6 +51,13 @@ def _dispersed(sweeper: Sweeper, reparam: Reparameterization, rng: np.random.Gen
         "nu": np.array(rng.uniform(3, 15)),
         "lam": rough_weights(design.y, reparam.unit),
     }
+    return {name: np.array(own.start) for name, own in reparam.own.items()} | values
+
+
+def _dispersed(
+    sweeper: CollapsedSweeper, reparam: Reparameterization, rng: np.random.Generator
+) -> Values:
+    values = dispersed(sweeper.design, reparam, rng)
     return {name: values[name] for name in sweeper.names}
 
 
@@ -67,7 +73,7 @@ def _within(design: Design, level: np.ndarray, weight: Floats) -> Floats:
 
 
 def _candidates(
-    sweeper: Sweeper,
+    sweeper: CollapsedSweeper,
     table: Table,
     reparam: Reparameterization,
     odd: np.ndarray,
@@ -96,12 +102,14 @@ def _candidates(
                 yield values
 
 
-def _run(sweeper: Sweeper, values: Values, count: int, rng: np.random.Generator) -> list[Draws]:
-    found = sweeper.advance(values, count, 1, rng)
+def _run(
+    sweeper: CollapsedSweeper, values: Values, count: int, rng: np.random.Generator
+) -> list[Draws]:
+    found = sweeper.sweep(values, count, 1, rng)
     return [sweeper.state({name: found[name][k] for name in found}) for k in range(count)]
 
 
-def _trial(sweeper: Sweeper, values: Values, rng: np.random.Generator) -> list[Draws]:
+def _trial(sweeper: CollapsedSweeper, values: Values, rng: np.random.Generator) -> list[Draws]:
     """Draws from the mode that is nearest to a start.
 
     A slice step from far out could land in any mode. So at first each sd only takes the root mean
@@ -111,14 +119,16 @@ def _trial(sweeper: Sweeper, values: Values, rng: np.random.Generator) -> list[D
     held.hyper = sweeper.hyper._replace(scale=sweeper.hyper.scale.copy())
     held.hyper.scale[:-1] = math.nan
     for _ in range(EM_STEPS if "raw" in sweeper.names else 0):
-        values = {name: draws[0] for name, draws in held.advance(values, 1, 2, rng).items()}
+        values = {name: draws[0] for name, draws in held.sweep(values, 1, 2, rng).items()}
         size = np.sqrt(np.add.reduceat(values["raw"] ** 2, starts[:-1]) / np.diff(starts))
         values["spread"] *= size
         values["raw"] /= np.repeat(size, np.diff(starts))
     return _run(sweeper, values, 2 * TRIAL_SWEEPS, rng)[TRIAL_SWEEPS:]
 
 
-def _distinct(sweeper: Sweeper, trials: list[list[Draws]], odd: np.ndarray) -> list[list[Draws]]:
+def _distinct(
+    sweeper: CollapsedSweeper, trials: list[list[Draws]], odd: np.ndarray
+) -> list[list[Draws]]:
     """The trials that are apart from all earlier ones.
 
     That is in a scale, a coefficient, or the weights of the rows that are `odd` in y or in x.
@@ -138,7 +148,7 @@ def _distinct(sweeper: Sweeper, trials: list[list[Draws]], odd: np.ndarray) -> l
 
 
 def find_modes(
-    sweeper: Sweeper, table: Table, reparam: Reparameterization, rng: np.random.Generator
+    sweeper: CollapsedSweeper, table: Table, reparam: Reparameterization, rng: np.random.Generator
 ) -> list[Mode]:
     """The modes that matter, the heaviest first; or none, if all trials end in one."""
     distant = np.abs(sweeper.design.y) > DISTANT * reparam.unit
@@ -168,7 +178,7 @@ def find_modes(
 
 
 def start(
-    sweeper: Sweeper, reparam: Reparameterization, chain: int, rng: np.random.Generator
+    sweeper: CollapsedSweeper, reparam: Reparameterization, chain: int, rng: np.random.Generator
 ) -> Values:
     """A value of every free variable of the Gibbs model."""
     if not sweeper.modes:

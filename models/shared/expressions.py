@@ -69,7 +69,8 @@ _SYNONYMS = {
     "standardize": "scale", "centre": "center",
 }  # fmt: skip
 _INSTEAD = {
-    "offset": "Subtract it from the response, as in I(y - x) ~ ...",
+    "offset": "Only gs.Regression takes one, added to its terms: y ~ x + offset(log(hours)).",
+    "cbind": 'Only gs.Regression takes it, as in cbind(yes, no) ~ x with family="binomial".',
     "relevel": "The first category is the reference: order them with pd.Categorical.",
     **dict.fromkeys(("ns", "s", "cr"), "For a spline, write bs(x, df=5)."),
 }
@@ -201,7 +202,7 @@ class Translator:
 
     def _call(self, node: Node, name: str, arguments: list[Node]) -> ast.expr:
         if name in _INSTEAD:
-            raise InputError(f"formula: {name}() is not available. {_INSTEAD[name]}")
+            raise InputError(f"formula: {name}() is not available here. {_INSTEAD[name]}")
         if name in ("pow", "square"):
             two = [Node("number", (2,))] * (name == "square")
             return self._python(Node("^", (*arguments, *two), node.source))

@@ -36,6 +36,8 @@ class Parsed(Translator):
 
     `response` is the left side, `trend` the fixed terms, and `groups` the terms such as
     ``(1 + x | g)``, which are refused unless `grouped`. A dot leaves out the columns in `apart`.
+    If it is `grouped`, `offsets` has the inside of each ``offset()``; and ``cbind(yes, no)`` gives
+    yes as the `response`, and the sum as `trials`.
     """
 
     def __init__(
@@ -69,10 +71,17 @@ class Parsed(Translator):
     def columns(self) -> tuple[list[Hashable], list[Hashable]]:
         """The columns that are used as numbers, and as labels: not those merely subtracted."""
         groups = (f"{group.terms} {' '.join(group.factor)}" for group in self.groups)
-        found = self.used(" ".join([self.response, self.trend, *groups]))
+        found = self.used(
+            " ".join([self.response, self.trials, self.trend, *self.offsets, *groups])
+        )
         used = [variable for alias, variable in self.variables.items() if alias in found]
         numbers = [variable.column for variable in used if not variable.categorical]
         return numbers, [variable.column for variable in used if variable.categorical]
+
+    @property
+    def offset_is_logged(self) -> bool:
+        """Whether an offset is a logarithm, though the response has none."""
+        return any(code.startswith("log") for code in self.offsets) and "log" not in self.response
 
     def select(self, data: pd.DataFrame, others: Sequence[Hashable]) -> pd.DataFrame:
         """A copy of the formula's columns and some `others`, for a model to keep.
@@ -91,8 +100,14 @@ class Parsed(Translator):
         """Read the formula, and say what is wrong with it, if anything."""
         try:
             left, right = parse(formula, self._data)
-            self.response = self._numbers(left)
-            fixed, bars = _without_bars(right) if self.grouped else (right, [])
+            match left:
+                case Node("call", ["cbind", yes, no]) if self.grouped:
+                    self.response = self._numbers(yes)
+                    self.trials = self._numbers(Node("+", (yes, no), left.source))
+                case _:
+                    self.response, self.trials = self._numbers(left), ""
+            fixed, added = _without_additions(right) if self.grouped else (right, [])
+            bars = [node for node in added if node.kind != "call"]
             if len(bars) > MAX_GROUP_TERMS:
                 raise InputError(f"formula has more than {MAX_GROUP_TERMS} group terms.")
             factors = [self._factors(bar.parts[1]) for bar in bars]
@@ -100,6 +115,7 @@ class Parsed(Translator):
             taken = {*apart, *(variable.column for variable in self.variables.values())}
             self._dot = [Node("name", (name,)) for name in self._data if name not in taken]
             self.trend = self._side(fixed)
+            self.offsets = [self._numbers(node.parts[1]) for node in added if node.kind == "call"]
             self.groups = [
                 GroupTerm(self._side(bar.parts[0]), factor, bar.kind == "|")
                 for bar, found in zip(bars, factors, strict=True)
@@ -180,16 +196,18 @@ class Parsed(Translator):
         )
 
 
-def _without_bars(node: Node) -> tuple[Node, list[Node]]:
-    """A sum with "nothing" in place of each group term, and those group terms."""
+def _without_additions(node: Node) -> tuple[Node, list[Node]]:
+    """A sum with "nothing" in place of each group term and each offset; and those."""
     match node:
+        case Node("call", ["offset", _]):
+            return Node("nothing", ()), [node]
         case Node("(", [Node("|" | "||") as bar]):
             return Node("nothing", ()), [bar]
         case Node("+" | "(", parts):
-            fixed, bars = zip(*map(_without_bars, parts), strict=True)
+            fixed, bars = zip(*map(_without_additions, parts), strict=True)
             return node._replace(parts=fixed), list(chain(*bars))
         case Node("-", [left, right]):
-            left, found = _without_bars(left)
+            left, found = _without_additions(left)
             return node._replace(parts=(left, right)), found
     return node, []
 

@@ -182,11 +182,10 @@ class Trend(Terms):
             place = "" if parsed.grouped else ", its place"
             raise InputError(f"No row has {self.name}{place} and all its covariates.")
         fitted = data.iloc[self.rows]
-        response = self._evaluate(f"0 + {parsed.response}", values.iloc[self.rows], fitted.index)
-        if response.shape[1] != 1:
+        self._response = Terms(parsed, f"0 + {parsed.response}", values.iloc[self.rows])
+        if len(self._response.terms) != 1:
             raise InputError(f"The response {self.name} must be one column.")
-        self.response: Floats = response.to_numpy(dtype=float)[:, 0]
-        self._response_spec = response.model_spec
+        self.response: Floats = self._response.design(values.iloc[self.rows])[:, 0]
         super().__init__(parsed, parsed.trend, fitted)
         self._centres, self.to_terms = basis.centring(self._frame(fitted), self._apply)
 
@@ -194,16 +193,16 @@ class Trend(Terms):
         """The response of any rows; NaN where it is missing."""
         values, response = self._responses(data), np.full(len(data), np.nan)
         if (known := values.notna().all(axis=1).to_numpy()).any():
-            found = self._evaluate(self._response_spec, values[known], data.index[known])
-            response[known] = found.to_numpy(dtype=float)[:, 0]
+            response[known] = self._response.design(values[known])[:, 0]
         return response
 
     def _responses(self, data: pd.DataFrame) -> pd.DataFrame:
-        found = {
-            alias: as_numbers(column(data, name, "formula"), f"Column {name!r}")
-            for alias, (name, _) in self._parsed.used(self._parsed.response).items()
-        }
-        return pd.DataFrame(found)
+        """The response's columns: as numbers, but for those that it compares with a label."""
+        found = pd.DataFrame(index=data.index)
+        for name, categorical in self._parsed.used(self._parsed.response).values():
+            values = column(data, name, "formula")
+            found[name] = values.array if categorical else as_numbers(values, f"Column {name!r}")
+        return found
 
     def _apply(self, frame: pd.DataFrame) -> Floats:
         return self._evaluate(self._spec, frame, frame.index).to_numpy(dtype=float)

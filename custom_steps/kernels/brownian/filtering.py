@@ -19,7 +19,7 @@ from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.brownian.parameters import Regimes, Steps
-from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
+from gibbsmith.custom_steps.kernels.shared.fast_math import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, kernel, vector_kernel, vector_part
 from gibbsmith.custom_steps.kernels.shared.variates import draw_categorical
 

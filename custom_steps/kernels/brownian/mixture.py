@@ -28,7 +28,7 @@ from gibbsmith.custom_steps.kernels.brownian.emission import (
     log_scale_prior,
 )
 from gibbsmith.custom_steps.kernels.brownian.parameters import Prior, Regimes, Steps, variances
-from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
+from gibbsmith.custom_steps.kernels.shared.fast_math import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_kernel, vector_part
 from gibbsmith.custom_steps.kernels.shared.variates import (
     SMALLEST,

@@ -14,7 +14,7 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared import packed_matrices
 from gibbsmith.custom_steps.kernels.shared.clusters import LOG_2PI
-from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
+from gibbsmith.custom_steps.kernels.shared.fast_math import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import hot_part, part, vector_part
 from gibbsmith.custom_steps.kernels.shared.packed_matrices import LEAST_PIVOT, place
 

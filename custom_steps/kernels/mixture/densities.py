@@ -17,7 +17,7 @@ import numpy as np
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.mixture.cells import Cells, is_inexact, log_cell_integral
 from gibbsmith.custom_steps.kernels.shared import packed_matrices
-from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
+from gibbsmith.custom_steps.kernels.shared.fast_math import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part, vector_part
 
 BLOCK = 256

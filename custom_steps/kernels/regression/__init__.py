@@ -1,4 +1,4 @@
-"""Kernels of the linear mixed model with Student-t errors, which `sweep` describes."""
+"""Kernels of the mixed model: `sweep` for Normal and Student-t errors, `transport` for others."""
 
 from gibbsmith.core.types import Floats
 

@@ -70,12 +70,13 @@ class Draws(NamedTuple):
     """One draw, or arrays with a row for each draw.
 
     `coef` is β, and `raw` is L⁻¹u in each level, where Σ = LLᵀ. Normal errors have an empty `lam`.
+    `own` is ν, or under `transport` all of a family's own parameters.
     """
 
     coef: Floats
     raw: Floats
     scales: Floats
-    nu: Floats
+    own: Floats
     lam: Floats
 
 
@@ -121,7 +122,7 @@ def draw_scales(
 
 
 @part
-def _ends_term(pairs: Ints, e: int) -> bool:
+def ends_term(pairs: Ints, e: int) -> bool:
     """Whether no later effect is correlated with effect e."""
     return e + 2 == pairs.size or pairs[e + 2] == pairs[e + 1]
 
@@ -148,7 +149,7 @@ def draw_path_scales(
     for t in range(tree.depth):
         if crowded is not None and tree.bounds[t + 1] - tree.bounds[t] > MOST_COLLAPSED:
             for e in columns[tree.bounds[t] : tree.bounds[t + 1]]:
-                if _ends_term(pairs, e) and hyper.scale[e] > 0.0:
+                if ends_term(pairs, e) and hyper.scale[e] > 0.0:
                     earlier = pairs[e + 1] - pairs[e]
                     draw_covariance_rows(
                         design, hyper, weight, state, e - earlier, earlier + 1, rng
@@ -168,7 +169,7 @@ def draw_path_scales(
                 draw_scales(tree, hyper, scales, (e, e), t, room, rng)
             # Under a high correlation the data fix a term's ratios of scales, but not their size.
             earlier = pairs[e + 1] - pairs[e]
-            if earlier and _ends_term(pairs, e) and (few or size * rng.random() < earlier + 1):
+            if earlier and ends_term(pairs, e) and (few or size * rng.random() < earlier + 1):
                 draw_scales(tree, hyper, scales, (e - earlier, e), t, room, rng)
             if few:
                 for k in range(design.factor.size + pairs[e], design.factor.size + pairs[e + 1]):
@@ -228,6 +229,16 @@ def collapse_path(
 
 
 @kernel
+def record(design: Design, state: State, draws: Draws, draw: int) -> None:
+    """Write β, the effects as standard Normals, and the scales to one row of `draws`."""
+    coef, u, scales, _ = state
+    assign(draws.coef[draw], coef)
+    assign(draws.raw[draw], u)
+    whiten(scales, design.pairs, design.starts, draws.raw[draw])
+    assign(draws.scales[draw], scales)
+
+
+@kernel
 def run_sweeps(
     design: Design,
     paths: Paths,
@@ -248,11 +259,11 @@ def run_sweeps(
     Without `draw_weights`, ν and λ are held. Numba compiles no code for a move that is None.
     """
     coef, u, scales = draws.coef[0].copy(), draws.raw[0].copy(), draws.scales[0].copy()
-    nu, lam = draws.nu[0], draws.lam[0].copy()
+    nu, lam = draws.own[0, 0], draws.lam[0].copy()
     unwhiten(scales, design.pairs, design.starts, u)
     residual = residuals(design, coef, u)
     state, room = (coef, u, scales, residual), np.empty(coef.size + scales.size + lam.size)
-    for draw in range(1, draws.nu.size):
+    for draw in range(1, len(draws.coef)):
         for _ in range(thin):
             if lam.size:
                 for i in range(lam.size):
@@ -276,9 +287,6 @@ def run_sweeps(
                 if hyper.nu_shape > 0.0:
                     nu = student.draw_nu(nu, lam, hyper.nu_shape, hyper.nu_rate, rng)
                 student.draw_lam(lam, nu, lam, rng)
-        assign(draws.coef[draw], coef)
-        assign(draws.raw[draw], u)
-        whiten(scales, design.pairs, design.starts, draws.raw[draw])
-        assign(draws.scales[draw], scales)
+        record(design, state, draws, draw)
         assign(draws.lam[draw], lam)
-        draws.nu[draw] = nu
+        draws.own[draw, 0] = nu

@@ -79,6 +79,11 @@ def hot_part(function: F) -> F:
     return part(function, forceinline=True)
 
 
+def hot_vector_part(function: F) -> F:
+    """A `hot_part` of a `vector_part`'s loop, which a call would keep from vectorising."""
+    return part(function, fastmath=_VECTOR, forceinline=True)
+
+
 def inlined(function: F) -> F:
     """A `kernel` that is written out in each of its callers.
 

@@ -17,7 +17,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from gibbsmith.core.types import Floats
-from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
+from gibbsmith.custom_steps.kernels.shared.fast_math import fast_exp
 from gibbsmith.custom_steps.kernels.shared.jit import inlined, vector_part
 
 #: Above this smoothness the Bessel function overflows at distances that still matter.

@@ -9,7 +9,7 @@ from gibbsmith.custom_steps.kernels.mixture import coreset, search
 from gibbsmith.custom_steps.kernels.mixture import variational as cavi
 from gibbsmith.custom_steps.kernels.shared import clusters, collapsed_gibbs
 from gibbsmith.custom_steps.kernels.shared.clusters import Prior
-from gibbsmith.custom_steps.kernels.shared.fast_exp import fast_exp
+from gibbsmith.custom_steps.kernels.shared.fast_math import fast_exp
 from tests.models.mixture import exact
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]

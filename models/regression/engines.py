@@ -1,0 +1,103 @@
+"""Which sampler fits a model, for how long by default, and where its chains start.
+
+A family whose rows are Normal given weights gets the collapsed Gibbs sampler. Any other gets the
+transport sampler, which runs the same elimination on a Gaussian surrogate.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from gibbsmith.core.threads import one_blas_thread
+from gibbsmith.core.types import Values
+from gibbsmith.models.regression import pilot, propriety, starts
+from gibbsmith.models.regression.collapsed import CollapsedSweeper
+from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.reparameterization import Reparameterization
+from gibbsmith.models.regression.surrogate import TransportSweeper
+from gibbsmith.models.regression.sweeper import Sweeper
+from gibbsmith.models.sampling import Effort, Start
+
+#: Small data get several sweeps for each draw, which then cost little beside recording it.
+#: Jumps succeed only now and then, so a model with one gets four times as many.
+ROWS_IN_A_DRAW = 10_000
+MOST_SWEEPS = 2
+
+#: By default a chain keeps about so many values of the effects, in no fewer draws than this.
+VALUES_IN_A_CHAIN, FEWEST_DRAWS = 10_000_000, 200
+
+#: A chain of the transport sampler runs for so many autocorrelation times, if thinning allows.
+TIMES_IN_A_CHAIN, MOST_THINNING = 250, 50
+
+#: It keeps the full 1,000 draws only while their sweeps visit fewer elements than this.
+COST_OF_A_CHAIN = 100_000_000
+
+
+class Engine(NamedTuple):
+    """A sampler with a workspace of its own, its default effort, and its chains' starts."""
+
+    sweeper: Sweeper
+    effort: Effort
+    start: Start
+
+
+def prepare(table: Table, reparam: Reparameterization) -> Engine:
+    """The sampler of ``fit("gibbs")``."""
+    with one_blas_thread():
+        return (_collapsed if table.family.conjugate else _transport)(table, reparam)
+
+
+def for_nuts(table: Table, reparam: Reparameterization) -> tuple[Effort, Start]:
+    """The default effort of NUTS, and its starts, which are in the modes that Gibbs would find."""
+    values, design = int(table.ranef.starts[-1]), reparam.design(table)
+    names = ["coef", *reparam.scale_priors, *["raw"] * bool(values), *reparam.free]
+    found = _collapsed(table, reparam).start if table.family.conjugate else None
+
+    def start(chain: int, rng: Generator) -> Values:
+        every = found(chain, rng) if found else starts.dispersed(design, reparam, rng)
+        return {name: every[name] for name in names}
+
+    return Effort(_draws(values), width=2 * values), start
+
+
+def _draws(values: int) -> int:
+    return int(np.clip(VALUES_IN_A_CHAIN // max(values, 1), FEWEST_DRAWS, 1000))
+
+
+def _collapsed(table: Table, reparam: Reparameterization) -> Engine:
+    nu = None if reparam.own["nu"].free else reparam.own["nu"].start
+    sweeper = CollapsedSweeper(reparam.design(table), reparam.hyper, nu, reparam.unit)
+    count = _draws(values := int(table.ranef.starts[-1]))
+    most = MOST_SWEEPS * (4 if sweeper.jump else 1)
+    thin = int(np.clip(ROWS_IN_A_DRAW // table.rows.y.size, 1, most))
+    thin *= 4 if propriety.nearly_improper(table, nu) else 1
+    effort = Effort(count, count // 5, max(thin, round(math.sqrt(1000 / count))), width=values)
+
+    def start(chain: int, rng: Generator) -> Values:
+        if chain == 0:
+            sweeper.modes = starts.find_modes(sweeper, table, reparam, rng)
+        return starts.start(sweeper, reparam, chain, rng)
+
+    return Engine(sweeper, effort, start)
+
+
+def _transport(table: Table, reparam: Reparameterization) -> Engine:
+    family, response, design = table.family, table.rows.response, reparam.design(table)
+    given = family.likelihood(response), reparam.origin(table), reparam.own
+    sweeper = TransportSweeper(design, reparam.hyper, *given)
+    first = starts.dispersed(design, reparam, np.random.default_rng(0))
+
+    def resolution(values: Values) -> float:
+        return family.resolution(
+            response, {k: own.start for k, own in reparam.own.items()} | values
+        )
+
+    found = pilot.run(sweeper, first, family.start(response), resolution)
+    values = int(table.ranef.starts[-1])
+    count = min(_draws(values), int(np.clip(COST_OF_A_CHAIN // sweeper.cost, 500, 1000)))
+    thin = int(np.clip(ROWS_IN_A_DRAW // table.rows.y.size, 1, MOST_SWEEPS))
+    thin = int(np.clip(round(TIMES_IN_A_CHAIN * found.time / count), thin, MOST_THINNING))
+    effort = Effort(count, count // 10, thin, width=values)
+    return Engine(sweeper, effort, lambda chain, _: found.starts[chain % len(found.starts)])
