@@ -17,6 +17,7 @@ from benchmarks.calibration import command as calibration
 APPLICATIONS = (
     "hierarchical",
     "regression",
+    "responses",
     "spatial",
     "sites",
     "markov",

@@ -56,6 +56,21 @@ def _groups(
     return [custom_steps.GaussianEffectsStep([line, *effects]), *robust]
 
 
+def _logistic(ours: bool, rows: int, sizes: list[int], level: float) -> list[Any]:
+    """A yes or no with crossed factors, whose effects are non-centred for NUTS."""
+    rng = np.random.default_rng(0)
+    x, levels = rng.normal(size=rows), [rng.permutation(rows) % size for size in sizes]
+    eta = level + x + sum(rng.normal(size=n)[k] for n, k in zip(sizes, levels, strict=True))
+    line, tau = pm.Normal("line", 0, 5, shape=2), pm.HalfNormal("tau", 2, shape=len(sizes))
+    effects = [
+        pm.Normal(f"u{k}", 0, tau[k], shape=n) if ours else tau[k] * pm.Normal(f"u{k}", shape=n)
+        for k, n in enumerate(sizes)
+    ]
+    mean = line[0] + line[1] * x + sum(u[k] for u, k in zip(effects, levels, strict=True))
+    pm.Bernoulli("y", logit_p=mean, observed=rng.logistic(eta) > 0)
+    return [custom_steps.PolyaGammaStep([line, *effects])] if ours else []
+
+
 def _cycle(ours: bool, period_known: bool) -> list[Any]:
     t, rng = np.arange(40.0), np.random.default_rng(0)
     y = 2 + 0.1 * t + np.sin(2 * np.pi * t / 6) + rng.normal(0, 0.3, 40)
@@ -198,6 +213,10 @@ CASES = [
          partial(_groups, rows=5000, sizes=[100, 25], sd=1.0, nu=4), LINE),
     Case("StudentTScaleStep", "500 rows in 12 groups, ν = 4", ROBUST, partial(TWELVE, nu=4), LINE),
     Case("StudentTScaleStep", "The same, ν free", ROBUST, partial(TWELVE, nu="free"), f"{LINE} nu"),
+    Case("PolyaGammaStep", "20,000 answers in 400 × 100 crossed groups", LOOSE,
+         partial(_logistic, rows=20_000, sizes=[400, 100], level=0.0), "line tau"),
+    Case("PolyaGammaStep", "3,000 answers in 30 groups, 2% of them yes", LOOSE,
+         partial(_logistic, rows=3000, sizes=[30], level=-5.0), "line tau"),
     Case("GridBlockStep", "40 values with a cycle of unknown period", "NUTS with Metropolis",
          partial(_cycle, period_known=False), "line variance j"),
     Case("GridBlockStep", "The period known, and a decay off the grid", "NUTS, with no grid",

@@ -46,11 +46,11 @@ def _non_centred(model: Any, seed: int) -> measure.Run:
                 rho, x = pm.Uniform("rho", -1, 1), rows.z[:, e + 1] - rows.z[:, e + 1].mean()
                 slope = rho * first + pm.math.sqrt(1 - rho**2) * pm.Normal("slope", shape=size)
                 mean += (spread[e + 1] * slope)[level] * x
-        sigma = pm.HalfStudentT("sigma", nu=3, sigma=priors.sigma_scale)
-        if reparam.nu == np.inf:
+        sigma = pm.HalfStudentT("sigma", nu=3, sigma=priors.own["sigma_scale"])
+        if table.family.df == np.inf:
             pm.Normal("y", mean, sigma, observed=rows.y)
         else:
-            pm.StudentT("y", nu=reparam.nu, mu=mean, sigma=sigma, observed=rows.y)
+            pm.StudentT("y", nu=table.family.df, mu=mean, sigma=sigma, observed=rows.y)
         options = {"nuts_sampler": "nutpie", "quiet": True, "compute_convergence_checks": False}
         result = pm.sample(1000, tune=1000, random_seed=seed, **options | measure.ONE_CORE)
     posterior = compat.group(result, "posterior")

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gibbsmith.custom_steps.grid_block import GridBlockStep as GridBlockStep
     from gibbsmith.custom_steps.lag_indicators import LagIndicatorStep as LagIndicatorStep
     from gibbsmith.custom_steps.missing_gaussian import MissingGaussianStep as MissingGaussianStep
+    from gibbsmith.custom_steps.polya_gamma import PolyaGammaStep as PolyaGammaStep
     from gibbsmith.custom_steps.student_t_scale import StudentTScaleStep as StudentTScaleStep
 
 __all__, __getattr__, __dir__ = lazy_names(__name__)

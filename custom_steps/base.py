@@ -17,7 +17,7 @@ from gibbsmith.core.checks import listing
 from gibbsmith.core.compat import ChainHook
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Values
-from gibbsmith.custom_steps.graph import Function, Graph
+from gibbsmith.custom_steps.graph import Function, Graph, stabilise
 from gibbsmith.custom_steps.transforms import NaturalValues, Point, Transforms
 
 #: Looser than the harness, since PyTensor may hold a user's constants in single precision.
@@ -72,6 +72,8 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
     name = "gibbs"
     #: How far the check's probes stray, as a share of the usual.
     reach = 1.0
+    #: Whether the check needs the rewrites by which PyTensor keeps log(1 − logistic(η)) accurate.
+    stabilised = False
     _state_class = StepMethodState
 
     def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
@@ -201,7 +203,8 @@ class _Prober:
         terms = graph.terms_with(step.names)
         self.term_names = list(terms)
         # The other variables' priors bound the support, but only the step's terms enter the ratios.
-        self.own = graph.function(list(terms.values()), once=True)
+        own = stabilise(list(terms.values())) if step.stabilised else list(terms.values())
+        self.own = graph.function(own, once=True)
         self.others = sorted(set(self.own.names) - set(step.names))
         self.priors = graph.function([graph.terms[name] for name in self.others], once=True)
 

@@ -71,18 +71,23 @@ class GaussianEffectsStep(GibbsStep):
     """
 
     name = "gaussian_effects"
+    _accepted = (
+        "a pm.Normal or a whole pm.MvNormal. For a logistic term use PolyaGammaStep. Student-t "
+        "errors can be declared as Normal ones with the weights of StudentTScaleStep"
+    )
+
+    def _rows(self) -> dict[str, tuple[Any, Any, Any]]:
+        """The terms that can be rows of the least-squares problem, as `_normals` gives them."""
+        return _normals(self.model)
 
     def _read_model(self, graph: Graph) -> None:
-        normals = _normals(self.model)
+        normals = self._rows()
         for name in self.names:
             if name not in normals or self.model.rvs_to_transforms[self.model[name]] is not None:
                 raise self._refusal(f"{name!r} is not a plain pm.Normal or pm.MvNormal")
         self._terms = list(graph.terms_with(self.names))
         if others := [name for name in self._terms if name not in normals]:
-            raise self._refusal(
-                f"the term {listing(others)} is not a pm.Normal or a whole pm.MvNormal. Student-t "
-                "errors can be declared as Normal ones with the weights of StudentTScaleStep"
-            )
+            raise self._refusal(f"the term {listing(others)} is not {self._accepted}")
         errors, sds, spreads = (
             graph.express(parts) for parts in zip(*map(normals.get, self._terms), strict=True)
         )
@@ -94,15 +99,21 @@ class GaussianEffectsStep(GibbsStep):
         self._solver, self._current_map = LeastSquares(), Cached(self, self._read_map, self._errors)
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
+        return self._solve(*self._linearise(values), rng)
+
+    def _solve(self, now: Floats, errors: Floats, sd: Floats, rng: np.random.Generator) -> Values:
         """Solve least squares with fresh noise in every row (Papandreou and Yuille, 2010)."""
-        now, errors, sd = self._linearise(values)
         shift = self._solver.solve(1 / (sd * sd), sd * rng.standard_normal(sd.size) - errors)
         return self._packing.unpack(now + shift)
 
     def log_conditional(self, values: Point) -> float:
+        return -0.5 * float(np.sum(self._standardised(values) ** 2))
+
+    def _standardised(self, values: Point) -> Floats:
+        """The errors over their sds, by the linear map that the draw relies on."""
         now, _, sd = self._linearise(values)
         found = self._current_map(values)
-        return -0.5 * float(np.sum(((found.offset + found.terms(now).sum(0)) / sd) ** 2))
+        return (found.offset + found.terms(now).sum(0)) / sd
 
     def _linearise(self, values: Point) -> tuple[Floats, Floats, Floats]:
         """Give the solver the errors' Jacobian in the step's variables, and confirm linearity.

@@ -12,6 +12,7 @@ from gibbsmith.core.checks import READING_WARNINGS, find_column
 from gibbsmith.core.data_checks import AS_WRITTEN
 from gibbsmith.core.errors import InputError, held_warnings, overhear, shareable, warn
 from gibbsmith.core.labels import Known
+from gibbsmith.core.limits import limit_advice, split_limit
 from gibbsmith.core.missing import MISSING, is_code_among, is_doubtful, is_missing_number
 from gibbsmith.data import date_columns
 from gibbsmith.data.cells import Cell, Column, Source, as_label, is_word, to_number, without_symbol
@@ -20,7 +21,7 @@ from gibbsmith.data.layout import Table
 # Leading zeros, or more digits than a float holds, make a code rather than a quantity.
 _CODE = re.compile(r"0\d+|\d{16,}")
 _PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
-_FORMATTED_NUMBER = re.compile(r"\([\d.,]+\)|[\d.,]+ ?-|[<>] ?-?[\d.,]+")
+_FORMATTED_NUMBER = re.compile(r"\([\d.,]+\)|[\d.,]+ ?-")
 _TRAILING_ZERO = re.compile(r"\d+[.,]\d*[1-9]0+")
 
 
@@ -38,6 +39,7 @@ class _Numbers(NamedTuple):
     marks: list[str]  #: the marks under which all its numbers can be read
     words: list[int]  #: the cells that are neither numbers nor missing
     symbol: str  #: the currency or percent sign on every cell, or ""
+    sides: list[int]  #: −1 for a limit such as <1.0, 1 for one such as >200, and else 0
 
 
 def to_frame(
@@ -110,16 +112,23 @@ def _read_numbers(column: Column) -> _Numbers | None:
     if any(isinstance(cell, str) and _CODE.fullmatch(cell) for cell in column.cells):
         return None
     cells, symbol = without_symbol(column.cells)
-    by_mark = _read_plain(cells) or {
-        mark: np.array([to_number(cell, mark) for cell in cells], dtype=float) for mark in ".,"
-    }
+    by_mark, sides = _read_plain(cells), [0] * len(cells)
+    if not by_mark:
+        sides, bare = map(list, zip(*map(split_limit, cells), strict=True))
+        by_mark = {m: np.array([to_number(cell, m) for cell in bare], dtype=float) for m in ".,"}
     unread = np.isnan(by_mark["."]) & np.isnan(by_mark[","])
     words = [k for k in np.flatnonzero(unread).tolist() if not is_missing_number(cells[k])]
-    count = np.count_nonzero(~unread)
-    if count < 2 * len(words) or (count == 0 and not MISSING.issuperset(cells)):
+    count, limits = np.count_nonzero(~unread), np.count_nonzero(np.array(sides)[~unread])
+    # Classes such as <5, 5 and 6-9 are labels. Only a decimal mark speaks for measurements there.
+    classes = bool(words) or np.array_equal(by_mark["."], by_mark[","], equal_nan=True)
+    doubts = len(words) + limits * classes
+    if count - limits * classes < 2 * doubts or (count == 0 and not MISSING.issuperset(cells)):
         return None
+    if limits:
+        # Beside limits, n.d. is "not detected", and is no missing value.
+        words += [k for k in np.flatnonzero(unread).tolist() if limit_advice(cells[k])]
     marks = [mark for mark in ".," if not np.isnan(by_mark[mark][~unread]).any()]
-    return _Numbers(by_mark, marks, words, symbol)
+    return _Numbers(by_mark, marks, words, symbol, sides)
 
 
 def _read_plain(cells: Sequence[Cell]) -> dict[str, np.ndarray] | None:
@@ -136,14 +145,15 @@ def _read_plain(cells: Sequence[Cell]) -> dict[str, np.ndarray] | None:
 def _as_numbers(
     column: Column, read: _Numbers, decimal: str | None, shown: set[str], semicolons: bool
 ) -> np.ndarray:
-    """The value of each distinct cell.
+    """The value of each distinct cell. A limit stays text, with a decimal point.
 
     `decimal` decides the mark, then the column's own cells, then the marks `shown` by others.
     """
     if read.words:
+        advice = limit_advice(column.cells[read.words[0]]) or "Correct it or write NA."
         raise InputError(
-            f"{column.cite(read.words[0])} is not a number, though most of the column is. Correct "
-            f"it or write NA; if the column holds labels, give text={column.name!r}."
+            f"{column.cite(read.words[0])} is not a number, though most of the column is. {advice} "
+            f"If the column holds labels, give text={column.name!r}."
         )
     point, comma = read.by_mark["."], read.by_mark[","]
     if not decimal and len(read.marks) < 2:
@@ -167,6 +177,9 @@ def _as_numbers(
         warn(f"Column {column.name!r} was read in percent: 5% is 5, and not 0.05.")
     _warn_of_merged_labels(column)
     date_columns.warn_of_serial_dates(column, values)
+    if any(read.sides):
+        each = zip(read.sides, values.tolist(), strict=True)
+        return np.array([f"{'<>'[side > 0]}{x:.15g}" if side else x for side, x in each], object)
     whole = np.all((np.abs(values) < 2**53) & (values == np.round(values)))
     return values.astype(np.int64) if whole else values
 

@@ -8,12 +8,16 @@ from gibbsmith.core.checks import one_of
 from gibbsmith.data import sst
 
 BUNDLED = (
+    "bacteria",
     "colorado_elevation",
     "colorado_rain",
+    "epilepsy",
     "galaxies",
+    "housing",
     "iris",
     "irish_wind",
     "michelson",
+    "motors",
     "orthodont",
     "sp500",
     "uk_lung_deaths",
@@ -33,6 +37,10 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
           `species`.
         - ``"michelson"``: `experiment`, `run`, and `speed` of light in km/s above 299,000.
         - ``"orthodont"``: `child`, `sex`, `age` in years, and a `distance` in the skull in mm.
+        - ``"bacteria"``: `child`, whether given the `drug`, `week`, and whether `infected`.
+        - ``"epilepsy"``: `patient`, `treatment`, `baseline` count, `age`, `period`, `seizures`.
+        - ``"housing"``: a tenant's `building`, `influence`, `contact` and ordered `satisfaction`.
+        - ``"motors"``: `celsius`, the `hours` to a failure, and their `censoring`.
         - ``"colorado_rain"``: `station`, `lon`, `lat`, `elevation` in m, `year`, `rain` in cm.
         - ``"colorado_elevation"``: `lon`, `lat`, `elevation` on a grid around those stations.
         - ``"irish_wind"``: `date`, and Dublin's mean wind `speed` in knots.
@@ -65,4 +73,6 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
         table = pd.read_csv(file, dtype={"station": str})
     if "date" in table:
         table["date"] = pd.to_datetime(table["date"])
+    for column in ("influence", "satisfaction") if name == "housing" else ():
+        table[column] = pd.Categorical(table[column], ["low", "medium", "high"], ordered=True)
     return table

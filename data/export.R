@@ -69,3 +69,25 @@ save_csv(
 )
 
 save_csv(data.frame(ret = round(MASS::SP500, 6)), "sp500")
+
+data(bacteria, epil, housing, motors, package = "MASS")
+yes_no <- function(test) ifelse(test, "yes", "no")
+save_csv(
+  with(bacteria, data.frame(child = ID, drug = yes_no(ap == "a"), week = week, infected = yes_no(y == "y"))),
+  "bacteria"
+)
+save_csv(
+  with(epil, data.frame(patient = subject, treatment = trt, baseline = base, age = age, period = period, seizures = y)),
+  "epilepsy"
+)
+tenants <- housing[rep(seq_len(nrow(housing)), housing$Freq), ]
+save_csv(
+  with(tenants, data.frame(
+    building = tolower(Type), influence = tolower(Infl), contact = tolower(Cont), satisfaction = tolower(Sat)
+  )),
+  "housing"
+)
+save_csv(
+  with(motors, data.frame(celsius = temp, hours = time, censoring = ifelse(cens == 1, "none", "right"))),
+  "motors"
+)

@@ -52,6 +52,7 @@ def read_table(
     -------
     pandas.DataFrame
         Numbers, dates and text, with NaN for missing values. Codes with leading zeros stay text.
+        So do limits such as ``<1.0`` among numbers, which a regression takes as censored values.
         Blank rows are skipped, except in a table of one column, where they are missing
         values, so that a gap in a sequence stays a gap. Its ``attrs`` keep the reader's warnings,
         and a model's report repeats those about the columns that the model uses.

@@ -13,7 +13,16 @@ import numpy as np
 from benchmarks import page
 from benchmarks.calibration.study import Cell, measure
 
-MODELS = ("regression", "hierarchical", "spatial", "mtd", "chain", "mixture", "brownian")
+MODELS = (
+    "regression",
+    "responses",
+    "hierarchical",
+    "spatial",
+    "mtd",
+    "chain",
+    "mixture",
+    "brownian",
+)
 
 #: The least coverage of any quantity under any truth, and the least mean over a model's.
 EACH, MEAN = 0.85, 0.92

@@ -34,13 +34,16 @@ add_commands(fit)
 _FOR_THE_SHELL: dict[str, Any] = {
     r"(dayfirst|log|switching|time)=False": r"--no-\1",
     r"switching=True": "switching",
+    r"gs\.Regression with family=": "the regression with family=",
+    r"pd\.Categorical\(column, \[lowest, .*?\)": "--order LOWEST ... HIGHEST",
     r"though increments=False": "though --increments is not given",
     r"pass increments=False": "leave out --increments",
     r"resolution=\{(.*)\}": lambda m: "--resolution " + re.sub(r": ([\d.e+-]+)(,|$)", r"=\1", m[1]),
     r"absorbing=\[(.*?)\](?=\.$)": lambda m: "--absorbing " + m[1].replace(", ", " "),
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
     r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept"
-    r"|dayfirst|absorbing|forbidden|weights|by|lags|path|se|increments|log)"
+    r"|dayfirst|absorbing|forbidden|weights|by|lags|path|se|increments|log|family|trials|censored"
+    r"|zero_inflated|kind)"
     r"=(?:True\b|(?=\.$)|(?=([\w'\"])))": lambda m: (
         f"--{m[1].replace('_', '-')}" + " " * bool(m[2])
     ),

@@ -11,7 +11,7 @@ _NO_LIMIT = re.compile(
 
 
 def split_limit(cell: Any) -> tuple[int, Any]:
-    """−1 and the limit's text for "<1.0", 1 and that for ">200"; and 0 and any other cell itself."""
+    """A side and a limit: (−1, "1.0") for "<1.0", and (1, "200") for ">200". Else (0, cell)."""
     found = _LIMIT.fullmatch(cell) if isinstance(cell, str) else None
     return (-1 if found[1] else 1, found[2]) if found else (0, cell)
 

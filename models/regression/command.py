@@ -1,19 +1,39 @@
 """``gibbsmith fit regression``."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from gibbsmith.models.shared.command import Method, Predicting, Words, given
+from gibbsmith.core.errors import InputError
+from gibbsmith.models.shared.command import (
+    PREDICTIONS,
+    Method,
+    Predicting,
+    Words,
+    comma_list,
+    given,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RobustRegressionCommand(Predicting):
-    """Fit a regression with group effects that outliers cannot drag (gs.RobustRegression).
+    """Fit a regression with group effects, for any kind of response (gs.Regression).
 
     Parameters
     ----------
     formula
         In lme4's syntax, and in quotation marks: "y ~ x + (1 + x | group)".
+    family
+        normal, student, binomial, poisson, negative-binomial, gamma or ordinal. Without it, the
+        model is gs.RobustRegression, for measurements that may have outliers.
+    trials
+        The column of each row's number of trials, for the binomial family.
+    order
+        The response's labels, from the lowest to the highest, or a failure and then a success.
+    zero_inflated
+        For counts: a share of the rows is zero whatever their mean.
+    censored
+        The column that says left or right where a value is only a limit. Cells such as <1.0 need
+        none.
     se
         The column of known standard errors, as in a meta-analysis.
     nu
@@ -22,21 +42,59 @@ class RobustRegressionCommand(Predicting):
         NAME=VALUE pairs.
     method
         The sampler, gibbs by default.
+    kind
+        For --predictions: observation, the default; or signal, for a mean or a probability.
     """
 
     name = "regression"
 
     formula: str
+    family: str | None = None
+    trials: str | None = None
+    order: Words = None
+    zero_inflated: bool = False
+    censored: str | None = None
     se: str | None = None
     nu: str | None = None
     priors: Words = None
     method: Method = "gibbs"
+    kind: Annotated[Literal["observation", "signal"], PREDICTIONS] = "observation"
 
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
         from gibbsmith.models.shared.formula import Parsed
 
+        apart = [self.se, self.trials, self.censored]
         numbers, labels = Parsed(self.formula, names, grouped=True).columns()
-        return [*numbers, self.se], labels
+        if self.order:
+            return [*numbers[1:], *apart], [*labels, numbers[0]]
+        return [*numbers, *apart], labels
 
     def build(self, model: Any, table: Any) -> Any:
-        return model(table, self.formula, **given(self, "se", "nu", "priors"))
+        from gibbsmith.models.regression.model import Regression
+
+        options = given(self, "se", "nu", "censored", "priors")
+        if self.family is None and not (self.trials or self.order or self.zero_inflated):
+            return model(table, self.formula, **options)
+        if self.family is None:
+            raise InputError("--trials, --order and --zero-inflated need a --family.")
+        options |= given(self, "family", "trials", "zero_inflated")
+        return Regression(self._ordered(table) if self.order else table, self.formula, **options)
+
+    def of_predict(self) -> dict[str, Any]:
+        return {"kind": self.kind}
+
+    def _ordered(self, table: Any) -> Any:
+        """The table with its response as an ordered categorical."""
+        import pandas as pd
+
+        from gibbsmith.core.checks import factorize
+        from gibbsmith.core.labels import Known
+
+        name, order = self.columns(table)[1][-1], comma_list(self.order or [])
+        if self.family not in ("binomial", "ordinal") or len(set(order)) < len(order):
+            raise InputError("--order names each label once, for --family binomial or ordinal.")
+        codes, met = factorize(table[name], f"Column {name!r}")
+        places = pd.Series([*Known(order, f"Column {name!r}").require(met, "is not among"), -1])
+        table = table.copy(deep=False)
+        table[name] = pd.Categorical.from_codes(places.to_numpy()[codes], order, ordered=True)
+        return table

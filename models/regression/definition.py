@@ -64,11 +64,11 @@ class RegressionDefinition(Definition):
 
     @classmethod
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
-        options = {"family": "student", "left_out": 0} | settings
+        options: dict[str, Any] = {"family": "student", "left_out": 0} | settings
         formula, priors, left_out = map(options.pop, ("formula", "priors", "left_out"))
         # The user saw these warnings when the model was first built.
         with held_warnings():
-            data = Table(table, str(formula), families.choose(**options))
+            data = Table(table, formula, families.choose(**options))
             data.left_out += left_out
             return cls(data, priors)
 

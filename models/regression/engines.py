@@ -28,11 +28,11 @@ MOST_SWEEPS = 2
 #: By default a chain keeps about so many values of the effects, in no fewer draws than this.
 VALUES_IN_A_CHAIN, FEWEST_DRAWS = 10_000_000, 200
 
-#: A chain of the transport sampler runs for so many autocorrelation times, if thinning allows.
-TIMES_IN_A_CHAIN, MOST_THINNING = 250, 50
+#: The transport sampler is thinned, up to a limit, until so many draws are worth one that is fresh.
+DRAWS_IN_A_TIME, MOST_THINNING = 2.5, 50
 
-#: It keeps the full 1,000 draws only while their sweeps visit fewer elements than this.
-COST_OF_A_CHAIN = 100_000_000
+#: Its chains keep fewer draws, down to this number, if their sweeps would visit more elements.
+COST_OF_A_CHAIN, ENOUGH_DRAWS = 50_000_000, 400
 
 
 class Engine(NamedTuple):
@@ -96,8 +96,9 @@ def _transport(table: Table, reparam: Reparameterization) -> Engine:
 
     found = pilot.run(sweeper, first, family.start(response), resolution)
     values = int(table.ranef.starts[-1])
-    count = min(_draws(values), int(np.clip(COST_OF_A_CHAIN // sweeper.cost, 500, 1000)))
+    count = min(_draws(values), max(round(COST_OF_A_CHAIN // sweeper.cost, -2), ENOUGH_DRAWS))
     thin = int(np.clip(ROWS_IN_A_DRAW // table.rows.y.size, 1, MOST_SWEEPS))
-    thin = int(np.clip(round(TIMES_IN_A_CHAIN * found.time / count), thin, MOST_THINNING))
+    wanted = found.time / DRAWS_IN_A_TIME * max(ENOUGH_DRAWS / count, 1)
+    thin = int(np.clip(round(wanted), thin, MOST_THINNING))
     effort = Effort(count, count // 10, thin, width=values)
     return Engine(sweeper, effort, lambda chain, _: found.starts[chain % len(found.starts)])

@@ -20,7 +20,7 @@ from gibbsmith.models.shared.trend import Terms, with_dates
 
 
 class Rows(NamedTuple):
-    """Rows as arrays, which begin as a `Response`. A level beyond its factor's fitted ones is new."""
+    """A `Response`, and the rows' designs. A level beyond its factor's fitted ones is new."""
 
     y: Floats
     se: Floats

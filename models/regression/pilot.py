@@ -1,7 +1,7 @@
 """The pilot run, which fits the transport sampler's surrogate and tunes its steps.
 
-It ends before any chain begins, so each chain has one fixed, exact kernel. It has a seed of its own,
-so the kernel depends on the model alone.
+It ends before any chain begins, so each chain has one fixed, exact kernel. It has a seed of its
+own, so the kernel depends on the model alone.
 
 1. Iteratively reweighted least squares, with random draws in place of modes, finds the posterior.
 2. In windows of doubling length, each row's parabola takes the posterior means of its slope and its

@@ -43,7 +43,8 @@ def _priors(table: Table, reparam: Reparameterization) -> list[str]:
         lines.append(
             f"{'other ' * bool(lines)}β ~ N(β₀, {number(priors.fit_sd)}² "
             f"{'n (XᵀX)' if equal else '(XᵀWX)'}⁻¹), where Xβ₀ is nearest to "
-            f"{number(priors.fit_mean, priors.fit_sd)}{' and W weighs categories equally' * (not equal)}"
+            f"{number(priors.fit_mean, priors.fit_sd)}"
+            f"{' and W weighs categories equally' * (not equal)}"
         )
     lines += [f"{own.symbol} ~ {own.prior}" for own in reparam.own.values() if own.free]
     for e, name in enumerate(ranef.names):

@@ -52,7 +52,7 @@ class TransportStep(_Conditional):
     """Updates every variable by one sweep of Metropolis moves, which a surrogate steers."""
 
     # Further out, the exponentials in PyMC's own densities overflow.
-    reach = 0.2
+    reach, stabilised = 0.2, True
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
         return {name: found[0] for name, found in self.sweeper.advance(values, 1, 1, rng).items()}

@@ -19,8 +19,8 @@ from gibbsmith.models.shared.families.parameters import Parameter
 class TransportSweeper(Sweeper):
     """Samples η = `origin` + the fitted values of `design`, under a family's `likelihood`.
 
-    The design's y and precision are the surrogate, which `steer` replaces. Any surrogate gives exact
-    draws; `pilot` finds one that gives them quickly. `own` is the family's own parameters.
+    The design's y and precision are the surrogate, which `steer` replaces. Any surrogate gives
+    exact draws; `pilot` finds one that gives them quickly. `own` is the family's own parameters.
     """
 
     def __init__(

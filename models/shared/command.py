@@ -86,8 +86,11 @@ class Predicting(Command):
     def table(self, option: str, model: Any, idata: Any, others: list[Any]) -> "pd.DataFrame":
         seed = int(idata["posterior"].attrs["random_seed"])
         found = model.predict(idata, others[0], random_seed=seed, **self.of_predict())
-        by_row = found[[name for name in found.data_vars if found[name].ndim == 1]]
-        return by_row.to_dataframe().set_axis(others[0].index)
+        table = found[[name for name in found.data_vars if found[name].ndim == 1]].to_dataframe()
+        for k, label in enumerate(found.indexes.get("category", ())):
+            for name in ("mean", "sd", "lower", "upper"):
+                table[f"{name}[{label}]"] = found[name].to_numpy()[:, k]
+        return table.set_axis(others[0].index)
 
 
 @dataclass(frozen=True, kw_only=True)

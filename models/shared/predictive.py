@@ -91,9 +91,9 @@ class RowDraws(ABC, Generic[Rows]):
         """The posterior mean of η_i, as a vector."""
         return self.apply(lambda draws: draws.mean(axis=0, keepdims=True)).predictor(rows)[0]
 
-    def blocks(self, rows: Rows, values: int = BLOCK) -> Iterator[tuple[slice, Rows]]:
-        """The rows in parts, each with its place among them."""
-        for block in results.pieces(rows.y.size, self.count, values):
+    def blocks(self, rows: Rows, times: int = 1) -> Iterator[tuple[slice, Rows]]:
+        """The rows in parts of so many `times` the usual size, each with its place among them."""
+        for block in results.pieces(rows.y.size, self.count, times * BLOCK):
             yield block, _take(rows, block)
 
     def fitted(self, rows: Rows, name: str) -> Fitted:
@@ -126,7 +126,7 @@ class RowDraws(ABC, Generic[Rows]):
 
     def score(self, rows: Rows) -> Floats:
         """The log predictive density of each row, as a vector."""
-        blocks = self.blocks(rows, 8 * BLOCK)
+        blocks = self.blocks(rows, 8)
         sums = [special.logsumexp(self.log_likelihood(some), axis=0) for _, some in blocks]
         return np.concatenate(sums) - np.log(self.count)
 

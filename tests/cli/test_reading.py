@@ -89,7 +89,9 @@ def test_a_fault_in_an_unused_column_stops_nothing(built, run):
     Path("t.csv").write_text("\n".join(["g,zinc,lead,mass,day,note,note", *rows]))
     assert built("fit hierarchical t.csv --value zinc --group g")[1] == []
     assert built("fit mixture t.csv --y zinc")[1] == []
-    assert "'<0.5' in row 2" in refusal(run("fit mixture t.csv --y lead --out f.nc"))
+    assert "row 2 is '<0.5'. That is a detection limit" in refusal(
+        run("fit mixture t.csv --y lead --out f.nc")
+    )
     assert "both called 'note'" in refusal(run("fit mtd t.csv --column note --order 1 --out f.nc"))
     by_day = "fit hierarchical t.csv --value zinc --group day"
     assert "--dayfirst for the first, or --no-dayfirst" in built(by_day)[1][0]

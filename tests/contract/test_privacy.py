@@ -60,6 +60,12 @@ MODELS = {
     "regression, dot": lambda: gs.RobustRegression(filtered()[COLUMNS], DOT),
     "regression, cancelled": lambda: gs.RobustRegression(filtered(), "y ~ x + income - income"),
     "regression, incomplete": lambda: gs.RobustRegression(incomplete("x"), "y ~ x + (1 | ward)"),
+    "logistic": lambda: gs.Regression(filtered(), "state ~ x + (1 | ward)", family="binomial"),
+    "ratings, incomplete": lambda: gs.Regression(
+        incomplete("x").astype({"ward": pd.CategoricalDtype([*"abcd", WORD], ordered=True)}),
+        "ward ~ x",
+        family="ordinal",
+    ),
     "hierarchical": lambda: gs.RobustHierarchical(filtered(), "y", "ward"),
     "hierarchical, incomplete": lambda: gs.RobustHierarchical(incomplete("y"), "y", "ward"),
     "spatial, dot": lambda: gs.SpatialGP(filtered()[[*COLUMNS, *PLACE]], DOT, PLACE),

@@ -59,7 +59,12 @@ def test_an_ambiguous_number_is_an_error_that_decimal_settles(read, text, point,
 
 
 @pytest.mark.parametrize(
-    ("cell", "cause"), [("4.5", "decimal mark"), ("4,5 cm", "most of the column"), ("<1", "most")]
+    ("cell", "cause"),
+    [
+        ("4.5", "decimal mark"),
+        ("4,5 cm", "most of the column"),
+        ("ND", "detection limit.*would bias"),
+    ],
 )
 def test_a_faulty_number_is_named_by_its_row_in_the_file(read, cell, cause):
     with pytest.raises(gs.InputError, match=f"'{cell}' in row 7, column 'x' .*{cause}"):

@@ -17,6 +17,10 @@ def test_the_sets_have_their_published_summaries():
     assert speeds.tolist() == [909, 856, 845, 820.5, 831.5]
     teeth = gs.data.load("orthodont").query("age == 8").groupby("sex")["distance"]
     assert teeth.mean().round(2).to_dict() == {"female": 21.18, "male": 22.88}
+    assert gs.data.load("bacteria")["infected"].value_counts().tolist() == [177, 43]
+    assert gs.data.load("epilepsy").groupby("treatment")["patient"].nunique().tolist() == [28, 31]
+    assert gs.data.load("housing")["satisfaction"].cat.codes.value_counts()[0] == 567
+    assert gs.data.load("motors")["censoring"].eq("none").sum() == 17
     assert gs.data.load("sp500").shape == (2780, 1)
     assert gs.data.load("uk_lung_deaths").iloc[[0, -1]].to_numpy().tolist() == [
         [1974, 1, 3035],
@@ -51,7 +55,9 @@ def test_the_elevation_grid_is_regular_and_covers_the_stations():
 @pytest.mark.parametrize("name", BUNDLED)
 def test_the_reader_for_users_files_agrees_with_the_loader(name):
     table = gs.read_table(ROOT / "data" / f"{name}.csv")
-    pd.testing.assert_frame_equal(table, gs.data.load(name))
+    loaded = gs.data.load(name)
+    ordered = {column: table[column].dtype for column in loaded.select_dtypes("category")}
+    pd.testing.assert_frame_equal(table, loaded.astype(ordered))
 
 
 def test_a_wrong_name_gets_the_nearest():

@@ -149,7 +149,7 @@ def test_a_name_above_a_group_of_columns_belongs_to_each(read):
     assert list(table) == ["site", "Height low", "Height high", "Mass low", "Mass high"]
 
 
-@pytest.mark.parametrize("first", ["a,ND,ND\nb,,\n", "a,ND,ND\nb,ND,ND\n", "a,<1,<2\nb,<1,<3\n"])
+@pytest.mark.parametrize("first", ["a,ND,ND\nb,,\n", "a,ND,ND\nb,ND,ND\n", "a,<DL,<DL\nb,<DL,<3\n"])
 def test_faulty_first_records_are_not_taken_for_more_of_the_header(read, first):
     rest = "".join(f"c,{k},{k}.5\n" for k in range(8))
     with pytest.raises(gs.InputError, match="in row 2, column 'x' is not a number"):

@@ -31,6 +31,7 @@ MODELS = {
     "y x g": lambda t: gs.RobustRegression(t, "y ~ I(x^2) + (1 | g)"),
     "y x": lambda t: gs.RobustRegression(t, "y ~ x + unused - unused"),
     "y east": lambda t: gs.RobustRegression(t[["y", "east", "unused"]], "y ~ . - unused"),
+    "x state": lambda t: gs.Regression(t[:39], "state ~ x", family="binomial"),
     "y g": lambda t: gs.RobustHierarchical(t, "Y", "g"),
     "x g": lambda t: gs.RobustHierarchical({"v": t["x"], "k": t["g"], "u": t["unused"]}, "v", "k"),
     "y x east north": lambda t: gs.SpatialGP(t, "y ~ x", ("east", "north")),

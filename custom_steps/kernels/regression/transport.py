@@ -8,12 +8,12 @@ is the surrogate's times exp Σ e_i, where e_i = l_i + ½ w_i r_i² is a row's *
 For one path of nested factors, write the effects as u = m + Cε, where m and CCᵀ are their mean and
 covariance under the surrogate, given all else. A move of β or of a scale at a fixed ε *transports*
 the effects along with it. If the surrogate were exact, that would be the collapsed Gibbs sampler of
-`sweep`. It is not, so each move is accepted or refused on the true likelihood: the surrogate decides
-the speed, and never the answer. This is partial non-centring (Papaspiliopoulos, Roberts and Sköld,
-2007). One sweep makes, for each path:
+`sweep`. It is not, so each move is accepted or refused on the true likelihood: the surrogate
+decides the speed, and never the answer. This is partial non-centring (Papaspiliopoulos, Roberts and
+Sköld, 2007). One sweep makes, for each path:
 
 1. `move_tier`: new effects for each level of each tier, accepted level by level.
-2. `move_scales`: each standard deviation and correlation, proposed by a collapsed slice step.
+2. `move_scales`: each standard deviation and correlation, by a collapsed slice step and a walk.
 3. `move_coefficients`: β, by a short Hamiltonian trajectory.
 
 Two moves follow that need no surrogate, and so serve where it is poor: `stretch_effect` for each
@@ -27,7 +27,13 @@ import numpy as np
 
 from gibbsmith.core.types import Floats
 from gibbsmith.custom_steps.kernels.regression import State
-from gibbsmith.custom_steps.kernels.regression.sweep import Draws, draw_scales, ends_term, record
+from gibbsmith.custom_steps.kernels.regression.sweep import (
+    Draws,
+    draw_scales,
+    ends_term,
+    log_scale_density,
+    record,
+)
 from gibbsmith.custom_steps.kernels.shared.elimination import (
     LEAVES,
     RESIDUAL,
@@ -65,6 +71,12 @@ from gibbsmith.custom_steps.kernels.shared.packed_matrices import assign, scale
 #: The degrees of freedom of the Student-t for which `move_tier`'s proposal is reversible.
 TAILS = 7.0
 
+#: A random step in a log sd is this over the root of its number of levels: 2.4 posterior sds.
+WALK = 1.7
+
+#: The share of the sweeps that stretch an effect. It is a safeguard, which seldom adds speed.
+STRETCHING = 0.25
+
 #: The most leapfrog steps of a trajectory.
 MOST_LEAPS = 10
 
@@ -77,7 +89,7 @@ BACK: Any = np.True_
 
 
 class Target(NamedTuple):
-    """What the moves need beside the surrogate, whose ỹ and w are the `Design`'s y and precision."""
+    """What the moves need beside the surrogate, whose ỹ and w are a `Design`'s y and precision."""
 
     likelihood: Likelihood
     working: Floats  #: ỹ with the offset, so that η = working − r
@@ -190,6 +202,12 @@ def _accepts(log_ratio: float, residual: Floats, room: Room, rng: np.random.Gene
 
 
 @part
+def _two_humped(length: float, rng: np.random.Generator) -> float:
+    """A step of about ± `length`, which wastes no proposal near zero (Yang and Rodríguez, 2013)."""
+    return length * (1.0 + 0.33 * rng.standard_normal()) * (1.0 if rng.random() < 0.5 else -1.0)
+
+
+@part
 def move_tier(
     design: Design,
     target: Target,
@@ -201,8 +219,8 @@ def move_tier(
 ) -> None:
     """Propose a new ε for each level of tier t, and accept or refuse each on its own rows.
 
-    The effects nested in a level are transported with it. The proposal is ε′ = ρε + √((1 − ρ²)/τ) ξ,
-    with a random ρ, a standard Normal ξ, and τ drawn as the weight of a Student-t given ε. It is
+    The effects nested in a level are transported with it. The proposal is ε′ = ρε + √((1 − ρ²)/τ)
+    ξ, with a random ρ, a standard Normal ξ, and τ drawn as the weight of a Student-t given ε. It is
     reversible for that Student-t, whose tails are heavier than the posterior's.
     """
     _, u, _, residual = state
@@ -253,17 +271,30 @@ def move_scales(
     room: Room,
     rng: np.random.Generator,
 ) -> None:
-    """Move some scales of tier t by a slice step on the surrogate, with the effects integrated out.
+    """Move some scales of tier t twice, with the effects transported.
 
-    A slice step is reversible, so the ratio that corrects it is that of the excess alone.
+    The first proposal is a slice step on the surrogate, with the effects integrated out. That step
+    is reversible, so the ratio that corrects it is that of the excess alone. It is nearly an
+    independent draw where the surrogate is good. The second is a random walk, for where the true
+    posterior is wider than the surrogate's, as with a large sd and few rows in a level.
     """
-    (_, u, scales, residual), saved = state, room.short[0]
-    assign(saved, scales)
-    draw_scales(tree, hyper, scales, span, t, room.short[1], rng)
-    after = _try(design, target, tree, saved[:0], room.epsilon, u, room)
-    if not _accepts(after - _sum(room.excess), residual, room, rng):
-        assign(scales, saved[: scales.size])
-        log_marginal(tree, scales, t, RESIDUAL)
+    (_, u, scales, residual), saved, first = state, room.short[0], span[0]
+    for walk in range(2):
+        assign(saved, scales)
+        log_ratio = -_sum(room.excess)
+        if walk:
+            free = room.short[1][: span[1] + 1 - first]
+            for k in range(free.size):
+                free[k] = to_free(scales[first + k], hyper.scale[first + k])
+            length = (WALK if hyper.scale[first] else 3.0 * WALK) / math.sqrt(tree.nodes[t])
+            for sign, step in ((-1.0, 0.0), (1.0, _two_humped(length, rng))):
+                log_ratio += sign * log_scale_density(step, (tree, hyper, scales, first, t, free))
+        else:
+            draw_scales(tree, hyper, scales, span, t, room.short[1], rng)
+        log_ratio += _try(design, target, tree, saved[:0], room.epsilon, u, room)
+        if not _accepts(log_ratio, residual, room, rng):
+            assign(scales, saved[: scales.size])
+            log_marginal(tree, scales, t, RESIDUAL)
 
 
 @part
@@ -357,12 +388,6 @@ def move_coefficients(
     for k in range(size):
         coef[k] += shift[k]
     return True
-
-
-@part
-def _two_humped(length: float, rng: np.random.Generator) -> float:
-    """A step of about ± `length`, which wastes no proposal near zero (Yang and Rodríguez, 2013)."""
-    return length * (1.0 + 0.33 * rng.standard_normal()) * (1.0 if rng.random() < 0.5 else -1.0)
 
 
 @part
@@ -466,8 +491,8 @@ def run_sweeps(
 ) -> None:
     """Start from the first row of `draws`, and fill each later row after `thin` sweeps.
 
-    `work` must hold the `sum_design` of the surrogate's weights, and the last of the scales, σ, must
-    be 1. Unless `rate` is 0, `target.steps` are tuned in place, and the draws are not exact.
+    `work` must hold the `sum_design` of the surrogate's weights, and the last of the scales, σ,
+    must be 1. Unless `rate` is 0, `target.steps` are tuned in place, and the draws are not exact.
     """
     coef, u, scales = draws.coef[0].copy(), draws.raw[0].copy(), draws.scales[0].copy()
     unwhiten(scales, design.pairs, design.starts, u)
@@ -486,8 +511,9 @@ def run_sweeps(
                 tree = tree_of(design, paths, work, p)
                 sweep_path(design, target, hyper, tree, effects + count + p, rate, state, room, rng)
             for e in range(effects):
-                accepted = stretch_effect(design, target, hyper, e, state, room, rng)
-                _tune(target.steps, e, rate * (accepted - STEP_RATE), 3.0)
+                if rate or rng.random() < STRETCHING:
+                    accepted = stretch_effect(design, target, hyper, e, state, room, rng)
+                    _tune(target.steps, e, rate * (accepted - STEP_RATE), 3.0)
             for k in range(count):
                 for _ in range(0 if target.priors[k, 0] == FIXED else 2):
                     accepted = move_own(design, target, k, state, room, rng)

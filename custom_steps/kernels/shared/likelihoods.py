@@ -67,7 +67,7 @@ def _poisson(rows: Likelihood, eta: Floats, density: Floats, score: Floats) -> N
 def _negative_binomial(
     rows: Likelihood, eta: Floats, shape: float, density: Floats, score: Floats
 ) -> None:
-    """l = yψ − (y + r) log(1 + e^ψ) + log Γ(y + r) − log Γ(r), for the shape r and ψ = η − log r."""
+    """l = yψ − (y + r) log(1 + e^ψ) + log Γ(y + r) − log Γ(r); r is the shape, ψ = η − log r."""
     y, log_shape, log_gamma = rows.y, math.log(shape), fast_lgamma(shape)
     for i in range(eta.size):
         total, share = softplus(eta[i] - log_shape)
@@ -116,8 +116,7 @@ def _ordinal(rows: Likelihood, eta: Floats, gaps: Floats, density: Floats, score
     for k in range(gaps.size):
         cuts[k + 2], logs[k + 1] = cuts[k + 1] + gaps[k], math.log(-math.expm1(-gaps[k]))
     for i in range(eta.size):
-        k = np.uint64(rows.y[i])
-        density[i], score[i] = cuts[k], cuts[k + np.uint64(1)]
+        density[i], score[i] = cuts[np.uint64(rows.y[i])], cuts[np.uint64(rows.y[i] + 1.0)]
     _between_cutpoints(eta, density, score)
     for i in range(eta.size):
         density[i] += logs[np.uint64(rows.y[i])]
@@ -132,7 +131,7 @@ def _between_cutpoints(eta: Floats, lower: Floats, upper: Floats) -> None:
 
 
 @part
-def _log_normal_cdf(z: float) -> float:
+def log_normal_cdf(z: float) -> float:
     """log Φ(z). Where Φ would underflow, it is the asymptotic series of Mills's ratio."""
     if z > -30.0:
         return math.log(0.5 * math.erfc(-z / math.sqrt(2.0)))
@@ -189,7 +188,7 @@ def _censored(rows: Likelihood, eta: Floats, own: Floats, density: Floats, score
             score[i] = inverse * z * (1.0 if normal else (nu + 1.0) / (nu + z * z))
         else:
             density[i] = (
-                _log_normal_cdf(-side * z) if normal else _log_student_cdf(-side * z, nu, at_z)
+                log_normal_cdf(-side * z) if normal else _log_student_cdf(-side * z, nu, at_z)
             )
             score[i] = side * inverse * math.exp(at_z - density[i])
 
@@ -258,7 +257,8 @@ def integrate_rows(
 
     Newton's method finds the integrand's mode m and its scale s, from each row's `start`. Then the
     trapezoid rule is applied in x, where t = m + s sinh(x). Those nodes are close near the mode,
-    and yet reach the Normal's own tails, which is where a likelihood with one flat side leaves mass.
+    and yet reach the Normal's own tails, which is where a likelihood with one flat side leaves
+    mass.
     """
     count, out = start.size, np.empty(eta.shape)
     mode, scale, t, density, score = np.empty((5, count))

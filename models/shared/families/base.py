@@ -148,7 +148,7 @@ class Family(ABC):
 
     @abstractmethod
     def start(self, response: Response) -> Floats:
-        """An η for each row near which its own value is likely, as a GLM's first iteration takes."""
+        """An η for each row near which its own value is likely, from which a search can begin."""
 
     def unit(self, response: Response, name: str, residual: float) -> float:
         """A moderate change in η, given the scale of the `residual` of a rough fit to `start`."""
@@ -234,7 +234,7 @@ class Family(ABC):
         return lower + (upper - lower) * rng.random(upper.shape)
 
     def moved(self, y: Floats, change: Floats) -> Floats | None:
-        """The values as they would be with η changed, if that has a meaning. This is a log link's."""
+        """The values as they would be with η changed, or None. This is for a log link."""
         return y * np.exp(change)
 
     # Words and checks.

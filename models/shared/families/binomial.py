@@ -53,7 +53,7 @@ class Binomial(Family):
                 f"The response {values.name!r} has {len(labels):,} values, {listing(labels, 5)}, "
                 f"and a yes or no has two. {_OTHERS}"
             )
-        if numbers.isin([0, 1]).all():
+        if numbers.isin([0, 1]).all() and not (is_ordered(values) and len(labels) == 2):
             return replace(self, labels=(False, True)) if values.dtype.kind == "b" else self
         if not isinstance(values.dtype, pd.CategoricalDtype) and numbers.isna().any():
             labels.sort(key=lambda label: str(label).casefold())
@@ -181,6 +181,11 @@ class Binomial(Family):
         remedy = "a curve or an interaction"
         found = [Check("its calibration", "group", places, shares, labels, remedy=remedy)]
         return found + [self._rank_check(fit, remedy)] * self.grouped
+
+
+def is_ordered(values: pd.Series) -> bool:
+    """Whether the user has put a column's labels in order."""
+    return isinstance(values.dtype, pd.CategoricalDtype) and bool(values.cat.ordered)
 
 
 def positions(values: pd.Series, labels: tuple[Any, ...]) -> Floats:

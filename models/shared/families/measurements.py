@@ -197,7 +197,7 @@ class Student(Family):
         return density
 
     def squares(self, response: Response, eta: Floats, own: Values) -> Floats:
-        """The squared standardised errors. A censored row's is a quasi-random draw past its limit."""
+        """The squared standardised errors; of a censored row, quasi-random ones past its limit."""
         z2 = _squares(response, eta, own)
         if (limit := response.side != 0).any():
             y, se, _, side = response.take(limit)
@@ -251,7 +251,7 @@ class Student(Family):
             student.warn_of_skew(fit.response.y - fit.centre, scale, nu, fit.name)
 
     def checks(self, fit: Fitted) -> list[Check]:
-        """Replicates cannot be censored as the data were, since a measured row's limit is unknown."""
+        """Replicates cannot be censored like the data, since a measured row's limit is unknown."""
         return [self._rank_check(fit, "another scale, such as a logarithm")] if self.bounded else []
 
 

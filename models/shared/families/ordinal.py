@@ -31,7 +31,7 @@ from gibbsmith.models.shared.families.base import (
     Response,
     refuse_rows,
 )
-from gibbsmith.models.shared.families.binomial import positions
+from gibbsmith.models.shared.families.binomial import is_ordered, positions
 from gibbsmith.models.shared.families.parameters import Parameter, Prior
 
 MAX_CATEGORIES = 50
@@ -53,8 +53,9 @@ class Ordinal(Family):
     def labelled(self, values: pd.Series) -> Self:
         labels = factorize(values, f"The response {values.name!r}")[1]
         numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce")
-        ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered
-        if ordered and not (numbers.is_monotonic_increasing and (numbers % 1 == 0).all()):
+        if is_ordered(values) and not (
+            numbers.is_monotonic_increasing and (numbers % 1 == 0).all()
+        ):
             return replace(self, labels=tuple(labels))
         if numbers.isna().all():
             raise InputError(
@@ -166,7 +167,8 @@ class Ordinal(Family):
 
     def mean(self, eta: Floats, own: Values) -> Floats:
         rises = zip(np.diff(self.values), self._cuts(eta, own).T, strict=True)
-        return self.values[0] + sum(rise * special.expit(eta - cut[:, None]) for rise, cut in rises)
+        above = (rise * special.expit(eta - cut[:, None]) for rise, cut in rises)
+        return sum(above, np.full(eta.shape, self.values[0]))
 
     def signal(self, eta: Floats, own: Values) -> tuple[Floats, pd.Index]:
         below = special.expit(self._cuts(eta, own)[:, None] - eta[..., None])

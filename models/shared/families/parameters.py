@@ -23,7 +23,8 @@ class Prior(NamedTuple):
     """Independent priors of one `kind`, which is one of the kernels' constants.
 
     `first` and `second` are a half-t's degrees of freedom and scale, a Beta's two shapes, a Gamma's
-    shape and rate, or the mean and sd of a logarithm. A parameter that is FIXED has the value `first`.
+    shape and rate, or the mean and sd of a logarithm. A parameter that is FIXED has the value
+    `first`.
     """
 
     kind: int
@@ -71,7 +72,7 @@ class Prior(NamedTuple):
 
 
 class Parameter(NamedTuple):
-    """A scalar, or a vector along the axis `dim`. `start` holds a plausible value of each element."""
+    """A scalar, or a vector along the axis `dim`. `start` is a plausible value of it."""
 
     symbol: str  #: in the printed model
     words: str  #: in a finding, before its estimate; a vector has none

@@ -9,7 +9,7 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.core.results import chains_of
-from gibbsmith.models.shared import student
+from gibbsmith.models.shared import predictive
 from tests.support import assert_matches
 
 
@@ -71,7 +71,7 @@ def test_p_values_match_the_closed_form(labs, nu):
 def test_the_block_size_changes_nothing(labs_fit, monkeypatch):
     _, model, idata = labs_fit
     whole = model.outliers(idata), model.bayesian_p_values(idata), model.log_likelihood(idata)
-    monkeypatch.setattr(student, "BLOCK", 7 * 4000)
+    monkeypatch.setattr(predictive, "BLOCK", 7 * 4000)
     pd.testing.assert_frame_equal(model.outliers(idata), whole[0])
     pd.testing.assert_series_equal(model.bayesian_p_values(idata), whole[1])
     np.testing.assert_allclose(model.log_likelihood(idata), whole[2])

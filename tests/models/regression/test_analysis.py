@@ -10,7 +10,7 @@ import gibbsmith as gs
 from gibbsmith.core import results
 from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models import refitting
-from gibbsmith.models.regression import definition, plots
+from gibbsmith.models.regression import engines, plots
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.narrative import estimate
 from tests.support import assert_matches, report_of
@@ -151,7 +151,7 @@ def test_a_refit_cannot_score_a_category_that_it_has_not_seen(teeth_fit):
 def test_a_large_fit_keeps_less_without_a_warning_and_still_answers(teeth_fit, monkeypatch):
     _, model, whole = teeth_fit
     monkeypatch.setattr(results, "BUDGET", 10_000)
-    monkeypatch.setattr(definition, "VALUES_IN_A_CHAIN", 54 * 400)
+    monkeypatch.setattr(engines, "VALUES_IN_A_CHAIN", 54 * 400)
     idata = model.fit(random_seed=1)
     assert (list(idata.latent.data_vars), idata.posterior.sizes["draw"]) == (["effects"], 400)
     assert "log_likelihood" not in idata

@@ -85,13 +85,13 @@ def test_a_dot_leaves_out_the_factors_and_the_standard_errors():
         ("y ~ (I(x + 1e9) | a)", "too far from zero"),
         ("c ~ x", "only ever 0 or 1.*logistic"),
         ("I(y > 0) ~ x", "only ever 0 or 1"),
-        ("f ~ x", "response 'f' must hold numbers.*not categories"),
+        ("f ~ x", "response 'f' must hold numbers.*binomial.*ordinal"),
         ("`my group` ~ x", "response 'my group' must hold real numbers"),
         ("wild ~ x", r"infinite in row 3\.$"),
         ("one ~ x", "Every row has the same 'one'"),
         ("same ~ a + c", "fits same exactly"),
         ("b ~ x + (1 | a:b)", "'b' is the same in all rows of each level"),
-        ("I(y * (row < 6)) ~ x", "43 of 48 values.*Raise nu"),
+        ("I(y * (row < 6)) ~ x", "43 of 48 values.*censored=.*raise nu"),
     ],
 )
 def test_a_formula_that_cannot_be_fitted_is_refused_with_its_cause(formula, cause):

@@ -11,8 +11,9 @@ import gibbsmith as gs
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.kernels.shared import elimination
 from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
+from gibbsmith.models.regression.collapsed import CollapsedSweeper
 from gibbsmith.models.regression.mode_jumping import Mode, Posterior
-from gibbsmith.models.regression.steps import EffectsStep, Sweeper, WeightsStep
+from gibbsmith.models.regression.steps import EffectsStep, WeightsStep
 from tests.support import checked_steps
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
@@ -43,7 +44,7 @@ ALONE = DESIGN._replace(level=np.array([*LEVEL[:2], np.where(ROWS == 7, 2, ROWS 
 def check_joint(nu, hyper=HYPER, small=False, design=DESIGN, spoil=None, modes=()):
     """The generative model, written from its equations with no help from the library."""
     hyper = hyper._replace(nu_shape=0.0 if nu else hyper.nu_shape)
-    sweeper = Sweeper(design, hyper, nu, 1.0)
+    sweeper = CollapsedSweeper(design, hyper, nu, 1.0)
     assert (sweeper.jump and sweeper.jump.rows.tolist()) == ([7] if design is ALONE else None)
     assert (sweeper.shifts and len(sweeper.shifts.rows)) == (4 if design is NEARLY else None)
     assert len(sweeper.switches) >= 8
@@ -159,7 +160,9 @@ def check_many_effects(betas):
         np.r_[[math.inf] * 5, betas[earlier], math.inf],
         np.r_[scale, [0] * 10, math.nan],
     )
-    sweeper = Sweeper(design, Hyper(np.zeros(1), np.ones(1), shapes, scales, 0.0, 1.0), 4.0, 1.0)
+    sweeper = CollapsedSweeper(
+        design, Hyper(np.zeros(1), np.ones(1), shapes, scales, 0.0, 1.0), 4.0, 1.0
+    )
 
     def prior(rng):
         root = np.linalg.cholesky(stats.wishart.rvs(7, np.eye(5), random_state=rng))
