@@ -28,8 +28,9 @@ MOST_SWEEPS = 2
 #: By default a chain keeps about so many values of the effects, in no fewer draws than this.
 VALUES_IN_A_CHAIN, FEWEST_DRAWS = 10_000_000, 200
 
-#: The transport sampler is thinned, up to a limit, until so many draws are worth one that is fresh.
-DRAWS_IN_A_TIME, MOST_THINNING = 2.5, 50
+#: The transport sampler is thinned until so many draws are worth one that is fresh; but by no more
+#: than this, and beyond 4 only while a chain visits fewer elements than this.
+DRAWS_IN_A_TIME, MOST_THINNING, MOST_COST = 2.5, 50, 4_000_000_000
 
 #: Its chains keep fewer draws, down to this number, if their sweeps would visit more elements.
 COST_OF_A_CHAIN, ENOUGH_DRAWS = 50_000_000, 400
@@ -88,6 +89,7 @@ def _transport(table: Table, reparam: Reparameterization) -> Engine:
     given = family.likelihood(response), reparam.origin(table), reparam.own
     sweeper = TransportSweeper(design, reparam.hyper, *given)
     first = starts.dispersed(design, reparam, np.random.default_rng(0))
+    first["coef"] *= 0
 
     def resolution(values: Values) -> float:
         return family.resolution(
@@ -98,7 +100,8 @@ def _transport(table: Table, reparam: Reparameterization) -> Engine:
     values = int(table.ranef.starts[-1])
     count = min(_draws(values), max(round(COST_OF_A_CHAIN // sweeper.cost, -2), ENOUGH_DRAWS))
     thin = int(np.clip(ROWS_IN_A_DRAW // table.rows.y.size, 1, MOST_SWEEPS))
+    most = np.clip(MOST_COST // (count * sweeper.cost), 4, MOST_THINNING)
     wanted = found.time / DRAWS_IN_A_TIME * max(ENOUGH_DRAWS / count, 1)
-    thin = int(np.clip(round(wanted), thin, MOST_THINNING))
+    thin = int(np.clip(round(wanted), thin, most))
     effort = Effort(count, count // 10, thin, width=values)
     return Engine(sweeper, effort, lambda chain, _: found.starts[chain % len(found.starts)])

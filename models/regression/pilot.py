@@ -34,6 +34,9 @@ WINDOW_COST, SHORTEST, LONGEST = 20_000_000, 48, 1024
 #: A window's surrogate rests on at most so many of its draws, and chains start from so many.
 MOST_EXPANSIONS, STARTS = 96, 8
 
+#: Gives, for some values, a change in η over which a row's score is far from linear.
+Resolution = Callable[[Values], float]
+
 
 class Pilot(NamedTuple):
     """Starts for the chains, and the sweeps that the slowest parameter needs for one fresh draw."""
@@ -42,60 +45,86 @@ class Pilot(NamedTuple):
     time: float
 
 
-def run(
-    sweeper: TransportSweeper, values: Values, eta: Floats, resolution: Callable[[Values], float]
-) -> Pilot:
-    """Steer the sweeper, from any `values` and an η near each row's own value.
+class _Run:
+    """A chain whose surrogate is being fitted. `values` is its present state."""
 
-    ``resolution(values)`` is a change in η over which a row's score is far from linear.
-    """
-    rng = np.random.default_rng(0)
+    def __init__(self, sweeper: TransportSweeper, values: Values, resolution: Resolution) -> None:
+        self.sweeper, self.values, self.resolution = sweeper, values, resolution
+        self.rng = np.random.default_rng(0)
 
-    def expansion(values: Values, eta: Floats | None = None) -> Floats:
-        """η, the score and the curvature of each row."""
-        state = sweeper.state(values)
-        eta = sweeper.predictor(state) if eta is None else eta
-        found = likelihoods.expand(sweeper.target.likelihood, eta, state.own, resolution(values))
-        return np.array([eta, *found])
+    def sweep(self, count: int, rate: float) -> Draws:
+        """Make exact sweeps, but for the tuning of their steps at this rate."""
+        found = self.sweeper.advance(self.values, 1, count, self.rng, rate)
+        self.values = {name: draws[0] for name, draws in found.items()}
+        return self.sweeper.state(self.values)
 
-    def steer(mean: Floats, reach: float) -> None:
-        (eta, score, curvature), unit = mean, resolution(values)
+    def expansion(self, eta: Floats | None = None) -> Floats:
+        """Each row's η, by default the present one, with its score and its curvature there."""
+        sweeper, state = self.sweeper, self.sweeper.state(self.values)
+        eta, unit = sweeper.predictor(state) if eta is None else eta, self.resolution(self.values)
+        return np.array([eta, *likelihoods.expand(sweeper.target.likelihood, eta, state.own, unit)])
+
+    def steer(self, expansion: Floats, reach: float) -> None:
+        """Take these parabolas, curved enough that each peak is within `reach` units of η."""
+        (eta, score, curvature), unit = expansion, self.resolution(self.values)
         least = np.maximum(np.abs(score) / (reach * unit), 1e-10 / unit**2)
-        sweeper.steer(eta, score, np.maximum(curvature, least))
+        self.sweeper.steer(eta, score, np.maximum(curvature, least))
 
-    def after(thin: int, rate: float) -> Values:
-        return {
-            name: found[0] for name, found in sweeper.advance(values, 1, thin, rng, rate).items()
-        }
+    def average(self, sweeps: int) -> Floats:
+        """The mean of `expansion` over a window."""
+        count, first = min(sweeps, MOST_EXPANSIONS), self.expansion()[0]
+        total, squares = np.zeros((3, first.size)), np.zeros(first.size)
+        for _ in range(count):
+            self.sweep(sweeps // count, sweeps**-0.5)
+            total += (found := self.expansion()) / count
+            squares += (found[0] - first) ** 2 / count
+        # A row's leverage, its weight times η's variance, is below 1. If the estimate says more, it
+        # rests on a rare draw against a steep side of the likelihood.
+        total[1:] /= np.maximum(total[2] * (squares - (total[0] - first) ** 2) / 2, 1.0)
+        return total
 
-    steer(expansion(values, eta), DAMPED)
+
+def run(sweeper: TransportSweeper, values: Values, eta: Floats, resolution: Resolution) -> Pilot:
+    """Steer the sweeper, from `values` that fit roughly, and an η near each row's own value."""
+    chain = _Run(sweeper, values, resolution)
+    chain.steer(chain.expansion(eta), DAMPED)
     for _ in range(REWEIGHTINGS):
-        values = sweeper.advance_surrogate(values, 2, rng)
-        steer(expansion(values), DAMPED)
-        values = after(1, 1.0 if sweeper.own else 0.5)
+        proposed = sweeper.advance_surrogate(chain.values, 2, chain.rng)
+        chain.values = _halved(sweeper, chain.values, proposed)
+        chain.steer(chain.expansion(), DAMPED)
+        chain.sweep(1, 1.0)
 
     longest = int(np.clip(WINDOW_COST // sweeper.cost, SHORTEST, LONGEST))
     for length in (longest // 8, longest // 4, longest // 2):
-        total, count = np.zeros((3, eta.size)), min(length, MOST_EXPANSIONS)
-        for _ in range(count):
-            values = after(length // count, length**-0.5)
-            total += expansion(values)
-        steer(total / count, FARTHEST)
+        chain.steer(chain.average(length), FARTHEST)
 
     traces, kept = [], []
     for k in range(longest):
-        values = after(1, 2 / longest**0.5 * (1 - k / longest))
-        state = sweeper.state(values)
-        traces.append(np.r_[state.coef, state.scales, state.own])
+        state = chain.sweep(1, 2 / longest**0.5 * (1 - k / longest))
+        traces.append(np.r_[state.coef, state.scales, state.own[np.isfinite(state.own)]])
         if (k + 1) % (longest // STARTS) == 0:
             kept.append(state)
-    sizes = [
-        diagnostics.bulk_ess(trace[None]) for trace in np.transpose(traces) if trace[0] < np.inf
-    ]
-    return Pilot(_dispersed(sweeper, kept), longest / np.nanmin([longest, *sizes]))
+    sizes = [diagnostics.bulk_ess(trace[None]) for trace in np.transpose(traces)]
+    pairs = zip(map(sweeper.named, kept), _doubled(sweeper, kept), strict=True)
+    starts = [_halved(sweeper, *pair) for pair in pairs]
+    return Pilot(starts, longest / np.nanmin([longest, *sizes]))
 
 
-def _dispersed(sweeper: TransportSweeper, states: list[Draws]) -> list[Values]:
+def _halved(sweeper: TransportSweeper, old: Values, new: Values) -> Values:
+    """The new values, moved halfway back to the old until their likelihood is not absurdly lower.
+
+    Draws that are twice as far from the mean as the posterior's lose about 1.5 for each variable.
+    """
+    count = sum(np.size(value) for value in new.values())
+    least = sweeper.log_likelihood(sweeper.state(old)) - 3 * count - 20
+    for _ in range(60):
+        if sweeper.log_likelihood(sweeper.state(new)) > least:
+            break
+        new = {name: (old[name] + new[name]) / 2 for name in new}
+    return new
+
+
+def _doubled(sweeper: TransportSweeper, states: list[Draws]) -> list[Values]:
     """The states, each moved twice as far from their mean, so that R-hat has something to test."""
     design, kinds = sweeper.design, sweeper.target.priors[:, 0]
     coef, u, scales, own = (
@@ -105,17 +134,17 @@ def _dispersed(sweeper: TransportSweeper, states: list[Draws]) -> list[Values]:
         )
     )
 
-    def doubled(free: Floats) -> Floats:
+    def twice(free: Floats) -> Floats:
         return 2 * free - free.mean(axis=0)
 
     for array, unit, free in (
         (scales, sweeper.hyper.scale == 0, sweeper.hyper.scale >= 0),
         (own, kinds == BETA, kinds != FIXED),
     ):
-        array[:, free & ~unit] = np.exp(doubled(np.log(array[:, free & ~unit])))
-        array[:, unit] = special.expit(doubled(special.logit(array[:, unit])).clip(-10, 10))
+        array[:, free & ~unit] = np.exp(twice(np.log(array[:, free & ~unit])))
+        array[:, unit] = special.expit(twice(special.logit(array[:, unit])).clip(-10, 10))
     starts = []
-    for beta, raw, spread, others in zip(doubled(coef), doubled(u), scales, own, strict=True):
+    for beta, raw, spread, others in zip(twice(coef), twice(u), scales, own, strict=True):
         mixed_model.whiten(spread, design.pairs, design.starts, raw)
         starts.append(sweeper.named(Draws(beta, raw, spread, others, np.empty(0))))
     return starts

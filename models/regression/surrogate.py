@@ -90,14 +90,16 @@ class TransportSweeper(Sweeper):
         draws.own[1] = draws.own[0]
         return {name: found[1] for name, found in self.named(draws).items()}
 
+    def log_likelihood(self, state: Draws) -> float:
+        """The true log-likelihood of one draw."""
+        given = self.predictor(state)[None], state.own[None]
+        return float(likelihoods.log_densities(self.target.likelihood, *given).sum())
+
     def log_density(self, values: Point) -> float:
         """The surrogate's density, with the rows' excess and the priors of the own parameters."""
         state, target = self.state(values), self.target
-        residual = self.residuals(state)
-        rows = likelihoods.log_densities(
-            target.likelihood, (target.working - residual)[None], state.own[None]
-        )
-        density = super().log_density(values) + rows.sum() + self.design.precision @ residual**2 / 2
+        excess = self.log_likelihood(state) + self.design.precision @ self.residuals(state) ** 2 / 2
+        density = super().log_density(values) + excess
         for value, prior in zip(state.own, target.priors, strict=True):
             if prior[0] != FIXED:
                 jacobian = value * (1 - value) if prior[0] == BETA else value

@@ -68,8 +68,8 @@ from gibbsmith.custom_steps.kernels.shared.mixed_model import (
 )
 from gibbsmith.custom_steps.kernels.shared.packed_matrices import assign, scale
 
-#: The degrees of freedom of the Student-t for which `move_tier`'s proposal is reversible.
-TAILS = 7.0
+#: The degrees of freedom of the Student-t in `move_tier`, and the share of its fresh draws.
+TAILS, FRESH = 7.0, 0.65
 
 #: A random step in a log sd is this over the root of its number of levels: 2.4 posterior sds.
 WALK = 1.7
@@ -219,9 +219,10 @@ def move_tier(
 ) -> None:
     """Propose a new ε for each level of tier t, and accept or refuse each on its own rows.
 
-    The effects nested in a level are transported with it. The proposal is ε′ = ρε + √((1 − ρ²)/τ)
-    ξ, with a random ρ, a standard Normal ξ, and τ drawn as the weight of a Student-t given ε. It is
-    reversible for that Student-t, whose tails are heavier than the posterior's.
+    The effects nested in a level are transported with it. The proposal is ε′ = ε cos a + ξ sin a /
+    √τ, for a standard Normal ξ, and it is reversible for a Student-t with the weight τ. Mostly it
+    is a fresh draw of that Student-t. Otherwise the angle a is of a random size and τ is drawn
+    given ε, which explores a posterior of any width.
     """
     _, u, _, residual = state
     old, new, gain = room.epsilon, room.trial_epsilon, room.gain
@@ -229,12 +230,16 @@ def move_tier(
     starts, shape = design.starts[first : first + size], 0.5 * (TAILS + size)
     assign(new, old)
     for j in range(tree.nodes[t]):
-        before, after, rho = 0.0, 0.0, rng.random() ** 4
+        before, after, keep = 0.0, 0.0, 0.0
         for start in starts:
             before += old[start + j] ** 2
-        width = math.sqrt((1.0 - rho * rho) * 0.5 * (TAILS + before) / rng.standard_gamma(shape))
+        if rng.random() < FRESH:
+            variance = 0.5 * TAILS / rng.standard_gamma(0.5 * TAILS)
+        else:
+            keep = math.cos(0.5 * math.pi * math.exp(-0.7 * rng.standard_exponential()))
+            variance = (1.0 - keep * keep) * 0.5 * (TAILS + before) / rng.standard_gamma(shape)
         for start in starts:
-            new[start + j] = rho * old[start + j] + width * rng.standard_normal()
+            new[start + j] = keep * old[start + j] + math.sqrt(variance) * rng.standard_normal()
             after += new[start + j] ** 2
         gain[j] = shape * math.log((TAILS + after) / (TAILS + before)) - 0.5 * (after - before)
         gain[j] += rng.standard_exponential()
