@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.scalar import Identity, Sigmoid
+from pytensor.tensor.elemwise import DimShuffle
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.gaussian_effects import GaussianEffectsStep
@@ -20,13 +21,12 @@ MAX_TRIALS = 10_000_000
 
 def _log_odds(chance: Any) -> Any:
     """The argument of a logistic function, or None if the chance is anything else."""
-    while chance.owner:
-        op = chance.owner.op
-        if isinstance(scalar := getattr(op, "scalar_op", None), Sigmoid):
-            return chance.owner.inputs[0]
-        if not (isinstance(op, ViewOp) or isinstance(scalar, Identity)):
-            break
-        chance = chance.owner.inputs[0]
+    op = chance.owner and chance.owner.op
+    if isinstance(scalar := getattr(op, "scalar_op", None), Sigmoid):
+        return chance.owner.inputs[0]
+    if isinstance(op, ViewOp | DimShuffle) or isinstance(scalar, Identity):
+        inner = _log_odds(chance.owner.inputs[0])
+        return None if inner is None else op(inner)
     return None
 
 

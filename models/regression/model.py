@@ -158,7 +158,7 @@ class Regression(Model[RegressionDefinition]):
         -------
         xarray.Dataset
             By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group`` if any of
-            its levels is new, and the joint ``draws``.
+            its levels is new, and the joint ``draws``. Under a link, also the ``median``.
         """
         return self._of(idata).parameters(idata).predict(new_data, kind, prob, random_seed)
 

@@ -10,6 +10,7 @@ own, so the kernel depends on the model alone.
 3. A last window measures the autocorrelation time, from which a fit chooses its thinning.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from scipy import special
 from gibbsmith.core import diagnostics
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.regression.sweep import Draws
-from gibbsmith.custom_steps.kernels.shared import likelihoods, mixed_model
+from gibbsmith.custom_steps.kernels.shared import likelihoods
 from gibbsmith.custom_steps.kernels.shared.likelihoods import BETA, FIXED
 from gibbsmith.models.regression.surrogate import TransportSweeper
 
@@ -32,7 +33,7 @@ DAMPED, FARTHEST = 3.0, 1000.0
 WINDOW_COST, SHORTEST, LONGEST = 20_000_000, 48, 1024
 
 #: A window's surrogate rests on at most so many of its draws, and chains start from so many.
-MOST_EXPANSIONS, STARTS = 96, 8
+MOST_EXPANSIONS, STARTS = 96, 4
 
 #: Gives, for some values, a change in η over which a row's score is far from linear.
 Resolution = Callable[[Values], float]
@@ -105,15 +106,13 @@ def run(sweeper: TransportSweeper, values: Values, eta: Floats, resolution: Reso
         if (k + 1) % (longest // STARTS) == 0:
             kept.append(state)
     sizes = [diagnostics.bulk_ess(trace[None]) for trace in np.transpose(traces)]
-    pairs = zip(map(sweeper.named, kept), _doubled(sweeper, kept), strict=True)
-    starts = [_halved(sweeper, *pair) for pair in pairs]
-    return Pilot(starts, longest / np.nanmin([longest, *sizes]))
+    return Pilot(_dispersed(sweeper, kept, chain.rng), longest / np.nanmin([longest, *sizes]))
 
 
 def _halved(sweeper: TransportSweeper, old: Values, new: Values) -> Values:
     """The new values, moved halfway back to the old until their likelihood is not absurdly lower.
 
-    Draws that are twice as far from the mean as the posterior's lose about 1.5 for each variable.
+    Draws of the posterior differ in it by much less than their number of variables.
     """
     count = sum(np.size(value) for value in new.values())
     least = sweeper.log_likelihood(sweeper.state(old)) - 3 * count - 20
@@ -124,27 +123,25 @@ def _halved(sweeper: TransportSweeper, old: Values, new: Values) -> Values:
     return new
 
 
-def _doubled(sweeper: TransportSweeper, states: list[Draws]) -> list[Values]:
-    """The states, each moved twice as far from their mean, so that R-hat has something to test."""
-    design, kinds = sweeper.design, sweeper.target.priors[:, 0]
-    coef, u, scales, own = (
-        np.array(each)
-        for each in zip(
-            *((s.coef, sweeper.effects(s), s.scales, s.own) for s in states), strict=True
-        )
-    )
+def _dispersed(
+    sweeper: TransportSweeper, states: list[Draws], rng: np.random.Generator
+) -> list[Values]:
+    """Starts whose slow parameters are twice as far from their mean as these states' are.
 
-    def twice(free: Floats) -> Floats:
-        return 2 * free - free.mean(axis=0)
-
+    Those are the scales and the family's own. The surrogate then draws β and the effects to suit.
+    """
+    held, kinds = copy.copy(sweeper), sweeper.target.priors[:, 0]
+    held.hyper = sweeper.hyper._replace(scale=np.full(sweeper.hyper.scale.size, np.nan))
+    scales, own = np.array([s.scales for s in states]), np.array([s.own for s in states])
     for array, unit, free in (
         (scales, sweeper.hyper.scale == 0, sweeper.hyper.scale >= 0),
         (own, kinds == BETA, kinds != FIXED),
     ):
-        array[:, free & ~unit] = np.exp(twice(np.log(array[:, free & ~unit])))
-        array[:, unit] = special.expit(twice(special.logit(array[:, unit])).clip(-10, 10))
+        logs, logits = np.log(array[:, free & ~unit]), special.logit(array[:, unit])
+        array[:, free & ~unit] = np.exp(logs + (logs - logs.mean(axis=0)).clip(-1, 1))
+        array[:, unit] = special.expit(logits + (logits - logits.mean(axis=0)).clip(-1, 1))
     starts = []
-    for beta, raw, spread, others in zip(twice(coef), twice(u), scales, own, strict=True):
-        mixed_model.whiten(spread, design.pairs, design.starts, raw)
-        starts.append(sweeper.named(Draws(beta, raw, spread, others, np.empty(0))))
+    for state, spread, others in zip(states, scales, own, strict=True):
+        moved = sweeper.named(state._replace(scales=spread, own=others))
+        starts.append(_halved(sweeper, sweeper.named(state), held.advance_surrogate(moved, 5, rng)))
     return starts

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator, ScalarFormatter
 
 from gibbsmith.core import plotting
 from gibbsmith.core.plotting import MAIN, MUTED, SECOND, axes, bin_edges, legend_above, literal
@@ -88,11 +89,9 @@ def _lane(kind: Any, kinds: int) -> Any:
     return 0.7 * (kind - (kinds - 1) / 2) / kinds
 
 
-def _jitter(table: Table, y: Floats) -> Floats | float:
-    """A little vertical scatter for a response of a few categories, whose rows would coincide."""
-    if not (table.family.takes_labels and table.rows.trials.max() == 1):
-        return 0.0
-    return 0.06 * np.ptp(y) * ((0.755 * np.arange(y.size)) % 1 - 0.5)
+def _jitter(values: Floats, step: float, share: float) -> Floats:
+    """The values, evenly scattered over a share of their range. `step` must be irrational."""
+    return values + share * np.ptp(values) * ((step * np.arange(values.size)) % 1 - 0.5)
 
 
 def _scatter(
@@ -126,7 +125,11 @@ def _scatter(
             x[shown], y[shown] - reach, y[shown] + reach, MUTED, lw=0.7, zorder=1, label="± 1.96 se"
         )
     area, alpha = (24, 0.8) if shown.size <= 50 else (14, 0.55 if shown.size < 1000 else 0.25)
-    drawn = y + _jitter(table, y)
+    drawn = y
+    if ticks := table.family.ticks():
+        x, drawn = x if labels is not None else _jitter(x, 0.570, 0.03), _jitter(y, 0.755, 0.06)
+        if len(ticks) <= marks.MOST_TICKS:
+            ax.set_yticks(list(ticks), [short(label) for label in ticks.values()])
     for side, (marker, label) in _SIDES.items():
         if (own := shown[table.rows.side[shown] == side]).size:
             colours = np.array(marks.GROUP_COLOURS)[kind[own]].tolist() if kinds > 1 else MAIN
@@ -190,6 +193,8 @@ def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axe
     _footnote(ax, "rows adjusted to" if line.moved else "fitted at", held | line.exposure)
     if not line.moved:
         ax.set_ylabel(literal(table.family.mean_words(table.trend.name)))
+    if centre == "probability":
+        ax.yaxis.set(major_locator=AutoLocator(), major_formatter=ScalarFormatter())
     title = short(line.by) if line.kinds else None
     ax.legend(title=title, alignment="left", **plotting.BESIDE)
     return ax

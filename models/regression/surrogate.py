@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.kernels.regression import transport
 from gibbsmith.custom_steps.kernels.regression.sweep import Draws
-from gibbsmith.custom_steps.kernels.regression.transport import Target
+from gibbsmith.custom_steps.kernels.regression.transport import sweep
+from gibbsmith.custom_steps.kernels.regression.transport.surrogate import Target
 from gibbsmith.custom_steps.kernels.shared import elimination, likelihoods
 from gibbsmith.custom_steps.kernels.shared.likelihoods import BETA, CENSORED, FIXED, Likelihood
 from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
@@ -75,7 +75,7 @@ class TransportSweeper(Sweeper):
         """With a `rate`, the lengths of the steps are tuned too, and the draws are not exact."""
         draws = self._room(values, count)
         given = self.design, self.paths, self.hyper, self.work, self.target
-        transport.run_sweeps(*given, thin, draws, rate, rng)
+        sweep.run_sweeps(*given, thin, draws, rate, rng)
         return {name: found[1:] for name, found in self.named(draws).items()}
 
     def advance_surrogate(self, values: Point, thin: int, rng: np.random.Generator) -> Values:
@@ -86,7 +86,7 @@ class TransportSweeper(Sweeper):
         target = Target(normal, self.target.working, np.full((2, 3), float(FIXED)), steps)
         unit_errors = draws._replace(own=np.array([[1.0, math.inf]] * 2))
         given = self.design, self.paths, self.hyper, self.work, target
-        transport.run_sweeps(*given, thin, unit_errors, 0.0, rng)
+        sweep.run_sweeps(*given, thin, unit_errors, 0.0, rng)
         draws.own[1] = draws.own[0]
         return {name: found[1] for name, found in self.named(draws).items()}
 

@@ -104,6 +104,11 @@ class Parsed(Translator):
                 case Node("call", ["cbind", yes, no]) if self.grouped:
                     self.response = self._numbers(yes)
                     self.trials = self._numbers(Node("+", (yes, no), left.source))
+                case Node("call", [name, inner]) if function_name(name) in ("C", "ordered"):
+                    raise InputError(
+                        f"formula: write the response as {inner.source[:40]} alone. It is the "
+                        'family of gs.Regression, such as "ordinal", that takes it as categories.'
+                    )
                 case _:
                     self.response, self.trials = self._numbers(left), ""
             fixed, added = _without_additions(right) if self.grouped else (right, [])

@@ -147,10 +147,10 @@ class Outcome:
         side = np.zeros(len(frame))
         if self.family.censored is not None:
             side = _read_sides(column(frame, self.family.censored, "censored"))
-        coded = self._coded(frame, np.ones(len(frame), dtype=bool))
         for values in (column(frame, name, "formula") for name in self.columns):
-            if values.dtype.kind != "O":
+            if values.dtype.kind != "O" or "censored" not in self.family.options:
                 continue
+            coded = self._coded(frame, np.ones(len(frame), dtype=bool))
             written = np.array([split_limit(cell)[0] for cell in values], dtype=float)
             # A response such as -log(x) turns an upper limit on x into a lower one.
             nudged, limits = coded.copy(deep=False), coded[values.name].to_numpy()

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from scipy import special
 
 from gibbsmith.core import checks, compat, results
+from gibbsmith.core.errors import warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Result, Seed, Values
 from gibbsmith.models.shared.families.base import Family, Fitted, Response
@@ -150,7 +151,11 @@ class RowDraws(ABC, Generic[Rows]):
         coords: dict[str, Any] = {"row": frame.index.to_flat_index()}
         coords |= {} if categories is None else {"category": categories}
         found = intervals(values.reshape(self.count, -1), prob)
-        found |= {"mean": mean} if categories is None else {}
+        if categories is None:
+            found["mean"] = mean
+        if categories is None and not family.linear:
+            found["median"] = np.median(values, axis=0)
+            _warn_of_unstable_means(family.mean(eta, own), frame.index)
         summaries = {name: (list(coords), x.reshape(values.shape[1:])) for name, x in found.items()}
         others = {"new_group": ("row", self.is_new(rows)), "draws": self.labelled(values, coords)}
         return xr.Dataset(summaries | others)
@@ -160,6 +165,18 @@ class RowDraws(ABC, Generic[Rows]):
         axes = {dim: (dim, np.asarray(labels)) for dim, labels in coords.items()}
         like = xr.DataArray(values[0], axes, list(axes))
         return results.by_draw_like(compat.group(self.idata, "posterior"), values, like)
+
+
+def _warn_of_unstable_means(means: Floats, rows: pd.Index) -> None:
+    """Name rows in which a two-hundredth of the draws makes most of the mean, as exp η can."""
+    count = len(means) // 200
+    largest = np.partition(means, -count, axis=0)[-count:].sum(axis=0) if count else 0.0
+    if (unstable := largest > 0.5 * np.abs(means).sum(axis=0)).any():
+        warn(
+            f"The mean and sd of row {checks.listing(rows[unstable], 5)} rest on a few extreme "
+            "draws, as when few groups show how far a new one may lie. Quote the median and the "
+            "interval."
+        )
 
 
 def _take(rows: Any, which: Any) -> Any:

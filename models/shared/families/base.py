@@ -247,6 +247,10 @@ class Family(ABC):
         """Sentences on how the response was read, which a reader of the fit must know."""
         return []
 
+    def ticks(self) -> dict[float, Any]:
+        """If the response is a few categories, each one's number and label."""
+        return {}
+
     def predictor_words(self, name: str) -> str:
         """What η is."""
         return f"the log of the mean of {name}"

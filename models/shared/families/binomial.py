@@ -142,9 +142,13 @@ class Binomial(Family):
         return f"that {name}" if set(name) & set("<=>") else f"that {name} is 1"
 
     def facts(self, response: Response, name: str) -> list[str]:
-        total, noun = response.trials.sum(), "trials" if self.grouped else "rows"
-        event = f"counted in {name}" if self.grouped else self._event(name)
-        return [f"A success is {event}: {response.y.sum():,.0f} of {total:,.0f} {noun}."]
+        share = f"{response.y.sum():,.0f} of {response.trials.sum():,.0f}"
+        if self.grouped:
+            return [f"The successes are {name}: {share} trials."]
+        return [f"A success means {self._event(name)}, as in {share} rows."]
+
+    def ticks(self) -> dict[float, Any]:
+        return {} if self.grouped else dict(enumerate(self.labels or (0, 1)))
 
     def predictor_words(self, name: str) -> str:
         return f"the log odds {self._event(name)}"
@@ -179,7 +183,7 @@ class Binomial(Family):
         places = pd.Index([f"{p:.2g}" for p in np.bincount(bins, trials * chance) / totals])
         labels = f"fitted {self.mean_words(fit.name)}, in groups of rows", "share of successes"
         remedy = "a curve or an interaction"
-        found = [Check("its calibration", "group", places, shares, labels, remedy=remedy)]
+        found = [Check("calibration", "group", places, shares, labels, remedy=remedy)]
         return found + [self._rank_check(fit, remedy)] * self.grouped
 
 

@@ -76,7 +76,7 @@ class Poisson(Family):
         if not self.zero_inflated:
             return {"zero_share": Parameter.fixed(0.0)}
         prior = Prior(BETA, priors["zero_a"], priors["zero_b"])
-        words = "The share of rows that are zero whatever their mean count is"
+        words = "The share of extra zeros, which occur whatever the mean count, is"
         return {"zero_share": Parameter("π", words, prior, 0.1)}
 
     def declare(self, response: Response, eta: Any, own: Mapping[str, Any], latent: bool) -> None:

@@ -94,6 +94,9 @@ class Ordinal(Family):
     def categories(self) -> pd.Index:
         return label_index(self.labels or map(int, self.values))
 
+    def ticks(self) -> dict[float, Any]:
+        return dict(zip(self.values, self.categories, strict=True))
+
     def _category(self, y: Floats) -> Ints:
         """The position of the highest category that is at most y, or −1."""
         return np.searchsorted(self.values, y, "right") - 1
@@ -211,11 +214,11 @@ class Ordinal(Family):
         again = (self.simulate(fit.response, eta, own, rng)[0] for _ in range(REPLICATES))
         cells = (part * count + self._category(y) for y in (fit.response.y, *again))
         rows = np.vstack([counts_by_row(cell[None], used.size * count) for cell in cells])
-        names = [["", ""], ["low: ", "high: "], ["low: ", "middle: ", "high: "]][used.size - 1]
+        names = [[""], ["bottom: ", "top: "], ["bottom: ", "middle: ", "top: "]][used.size - 1]
         places = pd.Index(
             [f"{names[k]}{shown(c)}" for k in range(used.size) for c in self.categories]
         )
-        labels = f"{'fitted level: ' * (used.size > 1)}{fit.name}", "rows"
+        labels = f"{'rows by their prediction: ' * (used.size > 1)}{fit.name}", "rows"
         remedy = "a logistic regression at each cutpoint"
         found = Check("how often each category occurs", "bin", places, rows, labels, remedy=remedy)
         return [found, self._rank_check(fit, remedy)]

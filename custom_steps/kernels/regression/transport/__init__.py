@@ -1,0 +1,1 @@
+"""The sampler of responses that are not Gaussian, which its `sweep` describes."""
