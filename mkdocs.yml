@@ -48,6 +48,7 @@ nav:
   - Coming from…: coming-from.md
   - Models:
       - Robust regression: regression.md
+      - Yes or no, counts and ratings: responses.md
       - Robust hierarchical: hierarchical.md
       - Spatial: spatial.md
       - Spatial, many sites: many-sites.md
@@ -72,6 +73,7 @@ nav:
   - Notebooks:
       - A five-minute start: notebooks/1_start.md
       - Growing faces: notebooks/8_regression.md
+      - Counting seizures: notebooks/10_counts.md
       - Sea temperatures: notebooks/2_hierarchical.md
       - Mapping rainfall: notebooks/3_spatial.md
       - Chains with a memory: notebooks/4_markov.md
@@ -83,6 +85,7 @@ nav:
       - Overview: steps/index.md
       - Gaussian effects: steps/gaussian-effects.md
       - Student-t scales: steps/student-t-scale.md
+      - Pólya-Gamma: steps/polya-gamma.md
       - Grid block: steps/grid-block.md
       - Missing Gaussian values: steps/missing-gaussian.md
       - Lag indicators: steps/lag-indicators.md

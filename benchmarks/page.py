@@ -42,7 +42,7 @@ def _seconds(value: float) -> str:
 
 
 def _races(rows: Rows) -> str:
-    notes = [row["note"] for row in rows if row["note"]]
+    notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
 
     def cells(row: Mapping[str, Any]) -> list[str]:
         return [

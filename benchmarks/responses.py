@@ -55,8 +55,9 @@ class Case(NamedTuple):
 # fmt: off
 CASES = [
     Case("InstEval", "insteval.csv.gz", LIKED, seeds=(1,)),
+    Case("InstEval", "insteval.csv.gz", LIKED, centred=True, seeds=(1,)),
     Case("verbal aggression", "verbal_aggression.csv.gz",
-         "r2 ~ anger + gender + btype + situ + (1|id) + (1|item)"),
+         "r2 ~ anger + gender + btype + situ + (1|id) + (1|item)", centred=True),
     Case("the 1988 election", "election88.csv", f"bush ~ black * female + v_prev + {VOTERS}",
          seeds=(1,)),
     Case("toenail", "toenail.csv", "severe ~ treatment * month + (1|patient)"),
@@ -82,7 +83,7 @@ def _nutpie(model: Any, centred: bool, seed: int) -> measure.Run:
         eta = reparam.origin(table) + coef @ x
         for k, factor in enumerate(table.factors):
             if centred:
-                centre = (k == 0) * (coef @ x.mean(axis=1))
+                centre = 0.0 if k else coef @ x.mean(axis=1)
                 u = pm.Normal(f"u{k}", centre, sd[k], shape=factor.size) - centre
             else:
                 u = sd[k] * pm.Normal(f"u{k}", shape=factor.size)

@@ -324,7 +324,7 @@ class Model(Generic[D]):
         return figure.draw(plotting.axes(ax, figure.size))
 
     def plot_check(self, idata: Result, *, ax: Axes | None = None) -> Axes:
-        """Plot the data against its replicates: their histograms, or how often states recur."""
+        """Plot the data against its replicates: a histogram, or the check that suits the model."""
         check = checking.run_checks(self._of(idata), idata)[0][0]
         return check.draw(plotting.axes(ax))
 

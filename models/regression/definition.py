@@ -50,9 +50,13 @@ class RegressionDefinition(Definition):
     def _hold(self, table: Table) -> None:
         """Take these rows as the data. A refit without some rows keeps the priors of all."""
         self.table, rows = table, table.rows
-        values = xr.DataArray(rows.y, {"obs": ("obs", np.asarray(table.labels))}, "obs", "y")
+        values = xr.DataArray(self._typed(rows.y), {"obs": ("obs", np.asarray(table.labels))}, "obs", "y")
         side, discrete = rows.side if rows.side.any() else None, table.family.discrete
         self.observed = Observed(values, table.trend.name, discrete=discrete, side=side)
+
+    def _typed(self, values: Floats) -> Any:
+        """Counts and categories as integers, by which ArviZ knows that they are discrete."""
+        return values.astype(np.int64) if self.table.family.discrete else values
 
     def arguments(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
@@ -121,7 +125,7 @@ class RegressionDefinition(Definition):
         return self.parameters(idata).log_likelihood(self._alone)
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
-        return self.parameters(idata).simulate(self._alone, rng)
+        return self._typed(self.parameters(idata).simulate(self._alone, rng))
 
     def checks(self, idata: Result) -> list[Check]:
         table = self.table
