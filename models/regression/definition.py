@@ -50,7 +50,9 @@ class RegressionDefinition(Definition):
     def _hold(self, table: Table) -> None:
         """Take these rows as the data. A refit without some rows keeps the priors of all."""
         self.table, rows = table, table.rows
-        values = xr.DataArray(self._typed(rows.y), {"obs": ("obs", np.asarray(table.labels))}, "obs", "y")
+        values = xr.DataArray(
+            self._typed(rows.y), {"obs": ("obs", np.asarray(table.labels))}, "obs", "y"
+        )
         side, discrete = rows.side if rows.side.any() else None, table.family.discrete
         self.observed = Observed(values, table.trend.name, discrete=discrete, side=side)
 

@@ -101,7 +101,7 @@ def _transport(table: Table, reparam: Reparameterization) -> Engine:
     count = min(_draws(values), max(round(COST_OF_A_CHAIN // sweeper.cost, -2), ENOUGH_DRAWS))
     thin = int(np.clip(ROWS_IN_A_DRAW // table.rows.y.size, 1, MOST_SWEEPS))
     most = np.clip(MOST_COST // (count * sweeper.cost), 4, MOST_THINNING)
-    wanted = found.time / DRAWS_IN_A_TIME * max(ENOUGH_DRAWS / count, 1)
+    wanted = max(found.time / DRAWS_IN_A_TIME, 1) * max(ENOUGH_DRAWS / count, 1)
     thin = int(np.clip(round(wanted), thin, most))
     effort = Effort(count, count // 10, thin, width=values)
     return Engine(sweeper, effort, lambda chain, _: found.starts[chain % len(found.starts)])

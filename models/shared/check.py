@@ -67,6 +67,7 @@ class Check(NamedTuple):
         named = isinstance(self.places, pd.Index)
         x = np.arange(len(self.places)) if named else self.places
         (lower, upper, outside), seen = self.band(), self.rows[0]
+        ax.use_sticky_edges = False
         width = 0.8 * (np.diff(x).min() if len(x) > 1 else 1)
         colours: dict[str, Any] = {"color": PALETTE[5], "edgecolor": PALETTE[5]}
         ax.bar(x, upper - lower, width, lower, label="95% of replicates", **colours)
@@ -78,7 +79,6 @@ class Check(NamedTuple):
             ax.set_xticks(x, texts, rotation=90 if len(x) * max(map(len, texts)) > 50 else 0)
         elif x.dtype.kind == "i":
             ax.xaxis.set_major_locator(MaxNLocator(15, integer=True, min_n_ticks=1))
-        ax.use_sticky_edges = False
         ax.set(xlabel=literal(self.labels[0]), ylabel=self.labels[1])
         plotting.legend_above(ax)
         return ax

@@ -138,7 +138,7 @@ class Poisson(Family):
         roots = np.sqrt(counts_by_row(np.searchsorted(edges[1:], rows, "right"), edges.size))
         others = ['family="negative-binomial"'] * ("shape" not in fit.own)
         others += ["zero_inflated=True"] * (not self.zero_inflated)
-        remedy, labels = ", ".join([*others, "more terms"]), (fit.name, "square root of the rows")
+        remedy, labels = ", ".join([*others, "more terms"]), (fit.name, "√ number of rows")
         places, subject = pd.Index([*texts, f"{high:,.0f}+"]), "how often each count occurs"
         found = Check(subject, "bin", places, roots, labels, remedy=remedy)
         return [found, self._rank_check(fit, remedy)]
