@@ -34,7 +34,7 @@ add_commands(fit)
 _FOR_THE_SHELL: dict[str, Any] = {
     r"(dayfirst|log|switching|time)=False": r"--no-\1",
     r"switching=True": "switching",
-    r"gs\.Regression with family=": "the regression with family=",
+    r"gs\.Regression with family=": "fit regression with family=",
     r"pd\.Categorical\(column, \[lowest, .*?\)": "--order LOWEST ... HIGHEST",
     r"though increments=False": "though --increments is not given",
     r"pass increments=False": "leave out --increments",

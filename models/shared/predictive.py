@@ -155,6 +155,7 @@ class RowDraws(ABC, Generic[Rows]):
             found["mean"] = mean
         if categories is None and not family.linear:
             found["median"] = np.median(values, axis=0)
+        if not (family.linear or family.takes_labels):
             _warn_of_unstable_means(family.mean(eta, own), frame.index)
         summaries = {name: (list(coords), x.reshape(values.shape[1:])) for name, x in found.items()}
         others = {"new_group": ("row", self.is_new(rows)), "draws": self.labelled(values, coords)}

@@ -182,8 +182,9 @@ class Binomial(Family):
         shares = np.array([np.bincount(bins, each) / totals for each in (y, *again)])
         places = pd.Index([f"{p:.2g}" for p in np.bincount(bins, trials * chance) / totals])
         labels = f"fitted {self.mean_words(fit.name)}, in groups of rows", "share of successes"
-        remedy = "a curve or an interaction"
-        found = [Check("calibration", "group", places, shares, labels, remedy=remedy)]
+        remedy = "a curve, an interaction or a slope by group"
+        subject = "the share of successes at each fitted probability"
+        found = [Check(subject, "group", places, shares, labels, remedy=remedy)]
         return found + [self._rank_check(fit, remedy)] * self.grouped
 
 

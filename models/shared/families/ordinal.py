@@ -57,7 +57,7 @@ class Ordinal(Family):
             numbers.is_monotonic_increasing and (numbers % 1 == 0).all()
         ):
             return replace(self, labels=tuple(labels))
-        if numbers.isna().all():
+        if labels.size and numbers.isna().all():
             raise InputError(
                 f"The categories of {values.name!r} have no order: {listing(labels)}. Give them "
                 "one with pd.Categorical(column, [lowest, ..., highest], ordered=True)."
@@ -193,7 +193,8 @@ class Ordinal(Family):
 
     def facts(self, response: Response, name: str) -> list[str]:
         ranks = " In predictions and figures they count as 1, 2 and so on." * bool(self.labels)
-        return [f"From the lowest up, the categories are {listing(self.categories, 12)}.{ranks}"]
+        names = listing(map(shown, self.labels) if self.labels else self.categories, 12)
+        return [f"From the lowest up, the categories are {names}.{ranks}"]
 
     def predictor_words(self, name: str) -> str:
         return f"the log odds of a higher {name}"

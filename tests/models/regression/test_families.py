@@ -175,7 +175,7 @@ def test_checks_notice_a_missed_curve_extra_zeros_and_odds_that_are_not_proporti
     rng = np.random.default_rng(1)
     x = rng.normal(size=900)
     curved = {"x": x, "y": rng.logistic(x + x**2 - 1) > 0}
-    assert "calibration" in fails(curved, "y ~ x", "binomial")[0][0]
+    assert "share of successes" in fails(curved, "y ~ x", "binomial")[0][0]
     zeros = {"x": x, "y": rng.poisson(8, 900) * (rng.random(900) > 0.2)}
     assert "zero_inflated=True" in fails(zeros, "y ~ x", "negative-binomial")[0][0]
     fanned = {"x": x, "y": np.digitize(rng.logistic(x, np.exp(x)), [-1, 0, 1])}
