@@ -294,7 +294,7 @@ def _is_bracketed(row: Row) -> bool:
 
 def _is_unit(cell: str) -> bool:
     words = re.findall(r"°[a-z]?|[a-zµμº]+|[%‰$€£]", cell.lower())
-    is_quantity = re.match(r"[-+<>~.$€£(]*\d", cell) and not re.match(r"1/|10\^", cell)
+    is_quantity = re.match(r"[<>]|[-+~.$€£(]*[<>]?\d", cell) and not re.match(r"1/|10\^", cell)
     return bool(words) and not is_quantity and all(map(_UNIT.fullmatch, words))
 
 

@@ -69,6 +69,7 @@ def test_the_commands_of_the_manual_run(run):
     assert fitted == {
         gs.RobustHierarchical,
         gs.RobustRegression,
+        gs.Regression,
         gs.SpatialGP,
         gs.MTD,
         gs.MarkovChain,

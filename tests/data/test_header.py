@@ -144,6 +144,11 @@ def test_a_faulty_first_record_with_a_date_is_named_as_such(read):
         read(f"day,rain\n2024-03-10,#DIV/0!\n{rest}")
 
 
+def test_first_records_of_limits_are_records(read):
+    rest = "".join(f"c,{k},{k}.5\n" for k in range(8))
+    assert read(f"g,x,y\na,<1,<2\nb,<1,<3\n{rest}")["y"].tolist()[:3] == ["<2", "<3", 0.5]
+
+
 def test_a_name_above_a_group_of_columns_belongs_to_each(read):
     table = read(",Height,,Mass,\nsite,low,high,low,high\na,1,2,3,4\nb,5,6,7,8\n")
     assert list(table) == ["site", "Height low", "Height high", "Mass low", "Mass high"]

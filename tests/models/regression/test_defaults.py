@@ -12,6 +12,7 @@ import gibbsmith as gs
 from benchmarks.calibration import regression as calibration
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import chains_of, draws_of
+from gibbsmith.models.regression import engines
 from tests.support import assert_agree, assert_covers, assert_matches, outside_data, restored
 
 pytestmark = [
@@ -148,8 +149,8 @@ def test_a_sweep_is_about_quadratic_in_the_correlated_slopes():
         table = pd.DataFrame(rng.normal(size=(1000, count)), columns=["y", *names])
         formula = f"y ~ ({' + '.join(names)} | g)"
         definition = gs.RobustRegression(table.assign(g=table.index % 25), formula)._definition
-        sweeper, times = definition.sweeper(), []
-        values = definition._start(sweeper, "gibbs", 0, rng)
+        sweeper, _, start = engines.prepare(definition.table, definition.reparam)
+        values, times = start(0, rng), []
         for _ in range(4):
             began = time.process_time()
             sweeper.advance(values, 1, 10, rng)

@@ -95,7 +95,7 @@ def test_the_sweep_preserves_the_joint_distribution_under_any_surrogate(name):
 
 #: For each move: a line of its kernel, and that line with a term that `FAULT` removes or doubles.
 FAULTS = {
-    "move_tier": ("- 0.5 * (after - before)", "- (0.5 - 0.2 * FAULT) * (after - before)"),
+    "move_tier": ("- 0.5 * (after - before)", "- (0.5 - 0.08 * FAULT) * (after - before)"),
     "move_scales, slice": (
         "        if not accepts(log_ratio, residual, room, rng):\n            assign(scales",
         "        if not accepts(log_ratio * (1 - FAULT * (1 - walk)), residual, room, rng):\n"
