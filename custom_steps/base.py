@@ -17,7 +17,7 @@ from gibbsmith.core.checks import listing
 from gibbsmith.core.compat import ChainHook
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Values
-from gibbsmith.custom_steps.graph import Function, Graph, stabilise
+from gibbsmith.custom_steps.graph import Function, Graph
 from gibbsmith.custom_steps.transforms import NaturalValues, Point, Transforms
 
 #: Looser than the harness, since PyTensor may hold a user's constants in single precision.
@@ -70,10 +70,9 @@ class GibbsStep(ChainHook, BlockedStep, metaclass=_Checked):
     """
 
     name = "gibbs"
-    #: How far the check's probes stray, as a share of the usual.
-    reach = 1.0
-    #: Whether the check needs the rewrites by which PyTensor keeps log(1 − logistic(η)) accurate.
-    stabilised = False
+    #: How far a probe may lower any one log density. PyMC computes log(1 − logistic(η)) and exp(η)
+    #: as they are written, so a step for such likelihoods must be checked short of their far tails.
+    deepest = np.inf
     _state_class = StepMethodState
 
     def __init__(self, vars: Sequence[Any], *, model: pm.Model | None = None) -> None:
@@ -203,8 +202,7 @@ class _Prober:
         terms = graph.terms_with(step.names)
         self.term_names = list(terms)
         # The other variables' priors bound the support, but only the step's terms enter the ratios.
-        own = stabilise(list(terms.values())) if step.stabilised else list(terms.values())
-        self.own = graph.function(own, once=True)
+        self.own = graph.function(list(terms.values()), once=True)
         self.others = sorted(set(self.own.names) - set(step.names))
         self.priors = graph.function([graph.terms[name] for name in self.others], once=True)
 
@@ -251,6 +249,11 @@ class _Prober:
         moves = []
         for name, stored in zip(self.step.names, self.step.vars, strict=True):
             point = self.perturbed(anchor, name, spread)
+            for halving in range(1, 30) if np.isfinite(self.step.deepest) else ():
+                pairs = list(zip(self.densities(point, self.own), before, strict=True))
+                if all((old - new < self.step.deepest).all() for new, old in pairs):
+                    break
+                point = self.perturbed(anchor, name, spread / 2**halving)
             if stored.dtype.startswith("float") or self.in_support(point):
                 moves.append(([name], point))
         for moved, after in [*moves, (self.step.names, self.drawn(anchor))]:
@@ -271,7 +274,7 @@ def find_mismatch(step: GibbsStep, points: int, tolerance: float, seed: int) -> 
         # An index past the end of its array raises here. Compiled code would read on.
         prober.own(NaturalValues(step._transforms, start))
         for k in range(points):
-            probes += prober.probes(start, step.reach * SPREADS[k % len(SPREADS)])
+            probes += prober.probes(start, SPREADS[k % len(SPREADS)])
     failed = [probe for probe in probes if not probe.agrees(tolerance)]
     if not failed:
         return None

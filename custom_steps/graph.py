@@ -12,7 +12,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
-from pytensor.graph import FunctionGraph, rewrite_graph
+from pytensor.graph import FunctionGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Second
 
@@ -26,12 +26,6 @@ def _unchecked(outputs: Sequence[Any]) -> list[Any]:
         if isinstance(node.op, CheckParameterValue):
             graph.replace(node.outputs[0], node.inputs[0])
     return FunctionGraph(outputs=graph.outputs, clone=True, copy_inputs=False).outputs
-
-
-def stabilise(outputs: Sequence[Any]) -> list[Any]:
-    """A copy of a graph, with the rewrites that a compiled one gets for numerical stability."""
-    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    return list(rewrite_graph(graph.outputs, include=("canonicalize", "stabilize")))
 
 
 class Function:

@@ -64,7 +64,7 @@ class PolyaGammaStep(GaussianEffectsStep):
     """
 
     name = "polya_gamma"
-    stabilised = True
+    deepest = 10.0
     _accepted = (
         "Normal, or an observed pm.Bernoulli or pm.Binomial with logit_p. Leave the variables to "
         "another step, such as NUTS"

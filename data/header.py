@@ -10,6 +10,7 @@ from itertools import pairwise, starmap, takewhile
 
 from gibbsmith.core.dates import read_date
 from gibbsmith.core.errors import InputError, warn
+from gibbsmith.core.limits import split_limit
 from gibbsmith.data.cells import Cell, Row, as_label, as_text, is_number, is_word, without_symbol
 
 #: The most rows below the names that may describe the columns.
@@ -73,7 +74,16 @@ class _Sample:
         for j in (j for j in self.columns if without_symbol([row.at(j) for row in body])[1]):
             for row in (row for row in self.rows if j < len(row.cells)):
                 row.cells[j] = without_symbol([row.cells[j]])[0][0]
+        for j in self.columns:
+            self._take_limits_for_numbers(j, body)
         self.numeric = [j for j in self.columns if _mostly_numbers([row.at(j) for row in body])]
+
+    def _take_limits_for_numbers(self, j: int, body: list[Row]) -> None:
+        """In a column of numbers and limits, drop their signs. The first word may be a name."""
+        if not any(is_word(split_limit(row.at(j))[1]) for row in body):
+            worded = [row for row in self.rows if is_word(row.at(j))]
+            for row in worded[1:]:
+                row.cells[j] = split_limit(row.cells[j])[1]
 
     def find_names(self) -> int | None:
         """The position of the row of names, or None if the data begin in the first row."""

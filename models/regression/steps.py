@@ -51,8 +51,7 @@ class EffectsStep(_Conditional):
 class TransportStep(_Conditional):
     """Updates every variable by one sweep of Metropolis moves, which a surrogate steers."""
 
-    # Further out, the exponentials in PyMC's own densities overflow.
-    reach, stabilised = 0.2, True
+    deepest = 10.0
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
         return {name: found[0] for name, found in self.sweeper.advance(values, 1, 1, rng).items()}

@@ -144,9 +144,16 @@ def test_a_faulty_first_record_with_a_date_is_named_as_such(read):
         read(f"day,rain\n2024-03-10,#DIV/0!\n{rest}")
 
 
-def test_first_records_of_limits_are_records(read):
-    rest = "".join(f"c,{k},{k}.5\n" for k in range(8))
-    assert read(f"g,x,y\na,<1,<2\nb,<1,<3\n{rest}")["y"].tolist()[:3] == ["<2", "<3", 0.5]
+@pytest.mark.parametrize("names", [["y"], ["g", "y"], ["g", "x", "y"], ["g", "<5", ">5"]])
+@pytest.mark.parametrize("limited", [0, 1, 2, 9])
+@pytest.mark.parametrize("title", ["", "Results of the laboratory:\n"])
+def test_first_records_of_limits_are_records(read, names, limited, title):
+    cells = ["<0.25" if k < limited else k + 0.5 for k in range(11)]
+    rows = [
+        [f"well {k}" if name == "g" else cell for name in names] for k, cell in enumerate(cells)
+    ]
+    table = read(title + "\n".join(",".join(map(str, row)) for row in [names, *rows]))
+    assert (list(table), list(map(list, zip(*table.values(), strict=True)))) == (names, rows)
 
 
 def test_a_name_above_a_group_of_columns_belongs_to_each(read):

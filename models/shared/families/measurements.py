@@ -166,7 +166,7 @@ class Student(Family):
         def log_density(y: Any, mean: Any, scale: Any, nu: Any) -> Any:
             # pm.Censored would compute the costly distribution function for every row.
             beyond = ((mean - y) / scale)[at_limit] * response.side[at_limit]
-            tail = pm.logcdf(errors(0.0, 1.0, nu), beyond)
+            tail = pm.logcdf(errors(student.as_float64(0), student.as_float64(1), nu), beyond)
             return pm.logp(errors(mean, scale, nu), y)[at_limit].set(tail)
 
         given = {"logp": log_density, "dist": errors, "observed": response.y, "dims": "obs"}
