@@ -122,14 +122,14 @@ def waits() -> list[measure.Wait]:
     return [measure.Wait("Regression, growth of 27 children", setup)]
 
 
-def growth() -> list[measure.Growth]:
-    setup = SIMULATED.format(rows="10_000 * scale", first="400 * scale", second="100 * scale")
+def growth(work: str = "Regression", code: str = SIMULATED, more: str = "") -> list[measure.Growth]:
+    setup = code.format(rows="10_000 * scale", first="400 * scale", second="100 * scale")
     call = "model.fit(draws=100, tune=20, thin=1, random_seed=1, cores=1, progressbar=False)"
-    usual = "10,000 rows, 500 crossed levels; 480 sweeps"
-    return [measure.Growth("Regression, simulated", usual, setup, call)]
+    usual = f"10,000 rows, 500 crossed levels; {more}480 sweeps"
+    return [measure.Growth(f"{work}, simulated", usual, setup, call)]
 
 
-def limits() -> list[measure.Growth]:
-    setup = SIMULATED.format(rows="1_000_000", first="40_000", second="10_000")
+def limits(work: str = "Regression", code: str = SIMULATED) -> list[measure.Growth]:
+    setup = code.format(rows="1_000_000", first="40_000", second="10_000")
     size = "1,000,000 rows, 50,000 crossed levels; the default fit"
-    return [measure.Growth("Regression, simulated", size, setup)]
+    return [measure.Growth(f"{work}, simulated", size, setup)]

@@ -12,7 +12,7 @@ import pymc as pm
 from scipy import special
 
 import gibbsmith as gs
-from benchmarks import measure
+from benchmarks import measure, regression
 from gibbsmith.core import compat, diagnostics
 
 LIKED = "I(y > 3) ~ service + (1|s) + (1|d)"
@@ -166,14 +166,5 @@ def waits() -> list[measure.Wait]:
     return [measure.Wait("Logistic regression, infections of 50 children", setup)]
 
 
-def growth() -> list[measure.Growth]:
-    setup = SIMULATED.format(rows="10_000 * scale", first="400 * scale", second="100 * scale")
-    call = "model.fit(draws=100, tune=20, thin=1, random_seed=1, cores=1, progressbar=False)"
-    usual = "10,000 rows, 500 crossed levels; the pilot run and 480 sweeps"
-    return [measure.Growth("Logistic regression, simulated", usual, setup, call)]
-
-
-def limits() -> list[measure.Growth]:
-    setup = SIMULATED.format(rows="1_000_000", first="40_000", second="10_000")
-    size = "1,000,000 rows, 50,000 crossed levels; the default fit"
-    return [measure.Growth("Logistic regression, simulated", size, setup)]
+growth = partial(regression.growth, "Logistic regression", SIMULATED, "the pilot run and ")
+limits = partial(regression.limits, "Logistic regression", SIMULATED)

@@ -193,7 +193,7 @@ def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axe
     _footnote(ax, "rows adjusted to" if line.moved else "fitted at", held | line.exposure)
     if not line.moved:
         ax.set_ylabel(literal(table.family.mean_words(table.trend.name)))
-    if centre == "probability":
+    if len(table.family.ticks()) == 2:  # Between two labels, the line needs a scale.
         ax.yaxis.set(major_locator=AutoLocator(), major_formatter=ScalarFormatter())
     title = short(line.by) if line.kinds else None
     ax.legend(title=title, alignment="left", **plotting.BESIDE)

@@ -161,14 +161,11 @@ def _findings(
         f"For {name}, the coefficient of {spoken[terms[k]]} is {estimate(beta[:, k])}."
         for k in sorted(clearest[:MOST_TOLD])
     ]
-    if terms == ["Intercept"]:
+    if table.trend.terms == ["Intercept"]:
         pooled = f", pooled from {counted(table.rows.y.size, 'estimate')}" * (family.se is not None)
         where = f"{pooled}{_at_zero(table)}{', where the offset is zero' * bool(table.offsets)}"
         overall = estimate(family.mean(beta, draws.own))
         findings.append(f"The overall {family.mean_words(table.trend.name)} is {overall}{where}.")
-    elif not terms:
-        overall = estimate(family.mean(beta, draws.own))
-        findings.append(f"The {family.mean_words(table.trend.name)} is {overall}{_at_zero(table)}.")
     if len(told) > MOST_TOLD:
         findings.append(f"Those are the {MOST_TOLD} of {len(told)} terms whose sign is clearest.")
     for e, words in _told_effects(table).items():

@@ -89,7 +89,7 @@ class Binomial(Family):
     def shown(self, response: Response) -> str:
         if self.labels:
             return listing([self.labels[int(response.y[0])]])
-        return "all successes" if response.y[0] > 1 else f"{response.y[0]:g}"
+        return "all successes" if response.y.max() > 1 else f"{response.y[0]:g}"
 
     def absorbs_rows(self, response: Response) -> bool:
         return not self.grouped

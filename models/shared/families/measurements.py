@@ -68,10 +68,10 @@ class Student(Family):
         y, known = response.y, response.side == 0
         if not known.all():
             if np.unique(y[known]).size < 2:
-                what = "Every value" if not known.any() else "All but one value"
+                but = f" but {y[known][0]:g}" if known.any() else ""
                 raise InputError(
-                    f"{what} of {name!r} is censored, so nothing shows its scale. To model "
-                    'whether it is detected, use gs.Regression with family="binomial".'
+                    f"Every value of {name!r}{but} is censored, so nothing shows its scale. To "
+                    'model whether it is detected, use gs.Regression with family="binomial".'
                 )
             y = y[known]
         if self.se is None or np.ptp(y):

@@ -260,14 +260,16 @@ def test_the_fitted_line_is_in_the_responses_own_unit():
     np.testing.assert_allclose(line.get_ydata(), expected)
 
 
-@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1 | g)"])
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1 | g)", "y ~ offset(o)"])
 @pytest.mark.parametrize("top", [1, 3])
 def test_ratings_need_no_covariate_and_no_third_category(formula, top):
     data = pd.DataFrame(simulated("ordinal")).assign(y=lambda d: d.y.clip(0, top))
     model = gs.Regression(data, formula, family="ordinal")
     idata = model.fit(**FIT)
     assert "beta" not in compat.group(idata, "posterior")
-    assert "Cutpoints" in report_of(model, idata).tables
+    report = report_of(model, idata)
+    assert "Cutpoints" in report.tables
+    assert ("where the offset is zero" in report.findings[0]) == ("offset" in formula)
     shares = model.predict(idata, data, kind="signal")["mean"].mean("row")
     np.testing.assert_allclose(shares, data["y"].value_counts(True).sort_index(), atol=0.03)
 

@@ -179,6 +179,7 @@ BINOMIAL, POISSON, ORDINAL = ({"family": name} for name in ("binomial", "poisson
         ("k ~ offset(log(k + 1))", POISSON, "both sides"),
         ("n ~ offset(log(k))", POISSON, "log.k. is not finite in row 0"),
         ("below ~ x", {}, "Every value of 'below' is censored"),
+        ("tied ~ x", {}, "Every value of 'tied' but 3 is censored"),
         ("amount ~ x", {"censored": "every"}, "Every value of 'amount' is censored"),
         ("amount ~ x", {"censored": "grade"}, "holds 'high'.*'left'"),
         ("lab ~ x", {"censored": "every"}, "another column says otherwise"),
@@ -194,7 +195,7 @@ BINOMIAL, POISSON, ORDINAL = ({"family": name} for name in ("binomial", "poisson
 def test_a_response_that_does_not_suit_the_family_is_refused_with_the_way_out(
     formula, options, cause
 ):
-    data = DATA.assign(one="no", below="<1", every=True, lab=WRITTEN)
+    data = DATA.assign(one="no", below="<1", every=True, lab=WRITTEN, tied=["<1", "3"] * 12)
     with pytest.raises(gs.InputError, match=cause):
         gs.Regression(data, formula, **options)
 
