@@ -326,7 +326,7 @@ class Model(Generic[D]):
     def plot_check(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the data against its replicates: a histogram, or the check that suits the model."""
         check = checking.run_checks(self._of(idata), idata)[0][0]
-        return check.draw(plotting.axes(ax))
+        return check.draw(plotting.axes(ax, check.figure().size))
 
     def __repr__(self) -> str:
         return self._definition.describe().text()

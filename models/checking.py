@@ -9,23 +9,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from gibbsmith.core import compat, plotting, results
 from gibbsmith.core.checks import counted
 from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.definition import Definition, Observed
-from gibbsmith.models.shared.check import MOST_BARS, Check, counts_by_row
+from gibbsmith.models.shared.check import MOST_BARS, Check, advice, counts_by_row, rank_check
+from gibbsmith.models.shared.findings import Effect, Misfit
 from gibbsmith.models.shared.narrative import Report
+from gibbsmith.models.shared.residuals import serial_check, spread_check
 
 #: A check replicates about so many values, in no fewer and no more data sets than these.
 VALUES, FEWEST, MOST = 4_000_000, 40, 400
 
-#: How the last finding of `checked_report` begins, if the model fails its check.
-FAILED_CHECK = "The model fails its predictive check"
 
-
-def _histogram_check(name: str, rows: Floats) -> Check:
+def _histogram_check(name: str, rows: Floats, others: str) -> Check:
     # Bins cover the bulk, and one more at each end takes all that lies beyond.
     data, (low, high) = rows[0], np.quantile(rows[0], [0.25, 0.75])
     bulk = data[np.abs(data - (low + high) / 2) <= 3.5 * (high - low)]
@@ -33,15 +33,21 @@ def _histogram_check(name: str, rows: Floats) -> Check:
     edges = plotting.bin_edges(bulk if np.unique(bulk).size > 1 else data, bins)
     centres = np.convolve(np.pad(edges, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")
     counts = counts_by_row(np.searchsorted(edges, rows, "right"), centres.size)
+    low, middle, high = np.quantile(rows, [0.05, 0.5, 0.95], axis=1)
+    skew = (high + low - 2 * middle) / (high - low + 1e-300)
+    remedy = advice(name, data, skew[0] > max(np.median(skew[1:]), 0), others)
     labels = f"{name} (the end bins take all beyond)", "records"
-    return Check(f"the distribution of {name}", "bin", centres, counts, labels)
+    return Check(f"the distribution of {name}", "bin", centres, counts, labels, 1, remedy)
 
 
 def _measurement_checks(observed: Observed, rows: Floats) -> list[Check]:
     """The histogram of the worst fitted variable, and that of the records' predictive ranks."""
     names, known = observed.variables or [observed.name], ~np.isnan(rows[0])
     which = np.arange(rows.shape[1]) % len(names)
-    each = [_histogram_check(name, rows[:, known & (which == j)]) for j, name in enumerate(names)]
+    each = [
+        _histogram_check(name, rows[:, known & (which == j)], observed.others)
+        for j, name in enumerate(names)
+    ]
     worst = min(each, key=lambda check: check.p_value)
     if len(each) > 1:
         subject = f"{worst.subject}, the worst fitted of {len(each)} columns"
@@ -77,7 +83,7 @@ def _sequence_checks(observed: Observed, states: pd.Index, rows: Ints) -> list[C
         lags, labels = lags[: len(rates)], ("steps apart", "share of pairs in one state")
         apart = lags if lags[-1] == lags.size else pd.Index(lags)
         checks.insert(0, Check("how states recur", "distance", apart, np.transpose(rates), labels))
-    return [check._replace(remedy="more lags") for check in checks]
+    return [check._replace(remedy="more lags, or another model") for check in checks]
 
 
 def _with_data(observed: Observed, replicates: np.ndarray) -> np.ndarray:
@@ -92,10 +98,9 @@ def checks_of(observed: Observed, replicates: np.ndarray) -> list[Check]:
     return _sequence_checks(observed, observed.states, rows)
 
 
-def coverage(observed: Observed, replicates: Floats) -> str:
+def _coverage(observed: Observed, ranks: Floats) -> str:
     """A sentence on how many measurements lie in their 50% and 95% predictive intervals."""
-    rows = _with_data(observed, replicates)
-    distance = np.abs(_ranks(rows[:, ~np.isnan(rows[0])])[0] / len(replicates) - 0.5)
+    distance = np.abs(ranks - 0.5)
     noun = "cell" if len(observed.variables) > 1 else "record"
     return (
         f"Of {counted(distance.size, noun)}, {np.mean(distance < 0.25):.0%} lie in their 50% "
@@ -126,19 +131,43 @@ def log_prior(definition: Definition, idata: Result) -> xr.Dataset:
     return results.draws_dataset(sums, {"chain": posterior["chain"], "draw": posterior["draw"]})
 
 
+def all_checks(definition: Definition, idata: Result) -> tuple[list[Check], list[Check], list[str]]:
+    """The checks that can fail a model, those that are only drawn, and any word on coverage."""
+    (first, *shown), values = run_checks(definition, idata)
+    observed, ranks = definition.observed, None
+    with one_blas_thread():
+        found = definition.diagnosis(idata)
+    if values is not None and found:
+        ranks, subject = special.ndtr(found.left_out.z), "where each record falls if it is left out"
+        shown = [rank_check(ranks, subject, "")]
+    elif values is not None and observed.states is None:
+        rows = _with_data(observed, values)
+        ranks = _ranks(rows[:, ~np.isnan(rows[0])])[0] / len(values)
+    others = [serial_check(found)] if found else []
+    if found and not observed.discrete:
+        others.append(
+            spread_check(found, observed.name, observed.values.to_numpy(), observed.others)
+        )
+    covered = [] if ranks is None else [_coverage(observed, ranks)]
+    return [first, *filter(None, others)], shown, covered
+
+
 def checked_report(definition: Definition, idata: Result) -> Report:
-    """The model's own part of a report, with the plot of its data and its predictive checks."""
-    own, (found, values) = definition.report(idata), run_checks(definition, idata)
-    observed, first = definition.observed, found[0]
-    failure = (
-        f"{FAILED_CHECK}: it misjudges {first.subject}. See by how much in "
-        f"the check's figure, and if that matters, try {first.remedy}, or another model."
-    )
-    covered = [] if values is None or observed.states is not None else [coverage(observed, values)]
+    """The model's own part of a report, with the plot of its data and its predictive checks.
+
+    A failed check follows the headline. If it shows the intervals to be too narrow, an effect
+    that wider ones would not show is no longer called clear.
+    """
+    own, (judged, shown, covered) = definition.report(idata), all_checks(definition, idata)
+    failed = [check for check in judged if check.failed]
+    doubt = max((check.doubt for check in failed), default=1.0)
+    findings = [replace(f, doubt=doubt) if isinstance(f, Effect) else f for f in own.findings]
+    findings[1:1] = [Misfit(check.subject, check.consequence, check.remedy) for check in failed]
+    drawn = (check.figure() for check in (judged[0], *shown, *judged[1:]))
     return replace(
         own,
-        findings=[*own.findings, *([failure] if first.failed else [])],
+        findings=findings,
         figures=[*own.figures, definition.describe().figure],
-        checks=[first.sentence(), *covered, *own.checks],
-        check_figures=[*(check.figure() for check in found), *own.check_figures],
+        checks=[*(check.sentence() for check in judged), *covered, *own.checks],
+        check_figures=[*drawn, *own.check_figures],
     )

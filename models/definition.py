@@ -1,7 +1,7 @@
 """All that a model must supply. `Model`, the report and saved fits use nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,11 +10,13 @@ import pymc as pm
 import xarray as xr
 from numpy.random import Generator
 
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.sampling import Sampler
 from gibbsmith.models.shared.check import Check
 from gibbsmith.models.shared.narrative import Description, Report
+from gibbsmith.models.shared.residuals import Diagnosis
 
 Replicate = Callable[[Result, Generator], Any]
 
@@ -43,6 +45,8 @@ class Observed(NamedTuple):
     discrete: bool = False
     #: If any record is censored: −1 where its value is an upper limit, 1 a lower one, and else 0.
     side: np.ndarray | None = None
+    #: What to try if the records' distribution fits badly, and a logarithm would not help.
+    others: str = "another model"
 
     @property
     def size(self) -> int:
@@ -145,6 +149,14 @@ class Definition(ABC):
     def checks(self, idata: Result) -> list[Check]:
         """Any predictive checks that take the place of the usual ones, the decisive one first."""
         return []
+
+    def diagnosis(self, idata: Result) -> Diagnosis | None:
+        """The records' residuals, if the model takes them for independent given its effects."""
+        return None
+
+    def asked(self, focus: Hashable | None = None, by: Any = None) -> Self:
+        """This definition, whose `report` answers that question. It refuses one that it cannot."""
+        raise InputError("focus and by are for a regression, whose report they set a question.")
 
     def for_checks(self) -> tuple[Observed, Replicate]:
         """The records that the predictive checks judge, and what replicates them."""

@@ -12,9 +12,11 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter
 
 import gibbsmith as gs
+from gibbsmith.cli.answers import add_answers
 from gibbsmith.cli.fitting import add_commands
 from gibbsmith.cli.options import check_output, same_file
 from gibbsmith.core.printing import SPELL_OUT
+from gibbsmith.models.shared.command import Words
 
 app = App(
     name="gibbsmith",
@@ -29,6 +31,7 @@ app = App(
 fit = App(name="fit", help="Fit a model to a file, and save the result.")
 app.command(fit)
 add_commands(fit)
+add_answers(app)
 
 #: Patterns in the advice of a message, each with its spelling for the shell, in the order to apply.
 _FOR_THE_SHELL: dict[str, Any] = {
@@ -43,7 +46,7 @@ _FOR_THE_SHELL: dict[str, Any] = {
     r"(?<= )(decimal|header|sheet|encoding|text|method|nu|priors|given|states|time|unit|count"
     r"|lonlat|site_noise|time_field|per_lag|alpha|kernel|truncation|resolution|target_accept"
     r"|dayfirst|absorbing|forbidden|weights|by|lags|path|se|increments|log|family|trials|censored"
-    r"|zero_inflated|kind)"
+    r"|zero_inflated|kind|variance|back_transform)"
     r"=(?:True\b|(?=\.$)|(?=([\w'\"])))": lambda m: (
         f"--{m[1].replace('_', '-')}" + " " * bool(m[2])
     ),
@@ -52,7 +55,15 @@ _FOR_THE_SHELL: dict[str, Any] = {
 
 
 @app.command
-def report(fits: list[Path], /, *, out: Path, title: str | None = None) -> None:
+def report(
+    fits: list[Path],
+    /,
+    *,
+    out: Path,
+    title: str | None = None,
+    focus: str | None = None,
+    by: Words = None,
+) -> None:
     """Write one HTML report on saved fits, comparing those of the same data.
 
     Parameters
@@ -63,6 +74,10 @@ def report(fits: list[Path], /, *, out: Path, title: str | None = None) -> None:
         The HTML file, such as report.html.
     title
         The report's heading.
+    focus
+        The covariate whose effect a regression's report opens with: by default the first.
+    by
+        The covariates at whose values that effect is given: by default those it interacts with.
     """
     fits, out = [path.expanduser() for path in fits], out.expanduser()
     check_output(out, "--out", fits, ".html")
@@ -72,7 +87,7 @@ def report(fits: list[Path], /, *, out: Path, title: str | None = None) -> None:
     stems = [path.stem for path in fits]
     names = stems if len(set(stems)) == len(stems) else [str(path) for path in fits]
     loaded = {name: gs.load(path)[1] for name, path in zip(names, fits, strict=True)}
-    gs.report(loaded, out, **({} if title is None else {"title": title}))
+    gs.report(loaded, out, focus=focus, by=by, **({} if title is None else {"title": title}))
     print(f"Wrote {out}")
 
 

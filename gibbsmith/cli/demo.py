@@ -21,6 +21,7 @@ from gibbsmith.models import checking
 from gibbsmith.models.base import Model
 from gibbsmith.models.rebuilding import rebuild
 from gibbsmith.models.shared.narrative import Report
+from gibbsmith.models.shared.wording import sentence
 
 #: The only statement of the demo's time: the manual and the README give none.
 DURATION = (
@@ -113,7 +114,7 @@ def run(folder: Path) -> None:
         _show(f"Data: {data}.")
         idata = fits[f"{title}, Gibbs"] = _fit(model, folder / f"{name}.nc", **options)
         reported = report_of(idata)
-        _show(reported.findings[0])
+        _show(sentence(reported.findings[0]))
         with replacing(folder / f"{name}.png") as draft:
             reported.figures[0].render().savefig(draft, format="png", dpi=150)
         if rival:
@@ -135,9 +136,10 @@ def _fit(model: Model, path: Path, **options: Any) -> Result:
     return idata
 
 
-def report_of(idata: Result) -> Report:
-    """What a report would say of a fit."""
-    return checking.checked_report(rebuild(idata).definition, idata)
+def report_of(idata: Result, **question: Any) -> Report:
+    """What a report would say of a fit, given any `focus` and `by`."""
+    definition = rebuild(idata).definition
+    return checking.checked_report(definition.asked(**question) if question else definition, idata)
 
 
 def stop_if_interrupted(idata: Result) -> None:

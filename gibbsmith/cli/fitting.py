@@ -12,9 +12,8 @@ from typing import Annotated, Any
 from cyclopts import App, Parameter
 
 import gibbsmith as gs
-from gibbsmith.cli.options import Output, Reading, Sampling, check_output, same_file
+from gibbsmith.cli.options import Output, Reading, Sampling, check_output, same_file, write_table
 from gibbsmith.core.errors import overhear, shareable, warn
-from gibbsmith.core.files import replacing
 from gibbsmith.core.imports import registered_models
 from gibbsmith.models.shared.command import Command, Predicting, given
 
@@ -50,11 +49,15 @@ def _command(model: str, options: Any) -> Any:
             return command.build(getattr(gs, model), table), others
 
         (built, others), notices = overhear(prepare)
+        if question := command.question():
+            built._definition.asked(**question)
         idata = _fit(built, command.method, sampling)
-        _keep(idata, file, notices, out, page)
+        _keep(idata, file, notices, out, page, question)
         for option, path in sheets.items():
-            _write(command.table(option, built, idata, others), path, reading.id)
-        _print(built, idata, command.printed)
+            table = command.table(option, built, idata, others)
+            label = table.index.name or ("row" if reading.id is None else "id")
+            write_table(table, path, label)
+        _print(built, idata, command.printed, question)
 
     # Cyclopts wants a default just where every option has one.
     with suppress(TypeError):
@@ -127,7 +130,14 @@ def _fit(model: Any, method: str, sampling: Sampling) -> Any:
     return model.fit(method, **(quiet | given(sampling)))
 
 
-def _keep(idata: Any, file: Path, notices: list[str], out: Path, page: Path | None) -> None:
+def _keep(
+    idata: Any,
+    file: Path,
+    notices: list[str],
+    out: Path,
+    page: Path | None,
+    question: dict[str, Any],
+) -> None:
     """Save the fit with its file's name and warnings, which any report then repeats."""
     from gibbsmith.cli.demo import stop_if_interrupted
     from gibbsmith.core import encoding
@@ -139,25 +149,15 @@ def _keep(idata: Any, file: Path, notices: list[str], out: Path, page: Path | No
     print(f"Wrote {out}")
     stop_if_interrupted(idata)
     if page:
-        gs.report({out.stem: idata}, page)
+        gs.report({out.stem: idata}, page, **question)
         print(f"Wrote {page}")
 
 
-def _write(table: Any, path: Path, ids: str | None) -> None:
-    """An apostrophe keeps a spreadsheet from running a row's name as a formula."""
-    names = [
-        f"'{k}" if isinstance(k, str) and k[:1] in tuple("=+-@\t\r") else k for k in table.index
-    ]
-    label = table.index.name or ("row" if ids is None else "id")
-    with replacing(path) as draft:
-        table.set_axis(names).to_csv(draft, index_label=label, compression=None)
-    print(f"Wrote {path}")
-
-
-def _print(model: Any, idata: Any, tables: int) -> None:
+def _print(model: Any, idata: Any, tables: int, question: dict[str, Any]) -> None:
     from gibbsmith.cli.demo import report_of
+    from gibbsmith.models.shared.wording import sentence
 
-    reported = report_of(idata)
-    print("", model, "", *reported.findings, sep="\n")
+    reported = report_of(idata, **question)
+    print("", model, "", *map(sentence, reported.findings), sep="\n")
     for caption, table in list(reported.tables.items())[:tables]:
         print("", caption, table.to_string(line_width=100, max_rows=40), sep="\n")

@@ -5,12 +5,12 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.files import require_html_name, writable
+from gibbsmith.core.files import replacing, require_html_name, writable
 from gibbsmith.models.shared.command import Whole, Words
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".gz")
@@ -98,6 +98,22 @@ class Reading:
     text: Words = None
     dayfirst: Annotated[bool | None, Parameter(negative="--no-dayfirst")] = None
     id: str | None = None
+
+
+def write_table(table: Any, path: Path, index: Any = None) -> None:
+    """Write a CSV file, with its `index` under that name if it has one.
+
+    An apostrophe keeps a spreadsheet from running a user's label as a formula.
+    """
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell[:1] in tuple("=+-@\t\r") else cell
+
+    texts = {name: cells.map(inert) for name, cells in table.items() if cells.dtype.kind == "O"}
+    table = table.assign(**texts).rename(columns=inert).set_axis(list(map(inert, table.index)))
+    with replacing(path) as draft:
+        table.to_csv(draft, index=index is not None, index_label=inert(index), compression=None)
+    print(f"Wrote {path}")
 
 
 def same_file(first: Path, second: Path) -> bool:

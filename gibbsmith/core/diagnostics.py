@@ -9,6 +9,7 @@ import xarray as xr
 
 from gibbsmith.core.checks import counted
 from gibbsmith.core.errors import warn
+from gibbsmith.core.results import pieces
 from gibbsmith.core.types import Floats
 
 #: Above this R-hat, or below this bulk ESS, a fit is not to be trusted.
@@ -19,6 +20,9 @@ GOOD_RHAT, GOOD_ESS = 1.01, 400
 
 #: ArviZ computes no diagnostic from fewer draws a chain.
 FEWEST_DRAWS = 4
+
+#: A fit and its report diagnose at most so many scalars of a variable, at two milliseconds each.
+MOST_DIAGNOSED = 150
 
 
 def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
@@ -32,6 +36,36 @@ def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
         for index in np.ndindex(array.shape[2:]):
             where = ", ".join(str(axis[k]) for axis, k in zip(labels, index, strict=True))
             yield f"{name}[{where}]" if index else str(name), array[(..., *index)]
+
+
+def _suspicion(array: Floats) -> Floats:
+    """Three quick signs of bad mixing, for each column of chains × draws × scalars.
+
+    They are how far the half chains differ in level and in spread, and the lag-1 autocorrelation.
+    """
+    centred = array - array.mean(axis=(0, 1))
+    # Squashing the tails does roughly what ranks would, without a sort.
+    centred /= np.abs(centred).mean(axis=(0, 1)) + 1e-300
+    size = np.abs(centred)
+    centred /= 1 + size
+    size /= 1 + size
+    half, variance = array.shape[1] // 2, centred.var(axis=(0, 1)) + 1e-300
+    halves = (np.r_[x[:, :half].mean(axis=1), x[:, half:].mean(axis=1)] for x in (centred, size))
+    lagged = np.mean(centred[:, 1:] * centred[:, :-1], axis=(0, 1))
+    return np.array([*(means.var(axis=0) for means in halves), lagged]) / variance
+
+
+def suspects(posterior: xr.Dataset, most: float) -> Iterator[tuple[str, Floats]]:
+    """`scalars`; but of a variable with more than `most`, only about so many that mix worst."""
+    for name, variable in posterior.data_vars.items():
+        found = list(scalars(posterior[[name]]))
+        if len(found) > most and posterior.sizes["draw"] >= FEWEST_DRAWS:
+            array = variable.transpose("chain", "draw", ...).to_numpy()
+            array = array.reshape(*array.shape[:2], -1)
+            runs = pieces(len(found), array[..., 0].size, 250_000)
+            signs = np.hstack([_suspicion(array[..., run].astype(float)) for run in runs])
+            found = [found[k] for k in np.unique(np.argsort(-signs)[:, : int(most) // 3])]
+        yield from found
 
 
 def never_moves(draws: Floats) -> bool:
@@ -66,10 +100,10 @@ def mcse(draws: Floats, method: str = "mean", **options: float) -> float:
     return width * np.asarray(error).item()
 
 
-def convergence(posterior: xr.Dataset) -> pd.DataFrame:
-    """Quantiles, R-hat and ESS for each scalar. A constant has NaN for its diagnostics."""
+def convergence(posterior: xr.Dataset, most: float = np.inf) -> pd.DataFrame:
+    """Quantiles, R-hat and ESS for each of the `suspects`. A constant has NaN for the last two."""
     labels, rows = [], []
-    for label, draws in scalars(posterior):
+    for label, draws in suspects(posterior, most):
         bulk = bulk_ess(draws)
         tail = np.nan if np.isnan(bulk) else float(az.ess(draws, method="tail", prob=(0.05, 0.95)))
         labels.append(label)
@@ -81,7 +115,8 @@ def convergence(posterior: xr.Dataset) -> pd.DataFrame:
 def warn_unless_converged(posterior: xr.Dataset, stats: xr.Dataset) -> None:
     """Warn of divergences, and of a bad R-hat in at most 500 evenly spaced draws a chain."""
     spaced = posterior.isel(draw=slice(None, None, -(-posterior.sizes["draw"] // 500)))
-    bad = [(value, label) for label, draws in scalars(spaced) if (value := rhat(draws)) > BAD_RHAT]
+    found = suspects(spaced, MOST_DIAGNOSED)
+    bad = [(value, label) for label, draws in found if (value := rhat(draws)) > BAD_RHAT]
     if bad:
         value, label = max(bad, key=lambda pair: pair[0])
         warn(

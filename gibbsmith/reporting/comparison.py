@@ -120,6 +120,9 @@ def why_incomparable(first: Fit, second: Fit) -> str | None:
     a, b = (
         fit.observed.records().to_numpy(None if of_states else float) for fit in (first, second)
     )
+    tables = (fit.definition.arguments()[0] for fit in (first, second))
+    if of_states and not (np.array_equal(a, b) or pd.DataFrame.equals(*tables)):
+        return f"{pair} were fitted to different sequences, and only fits of one can be ranked."
     if len(a) != len(b):
         mend = (
             "Build every chain on the same sequence with the same given=, at least the largest "

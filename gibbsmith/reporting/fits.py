@@ -43,11 +43,12 @@ class Fit:
         self.algorithm = names.get(method, method.upper())
         stats = compat.groups_of(self.idata).get("sample_stats", xr.Dataset())
         self.divergences = int(np.sum(stats.get("diverging", 0)))
+        self.parameters = sum(each[0, 0].size for each in self.posterior.data_vars.values())
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """Quantiles of each scalar, with R-hat and ESS unless the fit is variational."""
-        table = diagnostics.convergence(self.posterior)
+        table = diagnostics.convergence(self.posterior, diagnostics.MOST_DIAGNOSED)
         return table if self.is_mcmc else table[["median", "lower", "upper"]]
 
 
@@ -122,8 +123,9 @@ def judge(fit: Fit) -> Trust:
         return Trust(BAD, f"{_DISTRUST} {reasons}. {advice}")
     if reasons:
         return Trust(CAUTION, f"Use this fit with care: {reasons}. {advice}")
+    each = "every parameter" if len(fit.convergence) == fit.parameters else "each of the worst"
     return Trust(
         GOOD,
-        f"The {chains} chains converged: R-hat is at most {rhat.max():.3f}, and every parameter "
+        f"The {chains} chains converged: R-hat is at most {rhat.max():.3f}, and {each} "
         f"has at least {ess.min():,.0f} effective draws.",
     )

@@ -15,11 +15,13 @@ import pandas as pd
 from gibbsmith.core import compat, diagnostics
 from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.files import replacing, require_html_name, writable
-from gibbsmith.core.plotting import MAIN, MUTED, SECOND, literal, nth_colour
+from gibbsmith.core.plotting import MAIN, MUTED, SECOND, nth_colour
 from gibbsmith.core.types import Result
 from gibbsmith.models import checking
 from gibbsmith.models.rebuilding import require_fit
-from gibbsmith.models.shared.marks import short
+from gibbsmith.models.shared import wording
+from gibbsmith.models.shared.findings import Misfit
+from gibbsmith.models.shared.marks import short, shortened
 from gibbsmith.models.shared.narrative import Figure
 from gibbsmith.reporting.comparison import loo_table, verdict, why_incomparable
 from gibbsmith.reporting.fits import BAD, CAUTION, Fit, Trust, judge, named_fits
@@ -71,6 +73,8 @@ def report(
     path: str | os.PathLike[str] | None = None,
     *,
     title: str = "Bayesian analysis",
+    focus: Hashable | None = None,
+    by: Any = None,
 ) -> Report:
     """Write the findings, figures, checks and comparisons of some fits as one HTML file.
 
@@ -86,6 +90,11 @@ def report(
         The file to write. Without it, the report is only returned.
     title : str
         The heading.
+    focus : column name, optional
+        The covariate whose effect a regression's report opens with: by default the first.
+    by : column name or list of them, optional
+        The covariates at each of whose values that effect is given: by default those that the
+        focus interacts with. ``[]`` averages over them.
 
     Returns
     -------
@@ -106,6 +115,8 @@ def report(
     named = (
         [Fit(compat.group(fits, "posterior").attrs["model"], fits)] if alone else named_fits(fits)
     )
+    if focus is not None or by is not None:
+        _ask(named, focus, by)
     by_model: dict[str, list[Fit]] = {}
     versions: dict[str, list[str]] = {}
     for fit in named:
@@ -124,6 +135,19 @@ def report(
         with replacing(target) as draft:
             draft.write_text(html, encoding="utf-8", errors="backslashreplace")
     return Report(html, target)
+
+
+def _ask(fits: Sequence[Fit], focus: Hashable | None, by: Any) -> None:
+    """Set the question of each fit that can answer it. Unless one can, it is refused."""
+    refusals = []
+    for fit in fits:
+        try:
+            fit.definition = fit.definition.asked(focus, by)
+        except InputError as error:
+            refusals.append(error)
+            fit.notices.append(f"This model cannot answer the report's question. {error}")
+    if len(refusals) == len(fits):
+        raise refusals[0]
 
 
 class Part(NamedTuple):
@@ -153,11 +177,11 @@ class ModelSection:
         self.convergence = [(fit, judge(fit), _convergence(fit)) for fit in fits]
         with held_warnings() as warned:
             content = checking.checked_report(source.definition, source.idata)
-            failed = [
-                text for text in content.findings[1:] if text.startswith(checking.FAILED_CHECK)
-            ]
+            failed = [each for each in content.findings if isinstance(each, Misfit)]
+            told = [each for each in content.findings if not isinstance(each, Misfit)]
+            self.headline = wording.statement(told[0]), wording.remarks(told[0])
             self.results = Part(
-                [text for text in content.findings if text not in failed],
+                list(map(wording.sentence, told)),
                 [image(figure) for figure in content.figures],
                 [table(caption, frame) for caption, frame in content.tables.items()],
             )
@@ -173,7 +197,9 @@ class ModelSection:
             for fit, (level, sentence), _ in self.convergence
             if level == BAD or (level == CAUTION and fit is source)
         ]
-        self.alerts += [Trust(CAUTION, doubt) for doubt in failed + disagreement]
+        self.alerts += [
+            Trust(CAUTION, doubt) for doubt in [*map(wording.sentence, failed), *disagreement]
+        ]
         #: The headings of the section's parts, by their keys in the template.
         self.parts = {"results": "Results", "checks": "Predictive checks"}
         if self.samplers.sentences:
@@ -202,6 +228,11 @@ def _convergence(fit: Fit) -> Part:
             (7.0, 2.2),
         )
         images.append(image(figure))
+        if len(rows) < fit.parameters:
+            sentences.append(
+                f"Of the {fit.parameters:,} parameters, these figures are for the {len(rows)} that "
+                "a quick test of them all found to mix worst."
+            )
         if len(rows) > MOST_ROWS:
             rows, caption = rows.sort_values("ess_bulk"), f"{caption}, the slowest to mix first"
     if fit.is_mcmc and 0 < rows["ess_bulk"].count() < len(rows):
@@ -258,7 +289,7 @@ def _draw_ranking(ranking: pd.DataFrame, ax: Any) -> None:
     ax.axvline(0, color=MUTED, linewidth=0.8, linestyle="--")
     ax.errorbar(-ranking["elpd_diff"], places, xerr=2 * ranking["dse"], fmt="o", color=MAIN)
     ax.plot(0, 0, "o", color=SECOND, zorder=3)
-    ax.set_yticks(places, [literal(name) for name in ranking.index])
+    ax.set_yticks(places, shortened(ranking.index, 36))
     ax.set(xlabel="elpd relative to the best model", ylim=(len(ranking) - 0.5, -0.5))
 
 

@@ -1,24 +1,22 @@
 """The mixture of Brownian motions in words: its equations, and what a fit found."""
 
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
-from gibbsmith.core.types import Result
+from gibbsmith.core.types import Ints, Result
 from gibbsmith.models.brownian import analysis, plots, prediction, screening
 from gibbsmith.models.brownian.inputs import Inputs, stretch
-from gibbsmith.models.shared import narrative
-from gibbsmith.models.shared.narrative import (
-    Description,
-    Figure,
-    Report,
-    estimate,
-    in_words,
-    number,
-)
+from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Groups, Quantity
+from gibbsmith.models.shared.narrative import Description, Figure, Report, in_words, number
+
+#: Until so many stays in a regime have ended, the length of a stay is mostly the prior's.
+FEWEST_STAYS = 3
 
 #: The steps that a report forecasts.
 HORIZON = 20
@@ -56,68 +54,89 @@ def describe(inputs: Inputs) -> Description:
     return Description(f"Mixture of Brownian motions, {kind}", equations, lines, data, figure)
 
 
-def _regime(inputs: Inputs, row: pd.Series) -> str:
-    """One row of the table of regimes, as the rest of a sentence that begins with its name."""
-    text = f"has volatility {narrative.tabulated(row, 'volatility')} over one {inputs.unit}"
-    if row["share"] <= 1 - 1e-9:
-        text += f", and holds {row['share']:.0%} of the {'time' if inputs.switching else 'paths'}"
-        if inputs.switching and np.isfinite(row["duration"]):
-            text += f". A stay in it lasts about {inputs.lasting(number(row['duration']))}"
-    return text
+class _Spells(NamedTuple):
+    """The unbroken stays in the most probable regimes: where each starts, and its regime."""
+
+    starts: Ints
+    sizes: Ints
+    regimes: Ints
+    #: By regime, how many of its stays were seen to end.
+    ended: Ints
+
+    @classmethod
+    def of(cls, inputs: Inputs, idata: Result, count: int) -> "_Spells":
+        labels = analysis.partition(inputs, idata).to_numpy()
+        changes = np.diff(labels) != 0
+        starts = np.flatnonzero(np.r_[True, changes | ~inputs.paths.follows])
+        ended = np.bincount(labels[:-1][changes & inputs.paths.follows], minlength=count)
+        return cls(starts, np.diff(starts, append=labels.size), labels[starts], ended)
 
 
-def _headline(inputs: Inputs, table: pd.DataFrame) -> str:
-    calm, wild = (number(value) for value in table["volatility"].iloc[[0, -1]])
-    text = f"The motion of {inputs.name} is best summarised as {counted(len(table), 'regime')}"
-    if len(table) == 1:
-        return f"{text}, with volatility {calm} over one {inputs.unit}."
-    return (
-        f"{text}. Volatility over one {inputs.unit} is {calm} in the calmest, and {wild} in the "
-        f"most volatile, which holds {table['share'].iloc[-1]:.0%} of the "
-        f"{'time' if inputs.switching else 'paths'}."
+def _regime(
+    inputs: Inputs, table: pd.DataFrame, spells: _Spells | None, k: int, name: str
+) -> Finding:
+    """A regime's volatility and share, and how long its stays last."""
+    row, more = table.iloc[k], []
+    if len(table) > 1:
+        more.append(f"It holds {row['share']:.0%} of the {_shared(inputs)}.")
+    if spells and (own := spells.regimes == k).any():
+        times = np.add.reduceat(inputs.watched(inputs.steps.span), spells.starts)
+        start, size = (each[np.argmax(times * own)] for each in spells[:2])
+        when = stretch(inputs, start, start + size - 1)
+        more.append(f"Its longest spell ran {when} ({counted(size, 'step')}).")
+    finding = Quantity(
+        f"Over one {inputs.unit}, the volatility of {name} is",
+        Estimate.in_row(row, "volatility"),
+        more=list(map(Fact, more)),
     )
+    if not spells:
+        return finding
+    if spells.ended[k] < FEWEST_STAYS:
+        return replace(
+            finding, notes=["Too few stays in it have ended to tell how long one lasts."]
+        )
+    stay = Estimate.in_row(row, "duration")
+    unit = inputs.lasting("2").removeprefix("2")
+    return replace(finding, notes=[Quantity("On average a stay in it lasts", stay, unit)])
 
 
-def _spells(inputs: Inputs, idata: Result, count: int) -> list[str]:
-    """The longest stays in the calmest and the most volatile of `count` regimes."""
-    if count == 1 or not inputs.switching:
-        return []
-    labels = analysis.partition(inputs, idata).to_numpy()
-    starts = np.flatnonzero(np.r_[True, (np.diff(labels) != 0) | ~inputs.paths.follows])
-    sizes = np.diff(starts, append=labels.size)
-    times = np.add.reduceat(inputs.watched(inputs.steps.span), starts)
-    sentences = []
-    for regime, name in ((0, "calmest"), (count - 1, "most volatile")):
-        if (own := labels[starts] == regime).any():
-            k = np.argmax(times * own)
-            when = stretch(inputs, starts[k], starts[k] + sizes[k] - 1)
-            sentences.append(
-                f"The longest spell in the {name} regime ran {when} ({counted(sizes[k], 'step')})."
-            )
-    return [" ".join(sentences)] if sentences else []
+def _shared(inputs: Inputs) -> str:
+    return "time" if inputs.switching else "paths"
 
 
-def _findings(inputs: Inputs, idata: Result, table: pd.DataFrame) -> list[str]:
+def _findings(
+    inputs: Inputs, idata: Result, table: pd.DataFrame, spells: _Spells | None
+) -> list[Finding]:
     units = f"Volatility is the standard deviation of a change, in the units of {inputs.name}."
     if all(str(name).startswith("log(") for name in inputs.columns.fitted):
         units += " In a natural logarithm, 0.01 is a move of about 1%."
     low, high = np.quantile(results.draws_of(idata, "n_regimes"), [0.025, 0.975], method="nearest")
-    counts = f"{low}" if low == high else f"{low} to {high}"
-    findings = [
-        _headline(inputs, table),
-        *_spells(inputs, idata, len(table)),
-        units,
-        f"In 95% of the draws, the number of regimes that the data can tell apart is {counts}.",
-    ]
+    notes = [f"In 95% of the draws, the data tell {low} to {high} regimes apart."] * int(low < high)
     if not inputs.switching and inputs.paths.lengths.size == 1:
-        findings.append("It could not be more: without switching, one path has one regime.")
+        notes = ["It could not be more: without switching, one path has one regime."]
+    headline = Groups(f"The motion of {inputs.name} is", "regime", len(table), notes=notes)
     if len(table) == 1:
-        return [*findings, f"The regime {_regime(inputs, table.iloc[0])}."]
+        return [
+            replace(headline, more=[_regime(inputs, table, None, 0, "this regime")]),
+            Fact(units),
+        ]
+    calm, wild = (Estimate.in_row(table.iloc[k], "volatility") for k in (0, -1))
+    names = "the calmest regime", "the most volatile regime"
+    text = (
+        f"Volatility over one {inputs.unit} is {number(calm.centre)} in the calmest, and "
+        f"{number(wild.centre)} in the most volatile, which holds "
+        f"{table['share'].iloc[-1]:.0%} of the {_shared(inputs)}."
+    )
+    if wild.lower <= calm.upper:
+        names = "regime 0", f"regime {len(table) - 1}"
+        text = "Their volatilities are not clearly apart; the table has their drifts."
+    overall = Estimate.of(results.draws_of(idata, "volatility"))
     return [
-        *findings,
-        f"The calmest {_regime(inputs, table.iloc[0])}.",
-        f"The most volatile {_regime(inputs, table.iloc[-1])}.",
-        f"Over all the time, the volatility is {estimate(results.draws_of(idata, 'volatility'))}.",
+        replace(headline, more=[Fact(text)]),
+        _regime(inputs, table, spells, 0, names[0]),
+        _regime(inputs, table, spells, len(table) - 1, names[1]),
+        Quantity("Over all the time, the volatility is", overall),
+        Fact(units),
     ]
 
 
@@ -138,7 +157,7 @@ def _independence(inputs: Inputs, idata: Result) -> list[str]:
 
 def of_fit(inputs: Inputs, idata: Result) -> Report:
     """The findings, table, figures and checks of a fit."""
-    table, noun = analysis.regimes(inputs, idata, 0.95), "time" if inputs.switching else "paths"
+    table, noun = analysis.regimes(inputs, idata, 0.95), _shared(inputs)
     coloured = Figure(
         "The paths, coloured by their most probable regime.",
         partial(plots.by_regime, inputs, idata, None),
@@ -156,5 +175,12 @@ def of_fit(inputs: Inputs, idata: Result) -> Report:
     compact = pd.DataFrame(
         {name: in_words(table, name) for name in table.columns[::3]}, table.index
     )
+    spells = _Spells.of(inputs, idata, len(table)) if inputs.switching else None
+    if spells:
+        compact["duration"] = compact["duration"].where(
+            spells.ended >= FEWEST_STAYS, "too few stays"
+        )
     tables = {"The regimes, with 95% intervals": compact}
-    return Report(_findings(inputs, idata, table), figures, tables, _independence(inputs, idata))
+    return Report(
+        _findings(inputs, idata, table, spells), figures, tables, _independence(inputs, idata)
+    )

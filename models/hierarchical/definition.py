@@ -1,6 +1,7 @@
 """How the robust hierarchical model is sampled, scored and saved."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -12,6 +13,7 @@ import xarray as xr
 from numpy.random import Generator
 
 from gibbsmith.core import compat, results
+from gibbsmith.core.checks import find_column
 from gibbsmith.core.errors import InputError, held_warnings, warn
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
@@ -25,6 +27,7 @@ from gibbsmith.models.shared.families.measurements import Student
 from gibbsmith.models.shared.narrative import Description, Report
 from gibbsmith.models.shared.outliers import latent_weights
 from gibbsmith.models.shared.records import locate_groups
+from gibbsmith.models.shared.residuals import Diagnosis, Layout
 from gibbsmith.models.shared.student import nu_draws, warn_of_skew
 
 #: Small data get several sweeps for each draw, which then cost little beside recording it.
@@ -109,6 +112,19 @@ class Hierarchy(Definition):
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
         return self.posterior(idata).simulate(self.inputs.units, rng)
+
+    def diagnosis(self, idata: Result) -> Diagnosis:
+        units, classes = self.inputs.units, pd.Index(["1", "2 to 9", "10 or more"])
+        sizes = {"number of records": (np.digitize(units.records, [2, 10]), classes)}
+        layout = Layout({}, sizes, {str(self.inputs.columns.group): units.group})
+        return Diagnosis(*self.posterior(idata).residuals(units, units), layout, units.y)
+
+    def asked(self, focus: Hashable | None = None, by: Any = None) -> Self:
+        if by is not None:
+            raise InputError("by is for a regression. This model has only its groups.")
+        if focus is not None:
+            find_column(pd.DataFrame(columns=[self.inputs.columns.group]), focus, "focus")
+        return self
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
         units, index, columns = new_data, None, self.inputs.columns

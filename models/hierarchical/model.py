@@ -7,11 +7,14 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from gibbsmith.core import checks
+from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
 from gibbsmith.models.hierarchical import analysis, plots
 from gibbsmith.models.hierarchical.definition import Hierarchy
 from gibbsmith.models.hierarchical.inputs import Columns, tidied
+from gibbsmith.models.shared.contrasts import contrasts
 from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT
 
 
@@ -77,6 +80,45 @@ class RobustHierarchical(Model[Hierarchy]):
             ``records_mean``, ``records_min`` and ``records_max``.
         """
         return analysis.group_summary(self._definition.inputs)
+
+    def contrasts(
+        self,
+        idata: Result,
+        focus: Hashable | None = None,
+        *,
+        reference: Any = None,
+        ratio: bool = False,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare each group's centre θ with that of a reference group.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        focus : column name, optional
+            The column of groups, which is all that this model can compare.
+        reference : label, optional
+            By default the first group.
+        ratio : bool
+            Whether to divide the centres, and not subtract them.
+        prob : float
+            The probability of the central interval, which is for each row by itself.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each other group, with its ``reference``; the ``mean``, ``sd``, ``lower`` and
+            ``upper`` of the contrast; and ``prob_greater``, the probability that its θ is higher.
+        """
+        fit = self._of(idata).asked(focus).posterior(idata)
+        groups, name = fit.inputs.groups, fit.inputs.columns.group
+        base = (
+            0
+            if reference is None
+            else Known(groups, "reference").require([reference], "is not among")[0]
+        )
+        options = checks.flag(ratio, "ratio"), checks.probability(prob, "prob")
+        return contrasts({}, name, groups, fit.theta[:, None], int(base), *options)
 
     def outliers(
         self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, prob: float = 0.95
@@ -171,7 +213,7 @@ class RobustHierarchical(Model[Hierarchy]):
     def plot_residuals(
         self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, ax: Axes | None = None
     ) -> Axes:
-        """Plot each unit's residual against its predicted value, and name the outliers."""
+        """Plot each unit's residual against the others' prediction, and name the outliers."""
         fit = self._posterior(idata)
         return plots.residuals(fit, None if fit.normal else fit.weights(threshold), ax)
 

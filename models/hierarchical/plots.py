@@ -38,7 +38,7 @@ def _scatter_units(
 
 def values(inputs: Inputs, ax: Axes | None) -> Axes:
     """Each unit's value by group, as a circle whose area is its number of records."""
-    ax = axes(ax)
+    ax = axes(ax, marks.labelled_size(inputs.groups))
     y, count, group = inputs.units
     shown = selection(ax, np.abs(y - inputs.spread.medians[group]), MOST_POINTS)
     area = min(24.0, 900.0 / count.max())
@@ -55,7 +55,7 @@ def values(inputs: Inputs, ax: Axes | None) -> Axes:
 
 def weight_intervals(inputs: Inputs, weights: pd.DataFrame, ax: Axes | None) -> Axes:
     """The mean and interval of each unit's λ, group by group."""
-    ax = axes(ax)
+    ax = axes(ax, marks.labelled_size(inputs.groups))
     mean, lower, upper = (weights[name].to_numpy() for name in ("mean", "lower", "upper"))
     shown = selection(ax, -mean, MOST_INTERVALS)
     shown = shown[np.argsort(inputs.units.group[shown], kind="stable")]
@@ -86,9 +86,9 @@ def outliers(inputs: Inputs, weights: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def residuals(fit: Posterior, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
-    """Each unit's residual against its predicted value. Normal errors have no `weights`."""
+    """Each unit's residual when it is left out. Normal errors have no `weights`."""
     inputs, ax = fit.inputs, axes(ax)
-    predicted = fit.theta.mean(axis=0)[inputs.units.group]
+    predicted = fit.residuals(inputs.units, inputs.units)[0].predicted
     residual = inputs.units.y - predicted
     x = marks.residual_axes(ax, inputs.columns.value, predicted, residual)
     _scatter_units(ax, inputs, x, residual, np.abs(residual), weights)
@@ -97,7 +97,11 @@ def residuals(fit: Posterior, weights: pd.DataFrame | None, ax: Axes | None) -> 
 
 def shrinkage(fit: Posterior, ax: Axes | None) -> Axes:
     """Each group's raw mean beside its estimate and interval."""
-    inputs, estimates, ax = fit.inputs, fit.group_estimates(), axes(ax)
+    inputs, estimates, ax = (
+        fit.inputs,
+        fit.group_estimates(),
+        axes(ax, marks.labelled_size(fit.inputs.groups)),
+    )
     mu = float(np.median(results.draws_of(fit.idata, "mu")))
     groups = np.arange(len(estimates))
     few = len(groups) <= MOST_TICKS

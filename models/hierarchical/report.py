@@ -1,19 +1,24 @@
 """The model and its fits in words."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from gibbsmith.core import results
 from gibbsmith.core.checks import counted, listing
+from gibbsmith.core.labels import shown
 from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
 from gibbsmith.models.hierarchical import plots
 from gibbsmith.models.hierarchical.analysis import Posterior, group_summary
 from gibbsmith.models.hierarchical.inputs import Inputs
-from gibbsmith.models.shared import student
-from gibbsmith.models.shared.narrative import Description, Figure, Report, estimate, number
+from gibbsmith.models.shared import marks, student
+from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Quantity, Spread, compare
+from gibbsmith.models.shared.narrative import Description, Figure, Report, number
 from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT, outlier_sentence
+
+#: Among more groups than this, no pair is picked out.
+MOST_COMPARED = 200
 
 
 def _scale_priors(inputs: Inputs) -> list[str]:
@@ -49,7 +54,8 @@ def describe(inputs: Inputs) -> Description:
     ]
     if inputs.left_out:
         sizes.append(f"{counted(inputs.left_out, 'row')} with missing values left out")
-    figure = Figure("The units' values, with area by record count.", partial(plots.values, inputs))
+    caption = "The units' values, with area by record count."
+    figure = Figure(caption, partial(plots.values, inputs), marks.labelled_size(groups))
     equations = [*errors, "θⱼ ~ N(μ, τ²)"]
     if (apart := inputs.hyper.apart > 0).any():
         equations.append(
@@ -59,39 +65,40 @@ def describe(inputs: Inputs) -> Description:
     return Description("Robust hierarchical model", equations, lines, sizes, figure)
 
 
-def _group_findings(fit: Posterior) -> list[str]:
-    """The overall centre, the highest and lowest groups, and the most and least precise."""
-    names, theta, sd = list(fit.inputs.groups), fit.theta, fit.sd_group
-    value, group = fit.inputs.columns.value, fit.inputs.columns.group
-    mu, tau = (estimate(results.draws_of(fit.idata, name)) for name in ("mu", "tau"))
-    low, high = np.argsort(np.median(theta, axis=0))[[0, -1]]
-    steady, noisy = np.argsort(np.median(sd, axis=0))[[0, -1]]
-    least, most = (number(np.median(theta[:, k]), 4 * theta[:, k].std()) for k in (low, high))
-    centre = student.centre_word(fit.nu)
-    return [
-        f"The overall {centre} of {value} across {counted(len(names), 'group')} is {mu}. Their own "
-        f"{centre}s run from {least} for {group} {names[low]} to {most} for {group} {names[high]}.",
-        f"The groups' {centre}s vary with a standard deviation of {tau}. The highest estimate, for "
-        f"{group} {names[high]}, differs from the lowest, for {names[low]}, by "
-        f"{estimate(theta[:, high] - theta[:, low])}.",
-        f"The standard deviation of one record{'' if fit.normal else ', discounting outliers,'} "
-        f"runs from {estimate(sd[:, steady])} in {group} {names[steady]} to "
-        f"{estimate(sd[:, noisy])} in {names[noisy]}.",
-    ]
+def _group_findings(fit: Posterior) -> list[Finding]:
+    """The overall centre and whether the groups differ; then their widest gap, and their scales."""
+    inputs, names = fit.inputs, [shown(label) for label in fit.inputs.groups]
+    value, group = inputs.columns.value, inputs.columns.group
+    measure, notes = f"{student.centre_word(fit.nu)} of {value}", []
+    if (apart := inputs.hyper.apart > 0).any():
+        notes.append(
+            f"The values of {group} {listing(inputs.groups[apart])} agree with each other, but lie "
+            "far from the other groups'. They are taken as they stand, and these figures describe "
+            "the others."
+        )
+    spread = Spread(f"the {measure}", str(group), Estimate.of(fit.tau), len(names))
+    subject = f"The overall {measure} across {counted(len(names), 'group')} is"
+    overall = Quantity(subject, Estimate.of(fit.mu), more=[spread], notes=notes)
+    one = f"standard deviation of one record{'' if fit.normal else ', discounting outliers,'}"
+    typical = Estimate.of(np.median(fit.sd_group, axis=1))
+    scale = Quantity(f"In a typical {group}, the {one} is", typical)
+    if len(names) > MOST_COMPARED:
+        return [overall, scale]
+    gap = compare(measure, group, names, fit.theta)
+    ratio = compare("standard deviation", group, names, np.log(fit.sd_group), "ratio")
+    if gap.clear and not spread.clear:
+        # One group can stand out where the groups are too few to show a spread.
+        return [replace(overall, more=[gap]), scale, ratio]
+    return [overall, gap, scale, ratio]
 
 
 def of_fit(fit: Posterior) -> Report:
     """The findings, tables, figures and checks of a fit."""
     inputs, findings = fit.inputs, _group_findings(fit)
-    if (apart := inputs.hyper.apart > 0).any():
-        findings.append(
-            f"The values of {inputs.columns.group} {listing(inputs.groups[apart])} agree with each "
-            "other, but lie far from the other groups'. They are taken as they stand, and the "
-            "overall figure and the spread between groups describe the others."
-        )
+    size = marks.labelled_size(inputs.groups)
     tables = {"The data by group": group_summary(inputs), "Group estimates": fit.group_estimates()}
     caption = f"Each group's raw mean, and its estimated {student.centre_word(fit.nu)}."
-    figures = [Figure(caption, partial(plots.shrinkage, fit))]
+    figures = [Figure(caption, partial(plots.shrinkage, fit), size)]
     weights = None
     if not fit.normal:
         weights = fit.weights(OUTLIER_WEIGHT)
@@ -100,14 +107,14 @@ def of_fit(fit: Posterior) -> Report:
         caption = "The units with the lowest weights. The mean, median and interval are of λ."
         tables[caption] = ranked.head(10)
         figures += [
-            Figure("The weight λ of each unit.", partial(plots.weight_intervals, inputs, weights)),
+            Figure(
+                "The weight λ of each unit.", partial(plots.weight_intervals, inputs, weights), size
+            ),
             Figure("Mean against median weight.", partial(plots.outliers, inputs, weights)),
         ]
     if inputs.nu is None:
-        findings.append(f"The errors' degrees of freedom ν are {estimate(fit.nu)}.")
+        findings.append(student.tails(fit.nu))
     if rows := inputs.left_out:
-        findings.append(f"The fit leaves out {counted(rows, 'row')} with missing values.")
-    p = fit.p_values().mean()
-    checks = [f"The units' Bayesian p-values average {p:.2f}. A model that fits gives about 0.5."]
+        findings.append(Fact(f"The fit leaves out {counted(rows, 'row')} with missing values."))
     residuals = Figure("Residuals by prediction.", partial(plots.residuals, fit, weights))
-    return Report(findings, figures, tables, checks, [residuals])
+    return Report(findings, figures, tables, (), [residuals])

@@ -1,5 +1,6 @@
 """The figures of both kinds of chain."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.markov.definition import ChainDefinition
 from gibbsmith.models.markov.inputs import GAP, MOST_STEPS, Sequences
 from gibbsmith.models.markov.occupancy import Shares
+from gibbsmith.models.shared.marks import short, shortened
 
 MOST_LABELS = 30
 FEWEST_STRIPES, MOST_STRIPES = 10, 50
@@ -33,6 +35,21 @@ def tall(rows: int) -> tuple[float, float]:
     return SIZE[0], max(3.0, 1.2 + 0.22 * min(rows, MOST_LABELS))
 
 
+def beside(count: int) -> tuple[float, float]:
+    """The size of a figure with so many entries in a legend beside it."""
+    return SIZE[0], max(SIZE[1], tall(count)[1] * (count <= MOST_LABELS))
+
+
+def _is_turned(states: pd.Index) -> bool:
+    return len(states) * max(len(str(state)) + 1 for state in states) > 40
+
+
+def matrix_size(rows: int, states: pd.Index) -> tuple[float, float]:
+    """The size of a figure of transitions, with room for the next states' names below it."""
+    longest = max(map(len, shortened(states[:MOST_LABELS], 30)))
+    return SIZE[0], tall(rows)[1] + 0.07 * longest * _is_turned(states)
+
+
 def _largest(values: Floats, most: int) -> Ints:
     """The positions of the `most` largest values, in their own order."""
     return np.sort(np.argsort(-values, kind="stable")[:most])
@@ -40,7 +57,7 @@ def _largest(values: Floats, most: int) -> Ints:
 
 def _label(axis: Any, labels: Any) -> None:
     every = -(-len(labels) // MOST_LABELS)
-    axis.set_ticks(range(0, len(labels), every), [literal(label) for label in labels[::every]])
+    axis.set_ticks(range(0, len(labels), every), shortened(labels[::every], 30))
 
 
 def _whole_numbers(ax: Axes, count: int) -> None:
@@ -54,21 +71,21 @@ def _colours(m: int) -> Any:
 
 def _legend_beside(ax: Axes, name: str, handles: list[Any]) -> None:
     if len(handles) <= MOST_LABELS:
-        title, columns = literal(name), -(-len(handles) // 12)
-        ax.legend(handles=handles, title=title, ncols=columns, **plotting.BESIDE)
+        size = "small" if len(handles) > 12 else None
+        ax.legend(handles=handles, title=short(name), fontsize=size, **plotting.BESIDE)
 
 
 def stripes(sequences: Sequences, ax: Axes | None) -> Axes:
     """A row for each of the first sequences, coloured by its states."""
-    ax, m = axes(ax), len(sequences.states)
+    ax, m = axes(ax, beside(len(sequences.states))), len(sequences.states)
     lengths = sequences.lengths[:MOST_STRIPES].clip(max=MOST_STEPS)
     first = sequences.take(np.arange(lengths.size), lengths)
     cells = np.full((lengths.size, lengths.max()), GAP)
     cells[np.arange(lengths.max()) < lengths[:, None]] = first.codes
     colours = to_rgba_array(_colours(m))[:m]
     ax.imshow(np.vstack([colours, [0, 0, 0, 0]])[cells], aspect="auto", interpolation="nearest")
-    named = zip(colours, sequences.states, strict=True)
-    _legend_beside(ax, sequences.name, [Patch(color=c, label=literal(state)) for c, state in named])
+    named = zip(colours, shortened(sequences.states, 30), strict=True)
+    _legend_beside(ax, sequences.name, [Patch(color=c, label=state) for c, state in named])
     count = sequences.lengths.size
     some = f" (the first {lengths.size} of {count:,})" * (lengths.size < count)
     ax.xaxis.set_major_locator(MaxNLocator(10, integer=True))
@@ -136,7 +153,7 @@ def lag_weights(lam: Floats, chosen: Ints, ax: Axes | None) -> Axes:
 
 def transitions(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """A shaded table of probabilities, with their values where they fit."""
-    ax, values = axes(ax, tall(len(table))), table.to_numpy()
+    ax, values = axes(ax, matrix_size(len(table), table.columns)), table.to_numpy()
     image = ax.imshow(values, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="probability")
     if len(table) <= MOST_LABELS and table.shape[1] <= 10:
@@ -145,8 +162,10 @@ def transitions(table: pd.DataFrame, ax: Axes | None) -> Axes:
             ax.text(j, i, f"{value:.2f}", ha="center", va="center", color=colour, size="small")
     _label(ax.xaxis, table.columns)
     _label(ax.yaxis, table.index)
-    if table.shape[1] * max(len(str(state)) + 1 for state in table.columns) > 48:
+    if _is_turned(table.columns):
         ax.tick_params(axis="x", labelrotation=90)
+    if table.shape[1] > 15:
+        ax.tick_params(labelsize="x-small")
     ylabel = "from" if table.index.name == "from" else "history, oldest first"
     ax.set(xlabel="next state", ylabel=ylabel)
     return ax
@@ -184,14 +203,16 @@ def stationary(law: xr.DataArray, ax: Axes | None) -> Axes:
 
 def forecast(probability: xr.DataArray, name: str, ax: Axes | None) -> Axes:
     """Stacked bars from steps × states."""
-    ax, values, m = axes(ax), probability.to_numpy(), probability.shape[1]
+    values, m = probability.to_numpy(), probability.shape[1]
+    ax = axes(ax, beside(m))
     colours, floors = _colours(m), values.cumsum(axis=1) - values
-    for k, state in enumerate(probability["state"].to_numpy()):
-        steps, label = probability["step"], literal(state)
-        ax.bar(steps, values[:, k], bottom=floors[:, k], color=colours[k], label=label)
+    for k, label in enumerate(shortened(probability["state"].to_numpy(), 30)):
+        ax.bar(
+            probability["step"], values[:, k], bottom=floors[:, k], color=colours[k], label=label
+        )
     _whole_numbers(ax, len(values))
-    start = f", after {history}" if (history := probability.attrs["history"]) else ""
-    ax.set(xlabel=literal(f"steps ahead{start}"), ylabel="probability", ylim=(0, 1))
+    start = f", after {short(history, 36)}" if (history := probability.attrs["history"]) else ""
+    ax.set(xlabel=f"steps ahead{start}", ylabel="probability", ylim=(0, 1))
     _legend_beside(ax, name, ax.containers[: -m - 1 : -1])
     return ax
 
@@ -245,14 +266,16 @@ def graph(chain: ChainDefinition, idata: Result, ax: Axes | None) -> Axes:
     angles = np.pi / 2 - 2 * np.pi * np.arange(shown.size) / shown.size
     centres = np.exp(1j * (angles + np.pi / 2 * (shown.size == 2)))
     radius, nodes = min(0.16, 1.9 / shown.size), []
-    for k, z in zip(shown, centres, strict=True):
+    for k, z, name in zip(shown, centres, shortened(table.index[shown], 36), strict=True):
         colour, stay = SECOND if absorbing[k] else PALETTE[5], table.iat[k, k]
         nodes.append(ax.add_patch(Circle((z.real, z.imag), radius, color=colour, alpha=0.5)))
         inside = "end" if absorbing[k] else "?" if np.isnan(stay) else _chance(stay)
         ax.text(z.real, z.imag, inside, ha="center", va="center", size="small")
         side = "center" if abs(z.real) < 0.1 else "left" if z.real > 0 else "right"
         out = z * (1 + radius + (0.1 if side == "center" else 0.06))
-        ax.text(out.real, out.imag, literal(table.index[k]), ha=side, va="center", weight="bold")
+        size = "x-small" if len(name) > 14 else None
+        name = textwrap.fill(name, 14, break_long_words=False)
+        ax.text(out.real, out.imag, name, ha=side, va="center", weight="bold", size=size)
     drawn = ((moves > 0) & (moves >= FAINTEST * moves.sum(axis=1, keepdims=True)))[shown][:, shown]
     moves = moves[shown][:, shown]
     for i, j in np.argwhere(drawn):
@@ -280,9 +303,8 @@ def shares(found: Shares, ax: Axes | None) -> Axes:
     lower, upper = np.quantile(found.replicates, [0.025, 0.975], axis=0)
     shown, handles = _largest(np.nansum(found.observed, axis=0), len(PALETTE)), []
     line = "o-" if len(found.steps) < 25 else "-"
-    for k, colour in zip(shown, PALETTE, strict=False):
+    for k, colour, label in zip(shown, PALETTE, shortened(states[shown]), strict=False):
         ax.fill_between(found.steps, lower[:, k], upper[:, k], color=colour, alpha=0.25, lw=0)
-        label = literal(states[k])
         handles += ax.plot(found.steps, found.observed[:, k], line, color=colour, ms=3, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     notes = [f"{found.pooled:,} steps a point"] * (found.pooled > 1)

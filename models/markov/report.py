@@ -1,5 +1,7 @@
 """A chain in words, tables and figures: as it prints itself, and as a report shows its fit."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,16 +13,12 @@ from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Result
 from gibbsmith.models.markov import occupancy, plots
 from gibbsmith.models.markov.definition import ChainDefinition
+from gibbsmith.models.markov.dependence import independence
 from gibbsmith.models.markov.inputs import step_in_words
 from gibbsmith.models.markov.long_run import absorption, absorption_table, stationary
-from gibbsmith.models.shared.narrative import (
-    Description,
-    Figure,
-    Report,
-    estimate,
-    number,
-    tabulated,
-)
+from gibbsmith.models.shared.findings import Dependence, Estimate, Fact, Finding, Leader, Quantity
+from gibbsmith.models.shared.narrative import Description, Figure, Report, number
+from gibbsmith.models.shared.wording import joined
 
 STEPS_AHEAD = 12
 
@@ -59,64 +57,90 @@ def describe(model: ChainDefinition, title: str, equation: str, priors: list[str
     if model.listed.pairs:
         lines = [f"{counted(scored, 'transition')}, as a table of counts", lines[1]]
         draw = partial(plots.counts, model.listed)
-        figure = Figure("The counts, as shares of each row.", draw, figure.size)
+        figure = Figure(
+            "The counts, as shares of each row.",
+            draw,
+            plots.matrix_size(len(model.states), model.states),
+        )
     lines += [f"never seen: {listing(model.absent)}"] if model.absent else []
     return Description(title, [equation, *model.zeros.lines()], priors, lines, figure)
 
 
+def _names(model: ChainDefinition) -> list[str]:
+    return [listing([state]) for state in model.states]
+
+
+def _unseen(model: ChainDefinition) -> list[str]:
+    """Caveats on whatever looks ahead, about states from which only the prior leads on."""
+    absent = f"The data never hold {listing(model.absent)}, so only the prior leads from there."
+    stuck = (
+        f"The data never leave {listing(model.never_left)}. This assumes that sequences go on from "
+        "there, as the prior has it; absorbing= would end them there."
+    )
+    return [absent] * bool(model.absent) + [stuck] * bool(model.never_left)
+
+
 def _absorption(
-    model: ChainDefinition, idata: Result, findings: list[str]
+    model: ChainDefinition, idata: Result, findings: list[Finding]
 ) -> dict[str, pd.DataFrame]:
     """Say where sequences end from the commonest start, and tabulate it for every state."""
     try:
         with held_warnings():
             found = absorption(model, idata, "states", 0.95, np.random.default_rng(0))
     except InputError as error:
-        findings.append(str(error))
+        findings.append(Fact(str(error)))
         return {}
     listed, live = model.listed, ~model.zeros.absorbing & found["steps"].notnull().to_numpy()
     starts = np.bincount(listed.codes[listed.starts] + 1, listed.repeats, live.size + 1)[1:]
     own = found.isel(state=(start := int(np.argmax((starts + 1) * live))))
     ends = model.states[model.zeros.absorbing]
     likeliest = np.argsort(-own["probability"].to_numpy(), kind="stable")[:3]
-    chances = (
-        f"{listing([ends[k]])} with probability {tabulated(own.isel(end=k), 'probability')}"
-        for k in likeliest
-    )
     origin, table = f"From {listing([model.states[start]])},", absorption_table(found)[live]
-    where = f"{origin} a sequence ends in {', or in '.join(chances)}."
-    wait = f"{tabulated(own, 'steps')}. A step is {_step(model)}."
+    begun = f"{origin} a sequence"
+    first, *others = (
+        Quantity(
+            f"{'It' if n else begun} ends in {listing([ends[k]])} with probability",
+            Estimate.in_row(own.isel(end=k), "probability"),
+        )
+        for n, k in enumerate(likeliest)
+    )
+    wait, step = Estimate.in_row(own, "steps"), [Fact(f"A step is {_step(model)}.")]
+    headline = Quantity(
+        f"{origin} the expected number of steps to {listing(ends)} is", wait, more=step
+    )
     if np.isinf(own["steps"]):
-        findings.insert(0, f"{where} It may also never end.")
+        headline = replace(first, more=[*others, Fact("It may also never end.")])
     elif len(ends) > 1:
-        findings.insert(0, f"{where} The expected number of steps to an ending is {wait}")
-    else:
-        findings.insert(0, f"{origin} the expected number of steps to {listing(ends)} is {wait}")
+        until = Quantity("The expected number of steps to an ending is", wait, more=step)
+        headline = replace(first, more=[*others, until])
+    findings.insert(0, replace(headline, notes=_unseen(model)))
     if len(ends) == 1 and np.isfinite(table["steps"]).all():
         return {f"The expected steps to {listing(ends)}": table.filter(regex="^steps")}
     return {"Where sequences end, and after how many steps": table}
 
 
 def _long_run(
-    model: ChainDefinition, idata: Result, findings: list[str], rng: np.random.Generator
+    model: ChainDefinition, idata: Result, findings: list[Finding], rng: np.random.Generator
 ) -> list[Figure]:
     """Say which state is commonest in the long run, and draw the stationary law."""
     try:
         law = stationary(model, idata, "states", rng)
     except InputError as error:
-        findings.append(str(error))
+        findings.append(Fact(str(error)))
         return []
-    top = int(law.to_numpy().mean(axis=(0, 1)).argmax())
-    findings.append(
-        f"In the long run the commonest state is {listing([model.states[top]])}, with a share of "
-        f"{estimate(law.to_numpy()[..., top])}."
-    )
+    shares, names = law.to_numpy().reshape(-1, len(model.states)), _names(model)
+    commonest = Leader.of("In the long run, the commonest state", names, "share", shares)
+    findings.append(replace(commonest, notes=_unseen(model)))
     size = plots.tall(len(model.states))
     return [Figure("The long-run share of each state.", partial(plots.stationary, law), size)]
 
 
 def _complete(
-    model: ChainDefinition, idata: Result, findings: list[str], figures: list[Figure], small: bool
+    model: ChainDefinition,
+    idata: Result,
+    findings: list[Finding],
+    figures: list[Figure],
+    small: bool,
 ) -> Report:
     """Add what both kinds of chain have to say, with the long run if the model is `small`."""
     states, matrix, rng = model.states, model.mean_matrix(idata), np.random.default_rng(0)
@@ -125,7 +149,7 @@ def _complete(
     caption = "Posterior mean transition probabilities"
     tables[caption] = matrix
     draw = partial(plots.transitions, matrix)
-    figures.append(Figure(f"{caption}.", draw, plots.tall(len(matrix))))
+    figures.append(Figure(f"{caption}.", draw, plots.matrix_size(len(matrix), states)))
     if several and model.order:
         draw = partial(plots.graph, model, idata)
         graph = Figure("The usual moves between states.", draw, plots.GRAPH)
@@ -141,68 +165,58 @@ def _complete(
     if last is not None and not several and not absorbing[last].any():
         ahead = model.forecast(idata, STEPS_AHEAD, None, rng)["probability"]
         first = ahead.to_numpy()[0]
-        findings.append(
-            f"The likeliest next state is {listing([states[first.argmax()]])}, with probability "
-            f"{number(first.max())}."
-        )
+        top = np.argsort(-first, kind="stable")[:3]
+        chances = joined(f"{number(first[k])} for {listing([states[k]])}" for k in top)
+        text = f"For the next step, the forecast gives a probability of {chances}."
+        findings.append(Fact(text, notes=_unseen(model) * (not small)))
         caption = f"The forecast for the next {STEPS_AHEAD} steps."
-        figures.append(Figure(caption, partial(plots.forecast, ahead, model.sequences.name)))
-    if model.absent:
-        findings.append(
-            f"The data never hold {listing(model.absent)}, so the transitions from there are "
-            "the prior's."
-        )
-    if model.never_left:
-        findings.append(
-            f"The data never leave {listing(model.never_left)}. The forecast and the long run "
-            "assume that sequences go on from there, as the prior has it; absorbing= would end "
-            "them there."
-        )
+        draw = partial(plots.forecast, ahead, model.sequences.name)
+        figures.append(Figure(caption, draw, plots.beside(len(states))))
     if not model.listed.alphabetical:
         tables[LOSS] = model.predictive_loss(idata).to_frame("value").T
     return Report(findings, figures, tables, check_figures=checks)
 
 
-def _strongest(model: ChainDefinition, idata: Result) -> str:
-    """The likeliest transition that is not certain, in words."""
-    matrix = model.mean_matrix(idata)
-    learnt = matrix.to_numpy() * (np.count_nonzero(matrix, axis=1) > 1)[:, None]
-    i, j = np.unravel_index(learnt.argmax(), matrix.shape)
-    share, state = model.frequencies[j] / model.frequencies.sum(), listing([matrix.columns[j]])
-    return (
-        f"from {listing([matrix.index[i]])} to {state}, with probability "
-        f"{number(matrix.iloc[i, j])}. For comparison, {state} is "
-        f"{number(100 * float(share))}% of all the values"
+def _dependence(model: ChainDefinition, whole: bool, more: Sequence[Finding] = ()) -> Dependence:
+    """Whether the past matters. Only if it clearly does is `more` said, and a pattern shown."""
+    chance, (lags, past, state, cases, share, usual) = independence(model.data, model.lags, whole)
+    back = counted(int(lags[0]), "step")
+    relation = (
+        "dependence on the past" if model.lags.size > 1 else f"dependence on the one {back} back"
     )
+    if not (found := Dependence("The next state", relation, chance)).clear:
+        return found
+    names = _names(model)
+    after = f"After {' → '.join(names[k] for k in past)}"
+    if lags.size == 1 and lags[0] > 1:
+        after = f"Where the state {back} back is {names[past[0]]}"
+    pattern = (
+        f"{after}, the next is {names[state]} in {number(100 * share)}% of "
+        f"{counted(cases, 'case')}, against {number(100 * usual)}% overall."
+    )
+    return replace(found, more=[*more, Fact(pattern)])
 
 
 def of_mtd(model: ChainDefinition, idata: Result) -> Report:
-    """An MTD's findings, starting with the lag that matters most."""
-    findings, figures = [f"The strongest transition is {_strongest(model, idata)}."], []
+    """An MTD's findings, starting with whether the past matters, and which lag most."""
+    leaders, figures = [], []
     if model.lags.size > 1:
-        lam = results.draws_of(idata, "lam")
-        lag = int(lam.mean(axis=0).argmax())
-        weights = (
-            f"Of the {model.lags.size} lags, the state {counted(int(model.lags[lag]), 'step')} "
-            f"back says most about the next. Its weight is {estimate(lam[:, lag])}, the largest in "
-            f"{np.mean(lam.argmax(axis=1) == lag):.0%} of the draws."
-        )
-        findings.insert(0, weights)
+        lam, names = results.draws_of(idata, "lam"), [f"lag {lag}" for lag in model.lags]
+        leaders = [Leader.of("The lag that says most", names, "weight", lam)]
         figures = [Figure("The weight of each lag.", partial(plots.lag_weights, lam, model.lags))]
     small = not model.zeros.forbidden.any() or len(model.states) ** model.order <= MOST_HISTORIES
-    return _complete(model, idata, findings, figures, small)
+    return _complete(model, idata, [_dependence(model, False, leaders)], figures, small)
 
 
 def of_chain(model: ChainDefinition, seen: int, idata: Result) -> Report:
-    """A full chain's findings, starting with its most predictable step and the histories `seen`."""
+    """A full chain's findings, starting with whether the past matters, and the histories `seen`."""
     m, order = len(model.states), model.order
-    findings = []
-    if order:
+    findings: list[Finding] = [_dependence(model, True)] if order else []
+    if order and not model.zeros and seen < m**order:
         possible = f"{m**order:,}" if m**order < 1e9 else f"{m}^{order}"
-        rest = "; the others keep their prior, which widens any long-run interval"
-        rest = rest if seen < m**order else ""
-        among = "Among the commonest histories, the" if seen > MOST_SHOWN else "The"
-        findings = [f"{among} most predictable step is {_strongest(model, idata)}."]
-        if not model.zeros:
-            findings.append(f"The data hold {seen:,} of the {possible} possible histories{rest}.")
+        text = (
+            f"The data hold {seen:,} of the {possible} possible histories. The others keep their "
+            "prior, which widens any long-run interval."
+        )
+        findings.append(Fact(text))
     return _complete(model, idata, findings, [], small=m**order <= MOST_HISTORIES)

@@ -1,5 +1,6 @@
 """The mixture in words: its equations, and what a fit found."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,11 +13,11 @@ from gibbsmith.models.mixture import plots
 from gibbsmith.models.mixture.analysis import SURE, BestPartition
 from gibbsmith.models.mixture.inputs import Inputs
 from gibbsmith.models.mixture.priors import EXCESS_SD, WITHIN, DirichletProcess
+from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Groups, Quantity
 from gibbsmith.models.shared.narrative import (
     Description,
     Figure,
     Report,
-    estimate,
     in_words,
     number,
 )
@@ -83,7 +84,7 @@ def describe(inputs: Inputs) -> Description:
     )
 
 
-def _headline(inputs: Inputs, table: pd.DataFrame) -> str:
+def _headline(inputs: Inputs, table: pd.DataFrame) -> Groups:
     sizes, noun = table["records"], "record" if inputs.several else "value"
     stray = sizes < min(FEWEST_IN_A_GROUP, sizes.max())
     strays = f" and {counted(int(sizes[stray].sum()), f'stray {noun}')}" if stray.any() else ""
@@ -91,36 +92,34 @@ def _headline(inputs: Inputs, table: pd.DataFrame) -> str:
     if not inputs.several:
         subject = f"values of {inputs.name}"
         place = f", around {number(table['centre'][sizes.idxmax()], inputs.unit[0])}"
-    return (
-        f"The {inputs.count:,} {subject} are best summarised as "
-        f"{counted(int((~stray).sum()), 'group')}{strays}. The largest group holds "
-        f"{sizes.max() / inputs.count:.0%} of them{place}."
-    )
+    count = int((~stray).sum())
+    largest = f"The largest holds {sizes.max() / inputs.count:.0%} of them{place}."
+    more = [Fact(largest)] * (count > 1)
+    return Groups(f"The {inputs.count:,} {subject} are", "group", count, strays, more=more)
 
 
-def _findings(best: BestPartition, table: pd.DataFrame) -> list[str]:
+def _findings(best: BestPartition, table: pd.DataFrame) -> list[Finding]:
     inputs, idata = best.inputs, best.idata
     attrs, counts = compat.group(idata, "posterior").attrs, results.draws_of(idata, "n_clusters")
     low, high = np.quantile(counts, [0.025, 0.975], method="nearest")
-    findings = [
-        _headline(inputs, table),
-        f"The density uses {counts.mean():.1f} Normal clusters on average (95% interval {low} to "
-        f"{high}). Several may overlap to give one group its shape.",
-    ]
+    caveats = list(filter(None, [best.widened(table)]))
     if doubtful := int((best.certainty < SURE).sum()):
-        findings.append(
+        caveats.append(
             f"There is doubt about {counted(doubtful, 'record')}, whose own group has a "
             f"probability below {SURE:g}."
         )
+    used = (
+        f"The density uses {low} to {high} Normal clusters in 95% of the draws. Several may "
+        "overlap to give one group its shape, so the prior has much say in their number."
+    )
+    findings: list[Finding] = [replace(_headline(inputs, table), notes=caveats), Fact(used)]
     if inputs.process.is_semiconjugate:
-        width = estimate(results.draws_of(idata, "precision") ** -0.5)
-        findings.append(f"The standard deviation within a cluster is {width}.")
-    if inputs.process.estimate_alpha:
-        findings.append(f"The concentration α is {estimate(results.draws_of(idata, 'alpha'))}.")
-    if doubt := best.widened(table):
-        findings.append(doubt)
+        width = Estimate.of(results.draws_of(idata, "precision") ** -0.5)
+        findings.append(Quantity("The standard deviation within a cluster is", width))
     if "elbo" in attrs:
-        findings.append(f"The ELBO is {attrs['elbo']:,.2f}. Gibbs tends to find more clusters.")
+        findings.append(
+            Fact(f"The ELBO is {attrs['elbo']:,.2f}. Gibbs tends to find more clusters.")
+        )
     return findings
 
 

@@ -1,23 +1,26 @@
 """What a fit says about each term, each level and each row."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from gibbsmith.core import checks, results
+from gibbsmith.core import results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result
+from gibbsmith.models.regression import covariates
+from gibbsmith.models.regression.covariates import Covariate, Grid
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.scale import Curve, Scale
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT, has_weights, summarise_weights
 from gibbsmith.models.shared.predictive import intervals
+from gibbsmith.models.shared.residuals import Layout
 
-#: The points of a fitted line.
-POINTS = 101
+#: Residuals are checked against the first so many covariates.
+MOST_CHECKED = 10
 
 
 def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFrame:
@@ -45,19 +48,13 @@ def usual_weights(table: Table, draws: Parameters) -> pd.DataFrame | None:
     return weights(table, draws, OUTLIER_WEIGHT, 0.95) if has_weights(draws) else None
 
 
-def residuals(table: Table, draws: Parameters) -> tuple[Floats, Floats]:
-    """Each row's linear predictor and residual.
-
-    A measurement's is its distance from the posterior mean. Any other's is the Normal quantile of
-    its rank in its own distribution. That takes one draw, with which the data are a draw from the
-    model itself. The posterior mean has been pulled towards each row, which would tilt the band.
-    """
-    fitted = draws.fitted(table.rows, table.trend.name)
-    if table.family.conjugate:
-        return fitted.centre, table.rows.y - fitted.centre
-    eta, own = fitted.sample(1)
-    ranks = table.family.ranks(fitted.response, eta, own, np.random.default_rng(0))[0]
-    return eta[0], special.ndtri(ranks.clip(1e-12, 1 - 1e-12))
+def layout(table: Table) -> Layout:
+    """The rows' covariates and factors, against which residuals are checked."""
+    each = [Covariate.of(table, name) for name in table.trend.covariates[:MOST_CHECKED]]
+    numbers = {str(c.name): c.x for c in each if c.labels is None}
+    categories = {str(c.name): (c.x.astype(int), c.labels) for c in each if c.labels is not None}
+    levels = zip(table.factors, table.rows.level.T, strict=True)
+    return Layout(numbers, categories, {factor.name: level for factor, level in levels})
 
 
 def coefficients(table: Table, idata: Result) -> pd.DataFrame:
@@ -73,122 +70,47 @@ def summary(idata: Result, name: str, labels: pd.Index) -> pd.DataFrame:
 
 
 class Line(NamedTuple):
-    """The expected response along one covariate, with the others held, and the rows' values `y`.
+    """A curve among the rows: each row's value `y`, and the cell whose curve is its own.
 
-    Those are `moved` to where the others are held, if the family can move them.
-
-    If the category `by` changes the line's shape, there is a band for each of its `kinds`.
+    The values are `moved` to the average of the other covariates, where the family can do that.
     """
 
-    name: Hashable
-    places: Any  #: numbers, or an Index of categories
-    bands: list[dict[str, Floats]]
-    x: Floats  #: each row's number, or the position of its category
+    curve: Curve
     y: Floats
-    held: dict[Hashable, Any]  #: `by` is among them, though the rows keep their own
-    by: Hashable | None
-    kinds: list[Any]
-    kind: Ints  #: each row's band
+    cell: Ints
+    others: list[Hashable]
     moved: bool
-    exposure: dict[Hashable, Any]  #: where the columns of any offset are held
 
 
-def along(table: Table, name: Hashable | None) -> tuple[Hashable, Floats, pd.Index | None]:
-    """A covariate's name (by default the first), each row's place on its axis, and any categories.
-
-    A place is a number, a date's days since 1970, or the position of a category.
-    """
-    trend = table.trend
-    if not trend.covariates:
-        raise InputError("The fixed part has no covariate to plot against. Try plot_effects.")
-    asked = trend.covariates[0] if name is None else name
-    name = checks.find_column(table.fitted[trend.covariates], asked, "x")
-    if not trend.is_categorical(name):
-        return name, trend.numbers(table.fitted[name], name), None
-    codes, labels = checks.factorize(table.fitted[name], "x")
-    return name, codes.astype(float), labels
+def _coloured(table: Table, name: Hashable) -> Grid:
+    """The levels of the first partner of a covariate that can each have a colour, if any can."""
+    for other in (Covariate.of(table, each) for each in covariates.partners(table, name)):
+        if other.labels is not None and len(other.labels) <= len(marks.GROUP_COLOURS):
+            return Grid().crossed(other, other.usual())
+    return Grid()
 
 
-def as_written(table: Table, name: Hashable, value: Any) -> Any:
-    """A covariate's value for a reader: days as a date or a duration again, and others as given."""
-    if name not in table.trend.dated:
-        return value
-    known, span = table.trend.dated[name], pd.Timedelta(days=value).round("s")
-    if known.dtype.kind == "m":
-        return span
-    date = (pd.Timestamp(0, tz="UTC") + span).tz_convert(known.tz)
-    return date.date() if np.ptp(along(table, name)[1]) > POINTS / 10 else date
-
-
-def _held(table: Table, name: Hashable) -> dict[Hashable, Any]:
-    """A value that occurs of each other covariate: the median, or the reference category."""
-    others = (along(table, other) for other in table.trend.covariates if other != name)
-    return {
-        other: np.quantile(x, 0.5, method="lower") if labels is None else labels[0]
-        for other, x, labels in others
-    }
-
-
-def _places(table: Table, name: Hashable) -> Any:
-    _, x, labels = along(table, name)
-    return np.linspace(x.min(), x.max(), POINTS) if labels is None else labels
-
-
-def design(table: Table, name: Hashable, places: Any, held: dict[Hashable, Any]) -> Floats:
-    """The design at these places of one covariate, with the others `held`."""
-    columns = {other: [value] * len(places) for other, value in held.items()}
-    return table.trend.design(pd.DataFrame(columns | {name: list(places)}), in_days=True)
-
-
-def same(steps: Floats, others: Floats) -> bool:
-    """Whether two designs' steps from place to place differ only by rounding."""
-    return bool((abs(steps - others) <= 1e-6 * abs(steps).max(axis=0)).all())
-
-
-def moderates(table: Table, other: Hashable, name: Hashable) -> bool:
-    """Whether the `other` covariate changes the shape of the line along `name`."""
-    places, held, (_, x, labels) = _places(table, name), _held(table, name), along(table, other)
-    values = (x.min(), x.max()) if labels is None else labels
-    shape = np.diff(design(table, name, places, held), axis=0)
-    designs = (design(table, name, places, held | {other: value}) for value in values)
-    return not all(same(np.diff(each, axis=0), shape) for each in designs)
-
-
-def _is_few(table: Table, name: Hashable) -> bool:
-    """Whether a covariate is categories that can each have a colour."""
-    labels = along(table, name)[2]
-    return labels is not None and len(labels) <= len(marks.GROUP_COLOURS)
-
-
-def _first(table: Table) -> Hashable:
+def _first(table: Table) -> Covariate:
     """The first covariate; or, if that is a few categories, the number whose slope they change."""
-    first, trend = along(table, None)[0], table.trend
-    numbers = [name for name in trend.covariates if not trend.is_categorical(name)]
-    if not _is_few(table, first):
+    if not table.trend.covariates:
+        raise InputError("The fixed part has no covariate to plot against. Try plot_effects.")
+    first = Covariate.of(table, table.trend.covariates[0])
+    if first.labels is None or len(first.labels) > len(marks.GROUP_COLOURS):
         return first
-    return next((name for name in numbers if moderates(table, first, name)), first)
+    others = (Covariate.of(table, name) for name in covariates.partners(table, first.name))
+    return next((other for other in others if other.labels is None), first)
 
 
-def line(table: Table, draws: Parameters, name: Hashable | None, prob: float) -> Line:
-    """The population's mean along a covariate, with the others at typical values."""
-    name, x, labels = along(table, _first(table) if name is None else name)
-    held, places = _held(table, name), _places(table, name)
-    by = next((o for o in held if _is_few(table, o) and moderates(table, o, name)), None)
-    kind: Ints = np.zeros(x.size, dtype=np.int64)
-    kinds, settings = [], [held]
-    if by is not None:
-        kind, found = checks.factorize(table.fitted[by], "x")
-        kinds, settings = list(found), [held | {by: label} for label in found]
-    values = x if labels is None else labels[x.astype(int)]
-    rows, family, beta = table.rows, table.family, draws.fixed.mean(axis=0)
-    typical = np.argsort(rows.offset)[rows.y.size // 2]
-    bands, change = [], rows.offset[typical] - rows.offset
-    for k, setting in enumerate(settings):
-        eta = rows.offset[typical] + draws.fixed @ design(table, name, places, setting).T
-        bands.append(intervals(family.mean(eta, draws.own), prob))
-        own = kind == k
-        change[own] += (design(table, name, values[own], setting) - rows.x[own]) @ beta
-    moved = family.moved(rows.y, change)
-    y = rows.y / rows.trials if moved is None else moved
-    exposure = {c: table.fitted[c].iloc[typical] for part in table.offsets for c in part.covariates}
-    return Line(name, places, bands, x, y, held, by, kinds, kind, moved is not None, exposure)
+def line(draws: Parameters, name: Hashable | None) -> Line:
+    """The population's mean along a covariate, and the rows that belong with it."""
+    table, scale = draws.table, Scale.as_fitted(draws)
+    focus = _first(table) if name is None else covariates.find(table, name, "x")
+    curve = scale.curve(focus, cells := _coloured(table, focus.name))
+    cell = (cells.axes[0][0].x if cells.axes else np.zeros(focus.x.size)).astype(int)
+    used = (name for part in (table.trend, *table.offsets) for name in part.covariates)
+    others = [k for k in dict.fromkeys(used) if k != focus.name and k not in cells.places]
+    y, moved = table.rows.y / table.rows.trials, None
+    if others:
+        target = np.choose(cell, [np.interp(focus.x, curve.places, m) for m in curve.bounds[0]])
+        moved = table.family.moved(y, scale.population.row_means(), target)
+    return Line(curve, y if moved is None else moved, cell, others, moved is not None)

@@ -36,6 +36,8 @@ class RobustRegressionCommand(Predicting):
         none.
     se
         The column of known standard errors, as in a meta-analysis.
+    variance
+        The column of their squares, in place of --se.
     nu
         Degrees of freedom: a number, inf or estimate. By default 5, or inf with --se.
     priors
@@ -44,9 +46,15 @@ class RobustRegressionCommand(Predicting):
         The sampler, gibbs by default.
     kind
         For --predictions: observation, the default; or signal, for a mean or a probability.
+    back_transform
+        For --predictions: undo a logarithm or square root of the response.
+    focus
+        The covariate whose effect the findings open with: by default the first.
+    by
+        The covariates at whose values that effect is given: by default those it interacts with.
     """
 
-    name = "regression"
+    name, printed = "regression", 2
 
     formula: str
     family: str | None = None
@@ -55,15 +63,19 @@ class RobustRegressionCommand(Predicting):
     zero_inflated: bool = False
     censored: str | None = None
     se: str | None = None
+    variance: str | None = None
     nu: str | None = None
     priors: Words = None
     method: Method = "gibbs"
     kind: Annotated[Literal["observation", "signal"], PREDICTIONS] = "observation"
+    back_transform: Annotated[bool, PREDICTIONS] = False
+    focus: str | None = None
+    by: Words = None
 
     def columns(self, names: Any) -> tuple[list[Any], list[Any]]:
         from gibbsmith.models.shared.formula import Parsed
 
-        apart = [self.se, self.trials, self.censored]
+        apart = [self.se, self.variance, self.trials, self.censored]
         numbers, labels = Parsed(self.formula, names, grouped=True).columns()
         if self.order:
             return [*numbers[1:], *apart], [*labels, numbers[0]]
@@ -72,7 +84,7 @@ class RobustRegressionCommand(Predicting):
     def build(self, model: Any, table: Any) -> Any:
         from gibbsmith.models.regression.model import Regression
 
-        options = given(self, "se", "nu", "censored", "priors")
+        options = given(self, "se", "variance", "nu", "censored", "priors")
         if self.family is None and not (self.trials or self.order or self.zero_inflated):
             return model(table, self.formula, **options)
         if self.family is None:
@@ -81,7 +93,10 @@ class RobustRegressionCommand(Predicting):
         return Regression(self._ordered(table) if self.order else table, self.formula, **options)
 
     def of_predict(self) -> dict[str, Any]:
-        return {"kind": self.kind}
+        return {"kind": self.kind, "back_transform": self.back_transform}
+
+    def question(self) -> dict[str, Any]:
+        return given(self, "focus", "by")
 
     def _ordered(self, table: Any) -> Any:
         """The table with its response as an ordered categorical."""

@@ -1,6 +1,7 @@
 """How the regression is sampled, scored and saved."""
 
 import copy
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +17,16 @@ from gibbsmith.core.errors import InputError, held_warnings
 from gibbsmith.core.types import Floats, Groups, Ints, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.models.definition import Definition, Observed
-from gibbsmith.models.regression import draws, engines, notices, propriety, report
+from gibbsmith.models.regression import (
+    analysis,
+    description,
+    draws,
+    engines,
+    findings,
+    notices,
+    propriety,
+    report,
+)
 from gibbsmith.models.regression.declaration import declare
 from gibbsmith.models.regression.inputs import Rows, Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
@@ -28,6 +38,7 @@ from gibbsmith.models.shared.check import Check
 from gibbsmith.models.shared.families.parameters import Prior
 from gibbsmith.models.shared.narrative import Description, Report
 from gibbsmith.models.shared.outliers import has_weights, latent_weights
+from gibbsmith.models.shared.residuals import Diagnosis
 
 
 class HeldOut(NamedTuple):
@@ -41,6 +52,8 @@ class RegressionDefinition(Definition):
     """A table under a formula and a family."""
 
     often_large = True
+    #: The focus and the `by` of the report.
+    question: tuple[Hashable | None, Any] = None, None
 
     def __init__(self, table: Table, priors: Any) -> None:
         self.reparam = Reparameterization(table, priors)
@@ -54,7 +67,9 @@ class RegressionDefinition(Definition):
             self._typed(rows.y), {"obs": ("obs", np.asarray(table.labels))}, "obs", "y"
         )
         side, discrete = rows.side if rows.side.any() else None, table.family.discrete
-        self.observed = Observed(values, table.trend.name, discrete=discrete, side=side)
+        self.observed = Observed(
+            values, table.trend.name, discrete=discrete, side=side, others="another family"
+        )
 
     def _typed(self, values: Floats) -> Any:
         """Counts and categories as integers, by which ArviZ knows that they are discrete."""
@@ -124,14 +139,27 @@ class RegressionDefinition(Definition):
         return terms | {k: prior.log_density(values[k]) for k, (prior, _) in self._priors().items()}
 
     def log_likelihood(self, idata: Result) -> Floats:
-        return self.parameters(idata).log_likelihood(self._alone)
+        return self.parameters(idata).log_likelihood(self.table.alone)
 
     def replicate(self, idata: Result, rng: Generator) -> Floats:
-        return self._typed(self.parameters(idata).simulate(self._alone, rng))
+        return self._typed(self.parameters(idata).simulate(self.table.alone, rng))
 
     def checks(self, idata: Result) -> list[Check]:
         table = self.table
         return table.family.checks(self.parameters(idata).fitted(table.rows, table.trend.name))
+
+    def diagnosis(self, idata: Result) -> Diagnosis:
+        table = self.table
+        residuals = self.parameters(idata).residuals(table.rows, table.alone)
+        # Counts and categories are often written out from a table, and studies listed by year.
+        in_order = not table.family.discrete and table.family.se is None
+        return Diagnosis(*residuals, analysis.layout(table), table.rows.y if in_order else None)
+
+    def asked(self, focus: Hashable | None = None, by: Any = None) -> Self:
+        findings.question(self.table, focus, by)
+        other = copy.copy(self)
+        other.question = focus, by
+        return other
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
         found = self.parameters(idata)
@@ -150,24 +178,14 @@ class RegressionDefinition(Definition):
         return rest, HeldOut(held, seen.holds(self.reparam.whiten(held.x)))
 
     def describe(self) -> Description:
-        return report.describe(self.table, self.reparam)
+        return description.describe(self.table, self.reparam)
 
     def report(self, idata: Result) -> Report:
-        return report.of_fit(self.table, self.reparam, self.parameters(idata), idata)
+        return report.of_fit(self.reparam, self.parameters(idata), *self.question)
 
     def parameters(self, idata: Result) -> draws.Parameters:
         """A result's draws, as arrays."""
         return draws.read(self.table, self.reparam, idata)
-
-    @property
-    def _alone(self) -> Rows:
-        """The rows, with their levels marked as new in any factor that has one row in each level.
-
-        The other rows say nothing of such an effect, so the log-likelihood integrates it out.
-        """
-        rows = self.table.rows
-        single = np.array([factor.size == rows.y.size for factor in self.table.factors], dtype=int)
-        return rows._replace(level=rows.level + rows.y.size * single)
 
     def _coef_prior(self) -> Any:
         """The Normal prior of ``coef``, with a stand-in along any flat axis."""

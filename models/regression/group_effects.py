@@ -6,7 +6,7 @@ on the covariates' origins. A centred intercept is the effect at the covariates'
 ``(year * arm | unit)`` the centred effect of arm is that in the middle year.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
@@ -30,12 +30,13 @@ MAX_EFFECTS = 50
 WIDEST_RATIO = 1e6
 
 
-def _combined(codes: list[Ints]) -> tuple[Ints, Ints]:
-    """A number for each row's combination of codes, in their order; and a row of each."""
-    level = np.zeros(len(codes[0]), dtype=np.int64)
-    for code in codes:
-        _, first, level = np.unique(level * (code.max() + 1) + code, True, True)
-    return level, first
+def combinations(columns: Sequence[np.ndarray]) -> tuple[Ints, Ints]:
+    """A number for each row's combination of values, in their order; and a row of each."""
+    level = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        code = pd.factorize(column, sort=True)[0]
+        level = pd.factorize(level * (code.max() + 1) + code, sort=True)[0]
+    return level, np.unique(level, return_index=True)[1]
 
 
 class Factor(NamedTuple):
@@ -67,7 +68,7 @@ class Factor(NamedTuple):
             np.r_[fitted, locate_groups(frame, name, known)]
             for name, known, fitted in zip(self.columns, self.known, self.keys.T, strict=True)
         ]
-        return pd.factorize(_combined(codes)[0])[0][self.size :]
+        return pd.factorize(combinations(codes)[0])[0][self.size :]
 
 
 class Effect(NamedTuple):
@@ -97,7 +98,7 @@ class GroupEffects:
         for k, written in enumerate(by_factor.values()):
             columns = [parsed.variables[alias].column for alias in written[0].factor]
             found = [checks.factorize(fitted[name], f"Column {name!r}") for name in columns]
-            level[:, k], first = _combined([codes for codes, _ in found])
+            level[:, k], first = combinations([codes for codes, _ in found])
             keys = np.column_stack([codes[first] for codes, _ in found])
             ranef.factors.append(Factor(columns, [labels for _, labels in found], keys))
             for group in written:

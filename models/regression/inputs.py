@@ -1,7 +1,7 @@
 """From a user's table and formula to arrays, for the fitted rows and for new ones."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -65,7 +65,8 @@ class Table:
     def __init__(self, data: pd.DataFrame, formula: str, family: Family) -> None:
         self.data, self.formula = data, formula
         self._outcome = outcome = Outcome(data, formula, family)
-        parsed, (numbers, labels) = outcome.parsed, outcome.parsed.columns()
+        self.parsed = parsed = outcome.parsed
+        numbers, labels = parsed.columns()
         self._numbers = [*numbers, *outcome.known]
         self._needed = [name for name in data.columns if name in [*self._numbers, *labels]]
         usable = records.complete_rows(data, self._needed)
@@ -90,7 +91,7 @@ class Table:
                 f"Under the {family.name} family the cutpoints are the intercepts, so the formula "
                 "cannot remove the intercept. Leave out its 0 or - 1."
             )
-        self.rows = Rows(*response, *self._terms(self.fitted), level)
+        self.rows = Rows(*response, *self.designs(self.fitted), level)
 
     @property
     def terms(self) -> list[str]:
@@ -102,10 +103,24 @@ class Table:
         return self.ranef.factors
 
     @property
+    def parts(self) -> list[Terms]:
+        """The fixed part, the terms that vary by group, and the offsets."""
+        return [self.trend, *self.ranef.terms, *self.offsets]
+
+    @property
     def covariates(self) -> list[Hashable]:
-        """The columns of the fixed part, the slopes and the offsets."""
-        parts = [self.trend, *self.ranef.terms, *self.offsets]
-        return list(dict.fromkeys(name for part in parts for name in part.covariates))
+        """The columns of the `parts`."""
+        return list(dict.fromkeys(name for part in self.parts for name in part.covariates))
+
+    @property
+    def alone(self) -> Rows:
+        """The rows, with their levels marked as new in any factor that has one row in each level.
+
+        The other rows say nothing of such an effect, so the log-likelihood integrates it out.
+        """
+        count = self.rows.y.size
+        single = np.array([factor.size == count for factor in self.factors], dtype=int)
+        return self.rows._replace(level=self.rows.level + count * single)
 
     def read(self, frame: pd.DataFrame, noisy: bool) -> Rows:
         """New rows with no response. Only `noisy` ones need standard errors or trials."""
@@ -125,7 +140,7 @@ class Table:
                 raise InputError(
                     f"new_data has no {name!r} in row {listing(frame.index[missing])}."
                 )
-        return Rows(*response, *self._terms(frame), self.ranef.locate(frame))
+        return Rows(*response, *self.designs(frame), self.ranef.locate(frame))
 
     def without(self, fold: Ints) -> tuple[Self, Rows]:
         """This table less some rows, with the same terms; and those rows, as new ones."""
@@ -145,10 +160,13 @@ class Table:
                 frame[values.name] = values.mask(values.isin(blank)).array
         return frame
 
-    def _terms(self, frame: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-        """The rows' offset, x and z."""
+    def designs(
+        self, frame: pd.DataFrame, in_days: Collection[Hashable] = ()
+    ) -> tuple[Floats, Floats, Floats]:
+        """The rows' offset, x and z. Dates in the columns `in_days` are given as numbers."""
+        none = np.empty((len(frame), 0))
         offset, slopes = (
-            np.hstack([np.empty((len(frame), 0)), *(terms.design(frame) for terms in parts)])
+            np.hstack([none, *(terms.design(frame, in_days) for terms in parts)])
             for parts in (self.offsets, self.ranef.terms)
         )
-        return offset.sum(axis=1), self.trend.design(frame), slopes
+        return offset.sum(axis=1), self.trend.design(frame, in_days), slopes

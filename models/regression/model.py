@@ -4,17 +4,20 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
 from gibbsmith.core import checks
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.regression import analysis, plots
+from gibbsmith.models.regression import analysis, answers, meta, plots
 from gibbsmith.models.regression.definition import RegressionDefinition
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table, tidied
+from gibbsmith.models.regression.scale import Scale
 from gibbsmith.models.shared import families
 from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT
 
@@ -42,6 +45,8 @@ class Regression(Model[RegressionDefinition]):
         The number of trials in each row of a binomial. ``cbind(yes, no) ~ ...`` needs none.
     se : column name, optional
         Known standard errors of measurements, which take the place of σ.
+    variance : column name, optional
+        Their squares, in place of `se`, as tables of effect sizes hold them.
     censored : column name, optional
         For measurements: True or ``"left"`` where the value is at most the response, and
         ``"right"`` where it is at least that. Text such as ``"<1.0"`` in the response needs none.
@@ -74,14 +79,167 @@ class Regression(Model[RegressionDefinition]):
         nu: float | str | None = None,
         trials: Hashable | None = None,
         se: Hashable | None = None,
+        variance: Hashable | None = None,
         censored: Hashable | None = None,
         zero_inflated: bool = False,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        columns = {"trials": trials, "se": se, "censored": censored}
+        columns = {"trials": trials, "se": se, "variance": variance, "censored": censored}
         chosen = families.choose(family, nu=nu, zero_inflated=zero_inflated, **columns)
         table = Table(tidied(data, formula, chosen), formula, chosen)
         self._definition = RegressionDefinition(table, priors)
+
+    def means(
+        self,
+        idata: Result,
+        focus: Hashable | None = None,
+        *,
+        by: Any = None,
+        at: Mapping[Hashable, Any] | None = None,
+        back_transform: bool = False,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate the population's mean response at given values of some covariates.
+
+        Those values are put into every fitted row, and the expected response is averaged over the
+        rows and over the distribution of the group effects. It is in the response's own units: a
+        probability, a mean count or a mean rating.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        focus : column name, optional
+            The covariate of interest. Without it, the result is the overall mean.
+        by : column name or list of them, optional
+            Covariates at each of whose values the focus is shown.
+        at : dict, optional
+            A value, or a list of values, for any covariate or column of an offset. Without one,
+            `focus` and `by` take each of their categories, each of up to 12 numbers, or else their
+            10%, 50% and 90% quantiles. ``at={"hours": 1}`` turns counts into rates.
+        back_transform : bool
+            Whether to undo a logarithm of the response, which gives geometric means.
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each of `by` and for the `focus`; and ``mean``, ``sd``, ``lower`` and
+            ``upper``.
+
+        Examples
+        --------
+        >>> model = gs.Regression(gs.data.load("orthodont"), "distance ~ sex * age + (1 | child)")
+        >>> model.means(model.fit(random_seed=1), "sex", at={"age": 14})["mean"].round().tolist()
+        [24.0, 27.0]
+        """
+        table, draws = self._read(idata)
+        question, prob = (
+            answers.Question.read(table, focus, by, at),
+            checks.probability(prob, "prob"),
+        )
+        return answers.means(draws, question, answers.back_transform(table, back_transform), prob)
+
+    def contrasts(
+        self,
+        idata: Result,
+        focus: Hashable,
+        *,
+        by: Any = None,
+        at: Mapping[Hashable, Any] | None = None,
+        reference: Any = None,
+        ratio: bool = False,
+        back_transform: bool = False,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare the mean at each value of a covariate with that at a reference value.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        focus, by, at
+            As in `means`.
+        reference : label or number, optional
+            The value of the focus against which the others are set: by default the first.
+        ratio : bool
+            Whether to divide the means, and not subtract them. Of probabilities, that is a risk
+            ratio.
+        back_transform : bool
+            Whether to compare the geometric means of a logged response.
+        prob : float
+            The probability of the central interval, which is for each row by itself.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `means`, with ``reference``, and ``prob_greater``: the probability that
+            this mean is above the reference's.
+        """
+        table, draws = self._read(idata)
+        question, prob = (
+            answers.Question.read(table, focus, by, at),
+            checks.probability(prob, "prob"),
+        )
+        back = answers.back_transform(table, back_transform)
+        return answers.contrasts(
+            draws, question, reference, checks.flag(ratio, "ratio"), back, prob
+        )
+
+    def slopes(
+        self,
+        idata: Result,
+        focus: Hashable,
+        *,
+        by: Any = None,
+        at: Mapping[Hashable, Any] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate how fast the mean response changes with a number, or with a date in days.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        focus : column name
+            The derivative is averaged over its values in the fitted rows, unless `at` gives some.
+        by, at, prob
+            As in `means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `means`. That of the focus says ``"all"`` where it is averaged over.
+        """
+        table, draws = self._read(idata)
+        question, prob = (
+            answers.Question.read(table, focus, by, at),
+            checks.probability(prob, "prob"),
+        )
+        return answers.slopes(draws, question, prob)
+
+    def heterogeneity(
+        self, idata: Result, *, back_transform: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Tabulate how far the true effects differ among the studies of a meta-analysis.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        back_transform : bool
+            Whether to give the first two rows as ratios, if the response is their logarithm.
+        prob : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``median``, ``sd``, ``lower`` and ``upper`` of the pooled ``mean``; of the
+            ``prediction`` for a new study's true effect; of ``tau`` and ``tau2``; and of ``I2``,
+            in percent. With covariates, the first two are at their averages, and the others are
+            what they leave unexplained. Several factors also have a ``tau2`` and an ``I2`` each.
+        """
+        table, draws = self._read(idata)
+        back = answers.back_transform(table, back_transform)
+        return meta.heterogeneity(draws, back, checks.probability(prob, "prob"))
 
     def effects(
         self, idata: Result, factor: Hashable | None = None, *, prob: float = 0.95
@@ -136,6 +294,7 @@ class Regression(Model[RegressionDefinition]):
         new_data: Any,
         *,
         kind: str = "observation",
+        back_transform: bool = False,
         prob: float = 0.95,
         random_seed: Seed = None,
     ) -> xr.Dataset:
@@ -150,6 +309,8 @@ class Regression(Model[RegressionDefinition]):
         kind : {"observation", "signal"}
             A row's value, or its expected value: a centre, a probability or a mean count. For
             ratings it is each category's probability, along a further axis ``category``.
+        back_transform : bool
+            Whether to undo a logarithm or square root of the response, in each draw.
         prob : float
             The probability of the central interval.
         random_seed : int or numpy.random.Generator, optional
@@ -158,9 +319,44 @@ class Regression(Model[RegressionDefinition]):
         -------
         xarray.Dataset
             By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group`` if any of
-            its levels is new, and the joint ``draws``. Under a link, also the ``median``.
+            its levels is new, and the joint ``draws``. Under a link or a back-transform, also the
+            ``median``.
         """
-        return self._of(idata).parameters(idata).predict(new_data, kind, prob, random_seed)
+        table, draws = self._read(idata)
+        back = answers.back_transform(table, back_transform)
+        return draws.predict(new_data, kind, prob, random_seed, back)
+
+    def plot_means(
+        self,
+        idata: Result,
+        focus: Hashable,
+        by: Any = None,
+        *,
+        at: Mapping[Hashable, Any] | None = None,
+        back_transform: bool = False,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot `means` with their 95% intervals: a curve along a number, or a dot for a category.
+
+        Each combination of `by` has a colour. Under a link, the curves are posterior medians.
+        """
+        table, draws = self._read(idata)
+        along, places, cells, _ = answers.Question.read(table, focus, by, at)
+        if along is None:
+            raise InputError("plot_means needs a focus: the covariate along its axis.")
+        scale = Scale.as_fitted(draws, answers.back_transform(table, back_transform))
+        return plots.means(
+            scale.curve(along, cells, places if places is None else np.sort(places)), ax
+        )
+
+    def plot_forest(self, idata: Result, *, ax: Axes | None = None) -> Axes:
+        """Plot a meta-analysis: each study, the pooled estimate, and the prediction interval.
+
+        A logged response, as in ``log(risk_ratio) ~ ...``, is shown as ratios on a log axis.
+        """
+        table, draws = self._read(idata)
+        meta.require_known_errors(table, "plot_forest")
+        return plots.forest(draws, ax)
 
     def plot_coefficients(self, idata: Result, *, ax: Axes | None = None) -> Axes:
         """Plot the mean and 95% interval of each coefficient but the intercept."""
@@ -181,30 +377,28 @@ class Regression(Model[RegressionDefinition]):
         """
         effects = self.effects(idata, factor)
         terms = list(effects["term"].unique())
-        return plots.effects(effects, checks.one_of(term or terms[0], terms, "term"), ax)
+        term = checks.one_of(term or terms[0], terms, "term")
+        return plots.effects(effects[effects["term"].to_numpy() == term], f"effect on {term}", ax)
 
     def plot_fit(self, idata: Result, x: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
-        """Plot the fitted line with its 95% band among the rows, and name the outliers.
+        """Plot the `means` along the covariate `x` over the rows, and name any outliers.
 
-        The line is the fixed part along the covariate `x`. If that interacts with a category of up
-        to six levels, each level has a line. Other covariates are held at their medians or
-        reference categories, and rows that are not categories are moved to match. Under a link, the
-        line is the expected response in a group whose effects are zero. By default `x` is the first
-        covariate; in ``diet * week``, where a category changes a slope, it is the number.
+        If `x` interacts with a category of up to six levels, each level has a line. The other
+        covariates are averaged over, and rows that are not categories are moved to match. By
+        default `x` is the first covariate; in ``diet * week``, where a category changes a slope, it
+        is the number.
         """
         table, draws = self._read(idata)
-        line = analysis.line(table, draws, x, 0.95)
-        return plots.fit(table, line, analysis.usual_weights(table, draws), ax)
+        return plots.fit(table, analysis.line(draws, x), analysis.usual_weights(table, draws), ax)
 
     def plot_residuals(self, idata: Result, *, ax: Axes | None = None) -> Axes:
-        """Plot each row's residual against its fitted value, and name any outliers.
+        """Plot each row's residual against its prediction from the other rows, and name outliers.
 
-        For a response that is discrete, skewed or censored, these are randomised quantile residuals
-        in one draw. If the model is true they are standard Normal, whatever the fitted value.
+        For a response that is discrete, skewed or censored, or has known errors, these are quantile
+        residuals. If the model is true they are standard Normal, whatever the prediction.
         """
         table, draws = self._read(idata)
-        weights = analysis.usual_weights(table, draws)
-        return plots.residuals(table, *analysis.residuals(table, draws), weights, ax)
+        return plots.residuals(draws, analysis.usual_weights(table, draws), ax)
 
     def _read(self, idata: Result) -> tuple[Table, Parameters]:
         definition = self._of(idata)
@@ -227,7 +421,7 @@ class RobustRegression(Regression):
     se : column name, optional
         Known standard errors, which take the place of σ, as in a meta-analysis. With a finite
         `nu` they are the scales of the Student-t errors.
-    censored : column name, optional
+    variance, censored : column name, optional
     priors : dict, optional
         These are as in `Regression`.
 
@@ -247,11 +441,11 @@ class RobustRegression(Regression):
         *,
         nu: float | str | None = None,
         se: Hashable | None = None,
+        variance: Hashable | None = None,
         censored: Hashable | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if nu is None:
-            nu = 5 if se is None else math.inf
-        super().__init__(
-            data, formula, family="student", nu=nu, se=se, censored=censored, priors=priors
-        )
+            nu = 5 if se is None and variance is None else math.inf
+        columns: dict[str, Any] = {"se": se, "variance": variance, "censored": censored}
+        super().__init__(data, formula, family="student", nu=nu, priors=priors, **columns)

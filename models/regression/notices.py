@@ -12,6 +12,7 @@ from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.group_effects import WIDEST_RATIO
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
+from gibbsmith.models.shared.check import advice
 
 #: Above this plain R-hat, on enough draws, chains hold an effect in different modes.
 STUCK_RHAT, ENOUGH_DRAWS = 1.2, 100
@@ -73,7 +74,8 @@ def warn_of_missed_slopes(
             warn(
                 f"The coefficient of {table.trend.terms[k]!r} follows row "
                 f"{listing(table.labels[far[:, k]], 3)}, far out in that term, against the slope "
-                "of the other rows. Correct or remove what is a mistake, or try a logarithm."
+                "of the other rows. Correct or remove what is a mistake, or try "
+                f"{advice(table.trend.terms[k], rows.x[:, k], True, 'a curve')}."
             )
             break
     for e in distant:

@@ -22,8 +22,9 @@ def breakdown(table: Table) -> str:
         )
     if table.family.se is not None:
         return (
-            f"The standard errors in {table.family.se!r} go down to {table.rows.se.min():g}, less "
-            "than a millionth of the effects, which is too small to compute with. Check their unit."
+            f"The standard errors from {table.family.se!r} go down to {table.rows.se.min():g}, "
+            "less than a millionth of the effects, which is too small to compute with. "
+            "Check their unit."
         )
     return (
         f"The errors' scale fell to nothing: the model fits {table.trend.name} exactly, in all "

@@ -148,6 +148,13 @@ class Reparameterization:
         """The coefficients of the rows' `x`, as arrays or as tensors."""
         return (self._shift + self.unit * coef @ self._axes) @ np.linalg.inv(self._root).T
 
+    def prior_sd(self, designs: Floats) -> Floats:
+        """The prior sd of xβ for each row x of a design. A flat prior makes it infinite."""
+        loadings, proper = self.unit * self.whiten(designs) @ self._axes.T, self._precision > 0
+        variance = loadings[:, proper] ** 2 @ (1 / self._precision[proper])
+        flat = np.abs(loadings[:, ~proper]).sum(axis=1) > 1e-8 * np.abs(loadings).sum(axis=1)
+        return np.where(flat, np.inf, np.sqrt(variance))
+
     def from_design(self, coefficients: Floats) -> Floats:
         """The inverse of `to_design`."""
         return (coefficients @ self._root.T - self._shift) @ self._axes.T / self.unit

@@ -1,7 +1,7 @@
-"""The printed form of the regression, and the findings, tables and figures of its reports."""
+"""The findings, tables and figures of a regression's report."""
 
-import math
 from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,125 +9,228 @@ import numpy as np
 import pandas as pd
 
 from gibbsmith.core import results
-from gibbsmith.core.checks import counted, listing
+from gibbsmith.core.checks import counted
 from gibbsmith.core.labels import shown
-from gibbsmith.core.types import Floats, Result
-from gibbsmith.custom_steps.kernels.shared.likelihoods import HALF_T
-from gibbsmith.models.regression import analysis, plots
+from gibbsmith.core.types import Floats
+from gibbsmith.models.regression import analysis, findings, meta, plots
+from gibbsmith.models.regression.covariates import Covariate, Grid, partners
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.regression.priors import row_weights
 from gibbsmith.models.regression.reparameterization import Reparameterization
-from gibbsmith.models.shared.families.parameters import Prior
-from gibbsmith.models.shared.narrative import Description, Figure, Report, estimate, number
+from gibbsmith.models.regression.scale import Curve, Scale
+from gibbsmith.models.shared import marks
+from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Quantity, Spread
+from gibbsmith.models.shared.narrative import Figure, Report, number, with_interval
 from gibbsmith.models.shared.outliers import outlier_sentence
-from gibbsmith.models.shared.trend import reference_lines
+from gibbsmith.models.shared.predictive import intervals
+from gibbsmith.models.shared.wording import joined
 
-#: A report has a sentence for at most so many terms, and a figure for so many effects.
+#: Beside its focus, a report speaks of at most so many covariates, and so many effects by group.
 MOST_TOLD = 6
-
-#: The headline gives a slope for each category of another covariate, if it has at most so many.
-MOST_SLOPES = 3
 
 #: The table of outliers has so many rows, and at most so many of the user's columns.
 MOST_ROWS, MOST_COLUMNS = 10, 8
 
 
-def _priors(table: Table, reparam: Reparameterization) -> list[str]:
-    priors, ranef, lines = reparam.priors, table.ranef, []
-    for term, sd in priors.beta_sd.items():
-        normal = f"N({number(priors.beta_mean.get(term, 0.0), sd)}, {number(sd)}²)"
-        lines.append(f"β[{term}] ~ {'flat' if sd == math.inf else normal}")
-    if len(priors.beta_sd) < len(table.trend.terms):
-        equal = row_weights(table) is None
-        lines.append(
-            f"{'other ' * bool(lines)}β ~ N(β₀, {number(priors.fit_sd)}² "
-            f"{'n (XᵀX)' if equal else '(XᵀWX)'}⁻¹), where Xβ₀ is nearest to "
-            f"{number(priors.fit_mean, priors.fit_sd)}"
-            f"{' and W weighs categories equally' * (not equal)}"
+@dataclass
+class _Draft:
+    """A report as it is put together."""
+
+    findings: list[Finding] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def of_fit(
+    reparam: Reparameterization, draws: Parameters, focus: Hashable | None, by: Any
+) -> Report:
+    """The report on a fit, which opens with its answer about the `focus`."""
+    table, family, draft, scale = draws.table, draws.family, _Draft(), Scale.natural(draws)
+    weights = analysis.usual_weights(table, draws)
+    if table.trend.covariates or focus is not None:
+        _add_answers(draft, scale, reparam, focus, by, weights)
+    if family.se is not None:
+        _add_meta_analysis(draft, scale)
+    else:
+        if not draft.findings:
+            _add_overall_mean(draft, scale)
+        _add_group_effects(draft, draws)
+    draft.findings += family.findings({name: draws.own[name] for name in reparam.free})
+    draft.findings += map(Fact, family.facts(table.rows.response, table.trend.name))
+    if table.terms:
+        crossed = any(len(used) > 1 for _, used in table.trend.sources)
+        caption = f"Coefficients, for {family.predictor_words(table.trend.name)}" + crossed * (
+            ". One that is part of an interaction holds only where its partners are zero, or at "
+            "their reference categories."
         )
-    lines += [f"{own.symbol} ~ {own.prior}" for own in reparam.own.values() if own.free]
-    for e, name in enumerate(ranef.names):
-        centred = ", at the covariates' means" * bool(reparam.uncentre[e, e + 1 :].any())
-        lines.append(f"sd[{name}] ~ {Prior(HALF_T, priors.sd_df, priors.sd_scale[name])}{centred}")
-    if len(ranef.pairs):
-        lines.append(f"correlations ~ LKJ({priors.corr_eta:g}), within each group term")
-    return lines
+        draft.tables[caption] = analysis.coefficients(table, draws.idata)
+    for dim, labels in family.axes().items():
+        found = analysis.summary(draws.idata, f"{dim}s", pd.Index(labels, name=dim))
+        draft.tables[f"{dim.capitalize()}s"] = found
+    if weights is not None:
+        ranked = weights.sort_values("mean", kind="stable")
+        draft.findings.append(outlier_sentence(ranked, "row"))
+        caption = "The rows with the lowest weights. The mean, median and interval are of λ."
+        draft.tables[caption] = _lowest(table, ranked)
+    if rows := table.left_out:
+        draft.findings.append(
+            Fact(f"The fit leaves out {counted(rows, 'row')} with missing values.")
+        )
+    residuals = Figure("The residuals.", partial(plots.residuals, draws, weights))
+    return Report(draft.findings, draft.figures, draft.tables, (), [residuals])
 
 
-def describe(table: Table, reparam: Reparameterization) -> Description:
-    """The equations, priors and data sizes."""
-    family, name = table.family, table.trend.name
-    predictor = f"{'offsetᵢ + ' * bool(table.offsets)}xᵢβ{' + zᵢu' * bool(table.factors)}"
-    equations = [table.formula, *family.equations(predictor)]
+def _add_answers(
+    draft: _Draft,
+    scale: Scale,
+    reparam: Reparameterization,
+    focus: Hashable | None,
+    by: Any,
+    weights: pd.DataFrame | None,
+) -> None:
+    """The answer about the focus, with its tables; and then those about the other covariates."""
+    draws = scale.population.draws
+    table = draws.table
+    main, cells = findings.question(table, focus, by)
+    others = [name for name in table.trend.covariates if name != main.name]
+    later = []
+    for each, split in [
+        (main, cells),
+        *(findings.question(table, k, None) for k in others[:MOST_TOLD]),
+    ]:
+        for answer in findings.answers(scale, reparam, each, split):
+            draft.findings.append(answer.effect)
+            if each is main:
+                draft.findings += filter(None, [answer.interaction])
+                draft.figures.append(_figure(answer.scale, answer.curve, answer.effect.scope))
+            elif each.name not in cells.places:
+                later.append(_figure(answer.scale, answer.curve, answer.effect.scope))
+        if each is main and cells.axes and set(cells.places) <= set(partners(table, main.name)):
+            draft.findings += [one.effect for one in findings.answers(scale, reparam, main, Grid())]
+    if untold := others[MOST_TOLD:]:
+        text = f"The model also holds {joined(map(str, untold))}, whose coefficients are tabulated."
+        draft.findings.append(Fact(text))
+    line = analysis.line(draws, None if focus is None else main.name)
+    if line.curve.focus.labels is None or not table.family.ticks():
+        caption = f"The {line.curve.measure} among the rows, with 95% intervals."
+        size = plots.wide(line.curve.focus.labels)
+        draft.figures.append(Figure(caption, partial(plots.fit, table, line, weights), size))
+    draft.figures += later
+    if main.is_few or not table.trend.periodic(main.name):
+        draft.tables |= _tables(scale, main, cells)
+
+
+def _figure(scale: Scale, curve: Curve, scope: str) -> Figure:
+    """The means. Two categories at several visits are clearest as two lines."""
+    focus, cells = curve.focus, curve.cells
+    if focus.labels is not None and len(cells.axes) == 1:
+        other = cells.axes[0][0]
+        few = len(focus.labels) <= len(marks.GROUP_COLOURS)
+        if few and (other.labels is None or len(other.labels) > len(focus.labels)):
+            curve = scale.curve(other, Grid().crossed(focus, curve.places))
+    names = joined(map(str, [curve.focus.name, *curve.cells.places]))
+    caption = f"The {scale.measure} by {names}{f', {scope}' * bool(scope)}, with 95% intervals."
+    return Figure(caption, partial(plots.means, curve), plots.means_size(curve))
+
+
+def _cells(draws: Floats) -> list[str]:
+    """Each column's median and 95% interval, as text."""
+    bounds = np.quantile(draws.reshape(len(draws), -1), [0.5, 0.025, 0.975], axis=0)
+    return [with_interval(centre, lower, upper, " (") for centre, lower, upper in bounds.T]
+
+
+def _tables(scale: Scale, focus: Covariate, cells: Grid) -> dict[str, pd.DataFrame]:
+    """The means at the usual values of the focus, and each value against the first."""
+    population, places = scale.population, focus.usual()
+    grid, shape = cells.crossed(focus, places), (population.draws.count, cells.size, places.size)
+    means = scale.in_units(population.means(grid)).reshape(shape)
+    index = pd.MultiIndex.from_frame(pd.DataFrame(grid.texts()))
+    index = index if index.nlevels > 1 else index.get_level_values(0)
+    averaged = len(population.covariates) > len(grid.axes) or population.draws.table.factors
+    caption = f"The {scale.measure}{', averaged over all else in the data' * bool(averaged)}"
+    tables = {caption: pd.DataFrame({"estimate (95% interval)": _cells(means)}, index)}
+    if focus.is_few:
+        columns = {"difference": _cells(means[..., 1:] - means[..., :1])}
+        eta = replace(population, link=True).means(grid).reshape(shape)
+        ratios = np.exp(eta[..., 1:] - eta[..., :1])
+        if scale.back or (scale.ratio and not findings.varies(population, focus)):
+            ratios = means[..., 1:] / means[..., :1]
+        if scale.ratio or not population.linear:
+            columns[scale.ratio or population.draws.family.ratio] = _cells(ratios)
+        caption = (
+            f"Against {focus.name} {focus.texts(places)[0]}. Each 95% interval is for its own "
+            "comparison alone."
+        )
+        tables[caption] = pd.DataFrame(columns, index[np.arange(grid.size) % places.size > 0])
+    return tables
+
+
+def _add_overall_mean(draft: _Draft, scale: Scale) -> None:
+    table = scale.population.draws.table
+    overall = scale.in_units(scale.population.means(Grid()))
+    draft.findings.append(Quantity(f"The overall {scale.measure} is", Estimate.of(overall)))
+    if table.factors and not (table.offsets or scale.back):
+        caption = f"The overall {scale.measure}, among the rows."
+        draw = partial(plots.overall, table, overall, table.family.centre)
+        draft.figures.append(Figure(caption, draw, plots.wide(table.factors[0].labels)))
+
+
+def _add_meta_analysis(draft: _Draft, scale: Scale) -> None:
+    """The pooled estimate, a new study's, the heterogeneity, and the forest plot."""
+    draws = scale.population.draws
+    table, found = draws.table, meta.quantities(draws)
+    name, moderated = (scale.back or table.trend).name, bool(draft.findings)
+    subject = f"The pooled {name}, from {counted(table.rows.y.size, 'estimate')}"
+    subject += " at the average of their covariates" * moderated
+    pooled = Quantity(f"{subject}, is", Estimate.of(scale.in_units(found["mean"])))
+    others: list[Finding] = []
     if table.factors:
-        equations.append("u ~ N(0, Σ) in each level of each factor")
-    known = "" if family.se is None else f", with standard errors in {family.se}"
-    sizes = [
-        f"y: {name}, in {counted(table.rows.y.size, 'row')}{known}",
-        *family.facts(table.rows.response, name),
-        *[f"{counted(len(table.terms), 'term')}: {listing(table.terms)}"] * bool(table.terms),
-        *reference_lines(table.trend, *table.ranef.terms),
-        *(f"{counted(f.size, 'level')} of {f.name}: {listing(f.labels, 4)}" for f in table.factors),
-    ]
-    if table.left_out:
-        sizes.append(f"{counted(table.left_out, 'row')} with missing values left out")
-    figure = Figure(f"The values of {table.trend.name}.", partial(plots.values, table))
-    return Description(family.title, equations, _priors(table, reparam), sizes, figure)
-
-
-def _value(value: Any) -> str:
-    return f"{value:,.7g}" if isinstance(value, float) else shown(value)
-
-
-def _headline(table: Table, line: analysis.Line, beta: Floats) -> str:
-    """What the line's covariate does to the response. With interactions, no one term says it."""
-    family, along = table.family, partial(analysis.design, table, line.name, line.places)
-    name = family.predictor_words(table.trend.name)
-    scale = "" if family.linear else f" in {name}"
-    moderators = [other for other in line.held if analysis.moderates(table, other, line.name)]
-    written, dated = partial(analysis.as_written, table), line.name in table.trend.dated
-    held = " and ".join(f"{k} is {_value(written(k, line.held[k]))}" for k in moderators)
-    where = ", other things equal" * bool(line.held)
-    if moderators:
-        where = f" where {held}; the model lets it vary with {' and '.join(map(str, moderators))}"
-    design = along(line.held)
-    steps = np.diff(design, axis=0)
-    if isinstance(line.places, pd.Index) or not analysis.same(steps, steps[:1]) or not steps.any():
-        order = np.argsort(design @ beta.mean(axis=0), kind="stable")
-        low, high = order[0], order[-1]
-        least, most = (written(line.name, line.places[k]) for k in (low, high))
-        if not (dated or isinstance(line.places, pd.Index)):
-            least, most = (number(value, np.ptp(line.places)) for value in (least, most))
-        return (
-            f"The {family.mean_words(table.trend.name)} is highest where {line.name} is "
-            f"{shown(most)}, and lowest where it is {shown(least)}. The difference{scale} is "
-            f"{estimate(beta @ (design[high] - design[low]))}{where}."
+        _, low, high = Estimate.of(scale.in_units(found["prediction"]))
+        text = (
+            f"In a new study, the true value would lie between {number(low, high - low)} and "
+            f"{number(high, high - low)} (95% prediction interval)."
         )
+        pooled = replace(pooled, more=[Fact(text)])
+        what = f"the true {table.trend.name}{', beyond what the covariates explain,' * moderated}"
+        levels = max(factor.size for factor in table.factors)
+        squared = Quantity("That is τ, and τ² is", Estimate.of(found["tau2"]))
+        share = Quantity("I², its share of all the variance, is", Estimate.of(found["I2"]), "%")
+        others = [Spread(what, "study", Estimate.of(found["tau"]), levels, notes=[squared, share])]
+        caption = "Heterogeneity: I2 is in percent, and the others are for " + table.trend.name
+        draft.tables[caption] = meta.heterogeneity(draws, None, 0.95)[["median", "lower", "upper"]]
+    else:
+        caveat = "This takes all studies to have one true effect. If they may differ, add a term "
+        pooled = replace(pooled, notes=[f"{caveat}such as (1 | study)."])
+    draft.findings += [pooled, *others]
+    caption = "Each study's own estimate and 95% interval, with an area by its precision."
+    size = plots.forest_size(table.rows.y.size)
+    draft.figures.append(Figure(caption, partial(plots.forest, draws), size))
 
-    def slope(held: dict[Hashable, Any]) -> str:
-        ends = along(held)
-        return estimate(beta @ (ends[-1] - ends[0]) / np.ptp(line.places))
 
-    start = f"With each {'day' if dated else 'unit'} of {line.name}, {name} changes by"
-    if moderators == [line.by] and len(line.kinds) <= MOST_SLOPES:
-        *first, last = (
-            f"{slope(line.held | {line.by: label})} where {line.by} is {shown(label)}"
-            for label in line.kinds
-        )
-        return f"{start} {', by '.join(first)}, and by {last}."
-    return f"{start} {slope(line.held)}{where}."
-
-
-def _told_effects(table: Table) -> dict[int, str]:
-    """By position, the effects that get a sentence and a figure, with their terms in words."""
-    spoken = [terms.spoken for terms in table.ranef.terms]
-    found = [
-        (e, spoken[effect.part][effect.term])
-        for e, effect in enumerate(table.ranef.effects)
-        if effect.term in spoken[effect.part]
-    ]
-    return dict(found[:MOST_TOLD])
+def _add_group_effects(draft: _Draft, draws: Parameters) -> None:
+    """How far the levels differ: at the covariates' means, and in slopes that need no origin."""
+    table, ranef, told = draws.table, draws.table.ranef, []
+    name = table.family.predictor_words(table.trend.name)
+    for e, effect in enumerate(ranef.effects):
+        weights, spoken = np.eye(len(ranef.effects))[e], ranef.terms[effect.part].spoken
+        if effect.term == "Intercept":
+            same = np.array([other.factor == effect.factor for other in ranef.effects])
+            parts = {other.part for other in ranef.effects if other.factor == effect.factor}
+            slopes = [str(k) for part in sorted(parts) for k in ranef.terms[part].covariates]
+            average = f", on average over {joined(dict.fromkeys(slopes))}," if slopes else ""
+            told.append((effect.factor, table.rows.z.mean(axis=0) * same, f"{name}{average}"))
+        elif effect.term in spoken and not ranef.margins[e].any():
+            told.append((effect.factor, weights, f"the effect of {spoken[effect.term]}"))
+    for k, weights, what in told[:MOST_TOLD]:
+        factor, (own, span) = table.factors[k], ranef.spans()[k]
+        sd = Estimate.of(np.linalg.norm(weights @ draws.root, axis=1))
+        draft.findings.append(Spread(what, factor.name, sd, factor.size))
+        values = draws.effects[results.spaced(draws.count, 1000), span]
+        values = np.einsum("e,dej->dj", weights[own], values.reshape(len(values), -1, factor.size))
+        levels = pd.DataFrame(intervals(values, 0.95), factor.labels)
+        caption = f"How far each {factor.name} departs from the population, in {what.rstrip(',')}."
+        draw = partial(plots.effects, levels, "departure")
+        draft.figures.append(Figure(caption, draw, plots.size(factor.size)))
 
 
 def _lowest(table: Table, ranked: pd.DataFrame) -> pd.DataFrame:
@@ -142,93 +245,3 @@ def _lowest(table: Table, ranked: pd.DataFrame) -> pd.DataFrame:
         for name in list(dict.fromkeys(names))[:MOST_COLUMNS]
     }
     return worst.assign(**own)[[*own, *worst]]
-
-
-def _at_zero(table: Table) -> str:
-    """Under a link, the fixed part gives a typical group's mean, and not the population's."""
-    return ", in a group whose effects are zero" * bool(table.factors and not table.family.linear)
-
-
-def _findings(
-    table: Table, reparam: Reparameterization, draws: Parameters, idata: Result
-) -> list[str]:
-    family, terms, spoken = table.family, table.terms, table.trend.spoken
-    beta = results.draws_of(idata, "beta") if terms else draws.fixed
-    name = family.predictor_words(table.trend.name)
-    told = [k for k, term in enumerate(terms) if term != "Intercept" and term in spoken]
-    clearest = sorted(told, key=lambda k: -abs(beta[:, k].mean()) / (beta[:, k].std() or 1))
-    findings = [
-        f"For {name}, the coefficient of {spoken[terms[k]]} is {estimate(beta[:, k])}."
-        for k in sorted(clearest[:MOST_TOLD])
-    ]
-    if table.trend.terms == ["Intercept"]:
-        pooled = f", pooled from {counted(table.rows.y.size, 'estimate')}" * (family.se is not None)
-        where = f"{pooled}{_at_zero(table)}{', where the offset is zero' * bool(table.offsets)}"
-        overall = estimate(family.mean(beta, draws.own))
-        findings.append(f"The overall {family.mean_words(table.trend.name)} is {overall}{where}.")
-    if len(told) > MOST_TOLD:
-        findings.append(f"Those are the {MOST_TOLD} of {len(told)} terms whose sign is clearest.")
-    for e, words in _told_effects(table).items():
-        effect = table.ranef.effects[e]
-        what = "intercept" if effect.term == "Intercept" else f"coefficient of {words}"
-        findings.append(
-            f"From one {table.factors[effect.factor].name} to another, the {what} varies with a "
-            f"standard deviation of {estimate(results.draws_of(idata, 'sd')[:, e])}."
-        )
-    findings += [
-        f"{own.words} {estimate(draws.own[k])}." for k, own in reparam.own.items() if own.words
-    ]
-    return findings + family.facts(table.rows.response, table.trend.name)
-
-
-def of_fit(table: Table, reparam: Reparameterization, draws: Parameters, idata: Result) -> Report:
-    """The findings, tables, figures and checks of a fit."""
-    findings, family, figures = _findings(table, reparam, draws, idata), table.family, []
-    betas = analysis.coefficients(table, idata) if table.terms else pd.DataFrame()
-    tables = {"Coefficients": betas} if table.terms else {}
-    for dim, labels in family.axes().items():
-        tables[f"{dim.capitalize()}s"] = analysis.summary(
-            idata, f"{dim}s", pd.Index(labels, name=dim)
-        )
-    centre, weights = family.mean_words(table.trend.name), analysis.usual_weights(table, draws)
-    if weights is not None:
-        ranked = weights.sort_values("mean", kind="stable")
-        findings.append(outlier_sentence(ranked, "row"))
-        caption = "The rows with the lowest weights. The mean, median and interval are of λ."
-        tables[caption] = _lowest(table, ranked)
-    if table.left_out:
-        findings.append(f"The fit leaves out {counted(table.left_out, 'row')} with missing values.")
-    if table.trend.covariates:
-        first = analysis.line(table, draws, None, 0.95)
-        curved = [name for name in table.trend.curved if name != first.name][:MOST_TOLD]
-        lines = [first, *(analysis.line(table, draws, name, 0.95) for name in curved)]
-        headlines = [_headline(table, line, draws.fixed) for line in lines]
-        # A plain slope is the headline itself.
-        slope = (
-            f"For {family.predictor_words(table.trend.name)}, the coefficient of {first.name} is "
-        )
-        again = [text for text in findings if text.removeprefix(slope)[:-1] in headlines[0]]
-        findings = headlines + [text for text in findings if text not in again]
-        without = _at_zero(table) or ", without group effects" * bool(table.factors)
-        for line in lines:
-            each = f" and {line.by}, with 95% intervals" * bool(line.kinds)
-            caption = f"The {centre} by {line.name}{each}{without}."
-            figures.append(Figure(caption, partial(plots.fit, table, line, weights)))
-    elif table.factors and not table.offsets:
-        caption = f"The overall {centre}{_at_zero(table)}, among the rows."
-        overall = family.mean(draws.fixed[:, :1], draws.own)[:, 0]
-        figures.append(Figure(caption, partial(plots.overall, table, overall, family.centre)))
-    alone = betas[betas.index.isin(list(table.trend.spoken))]
-    if len(alone) > 2 or (table.terms and not (figures or table.factors)):
-        draw = partial(plots.coefficients, alone, table)
-        but = ", but for those of curves" * (len(alone) < len(betas))
-        figures.append(Figure(f"The coefficients{but}.", draw, plots.size(len(alone), len(alone))))
-    told = {table.ranef.effects[e]: words for e, words in _told_effects(table).items()}
-    found = {k: analysis.effects(table, draws, k, 0.95) for k in {e.factor for e in told}}
-    for effect, words in told.items():
-        factor = table.factors[effect.factor]
-        draw = partial(plots.effects, found[effect.factor], effect.term)
-        caption = f"How far each {factor.name} departs from the population, in {words}."
-        figures.append(Figure(caption, draw, plots.size(factor.size)))
-    residuals = partial(plots.residuals, table, *analysis.residuals(table, draws), weights)
-    return Report(findings, figures, tables, (), [Figure("The residuals.", residuals)])

@@ -1,5 +1,6 @@
 """A predictive check: a vector of statistics for the data, and for each replicate of the data."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,17 @@ from matplotlib.ticker import MaxNLocator
 
 from gibbsmith.core import plotting
 from gibbsmith.core.checks import counted
-from gibbsmith.core.plotting import ALERT, PALETTE, literal
+from gibbsmith.core.plotting import ALERT, PALETTE, SIZE, literal
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.narrative import Figure
 
 MOST_BARS = 30
+
+#: The replicates in a check.
+REPLICATES = 400
+
+_LOGGED = re.compile(r"(?<![A-Za-z])(?i:log|ln)|Log")
 
 
 class Check(NamedTuple):
@@ -31,7 +38,15 @@ class Check(NamedTuple):
     #: The number of checks of which this is the worst.
     among: int = 1
     #: What to try if it fails.
-    remedy: str = "another scale, such as a logarithm"
+    remedy: str = "another model"
+    #: What follows if it fails, as a sentence.
+    consequence: str = ""
+    #: The p-value, if a test gives one. Otherwise it comes from the replicates.
+    chance: float | None = None
+    #: Whether the fault that the data show would be too small to matter.
+    slight: bool = False
+    #: If it fails, how many times too narrow the intervals of effects may be.
+    doubt: float = 1.0
 
     def band(self) -> tuple[Floats, Floats, np.ndarray]:
         """The central 95% of the replicates, and where the data lie outside it."""
@@ -42,6 +57,8 @@ class Check(NamedTuple):
     @property
     def p_value(self) -> float:
         """The posterior predictive p-value of the discrepancy Σ (statistic − mean)² / variance."""
+        if self.chance is not None:
+            return self.chance
         # A place where hardly any row differs must not outweigh all others.
         variance = self.rows.var(axis=0) + 0.1 * self.rows.var(axis=0).mean() + 1e-300
         distance = np.sum((self.rows - self.rows.mean(axis=0)) ** 2 / variance, axis=1)
@@ -49,19 +66,24 @@ class Check(NamedTuple):
 
     @property
     def failed(self) -> bool:
-        return self.p_value < 0.01 / self.among
+        return self.p_value < 0.01 / self.among and not self.slight
 
     def sentence(self) -> str:
+        plural = "classes" if self.noun == "class" else None
+        unusual = self.p_value < 0.01 / self.among
+        count = f" {len(self.rows) - 1}" * (self.chance is None)
         return (
             f"The fit {'misjudges' if self.failed else 'passes its check of'} {self.subject}: "
-            f"{self.p_value:.1%} of {len(self.rows) - 1} replicates are as unusual as the data, "
-            f"and it takes {1 / self.among:.2g}% to pass. "
+            f"{self.p_value:.1%} of{count} replicates are as unusual as the data, "
+            f"and it takes {1 / self.among:.2g}% to pass"
+            f"{', but the fault is too slight to matter' * (unusual and self.slight)}. "
             f"The data lie outside the replicates' central 95% at {self.band()[2].sum()} of "
-            f"{counted(len(self.places), self.noun)}."
+            f"{counted(len(self.places), self.noun, plural)}."
         )
 
     def figure(self) -> Figure:
-        return Figure(f"The data and its replicates: {self.subject}.", self.draw)
+        size = marks.labelled_size(self.places) if isinstance(self.places, pd.Index) else SIZE
+        return Figure(f"The data and its replicates: {self.subject}.", self.draw, size)
 
     def draw(self, ax: Axes) -> Axes:
         named = isinstance(self.places, pd.Index)
@@ -75,13 +97,29 @@ class Check(NamedTuple):
         if outside.any():
             ax.plot(x[outside], seen[outside], "D", color=ALERT, label="data outside them")
         if named:
-            texts = [literal(label) for label in self.places]
+            texts = marks.shortened(self.places)
             ax.set_xticks(x, texts, rotation=90 if len(x) * max(map(len, texts)) > 50 else 0)
         elif x.dtype.kind == "i":
             ax.xaxis.set_major_locator(MaxNLocator(15, integer=True, min_n_ticks=1))
         ax.set(xlabel=literal(self.labels[0]), ylabel=self.labels[1])
         plotting.legend_above(ax)
         return ax
+
+
+def rank_check(ranks: Floats, subject: str, remedy: str) -> Check:
+    """The histogram of the records' ranks, which are uniform on (0, 1) if the model is true."""
+    tenths = np.minimum(10 * ranks, 9).astype(np.int64)
+    usual = np.random.default_rng(0).multinomial(ranks.size, [0.1] * 10, REPLICATES)
+    rows = np.vstack([counts_by_row(tenths[None], 10), usual])
+    labels = "chance of a value below the record's own", "records"
+    return Check(subject, "bin", np.arange(0.05, 1, 0.1), rows, labels, remedy=remedy)
+
+
+def advice(name: str, values: Floats, skewed: bool, otherwise: str = "another model") -> str:
+    """What to try. A logarithm is for positive values that are `skewed`, and are none already."""
+    if skewed and np.nanmin(values) > 0 and not _LOGGED.search(name):
+        return f"another scale, such as a logarithm, or {otherwise}"
+    return otherwise
 
 
 def counts_by_row(bins: Ints, size: int) -> Floats:

@@ -52,6 +52,10 @@ class Command(ABC):
     def build(self, model: Any, table: "pd.DataFrame") -> Any:
         """An instance of the class `model`, on this table."""
 
+    def question(self) -> dict[str, Any]:
+        """Any `focus` and `by` for the report."""
+        return {}
+
     def files(self) -> tuple[list[Path], dict[str, Path]]:
         """The further files to read; and the CSV files to write, by the options that name them."""
         return [], {}

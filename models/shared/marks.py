@@ -1,5 +1,8 @@
 """Figures of many records: which to draw, and how to mark and name the outliers."""
 
+from collections import Counter
+from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -7,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gibbsmith.core import labels
-from gibbsmith.core.plotting import ALERT, MUTED, PALETTE, literal
+from gibbsmith.core.plotting import ALERT, MUTED, PALETTE, SIZE, literal
 from gibbsmith.core.types import Floats, Ints
 
 #: Beyond these, a figure shows a selection and says so.
@@ -20,9 +23,13 @@ GROUP_COLOURS = [colour for colour in PALETTE[:-1] if colour != ALERT]
 RING, LETTER = 4.5, (5.8, 10.0)
 
 
+def _text(label: Any) -> str:
+    return ", ".join(map(labels.shown, label if isinstance(label, tuple) else [label]))
+
+
 def short(label: Any, most: int = 24) -> str:
     """A label that fits beside a point or an axis."""
-    text = ", ".join(map(labels.shown, label if isinstance(label, tuple) else [label]))
+    text = _text(label)
     return literal(text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}")
 
 
@@ -37,13 +44,47 @@ def selection(ax: Axes, extremity: Floats, most: int, noun: str = "units") -> In
     return shown
 
 
+def shortened(names: Iterable[Any], most: int = 24) -> list[str]:
+    """`short` labels. Where that would make two alike, each keeps the part that tells it apart."""
+    names = list(names)
+    texts = [short(name, most) for name in names]
+    for text in {text for text, count in Counter(texts).items() if count > 1}:
+        same = [k for k, each in enumerate(texts) if each == text]
+        whole = [_text(names[k]) for k in same]
+        if len(set(whole)) > 1:
+            shared = sum(
+                1 for _ in takewhile(lambda c: len(set(c)) == 1, zip(*whole, strict=False))
+            )
+            start = max(shared - most // 6, 0)
+            for k, own in zip(same, whole, strict=True):
+                texts[k] = literal(f"{own[: most // 3]}…{own[start : start + most // 2 + 2]}…")
+    return texts
+
+
+def _ticks(names: pd.Index) -> tuple[int, list[str]]:
+    """Every how many names there is room for one along an x axis, and those."""
+    every = -(-len(names) // MOST_TICKS)
+    return every, shortened(names[::every])
+
+
+def is_crowded(names: pd.Index) -> bool:
+    """Whether these names would touch if they stood upright along an x axis."""
+    texts = _ticks(names)[1]
+    return len(texts) * (1 + max(map(len, texts))) > 55
+
+
+def labelled_size(names: pd.Index) -> tuple[float, float]:
+    """The size of a figure that leaves its axes their height above these names."""
+    return SIZE[0], SIZE[1] + 0.06 * max(map(len, _ticks(names)[1])) * is_crowded(names)
+
+
 def label_axis(ax: Axes, names: pd.Index, places: Floats) -> None:
     """Name places on the x axis, or as many of them as there is room for."""
-    every = -(-len(names) // MOST_TICKS)
-    texts = [short(label) for label in names[::every]]
-    crowded = len(texts) * max(map(len, texts)) > 55
+    every, texts = _ticks(names)
     slant: dict[str, Any] = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(places[::every], texts, **(slant if crowded else {}))
+    if len(texts) > 15:
+        slant = {"rotation": 90, "size": "small"}
+    ax.set_xticks(places[::every], texts, **(slant if is_crowded(names) else {}))
 
 
 def name_points(ax: Axes, names: pd.Index, shown: Ints, x: Floats, y: Floats, marked: Ints) -> None:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure as Canvas
 
 from gibbsmith.core.plotting import SIZE, plain
 from gibbsmith.core.printing import printable
+from gibbsmith.models.shared.findings import Finding
 
 
 def number(value: float, spread: float | None = None) -> str:
@@ -31,17 +31,6 @@ def with_interval(centre: Any, lower: Any, upper: Any, between: str = " (95% int
     """An estimate for a sentence: "19.7 (95% interval 18.9 to 20.7)"."""
     middle, low, high = (number(float(v), float(upper - lower)) for v in (centre, lower, upper))
     return f"{middle}{between}{low} to {high})"
-
-
-def estimate(draws: Any, unit: str = "") -> str:
-    """The median and 95% interval of some draws, with any `unit` after the median."""
-    centre, lower, upper = np.quantile(draws, [0.5, 0.025, 0.975])
-    return with_interval(centre, lower, upper, f"{unit} (95% interval ")
-
-
-def tabulated(row: Any, name: str) -> str:
-    """The estimate `name` of a row that also has its ``_lower`` and ``_upper`` bounds."""
-    return with_interval(row[name], row[f"{name}_lower"], row[f"{name}_upper"])
 
 
 def in_words(table: pd.DataFrame, name: str, suffix: str = "") -> list[str]:
@@ -107,7 +96,7 @@ class Report:
     `check_figures` are a model's own checks, which follow those that all models get.
     """
 
-    findings: Sequence[str]
+    findings: Sequence[Finding]
     figures: Sequence[Figure]
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     checks: Sequence[str] = ()

@@ -1,7 +1,6 @@
 """The left side of a formula under a family: labels, trials, standard errors and limits."""
 
 import dataclasses
-from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -35,7 +34,10 @@ class Outcome:
 
     def __init__(self, data: pd.DataFrame, formula: str, family: Family) -> None:
         named = {key: getattr(family, key) for key in ("se", "trials", "censored")}
-        named = {k: checks.find_column(data, v, k) for k, v in named.items() if v is not None}
+        words = {key: key for key in named} | {"se": "variance" if family.squared else "se"}
+        named = {
+            k: checks.find_column(data, v, words[k]) for k, v in named.items() if v is not None
+        }
         self.family, self.known = dataclasses.replace(family, **named), list(named.values())
         self.parsed = parsed = Parsed(formula, data, grouped=True, apart=self.known)
         used = parsed.used(parsed.response).values()
@@ -43,7 +45,7 @@ class Outcome:
         self._plain = parsed.response in parsed.variables and not parsed.trials
         self._sum: Terms | None = None
         for key in (key for key in named if [named[key]] == self.columns):
-            raise InputError(f"{key} names {named[key]!r}, which is the response.")
+            raise InputError(f"{words[key]} names {named[key]!r}, which is the response.")
         if parsed.trials and ("trials" not in family.options or "trials" in named):
             raise InputError(
                 'cbind(successes, failures) is a response for family="binomial", without trials=.'
@@ -110,13 +112,13 @@ class Outcome:
         needed = [family.se, family.trials, *(self._sum.covariates if self._sum else ())]
         for name in (name for name in needed if noisy and name is not None):
             if not checks.has_column(frame, name):
-                what = "standard error" if family.linear else "number of trials"
+                what = family.known_words if family.linear else "number of trials"
                 raise InputError(
                     f"new_data needs the column {name!r}, for the {what} of each new value. To "
                     'predict the true value or the probability behind it, pass kind="signal".'
                 )
         if noisy and family.se is not None:
-            se = _standard_errors(frame, family.se)
+            se = _standard_errors(frame, family)
         if noisy and (self._sum or family.trials is not None):
             trials = self._trials(frame)
         return Response(np.full(len(frame), np.nan), se, trials, np.zeros(len(frame)))
@@ -180,8 +182,9 @@ def _read_sides(values: pd.Series) -> Floats:
     return (sides if (sides == 0).any() else np.nan_to_num(sides))[codes]
 
 
-def _standard_errors(frame: pd.DataFrame, name: Hashable) -> Floats:
-    what = f"The standard errors in {name!r}"
+def _standard_errors(frame: pd.DataFrame, family: Family) -> Floats:
+    name = family.se
+    what = f"The {family.known_words}s in {name!r}"
     se = as_numbers(column(frame, name, "se"), f"Column {name!r}")
     if (bad := ~(se > 0)).any():
         raise InputError(
@@ -190,4 +193,4 @@ def _standard_errors(frame: pd.DataFrame, name: Hashable) -> Floats:
         )
     if not records.NARROWEST < se.min() <= se.max() < records.WIDEST:
         raise InputError(f"{what} run from {se.min():g} to {se.max():g}, which is too extreme.")
-    return se
+    return np.sqrt(se) if family.squared else se

@@ -14,6 +14,7 @@ from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.models.shared.families.measurements import Student
+from gibbsmith.models.shared.findings import Fact
 from gibbsmith.models.shared.predictive import RowDraws
 from gibbsmith.models.shared.student import draw_weights, is_normal, lam_conditional
 
@@ -75,12 +76,15 @@ def summarise_weights(draws: RowDraws, rows: Any, threshold: float, prob: float)
     return columns | {"outlier": columns["mean"] < threshold}
 
 
-def outlier_sentence(ranked: pd.DataFrame, noun: str = "unit") -> str:
+def outlier_sentence(ranked: pd.DataFrame, noun: str = "unit") -> Fact:
     """Say which records are outliers, from a table of weights with the lowest first."""
     flagged = ranked.index[ranked["outlier"]]
     if flagged.empty:
-        return f"No {noun} is an outlier: the lowest mean weight λ is {ranked['mean'].iloc[0]:.2f}."
-    return (
+        lowest = ranked["mean"].iloc[0]
+        return Fact(
+            f"No {noun} stands out as an outlier: the lowest mean weight λ is {lowest:.2f}."
+        )
+    return Fact(
         f"The mean weight λ is below {OUTLIER_WEIGHT}, the mark of a possible outlier, for "
         f"{len(flagged):,} of {len(ranked):,} {noun}s: {ranked.index.name} "
         f"{checks.listing(flagged)}. The lowest is {ranked['mean'].iloc[0]:.2g}."

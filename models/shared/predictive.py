@@ -16,6 +16,8 @@ from gibbsmith.core.errors import warn
 from gibbsmith.core.parallel import generator
 from gibbsmith.core.types import Floats, Result, Seed, Values
 from gibbsmith.models.shared.families.base import Family, Fitted, Response
+from gibbsmith.models.shared.residuals import Residuals
+from gibbsmith.models.shared.transforms import BackTransform
 
 #: However many records there are, their summaries rest on at least this many draws.
 FEWEST_DRAWS = 200
@@ -25,6 +27,9 @@ BLOCK = 250_000
 
 #: A sample of draws for a check holds about so many values, in no fewer draws than this.
 SAMPLE_VALUES, FEWEST_SAMPLED = 4_000_000, 10
+
+#: A row of greater leverage than this cannot be left out by reweighting the draws.
+MOST_LEVERAGE = 0.8
 
 Rows = TypeVar("Rows", bound=Any)
 
@@ -107,6 +112,37 @@ class RowDraws(ABC, Generic[Rows]):
 
         return Fitted(name, self.response(rows), self.expected(rows), self.own, sample)
 
+    def residuals(self, rows: Rows, alone: Rows) -> tuple[Residuals, Residuals]:
+        """The rows' residuals with each left out of its own prediction, and those in one draw.
+
+        In any one draw, a row's quantile residual r is standard Normal if the model is true. Over
+        the draws it has a mean m and a variance h, the row's leverage. Weighting the draws by
+        1/φ(r) leaves the row out, and gives it the residual m/√(1 − h): exactly, if all is Normal.
+        Where h is too near 1 for that, or a value is discrete or censored, the one draw serves.
+
+        `alone` is the rows with any level marked as new that no other row has.
+        """
+        family, response, rng = self.family, self.response(rows), np.random.default_rng(0)
+        one = self.apply(lambda draws: draws[-1:])
+        eta = one.predictor(rows)
+        drawn = Residuals(eta[0], _normal(family.ranks(response, eta, one.own_of(rows), rng)[0]))
+        most = min(SAMPLE_VALUES * 2 // rows.y.size, self.count, 1000)
+        if family.discrete or response.side.any() or most < FEWEST_DRAWS / 2:
+            return drawn, drawn
+        some, parts = self.apply(lambda draws: draws[results.spaced(self.count, most)]), []
+        for _, part in some.blocks(alone if family.linear else rows):
+            eta, own, given = some.predictor(part), some.own_of(part), some.response(part)
+            if some.is_new(part).all():
+                se = np.sqrt(given.se**2 + some.new_variance(part) / own["sigma"] ** 2)
+                given = given._replace(se=se)
+            r = _normal(family.cdf(given, eta, own))
+            mean, centre = r.mean(axis=0), eta.mean(axis=0)
+            parts.append([mean, r.var(axis=0), centre, np.mean((eta - centre) * r, axis=0)])
+        mean, leverage, centre, covariance = np.hstack(parts)
+        rest, usable = 1 - leverage.clip(0, MOST_LEVERAGE), leverage < MOST_LEVERAGE
+        left_out = centre + covariance * mean / rest, mean / np.sqrt(rest)
+        return Residuals(*np.where(usable, left_out, drawn)), drawn
+
     def log_likelihood(self, rows: Rows) -> Floats:
         """The log density of each row alone, with any unknown effects integrated out."""
         density = np.empty((self.count, rows.y.size))
@@ -135,7 +171,9 @@ class RowDraws(ABC, Generic[Rows]):
         """New values of the rows."""
         return self.family.simulate(self.response(rows), *self.draw_new(rows, rng), rng)
 
-    def predict(self, new_data: Any, kind: str, prob: float, seed: Seed) -> xr.Dataset:
+    def predict(
+        self, new_data: Any, kind: str, prob: float, seed: Seed, back: BackTransform | None = None
+    ) -> xr.Dataset:
         """What a model's ``predict`` returns, for that method's arguments."""
         frame, prob = checks.as_frame(new_data, "new_data"), checks.probability(prob, "prob")
         noisy = checks.one_of(kind, ("observation", "signal"), "kind") == "observation"
@@ -148,18 +186,24 @@ class RowDraws(ABC, Generic[Rows]):
             values, mean = family.simulate(response, eta, own, rng), mean * response.trials
         else:
             values, categories = family.signal(eta, own)
+        if back:
+            values = back.inverse(values)
+            mean = values.mean(axis=0)
+            warn_of_unstable_means(values, frame.index, "the median and the interval")
         coords: dict[str, Any] = {"row": frame.index.to_flat_index()}
         coords |= {} if categories is None else {"category": categories}
         found = intervals(values.reshape(self.count, -1), prob)
         if categories is None:
             found["mean"] = mean
-        if categories is None and not family.linear:
+        if categories is None and (back or not family.linear):
             found["median"] = np.median(values, axis=0)
         if not (family.linear or family.takes_labels):
-            _warn_of_unstable_means(family.mean(eta, own), frame.index)
+            warn_of_unstable_means(
+                family.mean(eta, own), frame.index, "the median and the interval"
+            )
         summaries = {name: (list(coords), x.reshape(values.shape[1:])) for name, x in found.items()}
         others = {"new_group": ("row", self.is_new(rows)), "draws": self.labelled(values, coords)}
-        return xr.Dataset(summaries | others)
+        return xr.Dataset(summaries | others, attrs={"response": back.name} if back else {})
 
     def labelled(self, values: Floats, coords: dict[str, Any]) -> xr.DataArray:
         """An array of draws × these axes, with the result's chains and draws."""
@@ -168,16 +212,19 @@ class RowDraws(ABC, Generic[Rows]):
         return results.by_draw_like(compat.group(self.idata, "posterior"), values, like)
 
 
-def _warn_of_unstable_means(means: Floats, rows: pd.Index) -> None:
+def warn_of_unstable_means(means: Floats, rows: pd.Index, instead: str) -> None:
     """Name rows in which a two-hundredth of the draws makes most of the mean, as exp η can."""
     count = len(means) // 200
     largest = np.partition(means, -count, axis=0)[-count:].sum(axis=0) if count else 0.0
     if (unstable := largest > 0.5 * np.abs(means).sum(axis=0)).any():
         warn(
             f"The mean and sd of row {checks.listing(rows[unstable], 5)} rest on a few extreme "
-            "draws, as when few groups show how far a new one may lie. Quote the median and the "
-            "interval."
+            f"draws, as when few groups show how far a new one may lie. Quote {instead}."
         )
+
+
+def _normal(ranks: Floats) -> Floats:
+    return special.ndtri(ranks.clip(1e-15, 1 - 1e-15))
 
 
 def _take(rows: Any, which: Any) -> Any:

@@ -86,8 +86,8 @@ def locate_groups(frame: pd.DataFrame, name: Hashable, known: pd.Index) -> Ints:
         name = checks.find_column(frame, name, "new_data")
     except InputError as error:
         hint = (
-            f" To predict for a new, average {name}, add that column with a label that the fit "
-            'has not met, such as "new".'
+            f" To predict for a new {name}, whose own effect is unknown, add that column with a "
+            'label that the fit has not met, such as "new".'
         )
         raise InputError(f"{error}{hint * ('there is no column' in str(error))}") from None
     labels = checks.column(frame, name, "new_data")

@@ -25,10 +25,14 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Result, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.kernels.shared import student as kernels
+from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Quantity
 from gibbsmith.models.shared.narrative import number
 
 #: Skew is reported if the mean lies this many standard errors, and scales, from the centre.
 SKEW_ERRORS, SKEW_SCALES = 3.0, 0.1
+
+#: With so many degrees of freedom, Student-t errors are hard to tell from Normal ones.
+NEARLY_NORMAL = 25
 
 #: The kernel's formula, run by NumPy, which needs no compiling.
 lam_conditional = inspect.unwrap(kernels.lam_conditional)
@@ -117,6 +121,17 @@ class WeightsStep(GibbsStep):
 def nu_draws(idata: Result, nu: float | None) -> Floats:
     """The draws of ν, as draws × 1, from a result or from a fixed setting."""
     return np.full((results.draw_count(idata), 1), nu or results.draws_of(idata, "nu")[:, None])
+
+
+def tails(nu: Floats) -> Finding:
+    """The finding on an estimated ν. Data cannot tell its large values apart."""
+    found = Estimate.of(nu)
+    if found.upper < NEARLY_NORMAL:
+        return Quantity("The errors' degrees of freedom ν are", found)
+    return Fact(
+        f"The errors' degrees of freedom ν are at least {number(found.lower)}. They may be so many "
+        "that the errors are nearly Normal, and only the prior bounds them."
+    )
 
 
 def is_normal(nu: Floats) -> bool:

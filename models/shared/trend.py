@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ _UNKNOWN = "no fitted record has. The fit knows"
 #: In formulaic's names of terms: a category that is set against the first, and a curve's basis.
 _CONTRAST = re.compile(r"\[T\.(q\d+_)(\d+)\]")
 _BASIS = re.compile(r"\b(?:bs|poly)\(")
+_WAVE = re.compile(r"\b(?:sin|cos)\(")
 
 
 class Terms:
@@ -84,12 +85,13 @@ class Terms:
         each = zip(self.terms, worded, self._spec.column_names, strict=True)
         return {term: words for term, words, name in each if not _BASIS.search(name)}
 
-    @property
-    def curved(self) -> list[Hashable]:
-        """The columns that enter through a spline or a polynomial's basis."""
-        parts = [factor.expr for term in self._spec.terms for factor in term.factors]
-        used = self._parsed.used(" ".join(filter(_BASIS.search, parts)))
-        return list(dict.fromkeys(variable.column for variable in used.values()))
+    def periodic(self, name: Hashable) -> list[int]:
+        """The positions of the columns that hold a sine or a cosine of this covariate."""
+        found = []
+        for term, columns in self._spec.term_indices.items():
+            waves = " ".join(f.expr for f in term.factors if _WAVE.search(f.expr))
+            found += columns * (name in [v.column for v in self._parsed.used(waves).values()])
+        return found
 
     @property
     def sources(self) -> list[tuple[str, frozenset[Hashable]]]:
@@ -100,8 +102,8 @@ class Terms:
             found += [(str(term), frozenset(v.column for v in used.values()))] * len(columns)
         return found
 
-    def design(self, data: pd.DataFrame, in_days: bool = False) -> Floats:
-        """The design matrix of any rows. With `in_days`, their dates are given as `numbers`."""
+    def design(self, data: pd.DataFrame, in_days: Collection[Hashable] = ()) -> Floats:
+        """The design matrix of any rows. Dates in the columns `in_days` are given as `numbers`."""
         frame = self._frame(data, in_days)
         for alias, centre in self._centres.items():
             frame[alias] -= centre
@@ -118,7 +120,7 @@ class Terms:
         """Whether the terms take a column as categories."""
         return Variable(name, True) in self._variables.values()
 
-    def _frame(self, data: pd.DataFrame, in_days: bool = False) -> pd.DataFrame:
+    def _frame(self, data: pd.DataFrame, in_days: Collection[Hashable] = ()) -> pd.DataFrame:
         """The columns under their aliases, with aliases for their categories too."""
         frame = pd.DataFrame(index=range(len(data)))
         for alias, (name, categorical) in self._variables.items():
@@ -133,7 +135,8 @@ class Terms:
                 names = [f"{alias}{k}" for k in range(len(known.labels))]
                 frame[alias] = pd.Categorical.from_codes(known.require(met, _UNKNOWN)[codes], names)
             else:
-                frame[alias] = as_numbers(values, what) if in_days else self.numbers(values, name)
+                plain = name in in_days
+                frame[alias] = as_numbers(values, what) if plain else self.numbers(values, name)
         for alias, (compared, text) in self._parsed.texts.items():
             if alias in self._code:
                 known = Known(self._levels[compared], "formula")

@@ -1,7 +1,5 @@
 """Predictions from a fit: summaries of each new value, joint draws, and back-transformation."""
 
-import ast
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +18,7 @@ from gibbsmith.custom_steps.kernels.spatial.correlation import Psi
 from gibbsmith.custom_steps.kernels.spatial.kriging import Draws, Targets
 from gibbsmith.custom_steps.kernels.spatial.priors import diagonal
 from gibbsmith.custom_steps.kernels.spatial.student_mixture import NORMAL, PredictiveMixture, thin
-from gibbsmith.models.shared.formula import Parsed
+from gibbsmith.models.shared.transforms import BackTransform
 from gibbsmith.models.spatial.inputs import Records
 from gibbsmith.models.spatial.table import Table
 
@@ -37,90 +35,23 @@ MAX_FIELD = 10_000_000
 #: A place or a threshold gets a warning if it lies this many times the data's extent from them.
 FAR = 3
 
-_BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
-
 _OF_LOGARITHM = (
     "The exponential of a Student t has no mean or sd. These are of lognormals with the same "
     "centre and variance on the log scale. The median, bounds and exceedance are exact."
 )
 
 
-class BackTransform(NamedTuple):
-    """The response is log(name + shift) / rate, or sqrt(name + shift) if `rate` is zero."""
-
-    name: str
-    rate: float
-    shift: float
-
-    @classmethod
-    def of(cls, parsed: Parsed, name: str) -> "BackTransform | None":
-        """How to undo the response, which is called `name`. A plain column needs nothing."""
-        match _bare(ast.parse(parsed.response, mode="eval").body):
-            case ast.Name():
-                return None
-            case ast.Call(ast.Name(call), [inner, *more], named) if call in (*_BASES, "sqrt"):
-                given = [_constant(part) for part in (*more, *(k.value for k in named))]
-                base, (inner, shift) = given[0] if given else _BASES.get(call), _shifted(inner)
-                if call == "sqrt" or (base or 0) > 1:
-                    rate = math.log(base) if base else 0.0
-                    return cls(parsed.named(ast.unparse(inner)), rate, shift + (call == "log1p"))
-        raise InputError(
-            f"back_transform undoes log, log2, log10, log1p and sqrt, but the response is {name}. "
-            "Ask for draws= instead, and transform those."
-        )
-
-    def inverse(self, values: Floats) -> Floats:
-        """Values of the response in the measured units. A root below zero stands for zero."""
-        with np.errstate(over="ignore"):
-            back = np.exp(self.rate * values) if self.rate else np.maximum(values, 0.0) ** 2
-        return back - self.shift
-
-    def forward(self, threshold: float) -> float:
-        """A threshold in the measured units, as a value of the response."""
-        inner = threshold + self.shift
-        if inner < 0 or (self.rate and not inner):
-            raise InputError(
-                f"threshold={threshold:g} is in the units of {self.name}, which this model keeps "
-                f"above {0 - self.shift:g}. Every value exceeds it."
-            )
-        return math.log(inner) / self.rate if self.rate else math.sqrt(inner)
-
-    def moments(self, mixture: PredictiveMixture) -> tuple[Floats, Floats]:
-        """The mean and the sd in the measured units."""
-        if not self.rate:
-            mean, square = mixture.positive_moment(2), mixture.positive_moment(4)
-            return mean - self.shift, np.sqrt(np.maximum(square - mean**2, 0.0))
-        variance = self.rate**2 * mixture.variances()
-        with np.errstate(over="ignore", invalid="ignore"):
-            means = np.exp(self.rate * mixture.centre + variance / 2)
-            mean = means @ mixture.weight
-            spread = (means**2 * np.expm1(variance) + (means - mean[:, None]) ** 2) @ mixture.weight
-        return mean - self.shift, np.sqrt(np.nan_to_num(spread, nan=np.inf, posinf=np.inf))
-
-
-def _bare(node: ast.expr) -> ast.expr:
-    """An expression without any I(…) around it."""
-    match node:
-        case ast.Call(ast.Name("I"), [inner], []):
-            return _bare(inner)
-    return node
-
-
-def _constant(node: ast.expr) -> Any:
-    try:
-        return float(ast.literal_eval(node))
-    except (ValueError, TypeError):
-        return None
-
-
-def _shifted(node: ast.expr) -> tuple[ast.expr, float]:
-    """Split x + c, c + x or x − c into x and the signed constant, which is otherwise zero."""
-    match node := _bare(node):
-        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right) if _constant(right) is not None:
-            return left, _constant(right) * (1 if isinstance(sign, ast.Add) else -1)
-        case ast.BinOp(left, ast.Add(), right) if _constant(left) is not None:
-            return right, _constant(left)
-    return node, 0.0
+def _moments(back: BackTransform, mixture: PredictiveMixture) -> tuple[Floats, Floats]:
+    """The mean and the sd in the measured units."""
+    if not back.rate:
+        mean, square = mixture.positive_moment(2), mixture.positive_moment(4)
+        return mean - back.shift, np.sqrt(np.maximum(square - mean**2, 0.0))
+    variance = back.rate**2 * mixture.variances()
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = np.exp(back.rate * mixture.centre + variance / 2)
+        mean = means @ mixture.weight
+        spread = (means**2 * np.expm1(variance) + (means - mean[:, None]) ** 2) @ mixture.weight
+    return mean - back.shift, np.sqrt(np.nan_to_num(spread, nan=np.inf, posinf=np.inf))
 
 
 class Request(NamedTuple):
@@ -135,12 +66,13 @@ class Request(NamedTuple):
     @classmethod
     def read(cls, table: Table, kind: str, prob: float, threshold: Any, back: Any) -> "Request":
         back = bool(checks.one_of(back, (False, True), "back_transform"))
+        advice = "Ask for draws= instead, and transform those."
         return cls(
             checks.one_of(kind, ("observation", "signal"), "kind"),
             checks.probability(prob, "prob"),
             None if threshold is None else checks.finite(threshold, "threshold"),
             back,
-            BackTransform.of(table.parsed, table.trend.name) if back else None,
+            BackTransform.of(table.parsed, table.trend.name, advice) if back else None,
         )
 
     @property
@@ -226,7 +158,7 @@ class Predictor(NamedTuple):
         shares |= {"median": 0.5} if request.median else {}
 
         def summary(run: slice, mixture: PredictiveMixture) -> dict[str, Floats]:
-            mean, sd = back.moments(mixture) if back else (mixture.mean(), mixture.sd())
+            mean, sd = _moments(back, mixture) if back else (mixture.mean(), mixture.sd())
             part = {"mean": mean, "sd": sd}
             part |= {name: request.in_units(mixture.quantile(p)) for name, p in shares.items()}
             if level is not None:

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.random import Generator
 from scipy import stats
 
-from gibbsmith.core import results
+from gibbsmith.core import compat, results
 from gibbsmith.core.checks import as_frame
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.threads import one_blas_thread
@@ -26,6 +26,7 @@ from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sampler, Sweeps
 from gibbsmith.models.shared.narrative import Description, Report
 from gibbsmith.models.shared.records import scorable_rows
+from gibbsmith.models.shared.residuals import Diagnosis, Layout, Residuals
 from gibbsmith.models.spatial import analysis, declaration, draws, report
 from gibbsmith.models.spatial.analysis import MAX_JOINT_PLACES
 from gibbsmith.models.spatial.inputs import Records
@@ -183,6 +184,19 @@ class Spatial(Definition):
             noise = out[some] * np.sqrt(sample.sigma2[some, None] * precision)
             out[some] = (noise - alpha) / precision
         return self.records.response + self.records.scale * out
+
+    def diagnosis(self, idata: Result) -> Diagnosis:
+        """Each record given the others, in a few draws. Such residuals serve as both kinds."""
+        records, count = self.records, compat.group(idata, "posterior").sizes["draw"]
+        sample = draws.read(records, results.with_draws(idata, results.spaced(count, 5)))
+        misses, z = np.zeros((2, records.rows.size))
+        for some, alpha, precision in self.covariance.precision_terms(sample):
+            misses += np.sum(alpha / precision, axis=0) / len(sample.psi)
+            z += np.sum(alpha / np.sqrt(precision * sample.sigma2[some, None]), axis=0)
+        found = Residuals(records.response - records.scale * misses, z / len(sample.psi))
+        name = records.table.time
+        times = {} if name is None else {str(name): records.time.astype(float)}
+        return Diagnosis(found, found, Layout({}, {}, {"site": records.site}, times))
 
     def score(self, idata: Result, new_data: Any) -> pd.Series:
         records, table = self.records, self.records.table

@@ -70,9 +70,15 @@ def lattice(records: Records, grid: Any, mask: Any, fill: Any) -> tuple[Any, ...
 
 
 def predict(
-    predictor: Predictor, grid: Any, mask: Any, times: Any, fill: Any, request: Request
+    predictor: Predictor,
+    grid: Any,
+    mask: Any,
+    times: Any,
+    fill: Any,
+    request: Request,
+    held: Mapping[Any, Any] | None = None,
 ) -> xr.Dataset:
-    """A map of each quantity at each time."""
+    """A map of each quantity at each time. `held` gives some covariates one value everywhere."""
     records, table, layered = predictor.records, predictor.records.table, False
     if isinstance(grid, xr.Dataset | xr.DataArray):
         grid = _read_raster(table, grid, "grid")
@@ -94,6 +100,9 @@ def predict(
                 found_at = Known(grid.indexes[table.time], "times").require([label], "is not among")
                 layer = grid.isel({table.time: found_at[0]}, drop=True)
             x, y, rows, pixels = lattice(records, layer, mask, fill)
+            rows = rows.copy()
+            for name, value in (held or {}).items():
+                rows[name] = value
             rows = table.filled(rows, fill)
         if times is not None:
             rows[table.time] = label

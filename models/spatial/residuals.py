@@ -1,4 +1,4 @@
-"""What the trend's residuals show without a fit: outliers, and noise shared within a time."""
+"""What the trend's residuals show without a fit: correlation, outliers, shared noise."""
 
 import numpy as np
 from scipy import stats
@@ -26,6 +26,25 @@ CHANCES = (1e-3, 0.05)
 #: The times share noise if the F ratio between them is above the first, with a p-value below the
 #: second.
 DESIGN_EFFECT, SIGNIFICANT = 2.0, 1e-4
+
+
+def neighbours_chance(records: Records, variance: float) -> float:
+    """The p-value of a test that neighbouring sites' residuals are no more alike than any others.
+
+    It is Moran's statistic on the nearest few sites, over its own standard error. Records are
+    weighted by their precisions, given the `variance` that they have beside any known errors.
+    """
+    weights = np.ones(records.site.size) / (variance + records.error_variances)
+    residual = np.clip(records.columns[:, -1], *np.quantile(records.columns[:, -1], [0.02, 0.98]))
+    residual = residual - np.average(residual, weights=weights)
+    sums = np.bincount(records.site, weights * residual) / np.bincount(records.site)
+    near = KDTree(records.places).query(
+        records.places, np.arange(1, min(NEAREST + 2, sums.size + 1))
+    )[1]
+    pairs = np.c_[np.repeat(np.arange(sums.size), near.shape[1]), near.ravel()]
+    pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0)
+    products = sums[pairs].prod(axis=1)
+    return float(stats.norm.sf(products.sum() / (np.linalg.norm(products) or 1)))
 
 
 def warn_of_outliers(records: Records) -> None:

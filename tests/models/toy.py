@@ -14,6 +14,7 @@ from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.base import Model
 from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.sampling import Effort, Nuts, Sweeps
+from gibbsmith.models.shared.findings import Fact
 from gibbsmith.models.shared.narrative import Description, Figure, Report
 
 
@@ -119,7 +120,7 @@ class Means(Definition):
         return Description("Toy", *lines, figure)
 
     def report(self, idata):
-        return Report([f"The first group is {self.labels[0]}."], [])
+        return Report([Fact(f"The first group is {self.labels[0]}.")], [])
 
 
 class Toy(Model):

@@ -23,7 +23,13 @@ def choose(family: str, **options: Any) -> Family:
     kind = FAMILIES[one_of(family, FAMILIES, "family")]
     given = {name: value for name, value in options.items() if value is not None}
     given = {name: value for name, value in given.items() if value is not False or name == "nu"}
+    if "variance" in given:
+        if "se" in given:
+            raise InputError("Give se or variance, but not both: one is the square of the other.")
+        given["se"] = given.pop("variance")
+    squared = options.get("variance") is not None
     for name in (name for name in given if name not in kind.options):
-        takers = [other.name for other in FAMILIES.values() if name in other.options]
-        raise InputError(f"{name} is for the family {listing(takers)}, and not for {family!r}.")
-    return dataclasses.replace(kind(), **given)
+        takers = listing(other.name for other in FAMILIES.values() if name in other.options)
+        name = "variance" if squared and name == "se" else name
+        raise InputError(f"{name} is for the family {takers}, and not for {family!r}.")
+    return dataclasses.replace(kind(), squared=squared, **given)

@@ -15,8 +15,9 @@ from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.shared import likelihoods
 from gibbsmith.custom_steps.kernels.shared.likelihoods import Likelihood
-from gibbsmith.models.shared.check import Check, counts_by_row
+from gibbsmith.models.shared.check import Check, rank_check
 from gibbsmith.models.shared.families.parameters import Parameter
+from gibbsmith.models.shared.findings import Finding
 from gibbsmith.models.shared.narrative import number
 
 #: On the scale of log odds or of a logarithm, an effect of this size is large.
@@ -25,9 +26,6 @@ LARGE_EFFECT = 2.5
 #: A larger linear predictor counts as this one when a mean or a new value is computed from its
 #: exponential, so that even the widest prior gives finite counts.
 LARGEST_LOG_COUNT = 35.0
-
-#: The replicates in a check.
-REPLICATES = 400
 
 #: A response is overdispersed if Pearson's χ² is above its replicates' by this factor, and by so
 #: many of their standard deviations.
@@ -80,6 +78,10 @@ class Family(ABC):
     discrete: ClassVar[bool] = True
     #: Whether η has the response's own unit. Otherwise it is a logarithm or log odds.
     linear: ClassVar[bool] = False
+    #: Whether η is the logarithm of the mean, so that effects are ratios.
+    multiplicative: ClassVar[bool] = True
+    #: The name of the exponential of a difference in η, if η is not `linear`.
+    ratio: ClassVar[str] = "ratio of means"
     #: Whether the response may be labels, and not only numbers.
     takes_labels: ClassVar[bool] = False
     #: Whether the family's own parameters take the place of an intercept.
@@ -89,12 +91,18 @@ class Family(ABC):
     se: Hashable | None = None
     trials: Hashable | None = None
     censored: Hashable | None = None
+    #: Whether the column `se` holds variances.
+    squared: bool = False
 
     # Reading the response.
 
     def settings(self) -> dict[str, Any]:
         """The arguments of `choose` that give this family. They are part of the saved format."""
-        return {"family": self.name} | {option: getattr(self, option) for option in self.options}
+        given = {option: getattr(self, option) for option in self.options}
+        return {"family": self.name} | given | self._variance_settings()
+
+    def _variance_settings(self) -> dict[str, Any]:
+        return {"se": None, "variance": self.se} if self.squared else {}
 
     def labelled(self, values: pd.Series) -> Self:
         """This family, knowing the labels of a response that is one column, if it takes labels."""
@@ -210,6 +218,10 @@ class Family(ABC):
     def mean(self, eta: Floats, own: Values) -> Floats:
         """The expected response, for one trial."""
 
+    def marginal(self, eta: Floats, variance: Floats, own: Values) -> Floats:
+        """`mean`, averaged over an effect N(0, variance) on η. This is for a log link."""
+        return self.mean(eta + variance / 2, own)
+
     def signal(self, eta: Floats, own: Values) -> tuple[Floats, pd.Index | None]:
         """What ``kind="signal"`` predicts, and the labels along any third axis of it."""
         return self.mean(eta, own), None
@@ -233,9 +245,9 @@ class Family(ABC):
         lower, upper = np.where(response.side < 0, 0, lower), np.where(response.side > 0, 1, upper)
         return lower + (upper - lower) * rng.random(upper.shape)
 
-    def moved(self, y: Floats, change: Floats) -> Floats | None:
-        """The values as they would be with η changed, or None. This is for a log link."""
-        return y * np.exp(change)
+    def moved(self, y: Floats, own: Floats, other: Floats) -> Floats | None:
+        """The values as they would be if their `own` means were `other` ones, or None."""
+        return y * other / own if self.multiplicative else None
 
     # Words and checks.
 
@@ -245,6 +257,15 @@ class Family(ABC):
 
     def facts(self, response: Response, name: str) -> list[str]:
         """Sentences on how the response was read, which a reader of the fit must know."""
+        return []
+
+    @property
+    def known_words(self) -> str:
+        """What the column `se` holds."""
+        return "variance" if self.squared else "standard error"
+
+    def findings(self, own: Values) -> list[Finding]:
+        """What a report says of the draws of the free own parameters."""
         return []
 
     def ticks(self) -> dict[float, Any]:
@@ -273,12 +294,8 @@ class Family(ABC):
 
     def _rank_check(self, fit: Fitted, remedy: str) -> Check:
         """The histogram of `ranks` in one draw, in which they are uniform if the model is true."""
-        rng, size = np.random.default_rng(0), fit.response.y.size
-        tenths = np.minimum(10 * self.ranks(fit.response, *fit.sample(1), rng), 9).astype(np.int64)
-        rows = np.vstack([counts_by_row(tenths, 10), rng.multinomial(size, [0.1] * 10, REPLICATES)])
-        labels = "chance of a value below the row's own", "rows"
-        subject = "where each row falls in its own distribution"
-        return Check(subject, "bin", np.arange(0.05, 1, 0.1), rows, labels, remedy=remedy)
+        ranks = self.ranks(fit.response, *fit.sample(1), np.random.default_rng(0))[0]
+        return rank_check(ranks, "where each row falls in its own distribution", remedy)
 
     def _warn_of_dispersion(
         self, fit: Fitted, variance: Callable[[Floats, Values], Floats], remedy: str

@@ -15,13 +15,24 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import Known
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.shared.likelihoods import BINOMIAL, Likelihood
-from gibbsmith.models.shared.check import Check
+from gibbsmith.models.shared.check import REPLICATES, Check
 from gibbsmith.models.shared.families.base import (
-    REPLICATES,
     Family,
     Fitted,
     Response,
     refuse_rows,
+)
+
+#: The weights and scales of the Normal mixture of Monahan and Stefanski (1992).
+_PROBITS = (
+    (0.003246343272134, 1.365340806296348),
+    (0.051517477033972, 1.059523971016916),
+    (0.195077912673858, 0.830791313765644),
+    (0.315569823632818, 0.650732166639391),
+    (0.274149576158423, 0.508135425366489),
+    (0.131076880695470, 0.396313345166341),
+    (0.027912418727972, 0.308904252267995),
+    (0.001449567805354, 0.238212616409306),
 )
 
 _OTHERS = (
@@ -35,7 +46,7 @@ class Binomial(Family):
     """The logistic model."""
 
     name, title, options = "binomial", "Logistic regression", ("trials",)
-    takes_labels = True
+    takes_labels, multiplicative, ratio = True, False, "odds ratio"
 
     #: The labels of a failure and of a success, if the response has labels.
     labels: tuple[Any, ...] = ()
@@ -115,6 +126,9 @@ class Binomial(Family):
     def mean(self, eta: Floats, own: Values) -> Floats:
         return special.expit(eta)
 
+    def marginal(self, eta: Floats, variance: Floats, own: Values) -> Floats:
+        return logistic_normal(eta, variance)
+
     def simulate(self, response: Response, eta: Floats, own: Values, rng: Generator) -> Floats:
         return rng.binomial(response.trials.astype(np.int64), special.expit(eta)).astype(float)
 
@@ -124,9 +138,6 @@ class Binomial(Family):
             np.maximum(trials - y, 1), np.maximum(y + 1, 1), special.expit(-eta)
         )
         return np.where(y < 0, 0.0, np.where(y < trials, below, 1.0))
-
-    def moved(self, y: Floats, change: Floats) -> None:
-        return None
 
     def equations(self, predictor: str) -> list[str]:
         return [
@@ -186,6 +197,20 @@ class Binomial(Family):
         subject = "the share of successes at each fitted probability"
         found = [Check(subject, "group", places, shares, labels, remedy=remedy)]
         return found + [self._rank_check(fit, remedy)] * self.grouped
+
+
+def logistic_normal(mean: Floats, variance: Floats) -> Floats:
+    """E logistic(x) for x ~ N(mean, variance), to within 3e-9.
+
+    The logistic function is nearly Σₖ wₖ Φ(sₖx), and E Φ(sx) = Φ(s mean / √(1 + s² variance)).
+    Rare events keep their digits by the identity f(m) = exp(m + v/2) f(−m − v).
+    """
+    if not variance.any():
+        return special.expit(mean)
+    excess = mean + variance / 2
+    mirrored = np.abs(excess) - variance / 2
+    terms = (w * special.ndtr(mirrored / np.sqrt(s**-2 + variance)) for w, s in _PROBITS)
+    return np.exp(np.minimum(excess, 0)) * sum(terms)
 
 
 def is_ordered(values: pd.Series) -> bool:

@@ -18,9 +18,8 @@ from gibbsmith.core import checks
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.shared import likelihoods
 from gibbsmith.custom_steps.kernels.shared.likelihoods import BETA, LOG_NORMAL, Likelihood
-from gibbsmith.models.shared.check import MOST_BARS, Check, counts_by_row
+from gibbsmith.models.shared.check import MOST_BARS, REPLICATES, Check, counts_by_row
 from gibbsmith.models.shared.families.base import (
-    REPLICATES,
     Family,
     Fitted,
     Response,
@@ -28,6 +27,8 @@ from gibbsmith.models.shared.families.base import (
     refuse_rows,
 )
 from gibbsmith.models.shared.families.parameters import Parameter, Prior
+from gibbsmith.models.shared.findings import CLEAR_OF_ZERO, Estimate, Fact, Finding, Quantity
+from gibbsmith.models.shared.narrative import number
 
 #: Beyond this count, rounding would show in the log-likelihood.
 LARGEST_COUNT = 1e10
@@ -36,10 +37,14 @@ LARGEST_COUNT = 1e10
 SHAPE_PRIOR = {"log_shape_mean": 1.0, "log_shape_sd": 3.0}
 
 
+#: The data leave a shape unbounded if its interval ends so many times above its median.
+LOOSE_SHAPE = 8
+
+
 def shape_parameter(priors: Mapping[str, float]) -> Parameter:
     """The shape of a Gamma distribution, which is one over its squared coefficient of variation."""
     prior = Prior(LOG_NORMAL, priors["log_shape_mean"], priors["log_shape_sd"])
-    return Parameter("shape", "The shape is", prior, 2.0)
+    return Parameter("shape", prior, 2.0)
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Poisson(Family):
     """Counts whose variance is their mean."""
 
     name, title, options = "poisson", "Poisson regression", ("zero_inflated",)
+    ratio = "rate ratio"
     _kernel, _count = likelihoods.POISSON, "Poisson(μᵢ)"
 
     zero_inflated: bool = False
@@ -76,8 +82,7 @@ class Poisson(Family):
         if not self.zero_inflated:
             return {"zero_share": Parameter.fixed(0.0)}
         prior = Prior(BETA, priors["zero_a"], priors["zero_b"])
-        words = "The share of extra zeros, which occur whatever the mean count, is"
-        return {"zero_share": Parameter("π", words, prior, 0.1)}
+        return {"zero_share": Parameter("π", prior, 0.1)}
 
     def declare(self, response: Response, eta: Any, own: Mapping[str, Any], latent: bool) -> None:
         given = {"mu": pt.exp(eta), "observed": response.y.astype(np.int64), "dims": "obs"}
@@ -114,6 +119,18 @@ class Poisson(Family):
     def equations(self, predictor: str) -> list[str]:
         zeros = "0 with probability π, and otherwise " * self.zero_inflated
         return [f"yᵢ ~ {zeros}{self._count}", f"log μᵢ = {predictor}"]
+
+    def findings(self, own: Values) -> list[Finding]:
+        if "zero_share" not in own:
+            return []
+        share, words = Estimate.of(own["zero_share"]), "extra zeros, which occur whatever the mean"
+        if share.lower > CLEAR_OF_ZERO * share.centre:
+            return [Quantity(f"The share of {words}, is", share)]
+        return [
+            Fact(
+                f"There is no clear sign of {words}: their share is at most {number(share.upper)}."
+            )
+        ]
 
     def review(self, fit: Fitted) -> None:
         def variance(eta: Floats, own: Values) -> Floats:
@@ -167,6 +184,18 @@ class NegativeBinomial(Poisson):
 
     def _count_cdf(self, y: Floats, mean: Floats, own: Values) -> Floats:
         return special.betainc(own["shape"], y + 1, own["shape"] / (own["shape"] + mean))
+
+    def findings(self, own: Values) -> list[Finding]:
+        shape = Estimate.of(own["shape"])
+        found: Finding = Quantity(
+            "The shape, which is smaller the more the counts scatter, is", shape
+        )
+        if shape.upper > LOOSE_SHAPE * shape.centre:
+            found = Fact(
+                f"The shape is at least {number(shape.lower)}. The counts may scatter little more "
+                "than Poisson ones, so only the prior bounds it."
+            )
+        return [found, *super().findings(own)]
 
     def review(self, fit: Fitted) -> None:
         """The shape takes up any overdispersion."""

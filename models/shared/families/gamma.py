@@ -16,6 +16,7 @@ from gibbsmith.custom_steps.kernels.shared.likelihoods import GAMMA, LARGEST_EXP
 from gibbsmith.models.shared.families.base import Family, Response, refuse_rows
 from gibbsmith.models.shared.families.counts import SHAPE_PRIOR, shape_parameter
 from gibbsmith.models.shared.families.parameters import Parameter
+from gibbsmith.models.shared.findings import Estimate, Finding, Quantity
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,10 @@ class Gamma(Family):
 
     def cdf(self, response: Response, eta: Floats, own: Values) -> Floats:
         return special.gammainc(own["shape"], own["shape"] * response.y / self.mean(eta, own))
+
+    def findings(self, own: Values) -> list[Finding]:
+        words = "An amount's standard deviation, as a share of its mean, is"
+        return [Quantity(words, Estimate.of(own["shape"] ** -0.5))]
 
     def equations(self, predictor: str) -> list[str]:
         return ["yᵢ ~ Gamma, of mean μᵢ and variance μᵢ²/shape", f"log μᵢ = {predictor}"]

@@ -14,7 +14,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
-from scipy import special
+from scipy import special, stats
 
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.limits import split_limit
@@ -26,9 +26,10 @@ from gibbsmith.custom_steps.kernels.shared.likelihoods import (
     Likelihood,
 )
 from gibbsmith.models.shared import student
-from gibbsmith.models.shared.check import Check
+from gibbsmith.models.shared.check import Check, advice
 from gibbsmith.models.shared.families.base import Family, Fitted, Response, Scales
 from gibbsmith.models.shared.families.parameters import Parameter, Prior
+from gibbsmith.models.shared.findings import Estimate, Finding, Quantity
 from gibbsmith.models.shared.records import require_variation
 
 
@@ -38,6 +39,7 @@ class Student(Family):
 
     name, title, discrete, linear = "student", "Robust regression", False, True
     options: ClassVar[tuple[str, ...]] = ("se", "nu", "censored")
+    multiplicative = False
 
     nu: Any = 5.0
     #: Whether any fitted row is censored.
@@ -53,7 +55,7 @@ class Student(Family):
 
     def settings(self) -> dict[str, Any]:
         censored = {} if self.censored is None else {"censored": self.censored}
-        return {"se": self.se, "nu": self.df or "estimate"} | censored
+        return {"se": self.se, "nu": self.df or "estimate"} | censored | self._variance_settings()
 
     def numbers(self, values: pd.Series) -> Floats:
         """A cell such as "<1.0" gives its limit."""
@@ -146,10 +148,10 @@ class Student(Family):
         sigma, nu = Parameter.fixed(1.0), Parameter.fixed(self.df or 0.0)
         if self.se is None:
             prior = Prior(HALF_T, priors["sigma_df"], priors["sigma_scale"])
-            sigma = Parameter("σ", "The errors' scale σ is", prior, unit)
+            sigma = Parameter("σ", prior, unit)
         if self.df is None:
             prior = Prior(GAMMA_PRIOR, priors["nu_shape"], priors["nu_rate"])
-            nu = Parameter("ν", "The errors' degrees of freedom ν are", prior, 8.0)
+            nu = Parameter("ν", prior, 8.0)
         return {"sigma": sigma, "nu": nu}
 
     def declare(self, response: Response, eta: Any, own: Mapping[str, Any], latent: bool) -> None:
@@ -209,6 +211,9 @@ class Student(Family):
     def mean(self, eta: Floats, own: Values) -> Floats:
         return eta
 
+    def marginal(self, eta: Floats, variance: Floats, own: Values) -> Floats:
+        return eta
+
     def simulate(self, response: Response, eta: Floats, own: Values, rng: Generator) -> Floats:
         normal, shape = self.df == math.inf, eta.shape
         errors = rng.standard_normal(shape) if normal else rng.standard_t(own["nu"], shape)
@@ -221,8 +226,8 @@ class Student(Family):
         z = (response.y - eta) / (own["sigma"] * response.se)
         return special.ndtr(z) if self.df == math.inf else special.stdtr(own["nu"], z)
 
-    def moved(self, y: Floats, change: Floats) -> Floats:
-        return y + change
+    def moved(self, y: Floats, own: Floats, other: Floats) -> Floats:
+        return y + other - own
 
     def equations(self, predictor: str) -> list[str]:
         weights = student.weight_equations(self.df)
@@ -238,6 +243,11 @@ class Student(Family):
             if count
         ]
 
+    def findings(self, own: Values) -> list[Finding]:
+        what = "standard deviation" if self.df == math.inf else "scale"
+        words = {"sigma": lambda x: Quantity(f"The errors' {what} σ is", Estimate.of(x))}
+        return [words.get(name, student.tails)(draws) for name, draws in own.items()]
+
     def predictor_words(self, name: str) -> str:
         return name
 
@@ -252,7 +262,8 @@ class Student(Family):
 
     def checks(self, fit: Fitted) -> list[Check]:
         """Replicates cannot be censored like the data, since a measured row's limit is unknown."""
-        return [self._rank_check(fit, "another scale, such as a logarithm")] if self.bounded else []
+        remedy = advice(fit.name, fit.response.y, stats.skew(fit.response.y) > 0)
+        return [self._rank_check(fit, remedy)] if self.bounded else []
 
 
 @dataclass(frozen=True)

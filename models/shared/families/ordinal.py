@@ -22,16 +22,15 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps.kernels.shared.likelihoods import HALF_T, ORDINAL, Likelihood
-from gibbsmith.models.shared.check import Check, counts_by_row
+from gibbsmith.models.shared.check import REPLICATES, Check, counts_by_row
 from gibbsmith.models.shared.families.base import (
     LARGE_EFFECT,
-    REPLICATES,
     Family,
     Fitted,
     Response,
     refuse_rows,
 )
-from gibbsmith.models.shared.families.binomial import is_ordered, positions
+from gibbsmith.models.shared.families.binomial import is_ordered, logistic_normal, positions
 from gibbsmith.models.shared.families.parameters import Parameter, Prior
 
 MAX_CATEGORIES = 50
@@ -43,6 +42,7 @@ class Ordinal(Family):
 
     name, title = "ordinal", "Ordinal regression"
     takes_labels = hides_intercept = True
+    multiplicative, ratio = False, "odds ratio"
 
     #: The categories in order, if they are not numbers. Each then counts as its rank, from 1.
     labels: tuple[Any, ...] = ()
@@ -131,7 +131,7 @@ class Ordinal(Family):
     def parameters(self, priors: Mapping[str, float], unit: float) -> dict[str, Parameter]:
         prior = Prior(HALF_T, priors["gap_df"], priors["gap_scale"])
         start = np.diff(special.logit(self.shares[:-1]))
-        gaps = Parameter("each gap between cutpoints", "", prior, start, "gap")
+        gaps = Parameter("each gap between cutpoints", prior, start, "gap")
         return {"gaps": gaps} if start.size else {}
 
     def reported(self, own: Mapping[str, Any], intercept: Any) -> dict[str, tuple[list[str], Any]]:
@@ -169,8 +169,11 @@ class Ordinal(Family):
         return self.cutpoints(own.get("gaps", eta[:, :0]))
 
     def mean(self, eta: Floats, own: Values) -> Floats:
+        return self.marginal(eta, np.zeros(1), own)
+
+    def marginal(self, eta: Floats, variance: Floats, own: Values) -> Floats:
         rises = zip(np.diff(self.values), self._cuts(eta, own).T, strict=True)
-        above = (rise * special.expit(eta - cut[:, None]) for rise, cut in rises)
+        above = (rise * logistic_normal(eta - cut[:, None], variance) for rise, cut in rises)
         return sum(above, np.full(eta.shape, self.values[0]))
 
     def signal(self, eta: Floats, own: Values) -> tuple[Floats, pd.Index]:
@@ -185,14 +188,11 @@ class Ordinal(Family):
         cuts = np.pad(self._cuts(eta, own), [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
         return special.expit(cuts[:, self._category(response.y) + 1] - eta)
 
-    def moved(self, y: Floats, change: Floats) -> None:
-        return None
-
     def equations(self, predictor: str) -> list[str]:
         return [f"logit P(yᵢ ≤ j) = cutpointⱼ − ({predictor}), with no intercept in β"]
 
     def facts(self, response: Response, name: str) -> list[str]:
-        ranks = " In predictions and figures they count as 1, 2 and so on." * bool(self.labels)
+        ranks = " In means and predictions they count as 1, 2 and so on." * bool(self.labels)
         names = listing(map(shown, self.labels) if self.labels else self.categories, 12)
         return [f"From the lowest up, the categories are {names}.{ranks}"]
 

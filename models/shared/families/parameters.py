@@ -75,7 +75,6 @@ class Parameter(NamedTuple):
     """A scalar, or a vector along the axis `dim`. `start` is a plausible value of it."""
 
     symbol: str  #: in the printed model
-    words: str  #: in a finding, before its estimate; a vector has none
     prior: Prior
     start: Any
     dim: str | None = None
@@ -83,7 +82,7 @@ class Parameter(NamedTuple):
     @classmethod
     def fixed(cls, value: float) -> "Parameter":
         """A constant, which keeps its place among the kernel's parameters."""
-        return cls("", "", Prior(FIXED, value), value)
+        return cls("", Prior(FIXED, value), value)
 
     @property
     def free(self) -> bool:

@@ -1,0 +1,181 @@
+"""What a regression's report claims of a covariate. All of it comes from the population's means."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gibbsmith.core.errors import InputError
+from gibbsmith.core.types import Floats
+from gibbsmith.models.regression import covariates
+from gibbsmith.models.regression.answers import Question
+from gibbsmith.models.regression.covariates import Covariate, Grid
+from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.population import Population, evenly
+from gibbsmith.models.regression.reparameterization import Reparameterization
+from gibbsmith.models.regression.scale import MOST_CURVES, Curve, Scale
+from gibbsmith.models.shared import findings
+from gibbsmith.models.shared.findings import Comparison, Effect, Estimate
+from gibbsmith.models.shared.wording import joined
+
+#: A curve is compared at its extremes, and at so many other places.
+OTHER_PLACES = 30
+
+#: The prior shapes an effect whose posterior sd is above this share of its prior sd.
+PRIOR_SHARE = 0.4
+
+
+class Answer(NamedTuple):
+    """A finding with its curve; and for a few cells, how the effect differs among them."""
+
+    effect: Effect
+    curve: Curve
+    scale: Scale
+    interaction: Effect | None
+
+
+def question(table: Table, focus: Hashable | None, by: Any) -> tuple[Covariate, Grid]:
+    """The focus and its cells: by default the first covariate, at the values of its partners."""
+    main, _, cells, _ = Question.read(table, focus, by, None)
+    if main is None:
+        first = [name for name in table.trend.covariates if name not in cells.places]
+        if not first:
+            raise InputError("by leaves no covariate to be the focus.")
+        main = Covariate.of(table, first[0])
+    for name in covariates.partners(table, main.name) if by is None else ():
+        partner = Covariate.of(table, name)
+        if cells.size * partner.usual().size <= MOST_CURVES:
+            cells = cells.crossed(partner, partner.usual())
+    if cells.size > MOST_CURVES:
+        raise InputError(f"by makes {cells.size:,} combinations; a report holds {MOST_CURVES}.")
+    return main, cells
+
+
+def answers(
+    scale: Scale, reparam: Reparameterization, focus: Covariate, cells: Grid
+) -> Iterator[Answer]:
+    """One answer; or, if the focus has both a trend and a cycle, one for each without the other."""
+    table = scale.population.draws.table
+    trend, partners = table.trend, covariates.partners(table, focus.name)
+    cycle = tuple(trend.periodic(focus.name)) if focus.labels is None else ()
+    rest = tuple(k for k, (_, used) in enumerate(trend.sources) if focus.name in used)
+    rest = tuple(k for k in rest if k not in cycle)
+    aspects = [("apart from its cycle" * bool(cycle), cycle, False)] * bool(rest or not cycle)
+    aspects += [("over its cycle", rest, True)] * bool(cycle)
+    if cycle and rest and cycle[0] < rest[0]:
+        aspects.reverse()
+    for scope, frozen, one_wave in aspects:
+        own = scale._replace(population=replace(scale.population, frozen=frozen))
+        curve = own.curve(focus, cells, own.population.along(focus, one_wave))
+        effect, by_cell, designs = _effect(own, curve)
+        if hidden := [str(name) for name in partners if name not in cells.places]:
+            scope = f"{scope}{' and ' * bool(scope)}on average over {joined(hidden)}"
+        effect = replace(effect, scope=scope, notes=_notes(own, reparam, curve, designs))
+        interaction = None
+        if len(cells.axes) == effect.pairs == 1 and cells.axes[0][0].name in partners:
+            (other, places), (level, reference, *_) = cells.axes[0], effect.comparisons[0]
+            what = f"{effect.ratio or 'difference'} for {focus.name} {level} against {reference}"
+            if effect.step:
+                what = f"{effect.ratio or 'change'} for each {effect.step}"
+            ratio = "ratio of the two" * bool(effect.ratio)
+            interaction = findings.compare(what, other.name, other.texts(places), by_cell, ratio)
+        yield Answer(effect, curve, own, interaction)
+
+
+def _effect(scale: Scale, curve: Curve) -> tuple[Effect, Floats, Floats]:
+    """The finding, its draws in each cell, and the change in the design that makes it in each."""
+    focus, cells, population = curve.focus, curve.cells, scale.population
+    places, step = focus.usual(), ""
+    if (
+        focus.labels is None
+        and places.size + (not focus.is_few) > 2
+        and population.is_straight(focus)
+    ):
+        size, step = _step(focus, population.draws.family.linear and not scale.ratio)
+        places = places[:2]
+    elif not focus.is_few:
+        places = _turning_points(curve)
+    link, grid = replace(population, link=True), cells.crossed(focus, places)
+    shape = population.draws.count, cells.size, places.size
+    if step:
+        # A slope is the difference between a level of no change and one of a step's change.
+        eta, means = (
+            np.stack([np.zeros(shape[:2]), size * each.slopes(focus.name, cells)], axis=2)
+            for each in (link, link if scale.ratio else population)
+        )
+    else:
+        eta, means = (each.means(grid).reshape(shape) for each in (link, population))
+    values = means
+    if scale.back:
+        values = eta * scale.back.rate
+    elif scale.ratio:
+        values = eta if step or varies(population, focus) else np.log(means.clip(1e-300))
+    picked = findings.pick(values)
+    gaps = values[..., picked.level] - values[..., picked.reference]
+    plain = not (step or (scale.ratio and not scale.back and varies(population, focus)))
+    odds = None if population.linear or scale.ratio else np.exp(findings.pick(eta, picked).bounds)
+    labels, wheres = [""] * 2 if step else focus.texts(places), cells.texts()
+    comparisons = []
+    for k, cell in enumerate(picked.cells):
+        bounds = np.exp(picked.bounds[:, k]) if scale.ratio else picked.bounds[:, k]
+        first, second = scale.in_units(np.median(means[:, cell, picked[:2]], axis=0)).tolist()
+        comparisons.append(
+            Comparison(
+                labels[picked.level],
+                labels[picked.reference],
+                wheres[cell],
+                Estimate(*bounds.tolist()),
+                (first, second) if plain else None,
+                None if odds is None else Estimate(*odds[:, k].tolist()),
+            )
+        )
+    among = picked.pairs * cells.size
+    effect = Effect(
+        scale.measure, str(focus.name), comparisons, among, picked.pairs, scale.ratio, step
+    )
+    ends = np.array([focus.x.min(), focus.x.max()]) if step else places[[*picked[:2]]]
+    designs = link.designs(cells.crossed(focus, ends)).reshape(cells.size, 2, -1)
+    return effect, gaps, (designs[:, 0] - designs[:, 1])[picked.cells]
+
+
+def _step(focus: Covariate, plain: bool) -> tuple[float, str]:
+    """The change in a number for which its slope is given, and that in words.
+
+    Unless the slope is `plain`, a unit that is far from the range would give an unreadable ratio.
+    """
+    span = float(np.ptp(focus.x))
+    if focus.dated is not None:
+        return (365.25, "year") if span > 1000 else (1.0, "day") if span > 2 else (1 / 24, "hour")
+    if plain or 0.1 < span < 200:
+        return 1.0, f"unit of {focus.name}"
+    size = 10.0 ** np.floor(np.log10(span / 3))
+    return size, f"{size:,.10g} of {focus.name}"
+
+
+def _turning_points(curve: Curve) -> Floats:
+    """The places of each cell's extremes, and others from all over, the lowest mean first."""
+    centre = curve.bounds[0]
+    others = (evenly(OTHER_PLACES) * curve.places.size).astype(int)
+    chosen = np.unique(np.r_[centre.argmin(axis=1), centre.argmax(axis=1), others])
+    return curve.places[chosen[np.argsort(centre[:, chosen].mean(axis=0), kind="stable")]]
+
+
+def varies(population: Population, focus: Covariate) -> bool:
+    """Whether the focus has a slope by group."""
+    return any(focus.name in terms.covariates for terms in population.draws.table.ranef.terms)
+
+
+def _notes(scale: Scale, reparam: Reparameterization, curve: Curve, designs: Floats) -> list[str]:
+    """Whom a ratio is for, and whether the prior shapes the effect."""
+    draws, focus, notes = scale.population.draws, curve.focus, []
+    table, family = draws.table, draws.family
+    factors = [factor.name for factor in table.factors]
+    if factors and not family.linear and (not scale.ratio or varies(scale.population, focus)):
+        notes.append(f"The {family.ratio} is for a typical {joined(factors)}.")
+    if ((draws.fixed @ designs.T).std(axis=0) > PRIOR_SHARE * reparam.prior_sd(designs)).any():
+        notes.append(
+            "The data alone bound this poorly, so the prior has a large say in its size and in "
+            "the far end of its interval."
+        )
+    return notes
