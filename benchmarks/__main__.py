@@ -1,7 +1,8 @@
 """``python -m benchmarks [application …]`` measures, and rewrites the manual's tables.
 
 Each application's figures are kept in ``build/benchmarks``, so that one can be measured again.
-``python -m benchmarks calibration`` runs the calibration study instead.
+``python -m benchmarks calibration`` runs the calibration study instead, ``claims`` the study of the
+reports' headlines, and ``answers`` the timings of what follows a fit.
 """
 
 import json
@@ -11,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from benchmarks import measure, page
+from benchmarks import answers, claims, measure, page
 from benchmarks.calibration import command as calibration
 
 APPLICATIONS = (
@@ -71,6 +72,10 @@ def main(chosen: list[str]) -> None:
     FIGURES.mkdir(parents=True, exist_ok=True)
     if chosen[:1] == ["calibration"]:
         return calibration.main(chosen[1:], FIGURES, ROOT / "docs" / "correctness.md")
+    if chosen == ["claims"]:
+        return claims.main(ROOT / "docs" / "correctness.md")
+    if chosen == ["answers"]:
+        return answers.main(ROOT / "docs" / "performance.md")
     unknown = set(chosen) - {*APPLICATIONS, *page.PARTS}
     if unknown:
         raise SystemExit(f"Choose from {', '.join((*APPLICATIONS, *page.PARTS))}, or calibration.")

@@ -35,7 +35,7 @@ def _histogram_check(name: str, rows: Floats, others: str) -> Check:
     counts = counts_by_row(np.searchsorted(edges, rows, "right"), centres.size)
     low, middle, high = np.quantile(rows, [0.05, 0.5, 0.95], axis=1)
     skew = (high + low - 2 * middle) / (high - low + 1e-300)
-    remedy = advice(name, data, skew[0] > max(np.median(skew[1:]), 0), others)
+    remedy = advice(name, data, skew[0] > max(np.quantile(skew[1:], 0.9), 0), others)
     labels = f"{name} (the end bins take all beyond)", "records"
     return Check(f"the distribution of {name}", "bin", centres, counts, labels, 1, remedy)
 

@@ -12,6 +12,7 @@ from gibbsmith.core.diagnostics import mcse, never_moves
 from gibbsmith.custom_steps import harness
 from gibbsmith.models import checking
 from gibbsmith.models.sampling import _PointTrace
+from gibbsmith.models.shared import wording
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -105,6 +106,11 @@ def press_ctrl_c(monkeypatch, when):
 def report_of(model, idata):
     """What a report says of a fit."""
     return checking.checked_report(model._of(idata), idata)
+
+
+def said(report):
+    """A report's findings, as sentences."""
+    return [wording.sentence(finding) for finding in report.findings]
 
 
 def restored(kind, table, settings):

@@ -15,7 +15,7 @@ import matplotlib.image
 import pytest
 
 import gibbsmith as gs
-from tests.support import ROOT, outside_data, report_of
+from tests.support import ROOT, outside_data, report_of, said
 
 pytestmark = pytest.mark.slow
 
@@ -154,7 +154,7 @@ def check_demo(done, folder):
     assert "The range has collapsed" in page  # under the paper's covariance
     assert "Galaxies, variational" in page
     model, idata = gs.load(folder / "hierarchical.nc")
-    assert " ".join(report_of(model, idata).findings[0].split()) in printed
+    assert " ".join(said(report_of(model, idata))[0].split()) in printed
 
 
 def test_the_demo_runs_from_a_wheel_on_michelsons_data(wheel, lenders, tmp_path):

@@ -40,6 +40,7 @@ _FOR_THE_SHELL: dict[str, Any] = {
     r"gs\.Regression with family=": "fit regression with family=",
     r"pd\.Categorical\(column, \[lowest, .*?\)": "--order LOWEST ... HIGHEST",
     r"though increments=False": "though --increments is not given",
+    r"se= or variance=": "--se or --variance",
     r"pass increments=False": "leave out --increments",
     r"resolution=\{(.*)\}": lambda m: "--resolution " + re.sub(r": ([\d.e+-]+)(,|$)", r"=\1", m[1]),
     r"absorbing=\[(.*?)\](?=\.$)": lambda m: "--absorbing " + m[1].replace(", ", " "),

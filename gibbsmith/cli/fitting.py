@@ -159,5 +159,5 @@ def _print(model: Any, idata: Any, tables: int, question: dict[str, Any]) -> Non
 
     reported = report_of(idata, **question)
     print("", model, "", *map(sentence, reported.findings), sep="\n")
-    for caption, table in list(reported.tables.items())[:tables]:
+    for caption, table in list(reported.tables.items())[: max(tables, reported.leading)]:
         print("", caption, table.to_string(line_width=100, max_rows=40), sep="\n")

@@ -58,7 +58,7 @@ def _suspicion(array: Floats) -> Floats:
 def suspects(posterior: xr.Dataset, most: float) -> Iterator[tuple[str, Floats]]:
     """`scalars`; but of a variable with more than `most`, only about so many that mix worst."""
     for name, variable in posterior.data_vars.items():
-        found = list(scalars(posterior[[name]]))
+        found = list(scalars(xr.Dataset({name: variable})))
         if len(found) > most and posterior.sizes["draw"] >= FEWEST_DRAWS:
             array = variable.transpose("chain", "draw", ...).to_numpy()
             array = array.reshape(*array.shape[:2], -1)

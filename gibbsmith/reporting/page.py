@@ -156,6 +156,8 @@ class Part(NamedTuple):
     sentences: Sequence[str] = ()
     images: Sequence[Image] = ()
     tables: Sequence[Table] = ()
+    #: How many of the tables come before the figures.
+    leading: int = 0
 
 
 class Ranking(NamedTuple):
@@ -184,6 +186,7 @@ class ModelSection:
                 list(map(wording.sentence, told)),
                 [image(figure) for figure in content.figures],
                 [table(caption, frame) for caption, frame in content.tables.items()],
+                content.leading,
             )
             self.checks = Part(content.checks, [image(figure) for figure in content.check_figures])
             self.samplers, disagreement = _samplers([source, *others])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
-from gibbsmith.core.types import Ints, Result
+from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.brownian import analysis, plots, prediction, screening
 from gibbsmith.models.brownian.inputs import Inputs, stretch
 from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Groups, Quantity
@@ -59,6 +59,7 @@ class _Spells(NamedTuple):
 
     starts: Ints
     sizes: Ints
+    times: Floats
     regimes: Ints
     #: By regime, how many of its stays were seen to end.
     ended: Ints
@@ -69,35 +70,29 @@ class _Spells(NamedTuple):
         changes = np.diff(labels) != 0
         starts = np.flatnonzero(np.r_[True, changes | ~inputs.paths.follows])
         ended = np.bincount(labels[:-1][changes & inputs.paths.follows], minlength=count)
-        return cls(starts, np.diff(starts, append=labels.size), labels[starts], ended)
+        times = np.add.reduceat(inputs.watched(inputs.steps.span), starts)
+        return cls(starts, np.diff(starts, append=labels.size), times, labels[starts], ended)
+
+    def show(self, table: pd.DataFrame) -> np.ndarray:
+        """For each regime, whether the data and not the prior say how long a stay lasts."""
+        longest = np.zeros(len(table))
+        np.maximum.at(longest, self.regimes, self.times)
+        return np.asarray((self.ended >= FEWEST_STAYS) & (table["duration"] < 2 * longest))
 
 
-def _regime(
-    inputs: Inputs, table: pd.DataFrame, spells: _Spells | None, k: int, name: str
-) -> Finding:
-    """A regime's volatility and share, and how long its stays last."""
-    row, more = table.iloc[k], []
-    if len(table) > 1:
-        more.append(f"It holds {row['share']:.0%} of the {_shared(inputs)}.")
-    if spells and (own := spells.regimes == k).any():
-        times = np.add.reduceat(inputs.watched(inputs.steps.span), spells.starts)
-        start, size = (each[np.argmax(times * own)] for each in spells[:2])
-        when = stretch(inputs, start, start + size - 1)
-        more.append(f"Its longest spell ran {when} ({counted(size, 'step')}).")
-    finding = Quantity(
-        f"Over one {inputs.unit}, the volatility of {name} is",
-        Estimate.in_row(row, "volatility"),
-        more=list(map(Fact, more)),
-    )
-    if not spells:
-        return finding
-    if spells.ended[k] < FEWEST_STAYS:
-        return replace(
-            finding, notes=["Too few stays in it have ended to tell how long one lasts."]
-        )
-    stay = Estimate.in_row(row, "duration")
-    unit = inputs.lasting("2").removeprefix("2")
-    return replace(finding, notes=[Quantity("On average a stay in it lasts", stay, unit)])
+def _stays(
+    inputs: Inputs, table: pd.DataFrame, spells: _Spells, k: int, name: str
+) -> list[Finding]:
+    """A regime's longest spell, and how long a stay lasts on average if the data show that."""
+    if not (own := spells.regimes == k).any():
+        return []
+    start, size = (each[np.argmax(spells.times * own)] for each in (spells.starts, spells.sizes))
+    when = stretch(inputs, start, start + size - 1)
+    note: Finding = Fact("Too few stays there have ended to tell how long one lasts on average.")
+    if spells.show(table)[k]:
+        stay, unit = Estimate.in_row(table.iloc[k], "duration"), inputs.lasting("2")[1:]
+        note = Quantity("On average, a stay there lasts", stay, unit)
+    return [Fact(f"The longest spell in {name} ran {when} ({counted(size, 'step')}).", more=[note])]
 
 
 def _shared(inputs: Inputs) -> str:
@@ -115,29 +110,24 @@ def _findings(
     if not inputs.switching and inputs.paths.lengths.size == 1:
         notes = ["It could not be more: without switching, one path has one regime."]
     headline = Groups(f"The motion of {inputs.name} is", "regime", len(table), notes=notes)
-    if len(table) == 1:
-        return [
-            replace(headline, more=[_regime(inputs, table, None, 0, "this regime")]),
-            Fact(units),
-        ]
     calm, wild = (Estimate.in_row(table.iloc[k], "volatility") for k in (0, -1))
-    names = "the calmest regime", "the most volatile regime"
-    text = (
-        f"Volatility over one {inputs.unit} is {number(calm.centre)} in the calmest, and "
-        f"{number(wild.centre)} in the most volatile, which holds "
-        f"{table['share'].iloc[-1]:.0%} of the {_shared(inputs)}."
-    )
+    over = f"Over one {inputs.unit}, the volatility"
+    if len(table) == 1:
+        return [replace(headline, more=[Quantity(f"{over} is", calm)]), Fact(units)]
+    first, last = "the calmest regime", "the most volatile regime"
     if wild.lower <= calm.upper:
-        names = "regime 0", f"regime {len(table) - 1}"
-        text = "Their volatilities are not clearly apart; the table has their drifts."
-    overall = Estimate.of(results.draws_of(idata, "volatility"))
-    return [
-        replace(headline, more=[Fact(text)]),
-        _regime(inputs, table, spells, 0, names[0]),
-        _regime(inputs, table, spells, len(table) - 1, names[1]),
-        Quantity("Over all the time, the volatility is", overall),
-        Fact(units),
+        first, last = "regime 0", f"regime {len(table) - 1}"
+        notes.append("Those volatilities are not clearly apart. The table has the drifts too.")
+    share = f"{table['share'].iloc[-1]:.0%}" if table["share"].iloc[-1] > 0.01 else "under 1%"
+    more = [
+        Quantity(f"{over} of {first} is", calm),
+        Quantity(f"That of {last}, which holds {share} of the {_shared(inputs)}, is", wild),
     ]
+    findings: list[Finding] = [replace(headline, more=more, notes=notes)]
+    for k, name in ((0, first), (len(table) - 1, last)):
+        findings += _stays(inputs, table, spells, k, name) if spells else []
+    overall = Estimate.of(results.draws_of(idata, "volatility"))
+    return [*findings, Quantity("Over all the time, the volatility is", overall), Fact(units)]
 
 
 def _independence(inputs: Inputs, idata: Result) -> list[str]:
@@ -177,9 +167,7 @@ def of_fit(inputs: Inputs, idata: Result) -> Report:
     )
     spells = _Spells.of(inputs, idata, len(table)) if inputs.switching else None
     if spells:
-        compact["duration"] = compact["duration"].where(
-            spells.ended >= FEWEST_STAYS, "too few stays"
-        )
+        compact["duration"] = compact["duration"].where(spells.show(table), "too few stays")
     tables = {"The regimes, with 95% intervals": compact}
     return Report(
         _findings(inputs, idata, table, spells), figures, tables, _independence(inputs, idata)

@@ -81,7 +81,7 @@ def _group_findings(fit: Posterior) -> list[Finding]:
     overall = Quantity(subject, Estimate.of(fit.mu), more=[spread], notes=notes)
     one = f"standard deviation of one record{'' if fit.normal else ', discounting outliers,'}"
     typical = Estimate.of(np.median(fit.sd_group, axis=1))
-    scale = Quantity(f"In a typical {group}, the {one} is", typical)
+    scale = Quantity(f"In a typical group, the {one} is", typical)
     if len(names) > MOST_COMPARED:
         return [overall, scale]
     gap = compare(measure, group, names, fit.theta)

@@ -61,7 +61,7 @@ def independence(data: Transitions, lags: Ints, whole: bool) -> tuple[float, Pat
         i, j = np.unravel_index(excess.argmax(), table.shape)
         cases, usual = counts[[rows[i]]].sum(), counts[:, [states[j]]].sum() / counts.sum()
         found = int(states[j]), int(cases), table[i, j] / cases, usual
-        patterns.append(Pattern(lags[columns], pasts[rows[i]], *found))
+        patterns.append(Pattern(lags[::-1][columns], pasts[rows[i]], *found))
     largest = np.max(scores, axis=0)
     chance = float(np.mean(largest >= largest[0] - 1e-6))
     return chance, patterns[int(np.argmax([score[0] for score in scores]))]

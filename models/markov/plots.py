@@ -275,7 +275,10 @@ def graph(chain: ChainDefinition, idata: Result, ax: Axes | None) -> Axes:
         out = z * (1 + radius + (0.1 if side == "center" else 0.06))
         size = "x-small" if len(name) > 14 else None
         name = textwrap.fill(name, 14, break_long_words=False)
-        ax.text(out.real, out.imag, name, ha=side, va="center", weight="bold", size=size)
+        level = (
+            "center" if size is None or abs(z.imag) < 0.7 else ("top", "bottom")[int(z.imag > 0)]
+        )
+        ax.text(out.real, out.imag, name, ha=side, va=level, weight="bold", size=size)
     drawn = ((moves > 0) & (moves >= FAINTEST * moves.sum(axis=1, keepdims=True)))[shown][:, shown]
     moves = moves[shown][:, shown]
     for i, j in np.argwhere(drawn):

@@ -54,7 +54,13 @@ def layout(table: Table) -> Layout:
     numbers = {str(c.name): c.x for c in each if c.labels is None}
     categories = {str(c.name): (c.x.astype(int), c.labels) for c in each if c.labels is not None}
     levels = zip(table.factors, table.rows.level.T, strict=True)
-    return Layout(numbers, categories, {factor.name: level for factor, level in levels})
+    # Visits or years that the formula takes as categories still have an order.
+    ranks = {
+        name: codes.astype(float)
+        for name, (codes, labels) in categories.items()
+        if labels.inferred_type in ("integer", "floating", "datetime", "datetime64", "date")
+    }
+    return Layout(numbers, categories, {factor.name: level for factor, level in levels}, ranks)
 
 
 def coefficients(table: Table, idata: Result) -> pd.DataFrame:

@@ -54,7 +54,7 @@ class RobustRegressionCommand(Predicting):
         The covariates at whose values that effect is given: by default those it interacts with.
     """
 
-    name, printed = "regression", 2
+    name = "regression"
 
     formula: str
     family: str | None = None

@@ -56,4 +56,10 @@ def describe(table: Table, reparam: Reparameterization) -> Description:
     figure = Figure(
         f"The values of {table.trend.name}.", partial(plots.values, table), plots.values_size(table)
     )
-    return Description(family.title, equations, _priors(table, reparam), sizes, figure)
+    return Description(
+        family.title if family.se is None else "Meta-analysis",
+        equations,
+        _priors(table, reparam),
+        sizes,
+        figure,
+    )

@@ -23,7 +23,7 @@ from gibbsmith.models.shared.wording import joined
 OTHER_PLACES = 30
 
 #: The prior shapes an effect whose posterior sd is above this share of its prior sd.
-PRIOR_SHARE = 0.4
+PRIOR_SHARE = 0.25
 
 
 class Answer(NamedTuple):
@@ -75,7 +75,9 @@ def answers(
         interaction = None
         if len(cells.axes) == effect.pairs == 1 and cells.axes[0][0].name in partners:
             (other, places), (level, reference, *_) = cells.axes[0], effect.comparisons[0]
-            what = f"{effect.ratio or 'difference'} for {focus.name} {level} against {reference}"
+            what = f"contrast of {level} with {reference}"
+            if effect.ratio:
+                what = f"{effect.ratio} of {level} to {reference}"
             if effect.step:
                 what = f"{effect.ratio or 'change'} for each {effect.step}"
             ratio = "ratio of the two" * bool(effect.ratio)
@@ -150,7 +152,7 @@ def _step(focus: Covariate, plain: bool) -> tuple[float, str]:
     if plain or 0.1 < span < 200:
         return 1.0, f"unit of {focus.name}"
     size = 10.0 ** np.floor(np.log10(span / 3))
-    return size, f"{size:,.10g} of {focus.name}"
+    return size, f"{size:,.10g} units of {focus.name}"
 
 
 def _turning_points(curve: Curve) -> Floats:
@@ -166,6 +168,15 @@ def varies(population: Population, focus: Covariate) -> bool:
     return any(focus.name in terms.covariates for terms in population.draws.table.ranef.terms)
 
 
+def few_levels(table: Table) -> list[str]:
+    """Under a link, the population's means depend on a spread that few levels cannot show."""
+    return [
+        f"With only {factor.size} levels of {factor.name}, the prior has much say in the means."
+        for factor in table.factors
+        if factor.size < findings.FEWEST_LEVELS and not table.family.linear
+    ][:1]
+
+
 def _notes(scale: Scale, reparam: Reparameterization, curve: Curve, designs: Floats) -> list[str]:
     """Whom a ratio is for, and whether the prior shapes the effect."""
     draws, focus, notes = scale.population.draws, curve.focus, []
@@ -173,6 +184,7 @@ def _notes(scale: Scale, reparam: Reparameterization, curve: Curve, designs: Flo
     factors = [factor.name for factor in table.factors]
     if factors and not family.linear and (not scale.ratio or varies(scale.population, focus)):
         notes.append(f"The {family.ratio} is for a typical {joined(factors)}.")
+    notes += few_levels(table)
     if ((draws.fixed @ designs.T).std(axis=0) > PRIOR_SHARE * reparam.prior_sd(designs)).any():
         notes.append(
             "The data alone bound this poorly, so the prior has a large say in its size and in "

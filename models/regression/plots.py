@@ -26,6 +26,7 @@ from gibbsmith.models.regression import analysis, meta
 from gibbsmith.models.regression.covariates import Covariate
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.population import POINTS
 from gibbsmith.models.regression.scale import Curve, Scale
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, selection, short
@@ -74,7 +75,7 @@ def _forest(ax: Axes, table: pd.DataFrame, unnamed: int, title: Any) -> None:
 def _footnote(ax: Axes, start: str, items: Iterable[str]) -> None:
     """Some words and a list, under the label of the x axis."""
     if items := ", ".join(items):
-        text = textwrap.shorten(f"{start} {items}", 70, placeholder=" …")
+        text = textwrap.fill(f"{start} {items}", 44, max_lines=2, placeholder=" …")
         ax.set_xlabel(f"{ax.get_xlabel()}\n({text})")
 
 
@@ -153,12 +154,12 @@ def _scatter(
         ax.vlines(
             x[shown], y[shown] - reach, y[shown] + reach, MUTED, lw=0.7, zorder=1, label="± 1.96 se"
         )
-    area, alpha = (24, 0.8) if shown.size <= 50 else (14, 0.55 if shown.size < 1000 else 0.25)
+    area, alpha = (24, 0.8) if shown.size <= 50 else (14, 0.45 if shown.size < 1000 else 0.15)
     drawn = y
     if ticks := table.family.ticks():
         x, drawn = x if labels is not None else _jitter(x, 0.570, 0.03), _jitter(y, 0.755, 0.06)
-        if len(ticks) <= marks.MOST_TICKS:
-            ax.set_yticks(list(ticks), [short(label) for label in ticks.values()])
+        every = -(-len(ticks) // 13)
+        ax.set_yticks(list(ticks)[::every], marks.shortened(list(ticks.values())[::every]))
     for side, (marker, label) in _SIDES.items():
         if (own := shown[table.rows.side[shown] == side]).size:
             colours = np.array(marks.GROUP_COLOURS)[kind[own]].tolist() if kinds > 1 else MAIN
@@ -215,7 +216,7 @@ def means_size(curve: Curve) -> tuple[float, float]:
     if not _is_crowded(curve):
         return SIZE[0], max(SIZE[1], legend)
     rows = min(curve.places.size, MOST_STUDIES) * max(0.22, 0.1 * min(curve.cells.size, 4))
-    return SIZE[0], max(1.2 + rows, legend, 2.5)
+    return SIZE[0], max(1.2 + rows, 2.5) + legend / 2 * (curve.cells.size > 1)
 
 
 def _curves(ax: Axes, curve: Curve, alone: str, upright: bool = True) -> None:
@@ -234,23 +235,29 @@ def _curves(ax: Axes, curve: Curve, alone: str, upright: bool = True) -> None:
             alpha = 0.25 / max(count / 4, 1)
             ax.fill_between(places, lower, upper, color=ink, alpha=alpha, lw=0, zorder=3)
             # A white edge would hide a neighbouring wave, or another of many curves.
-            style = _ON_TOP if places.size < 500 and count < 7 else {"zorder": 5, "lw": 0.8}
+            style = _ON_TOP if places.size <= POINTS and count < 7 else {"zorder": 5, "lw": 0.8}
             ax.plot(places, centre, color=ink, label=names[k], **style)
             continue
-        places = places + _lane(k, count) / (1.4 if upright else 1)
+        places = places + _lane(k, count)
         (ax.vlines if upright else ax.hlines)(places, lower, upper, [ink], lw=2, **_ON_TOP)
         x, y = (places, centre) if upright else (centre, places)
         area = 45 if places.size * count < 50 else 20
-        ax.scatter(x, y, area, color=ink, edgecolors="black", lw=0.6, zorder=6, label=names[k])
+        dot: dict[str, Any] = _ON_TOP | {"edgecolors": "black", "lw": 1, "zorder": 6}
+        ax.scatter(x, y, area, color=ink, label=names[k], **dot)
     if count > 1:
-        title = short(tuple(curve.cells.places))
-        ax.legend(title=title, alignment="left", **plotting.BESIDE)
+        # Names to the left and a legend to the right would leave little between them.
+        above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2}
+        where = plotting.BESIDE | ({} if upright else above)
+        ax.legend(title=short(tuple(curve.cells.places)), alignment="left", **where)
 
 
 def means(curve: Curve, ax: Axes | None) -> Axes:
     """The population's means along a covariate, with their 95% intervals."""
     ax, focus, upright = axes(ax, means_size(curve)), curve.focus, not _is_crowded(curve)
     _curves(ax, curve, MAIN, upright)
+    centre, lower, upper = curve.bounds
+    if lower.min() > 0 and upper.max() > 20 * centre.max():
+        ax.set(**{"yscale" if upright else "xscale": "log"})
     measure = textwrap.fill(literal(curve.measure), 42 if upright else 55)
     if focus.labels is None or upright:
         _axis(ax, focus)

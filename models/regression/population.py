@@ -124,7 +124,8 @@ class Population:
         share = 1.05 / max(waves.min(), 1.05) if one_wave and waves.size else 1.0
         count = share * waves.max(initial=0) * POINTS_A_WAVE
         share *= min(MOST_POINTS / max(count / 3, 1), 1)
-        return np.linspace(low, low + share * span, int(np.clip(count, POINTS, MOST_POINTS)))
+        high = min(low + share * span, covariate.x.max())
+        return np.linspace(low, high, int(np.clip(count, POINTS, MOST_POINTS)))
 
     def is_straight(self, covariate: Covariate) -> bool:
         """Whether η is a straight line in a number, whatever the other covariates are."""

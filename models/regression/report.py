@@ -1,6 +1,7 @@
 """The findings, tables and figures of a regression's report."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 from gibbsmith.core import results
 from gibbsmith.core.checks import counted
+from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats
 from gibbsmith.models.regression import analysis, findings, meta, plots
@@ -17,7 +19,7 @@ from gibbsmith.models.regression.covariates import Covariate, Grid, partners
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
-from gibbsmith.models.regression.scale import Curve, Scale
+from gibbsmith.models.regression.scale import Scale
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Quantity, Spread
 from gibbsmith.models.shared.narrative import Figure, Report, number, with_interval
@@ -55,6 +57,7 @@ def of_fit(
         if not draft.findings:
             _add_overall_mean(draft, scale)
         _add_group_effects(draft, draws)
+    leading = len(draft.tables)
     draft.findings += family.findings({name: draws.own[name] for name in reparam.free})
     draft.findings += map(Fact, family.facts(table.rows.response, table.trend.name))
     if table.terms:
@@ -77,7 +80,7 @@ def of_fit(
             Fact(f"The fit leaves out {counted(rows, 'row')} with missing values.")
         )
     residuals = Figure("The residuals.", partial(plots.residuals, draws, weights))
-    return Report(draft.findings, draft.figures, draft.tables, (), [residuals])
+    return Report(draft.findings, draft.figures, draft.tables, (), [residuals], leading)
 
 
 def _add_answers(
@@ -92,36 +95,47 @@ def _add_answers(
     draws = scale.population.draws
     table = draws.table
     main, cells = findings.question(table, focus, by)
-    others = [name for name in table.trend.covariates if name != main.name]
-    later = []
-    for each, split in [
-        (main, cells),
-        *(findings.question(table, k, None) for k in others[:MOST_TOLD]),
-    ]:
-        for answer in findings.answers(scale, reparam, each, split):
-            draft.findings.append(answer.effect)
-            if each is main:
-                draft.findings += filter(None, [answer.interaction])
-                draft.figures.append(_figure(answer.scale, answer.curve, answer.effect.scope))
-            elif each.name not in cells.places:
-                later.append(_figure(answer.scale, answer.curve, answer.effect.scope))
-        if each is main and cells.axes and set(cells.places) <= set(partners(table, main.name)):
+    with _if_possible(draft, main.name):
+        for answer in findings.answers(scale, reparam, main, cells):
+            draft.findings += filter(None, [answer.effect, answer.interaction])
+            draft.figures.append(_figure(answer))
+        if cells.axes and set(cells.places) <= set(partners(table, main.name)):
             draft.findings += [one.effect for one in findings.answers(scale, reparam, main, Grid())]
+        if main.is_few or not table.trend.periodic(main.name):
+            draft.tables |= _tables(scale, main, cells)
+        line = analysis.line(draws, None if focus is None else main.name)
+        if line.curve.focus.labels is None or not table.family.ticks():
+            caption = f"The {line.curve.measure} among the rows, with 95% intervals."
+            size = plots.wide(line.curve.focus.labels)
+            draft.figures.append(Figure(caption, partial(plots.fit, table, line, weights), size))
+    others = [name for name in table.trend.covariates if name != main.name]
+    for name in others[:MOST_TOLD]:
+        with _if_possible(draft, name):
+            for answer in findings.answers(scale, reparam, *findings.question(table, name, None)):
+                draft.findings.append(answer.effect)
+                if name not in cells.places:
+                    draft.figures.append(_figure(answer))
     if untold := others[MOST_TOLD:]:
         text = f"The model also holds {joined(map(str, untold))}, whose coefficients are tabulated."
         draft.findings.append(Fact(text))
-    line = analysis.line(draws, None if focus is None else main.name)
-    if line.curve.focus.labels is None or not table.family.ticks():
-        caption = f"The {line.curve.measure} among the rows, with 95% intervals."
-        size = plots.wide(line.curve.focus.labels)
-        draft.figures.append(Figure(caption, partial(plots.fit, table, line, weights), size))
-    draft.figures += later
-    if main.is_few or not table.trend.periodic(main.name):
-        draft.tables |= _tables(scale, main, cells)
 
 
-def _figure(scale: Scale, curve: Curve, scope: str) -> Figure:
+@contextmanager
+def _if_possible(draft: _Draft, name: Hashable) -> Iterator[None]:
+    """Say so if a covariate cannot be changed by itself, as in ``log(total - part)``."""
+    try:
+        yield
+    except InputError:
+        text = (
+            f"The formula does not let {name} take its other values in every row, so see the "
+            "coefficients for its effect."
+        )
+        draft.findings.append(Fact(text))
+
+
+def _figure(answer: findings.Answer) -> Figure:
     """The means. Two categories at several visits are clearest as two lines."""
+    scale, curve, scope = answer.scale, answer.curve, answer.effect.scope
     focus, cells = curve.focus, curve.cells
     if focus.labels is not None and len(cells.axes) == 1:
         other = cells.axes[0][0]
@@ -168,7 +182,13 @@ def _tables(scale: Scale, focus: Covariate, cells: Grid) -> dict[str, pd.DataFra
 def _add_overall_mean(draft: _Draft, scale: Scale) -> None:
     table = scale.population.draws.table
     overall = scale.in_units(scale.population.means(Grid()))
-    draft.findings.append(Quantity(f"The overall {scale.measure} is", Estimate.of(overall)))
+    draft.findings.append(
+        Quantity(
+            f"The overall {scale.measure} is",
+            Estimate.of(overall),
+            notes=findings.few_levels(table),
+        )
+    )
     if table.factors and not (table.offsets or scale.back):
         caption = f"The overall {scale.measure}, among the rows."
         draw = partial(plots.overall, table, overall, table.family.centre)
@@ -217,7 +237,7 @@ def _add_group_effects(draft: _Draft, draws: Parameters) -> None:
             same = np.array([other.factor == effect.factor for other in ranef.effects])
             parts = {other.part for other in ranef.effects if other.factor == effect.factor}
             slopes = [str(k) for part in sorted(parts) for k in ranef.terms[part].covariates]
-            average = f", on average over {joined(dict.fromkeys(slopes))}," if slopes else ""
+            average = f" (on average over {joined(dict.fromkeys(slopes))})" if slopes else ""
             told.append((effect.factor, table.rows.z.mean(axis=0) * same, f"{name}{average}"))
         elif effect.term in spoken and not ranef.margins[e].any():
             told.append((effect.factor, weights, f"the effect of {spoken[effect.term]}"))
@@ -228,7 +248,7 @@ def _add_group_effects(draft: _Draft, draws: Parameters) -> None:
         values = draws.effects[results.spaced(draws.count, 1000), span]
         values = np.einsum("e,dej->dj", weights[own], values.reshape(len(values), -1, factor.size))
         levels = pd.DataFrame(intervals(values, 0.95), factor.labels)
-        caption = f"How far each {factor.name} departs from the population, in {what.rstrip(',')}."
+        caption = f"How far each {factor.name} departs from the population, in {what}."
         draw = partial(plots.effects, levels, "departure")
         draft.figures.append(Figure(caption, draw, plots.size(factor.size)))
 

@@ -116,8 +116,8 @@ def rank_check(ranks: Floats, subject: str, remedy: str) -> Check:
 
 
 def advice(name: str, values: Floats, skewed: bool, otherwise: str = "another model") -> str:
-    """What to try. A logarithm is for positive values that are `skewed`, and are none already."""
-    if skewed and np.nanmin(values) > 0 and not _LOGGED.search(name):
+    """What to try. A logarithm is for `skewed`, positive values of wide range that are none yet."""
+    if skewed and 0 < 2 * np.nanmin(values) < np.nanmax(values) and not _LOGGED.search(name):
         return f"another scale, such as a logarithm, or {otherwise}"
     return otherwise
 

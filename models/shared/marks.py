@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -45,20 +44,25 @@ def selection(ax: Axes, extremity: Floats, most: int, noun: str = "units") -> In
 
 
 def shortened(names: Iterable[Any], most: int = 24) -> list[str]:
-    """`short` labels. Where that would make two alike, each keeps the part that tells it apart."""
-    names = list(names)
-    texts = [short(name, most) for name in names]
-    for text in {text for text, count in Counter(texts).items() if count > 1}:
-        same = [k for k, each in enumerate(texts) if each == text]
-        whole = [_text(names[k]) for k in same]
-        if len(set(whole)) > 1:
-            shared = sum(
-                1 for _ in takewhile(lambda c: len(set(c)) == 1, zip(*whole, strict=False))
-            )
-            start = max(shared - most // 6, 0)
-            for k, own in zip(same, whole, strict=True):
-                texts[k] = literal(f"{own[: most // 3]}…{own[start : start + most // 2 + 2]}…")
+    """`short` labels. Any that would be alike keep their first word, and the words that differ."""
+    whole = [_text(name) for name in names]
+    texts = [short(text, most) for text in whole]
+    for alike in _repeats(texts):
+        words = [whole[k].split() or [""] for k in alike]
+        common = set.intersection(*map(set, words))
+        for k, (first, *rest) in zip(alike, words, strict=True):
+            if own := [word for word in rest if word not in common]:
+                texts[k] = short(f"{first} … {' '.join(own)}", most)
+    for alike in _repeats(texts):
+        for place, k in enumerate(alike if len({whole[k] for k in alike}) > 1 else (), 1):
+            texts[k] += f" ({place})"
     return texts
+
+
+def _repeats(texts: list[str]) -> list[list[int]]:
+    """The positions of each text that occurs more than once."""
+    repeated = (text for text, count in Counter(texts).items() if count > 1)
+    return [[k for k, each in enumerate(texts) if each == text] for text in repeated]
 
 
 def _ticks(names: pd.Index) -> tuple[int, list[str]]:

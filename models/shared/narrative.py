@@ -30,6 +30,10 @@ def number(value: float, spread: float | None = None) -> str:
 def with_interval(centre: Any, lower: Any, upper: Any, between: str = " (95% interval ") -> str:
     """An estimate for a sentence: "19.7 (95% interval 18.9 to 20.7)"."""
     middle, low, high = (number(float(v), float(upper - lower)) for v in (centre, lower, upper))
+    if lower < 0 < upper and 1e-4 < (largest := max(-lower, upper)) < 1e12:
+        # A value near zero deserves no more decimals than the far end.
+        decimals = max(2 - math.floor(math.log10(largest)), 0)
+        middle, low, high = (f"{float(v):z,.{decimals}f}" for v in (centre, lower, upper))
     return f"{middle}{between}{low} to {high})"
 
 
@@ -101,3 +105,5 @@ class Report:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     checks: Sequence[str] = ()
     check_figures: Sequence[Figure] = ()
+    #: How many of the first tables answer the question, and so come before the figures.
+    leading: int = 0

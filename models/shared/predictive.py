@@ -122,10 +122,10 @@ class RowDraws(ABC, Generic[Rows]):
 
         `alone` is the rows with any level marked as new that no other row has.
         """
-        family, response, rng = self.family, self.response(rows), np.random.default_rng(0)
+        family, response = self.family, self.response(rows)
         one = self.apply(lambda draws: draws[-1:])
         eta = one.predictor(rows)
-        drawn = Residuals(eta[0], _normal(family.ranks(response, eta, one.own_of(rows), rng)[0]))
+        drawn = Residuals(eta[0], _normal(family.ranks(response, eta, one.own_of(rows))[0]))
         most = min(SAMPLE_VALUES * 2 // rows.y.size, self.count, 1000)
         if family.discrete or response.side.any() or most < FEWEST_DRAWS / 2:
             return drawn, drawn
@@ -216,7 +216,9 @@ def warn_of_unstable_means(means: Floats, rows: pd.Index, instead: str) -> None:
     """Name rows in which a two-hundredth of the draws makes most of the mean, as exp η can."""
     count = len(means) // 200
     largest = np.partition(means, -count, axis=0)[-count:].sum(axis=0) if count else 0.0
-    if (unstable := largest > 0.5 * np.abs(means).sum(axis=0)).any():
+    # Many draws at the ceiling of exp η would pass for a solid tail.
+    capped = means.max(axis=0) > 1e9 * np.abs(np.median(means, axis=0))
+    if (unstable := capped | (largest > 0.5 * np.abs(means).sum(axis=0))).any():
         warn(
             f"The mean and sd of row {checks.listing(rows[unstable], 5)} rest on a few extreme "
             f"draws, as when few groups show how far a new one may lie. Quote {instead}."

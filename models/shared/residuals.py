@@ -55,11 +55,16 @@ class Diagnosis(NamedTuple):
     values: Floats | None = None
 
 
-def _in_table_order(values: Floats, series: Ints) -> bool:
-    """Whether values go up and down alike within series, as they do unless they were sorted."""
+def _was_sorted(values: Floats, z: Floats, series: Ints) -> bool:
+    """Whether the table follows the values within series, so that its order is not one of time.
+
+    Then the values hardly ever turn, or the residuals go one way more often than the other.
+    """
     order = np.argsort(series, kind="stable")
-    signs = np.sign(np.diff(values[order]))[np.diff(series[order]) == 0]
-    return bool(abs(signs.sum()) <= 2 * np.sqrt(np.abs(signs).sum()) < signs.size)
+    within = np.diff(series[order]) == 0
+    rises, signs = (np.sign(np.diff(each[order]))[within] for each in (values, z))
+    steady = abs(rises.sum()) > 0.9 * np.abs(rises).sum()
+    return bool(steady or abs(signs.sum()) > 2 * np.sqrt(np.abs(signs).sum()))
 
 
 def _correlations(z: Floats, series: Ints, x: Floats) -> tuple[Floats, Floats]:
@@ -78,14 +83,14 @@ def _correlations(z: Floats, series: Ints, x: Floats) -> tuple[Floats, Floats]:
 
 def serial_check(found: Diagnosis) -> Check | None:
     """The order in which neighbouring residuals are most clearly alike."""
-    z, candidates = found.drawn.z, []
-    for factor, series in {"": np.zeros(z.size, dtype=np.int64), **found.layout.factors}.items():
-        numbers = {**found.layout.numbers, **found.layout.ranks}
-        orders = {f"along {name}": x for name, x in numbers.items()}
-        levels = [series, *found.layout.factors.values()]
-        if found.values is not None and all(_in_table_order(found.values, k) for k in levels):
-            orders["in the table's order"] = np.arange(z.size, dtype=float)
-        for words, x in orders.items():
+    z, layout, candidates = found.drawn.z, found.layout, []
+    every = {"": np.zeros(z.size, dtype=np.int64), **layout.factors}
+    orders = {f"along {name}": x for name, x in {**layout.numbers, **layout.ranks}.items()}
+    values = found.values
+    if values is not None and not any(_was_sorted(values, z, each) for each in every.values()):
+        orders["in the table's order"] = np.arange(z.size, dtype=float)
+    for words, x in orders.items():
+        for factor, series in every.items():
             correlation, pairs = _correlations(z, series, x)
             if pairs.size:
                 chance = float(special.ndtr(-correlation[0] * np.sqrt(pairs[0])))
@@ -93,7 +98,8 @@ def serial_check(found: Diagnosis) -> Check | None:
                 candidates.append((chance, where, correlation, pairs))
     if not candidates:
         return None
-    chance, where, correlation, pairs = min(candidates, key=lambda each: each[0])
+    # Among orders that are all beyond doubt, the first has the most telling name.
+    chance, where, correlation, pairs = min(candidates, key=lambda each: max(each[0], 1e-6))
     usual = np.random.default_rng(0).standard_normal((REPLICATES, pairs.size)) / np.sqrt(pairs)
     return Check(
         f"how alike neighbouring residuals are, {where}",
@@ -104,7 +110,7 @@ def serial_check(found: Diagnosis) -> Check | None:
         len(candidates),
         "a curve or a group effect that explains it, or a model for serial correlation",
         f"They have a serial correlation of {correlation[0]:.2f}, so the rows are not independent, "
-        "the intervals are too narrow, and what looks clear may be chance.",
+        "and the intervals are too narrow.",
         chance,
         slight=bool(correlation[0] < LEAST_CORRELATION),
         # The square of the factor for an AR(1), since residuals understate a high correlation.

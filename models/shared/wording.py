@@ -92,9 +92,9 @@ def _words(finding: Finding) -> str:
             return f"{subject} best summarised as {counted(count, noun)}{strays}."
         case Misfit(subject, consequence, remedy):
             return (
-                f"The model fails its predictive check: it misjudges {subject}. {consequence} See "
-                f"by how much in the check's figure, and if that matters, try {remedy}."
-            ).replace(".  See", ". See")
+                f"The model fails its predictive check: it misjudges {subject}. "
+                f"{consequence}{' ' * bool(consequence)}If that matters, try {remedy}."
+            )
     raise TypeError(f"There are no words for a {type(finding).__name__}.")
 
 

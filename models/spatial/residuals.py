@@ -1,7 +1,7 @@
 """What the trend's residuals show without a fit: correlation, outliers, shared noise."""
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from gibbsmith.core.checks import listing
@@ -13,6 +13,9 @@ from gibbsmith.models.spatial.inputs import Records
 
 #: A record is compared with the median of so many nearest others.
 NEAREST = 5
+
+#: The test for spatial correlation looks at so many neighbours of each site.
+MORAN_NEAREST = 20
 
 #: At most so many values on each side are outliers. They are judged by the next `TAIL` largest.
 MOST_OUTLIERS, TAIL = 5, 15
@@ -31,20 +34,23 @@ DESIGN_EFFECT, SIGNIFICANT = 2.0, 1e-4
 def neighbours_chance(records: Records, variance: float) -> float:
     """The p-value of a test that neighbouring sites' residuals are no more alike than any others.
 
-    It is Moran's statistic on the nearest few sites, over its own standard error. Records are
-    weighted by their precisions, given the `variance` that they have beside any known errors.
+    It is a permutation test of Moran's statistic on Normal scores, in which a site's kth nearest
+    neighbour has the weight 1/k. Sites are also weighted by their precisions, given the `variance`
+    that records have beside any known errors.
     """
     weights = np.ones(records.site.size) / (variance + records.error_variances)
-    residual = np.clip(records.columns[:, -1], *np.quantile(records.columns[:, -1], [0.02, 0.98]))
-    residual = residual - np.average(residual, weights=weights)
-    sums = np.bincount(records.site, weights * residual) / np.bincount(records.site)
-    near = KDTree(records.places).query(
-        records.places, np.arange(1, min(NEAREST + 2, sums.size + 1))
-    )[1]
-    pairs = np.c_[np.repeat(np.arange(sums.size), near.shape[1]), near.ravel()]
-    pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0)
-    products = sums[pairs].prod(axis=1)
-    return float(stats.norm.sf(products.sum() / (np.linalg.norm(products) or 1)))
+    totals, count = np.bincount(records.site, weights), len(records.places)
+    root = np.sqrt(totals / np.bincount(records.site))
+    means = np.bincount(records.site, weights * records.columns[:, -1]) / totals
+    ranks = stats.rankdata(root * (means - np.average(means, weights=root**2)))
+    scores, k = stats.norm.ppf((ranks - 0.5) / count), np.arange(1, min(MORAN_NEAREST + 1, count))
+    near = KDTree(records.places).query(records.places, k + 1)[1]
+    pairs = np.repeat(np.arange(count), k.size), near.ravel()
+    matrix = sparse.csr_array(((root[:, None] * root[near] / k).ravel(), pairs), (count, count))
+    rng, repeats = np.random.default_rng(0), 999 if count < 5000 else 199
+    shuffled = (rng.permutation(scores) for _ in range(repeats))
+    seen = scores @ (matrix @ scores)
+    return float(1 + sum(each @ (matrix @ each) >= seen for each in shuffled)) / (1 + repeats)
 
 
 def warn_of_outliers(records: Records) -> None:

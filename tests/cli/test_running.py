@@ -13,7 +13,7 @@ import pytest
 
 import gibbsmith as gs
 from tests.cli.support import LIGHT, QUICK, SHORT
-from tests.support import ROOT, press_ctrl_c, report_of
+from tests.support import ROOT, press_ctrl_c, report_of, said
 
 pytestmark = pytest.mark.filterwarnings("default::gibbsmith.FitWarning")
 
@@ -27,7 +27,7 @@ def test_a_fit_has_the_draws_of_python_and_prints_its_findings(run):
         )
     np.testing.assert_array_equal(saved.posterior["theta"], direct.posterior["theta"])
     assert outcome.status == 0
-    assert report_of(model, saved).findings[0] in outcome.out
+    assert said(report_of(model, saved))[0] in outcome.out
 
 
 def test_warnings_are_plain_lines(built):

@@ -1,12 +1,14 @@
 """The predictive checks that all models share: their false alarms, and their power."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
 
-from gibbsmith.models.checking import checks_of, coverage
+from gibbsmith.models.checking import all_checks, checks_of
 from gibbsmith.models.definition import Observed
 
 
@@ -62,7 +64,10 @@ def test_pairs_of_states_are_never_formed_across_a_gap():
     assert shares.rows[0].tolist() == [0.6, 0.4]
 
 
-def test_coverage_counts_each_record_in_its_own_interval():
+def test_coverage_counts_each_record_in_its_own_interval(monkeypatch):
     replicates = np.linspace(0, 1, 1000)[:, None] + np.arange(4)
-    sentence = coverage(observed([0.5, 1.3, 2.9, 4.5]), replicates)
+    data = observed([0.5, 1.3, 2.9, 4.5])
+    found = checks_of(data, replicates), replicates
+    monkeypatch.setattr("gibbsmith.models.checking.run_checks", lambda *_: found)
+    (sentence,) = all_checks(SimpleNamespace(observed=data, diagnosis=lambda _: None), None)[2]
     assert "50% lie in their 50% predictive interval, and 75% in their 95%" in sentence

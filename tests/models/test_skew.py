@@ -12,7 +12,7 @@ import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import draws_of
 from gibbsmith.models.shared import student
-from tests.support import report_of
+from tests.support import report_of, said
 
 RUN = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1}
 COSTS = pd.DataFrame({"arm": np.arange(600) % 6}).assign(
@@ -26,7 +26,7 @@ MODELS = {
 
 def words(model, idata):
     reported = report_of(model, idata)
-    return " ".join([*reported.findings, *(figure.caption for figure in reported.figures)])
+    return " ".join([*said(reported), *(figure.caption for figure in reported.figures)])
 
 
 @pytest.mark.parametrize(("y", "side"), [("cost", "above"), ("cheap", "below")])

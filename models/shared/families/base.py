@@ -234,11 +234,13 @@ class Family(ABC):
     def cdf(self, response: Response, eta: Floats, own: Values) -> Floats:
         """P(a row's value ≤ y)."""
 
-    def ranks(self, response: Response, eta: Floats, own: Values, rng: Generator) -> Floats:
+    def ranks(self, response: Response, eta: Floats, own: Values) -> Floats:
         """Each row's `cdf`, drawn evenly from its range if the value is discrete or censored.
 
         Under the model these are independent and uniform (Dunn and Smyth, 1996).
         """
+        # With a seed that people use, these draws could be the very ones that simulated their data.
+        rng = np.random.default_rng(list(b"quantile residuals"))
         upper = self.cdf(response, eta, own)
         before = response._replace(y=response.y - 1)
         lower = self.cdf(before, eta, own) if self.discrete else upper
@@ -294,7 +296,7 @@ class Family(ABC):
 
     def _rank_check(self, fit: Fitted, remedy: str) -> Check:
         """The histogram of `ranks` in one draw, in which they are uniform if the model is true."""
-        ranks = self.ranks(fit.response, *fit.sample(1), np.random.default_rng(0))[0]
+        ranks = self.ranks(fit.response, *fit.sample(1))[0]
         return rank_check(ranks, "where each row falls in its own distribution", remedy)
 
     def _warn_of_dispersion(

@@ -29,6 +29,7 @@ from gibbsmith.models.shared.families.base import (
 from gibbsmith.models.shared.families.parameters import Parameter, Prior
 from gibbsmith.models.shared.findings import CLEAR_OF_ZERO, Estimate, Fact, Finding, Quantity
 from gibbsmith.models.shared.narrative import number
+from gibbsmith.models.shared.wording import joined
 
 #: Beyond this count, rounding would show in the log-likelihood.
 LARGEST_COUNT = 1e10
@@ -155,7 +156,7 @@ class Poisson(Family):
         roots = np.sqrt(counts_by_row(np.searchsorted(edges[1:], rows, "right"), edges.size))
         others = ['family="negative-binomial"'] * ("shape" not in fit.own)
         others += ["zero_inflated=True"] * (not self.zero_inflated)
-        remedy, labels = ", ".join([*others, "more terms"]), (fit.name, "√ number of rows")
+        remedy, labels = joined([*others, "more terms"], "or"), (fit.name, "√ number of rows")
         places, subject = pd.Index([*texts, f"{high:,.0f}+"]), "how often each count occurs"
         found = Check(subject, "bin", places, roots, labels, remedy=remedy)
         return [found, self._rank_check(fit, remedy)]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
-from tests.support import restored
+from tests.support import restored, said
 
 DAYS = pd.bdate_range("2024-01-01", periods=60)
 SIZES = np.repeat([1, 1000, 1], [25, 20, 15])
@@ -35,9 +35,9 @@ def test_spells_and_forecasts_have_dates():
     with held_warnings():
         idata = model.fit(draws=20, tune=50, chains=1, random_seed=1)
     reported = model._definition.report(idata)
-    assert "calmest regime ran from 2024-01-01 to 2024-02-02 (25 steps)" in reported.findings[1]
-    assert "volatile regime ran from 2024-02-05 to 2024-03-01 (20 steps)" in reported.findings[1]
-    assert "in the units of x" in reported.findings[2]
+    assert "calmest regime ran from 2024-01-01 to 2024-02-02 (25 steps)" in said(reported)[1]
+    assert "volatile regime ran from 2024-02-05 to 2024-03-01 (20 steps)" in said(reported)[2]
+    assert "in the units of x" in said(reported)[-1]
     assert list(next(iter(reported.tables.values()))) == [
         "share",
         "volatility",

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gibbsmith as gs
-from tests.support import report_of
+from tests.support import report_of, said
 
 
 def points(ax):
@@ -52,8 +52,8 @@ def test_the_story_is_reproducible_and_draws_awkward_labels(labs, nu):
     model = gs.RobustHierarchical(labs, "value", "lab", count="n", nu=nu)
     idata = model.fit(draws=200, chains=1, random_seed=1)
     reported, again = report_of(model, idata), report_of(model, idata)
-    assert (reported.findings, reported.checks) == (again.findings, again.checks)
-    assert r"the lowest, for $\nope$," in reported.findings[1]
+    assert (said(reported), reported.checks) == (said(again), again.checks)
+    assert r"than where it is $\nope$." in said(reported)[1]
     for figure in [*reported.figures, *reported.check_figures]:
         canvas = Figure()
         figure.draw(canvas.subplots())

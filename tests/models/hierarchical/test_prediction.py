@@ -121,7 +121,7 @@ def test_a_new_group_has_wider_intervals(labs_fit):
         ({"lab": ["a", "nan"]}, "no 'lab' in row 1"),
         ({"lab": ["a"], "n": [0]}, "at least 1"),
         ({"lab": ["a"], "n": [np.nan]}, "no 'n' in row 0"),
-        ({"site": ["a"]}, "no column 'lab'.*new, average lab"),
+        ({"site": ["a"]}, "no column 'lab'.*a new lab, whose own effect is unknown"),
         ({"lab": ["a"] * 20_000}, "too many to hold"),
     ],
 )
@@ -137,3 +137,18 @@ def test_another_spelling_of_a_group_is_that_group(labs_fit):
     draws = found["draws"].to_numpy()
     np.testing.assert_array_equal(draws[..., 1], chains_of(idata, "theta")[..., 0])
     np.testing.assert_array_equal(draws[..., 2], draws[..., 3])
+
+
+def test_groups_are_contrasted_by_their_draws():
+    model = gs.RobustHierarchical(gs.data.load("michelson"), "speed", "experiment")
+    idata = model.fit(draws=200, random_seed=1)
+    theta = idata.posterior["theta"].to_numpy().reshape(-1, 5)
+    table = model.contrasts(idata, "experiment", reference="2", prob=0.5)
+    assert table[["experiment", "reference"]].to_numpy().tolist() == [[k, 2] for k in (1, 3, 4, 5)]
+    gaps = np.delete(theta - theta[:, [1]], 1, axis=1)
+    np.testing.assert_allclose(table["upper"], np.quantile(gaps, 0.75, axis=0))
+    np.testing.assert_allclose(table["prob_greater"], np.mean(gaps > 0, axis=0))
+    ratios = model.contrasts(idata, ratio=True)["mean"]
+    np.testing.assert_allclose(ratios, np.mean(theta[:, 1:] / theta[:, :1], axis=0))
+    with pytest.raises(gs.InputError, match="no column 'run'"):
+        model.contrasts(idata, "run")

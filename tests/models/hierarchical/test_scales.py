@@ -10,7 +10,7 @@ import gibbsmith as gs
 from benchmarks.calibration.hierarchical import TRUTHS
 from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models.hierarchical.analysis import sd_per_scale
-from tests.support import assert_covers, assert_matches, checked_steps, report_of, restored
+from tests.support import assert_covers, assert_matches, checked_steps, report_of, restored, said
 
 pytestmark = [
     pytest.mark.slow,
@@ -85,7 +85,8 @@ def test_the_report_gives_the_standard_deviation():
     model = build(2 * even(400), 5 * even(400))
     idata = model.fit(draws=300, random_seed=1)
     np.testing.assert_allclose(np.median(draws_of(idata, "sd_group"), axis=0), [2, 5], rtol=0.02)
-    assert "discounting outliers, runs from 2.0" in " ".join(report_of(model, idata).findings)
+    (ratio,) = (f for f in report_of(model, idata).findings if getattr(f, "ratio", ""))
+    assert ratio.comparisons[0].estimate.centre == pytest.approx(2.5, rel=0.03)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-14])
@@ -139,7 +140,7 @@ def test_values_that_agree_are_believed_however_far_from_the_other_groups(size, 
     assert -3 < low < 0 < high < 3
     assert interval(idata, "tau")[1] < 2
     assert "group 0, which stands apart" in repr(model)
-    assert "g 0 agree with each other" in " ".join(report_of(model, idata).findings)
+    assert "g 0 agree with each other" in " ".join(said(report_of(model, idata)))
 
 
 def test_the_steps_allow_for_a_group_that_stands_apart():

@@ -12,7 +12,7 @@ from gibbsmith.core.results import draws_of
 from gibbsmith.models.markov import occupancy
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
-from tests.support import report_of
+from tests.support import report_of, said
 
 pytestmark = [
     pytest.mark.slow,
@@ -92,7 +92,7 @@ def test_a_right_model_of_visits_that_stop_passes_its_checks(second_order):
     _, model, idata = second_order
     reported = report_of(model, idata)
     assert "passes its check" in reported.checks[0]
-    assert reported.findings[0].startswith("From 'a', a sequence ends in")
+    assert said(reported)[0].startswith("From 'a', a sequence ends in")
     found = occupancy.shares_over_time(model._definition, idata, np.random.default_rng(0))
     mean, sd = found.replicates.mean(axis=0), found.replicates.std(axis=0)
     assert (np.abs(found.observed - mean) <= 4.5 * sd + 1 / 500).all()

@@ -10,7 +10,7 @@ import gibbsmith as gs
 from gibbsmith.core import encoding
 from tests import support
 from tests.models.markov.reference import QUIET, patterns
-from tests.support import report_of
+from tests.support import report_of, said
 
 LETTERS = "abbcabcacbba"
 
@@ -96,7 +96,7 @@ def test_labels_keep_their_types_through_every_analysis_and_storage(kind, labels
     for states in found:
         assert [(state, type(state)) for state in states] == [(v, type(v)) for v in labels]
     assert len(set(restored.stationary(idata, "histories").indexes["history"])) == 4
-    assert report_of(restored, idata).findings
+    assert said(report_of(restored, idata))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import gibbsmith as gs
 from tests.models.markov import reference
 from tests.models.markov.reference import QUIET
-from tests.support import STANDARD_ERRORS, outside_data, report_of
+from tests.support import STANDARD_ERRORS, outside_data, report_of, said
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
@@ -156,4 +156,4 @@ def test_a_dependence_that_no_mtd_can_express_is_pointed_out():
     with pytest.warns(gs.FitWarning, match="MarkovChain of order 2 explains the data better"):
         gs.select_order(states, 3, random_seed=1)
     reported = report_of(model := gs.MTD(states, 1), model.fit(random_seed=1))
-    assert "fails its predictive check" in reported.findings[-1]
+    assert "fails its predictive check" in said(reported)[1]

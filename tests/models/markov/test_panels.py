@@ -9,7 +9,7 @@ import gibbsmith as gs
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.models.rebuilding import rebuild
 from gibbsmith.reporting.fits import Fit
-from tests.support import restored
+from tests.support import restored, said
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
@@ -85,8 +85,8 @@ def test_the_warnings_of_a_table_are_given_once_and_reach_the_report(panel):
 
 def test_the_headline_of_one_ending_says_what_a_step_is(panel):
     reported = rebuild(panel[1]).definition.report(panel[1])
-    assert reported.findings[0].startswith("From 'well', the expected number of steps to 'gone' is")
-    assert "no unit of time: 90% of the steps take from" in reported.findings[0]
+    assert said(reported)[0].startswith("From 'well', the expected number of steps to 'gone' is")
+    assert "no unit of time: 90% of the steps take from" in said(reported)[0]
     assert list(next(iter(reported.tables.values()))) == ["steps", "steps_lower", "steps_upper"]
 
 

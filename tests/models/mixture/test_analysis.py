@@ -6,7 +6,7 @@ from scipy import stats
 import gibbsmith as gs
 from gibbsmith.core import compat, results
 from tests.models.mixture import exact
-from tests.support import STANDARD_ERRORS, assert_matches, report_of
+from tests.support import STANDARD_ERRORS, assert_matches, report_of, said
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
@@ -157,5 +157,5 @@ def test_misuse_is_refused(galaxies, gibbs):
 @pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 def test_the_findings_count_a_lone_value_apart():
     model = gs.DPMixture(np.append(np.random.default_rng(0).normal(size=60), 12.0))
-    findings = report_of(model, model.fit(draws=200, random_seed=1)).findings
+    findings = said(report_of(model, model.fit(draws=200, random_seed=1)))
     assert "as 1 group and 1 stray value." in findings[0]

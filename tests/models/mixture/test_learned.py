@@ -12,7 +12,14 @@ from gibbsmith.core import compat, diagnostics, results
 from gibbsmith.custom_steps import harness
 from gibbsmith.custom_steps.graph import Graph
 from tests.models.mixture import exact_tables as exact
-from tests.support import STANDARD_ERRORS, assert_covers, assert_matches, checked_steps, report_of
+from tests.support import (
+    STANDARD_ERRORS,
+    assert_covers,
+    assert_matches,
+    checked_steps,
+    report_of,
+    said,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
@@ -109,7 +116,7 @@ def test_a_width_that_the_prior_sets_is_named():
     idata = short(model, "cavi")
     with pytest.warns(gs.FitWarning, match="The prior sets the spread of y in cluster 0"):
         model.clusters(idata)
-    assert "The prior sets the spread" in " ".join(report_of(model, idata).findings)
+    assert "The prior sets the spread" in " ".join(said(report_of(model, idata)))
 
 
 def test_cavi_draws_the_same_labels_when_it_cannot_keep_them(monkeypatch):

@@ -21,6 +21,7 @@ from tests.support import (
     estimate,
     outside_data,
     report_of,
+    said,
 )
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
@@ -195,7 +196,7 @@ def test_two_points_and_ties_work_with_arviz_and_every_analysis(y, method, kerne
     assert np.isfinite(az.loo(idata).se)
     assert (model.density(idata, y)["lower"] > 0).all()
     assert model.partition(idata).size == len(y)
-    assert report_of(model, idata).findings
+    assert said(report_of(model, idata))
 
 
 @pytest.mark.slow

@@ -12,8 +12,7 @@ from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models import refitting
 from gibbsmith.models.regression import engines, plots
 from gibbsmith.models.shared import marks
-from gibbsmith.models.shared.narrative import estimate
-from tests.support import assert_matches, report_of
+from tests.support import assert_matches, said
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
@@ -111,7 +110,7 @@ def test_a_combination_is_new_unless_it_was_fitted():
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        ({"age": [9], "sex": "male"}, "no column 'child'.*new, average child"),
+        ({"age": [9], "sex": "male"}, "no column 'child'.*a new child, whose own"),
         ({"age": [9], "sex": "male", "child": None}, "any other label for a new one"),
         ({"age": [9, "NA"], "sex": "male", "child": "x"}, "no 'age' in row 1"),
         ({"age": [9], "sex": "mle", "child": "x"}, "Did you mean 'male'"),
@@ -171,28 +170,27 @@ def test_each_category_of_an_interaction_has_its_line_among_unmoved_rows(teeth_f
     assert [label.get_text() for label in by_sex.get_xticklabels()] == ["female", "male"]
 
 
-def test_a_curve_has_one_sentence_and_its_rows_are_moved_to_the_reference(teeth_fit):
+def test_a_curve_has_one_finding_and_its_rows_are_moved_to_the_average(teeth_fit):
     table = teeth_fit[0].rename(columns={"age": "mean"})
     model = gs.RobustRegression(table, "distance ~ sex + bs(mean, df=3)")
     idata = model.fit(draws=200, random_seed=1)
     reported = model._of(idata).report(idata)
-    assert "highest where mean is 14" in reported.findings[1]
-    assert "bs(" not in "".join(reported.findings)
-    ax = reported.figures[1].draw(Figure().subplots())
-    assert ax.get_xlabel() == "mean\n(rows adjusted to sex = female)"
-    moved = (table["sex"] == "male") * draws_of(idata, "beta")[:, 1].mean()
-    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], table["distance"] - moved)
-    assert list([*reported.tables.values()][1])[:3] == ["sex", "mean (data)", "value"]
+    assert reported.findings[1].comparisons[0][:2] == ("14", "8")
+    assert "bs(" not in "".join(said(reported))
+    ax = model.plot_fit(idata, "mean", ax=Figure().subplots())
+    assert ax.get_xlabel() == "mean\n(rows adjusted for sex)"
+    male = table["sex"] == "male"
+    moved = table["distance"] - (male - male.mean()) * draws_of(idata, "beta")[:, 1].mean()
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], moved, atol=1e-3)
+    assert list([*reported.tables.values()][-1])[:3] == ["sex", "mean (data)", "value"]
 
 
 def test_the_story_names_the_reference_and_identifies_the_outliers(teeth_fit):
     table, model, idata = teeth_fit
     reported = model._of(idata).report(idata)
-    assert "coefficient of sex (male against female) is" in reported.findings[1]
-    assert not any("For distance, the coefficient of age is" in text for text in reported.findings)
     assert "the reference category of sex is female" in str(model)
     assert "reference" not in str(gs.RobustRegression(table, "distance ~ 0 + sex"))
-    worst, own = [*reported.tables.values()][1], ["child", "age", "sex"]
+    worst, own = [*reported.tables.values()][-1], ["child", "age", "sex"]
     assert worst[own].to_numpy().tolist() == table.loc[worst.index, own].astype(str).values.tolist()
 
 
@@ -228,32 +226,3 @@ def test_figures_of_intervals_show_their_tables(teeth_fit):
     np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], means)
     named = model.plot_residuals(idata, ax=Figure().subplots()).texts[0].get_text()
     assert named.startswith(str(model.outliers(idata).index[0]))
-
-
-@pytest.mark.parametrize(
-    ("right", "words"),
-    [
-        ("1", "The overall typical value"),
-        ("(1 | child)", "The overall typical value"),
-        ("0 + sex", "highest where sex is male, and lowest where it is female"),
-        ("sex * age", "With each unit of age"),
-        ("age + (age || child)", "With each unit of age, distance changes by 0.6"),
-    ],
-)
-def test_every_shape_of_model_has_a_story_whose_figures_draw(teeth_fit, right, words):
-    model = gs.RobustRegression(teeth_fit[0], f"distance ~ {right}")
-    reported = report_of(model, model.fit(draws=200, random_seed=1))
-    assert "distance" in reported.findings[0]
-    assert words in reported.findings[0]
-    assert all(figure.draw(Figure().subplots()).has_data() for figure in reported.figures)
-
-
-def test_the_headline_of_an_interaction_gives_each_slope(teeth_fit):
-    model = gs.RobustRegression(teeth_fit[0], "distance ~ age * sex")
-    idata = model.fit(draws=200, random_seed=1)
-    beta = idata.posterior["beta"]
-    female = beta.sel(term="age")
-    male = female + beta.sel(term="age:sex[T.male]")
-    headline = report_of(model, idata).findings[0]
-    assert f"{estimate(female)} where sex is female" in headline
-    assert f"{estimate(male)} where sex is male" in headline

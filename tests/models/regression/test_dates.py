@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gibbsmith as gs
-from tests.support import report_of
+from tests.support import report_of, said
 
 pytestmark = pytest.mark.filterwarnings("ignore::gibbsmith.FitWarning")
 
@@ -52,17 +52,18 @@ def test_a_number_is_no_date():
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
-        ("y ~ day + x", "With each day of day, y changes by 0.01"),
-        ("y ~ x + bs(day, df=3)", "highest where day is 2025-02-12, and lowest where it is 2024-"),
-        ("y ~ x * day", "where day is 2024-08-16;"),
+        ("y ~ day + x", "For each day, the change is 0.01"),
+        ("y ~ x + bs(day, df=3)", "higher where day is 2025-02-12 than where it is 2024-"),
+        ("y ~ x * day", "where day is 2024-04-03;"),
     ],
 )
 def test_findings_speak_of_dates(formula, words):
-    assert words in " ".join(report_of(*fitted(DATES, formula)).findings)
+    assert words in " ".join(said(report_of(*fitted(DATES, formula))))
 
 
 def test_figures_show_dates():
     model, idata = fitted(DATES, "y ~ day + x")
     for ax in (model.plot_data(ax=Figure().subplots()), model.plot_fit(idata)):
         assert "2025" in [label.get_text() for label in ax.get_xticklabels()]
-    assert "day = 2024-08-16" in model.plot_fit(idata, "x").get_xlabel()
+    legend = model.plot_means(idata, "x", "day").get_legend()
+    assert legend.get_texts()[0].get_text() == "2024-04-03"

@@ -14,7 +14,7 @@ from gibbsmith.core import compat
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import draws_of
 from gibbsmith.models import checking
-from gibbsmith.models.regression import analysis
+from gibbsmith.models.shared.findings import Misfit
 from tests.models.regression.families import ORACLES, simulated
 from tests.support import SLOW, assert_matches, report_of
 
@@ -157,7 +157,8 @@ def test_on_the_true_model_residuals_are_level_and_normal_and_the_checks_pass(na
     """With three rows a level, residuals about the posterior mean would have a clear slope."""
     model = gs.Regression(simulated(name, 700, 3, sd=1.0), FORMULA, **ORACLES[name].options)
     idata = model.fit(**FIT | {"draws": 50, "chains": 1, "thin": 4})
-    eta, residual = analysis.residuals(*model._read(idata))
+    table, draws = model._read(idata)
+    eta, residual = draws.residuals(table.rows, table.alone)[0]
     assert stats.kstest(residual, "norm").pvalue > 1e-3
     assert stats.spearmanr(eta, residual).pvalue > 1e-3
     assert stats.spearmanr(eta, np.abs(residual)).pvalue > 1e-3
@@ -166,9 +167,9 @@ def test_on_the_true_model_residuals_are_level_and_normal_and_the_checks_pass(na
 
 def fails(data, formula, family):
     model = gs.Regression(data, formula, family=family)
-    with held_warnings() as said:
+    with held_warnings() as warned:
         findings = report_of(model, model.fit(**FIT)).findings
-    return [text for text in findings if text.startswith(checking.FAILED_CHECK)], said
+    return [f"{f.subject} {f.remedy}" for f in findings if isinstance(f, Misfit)], warned
 
 
 def test_checks_notice_a_missed_curve_extra_zeros_and_odds_that_are_not_proportional():
@@ -255,9 +256,9 @@ def test_a_censored_rows_weight_is_its_mean_beyond_the_limit():
 def test_the_fitted_line_is_in_the_responses_own_unit():
     data, model, idata = fitted("poisson")
     (line,) = model.plot_fit(idata, ax=Figure().subplots()).lines
-    beta, offset = draws_of(idata, "beta"), np.sort(data["o"])[len(data) // 2]
-    expected = np.exp(offset + beta[:, :1] + beta[:, 1:] * line.get_xdata()).mean(axis=0)
-    np.testing.assert_allclose(line.get_ydata(), expected)
+    beta, level = draws_of(idata, "beta"), np.exp(data["o"]).mean()
+    eta = beta[:, :1] + beta[:, 1:] * line.get_xdata() + draws_of(idata, "sd") ** 2 / 2
+    np.testing.assert_allclose(line.get_ydata(), level * np.median(np.exp(eta), axis=0), rtol=1e-3)
 
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ (1 | g)", "y ~ offset(o)"])
@@ -269,7 +270,8 @@ def test_ratings_need_no_covariate_and_no_third_category(formula, top):
     assert "beta" not in compat.group(idata, "posterior")
     report = report_of(model, idata)
     assert "Cutpoints" in report.tables
-    assert ("where the offset is zero" in report.findings[0]) == ("offset" in formula)
+    overall = report.findings[0].estimate
+    assert overall.lower < data["y"].mean() < overall.upper
     shares = model.predict(idata, data, kind="signal")["mean"].mean("row")
     np.testing.assert_allclose(shares, data["y"].value_counts(True).sort_index(), atol=0.03)
 

@@ -11,7 +11,7 @@ from gibbsmith.core import compat, diagnostics
 from gibbsmith.core.errors import held_warnings
 from gibbsmith.core.results import chains_of, draws_of
 from gibbsmith.models.regression import notices
-from tests.support import assert_agree, assert_matches, outside_data, report_of
+from tests.support import assert_agree, assert_matches, outside_data, report_of, said
 
 pytestmark = pytest.mark.filterwarnings("error::gibbsmith.FitWarning")
 
@@ -276,7 +276,7 @@ def test_equal_estimates_with_known_errors_pool_as_in_closed_form():
     model = gs.RobustRegression({"y": [0.3] * 4, "se": 0.2}, "y ~ 1", se="se", nu=np.inf)
     idata = model.fit(random_seed=1)
     assert_matches((chains_of(idata, "beta") - 0.3) ** 2, 1 / (4 / 0.2**2 + 1 / 2**2))
-    assert report_of(model, idata).findings[0].startswith("The overall mean of y is 0.")
+    assert said(report_of(model, idata))[0].startswith("The pooled y, from 4 estimates, is 0.3")
 
 
 @pytest.mark.slow

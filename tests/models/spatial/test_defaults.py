@@ -17,7 +17,7 @@ from gibbsmith.custom_steps.kernels.spatial.pooled import exact_posterior
 from gibbsmith.custom_steps.kernels.spatial.priors import Grid, PriorPowers, cell_edges
 from gibbsmith.models.spatial import variants
 from tests.models.spatial import dense
-from tests.support import assert_covers, assert_matches, checked_steps, report_of, restored
+from tests.support import assert_covers, assert_matches, checked_steps, report_of, restored, said
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_stacks]
 
@@ -144,7 +144,7 @@ def test_a_panel_with_many_gaps_chooses_its_smoothness_and_says_so(nu):
     idata = dense.fit(model, draws=30)
     assert (idata["posterior"]["nu"] == nu).all()
     assert "ν is chosen from the data" in str(model)
-    assert f"ν is {nu}, chosen from the data" in " ".join(report_of(model, idata).findings)
+    assert f"ν is {nu}, chosen from the data" in " ".join(said(report_of(model, idata)))
 
 
 def test_a_range_that_the_data_leave_open_is_said_without_a_warning():
@@ -152,7 +152,7 @@ def test_a_range_that_the_data_leave_open_is_said_without_a_warning():
     model = gs.SpatialGP(rain, "rain ~ elevation", ("lon", "lat"), lonlat=True)
     idata = model.fit(random_seed=1, cores=1, progressbar=False)
     assert idata["posterior"].attrs["notices"] == "[]"
-    assert "too small to rule out a longer reach" in report_of(model, idata).findings[0]
+    assert "too small to rule out a longer reach" in said(report_of(model, idata))[0]
 
 
 @pytest.mark.parametrize("priors", [None, "paper"])

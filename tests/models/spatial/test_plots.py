@@ -11,7 +11,7 @@ from gibbsmith.core.results import draws_of
 from gibbsmith.models.spatial import draws, plots, variogram
 from gibbsmith.models.spatial.geography import distance_unit
 from tests.models.spatial import dense
-from tests.support import report_of
+from tests.support import report_of, said
 
 DATA = dense.simulated(sites=15)
 
@@ -89,7 +89,7 @@ def test_a_story_draws_odd_names_as_typed():
     name = r"$\oops$ mg/L"
     model = gs.SpatialGP(DATA.rename(columns={"z": name}), f"`{name}` ~ x", ("x", "y"))
     reported = report_of(model, dense.fit(model, draws=50))
-    assert name in reported.findings[0]
+    assert name in said(reported)[0]
     assert len(reported.figures) == 5
     for figure in [*reported.figures, *reported.check_figures]:
         canvas = Figure(dpi=30)
@@ -100,8 +100,8 @@ def test_a_story_draws_odd_names_as_typed():
 @pytest.mark.slow
 @pytest.mark.both_stacks
 def test_the_story_says_when_maps_are_the_bare_trend(paper, extended):
-    assert "mainly the trend" in report_of(*paper).findings[0]
-    assert "mainly the trend" not in report_of(*extended).findings[0]
+    assert "mainly the trend" in said(report_of(*paper))[0]
+    assert "mainly the trend" not in said(report_of(*extended))[0]
 
 
 def test_a_cell_on_a_site_does_not_take_its_site_noise():
@@ -123,8 +123,8 @@ def test_the_story_resolves_close_pairs_and_names_its_unit_and_reference():
     model = gs.SpatialGP(data, "z ~ rock", coords, nu=2.5, ranges=[0.02], nuggets=[0.1])
     idata = dense.fit(model, draws=50)
     told = model._of(idata).report(idata)
-    assert " km (95% interval" in told.findings[0]
-    assert "rock (b against a)" in told.findings[-1]
+    assert " km (95% interval" in said(told)[0]
+    assert "rock (b against a)" in said(told)[-1]
     assert "the reference category of rock is a" in str(model)
     ax = told.figures[-1].draw(Figure().subplots())
     assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "distance (km)")
@@ -151,7 +151,7 @@ def test_a_unit_is_read_only_where_both_coordinates_have_it(mapped):
     names = ["x_m", "y_m"], ["E [ft]", "N [ft]"], ["x (m)", "y (km)"], ["x (UTM)", "y (UTM)"]
     assert [distance_unit(pair, False) for pair in names] == ["m", "ft", None, None]
     definition = mapped[0]._of(mapped[1])
-    assert "in the units of x and y" in definition.report(mapped[1]).findings[0]
+    assert "in the units of x and y" in said(definition.report(mapped[1]))[0]
 
 
 def test_the_line_among_residuals_keeps_equal_fitted_values_together():
