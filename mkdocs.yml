@@ -49,6 +49,7 @@ nav:
   - Models:
       - Robust regression: regression.md
       - Yes or no, counts and ratings: responses.md
+      - Means, contrasts and slopes: answers.md
       - Robust hierarchical: hierarchical.md
       - Spatial: spatial.md
       - Spatial, many sites: many-sites.md

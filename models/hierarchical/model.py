@@ -213,7 +213,10 @@ class RobustHierarchical(Model[Hierarchy]):
     def plot_residuals(
         self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, ax: Axes | None = None
     ) -> Axes:
-        """Plot each unit's residual against the others' prediction, and name the outliers."""
+        """Plot each unit's residual against its predicted value, and name the outliers.
+
+        If the groups hold fewer than ten units on average, each is left out of its own prediction.
+        """
         fit = self._posterior(idata)
         return plots.residuals(fit, None if fit.normal else fit.weights(threshold), ax)
 

@@ -11,6 +11,7 @@ from gibbsmith.models.hierarchical.analysis import Posterior
 from gibbsmith.models.hierarchical.inputs import Inputs
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, MOST_TICKS, selection, short
+from gibbsmith.models.shared.residuals import SMALL_GROUP
 
 
 def _value_by_group(ax: Axes, inputs: Inputs) -> None:
@@ -86,9 +87,11 @@ def outliers(inputs: Inputs, weights: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def residuals(fit: Posterior, weights: pd.DataFrame | None, ax: Axes | None) -> Axes:
-    """Each unit's residual when it is left out. Normal errors have no `weights`."""
+    """Each unit's residual against its prediction. Normal errors have no `weights`."""
     inputs, ax = fit.inputs, axes(ax)
-    predicted = fit.residuals(inputs.units, inputs.units)[0].predicted
+    predicted = fit.expected(units := inputs.units)
+    if units.y.size < SMALL_GROUP * len(inputs.groups):
+        predicted = fit.residuals(units, units)[0].predicted
     residual = inputs.units.y - predicted
     x = marks.residual_axes(ax, inputs.columns.value, predicted, residual)
     _scatter_units(ax, inputs, x, residual, np.abs(residual), weights)

@@ -76,7 +76,7 @@ def _group_findings(fit: Posterior) -> list[Finding]:
             "far from the other groups'. They are taken as they stand, and these figures describe "
             "the others."
         )
-    spread = Spread(f"the {measure}", str(group), Estimate.of(fit.tau), len(names))
+    spread = Spread("it", str(group), Estimate.of(fit.tau), len(names))
     subject = f"The overall {measure} across {counted(len(names), 'group')} is"
     overall = Quantity(subject, Estimate.of(fit.mu), more=[spread], notes=notes)
     one = f"standard deviation of one record{'' if fit.normal else ', discounting outliers,'}"

@@ -392,10 +392,11 @@ class Regression(Model[RegressionDefinition]):
         return plots.fit(table, analysis.line(draws, x), analysis.usual_weights(table, draws), ax)
 
     def plot_residuals(self, idata: Result, *, ax: Axes | None = None) -> Axes:
-        """Plot each row's residual against its prediction from the other rows, and name outliers.
+        """Plot each row's residual against its prediction, and name any outliers.
 
-        For a response that is discrete, skewed or censored, or has known errors, these are quantile
-        residuals. If the model is true they are standard Normal, whatever the prediction.
+        Where groups are small, a measurement is left out of its own prediction. For a response that
+        is discrete, skewed or censored, or has known errors, these are quantile residuals. If the
+        model is true they are standard Normal, whatever the prediction.
         """
         table, draws = self._read(idata)
         return plots.residuals(draws, analysis.usual_weights(table, draws), ax)

@@ -31,6 +31,7 @@ from gibbsmith.models.regression.scale import Curve, Scale
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.marks import MOST_INTERVALS, MOST_POINTS, selection, short
 from gibbsmith.models.shared.narrative import with_interval
+from gibbsmith.models.shared.residuals import SMALL_GROUP
 
 #: A figure of effects names every level up to so many, and past that so many at each end.
 MOST_NAMED, ENDS = 40, 8
@@ -295,8 +296,8 @@ def residuals(draws: Parameters, weights: pd.DataFrame | None, ax: Axes | None) 
     table = draws.table
     ax, words = axes(ax), table.family.predictor_words(table.trend.name)
     eta, residual = draws.residuals(table.rows, table.alone)[0]
-    if table.family.conjugate and all(factor.size == eta.size for factor in table.factors):
-        # Without shared effects, leaving a row out would only tilt the rows of one prediction.
+    small = any(1 < eta.size / factor.size < SMALL_GROUP for factor in table.factors)
+    if table.family.conjugate and not small:
         eta = draws.expected(table.alone)
     if table.family.conjugate and table.family.se is None:
         x = marks.residual_axes(ax, words, eta, residual := table.rows.y - eta)

@@ -163,6 +163,10 @@ def _tables(scale: Scale, focus: Covariate, cells: Grid) -> dict[str, pd.DataFra
     averaged = len(population.covariates) > len(grid.axes) or population.draws.table.factors
     caption = f"The {scale.measure}{', averaged over all else in the data' * bool(averaged)}"
     tables = {caption: pd.DataFrame({"estimate (95% interval)": _cells(means)}, index)}
+    if len(categories := population.draws.family.by_category()) <= MOST_COLUMNS:
+        for label, family in categories.items():
+            own = replace(population, draws=replace(population.draws, family=family))
+            tables[caption][f"P({shown(label)})"] = own.means(grid).mean(axis=0)
     if focus.is_few:
         columns = {"difference": _cells(means[..., 1:] - means[..., :1])}
         eta = replace(population, link=True).means(grid).reshape(shape)

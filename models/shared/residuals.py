@@ -20,6 +20,10 @@ LAGS, FEWEST_PAIRS, FEWEST_RECORDS = 8, 10, 5
 #: A number is cut into so many classes, to compare the spread in them.
 CLASSES = 5
 
+#: A figure leaves each record out of its prediction if its groups hold fewer than so many. In
+#: larger ones it has little pull, and leaving it out would only tilt the group's column of points.
+SMALL_GROUP = 10
+
 
 class Residuals(NamedTuple):
     """Each record's prediction, and its residual as the Normal quantile of its rank."""
@@ -108,9 +112,8 @@ def serial_check(found: Diagnosis) -> Check | None:
         np.vstack([correlation, usual]),
         (f"steps apart, {where}", "correlation of the residuals"),
         len(candidates),
-        "a curve or a group effect that explains it, or a model for serial correlation",
-        f"They have a serial correlation of {correlation[0]:.2f}, so the rows are not independent, "
-        "and the intervals are too narrow.",
+        "a model with a term that explains it",
+        f"Their serial correlation is {correlation[0]:.2f}, so the intervals are too narrow.",
         chance,
         slight=bool(correlation[0] < LEAST_CORRELATION),
         # The square of the factor for an AR(1), since residuals understate a high correlation.

@@ -33,7 +33,7 @@ def remarks(finding: Finding) -> str:
     """The details and caveats that stand beside a finding."""
     own = _details(finding) if isinstance(finding, Effect) else []
     if isinstance(finding, Spread) and finding.levels < FEWEST_LEVELS:
-        own = [f"With only {finding.levels} to go by, the prior sets that upper bound."]
+        own = [f"With only {finding.levels} to go by, the prior sets the upper bound."]
     notes = (note if isinstance(note, str) else sentence(note) for note in finding.notes)
     return " ".join(filter(None, [*own, *map(remarks, finding.more), *notes]))
 
@@ -76,7 +76,7 @@ def _words(finding: Finding) -> str:
         case Spread(subject, factor, estimate):
             return (
                 f"From one {factor} to another, there is no clear variation in {subject}: its "
-                f"standard deviation may be anything from nearly 0 to {number(estimate.upper)}."
+                f"standard deviation is at most {number(estimate.upper)}."
             )
         case Effect():
             text = _slope(finding) if finding.step else _difference(finding)

@@ -47,7 +47,8 @@ PROBE = """<pre></pre>
 
 @pytest.fixture(scope="module")
 def fits():
-    data = gs.data.load("michelson")
+    # In their own order the runs are serially correlated, and the report would open with that.
+    data = gs.data.load("michelson").sample(frac=1, random_state=1)
     data["experiment"] = [AWKWARD[k - 1] for k in data["experiment"]]
     data = data.rename(columns={"speed": "$v$ <km/s>"})
     robust, normal = (

@@ -222,6 +222,10 @@ class Family(ABC):
         """`mean`, averaged over an effect N(0, variance) on η. This is for a log link."""
         return self.mean(eta + variance / 2, own)
 
+    def by_category(self) -> dict[Any, Self]:
+        """If the response is a rating, each category with a family whose mean is its probability."""
+        return {}
+
     def signal(self, eta: Floats, own: Values) -> tuple[Floats, pd.Index | None]:
         """What ``kind="signal"`` predicts, and the labels along any third axis of it."""
         return self.mean(eta, own), None

@@ -176,6 +176,10 @@ class Ordinal(Family):
         above = (rise * logistic_normal(eta - cut[:, None], variance) for rise, cut in rises)
         return sum(above, np.full(eta.shape, self.values[0]))
 
+    def by_category(self) -> dict[Any, Self]:
+        each = zip(self.categories, np.eye(len(self.values)), strict=True)
+        return {label: replace(self, values=tuple(ones)) for label, ones in each}
+
     def signal(self, eta: Floats, own: Values) -> tuple[Floats, pd.Index]:
         below = special.expit(self._cuts(eta, own)[:, None] - eta[..., None])
         return np.diff(below, prepend=0.0, append=1.0), self.categories

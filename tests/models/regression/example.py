@@ -26,6 +26,7 @@ def analyses(model, idata):
     new = {"g": [SCRIPT, "new"], "age": [9, 15], "se": 0.4, "n": 5}
     found = {"predict": model.predict(idata, new, random_seed=1)}
     found |= {"signal": model.predict(idata, new, kind="signal", random_seed=1)}
+    found |= {"means": model.means(idata)}
     found |= {"effects": model.effects(idata, "g")} if "sd" in idata.posterior else {}
     return found | ({"outliers": model.outliers(idata)} if "λ" in repr(model) else {})
 
@@ -51,6 +52,7 @@ EXAMPLES = {
     "regression-meta": Example(
         build("age + (1 | g)", se="se", nu=5), STUDIES, analyses, adds_up=False
     ),
+    "variances": Example(of_family("normal", variance="se"), STUDIES, analyses, adds_up=False),
     "regression-flat": Example(
         build("age", nu=np.inf, priors={"beta_sd": {"age": np.inf}}), DATA, analyses, proper=False
     ),

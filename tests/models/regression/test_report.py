@@ -210,3 +210,12 @@ def test_every_shape_of_model_has_a_report_whose_figures_draw(teeth_fit, right, 
     assert isinstance(report.findings[0], kind)
     assert "nan" not in " ".join(said(report)).split()
     assert all(figure.draw(Figure().subplots()).has_data() for figure in report.figures)
+
+
+def test_a_report_on_ratings_gives_each_categorys_probability():
+    tenants = gs.data.load("housing")
+    idata = fit(tenants, "satisfaction ~ influence", family="ordinal")
+    found = next(iter(report_of(idata).tables.values())).filter(like="P(")
+    model = gs.Regression(tenants, "satisfaction ~ influence", family="ordinal")
+    expected = model.predict(idata, {"influence": list(found.index)}, kind="signal")["mean"]
+    np.testing.assert_allclose(found, expected)
