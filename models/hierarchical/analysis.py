@@ -1,6 +1,7 @@
 """What a fit says about each unit and each group, and what it predicts for new ones."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -107,6 +108,7 @@ class Posterior(RowDraws[Units]):
             p[block] = special.erfc(np.sqrt(z2 / 2)).mean(axis=0)
         return pd.Series(p, self.inputs.unit_index, name="p_value")
 
+    @cached_property
     def group_estimates(self) -> pd.DataFrame:
         """Each group's raw mean, its θ with a 95% interval, and its scale and sd, as medians."""
         y, _, group = self.inputs.units

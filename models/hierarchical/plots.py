@@ -102,7 +102,7 @@ def shrinkage(fit: Posterior, ax: Axes | None) -> Axes:
     """Each group's raw mean beside its estimate and interval."""
     inputs, estimates, ax = (
         fit.inputs,
-        fit.group_estimates(),
+        fit.group_estimates,
         axes(ax, marks.labelled_size(fit.inputs.groups)),
     )
     mu = float(np.median(results.draws_of(fit.idata, "mu")))

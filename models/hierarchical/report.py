@@ -96,7 +96,7 @@ def of_fit(fit: Posterior) -> Report:
     """The findings, tables, figures and checks of a fit."""
     inputs, findings = fit.inputs, _group_findings(fit)
     size = marks.labelled_size(inputs.groups)
-    tables = {"The data by group": group_summary(inputs), "Group estimates": fit.group_estimates()}
+    tables = {"The data by group": group_summary(inputs), "Group estimates": fit.group_estimates}
     caption = f"Each group's raw mean, and its estimated {student.centre_word(fit.nu)}."
     figures = [Figure(caption, partial(plots.shrinkage, fit), size)]
     weights = None

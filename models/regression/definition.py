@@ -40,6 +40,9 @@ from gibbsmith.models.shared.narrative import Description, Report
 from gibbsmith.models.shared.outliers import has_weights, latent_weights
 from gibbsmith.models.shared.residuals import Diagnosis
 
+#: A family's own checks take at most so many rows, evenly spaced.
+MOST_CHECKED = 100_000
+
 
 class HeldOut(NamedTuple):
     """Rows that a refit has not seen, and whether it says anything of their fixed part."""
@@ -146,7 +149,8 @@ class RegressionDefinition(Definition):
 
     def checks(self, idata: Result) -> list[Check]:
         table = self.table
-        return table.family.checks(self.parameters(idata).fitted(table.rows, table.trend.name))
+        rows = table.rows.take(results.spaced(table.rows.y.size, MOST_CHECKED))
+        return table.family.checks(self.parameters(idata).fitted(rows, table.trend.name))
 
     def diagnosis(self, idata: Result) -> Diagnosis:
         table = self.table

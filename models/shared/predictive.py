@@ -126,7 +126,7 @@ class RowDraws(ABC, Generic[Rows]):
         one = self.apply(lambda draws: draws[-1:])
         eta = one.predictor(rows)
         drawn = Residuals(eta[0], _normal(family.ranks(response, eta, one.own_of(rows))[0]))
-        most = min(SAMPLE_VALUES * 2 // rows.y.size, self.count, 1000)
+        most = min(SAMPLE_VALUES // rows.y.size, self.count, 1000)
         if family.discrete or response.side.any() or most < FEWEST_DRAWS / 2:
             return drawn, drawn
         some, parts = self.apply(lambda draws: draws[results.spaced(self.count, most)]), []

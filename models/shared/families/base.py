@@ -223,7 +223,7 @@ class Family(ABC):
         return self.mean(eta + variance / 2, own)
 
     def by_category(self) -> dict[Any, Self]:
-        """If the response is a rating, each category with a family whose mean is its probability."""
+        """For ratings, each category with a family whose mean is its probability."""
         return {}
 
     def signal(self, eta: Floats, own: Values) -> tuple[Floats, pd.Index | None]:

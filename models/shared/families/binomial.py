@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -190,7 +191,7 @@ class Binomial(Family):
         bins = np.unique(np.searchsorted(edges, chance), return_inverse=True)[1]
         totals, whole = np.bincount(bins, trials), trials.astype(np.int64)
         again = (rng.binomial(whole, chance) for _ in range(REPLICATES))
-        shares = np.array([np.bincount(bins, each) / totals for each in (y, *again)])
+        shares = np.array([np.bincount(bins, each) / totals for each in chain([y], again)])
         places = pd.Index([f"{p:.2g}" for p in np.bincount(bins, trials * chance) / totals])
         labels = f"fitted {self.mean_words(fit.name)}, in groups of rows", "share of successes"
         remedy = "a curve, an interaction or a slope by group"

@@ -7,7 +7,7 @@ nearly independent of it. A result has no intercept: it is subtracted from the c
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -217,7 +217,7 @@ class Ordinal(Family):
         edges = np.quantile(eta, np.linspace(0, 1, parts + 1)[1:-1])
         used, part = np.unique(np.searchsorted(edges, eta[0]), return_inverse=True)
         again = (self.simulate(fit.response, eta, own, rng)[0] for _ in range(REPLICATES))
-        cells = (part * count + self._category(y) for y in (fit.response.y, *again))
+        cells = (part * count + self._category(y) for y in chain([fit.response.y], again))
         rows = np.vstack([counts_by_row(cell[None], used.size * count) for cell in cells])
         names = [[""], ["bottom: ", "top: "], ["bottom: ", "middle: ", "top: "]][used.size - 1]
         places = pd.Index(
