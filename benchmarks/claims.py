@@ -3,6 +3,7 @@
 Each scenario simulates data from the model that it fits, with an effect of a given size or none.
 """
 
+import re
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
@@ -114,19 +115,23 @@ def _studies(rng: Generator, size: int) -> Any:
     return gs.Regression(table | {"study": np.arange(25)}, "y ~ dose + (1 | study)", se="se")
 
 
-def _groups(count: int, each: int) -> Callable[[Generator, int], Any]:
+def _groups(count: int, each: int) -> Scenario:
+    centres = special.ndtri((np.arange(count) + 0.5) / count)
+    centres /= centres.std(ddof=1)
+
     def build(rng: Generator, size: int) -> Any:
         group = np.repeat(np.arange(count), each)
-        centres = special.ndtri((np.arange(count) + 0.5) / count)
-        y = size * (centres / centres.std(ddof=1))[group] + rng.standard_t(5, group.size)
+        y = size * centres[group] + rng.standard_t(5, group.size)
         return gs.RobustHierarchical({"y": y, "g": group}, "y", "g")
 
-    return build
+    def right(headline: Finding) -> bool:
+        (said,) = headline.more
+        if not isinstance(said, Effect):
+            return _holds(said.estimate, 1.0)
+        level, reference = map(int, said.comparisons[0][:2])
+        return _sized(centres[level] - centres[reference])(said)
 
-
-def _spread_of_one(headline: Finding) -> bool:
-    (said,) = headline.more
-    return said.clear if isinstance(said, Effect) else _holds(said.estimate, 1.0)
+    return Scenario(f"Hierarchical: {count} groups of {each}", build, right)
 
 
 def _field(rng: Generator, size: int) -> Any:
@@ -170,14 +175,14 @@ SCENARIOS = [
     Scenario("Regression: yes or no, an odds ratio", _answers, _sized(np.e, odds=True)),
     Scenario("Regression: counts with effort, a rate ratio", _survey, _sized(2)),
     Scenario("Regression: a meta-regression", _studies, _sized(0.3)),
-    Scenario("Hierarchical: 4 groups of 25", _groups(4, 25), _spread_of_one),
-    Scenario("Hierarchical: 40 groups of 4", _groups(40, 4), _spread_of_one),
+    _groups(4, 25),
+    _groups(40, 4),
     Scenario("Spatial: 120 sites", _field, _halves_at_log_2),
     Scenario("MTD: three lags, of which the second matters",
              lambda rng, size: gs.MTD(_states(rng, size, 2), 3),
              lambda found: found.more[0].labels == ["lag 2"]),
     Scenario("Full chain: order 2", lambda rng, size: gs.MarkovChain(_states(rng, size, 1), 2),
-             lambda found: True),
+             lambda found: bool(re.search(r"('\w'), the next is \1", found.more[0].text))),
     Scenario("Mixture: one Normal, or two", _clusters, lambda found: found.count == 2),
     Scenario("Brownian: one volatility, or two", _path, lambda found: found.count == 2),
 ]

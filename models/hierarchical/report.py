@@ -86,10 +86,11 @@ def _group_findings(fit: Posterior) -> list[Finding]:
         return [overall, scale]
     gap = compare(measure, group, names, fit.theta)
     ratio = compare("standard deviation", group, names, np.log(fit.sd_group), "ratio")
-    if gap.clear and not spread.clear:
-        # One group can stand out where the groups are too few to show a spread.
-        return [replace(overall, more=[gap]), scale, ratio]
-    return [overall, gap, scale, ratio]
+    if not gap.clear:
+        return [overall, gap, scale, ratio]
+    # One group can stand out where the groups are too few to show a spread.
+    told: list[Finding | str] = [spread] * spread.clear
+    return [replace(overall, more=[gap], notes=[*told, *notes]), scale, ratio]
 
 
 def of_fit(fit: Posterior) -> Report:

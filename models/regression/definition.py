@@ -70,8 +70,9 @@ class RegressionDefinition(Definition):
             self._typed(rows.y), {"obs": ("obs", np.asarray(table.labels))}, "obs", "y"
         )
         side, discrete = rows.side if rows.side.any() else None, table.family.discrete
+        others = "another family" if table.family.se is None else "more covariates"
         self.observed = Observed(
-            values, table.trend.name, discrete=discrete, side=side, others="another family"
+            values, table.trend.name, discrete=discrete, side=side, others=others
         )
 
     def _typed(self, values: Floats) -> Any:

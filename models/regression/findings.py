@@ -186,8 +186,5 @@ def _notes(scale: Scale, reparam: Reparameterization, curve: Curve, designs: Flo
         notes.append(f"The {family.ratio} is for a typical {joined(factors)}.")
     notes += few_levels(table)
     if ((draws.fixed @ designs.T).std(axis=0) > PRIOR_SHARE * reparam.prior_sd(designs)).any():
-        notes.append(
-            "The data alone bound this poorly, so the prior has a large say in its size and in "
-            "the far end of its interval."
-        )
+        notes.append("The prior has a large say in the size of this effect, and in its interval.")
     return notes

@@ -127,6 +127,8 @@ def _axis(ax: Axes, along: Covariate) -> None:
         marks.label_axis(ax, along.labels, np.arange(len(along.labels), dtype=float))
     elif along.dated is not None and along.dated.dtype.kind == "M":
         plotting.date_ticks(ax, along.dated.tz)
+    elif (values := np.unique(along.x)).size == 2:
+        ax.set(xticks=values, xmargin=0.3)
     elif not (along.x % 1).any():
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
@@ -232,14 +234,14 @@ def _curves(ax: Axes, curve: Curve, alone: str, upright: bool = True) -> None:
     names = marks.shortened([tuple(cell.values()) or ("mean",) for cell in curve.cells.texts()])
     for k, (centre, lower, upper) in enumerate(curve.bounds.swapaxes(0, 1)):
         ink, places = colours[k], curve.places
-        if labels is None:
+        if labels is None and places.size > 2:
             alpha = 0.25 / max(count / 4, 1)
             ax.fill_between(places, lower, upper, color=ink, alpha=alpha, lw=0, zorder=3)
             # A white edge would hide a neighbouring wave, or another of many curves.
             style = _ON_TOP if places.size <= POINTS and count < 7 else {"zorder": 5, "lw": 0.8}
             ax.plot(places, centre, color=ink, label=names[k], **style)
             continue
-        places = places + _lane(k, count)
+        places = places + _lane(k, count) * (1 if labels is not None else np.ptp(places) / 4)
         (ax.vlines if upright else ax.hlines)(places, lower, upper, [ink], lw=2, **_ON_TOP)
         x, y = (places, centre) if upright else (centre, places)
         area = 45 if places.size * count < 50 else 20
@@ -279,6 +281,9 @@ def fit(table: Table, line: analysis.Line, weights: pd.DataFrame | None, ax: Axe
     ax = axes(ax, wide(curve.focus.labels))
     shown, x = _scatter(ax, table, curve.focus, line.y, line.cell, curve.cells.size)
     _curves(ax, curve, "black")
+    top = max(line.y.max(), curve.bounds[0].max())
+    if table.family.multiplicative and curve.bounds.max() > 3 * top:
+        ax.set_ylim(-0.05 * top, 1.5 * top)
     marks.ring(ax, table.labels, shown, x, line.y, marks.flagged(weights))
     words = "rows adjusted for" if line.moved else "means averaged over"
     _footnote(ax, words, map(short, line.others))
@@ -325,7 +330,8 @@ def forest(draws: Parameters, ax: Axes | None) -> Axes:
     order = np.arange(count) if named else np.argsort(y)
     places = np.arange(count, dtype=float) if named else np.linspace(0, 19, count)
     own = scale.in_units(y[order] + np.array([[0], [-1.96], [1.96]]) * se[order])
-    ax.axvline(float(scale.in_units(np.zeros(1))[0]), color=MUTED, ls="--", lw=1)
+    if np.abs(y).min() < np.ptp(np.r_[y - 2 * se, y + 2 * se]):
+        ax.axvline(float(scale.in_units(np.zeros(1))[0]), color=MUTED, ls="--", lw=1)
     ax.hlines(places, own[1], own[2], MAIN, lw=1.2 if named else 0.4)
     precision = 1 / (se[order] ** 2 + np.median(found.get("tau2", 0.0)))
     areas = (6 + 50 * precision / precision.max()) / (1 if named else 12)

@@ -117,7 +117,7 @@ class Population:
         If that would take too many, they cover only the start of the range. With `one_wave` they
         cover just the longest period.
         """
-        if covariate.labels is not None:
+        if covariate.labels is not None or np.unique(covariate.x).size == 2:
             return covariate.usual()
         low, span = covariate.x.min(), np.ptp(covariate.x)
         waves = self._waves(covariate)
@@ -138,7 +138,7 @@ class Population:
         return bool((missed <= 1e-6 * np.abs(last - first).max(axis=0) + 1e-12 * abs(first)).all())
 
     def row_means(self) -> Floats:
-        """Each fitted row's expected response, at the posterior mean of the parameters."""
+        """Each fitted row's expected response, at typical values of the parameters."""
         rows, draws = self.draws.table.rows, self.draws
         eta, sd = self._moments(np.c_[rows.offset, rows.x, rows.z])
         own = {name: values.mean(axis=0, keepdims=True) for name, values in draws.own.items()}
@@ -184,7 +184,7 @@ class Population:
         """
         x, fitted = places[name], self.covariates[name].x
         step = 1e-7 * np.minimum(np.ptp(fitted), np.where(x * fitted.min() > 0, np.abs(x), np.inf))
-        sides = []
+        step, sides = np.maximum(step, 16 * np.spacing(np.abs(x))), []
         for sign, end in ((1, fitted.max()), (-1, fitted.min())):
             nudged = x + sign * step
             nudged = np.where((x - end) * (nudged - end) <= 0, x - sign * step, nudged)
@@ -236,10 +236,10 @@ class Population:
         return design[:, 0] + fixed @ design[:, 1 : 1 + fixed.shape[1]].T
 
     def _moments(self, design: Floats) -> tuple[Floats, Floats]:
-        """Each row's η and the sd of its zu, at the posterior mean of β and of Σ."""
+        """Each row's η and the sd of its zu, at the posterior mean of β and the median of Σ."""
         fixed = self.draws.fixed.mean(axis=0)
         offset, x, z = np.split(design, [1, 1 + fixed.size], axis=1)
-        variance = np.sum(z @ self._covariance.mean(axis=0) * z, axis=1)
+        variance = np.sum(z @ np.median(self._covariance, axis=0) * z, axis=1)
         return offset[:, 0] + x @ fixed, np.sqrt(variance.clip(0))
 
     def _cells(self, design: Floats, which: Ints, exact: bool) -> Ints:

@@ -112,7 +112,9 @@ def _add_answers(
     for name in others[:MOST_TOLD]:
         with _if_possible(draft, name):
             for answer in findings.answers(scale, reparam, *findings.question(table, name, None)):
-                draft.findings.append(answer.effect)
+                # The tables hold what one of `by` does, so it gets words only if that is clear.
+                if name not in cells.places or answer.effect.clear:
+                    draft.findings.append(answer.effect)
                 if name not in cells.places:
                     draft.figures.append(_figure(answer))
     if untold := others[MOST_TOLD:]:
@@ -176,8 +178,8 @@ def _tables(scale: Scale, focus: Covariate, cells: Grid) -> dict[str, pd.DataFra
         if scale.ratio or not population.linear:
             columns[scale.ratio or population.draws.family.ratio] = _cells(ratios)
         caption = (
-            f"Against {focus.name} {focus.texts(places)[0]}. Each 95% interval is for its own "
-            "comparison alone."
+            f"Compared with where {focus.name} is {focus.texts(places)[0]}. Each 95% interval is "
+            "for its own comparison alone."
         )
         tables[caption] = pd.DataFrame(columns, index[np.arange(grid.size) % places.size > 0])
     return tables
@@ -216,7 +218,7 @@ def _add_meta_analysis(draft: _Draft, scale: Scale) -> None:
         )
         pooled = replace(pooled, more=[Fact(text)])
         what = f"the true {table.trend.name}{', beyond what the covariates explain,' * moderated}"
-        levels = max(factor.size for factor in table.factors)
+        levels = min(factor.size for factor in table.factors)
         squared = Quantity("That is τ, and τ² is", Estimate.of(found["tau2"]))
         share = Quantity("I², its share of all the variance, is", Estimate.of(found["I2"]), "%")
         others = [Spread(what, "study", Estimate.of(found["tau"]), levels, notes=[squared, share])]

@@ -151,8 +151,9 @@ def _difference(effect: Effect) -> str:
         )
     (sign, where), *others = found
     words = "higher", "lower"
+    verb = ("is clearly" if where else "is") if effect.clear else "seems"
     verdict = (
-        f"the {measure} {'is' if effect.clear else 'seems'} {words[sign < 0]} where {focus} is "
+        f"the {measure} {verb} {words[sign < 0]} where {focus} is "
         f"{level} than where it is {reference}{',' * bool(where)}{where}"
     )
     verdict += "".join(f", and {words[sign < 0]}{where}" for sign, where in others)

@@ -45,8 +45,8 @@ def test_a_table_is_that_of_python(run, teeth, command, options):
 
 
 def test_the_focus_reaches_the_findings_and_the_report(run, teeth):
-    assert "Against sex" in teeth.out
-    assert "Against sex" in html.unescape(Path("first.html").read_text(encoding="utf-8"))
+    assert "with where sex is" in teeth.out
+    assert "with where sex is" in html.unescape(Path("first.html").read_text(encoding="utf-8"))
     run("report fit.nc --out second.html --focus sex --by age")
     assert Path("second.html").read_text("utf-8") == Path("first.html").read_text("utf-8")
 

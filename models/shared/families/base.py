@@ -220,7 +220,8 @@ class Family(ABC):
 
     def marginal(self, eta: Floats, variance: Floats, own: Values) -> Floats:
         """`mean`, averaged over an effect N(0, variance) on η. This is for a log link."""
-        return self.mean(eta + variance / 2, own)
+        # The ceiling is on the factor alone, so that it leaves the ratio of two means as it is.
+        return self.mean(eta, own) * np.exp(np.minimum(variance / 2, 5 * LARGEST_LOG_COUNT))
 
     def by_category(self) -> dict[Any, Self]:
         """For ratings, each category with a family whose mean is its probability."""

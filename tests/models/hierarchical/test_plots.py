@@ -53,7 +53,7 @@ def test_the_story_is_reproducible_and_draws_awkward_labels(labs, nu):
     idata = model.fit(draws=200, chains=1, random_seed=1)
     reported, again = report_of(model, idata), report_of(model, idata)
     assert (said(reported), reported.checks) == (said(again), again.checks)
-    assert r"than where it is $\nope$." in said(reported)[1]
+    assert r"than where it is $\nope$." in said(reported)[0]
     for figure in [*reported.figures, *reported.check_figures]:
         canvas = Figure()
         figure.draw(canvas.subplots())

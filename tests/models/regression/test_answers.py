@@ -233,13 +233,15 @@ def test_a_step_has_no_slope():
         model.slopes(idata, "x")
 
 
-def test_a_mean_that_a_few_draws_make_is_pointed_out():
-    counts = {"y": [0, 1, 0, 30, 42, 35], "g": list("aaabbb")}
+def test_with_two_groups_a_mean_is_pointed_out_and_a_ratio_is_exact():
+    counts = {"y": [0, 1, 0, 30, 42, 35], "g": list("aaabbb"), "b": [False, True] * 3}
     with held_warnings():
-        model = gs.Regression(counts, "y ~ (1 | g)", family="poisson")
+        model = gs.Regression(counts, "y ~ b + (1 | g)", family="poisson")
         idata = model.fit(random_seed=1, cores=1)
     with pytest.warns(gs.FitWarning, match="few extreme draws"):
         model.means(idata)
+    ratio = model.contrasts(idata, "b", ratio=True).iloc[0]
+    assert_summarises(ratio, np.exp(draws_of(idata, "beta")[:, 1]))
 
 
 def test_the_figure_shows_the_table():

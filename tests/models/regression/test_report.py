@@ -81,7 +81,7 @@ def test_a_crossover_is_told_on_both_sides():
         fit({"y": rng.normal(x * arm), "x": x, "b": arm > 0}, "y ~ b * x")
     ).findings
     assert (headline.signs, headline.among) == ([-1, 1], 11)
-    assert "is lower" in sentence(headline)
+    assert "is clearly lower" in sentence(headline)
     assert "and higher" in sentence(headline)
 
 
