@@ -17,20 +17,26 @@ from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.definition import Definition, Observed
 from gibbsmith.models.shared.check import MOST_BARS, Check, advice, counts_by_row, rank_check
-from gibbsmith.models.shared.findings import Effect, Misfit
+from gibbsmith.models.shared.findings import Misfit
 from gibbsmith.models.shared.narrative import Report
 from gibbsmith.models.shared.residuals import serial_check, spread_check
 
 #: A check replicates about so many values, in no fewer and no more data sets than these.
 VALUES, FEWEST, MOST = 4_000_000, 40, 400
 
+#: A histogram of fewer records than this takes its bins from the replicates too.
+FEW_RECORDS = 30
+
 
 def _histogram_check(name: str, rows: Floats, others: str) -> Check:
     # Bins cover the bulk, and one more at each end takes all that lies beyond.
-    data, (low, high) = rows[0], np.quantile(rows[0], [0.25, 0.75])
-    bulk = data[np.abs(data - (low + high) / 2) <= 3.5 * (high - low)]
+    data = rows[0]
+    # A few values would fill bins that were cut to fit them, and so stand out among replicates.
+    shape = data if data.size >= FEW_RECORDS else rows[:: -(-len(rows) // 50)].ravel()
+    low, high = np.quantile(shape, [0.25, 0.75])
+    bulk = shape[np.abs(shape - (low + high) / 2) <= 3.5 * (high - low)]
     bins = int(np.clip(1.5 * data.size**0.5, 5, MOST_BARS - 2))
-    edges = plotting.bin_edges(bulk if np.unique(bulk).size > 1 else data, bins)
+    edges = plotting.bin_edges(bulk if np.unique(bulk).size > 1 else shape, bins)
     centres = np.convolve(np.pad(edges, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")
     counts = counts_by_row(np.searchsorted(edges, rows, "right"), centres.size)
     low, middle, high = np.quantile(rows, [0.05, 0.5, 0.95], axis=1)
@@ -161,7 +167,7 @@ def checked_report(definition: Definition, idata: Result) -> Report:
     own, (judged, shown, covered) = definition.report(idata), all_checks(definition, idata)
     failed = [check for check in judged if check.failed]
     doubt = max((check.doubt for check in failed), default=1.0)
-    findings = [replace(f, doubt=doubt) if isinstance(f, Effect) else f for f in own.findings]
+    findings = [finding.doubted(doubt) for finding in own.findings]
     findings[1:1] = [Misfit(check.subject, check.consequence, check.remedy) for check in failed]
     drawn = (check.figure() for check in (judged[0], *shown, *judged[1:]))
     return replace(

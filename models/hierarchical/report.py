@@ -73,8 +73,8 @@ def _group_findings(fit: Posterior) -> list[Finding]:
     if (apart := inputs.hyper.apart > 0).any():
         notes.append(
             f"The values of {group} {listing(inputs.groups[apart])} agree with each other, but lie "
-            "far from the other groups'. They are taken as they stand, and these figures describe "
-            "the others."
+            "far from the other groups'. They are taken as they stand, and the overall figure "
+            "and the spread between groups describe the others."
         )
     spread = Spread("it", str(group), Estimate.of(fit.tau), len(names))
     subject = f"The overall {measure} across {counted(len(names), 'group')} is"

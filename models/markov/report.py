@@ -77,7 +77,11 @@ def _unseen(model: ChainDefinition) -> list[str]:
         f"The data never leave {listing(model.never_left)}. This assumes that sequences go on from "
         "there, as the prior has it; absorbing= would end them there."
     )
-    return [absent] * bool(model.absent) + [stuck] * bool(model.never_left)
+    ends = list(model.states[model.zeros.absorbing & (model.frequencies == 0)])
+    unmet = (
+        f"No sequence in the data reaches {listing(ends)}, so any figure for that is the prior's."
+    )
+    return [absent] * bool(model.absent) + [stuck] * bool(model.never_left) + [unmet] * bool(ends)
 
 
 def _absorption(
@@ -179,7 +183,13 @@ def _complete(
 
 def _dependence(model: ChainDefinition, whole: bool, more: Sequence[Finding] = ()) -> Dependence:
     """Whether the past matters. Only if it clearly does is `more` said, and a pattern shown."""
-    chance, (lags, past, state, cases, share, usual) = independence(model.data, model.lags, whole)
+    # A step that the rules leave no choice in, such as staying at an ending, shows nothing.
+    free = {
+        name: getattr(model.data, name)[model.uncertain]
+        for name in ("histories", "outcomes", "counts")
+    }
+    data = model.data._replace(**free)
+    chance, (lags, past, state, cases, share, usual) = independence(data, model.lags, whole)
     back = counted(int(lags[0]), "step")
     relation = (
         "dependence on the past" if model.lags.size > 1 else f"dependence on the one {back} back"

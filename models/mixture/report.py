@@ -106,7 +106,8 @@ def _findings(best: BestPartition, table: pd.DataFrame) -> list[Finding]:
     if doubtful := int((best.certainty < SURE).sum()):
         caveats.append(
             f"There is doubt about {counted(doubtful, 'record')}, whose own group has a "
-            f"probability below {SURE:g}."
+            f"probability below {SURE:g}. Groups that overlap may be one population that is not "
+            "Normal."
         )
     used = (
         f"The density uses {low} to {high} Normal clusters in 95% of the draws. Several may "

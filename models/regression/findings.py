@@ -65,13 +65,21 @@ def answers(
     aspects += [("over its cycle", rest, True)] * bool(cycle)
     if cycle and rest and cycle[0] < rest[0]:
         aspects.reverse()
-    for scope, frozen, one_wave in aspects:
-        own = scale._replace(population=replace(scale.population, frozen=frozen))
-        curve = own.curve(focus, cells, own.population.along(focus, one_wave))
-        effect, by_cell, designs = _effect(own, curve)
-        if hidden := [str(name) for name in partners if name not in cells.places]:
+    hidden = [str(name) for name in partners if name not in cells.places]
+    for scope, frozen, is_cycle in aspects:
+        held = (focus.name, (focus.x.min() + focus.x.max()) / 2) if is_cycle else None
+        own = scale._replace(population=replace(scale.population, frozen=frozen, held=held))
+        curve = own.curve(focus, cells)
+        if is_cycle:
+            # One wave stands for all only if it is as high as any.
+            wave = own.curve(focus, cells, own.population.along(focus, one_wave=True))
+            heights = (np.ptp(each.bounds[0], axis=1) for each in (wave, curve))
+            curve = wave if (next(heights) >= 0.95 * next(heights)).all() else curve
+        effect, by_cell, designs = _effect(own, curve, odds=not hidden)
+        if hidden:
             scope = f"{scope}{' and ' * bool(scope)}on average over {joined(hidden)}"
-        effect = replace(effect, scope=scope, notes=_notes(own, reparam, curve, designs))
+        prior = _prior_note(scale, reparam, designs)
+        effect = replace(effect, scope=scope, notes=[*_notes(own, effect, focus), *prior])
         interaction = None
         if len(cells.axes) == effect.pairs == 1 and cells.axes[0][0].name in partners:
             (other, places), (level, reference, *_) = cells.axes[0], effect.comparisons[0]
@@ -82,11 +90,15 @@ def answers(
                 what = f"{effect.ratio or 'change'} for each {effect.step}"
             ratio = "ratio of the two" * bool(effect.ratio)
             interaction = findings.compare(what, other.name, other.texts(places), by_cell, ratio)
+            interaction = replace(interaction, notes=prior)
         yield Answer(effect, curve, own, interaction)
 
 
-def _effect(scale: Scale, curve: Curve) -> tuple[Effect, Floats, Floats]:
-    """The finding, its draws in each cell, and the change in the design that makes it in each."""
+def _effect(scale: Scale, curve: Curve, odds: bool) -> tuple[Effect, Floats, Floats]:
+    """The finding, its draws in each cell, and the change in the design that makes it in each.
+
+    An average of odds ratios that differ is no odds ratio, so any are given only if `odds`.
+    """
     focus, cells, population = curve.focus, curve.cells, scale.population
     places, step = focus.usual(), ""
     if (
@@ -100,11 +112,13 @@ def _effect(scale: Scale, curve: Curve) -> tuple[Effect, Floats, Floats]:
         places = _turning_points(curve)
     link, grid = replace(population, link=True), cells.crossed(focus, places)
     shape = population.draws.count, cells.size, places.size
+    typical = bool(scale.ratio and not scale.back and varies(population, focus))
+    population = population.typical() if typical else population
     if step:
         # A slope is the difference between a level of no change and one of a step's change.
         eta, means = (
             np.stack([np.zeros(shape[:2]), size * each.slopes(focus.name, cells)], axis=2)
-            for each in (link, link if scale.ratio else population)
+            for each in (link, population)
         )
     else:
         eta, means = (each.means(grid).reshape(shape) for each in (link, population))
@@ -112,11 +126,11 @@ def _effect(scale: Scale, curve: Curve) -> tuple[Effect, Floats, Floats]:
     if scale.back:
         values = eta * scale.back.rate
     elif scale.ratio:
-        values = eta if step or varies(population, focus) else np.log(means.clip(1e-300))
+        values = means / population.means(cells)[..., None] if step else np.log(means.clip(1e-300))
     picked = findings.pick(values)
     gaps = values[..., picked.level] - values[..., picked.reference]
-    plain = not (step or (scale.ratio and not scale.back and varies(population, focus)))
-    odds = None if population.linear or scale.ratio else np.exp(findings.pick(eta, picked).bounds)
+    odds = odds and not (population.linear or scale.ratio)
+    ratios = np.exp(findings.pick(eta, picked).bounds) if odds else None
     labels, wheres = [""] * 2 if step else focus.texts(places), cells.texts()
     comparisons = []
     for k, cell in enumerate(picked.cells):
@@ -128,8 +142,8 @@ def _effect(scale: Scale, curve: Curve) -> tuple[Effect, Floats, Floats]:
                 labels[picked.reference],
                 wheres[cell],
                 Estimate(*bounds.tolist()),
-                (first, second) if plain else None,
-                None if odds is None else Estimate(*odds[:, k].tolist()),
+                None if step or typical else (first, second),
+                None if ratios is None else Estimate(*ratios[:, k].tolist()),
             )
         )
     among = picked.pairs * cells.size
@@ -149,7 +163,7 @@ def _step(focus: Covariate, plain: bool) -> tuple[float, str]:
     span = float(np.ptp(focus.x))
     if focus.dated is not None:
         return (365.25, "year") if span > 1000 else (1.0, "day") if span > 2 else (1 / 24, "hour")
-    if plain or 0.1 < span < 200:
+    if plain or 0.9 < span < 200:
         return 1.0, f"unit of {focus.name}"
     size = 10.0 ** np.floor(np.log10(span / 3))
     return size, f"{size:,.10g} units of {focus.name}"
@@ -177,14 +191,22 @@ def few_levels(table: Table) -> list[str]:
     ][:1]
 
 
-def _notes(scale: Scale, reparam: Reparameterization, curve: Curve, designs: Floats) -> list[str]:
-    """Whom a ratio is for, and whether the prior shapes the effect."""
-    draws, focus, notes = scale.population.draws, curve.focus, []
-    table, family = draws.table, draws.family
-    factors = [factor.name for factor in table.factors]
-    if factors and not family.linear and (not scale.ratio or varies(scale.population, focus)):
+def _notes(scale: Scale, effect: Effect, focus: Covariate) -> list[str]:
+    """Whom a ratio is for, and what the means rest on."""
+    table = scale.population.draws.table
+    family, factors, notes = table.family, [factor.name for factor in table.factors], []
+    within = effect.comparisons[0].odds or (
+        family.multiplicative and varies(scale.population, focus)
+    )
+    if factors and within:
         notes.append(f"The {family.ratio} is for a typical {joined(factors)}.")
-    notes += few_levels(table)
-    if ((draws.fixed @ designs.T).std(axis=0) > PRIOR_SHARE * reparam.prior_sd(designs)).any():
-        notes.append("The prior has a large say in the size of this effect, and in its interval.")
-    return notes
+    if np.ptp(table.rows.trials) and len(table.covariates) > 1:
+        notes.append("In the means each row counts alike, whatever its number of trials.")
+    return notes + few_levels(table)
+
+
+def _prior_note(scale: Scale, reparam: Reparameterization, designs: Floats) -> list[str]:
+    """A caveat if the data add little to what the prior says of these changes in the design."""
+    sd = (scale.population.draws.fixed @ designs.T).std(axis=0)
+    shaped = bool((sd > PRIOR_SHARE * reparam.prior_sd(designs)).any())
+    return ["The prior has a large say in the size of this effect, and in its interval."] * shaped

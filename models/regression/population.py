@@ -53,8 +53,10 @@ class Population:
     link: bool = False
     #: Whether offsets are left out, which makes a mean count a rate.
     rates: bool = False
-    #: The columns of the fixed part that are held at their means, whatever the covariates.
+    #: The columns of the fixed part that do not follow the covariates. They are held at their
+    #: means; or, given a `held` covariate and its place, at their values there.
     frozen: tuple[int, ...] = ()
+    held: tuple[Hashable, float] | None = None
     #: Whether a sample of the rows will do, as it does for a figure.
     rough: bool = False
     exact_work: int = EXACT_WORK
@@ -73,6 +75,10 @@ class Population:
         most = (10_000_000 if self.linear else 200_000) // points
         step = -(-self.draws.count // max(most, 400))
         return replace(self, draws=self.draws.apply(lambda array: array[::step]), rough=True)
+
+    def typical(self) -> Self:
+        """The rows in groups whose effects are all zero."""
+        return replace(self, draws=replace(self.draws, root=0 * self.draws.root))
 
     def means(self, grid: Grid) -> Floats:
         """The mean response at each combination of the grid."""
@@ -115,7 +121,7 @@ class Population:
         """Places over a covariate's range, close enough to follow every wave of its terms.
 
         If that would take too many, they cover only the start of the range. With `one_wave` they
-        cover just the longest period.
+        cover just the longest period, from the middle.
         """
         if covariate.labels is not None or np.unique(covariate.x).size == 2:
             return covariate.usual()
@@ -124,6 +130,7 @@ class Population:
         share = 1.05 / max(waves.min(), 1.05) if one_wave and waves.size else 1.0
         count = share * waves.max(initial=0) * POINTS_A_WAVE
         share *= min(MOST_POINTS / max(count / 3, 1), 1)
+        low += one_wave * min(0.5, 1 - share) * span
         high = min(low + share * span, covariate.x.max())
         return np.linspace(low, high, int(np.clip(count, POINTS, MOST_POINTS)))
 
@@ -174,7 +181,11 @@ class Population:
             frame[name] = x if name in numbers else self.covariates[name].values(x)
         offset, x, z = table.designs(frame, numbers)
         design = np.c_[offset * (not self.rates), x, z]
-        design[:, [1 + k for k in self.frozen]] = table.rows.x[:, self.frozen].mean(axis=0)
+        still = table.rows.x[:, self.frozen].mean(axis=0)
+        if self.held and self.frozen:
+            frame[self.held[0]] = self.held[1]
+            still = table.trend.design(frame, numbers)[:, self.frozen]
+        design[:, [1 + k for k in self.frozen]] = still
         return design
 
     def _derivative(self, name: Hashable, places: dict[Hashable, Floats], design: Floats) -> Floats:

@@ -21,7 +21,14 @@ from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.regression.scale import Scale
 from gibbsmith.models.shared import marks
-from gibbsmith.models.shared.findings import Estimate, Fact, Finding, Quantity, Spread
+from gibbsmith.models.shared.findings import (
+    FEWEST_LEVELS,
+    Estimate,
+    Fact,
+    Finding,
+    Quantity,
+    Spread,
+)
 from gibbsmith.models.shared.narrative import Figure, Report, number, with_interval
 from gibbsmith.models.shared.outliers import outlier_sentence
 from gibbsmith.models.shared.predictive import intervals
@@ -157,26 +164,27 @@ def _cells(draws: Floats) -> list[str]:
 
 def _tables(scale: Scale, focus: Covariate, cells: Grid) -> dict[str, pd.DataFrame]:
     """The means at the usual values of the focus, and each value against the first."""
-    population, places = scale.population, focus.usual()
+    population, places, table = scale.population, focus.usual(), scale.population.draws.table
     grid, shape = cells.crossed(focus, places), (population.draws.count, cells.size, places.size)
     means = scale.in_units(population.means(grid)).reshape(shape)
     index = pd.MultiIndex.from_frame(pd.DataFrame(grid.texts()))
     index = index if index.nlevels > 1 else index.get_level_values(0)
-    averaged = len(population.covariates) > len(grid.axes) or population.draws.table.factors
+    averaged = len(population.covariates) > len(grid.axes) or table.factors
     caption = f"The {scale.measure}{', averaged over all else in the data' * bool(averaged)}"
     tables = {caption: pd.DataFrame({"estimate (95% interval)": _cells(means)}, index)}
-    if len(categories := population.draws.family.by_category()) <= MOST_COLUMNS:
+    if len(categories := table.family.by_category()) <= MOST_COLUMNS:
         for label, family in categories.items():
             own = replace(population, draws=replace(population.draws, family=family))
             tables[caption][f"P({shown(label)})"] = own.means(grid).mean(axis=0)
     if focus.is_few:
         columns = {"difference": _cells(means[..., 1:] - means[..., :1])}
-        eta = replace(population, link=True).means(grid).reshape(shape)
-        ratios = np.exp(eta[..., 1:] - eta[..., :1])
-        if scale.back or (scale.ratio and not findings.varies(population, focus)):
-            ratios = means[..., 1:] / means[..., :1]
-        if scale.ratio or not population.linear:
-            columns[scale.ratio or population.draws.family.ratio] = _cells(ratios)
+        if scale.ratio:
+            typical = findings.varies(population, focus) and not scale.back
+            each = population.typical().means(grid).reshape(shape) if typical else means
+            columns[scale.ratio] = _cells(each[..., 1:] / each[..., :1])
+        elif not population.linear and set(partners(table, focus.name)) <= set(cells.places):
+            eta = replace(population, link=True).means(grid).reshape(shape)
+            columns[table.family.ratio] = _cells(np.exp(eta[..., 1:] - eta[..., :1]))
         caption = (
             f"Compared with where {focus.name} is {focus.texts(places)[0]}. Each 95% interval is "
             "for its own comparison alone."
@@ -216,9 +224,10 @@ def _add_meta_analysis(draft: _Draft, scale: Scale) -> None:
             f"In a new study, the true value would lie between {number(low, high - low)} and "
             f"{number(high, high - low)} (95% prediction interval)."
         )
-        pooled = replace(pooled, more=[Fact(text)])
-        what = f"the true {table.trend.name}{', beyond what the covariates explain,' * moderated}"
         levels = min(factor.size for factor in table.factors)
+        few = f"With only {levels} to go by, the prior has much say in the width of both intervals."
+        pooled = replace(pooled, more=[Fact(text)], notes=[few] * (levels < FEWEST_LEVELS))
+        what = f"the true {table.trend.name}{', beyond what the covariates explain,' * moderated}"
         squared = Quantity("That is τ, and τ² is", Estimate.of(found["tau2"]))
         share = Quantity("I², its share of all the variance, is", Estimate.of(found["I2"]), "%")
         others = [Spread(what, "study", Estimate.of(found["tau"]), levels, notes=[squared, share])]

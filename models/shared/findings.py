@@ -5,7 +5,7 @@ therefore cannot call a difference clear: it can only hand over the draws.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,6 +56,14 @@ class Finding:
 
     more: Sequence["Finding"] = ()
     notes: Sequence["Finding | str"] = ()
+    #: How many times too narrow the intervals may be, as a failed check shows.
+    doubt: float = 1.0
+
+    def doubted(self, doubt: float) -> Self:
+        """This finding, and all that is said with it, under that `doubt`."""
+        notes = [note if isinstance(note, str) else note.doubted(doubt) for note in self.notes]
+        more = [part.doubted(doubt) for part in self.more]
+        return replace(self, more=more, notes=notes, doubt=doubt)
 
     @property
     def clear(self) -> bool:
@@ -103,8 +111,13 @@ class Spread(Finding):
     levels: int
 
     @property
-    def clear(self) -> bool:
+    def apparent(self) -> bool:
         return self.estimate.lower > CLEAR_OF_ZERO * self.estimate.centre
+
+    @property
+    def clear(self) -> bool:
+        """Errors that are alike in a group pass for its effect, so `doubt` raises the bar."""
+        return self.estimate.lower > min(CLEAR_OF_ZERO * self.doubt, 0.8) * self.estimate.centre
 
 
 class Comparison(NamedTuple):
@@ -140,8 +153,6 @@ class Effect(Finding):
     step: str = ""
     #: Words that limit the claim, such as "apart from its cycle".
     scope: str = ""
-    #: How many times too narrow the intervals may be, as a failed check shows.
-    doubt: float = 1.0
 
     @property
     def signs(self) -> list[int]:

@@ -68,9 +68,10 @@ def _words(finding: Finding) -> str:
                 for k, (name, (centre, lower, upper)) in enumerate(parts.items())
             )
             return f"Of {whole}, {joined(texts)}."
-        case Spread(subject, factor, estimate) if finding.clear:
+        case Spread(subject, factor, estimate) if finding.apparent:
+            verb = "varies" if finding.clear else "seems to vary"
             return (
-                f"From one {factor} to another, {subject} varies with a standard deviation of "
+                f"From one {factor} to another, {subject} {verb} with a standard deviation of "
                 f"{_interval(estimate)}."
             )
         case Spread(subject, factor, estimate):

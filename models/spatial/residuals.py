@@ -1,5 +1,8 @@
 """What the trend's residuals show without a fit: correlation, outliers, shared noise."""
 
+from collections.abc import Callable
+from itertools import chain
+
 import numpy as np
 from scipy import sparse, stats
 from scipy.spatial import KDTree
@@ -36,21 +39,34 @@ def neighbours_chance(records: Records, variance: float) -> float:
 
     It is a permutation test of Moran's statistic on Normal scores, in which a site's kth nearest
     neighbour has the weight 1/k. Sites are also weighted by their precisions, given the `variance`
-    that records have beside any known errors.
+    that records have beside any known errors. It tests the sites' means; and if the field changes
+    with time, also the departures from those means at each time.
     """
-    weights = np.ones(records.site.size) / (variance + records.error_variances)
-    totals, count = np.bincount(records.site, weights), len(records.places)
-    root = np.sqrt(totals / np.bincount(records.site))
-    means = np.bincount(records.site, weights * records.columns[:, -1]) / totals
-    ranks = stats.rankdata(root * (means - np.average(means, weights=root**2)))
-    scores, k = stats.norm.ppf((ranks - 0.5) / count), np.arange(1, min(MORAN_NEAREST + 1, count))
+    site, residual = records.site, records.columns[:, -1]
+    weights = np.ones(site.size) / (variance + records.error_variances)
+    totals, count = np.bincount(site, weights), len(records.places)
+    root, means = (
+        np.sqrt(totals / np.bincount(site)),
+        np.bincount(site, weights * residual) / totals,
+    )
+    k = np.arange(1, min(MORAN_NEAREST + 1, count))
     near = KDTree(records.places).query(records.places, k + 1)[1]
-    pairs = np.repeat(np.arange(count), k.size), near.ravel()
-    matrix = sparse.csr_array(((root[:, None] * root[near] / k).ravel(), pairs), (count, count))
+    pairs = root[:, None] * root[near] / k
+    scores = _normal_scores(root * (means - np.average(means, weights=root**2)))
+    products: list[Callable[[Ints], Floats]] = [lambda at: scores[at, None] * scores[at[near]]]
+    if records.structure.time_field:
+        departures = _normal_scores(residual - means[site])
+        panel = sparse.csr_array((departures, (site, records.time)))
+        gram = (panel @ panel.T).toarray()
+        products.append(lambda at: gram[at[:, None], at[near]])
     rng, repeats = np.random.default_rng(0), 999 if count < 5000 else 199
-    shuffled = (rng.permutation(scores) for _ in range(repeats))
-    seen = scores @ (matrix @ scores)
-    return float(1 + sum(each @ (matrix @ each) >= seen for each in shuffled)) / (1 + repeats)
+    orders = chain([np.arange(count)], (rng.permutation(count) for _ in range(repeats)))
+    sums = np.array([[np.sum(pairs * each(at)) for each in products] for at in orders])
+    return min(len(products) * float(np.mean(sums >= sums[0], axis=0).min()), 1.0)
+
+
+def _normal_scores(values: Floats) -> Floats:
+    return stats.norm.ppf((stats.rankdata(values) - 0.5) / values.size)
 
 
 def warn_of_outliers(records: Records) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import signal, stats
 
 import gibbsmith as gs
 from benchmarks import claims
@@ -143,3 +143,43 @@ def test_among_thousands_of_parameters_the_one_that_mixes_badly_is_found(fault):
     table = diagnostics.convergence(posterior, diagnostics.MOST_DIAGNOSED)
     assert len(table) <= diagnostics.MOST_DIAGNOSED
     assert table["r_hat"].idxmax() == "theta[1234]"
+
+
+def test_serial_correlation_withdraws_the_claim_that_groups_differ():
+    errors = signal.lfilter([1], [1, -0.8], np.random.default_rng(1).normal(size=(12, 60)))
+    table = {"y": errors.ravel(), "g": np.arange(720) // 60}
+    for model in (gs.RobustHierarchical(table, "y", "g"), gs.Regression(table, "y ~ (1 | g)")):
+        idata = model.fit(**FIT)
+        assert any(finding.claims for finding in model._of(idata).report(idata).findings)
+        assert not any(finding.claims for finding in report_of(idata).findings)
+
+
+def test_a_few_studies_that_agree_pass_their_check():
+    rng, failed = np.random.default_rng(1), 0
+    for _ in range(20):
+        table = {"y": rng.normal(0.3, 0.1, 3), "se": 0.1, "s": list("abc")}
+        report = report_of(gs.Regression(table, "y ~ (1 | s)", se="se").fit(**FIT))
+        failed += any(isinstance(finding, findings.Misfit) for finding in report.findings)
+    assert failed <= most(20, 0.01)
+    assert "prior" in said(report)[0]
+
+
+def test_endings_show_no_dependence_and_one_that_is_never_met_is_the_priors():
+    rng = np.random.default_rng(1)
+    visits = [[*rng.choice(list("ab"), rng.geometric(0.2)), *"D" * 30] for _ in range(150)]
+    padded = report_of(gs.MarkovChain(visits, 1, absorbing="D").fit(**FIT))
+    assert [f.clear for f in padded.findings if isinstance(f, Dependence)] == [False]
+    endless = gs.MarkovChain([v[:-30] for v in visits], 1, states=list("abD"), absorbing="D")
+    assert "is the prior's" in said(report_of(endless.fit(**FIT)))[0]
+
+
+@pytest.mark.slow
+def test_a_field_that_only_changes_with_time_is_a_correlation_between_sites():
+    rng = np.random.default_rng(1)
+    places = rng.uniform(0, 10, (30, 2))
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 3))
+    z = rng.normal(root @ rng.normal(size=(30, 12)), 0.2)
+    table = pd.DataFrame(places.repeat(12, axis=0), columns=["x", "y"])
+    table = table.assign(z=(z - z.mean(axis=1, keepdims=True)).ravel(), t=np.arange(360) % 12)
+    model = gs.SpatialGP(table, "z ~ 1", ("x", "y"), time="t", time_field="independent", nu=0.5)
+    assert report_of(model.fit(**FIT)).findings[0].clear

@@ -94,7 +94,7 @@ def test_a_season_and_a_trend_are_told_apart():
         np.median(draws_of(idata, "beta")[:, 1])
     )
     peak, trough, _, estimate, *_ = cycle.comparisons[0]
-    assert [float(peak), float(trough)] == pytest.approx([1920.25, 1920.75], abs=0.02)
+    assert [float(peak) % 1, float(trough) % 1] == pytest.approx([0.25, 0.75], abs=0.02)
     assert estimate.lower < 10 < estimate.upper
 
 
@@ -219,3 +219,36 @@ def test_a_report_on_ratings_gives_each_categorys_probability():
     model = gs.Regression(tenants, "satisfaction ~ influence", family="ordinal")
     expected = model.predict(idata, {"influence": list(found.index)}, kind="signal")["mean"]
     np.testing.assert_allclose(found, expected)
+
+
+def test_a_cycle_keeps_each_groups_level_where_their_trends_differ():
+    year, site = 2010 + np.arange(240) % 120 / 12, np.arange(240) >= 120
+    eta = 3 + np.where(site, -0.1, 0.1) * (year - 2015) + 0.5 * np.sin(2 * np.pi * year)
+    table = {"n": np.random.default_rng(1).poisson(np.exp(eta)), "year": year, "site": site}
+    idata = fit(table, "n ~ year * site + sin(2*pi*year) + cos(2*pi*year)", family="poisson")
+    (cycle,) = (
+        f for f in report_of(idata, by=[]).findings if "over its" in getattr(f, "scope", "")
+    )
+    (found,) = cycle.comparisons
+    assert found.estimate.lower < np.e < found.estimate.upper
+    np.testing.assert_allclose(found.means, np.exp([3.5, 2.5]), rtol=0.1)
+
+
+def test_a_cycle_that_starts_late_is_found():
+    t = np.arange(240)
+    y = np.random.default_rng(1).normal(3 * (t > 190) * np.sin(2 * np.pi * t / 12), 0.5)
+    idata = fit({"t": t, "y": y}, "y ~ I(t > 190):sin(2 * pi * t / 12)")
+    estimate = report_of(idata).findings[0].comparisons[0].estimate
+    assert estimate.lower < 6 < estimate.upper
+
+
+def test_an_average_rate_ratio_has_the_sign_of_the_average_slope():
+    rng, b = np.random.default_rng(1), np.arange(200) % 2 == 1
+    x = rng.normal(size=200)
+    table = {"x": x, "b": b, "y": rng.poisson(np.exp(np.where(b, 2 - 0.6 * x, 4 + 0.2 * x)))}
+    model = gs.Regression(table, "y ~ x * b", family="poisson")
+    idata = model.fit(draws=250, random_seed=1, cores=1)
+    relative = model.slopes(idata, "x")["mean"].item() / model.means(idata)["mean"].item()
+    (found,) = report_of(idata, by=[]).findings[0].comparisons
+    assert found.estimate.centre == pytest.approx(np.exp(relative), rel=2e-3)
+    assert found.estimate.lower > 1
