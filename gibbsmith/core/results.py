@@ -9,7 +9,7 @@ import xarray as xr
 
 from gibbsmith.core import compat
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Ints, Result
+from gibbsmith.core.types import Floats, Ints, Result
 
 #: The most values in one array of draws × records that a result keeps: 200 MB.
 BUDGET = 25_000_000
@@ -44,6 +44,11 @@ def require_room(draws: int, width: int) -> None:
 def spaced(count: int, most: int) -> Ints:
     """At most `most` evenly spaced positions among `count`, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def golden_sequence(count: int) -> Floats:
+    """The golden-ratio sequence: points that fill (0, 1) evenly, and keep step with no period."""
+    return (0.5 + (1 + 5**0.5) / 2 * np.arange(count)) % 1
 
 
 def pieces(count: int, width: int, values: int = 2_000_000) -> list[slice]:

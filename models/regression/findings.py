@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.results import golden_sequence
 from gibbsmith.core.types import Floats
 from gibbsmith.models.regression import covariates
 from gibbsmith.models.regression.answers import Question
 from gibbsmith.models.regression.covariates import Covariate, Grid
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.regression.population import Population, evenly
+from gibbsmith.models.regression.population import Population
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.regression.scale import MOST_CURVES, Curve, Scale
 from gibbsmith.models.shared import findings
@@ -172,7 +173,7 @@ def _step(focus: Covariate, plain: bool) -> tuple[float, str]:
 def _turning_points(curve: Curve) -> Floats:
     """The places of each cell's extremes, and others from all over, the lowest mean first."""
     centre = curve.bounds[0]
-    others = (evenly(OTHER_PLACES) * curve.places.size).astype(int)
+    others = (golden_sequence(OTHER_PLACES) * curve.places.size).astype(int)
     chosen = np.unique(np.r_[centre.argmin(axis=1), centre.argmax(axis=1), others])
     return curve.places[chosen[np.argsort(centre[:, chosen].mean(axis=0), kind="stable")]]
 

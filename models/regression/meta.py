@@ -5,11 +5,12 @@ import pandas as pd
 from scipy import special
 
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.results import golden_sequence
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.models.regression.covariates import Grid
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
-from gibbsmith.models.regression.population import Population, evenly
+from gibbsmith.models.regression.population import Population
 from gibbsmith.models.shared.predictive import intervals
 from gibbsmith.models.shared.transforms import BackTransform
 
@@ -49,7 +50,7 @@ def quantities(draws: Parameters) -> Values:
     if not each:
         return {"mean": mean}
     total: Floats = np.sum(list(each.values()), axis=0)
-    noise = special.ndtri((np.arange(STRATA)[:, None] + evenly(mean.size)) / STRATA)
+    noise = special.ndtri((np.arange(STRATA)[:, None] + golden_sequence(mean.size)) / STRATA)
     whole = total + typical_variance(draws.table)
     found = {"mean": mean, "prediction": (mean + np.sqrt(total) * noise).ravel()}
     found |= {"tau": np.sqrt(total), "tau2": total, "I2": 100 * total / whole}

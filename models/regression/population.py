@@ -22,6 +22,7 @@ from scipy import sparse
 
 from gibbsmith.core import results
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.results import golden_sequence
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression.covariates import Covariate, Grid
 from gibbsmith.models.regression.draws import Parameters
@@ -139,7 +140,7 @@ class Population:
         rows, (low, high) = self._probe_rows(), (covariate.x.min(), covariate.x.max())
         ends = (np.full(rows.size, end) for end in (low, high))
         first, last = (self._fixed_design(covariate, rows, end) for end in ends)
-        shares = evenly(rows.size)
+        shares = golden_sequence(rows.size)
         between = self._fixed_design(covariate, rows, low + shares * (high - low))
         missed = np.abs(between - first - shares[:, None] * (last - first))
         return bool((missed <= 1e-6 * np.abs(last - first).max(axis=0) + 1e-12 * abs(first)).all())
@@ -222,7 +223,7 @@ class Population:
         That is its total variation over twice its height, measured at irregular places.
         """
         rows, span = self._probe_rows(), np.ptp(covariate.x)
-        shares, step = evenly(rows.size) * (1 - 1e-6), 1e-8
+        shares, step = golden_sequence(rows.size) * (1 - 1e-6), 1e-8
         here, near, far = (
             self._fixed_design(covariate, rows, covariate.x.min() + span * each)
             for each in (shares, shares + step, shares[::-1])
@@ -280,8 +281,3 @@ class Population:
                 values = self.draws.family.marginal(values, variance, self.draws.own)
             found, starts = np.unique(combination[run], return_index=True)
             total[:, found] += np.add.reduceat(values * mass[run], starts, axis=1)
-
-
-def evenly(count: int) -> Floats:
-    """Points that fill (0, 1) evenly, and fall in step with no period."""
-    return (0.5 + (1 + 5**0.5) / 2 * np.arange(count)) % 1

@@ -1,6 +1,5 @@
 """The weights λ of Student-t errors, which rank a fit's rows as outliers."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ from scipy import special
 
 from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
+from gibbsmith.core.results import golden_sequence
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.models.shared.families.measurements import Student
 from gibbsmith.models.shared.findings import Fact
@@ -48,7 +48,7 @@ def quasi_random_gammas(nu: Floats) -> Floats:
 
     They are quantiles at the golden-ratio sequence, so summaries need no seed, and vary less.
     """
-    probabilities = (0.5 + (1 + math.sqrt(5)) / 2 * np.arange(len(nu))[:, None]) % 1
+    probabilities = golden_sequence(len(nu))[:, None]
     return special.gammaincinv((nu + 1) / 2, probabilities)
 
 

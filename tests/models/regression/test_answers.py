@@ -111,6 +111,7 @@ GROWTH = "orthodont", "distance ~ sex * age + (1 | child)"
 LOGGED = "orthodont", "log(distance) ~ sex * age + (1 | child)"
 RATES = "epilepsy", "seizures ~ treatment * period + offset(log(baseline))", "poisson"
 TESTS = "bacteria", "infected ~ drug * week", "binomial"
+RATINGS = "housing", "satisfaction ~ influence + building", "ordinal"
 AT_14, PER_UNIT = {"at": {"age": 14}, "back_transform": True}, {"period": 4, "baseline": 1}
 
 # Estimates and standard errors from emmeans 1.8.4, on the same formulas in lmer, glm and polr.
@@ -124,6 +125,8 @@ EMMEANS = [
     (LOGGED, "contrasts", "sex", AT_14 | {"ratio": True}, [1.1367], 0.0403),
     (RATES, "means", "treatment", {"at": PER_UNIT}, [0.26071, 0.22446], [0.0144, 0.0125]),
     (RATES, "contrasts", "treatment", {"at": PER_UNIT, "ratio": True}, [0.861], 0.0674),
+    (RATINGS, "means", "influence", {"at": {"building": "tower"}},
+     [2.0384, 2.2830, 2.5462], [0.0516, 0.0468, 0.0443]),
     (TESTS, "contrasts", "drug", {"at": {"week": 6}}, [-0.1446], 0.0567),
     (TESTS, "slopes", "week", {"by": "drug", "at": {"week": 6}},
      [-0.0097, -0.0262], [0.0095, 0.0116]),
