@@ -11,8 +11,8 @@ from scipy import special
 from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Units
+from gibbsmith.custom_steps.kernels.shared.group_scales import POPULATION_DF
 from gibbsmith.models.hierarchical.inputs import Inputs, read_counts
 from gibbsmith.models.shared import outliers, student
 from gibbsmith.models.shared.families.base import Response

@@ -8,9 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from gibbsmith.core.results import model_coordinate
-from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
+from gibbsmith.custom_steps.kernels.shared.group_scales import POPULATION_DF
 from gibbsmith.models.hierarchical.inputs import Inputs
 from gibbsmith.models.hierarchical.starts import rough_posterior
+from gibbsmith.models.shared.group_scales import declare_population
 from gibbsmith.models.shared.pytensor_ops import Flat, HalfFlat
 from gibbsmith.models.shared.student import as_float64, declare_likelihood
 
@@ -46,26 +47,7 @@ def _learned_variances(inputs: Inputs, method: str) -> Any:
     if method == "nuts":
         return _rescaled_variances(pt.log(sigma2) / 2, omega, inputs)
     low, high = inputs.limits.lowest**2, inputs.limits.highest**2
-
-    def logs(sigma2: Any, omega: Any, size: Any = None) -> Any:
-        return pm.StudentT.dist(
-            as_float64(POPULATION_DF), mu=pt.log(sigma2), sigma=2 * omega, size=size
-        )
-
-    def logp(value: Any, sigma2: Any, omega: Any) -> Any:
-        density = pm.logp(logs(sigma2, omega), pt.log(value)) - pt.log(value)
-        return pt.switch((value >= low) & (value <= high), density, -np.inf)
-
-    return pm.CustomDist(
-        "sigma2_group",
-        sigma2,
-        omega,
-        dist=lambda *given: pt.exp(logs(*given)),
-        logp=logp,
-        support_point=lambda *_: pt.constant(inputs.limits.scale**2),
-        default_transform=pm.distributions.transforms.log,
-        dims="group",
-    )
+    return declare_population("sigma2_group", sigma2, 2 * omega, low, high, inputs.limits.scale**2)
 
 
 def _rescaled_variances(centre: Any, omega: Any, inputs: Inputs) -> Any:

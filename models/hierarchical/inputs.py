@@ -13,8 +13,8 @@ from gibbsmith.core import checks, data_checks
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.types import Floats, Ints, Values
-from gibbsmith.custom_steps.kernels.hierarchical.scales import ScalePrior
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Hyper, Units
+from gibbsmith.custom_steps.kernels.shared.group_scales import ScalePrior
 from gibbsmith.models.hierarchical.priors import (
     Limits,
     Priors,

@@ -8,7 +8,7 @@ import numpy as np
 
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.labels import shown
-from gibbsmith.custom_steps.kernels.hierarchical.scales import POPULATION_DF
+from gibbsmith.custom_steps.kernels.shared.group_scales import POPULATION_DF
 from gibbsmith.models.hierarchical import plots
 from gibbsmith.models.hierarchical.analysis import Posterior, group_summary
 from gibbsmith.models.hierarchical.inputs import Inputs

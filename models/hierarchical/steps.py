@@ -9,8 +9,8 @@ import pymc as pm
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
-from gibbsmith.custom_steps.kernels.hierarchical import scales
 from gibbsmith.custom_steps.kernels.hierarchical import sweep as kernels
+from gibbsmith.custom_steps.kernels.shared import group_scales
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.hierarchical.inputs import Inputs
 from gibbsmith.models.shared import student
@@ -88,24 +88,26 @@ class PooledVarianceStep(_Conditional):
 class ScalesStep(_Conditional):
     """Updates ``sigma2_group``, and the ``sigma2`` and ``omega`` of their population, given θ."""
 
-    def likelihood(self, values: Point) -> scales.Likelihood:
+    def likelihood(self, values: Point) -> group_scales.Likelihood:
         theta, _, size, weight, mean, scatter = self.groups(values)
         none = np.zeros_like(size)
-        return scales.Likelihood(size, scatter + weight * (mean - theta) ** 2, none, none, none)
+        return group_scales.Likelihood(
+            size, scatter + weight * (mean - theta) ** 2, none, none, none
+        )
 
     def draw(self, values: Point, rng: np.random.Generator) -> Values:
         variances = np.array(values["sigma2_group"], float)
         given = float(values["sigma2"]), float(values["omega"]), self.likelihood(values)
-        sigma2, omega = scales.draw_scales(variances, *given, self.scale_prior, rng)
+        sigma2, omega = group_scales.draw_scales(variances, *given, self.scale_prior, rng)
         return {"sigma2_group": variances, "sigma2": sigma2, "omega": omega}
 
     def log_conditional(self, values: Point) -> float:
         centre, omega = 0.5 * math.log(values["sigma2"]), float(values["omega"])
         given = centre, omega, self.likelihood(values), self.scale_prior
         # Each −2 log σ is the Jacobian from a log-scale to its variance.
-        density = scales.log_population_prior(centre, omega, self.scale_prior) - 2 * centre
+        density = group_scales.log_population_prior(centre, omega, self.scale_prior) - 2 * centre
         for j, x in enumerate(0.5 * np.log(values["sigma2_group"])):
-            density += scales.log_scale_density(x, (j, *given)) - math.log(omega) - 2 * x
+            density += group_scales.log_scale_density(x, (j, *given)) - math.log(omega) - 2 * x
         return density
 
 

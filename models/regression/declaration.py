@@ -19,7 +19,11 @@ def declare(table: Table, reparam: Reparameterization, latent: bool) -> pm.Model
     ranef, family, design = table.ranef, table.family, reparam.design(table)
     size, pairs, priors = len(ranef.effects), len(ranef.pairs), reparam.scale_priors
     coords: dict[str, Any] = {"term": table.terms, "axis": range(len(design.x)), **family.axes()}
-    coords |= {"effect": ranef.names, "pair": ranef.pair_names, "level": range(ranef.starts[-1])}
+    coords |= {"pair": ranef.pair_names, "level": range(ranef.starts[-1])}
+    terms, scales = table.structured, table.scales
+    coords |= {"effect": table.effects, "group_effect": ranef.names, "node": range(terms.size)}
+    coords |= {"term_effect": terms.effects, "process": [term.text for term in terms.dependent]}
+    coords |= {"group": model_coordinate(scales.labels)} if scales else {}
     coords |= {own.dim: range(np.size(own.start)) for own in reparam.own.values() if own.dim}
     coords = {name: labels for name, labels in coords.items() if labels}
     with pm.Model(coords=coords | {"obs": model_coordinate(table.labels)}, model=None) as model:
@@ -29,13 +33,14 @@ def declare(table: Table, reparam: Reparameterization, latent: bool) -> pm.Model
             pm.Deterministic("beta", beta[table.hidden :], dims="term")
         eta = pt.constant(reparam.origin(table)) + coef @ pt.constant(design.x)
 
+        sds = []
         if size:
-            spread = priors["spread"].declare("spread", "effect")
+            spread = priors["spread"].declare("spread", "group_effect" if terms else "effect")
             partial = priors["partial"].declare("partial", "pair") if pairs else None
             raw = pm.Normal("raw", dims="level")
             root = reparam.root(spread, partial, pt)
             sd, corr = reparam.to_sd(root)
-            pm.Deterministic("sd", sd, dims="effect")
+            sds.append(sd)
             if pairs:
                 pm.Deterministic("corr", corr, dims="pair")
             for k, (own, span) in enumerate(ranef.spans()):
@@ -47,12 +52,22 @@ def declare(table: Table, reparam: Reparameterization, latent: bool) -> pm.Model
                 else:
                     u = root[own, own] @ raw[span].reshape((len(z), -1))
                     eta += (u.T[level] * pt.constant(z.T)).sum(axis=1)
+        if terms:
+            sds.append(priors["term_sd"].declare("term_sd", "term_effect"))
+            dependence = (
+                priors["dependence"].declare("dependence", "process") if terms.dependent else None
+            )
+            eta += terms.declare(sds[-1], dependence, table.rows.basis, table.rows.place)
+        if sds:
+            pm.Deterministic("sd", pt.concatenate(sds), dims="effect")
 
         values = {name: own.prior.declare(name, own.dim) for name, own in reparam.own.items()}
         free = {name: values[name] for name in reparam.free}
         for name, (dims, value) in family.reported(free, beta[:1]).items():
             if name not in free:
                 pm.Deterministic(name, value, dims=dims)
+        if scales:
+            values["sigma"] = scales.declare(values, reparam.unit)[pt.constant(table.rows.group)]
         family.declare(table.rows.response, eta, values, latent)
     return model
 

@@ -39,6 +39,7 @@ from gibbsmith.models.shared.families.parameters import Prior
 from gibbsmith.models.shared.narrative import Description, Report
 from gibbsmith.models.shared.outliers import has_weights, latent_weights
 from gibbsmith.models.shared.residuals import Diagnosis
+from gibbsmith.models.shared.structured.adjacency import Adjacency
 
 #: A family's own checks take at most so many rows, evenly spaced.
 MOST_CHECKED = 100_000
@@ -83,6 +84,7 @@ class RegressionDefinition(Definition):
         # Constants are saved, so that a stored fit does not depend on the rule for the defaults.
         table, priors = self.table, self.reparam.priors.settings()
         settings = {"formula": table.formula, **table.family.settings(), "priors": priors}
+        settings |= table.settings()
         if table.left_out:
             return table.fitted.set_axis(table.labels), settings | {"left_out": table.left_out}
         return table.data, settings
@@ -91,9 +93,11 @@ class RegressionDefinition(Definition):
     def restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
         options: dict[str, Any] = {"family": "student", "left_out": 0} | settings
         formula, priors, left_out = map(options.pop, ("formula", "priors", "left_out"))
+        scale_by, adjacency = options.pop("scale_by", None), options.pop("adjacency", None)
+        adjacency = adjacency and Adjacency.restore(adjacency)
         # The user saw these warnings when the model was first built.
         with held_warnings():
-            data = Table(table, formula, families.choose(**options))
+            data = Table(table, formula, families.choose(**options), scale_by, adjacency)
             data.left_out += left_out
             return cls(data, priors)
 
@@ -120,7 +124,8 @@ class RegressionDefinition(Definition):
 
     def unpack(self, idata: Result, rng: Generator) -> tuple[pm.Model, Values]:
         found = self.parameters(idata)
-        return self.declare("nuts"), draws.free(self.reparam, found) | {"raw": found.raw()}
+        raw = {"raw": found.raw(), "term_raw": self.table.structured.to_raw(found.structured, rng)}
+        return self.declare("nuts"), draws.free(self.reparam, found) | raw
 
     def draw_prior(self, count: int, rng: Generator) -> tuple[xr.Dataset, Floats]:
         if not self.reparam.priors.proper:
@@ -132,6 +137,11 @@ class RegressionDefinition(Definition):
         values["coef"] = self._coef_prior().rvs((1, count, len(self.table.trend.terms)), rng)
         for name, (prior, shape) in self._priors().items():
             values[name] = prior.draw((1, count, *shape), rng)
+        if terms := self.table.structured:
+            dependence = values.get("dependence", np.empty((1, count, 0)))[0]
+            values["term_raw"] = terms.draw_raw(dependence, rng)[None]
+        if self.table.scales:
+            values["sigma"] = self.table.scales.draw_prior(values, rng)
         groups = draws.to_groups(self.table, self.reparam, values)
         return groups["posterior"], self.replicate(compat.make_result(groups), rng)
 
@@ -207,7 +217,7 @@ class RegressionDefinition(Definition):
     def _arrange(self, found: Values, rng: Generator) -> Groups:
         """Turn a sampler's draws into a result's groups, and warn of any sign of a poor fit."""
         table, reparam, rows = self.table, self.reparam, self.table.rows
-        if table.family.linear:
+        if table.family.linear and not table.scales:
             notices.require_digits(table, reparam, found)
         groups = draws.to_groups(table, reparam, found)
         if "raw" in found:

@@ -12,13 +12,14 @@ from gibbsmith.core.types import Floats, Groups, Result, Values
 from gibbsmith.models.regression.group_effects import GroupEffects
 from gibbsmith.models.regression.inputs import Rows, Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
-from gibbsmith.models.shared.families.base import Response
+from gibbsmith.models.shared.families.base import Fitted, Response
 from gibbsmith.models.shared.predictive import RowDraws
+from gibbsmith.models.shared.structured.base import TermDraws, is_known
 
 
 @dataclass(frozen=True)
 class Parameters(RowDraws[Rows]):
-    """A fit's draws, in which η_i = offset_i + x_i β + z_i u."""
+    """A fit's draws, in which η_i = offset_i + x_i β + z_i u + the structured terms."""
 
     table: Table
     fixed: Floats  #: β, as draws × the columns of the rows' x
@@ -26,6 +27,18 @@ class Parameters(RowDraws[Rows]):
     spread: Floats  #: draws × effects: the centred effects' standard deviations
     partial: Floats  #: draws × pairs: their partial correlations, as (1 + ρ)/2
     root: Floats  #: draws × effects × effects: R, where the effects have the covariance Σ = RRᵀ
+    nodes: Floats  #: draws × the structured terms' values
+    term_sd: Floats
+    dependence: Floats
+
+    @property
+    def structured(self) -> TermDraws:
+        return TermDraws(self.nodes, self.term_sd, self.dependence)
+
+    @property
+    def curves(self) -> Floats:
+        """The coefficients of the rows' basis."""
+        return self.nodes[:, : self.table.structured.width]
 
     def read(self, frame: pd.DataFrame, noisy: bool) -> Rows:
         return self.table.read(frame, noisy)
@@ -35,9 +48,30 @@ class Parameters(RowDraws[Rows]):
         return rows.level >= np.array([factor.size for factor in self.table.factors])
 
     def is_new(self, rows: Rows) -> np.ndarray:
-        return np.asarray(self._new_levels(rows).any(axis=1))
+        return np.asarray(self._new_levels(rows).any(axis=1) | ~is_known(rows.place).all(axis=1))
 
-    def predictor(self, rows: Rows) -> Floats:
+    def own_of(self, rows: Rows) -> Values:
+        if (scales := self.table.scales) is None:
+            return self.own
+        return {"sigma": scales.of_rows(self.own, rows.group), "nu": self.own["nu"]}
+
+    def fitted(self, rows: Rows, name: str) -> Fitted:
+        found = super().fitted(rows, name)
+        if self.table.scales is None:
+            return found
+        return found._replace(
+            own=self.own | {"sigma": self.own["sigma"].mean(axis=0)[None, rows.group]}
+        )
+
+    def expected(self, rows: Rows) -> Floats:
+        """The mean at an unknown place of a process is not linear in the draws."""
+        mean, unknown = super().expected(rows), np.flatnonzero(~is_known(rows.place).all(axis=1))
+        for block, some in self.blocks(rows.take(unknown)):
+            mean[unknown[block]] = self.predictor(some).mean(axis=0)
+        return mean
+
+    def predictor(self, rows: Rows, rng: np.random.Generator | None = None) -> Floats:
+        """Given `rng`, the unknown values of the processes are drawn."""
         total, new, ranef = self.fixed @ rows.x.T, self._new_levels(rows), self.table.ranef
         for e, effect in enumerate(ranef.effects):
             known = ~new[:, effect.factor]
@@ -46,25 +80,29 @@ class Parameters(RowDraws[Rows]):
             values *= rows.z[:, e] * known
             total += values
         total += rows.offset
+        if rows.basis.size:
+            total += self.curves @ rows.basis.T
+        self.table.structured.add(total, self.structured, rows.place, rng)
         return total
 
     def response(self, rows: Rows) -> Response:
         return rows.response
 
     def new_variance(self, rows: Rows) -> Floats:
-        """zΣzᵀ, over the effects of the factors in which a row's level is new."""
+        """zΣzᵀ, over the effects of the factors in which a row's level is new; and the processes'."""
         new = self._new_levels(rows)[:, [effect.factor for effect in self.table.ranef.effects]]
-        return np.sum(((rows.z * new) @ self.root) ** 2, axis=2)
+        variance = self.table.structured.variance(self.structured, rows.place)
+        return variance + np.sum(((rows.z * new) @ self.root) ** 2, axis=2)
 
     def draw_new(self, rows: Rows, rng: np.random.Generator) -> tuple[Floats, Values]:
-        values, new = self.predictor(rows), self._new_levels(rows)
+        values, new = self.predictor(rows, rng), self._new_levels(rows)
         for k, (own, _) in enumerate(self.table.ranef.spans()):
             levels, which = np.unique(rows.level[new[:, k], k], return_inverse=True)
             noise = rng.standard_normal((len(values), own.stop - own.start, levels.size))
             effects = self.root[:, own, own] @ noise
             for e, z in enumerate(rows.z[new[:, k], own].T):
                 values[:, new[:, k]] += z * effects[:, e, which]
-        return values, self.own
+        return values, self.own_of(rows)
 
     def raw(self) -> Floats:
         """The non-centred effects R⁻¹u, which are standard Normal a priori, as draws × values."""
@@ -86,13 +124,15 @@ def _transform(ranef: GroupEffects, matrices: Floats, values: Floats) -> None:
 def axes(table: Table) -> dict[str, np.ndarray]:
     """The labels of the coefficients, the effects, their pairs and their values."""
     ranef = table.ranef
-    coords = {"term": table.terms, "effect": ranef.names, "pair": ranef.pair_names}
+    coords = {"term": table.terms, "effect": table.effects, "pair": ranef.pair_names}
     coords |= {"level": ranef.value_names} | table.family.axes()
-    return {name: np.array(texts, dtype=object) for name, texts in coords.items()}
+    coords |= {"node": table.structured.labels}
+    found = {name: np.array(texts, dtype=object) for name, texts in coords.items()}
+    return found | ({} if table.scales is None else {"group": np.asarray(table.scales.labels)})
 
 
 def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Groups:
-    """``posterior`` and ``latent``, from chains × draws × …. It overwrites ``raw``."""
+    """``posterior`` and ``latent``, from chains × draws × …. It overwrites the raw values."""
     ranef, fixed = table.ranef, reparam.to_design(draws["coef"])
     beta, own = reparam.to_beta(fixed), {name: draws[name] for name in reparam.free}
     variables = {"beta": (["term"], beta[..., table.hidden :])} if table.terms else {}
@@ -105,12 +145,34 @@ def to_groups(table: Table, reparam: Reparameterization, draws: Values) -> Group
         sd, corr = reparam.to_sd(root)
         variables |= {"sd": (["effect"], sd)} | ({"corr": (["pair"], corr)} if corr.size else {})
         if reparam.cancels:
-            latent |= {"sd_centred": (["effect"], draws["spread"])}
+            latent |= {
+                "sd_centred": (["axis_of_sd" if table.structured else "effect"], draws["spread"])
+            }
             latent |= {"partial_centred": (["pair"], draws["partial"])}
         effects = np.require(draws["raw"], requirements="W")
         for chain, values in enumerate(effects):
             _transform(ranef, reparam.uncentre @ root[chain], values)
         latent["effects"] = ["level"], effects
+    if terms := table.structured:
+        sd, dependence = draws["term_sd"], draws.get("dependence", draws["term_sd"][..., :0])
+        earlier = [variables["sd"][1]] if ranef.effects else []
+        variables["sd"] = ["effect"], np.concatenate([*earlier, sd], axis=-1)
+        for span in terms.spans:
+            if name := span.term.dependence:
+                every = variables.setdefault(name, (["effect"], np.zeros_like(variables["sd"][1])))[
+                    1
+                ]
+                place = len(ranef.effects) + span.sd.start
+                every[..., place] = span.term.reported(dependence[..., span.dependence.start])
+        values = np.require(draws["term_raw"], requirements="W")
+        for chain, own in enumerate(values):
+            for run in results.pieces(len(own), terms.size):
+                terms.to_values(own[run], sd[chain, run], dependence[chain, run])
+        latent["term_values"] = ["node"], values
+        if terms.dependent:
+            latent["dependence"] = ["process"], dependence
+    if table.scales:
+        variables["sigma"] = ["group"], draws["sigma"]
     if "lam" in draws:
         latent["lam"] = ["obs"], draws["lam"]
     return {
@@ -124,7 +186,7 @@ def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters
     """A result's draws: the inverse of `to_groups`."""
     posterior, ranef = compat.group(idata, "posterior"), table.ranef
     centred = reparam.centred or table.hidden
-    latent = compat.group(idata, "latent") if ranef.effects or centred else xr.Dataset()
+    latent = compat.group(idata, "latent") if table.effects or centred else xr.Dataset()
     fixed = draw_rows(latent, "beta_centred") if centred else draw_rows(posterior, "beta")
     none, own = np.empty((len(fixed), 0)), {}
     for name, parameter in reparam.own.items():
@@ -132,7 +194,12 @@ def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters
             own[name] = draw_rows(latent if parameter.dim else posterior, name)
         else:
             own[name] = np.full((len(fixed), 1), parameter.start)
-    sd = draw_rows(posterior, "sd") if ranef.effects else none
+    if table.scales:
+        own["sigma"] = draw_rows(posterior, "sigma")
+    sds = draw_rows(posterior, "sd") if table.effects else none
+    sd, term_sd = np.split(sds, [len(ranef.effects)], axis=1)
+    nodes = draw_rows(latent, "term_values") if table.structured else none
+    dependence = draw_rows(latent, "dependence") if table.structured.dependent else none
     effects = draw_rows(latent, "effects") if ranef.effects else none
     corr = draw_rows(posterior, "corr") if len(ranef.pairs) else none
     if reparam.cancels:
@@ -140,7 +207,8 @@ def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters
     else:
         spread, partial = reparam.from_sd(sd, corr)
     root = reparam.uncentre @ reparam.root(spread, partial)
-    return Parameters(idata, table.family, own, table, fixed, effects, spread, partial, root)
+    arrays = fixed, effects, spread, partial, root, nodes, term_sd, dependence
+    return Parameters(idata, table.family, own, table, *arrays)
 
 
 def free(reparam: Reparameterization, draws: Parameters) -> Values:
@@ -148,5 +216,6 @@ def free(reparam: Reparameterization, draws: Parameters) -> Values:
     own = {
         name: found if reparam.own[name].dim else found[:, 0] for name, found in draws.own.items()
     }
-    scales = {"spread": draws.spread, "partial": draws.partial}
+    scales = {name: getattr(draws, name) for name in ("spread", "partial", "term_sd", "dependence")}
+    own |= {"sigma": draws.own["sigma"]} if draws.table.scales else {}
     return {"coef": reparam.from_design(draws.fixed), **scales, **own}

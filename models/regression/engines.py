@@ -1,20 +1,23 @@
 """Which sampler fits a model, for how long by default, and where its chains start.
 
 A family whose rows are Normal given weights gets the collapsed Gibbs sampler. Any other gets the
-transport sampler, which runs the same elimination on a Gaussian surrogate.
+transport sampler, which runs the same elimination on a Gaussian surrogate. Structured terms and
+``scale_by`` need the latent sampler, which draws all the effects together, under any family.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from gibbsmith.core.threads import one_blas_thread
 from gibbsmith.core.types import Values
+from gibbsmith.custom_steps.kernels.shared.mixed_model import Design
 from gibbsmith.models.regression import pilot, propriety, starts
 from gibbsmith.models.regression.collapsed import CollapsedSweeper
 from gibbsmith.models.regression.inputs import Table
+from gibbsmith.models.regression.latent import LatentSweeper
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.regression.surrogate import TransportSweeper
 from gibbsmith.models.regression.sweeper import Sweeper
@@ -35,11 +38,15 @@ DRAWS_IN_A_TIME, MOST_THINNING, MOST_COST = 2.5, 50, 4_000_000_000
 #: Its chains keep fewer draws, down to this number, if their sweeps would visit more elements.
 COST_OF_A_CHAIN, ENOUGH_DRAWS = 50_000_000, 400
 
+#: The latent sampler aims at the first number of effective draws in a chain; or at fewer, down to
+#: the second, where those would take more multiplications than this. It stops short at the third.
+AIMED_AT, ENOUGH, AFFORDABLE, MOST_WORK = 500, 200, 1e9, 2e11
+
 
 class Engine(NamedTuple):
     """A sampler with a workspace of its own, its default effort, and its chains' starts."""
 
-    sweeper: Sweeper
+    sweeper: Sweeper | LatentSweeper
     effort: Effort
     start: Start
 
@@ -47,20 +54,29 @@ class Engine(NamedTuple):
 def prepare(table: Table, reparam: Reparameterization) -> Engine:
     """The sampler of ``fit("gibbs")``."""
     with one_blas_thread():
+        if table.structured or table.scales:
+            return _latent(table, reparam)
         return (_collapsed if table.family.conjugate else _transport)(table, reparam)
 
 
 def for_nuts(table: Table, reparam: Reparameterization) -> tuple[Effort, Start]:
     """The default effort of NUTS, and its starts, which are in the modes that Gibbs would find."""
-    values, design = int(table.ranef.starts[-1]), reparam.design(table)
-    names = ["coef", *reparam.scale_priors, *["raw"] * bool(values), *reparam.free]
-    found = _collapsed(table, reparam).start if table.family.conjugate else None
+    values, design = int(table.ranef.starts[-1]) + table.structured.size, reparam.design(table)
+    names = ["coef", *reparam.scale_priors, *["raw"] * bool(table.factors), *reparam.free]
+    names += ["term_raw"] * bool(table.structured) + ["sigma"] * bool(table.scales)
+    plain = table.family.conjugate and not (table.structured or table.scales)
+    found = _collapsed(table, reparam).start if plain else None
 
     def start(chain: int, rng: Generator) -> Values:
-        every = found(chain, rng) if found else starts.dispersed(design, reparam, rng)
+        every = found(chain, rng) if found else _dispersed(table, design, reparam, rng)
         return {name: every[name] for name in names}
 
     return Effort(_draws(values), width=2 * values), start
+
+
+def _dispersed(table: Table, design: Design, reparam: Reparameterization, rng: Generator) -> Values:
+    values = starts.dispersed(design, reparam, rng)
+    return values | ({"sigma": table.scales.within(values["sigma"])} if table.scales else {})
 
 
 def _draws(values: int) -> int:
@@ -84,19 +100,38 @@ def _collapsed(table: Table, reparam: Reparameterization) -> Engine:
     return Engine(sweeper, effort, start)
 
 
+def _pilot(sweeper: Any, design: Design, table: Table, reparam: Reparameterization) -> pilot.Pilot:
+    family, response = table.family, table.rows.response
+    first = _dispersed(table, design, reparam, np.random.default_rng(0))
+    first["coef"] *= 0
+
+    def resolution(values: Values) -> float:
+        own = {name: each.start for name, each in reparam.own.items()}
+        return family.resolution(response, own | values)
+
+    first = {name: first[name] for name in sweeper.names}
+    return pilot.run(sweeper, first, family.start(response), resolution)
+
+
+def _latent(table: Table, reparam: Reparameterization) -> Engine:
+    sweeper = LatentSweeper(table, reparam)
+    found = _pilot(sweeper, sweeper.model.design, table, reparam)
+    values = int(table.ranef.starts[-1]) + table.structured.size
+    effective = np.clip(AFFORDABLE / (found.time * sweeper.cost), ENOUGH, AIMED_AT)
+    sweeps = min(effective * found.time, max(MOST_WORK / sweeper.cost, 4 * ENOUGH))
+    count = max(round(max(sweeps, AFFORDABLE / sweeper.cost), -2), ENOUGH_DRAWS)
+    count = int(min(count, _draws(values)))
+    effort = Effort(
+        count, count // 10, min(math.ceil(sweeps / count - 0.2), MOST_THINNING) or 1, width=values
+    )
+    return Engine(sweeper, effort, lambda chain, _: found.starts[chain % len(found.starts)])
+
+
 def _transport(table: Table, reparam: Reparameterization) -> Engine:
     family, response, design = table.family, table.rows.response, reparam.design(table)
     given = family.likelihood(response), reparam.origin(table), reparam.own
     sweeper = TransportSweeper(design, reparam.hyper, *given)
-    first = starts.dispersed(design, reparam, np.random.default_rng(0))
-    first["coef"] *= 0
-
-    def resolution(values: Values) -> float:
-        return family.resolution(
-            response, {k: own.start for k, own in reparam.own.items()} | values
-        )
-
-    found = pilot.run(sweeper, first, family.start(response), resolution)
+    found = _pilot(sweeper, design, table, reparam)
     values = int(table.ranef.starts[-1])
     count = min(_draws(values), max(round(COST_OF_A_CHAIN // sweeper.cost, -2), ENOUGH_DRAWS))
     thin = int(np.clip(ROWS_IN_A_DRAW // table.rows.y.size, 1, MOST_SWEEPS))

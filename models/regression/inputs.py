@@ -13,9 +13,12 @@ from gibbsmith.core.errors import InputError
 from gibbsmith.core.missing import MISSING, STRINGIFIED
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.regression.group_effects import Factor, GroupEffects
+from gibbsmith.models.regression.scale_by import GroupScales
 from gibbsmith.models.shared import records
 from gibbsmith.models.shared.families.base import Family, Response
 from gibbsmith.models.shared.outcome import Outcome
+from gibbsmith.models.shared.structured.adjacency import Adjacency, read_adjacency
+from gibbsmith.models.shared.structured.terms import StructuredTerms
 from gibbsmith.models.shared.trend import Terms, with_dates
 
 
@@ -30,6 +33,9 @@ class Rows(NamedTuple):
     x: Floats  #: rows × terms
     z: Floats  #: rows × effects
     level: Ints  #: rows × factors
+    basis: Floats  #: rows × the curves' coefficients
+    place: np.ndarray  #: rows × processes
+    group: Ints  #: the level of ``scale_by``, or zeros
 
     @property
     def response(self) -> Response:
@@ -39,35 +45,50 @@ class Rows(NamedTuple):
         return Rows._make(array[which] for array in self)
 
 
-def tidied(data: Any, formula: str, family: Family) -> pd.DataFrame:
+def tidy_table(data: Any, formula: str, family: Family, scale_by: Any, adjacency: Any) -> "Table":
     """The columns that the model uses, without rows of totals, and with "nan" made missing."""
     whole = data_checks.without_summaries(checks.as_frame(data))
     outcome = Outcome(whole, formula, family)
     numbers, labels = outcome.parsed.columns()
-    table = outcome.parsed.select(whole, outcome.known)
+    scaled = [] if scale_by is None else [checks.find_column(whole, scale_by, "scale_by")]
+    labels += scaled
+    table = outcome.parsed.select(whole, [*outcome.known, *scaled])
     table = table[[name for name in whole.columns if name in table.columns]]
     response = outcome.tidy(table)
     numbers = [name for name in numbers if name not in outcome.columns]
+    named = {t.kind: outcome.parsed.variables.get(t.variable) for t in outcome.parsed.structured}
     table = with_dates(table, numbers)
     numbers += [name for name in outcome.known if name != outcome.family.censored]
     records.tidy_columns(table, labels, numbers)
     # A run of counts or answers may well recur, so only other signs show that rows were pasted.
     data_checks.warn_of_repeats(whole, 0 * response if family.discrete else response)
-    return table
+    if adjacency is not None:
+        if (area := named.get("bym2")) is None:
+            raise InputError("adjacency is for a term bym2(area), which the formula does not have.")
+        adjacency = read_adjacency(adjacency, table[area.column])
+    return Table(table, formula, family, *scaled or [None], adjacency)
 
 
 class Table:
     """A tidy table under a formula and a family: its complete `rows`, and how to read any others.
 
-    `trend` is the fixed part, and `ranef` the group effects, which lme4 calls random effects.
+    `trend` is the fixed part, `ranef` the group effects, which lme4 calls random effects, and
+    `structured` the curves and processes. `scales` is that of ``scale_by``, or None.
     """
 
-    def __init__(self, data: pd.DataFrame, formula: str, family: Family) -> None:
-        self.data, self.formula = data, formula
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        formula: str,
+        family: Family,
+        scale_by: Hashable | None = None,
+        adjacency: Adjacency | None = None,
+    ) -> None:
+        self.data, self.formula, self.adjacency = data, formula, adjacency
         self._outcome = outcome = Outcome(data, formula, family)
         self.parsed = parsed = outcome.parsed
         numbers, labels = parsed.columns()
-        self._numbers = [*numbers, *outcome.known]
+        self._numbers, labels = [*numbers, *outcome.known], [*labels, scale_by]
         self._needed = [name for name in data.columns if name in [*self._numbers, *labels]]
         usable = records.complete_rows(data, self._needed)
         self.trend, response = outcome.learn(data, usable)
@@ -91,7 +112,23 @@ class Table:
                 f"Under the {family.name} family the cutpoints are the intercepts, so the formula "
                 "cannot remove the intercept. Leave out its 0 or - 1."
             )
-        self.rows = Rows(*response, *self.designs(self.fitted), level)
+        self.structured = terms = StructuredTerms(parsed, self.fitted, adjacency)
+        self.scales, group = None, np.zeros(response.y.size, dtype=np.int64)
+        if scale_by is not None:
+            self.scales = GroupScales(scale_by, self.fitted, response.y, self.family)
+            group = self.scales.level
+        others = terms.basis(self.fitted), terms.locate(self.fitted), group
+        self.rows = Rows(*response, *self.designs(self.fitted), level, *others)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments beside the data, the formula and the family, if they were given."""
+        found = {} if self.scales is None else {"scale_by": self.scales.column}
+        return found | ({} if self.adjacency is None else {"adjacency": self.adjacency.settings()})
+
+    @property
+    def effects(self) -> list[str]:
+        """The labels of ``sd``."""
+        return [*self.ranef.names, *self.structured.effects]
 
     @property
     def terms(self) -> list[str]:
@@ -116,16 +153,21 @@ class Table:
     def alone(self) -> Rows:
         """The rows, with their levels marked as new in any factor that has one row in each level.
 
-        The other rows say nothing of such an effect, so the log-likelihood integrates it out.
+        The other rows say nothing of such an effect, so the log-likelihood integrates it out. It
+        does the same for a row that has a time or an area to itself.
         """
         count = self.rows.y.size
         single = np.array([factor.size == count for factor in self.factors], dtype=int)
-        return self.rows._replace(level=self.rows.level + count * single)
+        place = self.structured.alone(self.rows.place)
+        return self.rows._replace(level=self.rows.level + count * single, place=place)
 
     def read(self, frame: pd.DataFrame, noisy: bool) -> Rows:
         """New rows with no response. Only `noisy` ones need standard errors or trials."""
         frame = self._blanked(frame)
-        return self._rows(frame, self._outcome.unseen(frame, noisy))
+        rows = self._rows(frame, self._outcome.unseen(frame, noisy), noisy)
+        for curve in self.structured.curves:
+            curve.warn_if_beyond(frame)
+        return rows
 
     def read_measured(self, frame: pd.DataFrame) -> tuple[Rows, pd.Index]:
         """The complete ones among new rows with a response, and their labels."""
@@ -134,13 +176,17 @@ class Table:
         kept = records.scorable_rows(frame, y, self._needed)
         return self._rows(frame[kept], self._outcome.read(frame[kept], y[kept])), frame.index[kept]
 
-    def _rows(self, frame: pd.DataFrame, response: Response) -> Rows:
+    def _rows(self, frame: pd.DataFrame, response: Response, noisy: bool = True) -> Rows:
         for name in self.covariates:
             if (missing := column(frame, name, "new_data").isna().to_numpy()).any():
                 raise InputError(
                     f"new_data has no {name!r} in row {listing(frame.index[missing])}."
                 )
-        return Rows(*response, *self.designs(frame), self.ranef.locate(frame))
+        group = (
+            self.scales.locate(frame) if self.scales and noisy else np.zeros(len(frame), np.int64)
+        )
+        others = self.structured.basis(frame), self.structured.locate(frame), group
+        return Rows(*response, *self.designs(frame), self.ranef.locate(frame), *others)
 
     def without(self, fold: Ints) -> tuple[Self, Rows]:
         """This table less some rows, with the same terms; and those rows, as new ones."""

@@ -16,7 +16,7 @@ from gibbsmith.models.base import Model
 from gibbsmith.models.regression import analysis, answers, meta, plots
 from gibbsmith.models.regression.definition import RegressionDefinition
 from gibbsmith.models.regression.draws import Parameters
-from gibbsmith.models.regression.inputs import Table, tidied
+from gibbsmith.models.regression.inputs import Table, tidy_table
 from gibbsmith.models.regression.scale import Scale
 from gibbsmith.models.shared import families
 from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT
@@ -82,11 +82,13 @@ class Regression(Model[RegressionDefinition]):
         variance: Hashable | None = None,
         censored: Hashable | None = None,
         zero_inflated: bool = False,
+        scale_by: Hashable | None = None,
+        adjacency: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         columns = {"trials": trials, "se": se, "variance": variance, "censored": censored}
         chosen = families.choose(family, nu=nu, zero_inflated=zero_inflated, **columns)
-        table = Table(tidied(data, formula, chosen), formula, chosen)
+        table = tidy_table(data, formula, chosen, scale_by, adjacency)
         self._definition = RegressionDefinition(table, priors)
 
     def means(
@@ -444,9 +446,12 @@ class RobustRegression(Regression):
         se: Hashable | None = None,
         variance: Hashable | None = None,
         censored: Hashable | None = None,
+        scale_by: Hashable | None = None,
+        adjacency: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if nu is None:
             nu = 5 if se is None and variance is None else math.inf
         columns: dict[str, Any] = {"se": se, "variance": variance, "censored": censored}
+        columns |= {"scale_by": scale_by, "adjacency": adjacency}
         super().__init__(data, formula, family="student", nu=nu, priors=priors, **columns)

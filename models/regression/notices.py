@@ -27,6 +27,7 @@ CHANCE = 1e-3
 def require_digits(table: Table, reparam: Reparameterization, draws: Values) -> None:
     """Raise if a chain's errors are mostly too small to compute with, beside the effects."""
     reach = (draws["spread"] * reparam.reach).max(axis=-1) if "spread" in draws else 0.0
+    reach = np.maximum(reach, draws["term_sd"].max(axis=-1)) if "term_sd" in draws else reach
     floor = np.maximum(reach / WIDEST_RATIO, 1e-9 * reparam.unit * ("sigma" in draws))
     if np.atleast_2d(draws.get("sigma", table.rows.se.min()) < floor).mean(axis=1).max() > 0.5:
         raise FloatingPointError("The errors' scale is lost in rounding.")
@@ -66,7 +67,7 @@ def warn_of_missed_slopes(
     distant = np.flatnonzero((spread > 0) & (reparam.reach > DISTANT * spread))
     if not (wild.size or distant.size):
         return
-    z = residual / rows.se / draws.own["sigma"].mean()
+    z = residual / rows.se / draws.own["sigma"].mean(axis=0)[rows.group]
     score, far = z / (1 + z**2 / draws.own["nu"].mean()), leverage.far_out(rows.x)
     for k in wild:
         bulk = ~far[:, k]

@@ -1,4 +1,4 @@
-"""The pilot run, which fits the transport sampler's surrogate and tunes its steps.
+"""The pilot run, which fits the surrogate of the transport or the latent sampler, and tunes its moves.
 
 It ends before any chain begins, so each chain has one fixed, exact kernel. It has a seed of its
 own, so the kernel depends on the model alone.
@@ -10,33 +10,62 @@ own, so the kernel depends on the model alone.
 3. A last window measures the autocorrelation time, from which a fit chooses its thinning.
 """
 
-import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
+from numpy.random import Generator
 
 from gibbsmith.core import diagnostics
 from gibbsmith.core.types import Floats, Values
-from gibbsmith.custom_steps.kernels.regression.sweep import Draws
 from gibbsmith.custom_steps.kernels.shared import likelihoods
-from gibbsmith.custom_steps.kernels.shared.likelihoods import BETA, FIXED
-from gibbsmith.models.regression.surrogate import TransportSweeper
+from gibbsmith.custom_steps.kernels.shared.likelihoods import Likelihood
+from gibbsmith.models.regression.sweeper import Point
 
 REWEIGHTINGS = 15
 
 #: A working response lies within so many units of η: while the posterior is sought, and afterwards.
 DAMPED, FARTHEST = 3.0, 1000.0
 
-#: The last window has as many sweeps as visit so many elements, within these bounds.
-WINDOW_COST, SHORTEST, LONGEST = 20_000_000, 48, 1024
-
 #: A window's surrogate rests on at most so many of its draws, and chains start from so many.
 MOST_EXPANSIONS, STARTS = 96, 4
 
 #: Gives, for some values, a change in η over which a row's score is far from linear.
 Resolution = Callable[[Values], float]
+
+
+class Steered(Protocol):
+    """What the pilot run needs of a sampler. A *state* is one draw in the sampler's own form."""
+
+    @property
+    def window(self) -> int:
+        """The number of sweeps in the last window."""
+
+    def state(self, values: Point) -> Any: ...
+
+    def advance(self, values: Point, count: int, thin: int, rng: Generator, rate: float) -> Values:
+        """The next draws, with the moves tuned at this rate."""
+
+    def advance_surrogate(self, values: Point, thin: int, rng: Generator) -> Values:
+        """The values after some sweeps that take the surrogate for the likelihood."""
+
+    def predictor(self, state: Any) -> Floats:
+        """η."""
+
+    def likelihood(self, state: Any) -> tuple[Likelihood, Floats]:
+        """The rows and the family's own parameters, as the kernels take them."""
+
+    def relative(self, state: Any) -> Any:
+        """The factor by which the surrogate's weights follow the family's own parameters."""
+
+    def steer(self, eta: Floats, score: Floats, weight: Floats, state: Any) -> None:
+        """Take for the surrogate, in that state, the parabolas with these slopes and curvatures."""
+
+    def watched(self, state: Any) -> Floats:
+        """The parameters whose mixing decides the thinning."""
+
+    def dispersed(self, states: list[Any], rng: Generator) -> list[tuple[Values, Values]]:
+        """Each state, and a start whose slow parameters are twice as far from these states' mean."""
 
 
 class Pilot(NamedTuple):
@@ -49,11 +78,11 @@ class Pilot(NamedTuple):
 class _Run:
     """A chain whose surrogate is being fitted. `values` is its present state."""
 
-    def __init__(self, sweeper: TransportSweeper, values: Values, resolution: Resolution) -> None:
+    def __init__(self, sweeper: Steered, values: Values, resolution: Resolution) -> None:
         self.sweeper, self.values, self.resolution = sweeper, values, resolution
         self.rng = np.random.default_rng(0)
 
-    def sweep(self, count: int, rate: float) -> Draws:
+    def sweep(self, count: int, rate: float) -> Any:
         """Make exact sweeps, but for the tuning of their steps at this rate."""
         found = self.sweeper.advance(self.values, 1, count, self.rng, rate)
         self.values = {name: draws[0] for name, draws in found.items()}
@@ -63,29 +92,36 @@ class _Run:
         """Each row's η, by default the present one, with its score and its curvature there."""
         sweeper, state = self.sweeper, self.sweeper.state(self.values)
         eta, unit = sweeper.predictor(state) if eta is None else eta, self.resolution(self.values)
-        return np.array([eta, *likelihoods.expand(sweeper.target.likelihood, eta, state.own, unit)])
+        rows, own = sweeper.likelihood(state)
+        return np.array([eta, *likelihoods.expand(rows, eta, own, unit)])
 
     def steer(self, expansion: Floats, reach: float) -> None:
         """Take these parabolas, curved enough that each peak is within `reach` units of η."""
         (eta, score, curvature), unit = expansion, self.resolution(self.values)
         least = np.maximum(np.abs(score) / (reach * unit), 1e-10 / unit**2)
-        self.sweeper.steer(eta, score, np.maximum(curvature, least))
+        self.sweeper.steer(
+            eta, score, np.maximum(curvature, least), self.sweeper.state(self.values)
+        )
 
     def average(self, sweeps: int) -> Floats:
         """The mean of `expansion` over a window."""
         count, first = min(sweeps, MOST_EXPANSIONS), self.expansion()[0]
         total, squares = np.zeros((3, first.size)), np.zeros(first.size)
+        usual: Any = 0.0
         for _ in range(count):
-            self.sweep(sweeps // count, sweeps**-0.5)
-            total += (found := self.expansion()) / count
+            relative = self.sweeper.relative(self.sweep(sweeps // count, sweeps**-0.5))
+            (found := self.expansion())[1:] /= relative
+            total += found / count
             squares += (found[0] - first) ** 2 / count
+            usual += relative / count
         # A row's leverage, its weight times η's variance, is below 1. If the estimate says more, it
         # rests on a rare draw against a steep side of the likelihood.
-        total[1:] /= np.maximum(total[2] * (squares - (total[0] - first) ** 2) / 2, 1.0)
+        total[1:] /= np.maximum(usual * total[2] * (squares - (total[0] - first) ** 2) / 2, 1.0)
+        total[1:] *= relative
         return total
 
 
-def run(sweeper: TransportSweeper, values: Values, eta: Floats, resolution: Resolution) -> Pilot:
+def run(sweeper: Steered, values: Values, eta: Floats, resolution: Resolution) -> Pilot:
     """Steer the sweeper, from `values` that fit roughly, and an η near each row's own value."""
     chain = _Run(sweeper, values, resolution)
     chain.steer(chain.expansion(eta), DAMPED)
@@ -95,53 +131,35 @@ def run(sweeper: TransportSweeper, values: Values, eta: Floats, resolution: Reso
         chain.steer(chain.expansion(), DAMPED)
         chain.sweep(1, 1.0)
 
-    longest = int(np.clip(WINDOW_COST // sweeper.cost, SHORTEST, LONGEST))
+    longest = sweeper.window
     for length in (longest // 8, longest // 4, longest // 2):
         chain.steer(chain.average(length), FARTHEST)
 
     traces, kept = [], []
     for k in range(longest):
         state = chain.sweep(1, 2 / longest**0.5 * (1 - k / longest))
-        traces.append(np.r_[state.coef, state.scales, state.own[np.isfinite(state.own)]])
+        traces.append(sweeper.watched(state))
         if (k + 1) % (longest // STARTS) == 0:
             kept.append(state)
     sizes = [diagnostics.bulk_ess(trace[None]) for trace in np.transpose(traces)]
-    return Pilot(_dispersed(sweeper, kept, chain.rng), longest / np.nanmin([longest, *sizes]))
+    starts = [_halved(sweeper, *pair) for pair in sweeper.dispersed(kept, chain.rng)]
+    return Pilot(starts, longest / np.nanmin([longest, *sizes]))
 
 
-def _halved(sweeper: TransportSweeper, old: Values, new: Values) -> Values:
+def _log_likelihood(sweeper: Steered, values: Values) -> float:
+    rows, own = sweeper.likelihood(state := sweeper.state(values))
+    return float(likelihoods.log_densities(rows, sweeper.predictor(state)[None], own[None]).sum())
+
+
+def _halved(sweeper: Steered, old: Values, new: Values) -> Values:
     """The new values, moved halfway back to the old until their likelihood is not absurdly lower.
 
     Draws of the posterior differ in it by much less than their number of variables.
     """
     count = sum(np.size(value) for value in new.values())
-    least = sweeper.log_likelihood(sweeper.state(old)) - 3 * count - 20
+    least = _log_likelihood(sweeper, old) - 3 * count - 20
     for _ in range(60):
-        if sweeper.log_likelihood(sweeper.state(new)) > least:
+        if _log_likelihood(sweeper, new) > least:
             break
         new = {name: (old[name] + new[name]) / 2 for name in new}
     return new
-
-
-def _dispersed(
-    sweeper: TransportSweeper, states: list[Draws], rng: np.random.Generator
-) -> list[Values]:
-    """Starts whose slow parameters are twice as far from their mean as these states' are.
-
-    Those are the scales and the family's own. The surrogate then draws β and the effects to suit.
-    """
-    held, kinds = copy.copy(sweeper), sweeper.target.priors[:, 0]
-    held.hyper = sweeper.hyper._replace(scale=np.full(sweeper.hyper.scale.size, np.nan))
-    scales, own = np.array([s.scales for s in states]), np.array([s.own for s in states])
-    for array, unit, free in (
-        (scales, sweeper.hyper.scale == 0, sweeper.hyper.scale >= 0),
-        (own, kinds == BETA, kinds != FIXED),
-    ):
-        logs, logits = np.log(array[:, free & ~unit]), special.logit(array[:, unit])
-        array[:, free & ~unit] = np.exp(logs + (logs - logs.mean(axis=0)).clip(-1, 1))
-        array[:, unit] = special.expit(logits + (logits - logits.mean(axis=0)).clip(-1, 1))
-    starts = []
-    for state, spread, others in zip(states, scales, own, strict=True):
-        moved = sweeper.named(state._replace(scales=spread, own=others))
-        starts.append(_halved(sweeper, sweeper.named(state), held.advance_surrogate(moved, 5, rng)))
-    return starts

@@ -23,7 +23,7 @@ _ORDER = "fit_mean fit_sd beta_mean beta_sd sd_scale sigma_scale sd_df sigma_df 
 
 @dataclass(frozen=True)
 class Priors:
-    """The constants of the priors. Those of the family's own parameters are in `own`.
+    """The constants of the priors. Those of the family and of the structured terms are `own`.
 
     The terms in `beta_sd` have β ~ N(beta_mean, beta_sd²), which is flat if that is infinite. The
     others have their marginal of Zellner's N(β₀, fit_sd² (XᵀWX)⁻¹), where Xβ₀ is as near to
@@ -90,7 +90,7 @@ def _effect_priors(
 ) -> dict[str, Any]:
     """`sd_scale` and `sd_centred`. An effect with the user's own scale is taken as written."""
     ranef, z, names = table.ranef, table.rows.z, table.ranef.names
-    own = _by_name(given["sd_scale"], names, "sd_scale", checks.positive)
+    own = _by_name(given["sd_scale"], table.effects, "sd_scale", checks.positive)
     centred = {name: name not in own for name in names}
     centred |= _by_name(given["sd_centred"], names, "sd_centred", checks.flag)
     uncentre = ranef.uncentring(z, centred)
@@ -98,15 +98,19 @@ def _effect_priors(
     marginal = zip(names, ranef.effects, ranef.correlated_margins(), strict=True)
     moved = [name for name, effect, row in marginal if row.any() and effect.term != "Intercept"]
     return {
-        "sd_scale": dict(zip(names, (scale / reach).tolist(), strict=True)) | own,
+        "sd_scale": dict.fromkeys(table.effects, scale)
+        | dict(zip(names, (scale / reach).tolist(), strict=True))
+        | own,
         "sd_centred": {name: True for name in moved if centred[name]},
     }
 
 
-def read_priors(priors: Mapping[str, Any] | None, table: Table, white: Floats) -> Priors:
+def read_priors(
+    priors: Mapping[str, Any] | None, table: Table, white: Floats, unit: float
+) -> Priors:
     """The defaults for these data, with the named constants replaced.
 
-    `white` is the fixed part's orthonormal terms.
+    `white` is the fixed part's orthonormal terms, and `unit` a moderate change in η.
     """
     family, rows, missed = table.family, table.rows, 1 - float(np.sum(white.mean(axis=0) ** 2))
     centre, width, spread = family.scales(rows.response, rows.offset, missed * (missed > ROUNDING))
@@ -115,6 +119,10 @@ def read_priors(priors: Mapping[str, Any] | None, table: Table, white: Floats) -
     robust = family.tails != math.inf or not family.linear
     width *= float(leverage.stretch(rows.x).max()) if robust else 1.0
     own = family.default_priors(spread)
+    if table.scales:
+        own = {key: value for key, value in own.items() if not key.startswith("sigma")}
+        own |= table.scales.default_priors(unit)
+    own |= {key: value for term in table.structured.terms for key, value in term.priors.items()}
     defaults = vars(Priors(centre, width, {}, {}, {}, 3.0, 1.0, {}, own)) | own
     given = checks.replaced({k: v for k, v in defaults.items() if k != "own"}, priors)
     checked: dict[str, Any] = {
@@ -122,10 +130,10 @@ def read_priors(priors: Mapping[str, Any] | None, table: Table, white: Floats) -
         "beta_sd": _by_name(given["beta_sd"], table.terms, "beta_sd", _positive_or_infinite),
         **_effect_priors(given, table, spread, robust),
     }
-    rules = {"mean": checks.finite, "df": _positive_or_infinite}
+    rules = {"mean": checks.finite, "df": _positive_or_infinite, "omega_mean": checks.positive}
     for name, value in given.items():
         if name not in checked:
-            rule = rules.get(name.rpartition("_")[2], checks.positive)
+            rule = rules.get(name, rules.get(name.rpartition("_")[2], checks.positive))
             checked[name] = rule(value, f"The prior's {name}")
     if checked["corr_eta"] < 1:
         raise InputError(f"The prior's corr_eta must be at least 1, not {given['corr_eta']!r}.")

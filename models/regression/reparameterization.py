@@ -6,6 +6,7 @@
   (1 + ρ)/2. Correlated effects are centred (see `group_effects`), so that neither the priors nor
   the mixing depend on the covariates' origins.
 - ``raw``: the non-centred effects L⁻¹u, which are independent standard Normals, where Σ = LLᵀ.
+- ``term_sd``, ``dependence`` and ``term_raw``: the same for the structured terms.
 """
 
 import math
@@ -73,14 +74,17 @@ class Reparameterization:
 
     def __init__(self, table: Table, priors: Mapping[str, Any] | None) -> None:
         rows, family, self.ranef = table.rows, table.family, table.ranef
+        self.structured = table.structured
         self._to_terms, self._conjugate = table.trend.to_terms, family.conjugate
         self._root = basis.orthonormalise(rows.x, table.trend.terms, "fixed part", 1)
         white, start = self.whiten(rows.x), family.start(rows.response)
         propriety.require_identified(table, white)
         self._shift, residual = _rough_fit(white, start - rows.offset, family.tails)
         self.unit = family.unit(rows.response, table.trend.name, residual)
-        self.priors = read_priors(priors, table, white)
-        self.own = family.parameters(self.priors.own, self.unit)
+        self.priors = read_priors(priors, table, white, self.unit)
+        self.own = family.parameters(family.default_priors(1.0) | self.priors.own, self.unit)
+        if table.scales:
+            self.own |= table.scales.parameters(self.priors.own, self.unit)
         self.free = [name for name, parameter in self.own.items() if parameter.free]
         #: Takes centred effects to the user's.
         self.uncentre = self.ranef.uncentring(rows.z, self.priors.sd_centred)
@@ -116,15 +120,19 @@ class Reparameterization:
 
     @property
     def scale_priors(self) -> dict[str, Prior]:
-        """The priors of ``spread`` and ``partial``, where the model has them."""
+        """The priors of the effects' and the terms' scales, where the model has them."""
         priors, firsts = self.priors, [effect.first for effect in self.ranef.effects]
         scales = np.array([priors.sd_scale[name] for name in self.ranef.names])
         # A partial correlation's Beta depends on how many effects of its term are not yet given.
         left = [firsts.count(firsts[e]) - 2 - (f - firsts[e]) for e, f in self.ranef.pairs]
         shapes = priors.corr_eta + np.array(left) / 2
+        sds = np.array([priors.sd_scale[name] for name in self.structured.effects])
+        betas = [[priors.own[key] for key in term.priors] for term in self.structured.dependent]
         found = {
             "spread": Prior(HALF_T, priors.sd_df, scales),
             "partial": Prior(BETA, shapes, shapes),
+            "term_sd": Prior(HALF_T, priors.sd_df, sds),
+            "dependence": Prior(BETA, *np.reshape(betas, (-1, 2)).T),
         }
         return {name: prior for name, prior in found.items() if prior.second.size}
 

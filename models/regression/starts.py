@@ -51,6 +51,10 @@ def dispersed(design: Design, reparam: Reparameterization, rng: np.random.Genera
         "nu": np.array(rng.uniform(3, 15)),
         "lam": rough_weights(design.y, reparam.unit),
     }
+    if terms := reparam.structured:
+        values["term_sd"] = reparam.unit * rng.lognormal(-0.5, 0.5, len(terms.effects))
+        values["dependence"] = rng.uniform(0.6, 0.8, len(terms.dependent))
+        values["term_raw"] = np.zeros(terms.size)
     return {name: np.array(own.start) for name, own in reparam.own.items()} | values
 
 

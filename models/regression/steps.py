@@ -10,6 +10,7 @@ from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.base import GibbsStep
 from gibbsmith.custom_steps.sweep import SweepStep
 from gibbsmith.models.regression.collapsed import CollapsedSweeper
+from gibbsmith.models.regression.latent import LatentSweeper
 from gibbsmith.models.regression.sweeper import Point, Sweeper
 from gibbsmith.models.shared import student
 
@@ -49,7 +50,7 @@ class EffectsStep(_Conditional):
 
 
 class TransportStep(_Conditional):
-    """Updates every variable by one sweep of Metropolis moves, which a surrogate steers."""
+    """Updates every variable by one sweep of the transport sampler, or of the latent one."""
 
     deepest = 10.0
 
@@ -57,7 +58,7 @@ class TransportStep(_Conditional):
         return {name: found[0] for name, found in self.sweeper.advance(values, 1, 1, rng).items()}
 
 
-def small_steps(model: pm.Model, sweeper: Sweeper) -> list[GibbsStep]:
+def small_steps(model: pm.Model, sweeper: Sweeper | LatentSweeper) -> list[GibbsStep]:
     """One step for each block, in the order of a sweep."""
     if not isinstance(sweeper, CollapsedSweeper):
         return [TransportStep([model[name] for name in sweeper.names], sweeper, model=model)]
@@ -70,8 +71,10 @@ def small_steps(model: pm.Model, sweeper: Sweeper) -> list[GibbsStep]:
 class RegressionSweep(SweepStep):
     """Whole sweeps of the regression."""
 
-    def __init__(self, *, model: pm.Model, thin: int, sweeper: Sweeper) -> None:
-        super().__init__(model=model, thin=thin, work=sweeper.cost)
+    def __init__(self, *, model: pm.Model, thin: int, sweeper: Sweeper | LatentSweeper) -> None:
+        # The latent sampler counts multiplications, and begins each batch with a factorisation.
+        work = sweeper.cost // (200 if isinstance(sweeper, LatentSweeper) else 1)
+        super().__init__(model=model, thin=thin, work=max(work, 1))
         self.sweeper = sweeper
 
     def advance(self, values: Point, count: int, rng: np.random.Generator) -> Values:

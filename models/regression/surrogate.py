@@ -1,9 +1,11 @@
 """The transport sampler of the families that are not Gaussian, on the PyMC model's variables."""
 
+import copy
 import math
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from gibbsmith.core.types import Floats, Values
 from gibbsmith.custom_steps.kernels.regression.sweep import Draws
@@ -14,6 +16,9 @@ from gibbsmith.custom_steps.kernels.shared.likelihoods import BETA, CENSORED, FI
 from gibbsmith.custom_steps.kernels.shared.mixed_model import Design, Hyper
 from gibbsmith.models.regression.sweeper import Point, Sweeper, vector
 from gibbsmith.models.shared.families.parameters import Parameter
+
+#: The pilot's last window has as many sweeps as visit so many elements, within these bounds.
+WINDOW_COST, SHORTEST, LONGEST = 20_000_000, 48, 1024
 
 
 class TransportSweeper(Sweeper):
@@ -61,8 +66,40 @@ class TransportSweeper(Sweeper):
         """η in one draw."""
         return self.target.working - self.residuals(state)
 
-    def steer(self, eta: Floats, score: Floats, weight: Floats) -> None:
-        """Take for the surrogate the parabolas with these slopes and curvatures at η."""
+    @property
+    def window(self) -> int:
+        return int(np.clip(WINDOW_COST // self.cost, SHORTEST, LONGEST))
+
+    def likelihood(self, state: Draws) -> tuple[Likelihood, Floats]:
+        return self.target.likelihood, state.own
+
+    def relative(self, state: Draws) -> float:
+        return 1.0
+
+    def watched(self, state: Draws) -> Floats:
+        return np.r_[state.coef, state.scales, state.own[np.isfinite(state.own)]]
+
+    def dispersed(
+        self, states: list[Draws], rng: np.random.Generator
+    ) -> list[tuple[Values, Values]]:
+        """The scales and the own parameters move, and the surrogate draws the rest to suit."""
+        held, kinds = copy.copy(self), self.target.priors[:, 0]
+        held.hyper = self.hyper._replace(scale=np.full(self.hyper.scale.size, np.nan))
+        scales, own = np.array([s.scales for s in states]), np.array([s.own for s in states])
+        for array, unit, free in (
+            (scales, self.hyper.scale == 0, self.hyper.scale >= 0),
+            (own, kinds == BETA, kinds != FIXED),
+        ):
+            logs, logits = np.log(array[:, free & ~unit]), special.logit(array[:, unit])
+            array[:, free & ~unit] = np.exp(logs + (logs - logs.mean(axis=0)).clip(-1, 1))
+            array[:, unit] = special.expit(logits + (logits - logits.mean(axis=0)).clip(-1, 1))
+        found = []
+        for state, spread, others in zip(states, scales, own, strict=True):
+            moved = self.named(state._replace(scales=spread, own=others))
+            found.append((self.named(state), held.advance_surrogate(moved, 5, rng)))
+        return found
+
+    def steer(self, eta: Floats, score: Floats, weight: Floats, state: Draws) -> None:
         working = eta + score / weight
         self.design = self.design._replace(y=working - self.origin, precision=weight)
         self.target = self.target._replace(working=working)
@@ -90,15 +127,13 @@ class TransportSweeper(Sweeper):
         draws.own[1] = draws.own[0]
         return {name: found[1] for name, found in self.named(draws).items()}
 
-    def log_likelihood(self, state: Draws) -> float:
-        """The true log-likelihood of one draw."""
-        given = self.predictor(state)[None], state.own[None]
-        return float(likelihoods.log_densities(self.target.likelihood, *given).sum())
-
     def log_density(self, values: Point) -> float:
         """The surrogate's density, with the rows' excess and the priors of the own parameters."""
         state, target = self.state(values), self.target
-        excess = self.log_likelihood(state) + self.design.precision @ self.residuals(state) ** 2 / 2
+        true = likelihoods.log_densities(
+            target.likelihood, self.predictor(state)[None], state.own[None]
+        )
+        excess = true.sum() + self.design.precision @ self.residuals(state) ** 2 / 2
         density = super().log_density(values) + excess
         for value, prior in zip(state.own, target.priors, strict=True):
             if prior[0] != FIXED:

@@ -72,7 +72,12 @@ _INSTEAD = {
     "offset": "Only gs.Regression takes one, added to its terms: y ~ x + offset(log(hours)).",
     "cbind": 'Only gs.Regression takes it, as in cbind(yes, no) ~ x with family="binomial".',
     "relevel": "The first category is the reference: order them with pd.Categorical.",
-    **dict.fromkeys(("ns", "s", "cr"), "For a spline, write bs(x, df=5)."),
+    **dict.fromkeys(("ns", "cr"), "For a spline, write bs(x, df=5); or in gs.Regression, s(x)."),
+    "s": (
+        "gs.Regression takes it, added to its other terms: y ~ w + s(x), or s(x, by=g) for a curve "
+        "in each g. Anywhere else, write bs(x, df=5)."
+    ),
+    **dict.fromkeys(("ar1", "bym2"), "Only gs.Regression takes it, added to its other terms."),
 }
 _TRUTH = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 _PREFIXES = {"+": ast.UAdd(), "-": ast.USub(), "!": ast.Not()}
@@ -81,6 +86,7 @@ _ARITHMETIC |= {"%%": ast.Mod(), "%": ast.Mod(), "%/%": ast.FloorDiv(), "//": as
 _COMPARISONS = {"<": ast.Lt(), "<=": ast.LtE(), ">": ast.Gt(), ">=": ast.GtE()}
 _COMPARISONS |= {"==": ast.Eq(), "!=": ast.NotEq()}
 _LOGIC = {"&": ast.And(), "|": ast.Or(), "||": ast.Or()}
+_LABELS = ("categorical", "string", "boolean", "bytes")
 _ALIAS = re.compile(r"\b([vqt]\d+_)(\d+)?\b")
 
 
@@ -105,6 +111,8 @@ class Translator:
         self.declared: set[Variable] = set()
         #: By alias, each label that is compared with a column: that column's alias, and the label.
         self.texts: dict[str, tuple[str, str]] = {}
+        #: The columns that have a curve for each value, and so are categories whatever their type.
+        self._by: set[Hashable] = set()
 
     def used(self, code: str) -> dict[str, Variable]:
         """The columns that some code uses, by alias."""
@@ -153,6 +161,14 @@ class Translator:
         code = ast.unparse(_Vectorised().visit(ast.parse(ast.unparse(tree))))
         self._names[code] = ast.unparse(tree)
         return code
+
+    def _as_number(self, node: Node) -> Node:
+        """A term that is this variable as a number, even if it is a column of text such as dates."""
+        text = (
+            node.kind == "name"
+            and _type_of(column(self._data, node.parts[0], "formula")) in _LABELS
+        )
+        return Node("call", ("I", node), node.source) if text else node
 
     def _is_logical(self, node: Node) -> bool:
         match node:
@@ -238,7 +254,7 @@ class Translator:
         found = find_column(self._data, name, "formula")
         kind = _type_of(column(self._data, found, "formula"))
         # A column that mixes text with numbers is taken for numbers with a slip, and refused.
-        labels = kind in ("categorical", "string", "boolean", "bytes")
+        labels = kind in _LABELS or found in self._by
         variable = Variable(found, labels if categorical is None else categorical)
         if categorical or kind == "categorical":
             self.declared.add(variable)

@@ -120,6 +120,30 @@ class Spread(Finding):
         return self.estimate.lower > min(CLEAR_OF_ZERO * self.doubt, 0.8) * self.estimate.centre
 
 
+@dataclass(frozen=True)
+class Bend(Finding):
+    """How far the curve of a `subject` along a `focus` strays from a `plain` shape.
+
+    `sds` has that distance in each level of the category `by`, or else once.
+    """
+
+    subject: str
+    focus: str
+    plain: str
+    by: str
+    sds: Mapping[str, Estimate]
+
+    @property
+    def bent(self) -> list[str]:
+        """The levels in which the sd is clearly above zero, by the rule of `Spread`."""
+        least = min(CLEAR_OF_ZERO * self.doubt, 0.8)
+        return [level for level, sd in self.sds.items() if sd.lower > least * sd.centre]
+
+    @property
+    def clear(self) -> bool:
+        return bool(self.bent)
+
+
 class Comparison(NamedTuple):
     """A `level` against a `reference`, `where` other covariates have given values.
 

@@ -4,6 +4,7 @@ The notation is that of Wilkinson and Rogers (1973). formulaic turns the terms i
 does not expand them, since its rules for the intercept and for %in% are not R's.
 """
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
 from typing import NamedTuple
@@ -18,6 +19,14 @@ from gibbsmith.models.shared.syntax import Node, parse, with_backticks
 MAX_LENGTH = 20_000
 MAX_TERMS = 200
 MAX_GROUP_TERMS = 20
+MAX_KNOTS = 500
+
+#: How each structured term is written.
+STRUCTURED = {
+    "s": "s(x), with any of k=20, by=group and period=365.25",
+    "ar1": "ar1(time), or ar1(time | id) for a series in each id; each is one column",
+    "bym2": "bym2(area), for one column of labels",
+}
 
 #: A term is a product of variables, each given by its code.
 Term = tuple[str, ...]
@@ -31,13 +40,24 @@ class GroupTerm(NamedTuple):
     correlated: bool
 
 
+class Written(NamedTuple):
+    """A structured term. `variable` is code, and `by` the alias of a column of categories."""
+
+    kind: str
+    text: str
+    variable: str
+    by: str = ""
+    k: int | None = None
+    period: float | None = None
+
+
 class Parsed(Translator):
     """A checked formula, as code for formulaic. Nothing in it has been evaluated.
 
     `response` is the left side, `trend` the fixed terms, and `groups` the terms such as
     ``(1 + x | g)``, which are refused unless `grouped`. A dot leaves out the columns in `apart`.
-    If it is `grouped`, `offsets` has the inside of each ``offset()``; and ``cbind(yes, no)`` gives
-    yes as the `response`, and the sum as `trials`.
+    If it is `grouped`, `offsets` has the inside of each ``offset()``; `structured` has the terms
+    such as ``s(x)``; and ``cbind(yes, no)`` gives yes as the `response`, and the sum as `trials`.
     """
 
     def __init__(
@@ -70,9 +90,10 @@ class Parsed(Translator):
 
     def columns(self) -> tuple[list[Hashable], list[Hashable]]:
         """The columns that are used as numbers, and as labels: not those merely subtracted."""
-        groups = (f"{group.terms} {' '.join(group.factor)}" for group in self.groups)
+        others = [f"{group.terms} {' '.join(group.factor)}" for group in self.groups]
+        others += [f"{term.variable} {term.by}" for term in self.structured]
         found = self.used(
-            " ".join([self.response, self.trials, self.trend, *self.offsets, *groups])
+            " ".join([self.response, self.trials, self.trend, *self.offsets, *others])
         )
         used = [variable for alias, variable in self.variables.items() if alias in found]
         numbers = [variable.column for variable in used if not variable.categorical]
@@ -111,7 +132,8 @@ class Parsed(Translator):
                     )
                 case _:
                     self.response, self.trials = self._numbers(left), ""
-            fixed, added = _without_additions(right) if self.grouped else (right, [])
+            self.structured: list[Written] = []
+            fixed, added = self._without_additions(right) if self.grouped else (right, [])
             bars = [node for node in added if node.kind != "call"]
             if len(bars) > MAX_GROUP_TERMS:
                 raise InputError(f"formula has more than {MAX_GROUP_TERMS} group terms.")
@@ -131,6 +153,62 @@ class Parsed(Translator):
         except (ValueError, SyntaxError, RecursionError, MemoryError):
             return f"formula {formula[:200]!r} is nested too deeply, or has a malformed number."
         return None
+
+    def _without_additions(self, node: Node) -> tuple[Node, list[Node]]:
+        """A sum with "nothing" in place of each group term and each offset; and those.
+
+        A structured term joins `structured`, and leaves what it adds to the fixed part.
+        """
+        match node:
+            case Node("call", ["offset", _]):
+                return Node("nothing", ()), [node]
+            case Node("call", [name, *_]) if name in STRUCTURED:
+                return self._structured(node), []
+            case Node("(", [Node("|" | "||") as bar]):
+                return Node("nothing", ()), [bar]
+            case Node("+" | "(", parts):
+                fixed, bars = zip(*map(self._without_additions, parts), strict=True)
+                return node._replace(parts=fixed), list(chain(*bars))
+            case Node("-", [left, right]):
+                left, found = self._without_additions(left)
+                return node._replace(parts=(left, right)), found
+        return node, []
+
+    def _structured(self, node: Node) -> Node:
+        """Read a structured term. A curve leaves its straight line, or its first harmonic."""
+        (kind, *arguments), fixed = node.parts, Node("nothing", ())
+        options = {a.parts[0].source: a.parts[1] for a in arguments if a.kind == "="}
+        by, k, period = (options.pop(key, None) for key in ("by", "k", "period"))
+        by = by.parts[1] if by and by.kind == "call" and function_name(by.parts[0]) == "C" else by
+        match kind, [each for each in arguments if each.kind != "="], len(arguments):
+            case "bym2", [Node("name", [area])], 1:
+                if any(other.kind == kind for other in self.structured):
+                    raise InputError("formula has bym2() twice, but a model has one adjacency.")
+                term = Written(kind, node.source, self._alias(area, True))
+            case "ar1", [Node("name", [time])], 1:
+                term = Written(kind, node.source, self._alias(time, None))
+            case "ar1", [Node("|", [Node("name", [time]), Node("name", [series])])], 1:
+                term = Written(
+                    kind, node.source, self._alias(time, None), self._alias(series, True)
+                )
+            case "s", [x], _ if not options and (by is None or by.kind == "name"):
+                if k and not (k.kind == "number" and k.parts[0] in range(4, MAX_KNOTS + 1)):
+                    raise InputError(f"formula: k is a whole number from 4 to {MAX_KNOTS}.")
+                if period and not (period.kind == "number" and 0 < period.parts[0] < math.inf):
+                    raise InputError("formula: period is a number above zero; for dates, of days.")
+                alias = self._alias(by.parts[0], True) if by else ""
+                numbers = k and int(k.parts[0]), period and float(period.parts[0])
+                term = Written(kind, node.source, self._numbers(x), alias, *numbers)
+                fixed = _first_harmonic(x, period) if period else self._as_number(x)
+                if by:
+                    self._by.add(self.variables[alias].column)
+                    fixed = Node("*", (fixed, by))
+            case _:
+                raise InputError(f"formula: {node.source[:80]!r} must be {STRUCTURED[kind]}.")
+        if term._replace(text="") in [other._replace(text="") for other in self.structured]:
+            raise InputError(f"formula has {term.text} twice.")
+        self.structured.append(term)
+        return fixed
 
     def _side(self, node: Node) -> str:
         """A sum of terms for formulaic, which starts with 1 for an intercept and else with 0."""
@@ -201,20 +279,11 @@ class Parsed(Translator):
         )
 
 
-def _without_additions(node: Node) -> tuple[Node, list[Node]]:
-    """A sum with "nothing" in place of each group term and each offset; and those."""
-    match node:
-        case Node("call", ["offset", _]):
-            return Node("nothing", ()), [node]
-        case Node("(", [Node("|" | "||") as bar]):
-            return Node("nothing", ()), [bar]
-        case Node("+" | "(", parts):
-            fixed, bars = zip(*map(_without_additions, parts), strict=True)
-            return node._replace(parts=fixed), list(chain(*bars))
-        case Node("-", [left, right]):
-            left, found = _without_additions(left)
-            return node._replace(parts=(left, right)), found
-    return node, []
+def _first_harmonic(x: Node, period: Node) -> Node:
+    """sin(2 * pi * x / period) + cos(2 * pi * x / period)."""
+    turn = Node("*", (Node("number", (2,)), Node("name", ("np.pi",))))
+    angle = Node("/", (Node("*", (turn, x)), period))
+    return Node("+", tuple(Node("call", (wave, angle), x.source) for wave in ("sin", "cos")))
 
 
 def _combined(sign: str, left: list[Term], right: list[Term]) -> list[Term]:

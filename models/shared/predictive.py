@@ -66,7 +66,7 @@ class RowDraws(ABC, Generic[Rows]):
 
     @abstractmethod
     def new_variance(self, rows: Rows) -> Floats:
-        """The variance of the unknown effects, for rows that are all new."""
+        """The variance of the unknown effects, for rows of which some are new."""
 
     @abstractmethod
     def draw_new(self, rows: Rows, rng: Generator) -> tuple[Floats, Values]:
@@ -132,7 +132,7 @@ class RowDraws(ABC, Generic[Rows]):
         some, parts = self.apply(lambda draws: draws[results.spaced(self.count, most)]), []
         for _, part in some.blocks(alone if family.linear else rows):
             eta, own, given = some.predictor(part), some.own_of(part), some.response(part)
-            if some.is_new(part).all():
+            if family.linear and some.is_new(part).any():
                 se = np.sqrt(given.se**2 + some.new_variance(part) / own["sigma"] ** 2)
                 given = given._replace(se=se)
             r = _normal(family.cdf(given, eta, own))

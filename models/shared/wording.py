@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from gibbsmith.core.checks import counted
 from gibbsmith.models.shared.findings import (
     FEWEST_LEVELS,
+    Bend,
     Comparison,
     Dependence,
     Effect,
@@ -79,6 +80,11 @@ def _words(finding: Finding) -> str:
                 f"From one {factor} to another, there is no clear variation in {subject}: its "
                 f"standard deviation is at most {number(estimate.upper)}."
             )
+        case Bend(subject, focus, plain, by, sds):
+            where = f" where {by} is {joined(finding.bent, 'or')}" if by and finding.bent else ""
+            verb = "departs" if finding.clear else "shows no clear departure"
+            rest = ", and not clearly elsewhere" * (0 < len(finding.bent) < len(sds))
+            return f"Along {focus}, {subject} {verb} from {plain}{where}{rest}."
         case Effect():
             text = _slope(finding) if finding.step else _difference(finding)
             text = f"{finding.scope}, {text}" if finding.scope else text

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.random import Generator
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.hierarchical.scales import Likelihood, ScalePrior, draw_scales
+from gibbsmith.custom_steps.kernels.shared.group_scales import Likelihood, ScalePrior, draw_scales
 from gibbsmith.custom_steps.kernels.shared.jit import kernel, part
 from gibbsmith.custom_steps.kernels.shared.student import draw_lam, draw_nu
 from gibbsmith.custom_steps.kernels.shared.variates import draw_slice

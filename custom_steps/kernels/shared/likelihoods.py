@@ -226,6 +226,15 @@ def log_own_prior(value: float, prior: Floats) -> float:
 
 
 @kernel
+def log_priors(values: Floats, priors: Floats) -> float:
+    """The sum of `log_own_prior` over the parameters that are not fixed."""
+    total = 0.0
+    for k in range(values.size):
+        total += 0.0 if priors[k, 0] == FIXED else log_own_prior(values[k], priors[k])
+    return total
+
+
+@kernel
 def log_densities(rows: Likelihood, eta: Floats, own: Floats) -> Floats:
     """The whole log density of each row, for many draws. The first axis of each array is draws."""
     density, score = np.empty(eta.shape), np.empty(rows.y.size)

@@ -86,6 +86,8 @@ class Family(ABC):
     takes_labels: ClassVar[bool] = False
     #: Whether the family's own parameters take the place of an intercept.
     hides_intercept: ClassVar[bool] = False
+    #: The own parameter on which `information` depends, if there is one.
+    dispersion: ClassVar[str] = ""
 
     #: The columns that fill those fields of a `Response`.
     se: Hashable | None = None
@@ -164,6 +166,10 @@ class Family(ABC):
 
     def resolution(self, response: Response, own: Values) -> float:
         """A change in η over which a row's score is far from linear."""
+        return 1.0
+
+    def information(self, eta: Floats, dispersion: Any) -> Any:
+        """The rows' Fisher information about η, up to factors that the `dispersion` leaves alone."""
         return 1.0
 
     def level(self, response: Response, offset: Floats) -> float:

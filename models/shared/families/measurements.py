@@ -39,7 +39,7 @@ class Student(Family):
 
     name, title, discrete, linear = "student", "Robust regression", False, True
     options: ClassVar[tuple[str, ...]] = ("se", "nu", "censored")
-    multiplicative = False
+    multiplicative, dispersion = False, "sigma"
 
     nu: Any = 5.0
     #: Whether any fitted row is censored.
@@ -129,6 +129,9 @@ class Student(Family):
     def resolution(self, response: Response, own: Values) -> float:
         return float(np.median(own["sigma"]) * np.median(response.se))
 
+    def information(self, eta: Floats, dispersion: Any) -> Any:
+        return dispersion**-2.0
+
     def scales(self, response: Response, offset: Floats, missed: float) -> Scales:
         y, se = response.y - offset, response.se
         centre, known = float(np.median(y)), 0.0 if self.se is None else float(np.median(se))
@@ -182,20 +185,28 @@ class Student(Family):
     def log_density(
         self, response: Response, eta: Floats, own: Values, variance: Floats | None = None
     ) -> Floats:
-        """σ may have a column for each row, unless a row is censored."""
+        """Here and below, σ may have a column for each row."""
         extra = None if variance is None else variance / (own["sigma"] * response.se) ** 2
         z2 = _squares(response, eta, own)
         density = student.log_density(z2, own["nu"], extra) - np.log(own["sigma"])
         density -= np.log(response.se)
         if (limit := response.side != 0).any():
             bounded, blur = response.take(limit), None if variance is None else variance[:, limit]
+            # In units of σ from its limit, a row's chance is that of one with a limit of 0.
+            sigma = np.broadcast_to(own["sigma"], eta.shape)[:, limit]
+            gap, blur = (
+                (eta[:, limit] - bounded.y) / sigma,
+                None if blur is None else blur / sigma**2,
+            )
             if blur is not None and self.df == math.inf:
-                sd = np.sqrt(blur + (own["sigma"] * bounded.se) ** 2)
                 density[:, limit] = special.log_ndtr(
-                    bounded.side * (eta[:, limit] - bounded.y) / sd
+                    bounded.side * gap / np.sqrt(blur + bounded.se**2)
                 )
             else:
-                density[:, limit] = super().log_density(bounded, eta[:, limit], own, blur)
+                unit = {"sigma": np.ones_like(own["nu"]), "nu": own["nu"]}
+                density[:, limit] = super().log_density(
+                    bounded._replace(y=0 * bounded.y), gap, unit, blur
+                )
         return density
 
     def squares(self, response: Response, eta: Floats, own: Values) -> Floats:
@@ -203,7 +214,8 @@ class Student(Family):
         z2 = _squares(response, eta, own)
         if (limit := response.side != 0).any():
             y, se, _, side = response.take(limit)
-            beyond = special.stdtr(own["nu"], side * (eta[:, limit] - y) / (own["sigma"] * se))
+            sigma = np.broadcast_to(own["sigma"], eta.shape)[:, limit]
+            beyond = special.stdtr(own["nu"], side * (eta[:, limit] - y) / (sigma * se))
             shares = (0.5 + math.sqrt(2) * np.arange(len(eta))[:, None]) % 1
             z2[:, limit] = special.stdtrit(own["nu"], beyond * shares) ** 2
         return z2
@@ -257,7 +269,10 @@ class Student(Family):
 
     def review(self, fit: Fitted) -> None:
         if self.df != math.inf and not self.bounded:
-            scale, nu = fit.response.se * fit.own["sigma"].mean(), float(np.median(fit.own["nu"]))
+            scale, nu = (
+                fit.response.se * fit.own["sigma"].mean(axis=0),
+                float(np.median(fit.own["nu"])),
+            )
             student.warn_of_skew(fit.response.y - fit.centre, scale, nu, fit.name)
 
     def checks(self, fit: Fitted) -> list[Check]:

@@ -10,8 +10,8 @@ from scipy import stats
 
 import gibbsmith as gs
 from gibbsmith.custom_steps import harness
-from gibbsmith.custom_steps.kernels.hierarchical.scales import ScalePrior
 from gibbsmith.custom_steps.kernels.hierarchical.sweep import Hyper, Units
+from gibbsmith.custom_steps.kernels.shared.group_scales import ScalePrior
 from gibbsmith.custom_steps.sweep import remove_transforms
 from gibbsmith.models.hierarchical.steps import (
     GroupVariancesStep,

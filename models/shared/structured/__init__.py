@@ -1,0 +1,1 @@
+"""Structured terms of a regression: curves, serial correlation and neighbouring areas."""
