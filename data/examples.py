@@ -19,6 +19,11 @@ BUNDLED = (
     "michelson",
     "motors",
     "orthodont",
+    "ovary",
+    "ozone",
+    "sids",
+    "sids_neighbours",
+    "sids_outlines",
     "sp500",
     "uk_lung_deaths",
 )
@@ -41,6 +46,11 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
         - ``"epilepsy"``: `patient`, `treatment`, `baseline` count, `age`, `period`, `seizures`.
         - ``"housing"``: a tenant's `building`, `influence`, `contact` and ordered `satisfaction`.
         - ``"motors"``: `celsius`, the `hours` to a failure, and their `censoring`.
+        - ``"ozone"``: `date`, `ozone` in ppb, `wind` in mph and `temperature` in °F, in New York.
+        - ``"ovary"``: `mare`, `time` in cycles from an ovulation, and its large `follicles`.
+        - ``"sids"``: `births` and sudden infant `deaths`, by North Carolina's `county` and `period`.
+        - ``"sids_neighbours"``: each `county` and `neighbour` that touch, once.
+        - ``"sids_outlines"``: each `county`'s `outline` in degrees, as well-known text.
         - ``"colorado_rain"``: `station`, `lon`, `lat`, `elevation` in m, `year`, `rain` in cm.
         - ``"colorado_elevation"``: `lon`, `lat`, `elevation` on a grid around those stations.
         - ``"irish_wind"``: `date`, and Dublin's mean wind `speed` in knots.

@@ -1,6 +1,6 @@
-# Write the bundled CSV files from the R packages MASS, fields, gstat, nlme and datasets.
+# Write the bundled CSV files from the R packages MASS, fields, gstat, nlme, spData and datasets.
 #
-#   apt-get install r-base-core r-cran-mass r-cran-fields r-cran-gstat r-cran-nlme
+#   apt-get install r-base-core r-cran-mass r-cran-fields r-cran-gstat r-cran-nlme r-cran-spdata r-cran-sf
 #   Rscript data/export.R data
 
 folder <- commandArgs(trailingOnly = TRUE)
@@ -91,3 +91,26 @@ save_csv(
   with(motors, data.frame(celsius = temp, hours = time, censoring = ifelse(cens == 1, "none", "right"))),
   "motors"
 )
+
+air <- datasets::airquality
+save_csv(
+  with(air, data.frame(date = sprintf("1973-%02d-%02d", Month, Day), ozone = Ozone, wind = Wind, temperature = Temp))[!is.na(air$Ozone), ],
+  "ozone"
+)
+
+data(Ovary, package = "nlme")
+save_csv(with(Ovary, data.frame(mare = Mare, time = round(Time, 6), follicles = follicles)), "ovary")
+
+counties <- sf::st_read(system.file("shapes/sids.shp", package = "spData"), quiet = TRUE)
+counties <- counties[order(counties$NAME, method = "radix"), ]
+save_csv(
+  with(counties, data.frame(
+    county = NAME, period = rep(c("1974 to 1978", "1979 to 1984"), each = length(NAME)),
+    births = c(BIR74, BIR79), deaths = c(SID74, SID79)
+  )),
+  "sids"
+)
+touching <- which(sf::st_intersects(counties, sparse = FALSE) & lower.tri(diag(nrow(counties))), arr.ind = TRUE)
+save_csv(data.frame(county = counties$NAME[touching[, 2]], neighbour = counties$NAME[touching[, 1]]), "sids_neighbours")
+outlines <- sf::st_as_text(sf::st_geometry(counties), digits = 6)
+save_csv(data.frame(county = counties$NAME, outline = paste0('"', outlines, '"')), "sids_outlines")

@@ -1,4 +1,4 @@
-"""``gibbsmith means``, ``contrasts``, ``slopes`` and ``heterogeneity``: tables from a saved fit."""
+"""``gibbsmith means``, ``contrasts``, ``effects`` and the other tables from a saved fit."""
 
 import inspect
 from dataclasses import asdict, dataclass
@@ -81,8 +81,24 @@ class Contrasts(Means):
     ratio: bool = False
 
 
+@dataclass(frozen=True, kw_only=True)
+class Effects(_Table):
+    """Tabulate a regression's effects by group or by time, or its areas' relative risks.
+
+    Parameters
+    ----------
+    factor
+        The column of groups, times or areas, if the model has several.
+    threshold
+        The relative risk whose chance of being exceeded is given: by default 1.
+    """
+
+    factor: str | None = None
+    threshold: float | None = None
+
+
 def add_answers(app: App) -> None:
-    for options in (Means, Contrasts, Slopes, Heterogeneity):
+    for options in (Means, Contrasts, Slopes, Effects, Heterogeneity):
         app.command(_command(options), name=options.__name__.lower())
 
 
@@ -101,6 +117,7 @@ def _command(kind: Any) -> Any:
             given["at"] = _values(given["at"])
         model, idata = gs.load(fit)
         table = _method(model, kind.__name__.lower(), given)(idata, **given)
+        table = table.reset_index() if table.index.nlevels > 1 else table
         if out:
             write_table(table, out, table.index.name)
         else:

@@ -41,7 +41,10 @@ def _command(model: str, options: Any) -> Any:
         file, out = file.expanduser(), output.out.expanduser()
         page = output.report and output.report.expanduser()
         further, sheets = command.files()
-        _check({"--out": out, **({"--report": page} if page else {}), **sheets}, [file, *further])
+        _check(
+            {"--out": out, **({"--report": page} if page else {}), **sheets},
+            [file, *further, *command.sources()],
+        )
 
         def prepare() -> tuple[Any, list[Any]]:
             table = _read(file, reading, command)

@@ -1,12 +1,13 @@
 """What a fit says about each term, each level and each row."""
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gibbsmith.core import results
+from gibbsmith.core import checks, results
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Floats, Ints, Result
 from gibbsmith.models.regression import covariates
@@ -15,16 +16,63 @@ from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.scale import Curve, Scale
 from gibbsmith.models.shared import marks
+from gibbsmith.models.shared.families.base import exponential
 from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT, has_weights, summarise_weights
 from gibbsmith.models.shared.predictive import intervals
 from gibbsmith.models.shared.residuals import Layout
+from gibbsmith.models.shared.structured.serial import Serial
+from gibbsmith.models.shared.structured.terms import Span
 
 #: Residuals are checked against the first so many covariates.
 MOST_CHECKED = 10
 
 
-def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFrame:
-    """A row for each term and level of factor k."""
+def find_process(table: Table, name: Hashable | None) -> Span | None:
+    """The process whose effects a user asks for; or None, for those of a factor."""
+    names = [factor.name for factor in table.factors]
+    processes = table.structured.processes
+    if not processes or checks.has_column(pd.DataFrame(columns=names), name):
+        return None
+    names += [
+        span.term.column if span.term.column not in names else span.term.text for span in processes
+    ]
+    found = processes[0] if name is None and len(names) == 1 else table.structured.find(name)
+    if found is None:
+        raise InputError(f"Name a factor: one of {checks.listing(names)}.")
+    return found
+
+
+def ratio_name(table: Table) -> str:
+    """The column of `effects` that holds their exponential, if they have a link."""
+    family = table.family
+    name = "relative risk" if family.multiplicative and family.discrete else family.ratio
+    return "" if family.linear else name.replace(" ", "_")
+
+
+def effects(
+    draws: Parameters, name: Hashable | None, threshold: float | None, prob: float
+) -> pd.DataFrame:
+    """A row for each node of a process, or for each term and level of a factor."""
+    table, ratio = draws.table, ratio_name(draws.table)
+    if span := find_process(table, name):
+        term, nodes = span.term, table.rows.place["left"][:, table.structured.processes.index(span)]
+        values = term.effect(span.of(draws.structured).values, np.arange(len(term.index)))
+        known = {"term": term.text, "rows": np.bincount(nodes, minlength=len(term.index))}
+        found = pd.DataFrame(known | intervals(values, prob)).set_axis(term.index)
+    else:
+        found, values = _of_factor(table, draws, table.ranef.find(name), prob)
+    if span is None and threshold is None:
+        return found
+    if not ratio:
+        bar = 0.0 if threshold is None else checks.finite(threshold, "threshold")
+        return found.assign(prob_greater=np.mean(values > bar, axis=0))
+    bar = 0.0 if threshold is None else math.log(checks.positive(threshold, "threshold"))
+    found[ratio] = exponential(values).mean(axis=0)
+    found[[f"{ratio}_lower", f"{ratio}_upper"]] = np.exp(found[["lower", "upper"]].to_numpy())
+    return found.assign(prob_greater=np.mean(values > bar, axis=0))
+
+
+def _of_factor(table: Table, draws: Parameters, k: int, prob: float) -> tuple[pd.DataFrame, Floats]:
     ranef, labels = table.ranef, table.factors[k].labels
     own, span = ranef.spans()[k]
     terms = [effect.term for effect in ranef.effects[own]]
@@ -33,7 +81,8 @@ def effects(table: Table, draws: Parameters, k: int, prob: float) -> pd.DataFram
         "term": np.repeat(terms, len(labels)),
         "rows": np.bincount(table.rows.level[:, k])[level],
     }
-    return pd.DataFrame(known | intervals(draws.effects[:, span], prob)).set_axis(labels[level])
+    values = draws.effects[:, span]
+    return pd.DataFrame(known | intervals(values, prob)).set_axis(labels[level]), values
 
 
 def weights(table: Table, draws: Parameters, threshold: float, prob: float) -> pd.DataFrame:
@@ -60,7 +109,14 @@ def layout(table: Table) -> Layout:
         for name, (codes, labels) in categories.items()
         if labels.inferred_type in ("integer", "floating", "datetime", "datetime64", "date")
     }
-    return Layout(numbers, categories, {factor.name: level for factor, level in levels}, ranks)
+    factors = {factor.name: level for factor, level in levels}
+    for span, places in zip(table.structured.processes, table.rows.place.T, strict=True):
+        if not isinstance(term := span.term, Serial):
+            factors[str(term.column)] = places["left"]
+            continue
+        ranks |= {} if str(term.column) in numbers else {str(term.column): places["time"]}
+        factors |= {} if term.by is None else {str(term.by): places["series"]}
+    return Layout(numbers, categories, factors, ranks)
 
 
 def coefficients(table: Table, idata: Result) -> pd.DataFrame:

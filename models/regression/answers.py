@@ -16,6 +16,7 @@ from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.population import Population
 from gibbsmith.models.shared import contrasts as tables
 from gibbsmith.models.shared.predictive import warn_of_unstable_means
+from gibbsmith.models.shared.structured.smooth import Smooth
 from gibbsmith.models.shared.transforms import BackTransform
 
 #: A table has at most so many rows.
@@ -45,6 +46,9 @@ class Question(NamedTuple):
         for name, values in at.items():
             covariate = covariates.find(table, name, "at")
             given[covariate.name] = covariate, covariate.read(values, f"at[{name!r}]")
+            for curve in table.structured.curves:
+                if curve.covariates[0] == covariate.name and curve.by != covariate.name:
+                    _warn_if_beyond(table, curve, *given[covariate.name])
         several = isinstance(by, list | pd.Index) or (
             isinstance(by, tuple) and by not in table.covariates
         )
@@ -79,6 +83,13 @@ class Question(NamedTuple):
 
     def keys(self, grid: Grid) -> dict[Hashable, pd.Index]:
         return {name: values for name, values in grid.values().items() if name not in self.hidden}
+
+
+def _warn_if_beyond(table: Table, curve: Smooth, covariate: Covariate, places: Floats) -> None:
+    frame = table.fitted.iloc[np.zeros(places.size, dtype=int)].copy()
+    frame[covariate.name] = places
+    if covariate.labels is None:
+        curve.warn_if_beyond(frame, [covariate.name])
 
 
 def back_transform(table: Table, asked: Any) -> BackTransform | None:

@@ -1,6 +1,7 @@
 """``gibbsmith fit regression``."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from gibbsmith.core.errors import InputError
@@ -21,7 +22,8 @@ class RobustRegressionCommand(Predicting):
     Parameters
     ----------
     formula
-        In lme4's syntax, and in quotation marks: "y ~ x + (1 + x | group)".
+        In lme4's syntax, and in quotation marks: "y ~ x + (1 + x | group)". It may add a curve
+        s(x), serial correlation ar1(time | id), and neighbouring areas bym2(area).
     family
         normal, student, binomial, poisson, negative-binomial, gamma or ordinal. Without it, the
         model is gs.RobustRegression, for measurements that may have outliers.
@@ -34,6 +36,11 @@ class RobustRegressionCommand(Predicting):
     censored
         The column that says left or right where a value is only a limit. Cells such as <1.0 need
         none.
+    scale_by
+        For measurements: a column of categories, each of which has its own sigma.
+    adjacency
+        For bym2(area): a table with a row for each pair of neighbours; or polygons with the column
+        of areas, in a .geojson, .gpkg or .shp file.
     se
         The column of known standard errors, as in a meta-analysis.
     variance
@@ -62,6 +69,8 @@ class RobustRegressionCommand(Predicting):
     order: Words = None
     zero_inflated: bool = False
     censored: str | None = None
+    scale_by: str | None = None
+    adjacency: Path | None = None
     se: str | None = None
     variance: str | None = None
     nu: str | None = None
@@ -77,6 +86,7 @@ class RobustRegressionCommand(Predicting):
 
         apart = [self.se, self.variance, self.trials, self.censored]
         numbers, labels = Parsed(self.formula, names, grouped=True).columns()
+        labels += [self.scale_by] if self.scale_by else []
         if self.order:
             return [*numbers[1:], *apart], [*labels, numbers[0]]
         return [*numbers, *apart], labels
@@ -84,13 +94,17 @@ class RobustRegressionCommand(Predicting):
     def build(self, model: Any, table: Any) -> Any:
         from gibbsmith.models.regression.model import Regression
 
-        options = given(self, "se", "variance", "nu", "censored", "priors")
+        options = given(self, "se", "variance", "nu", "censored", "scale_by", "priors")
+        options |= {"adjacency": _read_adjacency(*self.sources())} if self.adjacency else {}
         if self.family is None and not (self.trials or self.order or self.zero_inflated):
             return model(table, self.formula, **options)
         if self.family is None:
             raise InputError("--trials, --order and --zero-inflated need a --family.")
         options |= given(self, "family", "trials", "zero_inflated")
         return Regression(self._ordered(table) if self.order else table, self.formula, **options)
+
+    def sources(self) -> list[Path]:
+        return [self.adjacency.expanduser()] if self.adjacency else []
 
     def of_predict(self) -> dict[str, Any]:
         return {"kind": self.kind, "back_transform": self.back_transform}
@@ -113,3 +127,24 @@ class RobustRegressionCommand(Predicting):
         table = table.copy(deep=False)
         table[name] = pd.Categorical.from_codes(places.to_numpy()[codes], order, ordered=True)
         return table
+
+
+def _read_adjacency(path: Path) -> Any:
+    """Polygons, if the file's ending says so; and otherwise a table of pairs of labels."""
+    if path.suffix.lower() not in (".geojson", ".gpkg", ".shp"):
+        from gibbsmith.data.columns import Uses
+        from gibbsmith.data.tables import read_numbered
+
+        def labels(names: Any) -> Uses:
+            return Uses(set(names), set(names))
+
+        table, rows = read_numbered(path, None, None, None, None, (), choose=labels)
+        return table.set_axis(rows)
+    try:
+        import geopandas
+    except ImportError:
+        raise InputError('Polygons need GeoPandas: install "gibbsmith[maps]".') from None
+    try:
+        return geopandas.read_file(path.resolve())
+    except RuntimeError as error:
+        raise InputError(f"--adjacency: {error}") from None

@@ -105,10 +105,11 @@ def find(table: Table, name: Hashable, argument: str) -> Covariate:
     columns, whole = table.fitted[:0][table.covariates], table.fitted[:0]
     if checks.has_column(whole, name) and not checks.has_column(columns, name):
         grouping = [column for factor in table.factors for column in factor.columns]
+        grouping += [span.term.column for span in table.structured.processes]
         if checks.find_column(whole, name, argument) in grouping:
             raise InputError(
-                f"{argument}: {name!r} is a factor of group effects, over which the means are "
-                "averaged. For its own levels use effects or predict, or add it to the fixed part."
+                f"{argument}: {name!r} has effects of its own, over which the means are averaged. "
+                "For its own levels use effects or predict, or add it to the fixed part."
             )
     if not table.covariates:
         raise InputError(f"{argument}: this model has no covariate, so it has no {name!r}.")

@@ -168,7 +168,8 @@ class RegressionDefinition(Definition):
         residuals = self.parameters(idata).residuals(table.rows, table.alone)
         # Counts and categories are often written out from a table, and studies listed by year.
         in_order = not table.family.discrete and table.family.se is None
-        return Diagnosis(*residuals, analysis.layout(table), table.rows.y if in_order else None)
+        values, scalable = table.rows.y if in_order else None, in_order and table.family.linear
+        return Diagnosis(*residuals, analysis.layout(table), values, scalable)
 
     def asked(self, focus: Hashable | None = None, by: Any = None) -> Self:
         findings.question(self.table, focus, by)
@@ -226,7 +227,10 @@ class RegressionDefinition(Definition):
         fitted = parameters.fitted(rows, table.trend.name)
         if table.family.conjugate:
             notices.warn_of_missed_slopes(table, reparam, parameters, rows.y - fitted.centre)
-        table.family.review(fitted)
+        notices.warn_of_few_knots(parameters)
+        # An effect for each row takes up any overdispersion.
+        if table.family.linear or not parameters.is_new(table.alone).all():
+            table.family.review(fitted)
         small = parameters.count * rows.y.size <= results.BUDGET
         if table.family.conjugate and has_weights(parameters) and "lam" not in found and small:
             lam = latent_weights(parameters, rows, table.labels, rng)

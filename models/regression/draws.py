@@ -89,7 +89,7 @@ class Parameters(RowDraws[Rows]):
         return rows.response
 
     def new_variance(self, rows: Rows) -> Floats:
-        """zΣzᵀ, over the effects of the factors in which a row's level is new; and the processes'."""
+        """zΣzᵀ over the factors in which a row's level is new, and that of the processes."""
         new = self._new_levels(rows)[:, [effect.factor for effect in self.table.ranef.effects]]
         variance = self.table.structured.variance(self.structured, rows.place)
         return variance + np.sum(((rows.z * new) @ self.root) ** 2, axis=2)

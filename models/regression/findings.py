@@ -58,10 +58,9 @@ def answers(
 ) -> Iterator[Answer]:
     """One answer; or, if the focus has both a trend and a cycle, one for each without the other."""
     table = scale.population.draws.table
-    trend, partners = table.trend, covariates.partners(table, focus.name)
-    cycle = tuple(trend.periodic(focus.name)) if focus.labels is None else ()
-    rest = tuple(k for k, (_, used) in enumerate(trend.sources) if focus.name in used)
-    rest = tuple(k for k in rest if k not in cycle)
+    partners, (cycle, rest) = covariates.partners(table, focus.name), table.along(focus.name)
+    if focus.labels is not None:
+        cycle, rest = (), (*cycle, *rest)
     aspects = [("apart from its cycle" * bool(cycle), cycle, False)] * bool(rest or not cycle)
     aspects += [("over its cycle", rest, True)] * bool(cycle)
     if cycle and rest and cycle[0] < rest[0]:
@@ -196,11 +195,12 @@ def _notes(scale: Scale, effect: Effect, focus: Covariate) -> list[str]:
     """Whom a ratio is for, and what the means rest on."""
     table = scale.population.draws.table
     family, factors, notes = table.family, [factor.name for factor in table.factors], []
+    factors += [str(span.term.column) for span in table.structured.processes]
     within = effect.comparisons[0].odds or (
         family.multiplicative and varies(scale.population, focus)
     )
     if factors and within:
-        notes.append(f"The {family.ratio} is for a typical {joined(factors)}.")
+        notes.append(f"The {family.ratio} is for a typical {joined(dict.fromkeys(factors))}.")
     if np.ptp(table.rows.trials) and len(table.covariates) > 1:
         notes.append("In the means each row counts alike, whatever its number of trials.")
     return notes + few_levels(table)

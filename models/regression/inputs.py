@@ -66,7 +66,7 @@ def tidy_table(data: Any, formula: str, family: Family, scale_by: Any, adjacency
         if (area := named.get("bym2")) is None:
             raise InputError("adjacency is for a term bym2(area), which the formula does not have.")
         adjacency = read_adjacency(adjacency, table[area.column])
-    return Table(table, formula, family, *scaled or [None], adjacency)
+    return Table(table, formula, family, next(iter(scaled), None), adjacency)
 
 
 class Table:
@@ -113,7 +113,8 @@ class Table:
                 "cannot remove the intercept. Leave out its 0 or - 1."
             )
         self.structured = terms = StructuredTerms(parsed, self.fitted, adjacency)
-        self.scales, group = None, np.zeros(response.y.size, dtype=np.int64)
+        self.scales = None
+        group: Ints = np.zeros(response.y.size, dtype=np.int64)
         if scale_by is not None:
             self.scales = GroupScales(scale_by, self.fitted, response.y, self.family)
             group = self.scales.level
@@ -134,6 +135,16 @@ class Table:
     def terms(self) -> list[str]:
         """The labels of ``beta``."""
         return self.trend.terms[self.hidden :]
+
+    def along(self, name: Hashable) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The columns of x and then the basis that repeat along a number; and its other ones."""
+        cycle, width = self.trend.periodic(name), len(self.trend.terms)
+        used = [k for k, (_, sources) in enumerate(self.trend.sources) if name in sources]
+        for curve, span in zip(self.structured.curves, self.structured.spans, strict=False):
+            if name in curve.covariates:
+                used += (own := range(width + span.values.start, width + span.values.stop))
+                cycle += own if curve.period and name != curve.by else []
+        return tuple(cycle), tuple(k for k in used if k not in cycle)
 
     @property
     def factors(self) -> list[Factor]:

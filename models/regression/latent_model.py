@@ -11,12 +11,13 @@ import numpy as np
 from numpy.random import Generator
 
 from gibbsmith.core.errors import InputError
-from gibbsmith.core.types import Floats, Values
+from gibbsmith.core.types import Floats, Ints, Values
 from gibbsmith.custom_steps.kernels.latent.gaussian import NormalPrior, System
 from gibbsmith.custom_steps.kernels.shared import mixed_model
-from gibbsmith.custom_steps.kernels.shared.likelihoods import FIXED
+from gibbsmith.custom_steps.kernels.shared.likelihoods import BETA, FIXED
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
+from gibbsmith.models.regression.scale_by import POPULATION
 from gibbsmith.models.regression.sweeper import Point, vector
 from gibbsmith.models.shared.families.parameters import Prior
 from gibbsmith.models.shared.structured.base import TermDraws
@@ -43,7 +44,11 @@ class LatentModel:
     """
 
     def __init__(self, table: Table, reparam: Reparameterization) -> None:
-        self.terms, self.design, self._coef = table.structured, reparam.design(table), reparam.hyper
+        self.terms, self.design, self.coef_prior = (
+            table.structured,
+            reparam.design(table),
+            reparam.hyper,
+        )
         none = Prior(FIXED, 0.0, np.empty(0))
         priors = {name: reparam.scale_priors.get(name, none) for name in _SCALES}
         sizes = {name: prior.second.size for name, prior in priors.items()}
@@ -57,6 +62,8 @@ class LatentModel:
         self.priors = np.empty((ends[-1], 3))
         for name, prior in priors.items():
             self.priors[self.parts[name]] = np.transpose(np.broadcast_arrays(*prior))
+        #: Which hyperparameters lie between 0 and 1. The others are positive.
+        self.unit = self.priors[:, 0] == BETA
         #: By its name in the PyMC model, each variable among the hyperparameters.
         self.variables = {name: self.parts[name] for name in reparam.scale_priors}
         self.variables |= {k: self.parts[k] for k in reparam.free}
@@ -95,10 +102,25 @@ class LatentModel:
         except MemoryError:
             raise InputError(
                 f"This model is too large: with s(), ar1(), bym2() or scale_by, all its {size:,} "
-                "effects are drawn together, and they are too closely linked for that. Drop a large "
-                "crossed factor, lower k, or write bs(x, df=5) for a curve."
+                "effects are drawn together, and they are too many or too closely linked. Drop a "
+                "large crossed factor, lower k, or write bs(x, df=5) for a curve."
             ) from None
         return system
+
+    def free(self, hyper: Floats, which: Ints) -> Floats:
+        """The logs or logits of some hyperparameters."""
+        values = hyper[which]
+        return np.log(values / (1 - values * self.unit[which]))
+
+    def with_free(self, hyper: Floats, which: Ints, free: Floats) -> Floats:
+        """A copy of the hyperparameters, in which some have these logs or logits."""
+        hyper, odds = hyper.copy(), np.exp(free)
+        hyper[which] = odds / (1 + odds * self.unit[which])
+        return hyper
+
+    def group_scales(self, hyper: Floats) -> tuple[Floats, Floats]:
+        """Views of the σ_j of ``scale_by``, and of their typical value and ω."""
+        return hyper[self.variables["sigma"]], hyper[self.own][-len(POPULATION) :]
 
     def _scales(self, hyper: Floats) -> Floats:
         """The group effects' sds and partial correlations, as their kernels take them."""
@@ -109,7 +131,7 @@ class LatentModel:
 
     def prior(self, hyper: Floats) -> NormalPrior:
         """The latent vector's prior."""
-        entries, dense, log_det = [], [self._coef.precision], 0.0
+        entries, dense, log_det = [], [self.coef_prior.precision], 0.0
         if self._effects:
             precision = mixed_model.effects_precision(self._scales(hyper), self.design.pairs)
             entries.append(precision[self._cells[0], self._cells[1]].repeat(self._levels))
@@ -121,7 +143,7 @@ class LatentModel:
             log_det += its
         precision = np.concatenate(dense)
         mean = np.zeros(precision.size)
-        mean[: self._coef.mean.size] = self._coef.mean
+        mean[: self.coef_prior.mean.size] = self.coef_prior.mean
         return NormalPrior(
             np.concatenate(entries) if entries else mean[:0], precision, mean, log_det
         )
@@ -135,7 +157,7 @@ class LatentModel:
         return float(self._levels @ np.log(factors))
 
     def log_jacobian(self, values: Point) -> float:
-        """What turns the latent vector's log density into that of the PyMC model's variables."""
+        """What turns a log density of the `free` values and the latent vector into PyMC's."""
         hyper = self.state(values).hyper
         total, every = self._log_root(hyper), self._of_terms(hyper, vector(values, "term_raw"))
         for span in self.terms.spans:
@@ -143,6 +165,8 @@ class LatentModel:
             logs = np.log(span.term.scale(sd, dependence))
             total += logs.sum() - sum(logs[each[0]] for each in span.term.sums)
             total -= 0.5 * np.sum(span.term.means(raw) ** 2)
+        for place in self.variables.values():
+            total -= np.log(hyper[place] * (1 - hyper[place] * self.unit[place])).sum()
         return total
 
     def state(self, values: Point) -> State:

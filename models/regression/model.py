@@ -13,27 +13,32 @@ from gibbsmith.core import checks
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.types import Result, Seed
 from gibbsmith.models.base import Model
-from gibbsmith.models.regression import analysis, answers, meta, plots
+from gibbsmith.models.regression import analysis, answers, meta, plots, term_plots
 from gibbsmith.models.regression.definition import RegressionDefinition
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table, tidy_table
 from gibbsmith.models.regression.scale import Scale
 from gibbsmith.models.shared import families
 from gibbsmith.models.shared.outliers import OUTLIER_WEIGHT
+from gibbsmith.models.shared.structured.areas import Areas
+from gibbsmith.models.shared.structured.serial import Serial
 
 
 class Regression(Model[RegressionDefinition]):
     """A regression with group effects, for measurements, yes or no, counts, amounts or ratings.
 
     Row i has the linear predictor η_i = offset_i + x_i β + z_i u, where the effects u of each level
-    of a factor are Normal, with standard deviations and correlations that are learned.
+    of a factor are Normal, with standard deviations and correlations that are learned. Curves,
+    serial correlation and effects of neighbouring areas may be added to it.
 
     Parameters
     ----------
     data : DataFrame or dict of columns
         Rows with a missing entry are left out, with a warning.
     formula : str
-        In lme4's syntax: ``"y ~ x + offset(log(hours)) + (1 + x | g) + (1 | a/b)"``.
+        In lme4's syntax: ``"y ~ x + offset(log(hours)) + (1 + x | g) + (1 | a/b)"``. It may
+        add ``s(x)``, a curve, with any of ``k=``, ``by=`` and ``period=``; ``ar1(time)`` or
+        ``ar1(time | id)``; and ``bym2(area)``.
     family : str
         ``"normal"`` or ``"student"`` for measurements, whose centre is η. ``"binomial"`` for a yes
         or no, or successes out of trials, whose log odds is η. ``"poisson"`` or
@@ -52,12 +57,20 @@ class Regression(Model[RegressionDefinition]):
         ``"right"`` where it is at least that. Text such as ``"<1.0"`` in the response needs none.
     zero_inflated : bool
         For counts: whether a share of the rows is zero whatever their mean.
+    scale_by : column name, optional
+        For measurements: a category, each level of which has its own σ.
+    adjacency : DataFrame, dict or GeoDataFrame, optional
+        For ``bym2``: a table of pairs of neighbours, a dict of each area's neighbours, or polygons
+        indexed by area.
     priors : dict, optional
         By default, proper priors scaled to the data. A dict replaces any of ``beta_mean`` and
         ``beta_sd`` (a number, or a dict by term), ``sd_scale`` (a number, or a dict by effect),
         ``sd_centred``, ``sd_df``, ``corr_eta``, ``fit_mean`` and ``fit_sd``; and any of the
         family's own: ``sigma_scale``, ``sigma_df``, ``nu_shape``, ``nu_rate``, ``log_shape_mean``,
-        ``log_shape_sd``, ``zero_a``, ``zero_b``, ``gap_scale`` and ``gap_df``.
+        ``log_shape_sd``, ``zero_a``, ``zero_b``, ``gap_scale`` and ``gap_df``. ``bym2`` adds
+        ``share_a`` and ``share_b``, and ``ar1`` adds ``autocorrelation_a`` and
+        ``autocorrelation_b``. With `scale_by`, σ has ``sigma_median``, ``log_sigma_sd`` and
+        ``omega_mean``.
 
     Examples
     --------
@@ -244,7 +257,12 @@ class Regression(Model[RegressionDefinition]):
         return meta.heterogeneity(draws, back, checks.probability(prob, "prob"))
 
     def effects(
-        self, idata: Result, factor: Hashable | None = None, *, prob: float = 0.95
+        self,
+        idata: Result,
+        factor: Hashable | None = None,
+        *,
+        threshold: float | None = None,
+        prob: float = 0.95,
     ) -> pd.DataFrame:
         """Tabulate how far each level of a factor departs from the population, as ``ranef`` does.
 
@@ -252,7 +270,11 @@ class Regression(Model[RegressionDefinition]):
         ----------
         idata : result of `fit`
         factor : str, optional
-            Such as ``"school"`` or ``"school:class"``. It is needed if there are several.
+            Such as ``"school"`` or ``"school:class"``; or the column of a ``bym2`` or the time of
+            an ``ar1``. It is needed if there are several.
+        threshold : float, optional
+            The relative risk or other ratio that ``prob_greater`` is about: by default 1. For a
+            measurement it is a difference, by default 0.
         prob : float
             The probability of the central interval.
 
@@ -261,10 +283,15 @@ class Regression(Model[RegressionDefinition]):
         pandas.DataFrame
             By level, with a row for each ``term``: the level's number of ``rows``, and the
             effect's ``mean``, ``sd``, ``lower`` and ``upper``.
+
+            For areas and times, or given a `threshold`, it adds the effect's exponential, which
+            compares the level with a typical one that has the same covariates. That is
+            ``relative_risk`` for counts, ``odds_ratio`` under a logit, and ``ratio_of_means`` for
+            amounts, each with a ``_lower`` and an ``_upper``. Last comes ``prob_greater``, the
+            probability that it exceeds the `threshold`.
         """
-        table, draws = self._read(idata)
-        prob = checks.probability(prob, "prob")
-        return analysis.effects(table, draws, table.ranef.find(factor), prob)
+        draws, prob = self._read(idata)[1], checks.probability(prob, "prob")
+        return analysis.effects(draws, factor, threshold, prob)
 
     def outliers(
         self, idata: Result, *, threshold: float = OUTLIER_WEIGHT, prob: float = 0.95
@@ -308,6 +335,7 @@ class Regression(Model[RegressionDefinition]):
         new_data : DataFrame or dict of columns
             The covariates, offsets and factors; and for an observation, any standard errors or
             trials. A label that the model has not met is a new level, whose rows share effects.
+            Under ``ar1``, a new time is forecast from the fitted ones of its series.
         kind : {"observation", "signal"}
             A row's value, or its expected value: a centre, a probability or a mean count. For
             ratings it is each category's probability, along a further axis ``category``.
@@ -321,8 +349,8 @@ class Regression(Model[RegressionDefinition]):
         -------
         xarray.Dataset
             By ``row``: ``mean``, ``sd``, ``lower``, ``upper``, the flag ``new_group`` if any of
-            its levels is new, and the joint ``draws``. Under a link or a back-transform, also the
-            ``median``.
+            its levels or times is new, and the joint ``draws``. Under a link or a back-transform,
+            also the ``median``.
         """
         table, draws = self._read(idata)
         back = answers.back_transform(table, back_transform)
@@ -375,12 +403,46 @@ class Regression(Model[RegressionDefinition]):
     ) -> Axes:
         """Plot each level's effect with its 95% interval, for one `term`: by default the first.
 
-        Of more than 40 levels, the 8 highest and the 8 lowest are named.
+        Of more than 40 levels, the 8 highest and the 8 lowest are named. The effects of an
+        ``ar1`` are drawn along time, for its first six series.
         """
         effects = self.effects(idata, factor)
+        span = analysis.find_process(self._of(idata).table, factor)
+        if span and isinstance(span.term, Serial):
+            return term_plots.series(span.term, effects, ax)
         terms = list(effects["term"].unique())
         term = checks.one_of(term or terms[0], terms, "term")
-        return plots.effects(effects[effects["term"].to_numpy() == term], f"effect on {term}", ax)
+        return plots.effects(
+            effects[effects["term"].to_numpy() == term],
+            "departure" if span else f"effect on {term}",
+            ax,
+        )
+
+    def plot_areas(
+        self,
+        idata: Result,
+        polygons: Any,
+        *,
+        threshold: float | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Map each area's relative risk under ``bym2``, as `effects` gives it.
+
+        Parameters
+        ----------
+        idata : result of `fit`
+        polygons : geopandas.GeoDataFrame
+            Indexed by area, or with the data's column of areas. Those outside the fit are grey.
+        threshold : float, optional
+            With it, the map shows the probability that the relative risk exceeds it.
+        ax : matplotlib.axes.Axes, optional
+        """
+        table, draws = self._read(idata)
+        areas = [term for term in table.structured.terms if isinstance(term, Areas)]
+        if not areas:
+            raise InputError("plot_areas is for a model with a term bym2(area).")
+        found = analysis.effects(draws, areas[0].text, threshold, 0.95)
+        return term_plots.areas(table, found, polygons, threshold, ax)
 
     def plot_fit(self, idata: Result, x: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
         """Plot the `means` along the covariate `x` over the rows, and name any outliers.
@@ -424,7 +486,8 @@ class RobustRegression(Regression):
     se : column name, optional
         Known standard errors, which take the place of σ, as in a meta-analysis. With a finite
         `nu` they are the scales of the Student-t errors.
-    variance, censored : column name, optional
+    variance, censored, scale_by : column name, optional
+    adjacency : DataFrame, dict or GeoDataFrame, optional
     priors : dict, optional
         These are as in `Regression`.
 

@@ -1,4 +1,4 @@
-"""Warnings after a fit: of chains that disagree, and of slopes that the model could not follow."""
+"""Warnings after a fit: of chains that disagree, and of slopes and bends that it has missed."""
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,10 @@ DISTANT = 3.0
 #: Residuals have a slope if errors alone would give one as clear with less than this chance.
 CHANCE = 1e-3
 
+#: Residuals are averaged in so many classes of x for each knot, of at least so many rows. A bend is
+#: missed if their variance explains this share of the residuals', beyond any doubt.
+CLASSES_A_KNOT, FEWEST_ROWS, MISSED_SHARE, BEYOND_DOUBT = 4, 3, 0.05, 1e-5
+
 
 def require_digits(table: Table, reparam: Reparameterization, draws: Values) -> None:
     """Raise if a chain's errors are mostly too small to compute with, beside the effects."""
@@ -46,6 +50,29 @@ def warn_of_stuck(effects: xr.DataArray) -> None:
             "not trust those effects. Look for rows there that contradict each other, or raise "
             "thin."
         )
+
+
+def warn_of_few_knots(draws: Parameters) -> None:
+    """Warn if the residuals of one draw follow a curve's x more closely than its knots can."""
+    table = draws.table
+    if not table.structured.curves:
+        return
+    one = draws.apply(lambda array: array[-1:])
+    given = table.rows.response, one.predictor(table.rows), one.own_of(table.rows)
+    ranks = table.family.ranks(*given)[0] - 0.5
+    for curve in (curve for curve in table.structured.curves if curve.k < curve.distinct):
+        x, level = curve.places(table.fitted)
+        x = x % curve.period if curve.period else x
+        count = min(CLASSES_A_KNOT * curve.k, x.size // (FEWEST_ROWS * len(curve.levels)))
+        edges = np.quantile(x, np.linspace(0, 1, count + 1)[1:-1])
+        cell = np.unique(level * count + edges.searchsorted(x), return_inverse=True)[1]
+        squares = np.bincount(cell, ranks - ranks.mean()) ** 2 / np.bincount(cell) / ranks.var()
+        excess = (squares.sum() - squares.size) / x.size
+        if excess > MISSED_SHARE and special.chdtrc(squares.size, squares.sum()) < BEYOND_DOUBT:
+            warn(
+                f"The residuals still follow {curve.name}, in finer bends than {curve.text} can "
+                f"make. Raise its k from {curve.k}; or, if {curve.name} is a time, add ar1()."
+            )
 
 
 def _sloped(score: Floats, x: Floats, level: Ints) -> bool:

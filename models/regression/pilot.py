@@ -1,4 +1,4 @@
-"""The pilot run, which fits the surrogate of the transport or the latent sampler, and tunes its moves.
+"""The pilot run of the transport and latent samplers, which fits a surrogate and tunes moves.
 
 It ends before any chain begins, so each chain has one fixed, exact kernel. It has a seed of its
 own, so the kernel depends on the model alone.
@@ -27,6 +27,9 @@ REWEIGHTINGS = 15
 #: A working response lies within so many units of η: while the posterior is sought, and afterwards.
 DAMPED, FARTHEST = 3.0, 1000.0
 
+#: The last window is doubled, if it may be, until it is so many autocorrelation times long.
+TIMES_IN_A_WINDOW = 100
+
 #: A window's surrogate rests on at most so many of its draws, and chains start from so many.
 MOST_EXPANSIONS, STARTS = 96, 4
 
@@ -38,8 +41,8 @@ class Steered(Protocol):
     """What the pilot run needs of a sampler. A *state* is one draw in the sampler's own form."""
 
     @property
-    def window(self) -> int:
-        """The number of sweeps in the last window."""
+    def windows(self) -> tuple[int, int]:
+        """The fewest and the most sweeps in the last window."""
 
     def state(self, values: Point) -> Any: ...
 
@@ -65,7 +68,7 @@ class Steered(Protocol):
         """The parameters whose mixing decides the thinning."""
 
     def dispersed(self, states: list[Any], rng: Generator) -> list[tuple[Values, Values]]:
-        """Each state, and a start whose slow parameters are twice as far from these states' mean."""
+        """Each state, and a start whose slow parameters are twice as far from their mean."""
 
 
 class Pilot(NamedTuple):
@@ -120,6 +123,17 @@ class _Run:
         total[1:] *= relative
         return total
 
+    def measure(self, sweeps: int) -> tuple[list[Any], float]:
+        """A few states from a window, and the longest autocorrelation time in it."""
+        traces, kept = [], []
+        for k in range(sweeps):
+            state = self.sweep(1, 2 / sweeps**0.5 * (1 - k / sweeps))
+            traces.append(self.sweeper.watched(state))
+            if (k + 1) % (sweeps // STARTS) == 0:
+                kept.append(state)
+        sizes = [diagnostics.bulk_ess(trace[None]) for trace in np.transpose(traces)]
+        return kept, sweeps / np.nanmin([sweeps, *sizes])
+
 
 def run(sweeper: Steered, values: Values, eta: Floats, resolution: Resolution) -> Pilot:
     """Steer the sweeper, from `values` that fit roughly, and an η near each row's own value."""
@@ -131,19 +145,14 @@ def run(sweeper: Steered, values: Values, eta: Floats, resolution: Resolution) -
         chain.steer(chain.expansion(), DAMPED)
         chain.sweep(1, 1.0)
 
-    longest = sweeper.window
-    for length in (longest // 8, longest // 4, longest // 2):
-        chain.steer(chain.average(length), FARTHEST)
-
-    traces, kept = [], []
-    for k in range(longest):
-        state = chain.sweep(1, 2 / longest**0.5 * (1 - k / longest))
-        traces.append(sweeper.watched(state))
-        if (k + 1) % (longest // STARTS) == 0:
-            kept.append(state)
-    sizes = [diagnostics.bulk_ess(trace[None]) for trace in np.transpose(traces)]
-    starts = [_halved(sweeper, *pair) for pair in sweeper.dispersed(kept, chain.rng)]
-    return Pilot(starts, longest / np.nanmin([longest, *sizes]))
+    length, longest = sweeper.windows
+    for window in (length // 8, length // 4, length // 2):
+        chain.steer(chain.average(window), FARTHEST)
+    kept, time = chain.measure(length)
+    while time * TIMES_IN_A_WINDOW > length and 2 * length <= longest:
+        chain.steer(chain.average(length // 2), FARTHEST)
+        kept, time = chain.measure(length := 2 * length)
+    return Pilot([_halved(sweeper, *pair) for pair in sweeper.dispersed(kept, chain.rng)], time)
 
 
 def _log_likelihood(sweeper: Steered, values: Values) -> float:

@@ -4,7 +4,8 @@ This is standardisation, or the g-formula. In each draw the mean is
 
     (1/n) Σᵢ E g(offsetᵢ + xᵢβ + zᵢu),   u ~ N(0, Σ),
 
-where g is the family's inverse link, and xᵢ, zᵢ and the offset are computed with those values.
+where g is the family's inverse link, and xᵢ, zᵢ and the offset are computed with those values. Here
+x includes the bases of any curves. A process, such as ``ar1``, counts as one more Normal effect.
 
 Every row in every draw is too much work for large data. Rows of nearly the same η and the same
 variance zΣzᵀ then form a *cell*, which stands for them by their mean design. The spread of η within
@@ -43,6 +44,7 @@ ROUGH_WORK, FEWEST_ROWS = 400_000, 20
 
 #: A curve has at least the first number of points, the second in each wave, and at most the third.
 POINTS, POINTS_A_WAVE, MOST_POINTS = 101, 24, 50_000
+POINTS_A_KNOT = 5
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,9 @@ class Population:
         return replace(self, draws=self.draws.apply(lambda array: array[::step]), rough=True)
 
     def typical(self) -> Self:
-        """The rows in groups whose effects are all zero."""
-        return replace(self, draws=replace(self.draws, root=0 * self.draws.root))
+        """The rows in groups, times and areas whose effects are all zero."""
+        draws = self.draws
+        return replace(self, draws=replace(draws, root=0 * draws.root, term_sd=0 * draws.term_sd))
 
     def means(self, grid: Grid) -> Floats:
         """The mean response at each combination of the grid."""
@@ -92,7 +95,8 @@ class Population:
     def designs(self, grid: Grid) -> Floats:
         """Combinations × terms: the mean of the fixed part's design."""
         terms = self.draws.fixed.shape[1]
-        units = replace(self.draws, fixed=np.eye(terms))
+        none = np.zeros((terms, self.draws.table.structured.width))
+        units = replace(self.draws, fixed=np.eye(terms), nodes=none)
         return replace(self, draws=units, link=True, rates=True).means(grid).T
 
     def slopes(self, name: Hashable, grid: Grid) -> Floats:
@@ -130,6 +134,8 @@ class Population:
         waves = self._waves(covariate)
         share = 1.05 / max(waves.min(), 1.05) if one_wave and waves.size else 1.0
         count = share * waves.max(initial=0) * POINTS_A_WAVE
+        knots = [c.k for c in self.draws.table.structured.curves if covariate.name in c.covariates]
+        count = np.maximum(count, POINTS_A_KNOT * max(knots, default=0))
         share *= min(MOST_POINTS / max(count / 3, 1), 1)
         low += one_wave * min(0.5, 1 - share) * span
         high = min(low + share * span, covariate.x.max())
@@ -148,9 +154,9 @@ class Population:
     def row_means(self) -> Floats:
         """Each fitted row's expected response, at typical values of the parameters."""
         rows, draws = self.draws.table.rows, self.draws
-        eta, sd = self._moments(np.c_[rows.offset, rows.x, rows.z])
+        eta, sd = self._moments(np.c_[rows.offset, rows.x, rows.basis, rows.z])
         own = {name: values.mean(axis=0, keepdims=True) for name, values in draws.own.items()}
-        return draws.family.marginal(eta[None], sd[None] ** 2, own)[0]
+        return draws.family.marginal(eta[None], sd[None] ** 2 + np.median(self._variance), own)[0]
 
     # Rows and their designs. A design's columns are the offset, x and z.
 
@@ -169,7 +175,7 @@ class Population:
             taken = weights[order].cumsum().searchsorted((np.arange(most) + 0.5) / most)
             rows, weights = rows[order[taken]], np.full(most, 1 / most)
         exact = grid.size * rows.size * self.draws.count <= self.exact_work
-        width = SPREAD_DRAWS + self.draws.fixed.shape[1] + self.draws.root.shape[1] ** 2
+        width = SPREAD_DRAWS + self._coefficients.shape[1] + self.draws.root.shape[1] ** 2
         for piece in results.pieces(grid.size * rows.size, width, 4_000_000):
             which, row = np.divmod(np.arange(piece.start, piece.stop), rows.size)
             places = {name: x[rows[row]] for name, x in free.items()}
@@ -181,12 +187,15 @@ class Population:
         for name, x in places.items():
             frame[name] = x if name in numbers else self.covariates[name].values(x)
         offset, x, z = table.designs(frame, numbers)
-        design = np.c_[offset * (not self.rates), x, z]
-        still = table.rows.x[:, self.frozen].mean(axis=0)
-        if self.held and self.frozen:
-            frame[self.held[0]] = self.held[1]
-            still = table.trend.design(frame, numbers)[:, self.frozen]
-        design[:, [1 + k for k in self.frozen]] = still
+        design = np.c_[offset * (not self.rates), x, table.structured.basis(frame, numbers), z]
+        if self.frozen:
+            still = np.r_[table.rows.x.mean(axis=0), table.rows.basis.mean(axis=0)]
+            if self.held:
+                frame[self.held[0]] = self.held[1]
+                still = np.c_[
+                    table.trend.design(frame, numbers), table.structured.basis(frame, numbers)
+                ]
+            design[:, [1 + k for k in self.frozen]] = still[..., self.frozen]
         return design
 
     def _derivative(self, name: Hashable, places: dict[Hashable, Floats], design: Floats) -> Floats:
@@ -204,9 +213,15 @@ class Population:
             sides.append(change / (nudged - x)[:, None])
         slope = np.where(np.abs(sides[0]) <= np.abs(sides[1]), *sides)
         # At an end of the range there is only one side, and it may have a jump.
-        rows = self.draws.table.rows
-        ranges = np.r_[np.ptp(rows.offset), np.ptp(rows.x, axis=0), np.ptp(rows.z, axis=0)]
+        ranges = self._ranges
         return np.where((np.abs(slope) * step[:, None] > 0.1 * ranges) & (ranges > 0), 0.0, slope)
+
+    @cached_property
+    def _ranges(self) -> Floats:
+        rows = self.draws.table.rows
+        return np.hstack(
+            [np.ptp(part, axis=0) for part in (rows.offset, rows.x, rows.basis, rows.z)]
+        )
 
     def _probe_rows(self) -> Ints:
         return np.resize(results.spaced(self.draws.table.rows.y.size, 2000), 2000)
@@ -215,7 +230,7 @@ class Population:
         """The offset and the fixed part of some rows, at other places of one covariate."""
         places = {name: each.x[rows] for name, each in self.covariates.items()}
         design = self._design(places | {covariate.name: x}, rows.size)
-        return design[:, : 1 + self.draws.fixed.shape[1]]
+        return design[:, : 1 + self._coefficients.shape[1]]
 
     def _waves(self, covariate: Covariate) -> Floats:
         """For each column that moves with a number, how often it goes up and down over the range.
@@ -243,13 +258,23 @@ class Population:
         """Σ, as draws × effects × effects."""
         return self.draws.root @ self.draws.root.swapaxes(1, 2)
 
+    @cached_property
+    def _variance(self) -> Floats:
+        """That of the processes, as draws × 1."""
+        curves = self.draws.table.structured.curve_count
+        return np.sum(self.draws.term_sd[:, curves:] ** 2, axis=1, keepdims=True)
+
+    @cached_property
+    def _coefficients(self) -> Floats:
+        return np.hstack([self.draws.fixed, self.draws.curves])
+
     def _eta(self, design: Floats, which: Ints | slice = slice(None)) -> Floats:
-        fixed = self.draws.fixed[which]
+        fixed = self._coefficients[which]
         return design[:, 0] + fixed @ design[:, 1 : 1 + fixed.shape[1]].T
 
     def _moments(self, design: Floats) -> tuple[Floats, Floats]:
         """Each row's η and the sd of its zu, at the posterior mean of β and the median of Σ."""
-        fixed = self.draws.fixed.mean(axis=0)
+        fixed = self._coefficients.mean(axis=0)
         offset, x, z = np.split(design, [1, 1 + fixed.size], axis=1)
         variance = np.sum(z @ np.median(self._covariance, axis=0) * z, axis=1)
         return offset[:, 0] + x @ fixed, np.sqrt(variance.clip(0))
@@ -270,14 +295,14 @@ class Population:
         centres, combination = average @ design, np.empty(mass.size, dtype=np.int64)
         combination[cell] = which
         if not self.linear:
-            z = design[:, 1 + self.draws.fixed.shape[1] :]
+            z = design[:, 1 + self._coefficients.shape[1] :]
             products = average @ (z[:, :, None] * z[:, None]).reshape(cell.size, -1)
             within = average @ np.mean(self._eta(design - centres[cell], self._some) ** 2, axis=0)
             covariance = self._covariance.reshape(len(total), -1)
         for run in results.pieces(mass.size, len(total), BLOCK):
             values = self._eta(centres[run])
             if not self.linear:
-                variance = (covariance @ products[run].T).clip(0) + within[run]
+                variance = (covariance @ products[run].T).clip(0) + within[run] + self._variance
                 values = self.draws.family.marginal(values, variance, self.draws.own)
             found, starts = np.unique(combination[run], return_index=True)
             total[:, found] += np.add.reduceat(values * mass[run], starts, axis=1)

@@ -14,12 +14,13 @@ from gibbsmith.core.checks import counted
 from gibbsmith.core.errors import InputError
 from gibbsmith.core.labels import shown
 from gibbsmith.core.types import Floats
-from gibbsmith.models.regression import analysis, findings, meta, plots
+from gibbsmith.models.regression import analysis, findings, meta, plots, term_plots
 from gibbsmith.models.regression.covariates import Covariate, Grid, partners
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.regression.scale import Scale
+from gibbsmith.models.regression.scale_by import POPULATION, GroupScales
 from gibbsmith.models.shared import marks
 from gibbsmith.models.shared.findings import (
     FEWEST_LEVELS,
@@ -28,10 +29,12 @@ from gibbsmith.models.shared.findings import (
     Finding,
     Quantity,
     Spread,
+    compare,
 )
 from gibbsmith.models.shared.narrative import Figure, Report, number, with_interval
 from gibbsmith.models.shared.outliers import outlier_sentence
 from gibbsmith.models.shared.predictive import intervals
+from gibbsmith.models.shared.structured.serial import Serial
 from gibbsmith.models.shared.wording import joined
 
 #: Beside its focus, a report speaks of at most so many covariates, and so many effects by group.
@@ -64,8 +67,12 @@ def of_fit(
         if not draft.findings:
             _add_overall_mean(draft, scale)
         _add_group_effects(draft, draws)
+    _add_structured_terms(draft, draws)
     leading = len(draft.tables)
-    draft.findings += family.findings({name: draws.own[name] for name in reparam.free})
+    own = [name for name in reparam.free if name not in POPULATION]
+    draft.findings += family.findings({name: draws.own[name] for name in own})
+    if table.scales:
+        _add_scales(draft, draws, table.scales)
     draft.findings += map(Fact, family.facts(table.rows.response, table.trend.name))
     if table.terms:
         crossed = any(len(used) > 1 for _, used in table.trend.sources)
@@ -116,15 +123,19 @@ def _add_answers(
             size = plots.wide(line.curve.focus.labels)
             draft.figures.append(Figure(caption, partial(plots.fit, table, line, weights), size))
     others = [name for name in table.trend.covariates if name != main.name]
-    for name in others[:MOST_TOLD]:
+    curved = [
+        name for curve in table.structured.curves for name in curve.covariates if name != curve.by
+    ]
+    told = [name for k, name in enumerate(others) if k < MOST_TOLD or name in curved]
+    for name in told:
         with _if_possible(draft, name):
             for answer in findings.answers(scale, reparam, *findings.question(table, name, None)):
                 # The tables hold what one of `by` does, so it gets words only if that is clear.
                 if name not in cells.places or answer.effect.clear:
                     draft.findings.append(answer.effect)
-                if name not in cells.places:
+                if name not in cells.places or name in curved:
                     draft.figures.append(_figure(answer))
-    if untold := others[MOST_TOLD:]:
+    if untold := [name for name in others if name not in told]:
         text = f"The model also holds {joined(map(str, untold))}, whose coefficients are tabulated."
         draft.findings.append(Fact(text))
 
@@ -169,7 +180,9 @@ def _tables(scale: Scale, focus: Covariate, cells: Grid) -> dict[str, pd.DataFra
     means = scale.in_units(population.means(grid)).reshape(shape)
     index = pd.MultiIndex.from_frame(pd.DataFrame(grid.texts()))
     index = index if index.nlevels > 1 else index.get_level_values(0)
-    averaged = len(population.covariates) > len(grid.axes) or table.factors
+    averaged = (
+        len(population.covariates) > len(grid.axes) or table.factors or table.structured.processes
+    )
     caption = f"The {scale.measure}{', averaged over all else in the data' * bool(averaged)}"
     tables = {caption: pd.DataFrame({"estimate (95% interval)": _cells(means)}, index)}
     if len(categories := table.family.by_category()) <= MOST_COLUMNS:
@@ -266,6 +279,57 @@ def _add_group_effects(draft: _Draft, draws: Parameters) -> None:
         caption = f"How far each {factor.name} departs from the population, in {what}."
         draw = partial(plots.effects, levels, "departure")
         draft.figures.append(Figure(caption, draw, plots.size(factor.size)))
+
+
+def _add_structured_terms(draft: _Draft, draws: Parameters) -> None:
+    """What each term shows; and for a process, a figure. Areas also get a table."""
+    table, ratio = draws.table, analysis.ratio_name(draws.table)
+    name = table.family.predictor_words(table.trend.name)
+    for span in table.structured.spans:
+        draft.findings += span.term.findings(span.of(draws.structured), name)
+    for term in (span.term for span in table.structured.processes):
+        found = analysis.effects(draws.apply(_some), term.text, None, 0.95)
+        caption = (
+            f"How far each {term.column} departs from what the other terms predict, in {name}."
+        )
+        if isinstance(term, Serial):
+            draft.figures.append(Figure(caption, partial(term_plots.series, term, found)))
+            continue
+        draft.figures.append(
+            Figure(caption, partial(plots.effects, found, "departure"), plots.size(len(found)))
+        )
+        draft.findings += map(
+            Fact, [f"The map has {joined(term.facts())}."] * (len(term.facts()) > 1)
+        )
+        what = ratio.replace("_", " ") or "effect"
+        columns = (
+            [ratio, f"{ratio}_lower", f"{ratio}_upper"] if ratio else ["mean", "lower", "upper"]
+        )
+        highest = found.sort_values("lower", ascending=False).head(MOST_ROWS)
+        names = [what, "lower", "upper", f"probability above {int(bool(ratio))}"]
+        caption = (
+            f"The values of {term.column} whose {what} is most surely high, against a typical one "
+            "with the same covariates. Each 95% interval is for its own row alone."
+        )
+        draft.tables[caption] = highest[[*columns, "prob_greater"]].set_axis(names, axis=1)
+
+
+def _some(array: Floats) -> Floats:
+    return array[:: -(-len(array) // 2000)]
+
+
+def _add_scales(draft: _Draft, draws: Parameters, scales: GroupScales) -> None:
+    """Which levels' errors are the widest and the narrowest, and each level's σ."""
+    labels, sigma = list(map(shown, scales.labels)), draws.own["sigma"]
+    draft.findings.append(compare("errors' scale σ", scales.column, labels, np.log(sigma), "ratio"))
+    found = analysis.summary(draws.idata, "sigma", scales.labels.rename(scales.column))
+    caption = f"The errors' scale σ in each {scales.column}."
+    if len(found) <= plots.MOST_NAMED:
+        draft.tables[caption] = found
+    else:
+        draft.figures.append(
+            Figure(caption, partial(plots.effects, found, "σ"), plots.size(len(found)))
+        )
 
 
 def _lowest(table: Table, ranked: pd.DataFrame) -> pd.DataFrame:

@@ -67,8 +67,9 @@ class TransportSweeper(Sweeper):
         return self.target.working - self.residuals(state)
 
     @property
-    def window(self) -> int:
-        return int(np.clip(WINDOW_COST // self.cost, SHORTEST, LONGEST))
+    def windows(self) -> tuple[int, int]:
+        length = int(np.clip(WINDOW_COST // self.cost, SHORTEST, LONGEST))
+        return length, length
 
     def likelihood(self, state: Draws) -> tuple[Likelihood, Floats]:
         return self.target.likelihood, state.own

@@ -56,6 +56,10 @@ class Command(ABC):
         """Any `focus` and `by` for the report."""
         return {}
 
+    def sources(self) -> list[Path]:
+        """Any files that `build` reads by itself, which no output may replace."""
+        return []
+
     def files(self) -> tuple[list[Path], dict[str, Path]]:
         """The further files to read; and the CSV files to write, by the options that name them."""
         return [], {}

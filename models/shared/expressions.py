@@ -163,7 +163,7 @@ class Translator:
         return code
 
     def _as_number(self, node: Node) -> Node:
-        """A term that is this variable as a number, even if it is a column of text such as dates."""
+        """A term that is this variable as a number, even if it is a column of dates as text."""
         text = (
             node.kind == "name"
             and _type_of(column(self._data, node.parts[0], "formula")) in _LABELS

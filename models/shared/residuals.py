@@ -10,6 +10,7 @@ from scipy import special, stats
 from gibbsmith.core.types import Floats, Ints
 from gibbsmith.models.shared.check import MOST_BARS, REPLICATES, Check, advice
 from gibbsmith.models.shared.narrative import number
+from gibbsmith.models.shared.syntax import as_written
 
 #: A fault is too slight to matter below this serial correlation, or this ratio of two spreads.
 LEAST_CORRELATION, LEAST_RATIO = 0.2, 1.5
@@ -57,6 +58,8 @@ class Diagnosis(NamedTuple):
     layout: Layout
     #: The records' values, if the order of the table may be one of time.
     values: Floats | None = None
+    #: Whether the model could take a scale for each level of a category, by ``scale_by``.
+    scalable: bool = False
 
 
 def _was_sorted(values: Floats, z: Floats, series: Ints) -> bool:
@@ -89,21 +92,27 @@ def serial_check(found: Diagnosis) -> Check | None:
     """The order in which neighbouring residuals are most clearly alike."""
     z, layout, candidates = found.drawn.z, found.layout, []
     every = {"": np.zeros(z.size, dtype=np.int64), **layout.factors}
-    orders = {f"along {name}": x for name, x in {**layout.numbers, **layout.ranks}.items()}
+    orders: dict[Any, Floats] = {**layout.numbers, **layout.ranks}
     values = found.values
     if values is not None and not any(_was_sorted(values, z, each) for each in every.values()):
-        orders["in the table's order"] = np.arange(z.size, dtype=float)
-    for words, x in orders.items():
+        orders[None] = np.arange(z.size, dtype=float)
+    for name, x in orders.items():
+        words = "in the table's order" if name is None else f"along {name}"
         for factor, series in every.items():
             correlation, pairs = _correlations(z, series, x)
             if pairs.size:
                 chance = float(special.ndtr(-correlation[0] * np.sqrt(pairs[0])))
                 where = words + f" within each {factor}" * bool(factor)
-                candidates.append((chance, where, correlation, pairs))
+                candidates.append((chance, where, correlation, pairs, name, factor))
     if not candidates:
         return None
     # Among orders that are all beyond doubt, the first has the most telling name.
-    chance, where, correlation, pairs = min(candidates, key=lambda each: max(each[0], 1e-6))
+    chance, where, correlation, pairs, name, factor = min(candidates, key=lambda c: max(c[0], 1e-6))
+    time = "time" if name is None else as_written(name)
+    term = f"ar1({time} | {as_written(factor)})" if factor else f"ar1({time})"
+    remedy = f"the term {term} in gs.Regression" + ", with a column of the times" * (name is None)
+    if name in layout.numbers and not factor:
+        remedy = f"the term {term} if {name} is a time, or else a curve s({time})"
     usual = np.random.default_rng(0).standard_normal((REPLICATES, pairs.size)) / np.sqrt(pairs)
     return Check(
         f"how alike neighbouring residuals are, {where}",
@@ -112,7 +121,7 @@ def serial_check(found: Diagnosis) -> Check | None:
         np.vstack([correlation, usual]),
         (f"steps apart, {where}", "correlation of the residuals"),
         len(candidates),
-        "a model with a term that explains it",
+        remedy,
         f"Their serial correlation is {correlation[0]:.2f}, so the intervals are too narrow.",
         chance,
         slight=bool(correlation[0] < LEAST_CORRELATION),
@@ -155,6 +164,8 @@ def spread_check(found: Diagnosis, response: str, values: Floats, others: str) -
     chance, name, labels, means, counts = min(candidates, key=lambda each: each[0])
     grows = stats.spearmanr(predicted, size).statistic > 0.1 if np.ptp(predicted) else False
     remedy = advice(response, values, grows, others)
+    if name in layout.categories:
+        remedy = f'scale_by="{name}"' if found.scalable else f"a fit for each {name} by itself"
     usual = np.random.default_rng(0).standard_normal((REPLICATES, counts.size)) / np.sqrt(counts)
     return Check(
         f"the size of the residuals, by {name}",
@@ -163,7 +174,7 @@ def spread_check(found: Diagnosis, response: str, values: Floats, others: str) -
         np.vstack([means, 1 + usual * size.std() / size.mean()]),
         (name, "mean size of a residual, relative to all"),
         len(candidates),
-        f"a fit for each {name} by itself" if name in layout.categories else remedy,
+        remedy,
         f"Their spread is unequal, by a factor of {number(means.max() / means.min())}, so some "
         "intervals are too narrow and others too wide.",
         chance,

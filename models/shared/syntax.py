@@ -133,6 +133,11 @@ def parse(formula: str, data: pd.DataFrame) -> tuple[Node, Node]:
     return tree.parts
 
 
+def as_written(name: str) -> str:
+    """A column's name as a formula needs it: in backticks, unless it is one plain word."""
+    return name if re.fullmatch(rf"(?![0-9.]+$){_LETTER}+", name) else f"`{name}`"
+
+
 def with_backticks(formula: str, data: pd.DataFrame) -> str:
     """The formula with backticks around each column's name that needs them and has none."""
     names = [str(name).strip() for name in data.columns]

@@ -55,7 +55,8 @@ class System:
     ) -> None:
         self.x, self.size, (rows, slots) = x, size, node.shape
         if not size:
-            self.rank, self.work = np.empty(0, np.int64), x.shape[1] ** 3 / 50
+            self.rank: Ints = np.empty(0, np.int64)
+            self.work = x.shape[1] ** 3 / 50
             return
         first, second = np.triu_indices(slots)
         pairs = np.array([node[:, first].ravel(), node[:, second].ravel()])

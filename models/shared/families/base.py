@@ -86,8 +86,8 @@ class Family(ABC):
     takes_labels: ClassVar[bool] = False
     #: Whether the family's own parameters take the place of an intercept.
     hides_intercept: ClassVar[bool] = False
-    #: The own parameter on which `information` depends, if there is one.
-    dispersion: ClassVar[str] = ""
+    #: Any own parameter on which `information` depends, and its power that is like an sd of η.
+    dispersion: ClassVar[tuple[str, float]] = "", 1.0
 
     #: The columns that fill those fields of a `Response`.
     se: Hashable | None = None
@@ -168,8 +168,8 @@ class Family(ABC):
         """A change in η over which a row's score is far from linear."""
         return 1.0
 
-    def information(self, eta: Floats, dispersion: Any) -> Any:
-        """The rows' Fisher information about η, up to factors that the `dispersion` leaves alone."""
+    def information(self, response: Response, eta: Floats, dispersion: Any) -> Any:
+        """The rows' Fisher information about η, but for factors free of the `dispersion`."""
         return 1.0
 
     def level(self, response: Response, offset: Floats) -> float:

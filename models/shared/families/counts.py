@@ -167,10 +167,10 @@ class NegativeBinomial(Poisson):
     """Poisson counts whose own means are Gamma distributed about μ."""
 
     name, title = "negative-binomial", "Negative binomial regression"
-    _kernel, dispersion = likelihoods.NEGATIVE_BINOMIAL, "shape"
+    _kernel, dispersion = likelihoods.NEGATIVE_BINOMIAL, ("shape", -0.5)
     _count = "NegativeBinomial, of mean μᵢ and variance μᵢ + μᵢ²/shape"
 
-    def information(self, eta: Floats, dispersion: Any) -> Any:
+    def information(self, response: Response, eta: Floats, dispersion: Any) -> Any:
         return 1 / (1 + exponential(eta) / dispersion)
 
     def default_priors(self, spread: float) -> dict[str, float]:

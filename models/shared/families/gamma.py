@@ -24,7 +24,7 @@ class Gamma(Family):
     """Amounts whose standard deviation is in proportion to their mean."""
 
     name, title, discrete = "gamma", "Gamma regression", False
-    dispersion = "shape"
+    dispersion = "shape", -0.5
 
     def check(self, response: Response, name: str, rows: pd.Index) -> None:
         y, rule = response.y, f"The amounts in {name!r} must be above zero"
@@ -41,7 +41,7 @@ class Gamma(Family):
     def start(self, response: Response) -> Floats:
         return np.log(response.y)
 
-    def information(self, eta: Floats, dispersion: Any) -> Any:
+    def information(self, response: Response, eta: Floats, dispersion: Any) -> Any:
         return dispersion
 
     def default_priors(self, spread: float) -> dict[str, float]:

@@ -39,7 +39,7 @@ class Student(Family):
 
     name, title, discrete, linear = "student", "Robust regression", False, True
     options: ClassVar[tuple[str, ...]] = ("se", "nu", "censored")
-    multiplicative, dispersion = False, "sigma"
+    multiplicative, dispersion = False, ("sigma", 1.0)
 
     nu: Any = 5.0
     #: Whether any fitted row is censored.
@@ -129,8 +129,9 @@ class Student(Family):
     def resolution(self, response: Response, own: Values) -> float:
         return float(np.median(own["sigma"]) * np.median(response.se))
 
-    def information(self, eta: Floats, dispersion: Any) -> Any:
-        return dispersion**-2.0
+    def information(self, response: Response, eta: Floats, dispersion: Any) -> Any:
+        """A limit says about as much of a widely spread η, whatever σ is."""
+        return np.where(response.side, 1.0, dispersion**-2.0) if self.bounded else dispersion**-2.0
 
     def scales(self, response: Response, offset: Floats, missed: float) -> Scales:
         y, se = response.y - offset, response.se

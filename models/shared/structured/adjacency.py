@@ -49,7 +49,7 @@ def is_polygons(given: Any) -> bool:
 
 
 def outlines(polygons: Any, column: Hashable, argument: str) -> Any:
-    """The polygons as a GeoSeries by area: from that column if they have it, or else their index."""
+    """The polygons as a GeoSeries, indexed by that column if they have it."""
     if not is_polygons(polygons):
         raise InputError(
             f"{argument} must be a GeoDataFrame indexed by area, not a {type(polygons).__name__}. "
@@ -94,6 +94,8 @@ def _of_lists(given: Mapping[Any, Any]) -> _Listed:
 
 def _of_table(table: pd.DataFrame) -> _Listed:
     """Pairs of labels; or a matrix of 0 and 1, with the same labels on its two axes."""
+    if table.shape[1] == len(table) + 1 > 3:
+        table = table.set_index(table.columns[0])
     if table.shape[1] > 2 and list(map(str, table.columns)) == list(map(str, table.index)):
         touch = table.apply(checks.as_numbers, what="adjacency").fillna(0).to_numpy() != 0
         np.fill_diagonal(touch, False)
@@ -120,7 +122,7 @@ def _of_table(table: pd.DataFrame) -> _Listed:
     return _Listed(list(first[lone]), list(zip(first[whole], second[whole], strict=True)), False)
 
 
-def _listed(given: Any, column: Hashable) -> _Listed:
+def _listed(given: Any, column: Hashable, known: Known) -> _Listed:
     if is_polygons(given):
         return _of_polygons(given, column)
     # libpysal's weights and graphs hold such a dict.
@@ -136,13 +138,19 @@ def _listed(given: Any, column: Hashable) -> _Listed:
         table = checks.as_frame(given, "adjacency")
     except InputError:
         raise InputError(f"adjacency must be {FORMS}, not {checks.briefly(given)}.") from None
+    # A file without a header leaves its first pair as the names of the columns.
+    names = [
+        name for name in table.columns if isinstance(name, str) and known.find(name) is not None
+    ]
+    if len(names) == table.shape[1] == 2 and names != ["0", "1"]:
+        table = pd.concat([pd.DataFrame([names], columns=table.columns, dtype=object), table])
     return _of_table(table)
 
 
 def read_adjacency(given: Any, values: pd.Series) -> Adjacency:
     """The neighbours among the areas in a column of the data, and any others that `given` has."""
-    listed, what = _listed(given, values.name), f"Column {values.name!r}"
-    seen = checks.factorize(values, what)[1]
+    seen = checks.factorize(values, what := f"Column {values.name!r}")[1]
+    listed = _listed(given, values.name, known := Known(seen, "adjacency"))
     written = pd.Series(
         [*listed.areas, *(area for pair in listed.pairs for area in pair)], dtype=object
     )
@@ -152,7 +160,7 @@ def read_adjacency(given: Any, values: pd.Series) -> Adjacency:
             pair = listed.pairs[max(blank.argmax() - len(listed.areas), 0) // 2]
             problem = f"a missing label, in or before the pair {listing([pair])}"
         raise InputError(f"adjacency has {problem}.")
-    known, (codes, met) = Known(seen, "adjacency"), checks.factorize(written, "adjacency")
+    codes, met = checks.factorize(written, "adjacency")
     found = [known.find(label) for label in met]
     missing = seen.delete([k for k in found if k is not None])
     extra = [label for label, k in zip(met, found, strict=True) if k is None]

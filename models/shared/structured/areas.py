@@ -9,6 +9,7 @@ sd² φ. An island's s is N(0, sd² φ).
 The term's values are all the v, and then all the s.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -180,5 +181,5 @@ class Areas(Process):
     def findings(self, draws: TermDraws, predictor: str) -> list[Finding]:
         spread = Spread(predictor, str(self.column), Estimate.of(draws.sd), self.count)
         subject = "The share of that variance which neighbours have in common is"
-        more = [Quantity(subject, Estimate.of(100 * draws.dependence), "%")]
-        return [Spread(**vars(spread) | {"more": more * spread.apparent})]
+        share = Quantity(subject, Estimate.of(100 * draws.dependence), "%")
+        return [replace(spread, more=[share] * spread.apparent)]

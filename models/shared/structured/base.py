@@ -77,6 +77,11 @@ class Term(ABC):
         """The dependence as a posterior holds it."""
         return dependence
 
+    @property
+    def dependence_words(self) -> str:
+        """What has the Beta prior, for the printed model."""
+        return f"{self.dependence}[{self.text}]"
+
     @abstractmethod
     def equation(self) -> str:
         """The line of the printed model."""

@@ -7,6 +7,7 @@ so its precision is tridiagonal. If every gap is a whole number of steps, ρ may
 The process is a part of η. The family's own errors, such as σ, come on top of it.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,9 +50,9 @@ class Clock:
         """The values as times. A code such as 202412 can be read only beside the fitted ones."""
         if self._fitted.dtype.kind in "mM":
             return as_times(values, self._what)
-        if isinstance(self._fitted.dtype, pd.CategoricalDtype):
-            if values.isin(self._fitted.cat.categories).all():
-                values = values.astype(object).astype(self._fitted.dtype)
+        kind = self._fitted.dtype
+        if isinstance(kind, pd.CategoricalDtype) and values.isin(kind.categories).all():
+            values = values.astype(object).astype(kind)
         return as_times(pd.concat([self._fitted, values]), self._what)[len(self._fitted) :]
 
     def read(self, values: pd.Series) -> Floats:
@@ -91,7 +92,8 @@ class Serial(Process):
         self.text, self.effects = written.text, [written.text]
         self.column = parsed.variables[written.variable].column
         self.by = parsed.variables[written.by].column if written.by else None
-        series, self._ids = np.zeros(len(fitted), dtype=np.int64), pd.Index([""])
+        series: Ints = np.zeros(len(fitted), dtype=np.int64)
+        self._ids = pd.Index([""])
         if self.by is not None:
             series, self._ids = checks.factorize(fitted[self.by], f"Column {self.by!r}")
         self.clock = Clock(fitted[self.column])
@@ -203,8 +205,9 @@ class Serial(Process):
     ) -> tuple[Floats, Floats]:
         """The moments given the node on the right, and the values `before`, at the times `since`.
 
-        For the correlations a and b with those two, the mean weighs them by a(1 − b²) and b(1 − a²),
-        and the variance is sd² (1 − a²)(1 − b²); all over 1 − a²b². A time that is NaN is none.
+        For the correlations a and b with those two, the mean weighs them by a(1 − b²) and b(1 −
+        a²), and the variance is sd² (1 − a²)(1 − b²); all over 1 − a²b². A time that is NaN is
+        none.
         """
         time, right = places["time"], places["right"]
         a = self._correlation(draws, np.where(np.isnan(since), time, since), time) * ~np.isnan(
@@ -237,6 +240,11 @@ class Serial(Process):
             before = found[:, now - 1], places["time"][now - 1]
         return found[:, which]
 
+    @property
+    def dependence_words(self) -> str:
+        prior = "(1 + ρ)/2" if self.regular else "ρ"
+        return f"in {self.text}, with ρ the correlation at the median gap, {prior}"
+
     def equation(self) -> str:
         within = f" within a {self.by}" * (self.by is not None)
         return (
@@ -250,9 +258,9 @@ class Serial(Process):
 
     def findings(self, draws: TermDraws, predictor: str) -> list[Finding]:
         within = f" within a {self.by}" * (self.by is not None)
-        spread = Spread(f"{predictor}{within}", str(self.column), Estimate.of(draws.sd), self.size)
         subject = (
             f"The correlation of those departures, {self.gap_words} apart in {self.column}, is"
         )
-        more = [Quantity(subject, Estimate.of(self.reported(draws.dependence)))]
-        return [Spread(**vars(spread) | {"more": more * spread.apparent})]
+        spread = Spread(f"{predictor}{within}", str(self.column), Estimate.of(draws.sd), self.size)
+        correlation = Quantity(subject, Estimate.of(self.reported(draws.dependence)))
+        return [replace(spread, more=[correlation] * spread.apparent)]

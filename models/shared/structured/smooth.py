@@ -4,7 +4,7 @@ The curve is a natural cubic spline with k knots at quantiles of x, and its prio
 in proportion to −∫ f″². The straight line, which that leaves free, is in the formula's fixed part.
 This term is the rest: k − 2 functions that are orthogonal to that line on the fitted rows, with
 independent N(0, sd²) coefficients. They are scaled so that sd is the curve's typical distance from
-the line. Past the last knot on either side, the curve goes on straight.
+the line, a priori. Past the last knot on either side, the curve goes on straight.
 
 With a period, the fixed part has the first sine and cosine, and this term the higher harmonics. The
 same penalty gives harmonic j a standard deviation in proportion to 1/j².
@@ -95,7 +95,7 @@ class Smooth(Term):
         self.count = 2 * (self.k // 2 - 1) if self.period else self.k - 2
         if self.period:
             return
-        # f″ is linear between the knots and zero at the ends, so ∫ f″² is tridiagonal in its values.
+        # f″ is linear between knots and zero at the ends, so ∫ f″² is tridiagonal in its values.
         knots = np.quantile(distinct, np.linspace(0, 1, self.k))
         widths = np.diff(knots)
         penalty = np.diag(widths[:-1] + widths[1:]) / 3 + np.diag(widths[1:-1], -1) / 6
@@ -166,7 +166,7 @@ class Smooth(Term):
             shape = f"{counted(self.count // 2 + 1, 'harmonic')} of the period"
         each = f", in each {self.by}" * (self.by is not None)
         plain = "sine wave" if self.period else "straight line"
-        return f"{self.text}: {shape}{each}, which strays from its {plain} by about sd"
+        return f"{self.text}: {shape}{each}, which a priori strays from a {plain} by about sd"
 
     def findings(self, draws: TermDraws, predictor: str) -> list[Finding]:
         sds = dict(zip(map(shown, self.levels), map(Estimate.of, draws.sd.T), strict=True))

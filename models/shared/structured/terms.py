@@ -61,13 +61,14 @@ class StructuredTerms:
         self.size, self.curves = ends[0], [t for t in self.terms if isinstance(t, Smooth)]
         self.processes = self.spans[len(self.curves) :]
         self.width = sum(curve.size for curve in self.curves)
+        self.curve_count = sum(len(curve.effects) for curve in self.curves)
         #: The labels of the sds, and the terms that have a dependence.
         self.effects = [name for term in self.terms for name in term.effects]
         self.dependent = [term for term in self.terms if term.dependence]
         if self.size > MOST_VALUES:
             raise InputError(
                 f"{checks.listing(term.text for term in self.terms)} would have {self.size:,} "
-                f"values in each draw; the limit is {MOST_VALUES:,}. Round the times, or take a part."
+                f"values in each draw; the limit is {MOST_VALUES:,}. Round the times."
             )
 
     def __bool__(self) -> bool:

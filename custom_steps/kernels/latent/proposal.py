@@ -1,14 +1,13 @@
-"""Two Metropolis moves: of a few hyperparameters, and of a long vector that is nearly N(0, I)."""
+"""Metropolis-Hastings proposals for a few hyperparameters, fitted to a pilot run."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from gibbsmith.core.types import Floats
+from gibbsmith.core.types import Floats, Ints
 
 #: The degrees of freedom of each component of a `Mixture`.
 TAILS = 5.0
@@ -19,8 +18,8 @@ POINTS_A_COMPONENT, MOST_COMPONENTS, EM_STEPS = 20, 6, 12
 #: One more component has this weight, and this multiple of the spread of all the points.
 WIDE_SHARE, WIDE = 0.1, 1.3
 
-#: The most leapfrog steps of a trajectory.
-MOST_LEAPS = 30
+#: The running totals of the chances of a `Proposal`'s first three moves.
+CHANCES = np.array([0.5, 0.76, 0.88])
 
 
 class Mixture(NamedTuple):
@@ -92,35 +91,71 @@ class Mixture(NamedTuple):
         return new, math.log(terms.sum() / self._terms(new)[0].sum())
 
 
-def leaps_of(angle: float) -> int:
-    """The leapfrog steps that make about a quarter turn."""
-    return min(math.ceil(0.5 * math.pi / angle - 0.2), MOST_LEAPS)
+class Proposal:
+    """Proposals for the logs and logits of some hyperparameters, which learn from a pilot run.
 
+    `powers` says which power of each is a standard deviation, or is 0 for one between 0 and 1.
+    `rivals` are the places of the standard deviations that may explain the same variation.
 
-def hamiltonian(
-    epsilon: Floats,
-    start: Any,
-    evaluate: Callable[[Floats], Any],
-    gradient: Callable[[Any], Floats],
-    angle: float,
-    rng: Generator,
-) -> tuple[Floats, Any, float]:
-    """Propose an ε under the density exp(−½|ε|² + e(ε)), by Hamiltonian dynamics.
+    A posterior of variances may have a straight ridge in logarithms, and thin arms where one of
+    them is nearly zero. So there are four moves, of which each proposal takes one at random:
 
-    `evaluate` gives an object whose ``excess`` is e, and from which `gradient` gives ∇e. `start` is
-    that of the present ε. Returns the proposal, its object, and the log of the acceptance ratio.
-
-    Kicks of tan(angle/2) and drifts of sin(angle) turn the standard Normal's orbit by exactly the
-    angle, so that if e is constant, a quarter turn is an independent draw.
+    0. A `Mixture` in the roots of the sds and the arcsines of the roots of the others, which makes
+       the arms short.
+    1. A `Mixture` in the logs and logits.
+    2. A random step in one of them, which leads along an arm that the pilot run has missed.
+    3. A random step in the ratio of two rivals, which keeps the sum of their variances.
     """
-    leaps, now = leaps_of(angle), start
-    # Now and then a much smaller step frees a chain from where the density is far too steep.
-    angle *= 1.0 - 0.2 * rng.random() if rng.random() < 0.9 else 0.01 ** rng.random()
-    kick, momentum = math.tan(0.5 * angle), rng.standard_normal(epsilon.size)
-    before = start.excess - 0.5 * (epsilon @ epsilon + momentum @ momentum)
-    for leap in range(leaps):
-        momentum += (2 * kick if leap else kick) * (gradient(now) - epsilon)
-        epsilon = epsilon + math.sin(angle) * momentum
-        now = evaluate(epsilon)
-    momentum += kick * (gradient(now) - epsilon)
-    return epsilon, now, now.excess - 0.5 * (epsilon @ epsilon + momentum @ momentum) - before
+
+    def __init__(self, powers: Floats, rivals: Ints) -> None:
+        self.powers, self.rivals, self._unit = powers, rivals, powers == 0
+        self.steps, self._kind, self._refit = np.full(2, 0.5), 2, 0
+        self._seen: list[Floats] = []
+
+    def learn(self, free: Floats, surplus: float, rng: Generator) -> None:
+        """Note a point, and lengthen the last move's step by a `surplus` of acceptance.
+
+        Whenever the points have grown by a fifth, the mixtures are fitted to the later two thirds.
+        """
+        if self._kind < 2:
+            self.steps[self._kind] = min(max(self.steps[self._kind] * math.exp(surplus), 0.01), 3.0)
+        self._seen.append(free)
+        if (count := len(self._seen)) > self._refit:
+            points, self._refit = np.array(self._seen[count // 3 :]), round(1.2 * count)
+            self._centre, self._spread = points.mean(axis=0), points.std(axis=0)
+            self._mixtures = Mixture.fit(self._rooted(points), rng), Mixture.fit(points, rng)
+
+    def _rooted(self, free: Floats) -> Floats:
+        roots = np.exp(0.5 * self.powers * (free - self._centre))
+        return np.where(self._unit, np.arctan(np.exp(0.5 * free)), roots)
+
+    def _log_slope(self, rooted: Floats) -> float:
+        """The log Jacobian of `_rooted`, up to a constant."""
+        return np.log(np.where(self._unit, np.sin(2 * rooted), rooted)).sum()
+
+    def propose(self, free: Floats, rng: Generator) -> tuple[Floats, float]:
+        """A new point, and the log ratio of the reverse move's density to this one's; or NaN."""
+        self._kind = kind = int(CHANCES.searchsorted(rng.random()))
+        if kind >= 2:
+            return self._walk(free.copy(), kind == 3 and self.rivals.size > 1, rng), 0.0
+        step = self.steps[kind] * math.exp(0.5 * rng.standard_normal() - 2 * (rng.random() < 0.1))
+        if kind == 1:
+            return self._mixtures[1].propose(free, step, rng)
+        new, log_ratio = self._mixtures[0].propose(old := self._rooted(free), step, rng)
+        if (new * self._unit).max() >= 0.5 * math.pi:
+            return free, math.nan
+        logs = self._centre + 2 * np.log(new) / self.powers
+        free = np.where(self._unit, 2 * np.log(np.tan(new)), logs)
+        return free, log_ratio + self._log_slope(old) - self._log_slope(new) + 0 * free.sum()
+
+    def _walk(self, free: Floats, exchange: bool, rng: Generator) -> Floats:
+        step = 1.5 * rng.standard_normal()
+        if not exchange:
+            k = rng.integers(free.size)
+            free[k] += step * (1.0, self._spread[k], 0.2 * self._spread[k])[rng.integers(3)]
+            return free
+        pair = rng.permutation(self.rivals)[:2]
+        logs = 2 * self.powers[pair] * free[pair]
+        moved = logs + np.array([step, -step])
+        free[pair] = (moved + np.logaddexp(*logs) - np.logaddexp(*moved)) / (2 * self.powers[pair])
+        return free
