@@ -48,7 +48,7 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
         - ``"motors"``: `celsius`, the `hours` to a failure, and their `censoring`.
         - ``"ozone"``: `date`, `ozone` in ppb, `wind` in mph and `temperature` in °F, in New York.
         - ``"ovary"``: `mare`, `time` in cycles from an ovulation, and its large `follicles`.
-        - ``"sids"``: `births` and sudden infant `deaths`, by North Carolina's `county` and `period`.
+        - ``"sids"``: `births` and sudden infant `deaths`, by `county` and `period`.
         - ``"sids_neighbours"``: each `county` and `neighbour` that touch, once.
         - ``"sids_outlines"``: each `county`'s `outline` in degrees, as well-known text.
         - ``"colorado_rain"``: `station`, `lon`, `lat`, `elevation` in m, `year`, `rain` in cm.

@@ -11,7 +11,7 @@ from gibbsmith.core.results import golden_sequence
 from gibbsmith.core.types import Floats
 from gibbsmith.models.regression import covariates
 from gibbsmith.models.regression.answers import Question
-from gibbsmith.models.regression.covariates import Covariate, Grid
+from gibbsmith.models.regression.covariates import FEW_VALUES, Covariate, Grid
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.regression.population import Population
 from gibbsmith.models.regression.reparameterization import Reparameterization
@@ -22,6 +22,9 @@ from gibbsmith.models.shared.wording import joined
 
 #: A curve is compared at its extremes, and at so many other places.
 OTHER_PLACES = 30
+
+#: The share of the rows at each end of a penalised curve that its comparisons leave aside.
+THIN = 0.025
 
 #: The prior shapes an effect whose posterior sd is above this share of its prior sd.
 PRIOR_SHARE = 0.25
@@ -109,7 +112,7 @@ def _effect(scale: Scale, curve: Curve, odds: bool) -> tuple[Effect, Floats, Flo
         size, step = _step(focus, population.draws.family.linear and not scale.ratio)
         places = places[:2]
     elif not focus.is_few:
-        places = _turning_points(curve)
+        places = _turning_points(_in_bulk(curve, population.draws.table))
     link, grid = replace(population, link=True), cells.crossed(focus, places)
     shape = population.draws.count, cells.size, places.size
     typical = bool(scale.ratio and not scale.back and varies(population, focus))
@@ -167,6 +170,17 @@ def _step(focus: Covariate, plain: bool) -> tuple[float, str]:
         return 1.0, f"unit of {focus.name}"
     size = 10.0 ** np.floor(np.log10(span / 3))
     return size, f"{size:,.10g} units of {focus.name}"
+
+
+def _in_bulk(curve: Curve, table: Table) -> Curve:
+    """A penalised curve is loose where the rows thin out, so it is compared short of its ends."""
+    focus = curve.focus
+    if not any(focus.name in c.covariates and not c.period for c in table.structured.curves):
+        return curve
+    low, high = np.quantile(focus.x, [THIN, 1 - THIN])
+    kept = (curve.places >= low) & (curve.places <= high)
+    part = curve._replace(places=curve.places[kept], bounds=curve.bounds[..., kept])
+    return part if kept.sum() > FEW_VALUES else curve
 
 
 def _turning_points(curve: Curve) -> Floats:

@@ -117,9 +117,9 @@ class LatentSweeper:
                 for _ in range(self.moves):
                     at, fit = self._move_theta(at, fit, epsilon, state.lam, rate, rng)
                 given = partial(density.transported, at), partial(density.gradient, at)
-                *new, log_ratio = hamiltonian.trajectory(epsilon, fit, *given, self.steps[0], rng)
-                if accepted := _accepts(log_ratio, rng):
-                    epsilon, fit = new
+                new = hamiltonian.trajectory(epsilon, fit, *given, self.steps[0], rng)
+                if accepted := _accepts(new[2], rng):
+                    epsilon, fit, _log_ratio = new
                 self._tune(0, rate * (accepted - LEAP_RATE), 0.5 * math.pi)
                 at, fit = self._move_own(at, fit, rate, rng)
                 state = State(at.hyper, fit.latent, state.lam)
@@ -191,7 +191,7 @@ class LatentSweeper:
             hyper, latent, _lam = expanded(log_factor)
             squares = prior.precision @ (latent[coef] - prior.mean) ** 2
             density = self.density.given_eta(hyper, self._offset + np.exp(log_factor) * varying)
-            return density + self._zero.size * log_factor - 0.5 * squares
+            return float(density + self._zero.size * log_factor - 0.5 * squares)
 
         return expanded(_slice(log_density, 0.0, None, 10 / eta.size**0.5, rng))
 

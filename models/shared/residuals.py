@@ -1,7 +1,7 @@
 """Checks on a model's residuals: of their coverage, their serial correlation and their spread."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd

@@ -20,6 +20,7 @@ COUNTS = DATA | {VALUE: (_SOME["age"] * _WAVE).clip(0).round(), "n": 14 + _SOME[
 _GRADES = np.digitize(_SOME["age"] + 4 * _WAVE, [8, 11, 13])
 RATINGS = DATA | {VALUE: pd.Categorical.from_codes(_GRADES, ["z", SCRIPT, "007", MATHS], True)}
 LIMITED = DATA | {VALUE: ["<21.5" if y < 21.5 else ">29" if y > 29 else y for y in DATA[VALUE]]}
+NEIGHBOURS = {SCRIPT: [MATHS, "007"], "007": ["no data"], "a/b": ["x|y"], "island": []}
 
 
 def analyses(model, idata):
@@ -29,6 +30,12 @@ def analyses(model, idata):
     found |= {"means": model.means(idata)}
     found |= {"effects": model.effects(idata, "g")} if "sd" in idata.posterior else {}
     return found | ({"outliers": model.outliers(idata)} if "λ" in repr(model) else {})
+
+
+def of_terms(model, idata):
+    new = {"g": [SCRIPT, "007"], "age": [9, 14], "n": 5}
+    found = {"predict": model.predict(idata, new, random_seed=1), "means": model.means(idata)}
+    return found | {"effects": model.effects(idata, "g", threshold=1.1)}
 
 
 def build(terms, **options):
@@ -48,6 +55,18 @@ EXAMPLES = {
     "ordinal": Example(of_family("ordinal"), RATINGS, analyses),
     "censored": Example(of_family("normal"), LIMITED, analyses),
     "censored-student": Example(of_family("student", nu="estimate"), LIMITED, analyses),
+    "areas": Example(
+        of_family("poisson", "s(age) + ar1(age) + bym2(g) + offset(log(n))", adjacency=NEIGHBOURS),
+        COUNTS,
+        of_terms,
+        main=True,
+    ),
+    "series": Example(
+        build("s(age, period=9) + ar1(age | g) + (1 | g)", scale_by="g"),
+        DATA,
+        of_terms,
+        adds_up=False,
+    ),
     "regression": Example(build("age + (age | g)", nu="estimate"), DATA, analyses, main=True),
     "regression-meta": Example(
         build("age + (1 | g)", se="se", nu=5), STUDIES, analyses, adds_up=False
