@@ -16,6 +16,7 @@ from benchmarks.calibration.study import Cell, measure
 MODELS = (
     "regression",
     "responses",
+    "structured",
     "hierarchical",
     "spatial",
     "mtd",

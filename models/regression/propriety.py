@@ -11,6 +11,8 @@ from gibbsmith.core.types import Floats, Ints
 from gibbsmith.custom_steps.kernels.shared.mixed_model import first_rows, is_nested
 from gibbsmith.models.regression.inputs import Table
 from gibbsmith.models.shared import basis
+from gibbsmith.models.shared.structured.areas import Areas
+from gibbsmith.models.shared.structured.base import Process
 
 
 def breakdown(table: Table) -> str:
@@ -45,6 +47,14 @@ def nearly_improper(table: Table, nu: float | None) -> bool:
     return bool(share > 0.9 / (1 + 1 / nu))
 
 
+def _spans_levels(white: Floats, level: Ints, z: Floats) -> bool:
+    """Whether the orthonormal terms can give z a coefficient of its own in each level."""
+    if level.max() >= white.shape[1] or not z.any():
+        return False
+    sums = np.array([np.bincount(level, z * term) for term in white.T])
+    return bool(np.sum(sums**2) > (1 - basis.ROUNDING) * z.size * (z @ z))
+
+
 def _check_factor(table: Table, k: int, white: Floats) -> None:
     factor, rows, level = table.factors[k], table.rows, table.rows.level[:, k]
     name, absorbed = factor.name, table.family.absorbs_rows(rows.response)
@@ -69,13 +79,11 @@ def _check_factor(table: Table, k: int, white: Floats) -> None:
         )
     for e, effect in own:
         z = rows.z[:, e]
-        if factor.size <= white.shape[1] and z.any():
-            sums = np.array([np.bincount(level, z * term) for term in white.T])
-            if np.sum(sums**2) > (1 - basis.ROUNDING) * z.size * (z @ z):
-                raise InputError(
-                    f"The formula is collinear: its fixed part already has {effect.term!r} for "
-                    f"each level of {name!r}. Keep that, or the group term, but not both."
-                )
+        if _spans_levels(white, level, z):
+            raise InputError(
+                f"The formula is collinear: its fixed part already has {effect.term!r} for "
+                f"each level of {name!r}. Keep that, or the group term, but not both."
+            )
         if effect.term == "Intercept":
             if absorbed and _constant_within(level, rows.y) and factor.size < 0.9 * z.size:
                 raise InputError(
@@ -86,6 +94,23 @@ def _check_factor(table: Table, k: int, white: Floats) -> None:
             warn(
                 f"{effect.term!r} never varies within a level of {name!r}, so the data say little "
                 f"about {table.ranef.names[e]}. Such a term belongs in the fixed part alone."
+            )
+
+
+def _check_process(table: Table, term: Process, node: Ints, white: Floats) -> None:
+    """`node` numbers the rows' times or areas from 0."""
+    if _spans_levels(white, node, np.ones(node.size)):
+        raise InputError(
+            f"The formula is collinear: its fixed part already has an intercept for each value in "
+            f"{term.text}. Keep one of the two."
+        )
+    for effect in (effect for effect in table.ranef.effects if effect.term == "Intercept"):
+        level = table.rows.level[:, effect.factor]
+        if isinstance(term, Areas) and level.max() == node.max() and is_nested(level, node):
+            name = table.factors[effect.factor].name
+            raise InputError(
+                f"{term.text} already has an independent effect for each {name!r}. Remove the "
+                f"intercept by {name!r}; a slope can stay, as in (0 + x | {name})."
             )
 
 
@@ -103,6 +128,8 @@ def require_identified(table: Table, white: Floats) -> None:
             )
     for k in range(len(ranef.factors)):
         _check_factor(table, k, white)
+    for span, places in zip(table.structured.processes, rows.place.T, strict=True):
+        _check_process(table, span.term, np.unique(places["left"], return_inverse=True)[1], white)
     for part, terms in enumerate(ranef.terms):
         own = [e for e, effect in enumerate(ranef.effects) if effect.part == part]
         basis.orthonormalise(rows.z[:, own], terms.terms, "group term", 0)

@@ -38,12 +38,14 @@ class Clock:
 
     def __init__(self, fitted: pd.Series) -> None:
         self._what, self._fitted = f"Column {fitted.name!r}", fitted.drop_duplicates()
-        self._like, self._day = as_times(self._fitted, self._what), 0
+        self._like, self._day, self._local = as_times(self._fitted, self._what), 0, False
         if self._like.dtype.kind == "M":
-            days = self._like.day.unique()
+            # Daily records keep to the local clock, though that gives some days 23 hours.
+            local = self._like.tz_localize(None)
+            self._local = (local - local.normalize()).nunique() == 1
             # Months differ in length, so their ends, or their middles, need not be the same day.
-            monthly = not self._like.tz_localize(None).to_period("M").has_duplicates
-            if monthly and (self._like.is_month_end.all() or np.ptp(days) < 3):
+            days, monthly = local.day.unique(), not local.to_period("M").has_duplicates
+            if monthly and (local.is_month_end.all() or np.ptp(days) < 3):
                 self._day = int(days.max())
 
     def times(self, values: pd.Series) -> pd.Index:
@@ -59,9 +61,12 @@ class Clock:
         times = self.times(values)
         if self._like.dtype.kind not in "mM":
             return checks.as_numbers(times, self._what)
-        days = as_days(times, self._what, self._like)
+        days, like = as_days(times, self._what, self._like), self._like
+        if like.dtype.kind == "M" and like.tz is not None and times.tz is not None:
+            times = times.tz_convert(like.tz)
         if not self._day:
-            return days
+            local = (each.tz_localize(None) for each in (times, like))
+            return as_days(next(local), self._what, next(local)) if self._local else days
         late = (times.day - np.minimum(self._day, times.days_in_month)).to_numpy(float)
         return np.asarray(12 * times.year + times.month + (abs(late) > 2) * late / MONTH, float)
 
@@ -71,6 +76,8 @@ class Clock:
         It is one unit of time, unless the times are regular or that would be far from a `step`.
         """
         size, noun = 1.0, "month" if self._day else ""
+        if self._day and step % 12 == 0:
+            size, noun = 12.0, "year"
         if self._like.dtype.kind in "mM" and not self._day:
             noun = next((name for name, days in UNITS.items() if step > 0.99 * days), "second")
             size = UNITS[noun]

@@ -154,9 +154,14 @@ class StructuredTerms:
     def declare(self, sd: Any, dependence: Any, basis: Floats, places: np.ndarray) -> Any:
         """Declare ``term_raw`` along ``node``, and return the terms' part of these rows' η."""
 
+        def parts_of(vector: Any, own: slice) -> Any:
+            # PyTensor broadcasts only an axis that it knows to have one element.
+            return pt.specify_shape(vector[own], own.stop - own.start)
+
         def log_density(raw: Any, dependence: Any, _: Any) -> Any:
             parts = (
-                s.term.log_density(raw[s.values], dependence[s.dependence]) for s in self.spans
+                s.term.log_density(raw[s.values], parts_of(dependence, s.dependence))
+                for s in self.spans
             )
             return sum(parts) - 0.5 * self.size * math.log(2 * math.pi)
 
@@ -176,7 +181,9 @@ class StructuredTerms:
             raw = pm.CustomDist("term_raw", dependence, np.zeros(self.size), **given)
         else:
             raw, dependence = pm.Normal("term_raw", dims="node"), pt.zeros(0)
-        every = TermDraws(raw, sd, dependence)
-        values = pt.concatenate([span.term.to_values(*span.of(every)) for span in self.spans])
+        every = raw, sd, dependence
+        values = pt.concatenate(
+            [s.term.to_values(*map(parts_of, every, s[1:])) for s in self.spans]
+        )
         eta = pt.constant(basis) @ values[: self.width] if self.width else 0.0
         return sum((values[pt.constant(slot)] for slot in self.slots(places)), eta)

@@ -211,7 +211,7 @@ def test_values_come_and_go_in_the_users_own_terms():
     ("verb", "focus", "options", "cause"),
     [
         ("means", "sx", {}, "no column 'sx'. Did you mean 'sex'"),
-        ("means", "child", {}, "factor of group effects"),
+        ("means", "child", {}, "has effects of its own"),
         ("means", "sex", {"by": "sex"}, "both the focus and in by"),
         ("means", "sex", {"at": {"sex": "mle"}}, "Did you mean 'male'"),
         ("means", "sex", {"at": {"age": None}}, "needs a value"),
