@@ -19,6 +19,7 @@ APPLICATIONS = (
     "hierarchical",
     "regression",
     "responses",
+    "structured",
     "spatial",
     "sites",
     "markov",
@@ -32,14 +33,12 @@ SCALES = (1, 10, 100)
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "build" / "benchmarks"
 
-_HEALTH = "Fit('', result).convergence.agg({'r_hat': 'max', 'ess_bulk': 'min'}).to_dict()"
-
 
 def _wait(wait: measure.Wait) -> dict[str, Any]:
     row: dict[str, Any] = {"work": wait.work}
     for method in ("gibbs", "nuts"):
         call = f"model.fit({method!r}, random_seed=1, progressbar=False)"
-        first, later = measure.first_and_later(wait.setup, call, _HEALTH)
+        first, later = measure.first_and_later(wait.setup, call, measure.HEALTH)
         row[method] = {"first": first["seconds"], "later": later["seconds"], **later["value"]}
         row["imported"] = later["imported"]
     return row

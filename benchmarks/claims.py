@@ -17,6 +17,7 @@ from scipy import special
 
 import gibbsmith as gs
 from benchmarks import page
+from benchmarks.calibration.structured import autoregression
 from benchmarks.calibration.study import fit
 from gibbsmith.cli.demo import report_of
 from gibbsmith.models.shared.findings import Effect, Estimate, Finding, Misfit
@@ -87,6 +88,16 @@ def _growth(rng: Generator, size: int) -> Any:
 def _curve(rng: Generator, size: int) -> Any:
     x = rng.uniform(0, 10, 150)
     return gs.Regression({"x": x, "y": rng.normal(size * (x - 5) ** 2 / 10)}, "y ~ bs(x, df=5)")
+
+
+def _smooth(rng: Generator, size: int) -> Any:
+    x = rng.uniform(0, 10, 150)
+    return gs.Regression({"x": x, "y": rng.normal(size * (x - 5) ** 2 / 10)}, "y ~ s(x)")
+
+
+def _drift(rng: Generator, size: int) -> Any:
+    t, noise = np.arange(150), autoregression(rng, 1, np.arange(150), 0.6)[0]
+    return gs.Regression({"t": t, "y": 0.03 * size * t + noise}, "y ~ t + ar1(t)")
 
 
 def _seasons(rng: Generator, size: int) -> Any:
@@ -171,6 +182,9 @@ SCENARIOS = [
     Scenario("Regression: Student-t, with slopes by unit", _growth, _sized(0.5)),
     Scenario("Regression: a spline, of a parabola", _curve, lambda found: (
         abs(float(found.comparisons[0].reference) - 5) < 2.5 and found.signs == [1])),
+    Scenario("Regression: a penalised curve, of the same", _smooth, lambda found: (
+        abs(float(found.comparisons[0].reference) - 5) < 2.5 and found.signs == [1])),
+    Scenario("Regression: a trend, with serial correlation", _drift, _sized(0.03)),
     Scenario("Regression: a century of seasons, and a trend", _seasons, _sized(0.01)),
     Scenario("Regression: yes or no, an odds ratio", _answers, _sized(np.e, odds=True)),
     Scenario("Regression: counts with effort, a rate ratio", _survey, _sized(2)),

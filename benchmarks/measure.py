@@ -29,6 +29,9 @@ ONE_CORE = {"chains": CHAINS, "cores": 1, "progressbar": False}
 #: Medians further apart than this many standard errors void a comparison.
 AGREEMENT = 4.5
 
+#: For `in_new_process`: the largest R-hat and the smallest ESS of its result.
+HEALTH = "Fit('', result).convergence.agg({'r_hat': 'max', 'ess_bulk': 'min'}).to_dict()"
+
 
 class Run(NamedTuple):
     """Draws as chains × draws × … by name, and their seconds: with tuning, without compiling."""

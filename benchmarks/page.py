@@ -125,6 +125,13 @@ def _fields(rows: Rows) -> str:
     return table(headings, ([r["sites"], r["angle"], r["ratio"], *_cost(r)] for r in rows))
 
 
+def _terms(rows: Rows) -> str:
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        return [row["work"], *(cell for size in [*row["sizes"], {}][:2] for cell in _cost(size))]
+
+    return table(["Work", *COST, "At ten times the size", COST[1]], map(cells, rows))
+
+
 def _classes(rows: Rows) -> str:
     def cells(row: Mapping[str, Any]) -> list[str]:
         figures = (f"{row[key]:.3f}" for key in ("index", "mclust", "stable", "held_out"))
@@ -146,6 +153,7 @@ PARTS = {
     "waits": _waits,
     "growth": partial(_by_size, ["Usual size", "1×", "10×", "100×"]),
     "limits": partial(_by_size, ["Size", "Time, peak memory"]),
+    "terms": _terms,
     "scores": _scores,
     "fields": _fields,
     "classes": _classes,

@@ -43,6 +43,10 @@ def _curve(
     }
 
 
+def _season(x: Floats, g: Floats) -> Floats:
+    return np.cos(2 * np.pi * x) ** 8
+
+
 def _series(
     kind: Kind, count: int, length: int, rho: float, uneven: bool, rng: Generator
 ) -> dict[str, Intervals]:
@@ -127,7 +131,7 @@ TRUTHS = [
     Truth("s: a line and a wave, by level",
           partial(_curve, NORMAL, "s(x, by=g)", lambda x, g: np.where(g, np.sin(7 * x), x), 200)),
     Truth("s: a short season",
-          partial(_curve, NORMAL, "s(x, period=0.5)", lambda x, g: np.cos(2 * np.pi * x) ** 8, 200)),
+          partial(_curve, NORMAL, "s(x, period=0.5)", _season, 200)),
     Truth("ar1: one series, no noise", partial(_series, EXACT, 1, 100, 0.7, False)),
     Truth("ar1: 25 series, uneven gaps", partial(_series, NORMAL, 25, 8, 0.6, True)),
     Truth("ar1: negative", partial(_series, NORMAL, 5, 30, -0.5, False)),

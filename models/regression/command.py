@@ -138,7 +138,10 @@ def _read_adjacency(path: Path) -> Any:
         def labels(names: Any) -> Uses:
             return Uses(set(names), set(names))
 
-        table, rows = read_numbered(path, None, None, None, None, (), choose=labels)
+        try:
+            table, rows = read_numbered(path, None, None, None, None, (), choose=labels)
+        except InputError as error:
+            raise InputError(f"--adjacency takes a plain table of pairs. {error}") from None
         return table.set_axis(rows)
     try:
         import geopandas

@@ -12,7 +12,7 @@ from gibbsmith.core.types import Floats, Groups, Result, Values
 from gibbsmith.models.regression.group_effects import GroupEffects
 from gibbsmith.models.regression.inputs import Rows, Table
 from gibbsmith.models.regression.reparameterization import Reparameterization
-from gibbsmith.models.shared.families.base import Fitted, Response
+from gibbsmith.models.shared.families.base import Fitted, Response, exponential
 from gibbsmith.models.shared.predictive import RowDraws
 from gibbsmith.models.shared.structured.base import TermDraws, is_known
 
@@ -30,6 +30,10 @@ class Parameters(RowDraws[Rows]):
     nodes: Floats  #: draws × the structured terms' values
     term_sd: Floats
     dependence: Floats
+    #: Draws × 1, under a link: the variance of the processes' effects among their own nodes. The
+    #: prior's would be boundless for a series that wanders. Under a log link, it is that of the
+    #: Normal whose exponential has the same mean as theirs.
+    scatter: Floats
 
     @property
     def structured(self) -> TermDraws:
@@ -207,7 +211,16 @@ def read(table: Table, reparam: Reparameterization, idata: Result) -> Parameters
     else:
         spread, partial = reparam.from_sd(sd, corr)
     root = reparam.uncentre @ reparam.root(spread, partial)
-    arrays = fixed, effects, spread, partial, root, nodes, term_sd, dependence
+    scatter = np.zeros((len(fixed), 1))
+    for span in () if table.family.linear else table.structured.processes:
+        for run in results.pieces(len(nodes), span.term.size):
+            values = span.term.effect(nodes[run, span.values], np.arange(len(span.term.index)))
+            values -= values.mean(axis=1, keepdims=True)
+            logs = table.family.multiplicative
+            scatter[run, 0] += (
+                2 * np.log(exponential(values).mean(axis=1)) if logs else values.var(axis=1)
+            )
+    arrays = fixed, effects, spread, partial, root, nodes, term_sd, dependence, scatter
     return Parameters(idata, table.family, own, table, *arrays)
 
 

@@ -42,6 +42,9 @@ COST_OF_A_CHAIN, ENOUGH_DRAWS = 50_000_000, 400
 #: the second, where those would take more multiplications than this. It stops short at the third.
 AIMED_AT, ENOUGH, AFFORDABLE, MOST_WORK = 500, 200, 1e9, 2e11
 
+#: The least autocorrelation time of a model whose `blurring` sd has a slow tail that pilots miss.
+BLURRED_TIME = 15.0
+
 
 class Engine(NamedTuple):
     """A sampler with a workspace of its own, its default effort, and its chains' starts."""
@@ -117,8 +120,9 @@ def _latent(table: Table, reparam: Reparameterization) -> Engine:
     sweeper = LatentSweeper(table, reparam)
     found = _pilot(sweeper, sweeper.model.design, table, reparam)
     values = int(table.ranef.starts[-1]) + table.structured.size
-    effective = np.clip(AFFORDABLE / (found.time * sweeper.cost), ENOUGH, AIMED_AT)
-    sweeps = min(effective * found.time, max(MOST_WORK / sweeper.cost, 4 * ENOUGH))
+    time = max(found.time, BLURRED_TIME * bool(table.blurring))
+    effective = np.clip(AFFORDABLE / (time * sweeper.cost), ENOUGH, AIMED_AT)
+    sweeps = min(effective * time, max(MOST_WORK / sweeper.cost, 4 * ENOUGH))
     count = max(round(max(sweeps, AFFORDABLE / sweeper.cost), -2), ENOUGH_DRAWS)
     count = int(min(count, _draws(values)))
     effort = Effort(

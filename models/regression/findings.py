@@ -78,7 +78,7 @@ def answers(
             wave = own.curve(focus, cells, own.population.along(focus, one_wave=True))
             heights = (np.ptp(each.bounds[0], axis=1) for each in (wave, curve))
             curve = wave if (next(heights) >= 0.95 * next(heights)).all() else curve
-        effect, by_cell, designs = _effect(own, curve, odds=not hidden)
+        effect, by_cell, designs = _effect(own, curve, odds=not (hidden or table.blurring))
         if hidden:
             scope = f"{scope}{' and ' * bool(scope)}on average over {joined(hidden)}"
         prior = _prior_note(scale, reparam, designs)

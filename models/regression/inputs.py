@@ -103,7 +103,8 @@ class Table:
         #: The terms that are added to η with a coefficient of 1.
         self.offsets = [Terms(parsed, f"0 + {code}", self.fitted) for code in parsed.offsets]
         responses = [variable.column for variable in parsed.used(parsed.response).values()]
-        if len(responses) == 1 and responses[0] in self.covariates:
+        within = [v.column for t in parsed.structured for v in parsed.used(t.variable).values()]
+        if len(responses) == 1 and responses[0] in [*self.covariates, *within]:
             raise InputError(f"formula has {listing(responses)} on both sides of its ~.")
         #: How many of the first terms a result leaves out: an intercept that the family hides.
         self.hidden = int(family.hides_intercept)
@@ -135,6 +136,16 @@ class Table:
     def terms(self) -> list[str]:
         """The labels of ``beta``."""
         return self.trend.terms[self.hidden :]
+
+    @property
+    def blurring(self) -> list[str]:
+        """The processes that have about one yes or no, or one rating, at each node.
+
+        The data can hardly tell such a one from the logistic errors, whose scale is the unit of η.
+        """
+        single = self.family.takes_labels and self.rows.trials.max() == 1
+        each = zip(self.structured.processes, self.rows.place["left"].T, strict=True)
+        return [s.term.text for s, k in each if single and k.size < 2 * np.unique(k).size]
 
     def along(self, name: Hashable) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The columns of x and then the basis that repeat along a number; and its other ones."""
@@ -205,6 +216,7 @@ class Table:
         rest.ranef, level = self.ranef.among(self.rows.level, kept)
         rows = self.rows._replace(level=level)
         rest.rows, rest.labels = rows.take(kept), self.labels[kept]
+        rest.fitted = self.fitted.iloc[kept]
         return rest, rows.take(fold)
 
     def _blanked(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -132,7 +132,10 @@ class LatentSweeper:
     def _moved(self, at: Marginal, lam: Floats, free: Floats) -> Marginal:
         hyper, density = self.model.with_free(at.hyper, self.theta, free), self.density
         anew = density.uneven and density.collapsed.size
-        return density.marginal(hyper, density.weights(hyper, lam) if anew else at.weights)
+        new = density.marginal(hyper, density.weights(hyper, lam) if anew else at.weights)
+        # Where σ is all but zero, rounding would make false modes. No move leads in or out.
+        accurate = new.conditional.accurate and at.conditional.accurate
+        return new if accurate else new._replace(density=-math.inf)
 
     def _move_theta(
         self, at: Marginal, fit: Any, epsilon: Floats, lam: Floats, rate: float, rng: Generator

@@ -7,6 +7,7 @@ from scipy import special
 from gibbsmith.core.checks import listing
 from gibbsmith.core.errors import warn
 from gibbsmith.core.types import Floats, Ints, Values
+from gibbsmith.custom_steps.kernels.latent.gaussian import MOST_SQUARES
 from gibbsmith.models.regression import leverage
 from gibbsmith.models.regression.draws import Parameters
 from gibbsmith.models.regression.group_effects import WIDEST_RATIO
@@ -33,6 +34,9 @@ def require_digits(table: Table, reparam: Reparameterization, draws: Values) -> 
     reach = (draws["spread"] * reparam.reach).max(axis=-1) if "spread" in draws else 0.0
     reach = np.maximum(reach, draws["term_sd"].max(axis=-1)) if "term_sd" in draws else reach
     floor = np.maximum(reach / WIDEST_RATIO, 1e-9 * reparam.unit * ("sigma" in draws))
+    if table.structured and "sigma" in draws:
+        squares = np.sum((table.rows.y - reparam.origin(table)) ** 2)
+        floor = np.maximum(floor, 2 * np.sqrt(squares / MOST_SQUARES))
     if np.atleast_2d(draws.get("sigma", table.rows.se.min()) < floor).mean(axis=1).max() > 0.5:
         raise FloatingPointError("The errors' scale is lost in rounding.")
 

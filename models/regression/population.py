@@ -5,7 +5,8 @@ This is standardisation, or the g-formula. In each draw the mean is
     (1/n) Σᵢ E g(offsetᵢ + xᵢβ + zᵢu),   u ~ N(0, Σ),
 
 where g is the family's inverse link, and xᵢ, zᵢ and the offset are computed with those values. Here
-x includes the bases of any curves. A process, such as ``ar1``, counts as one more Normal effect.
+x includes the bases of any curves. A process, such as ``ar1``, counts as one more Normal effect,
+with the variance that it has among its own times or areas.
 
 Every row in every draw is too much work for large data. Rows of nearly the same η and the same
 variance zΣzᵀ then form a *cell*, which stands for them by their mean design. The spread of η within
@@ -82,7 +83,7 @@ class Population:
     def typical(self) -> Self:
         """The rows in groups, times and areas whose effects are all zero."""
         draws = self.draws
-        return replace(self, draws=replace(draws, root=0 * draws.root, term_sd=0 * draws.term_sd))
+        return replace(self, draws=replace(draws, root=0 * draws.root, scatter=0 * draws.scatter))
 
     def means(self, grid: Grid) -> Floats:
         """The mean response at each combination of the grid."""
@@ -156,7 +157,9 @@ class Population:
         rows, draws = self.draws.table.rows, self.draws
         eta, sd = self._moments(np.c_[rows.offset, rows.x, rows.basis, rows.z])
         own = {name: values.mean(axis=0, keepdims=True) for name, values in draws.own.items()}
-        return draws.family.marginal(eta[None], sd[None] ** 2 + np.median(self._variance), own)[0]
+        return draws.family.marginal(eta[None], sd[None] ** 2 + np.median(self.draws.scatter), own)[
+            0
+        ]
 
     # Rows and their designs. A design's columns are the offset, x and z.
 
@@ -259,12 +262,6 @@ class Population:
         return self.draws.root @ self.draws.root.swapaxes(1, 2)
 
     @cached_property
-    def _variance(self) -> Floats:
-        """That of the processes, as draws × 1."""
-        curves = self.draws.table.structured.curve_count
-        return np.sum(self.draws.term_sd[:, curves:] ** 2, axis=1, keepdims=True)
-
-    @cached_property
     def _coefficients(self) -> Floats:
         return np.hstack([self.draws.fixed, self.draws.curves])
 
@@ -302,7 +299,7 @@ class Population:
         for run in results.pieces(mass.size, len(total), BLOCK):
             values = self._eta(centres[run])
             if not self.linear:
-                variance = (covariance @ products[run].T).clip(0) + within[run] + self._variance
+                variance = (covariance @ products[run].T).clip(0) + within[run] + self.draws.scatter
                 values = self.draws.family.marginal(values, variance, self.draws.own)
             found, starts = np.unique(combination[run], return_index=True)
             total[:, found] += np.add.reduceat(values * mass[run], starts, axis=1)

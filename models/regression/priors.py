@@ -20,6 +20,10 @@ from gibbsmith.models.shared.basis import ROUNDING
 #: The order of the keys in a saved fit, which enters its fingerprint. Others follow these.
 _ORDER = "fit_mean fit_sd beta_mean beta_sd sd_scale sigma_scale sd_df sigma_df corr_eta"
 
+#: The prior scale of an sd that the data can hardly tell from a logit's own errors. Whatever the
+#: prior gives it, all the coefficients grow to match. So such a model's sds have lighter tails too.
+BLURRING_SCALE, BLURRING_DF = 1.0, 10.0
+
 
 @dataclass(frozen=True)
 class Priors:
@@ -99,6 +103,7 @@ def _effect_priors(
     moved = [name for name, effect, row in marginal if row.any() and effect.term != "Intercept"]
     return {
         "sd_scale": dict.fromkeys(table.effects, scale)
+        | dict.fromkeys(table.blurring, BLURRING_SCALE)
         | dict(zip(names, (scale / reach).tolist(), strict=True))
         | own,
         "sd_centred": {name: True for name in moved if centred[name]},
@@ -123,7 +128,8 @@ def read_priors(
         own = {key: value for key, value in own.items() if not key.startswith("sigma")}
         own |= table.scales.default_priors(unit)
     own |= {key: value for term in table.structured.terms for key, value in term.priors.items()}
-    defaults = vars(Priors(centre, width, {}, {}, {}, 3.0, 1.0, {}, own)) | own
+    df = BLURRING_DF if table.blurring else 3.0
+    defaults = vars(Priors(centre, width, {}, {}, {}, df, 1.0, {}, own)) | own
     given = checks.replaced({k: v for k, v in defaults.items() if k != "own"}, priors)
     checked: dict[str, Any] = {
         "beta_mean": _by_name(given["beta_mean"], table.terms, "beta_mean", checks.finite),

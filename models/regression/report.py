@@ -195,7 +195,9 @@ def _tables(scale: Scale, focus: Covariate, cells: Grid) -> dict[str, pd.DataFra
             typical = findings.varies(population, focus) and not scale.back
             each = population.typical().means(grid).reshape(shape) if typical else means
             columns[scale.ratio] = _cells(each[..., 1:] / each[..., :1])
-        elif not population.linear and set(partners(table, focus.name)) <= set(cells.places):
+        elif not (population.linear or table.blurring) and set(partners(table, focus.name)) <= set(
+            cells.places
+        ):
             eta = replace(population, link=True).means(grid).reshape(shape)
             columns[table.family.ratio] = _cells(np.exp(eta[..., 1:] - eta[..., :1]))
         caption = (
@@ -299,7 +301,7 @@ def _add_structured_terms(draft: _Draft, draws: Parameters) -> None:
             Figure(caption, partial(plots.effects, found, "departure"), plots.size(len(found)))
         )
         draft.findings += map(
-            Fact, [f"The map has {joined(term.facts())}."] * (len(term.facts()) > 1)
+            Fact, [f"The map has {'; '.join(term.facts())}."] * (len(term.facts()) > 1)
         )
         what = ratio.replace("_", " ") or "effect"
         columns = (

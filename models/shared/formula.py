@@ -19,7 +19,7 @@ from gibbsmith.models.shared.syntax import Node, parse, with_backticks
 MAX_LENGTH = 20_000
 MAX_TERMS = 200
 MAX_GROUP_TERMS = 20
-MAX_KNOTS = 500
+MAX_KNOTS, MAX_CURVES = 500, 30
 
 #: How each structured term is written.
 STRUCTURED = {
@@ -194,14 +194,20 @@ class Parsed(Translator):
             case "s", [x], _ if not options and (by is None or by.kind == "name"):
                 if k and not (k.kind == "number" and k.parts[0] in range(4, MAX_KNOTS + 1)):
                     raise InputError(f"formula: k is a whole number from 4 to {MAX_KNOTS}.")
-                if period and not (period.kind == "number" and 0 < period.parts[0] < math.inf):
+                if period and not 0 < _constant(period) < math.inf:
                     raise InputError("formula: period is a number above zero; for dates, of days.")
                 alias = self._alias(by.parts[0], True) if by else ""
-                numbers = k and int(k.parts[0]), period and float(period.parts[0])
+                numbers = k and int(k.parts[0]), period and _constant(period)
                 term = Written(kind, node.source, self._numbers(x), alias, *numbers)
                 fixed = _first_harmonic(x, period) if period else self._as_number(x)
                 if by:
-                    self._by.add(self.variables[alias].column)
+                    self._by.add(name := self.variables[alias].column)
+                    if (count := column(self._data, name, "formula").nunique()) > MAX_CURVES:
+                        raise InputError(
+                            f"formula: {node.source} would have a curve for each of {count:,} "
+                            f"values of {name!r}; the limit is {MAX_CURVES}. by is for a category. "
+                            "For many subjects, fit one curve and add ar1(time | subject)."
+                        )
                     fixed = Node("*", (fixed, by))
             case _:
                 raise InputError(f"formula: {node.source[:80]!r} must be {STRUCTURED[kind]}.")
@@ -277,6 +283,20 @@ class Parsed(Translator):
             "formula: after the bar of a group term comes a column, or columns joined by : or /, "
             "as in (1 | school/class). Write crossed factors apart, as in (1 | a) + (1 | b)."
         )
+
+
+def _constant(node: Node) -> float:
+    """The value of a number, or of a product or a ratio of numbers; and otherwise NaN."""
+    match node:
+        case Node("number", [value]):
+            return float(value)
+        case Node("(", [inner]):
+            return _constant(inner)
+        case Node("*", [left, right]):
+            return _constant(left) * _constant(right)
+        case Node("/", [left, right]):
+            return _constant(left) / (_constant(right) or math.nan)
+    return math.nan
 
 
 def _first_harmonic(x: Node, period: Node) -> Node:

@@ -9,7 +9,8 @@ import gibbsmith as gs
 from tests.cli.support import SHORT, refusal
 from tests.models.regression.test_adjacency import DEATHS, MATRIX, NUMBERS, PAIRS, SHAPES, graph
 
-FIT = "fit regression sids.csv --family poisson --formula 'deaths ~ bym2(county) + offset(log(births))'"
+FORMULA = "deaths ~ bym2(county) + offset(log(births))"
+FIT = f"fit regression sids.csv --family poisson --formula {FORMULA!r}"
 
 FILES = {
     "pairs.csv": lambda path: PAIRS.to_csv(path, index=False),

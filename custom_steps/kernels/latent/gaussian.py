@@ -25,6 +25,9 @@ from gibbsmith.custom_steps.kernels.latent.cholesky import Cholesky
 #: Weighted rows are formed in blocks of about so many values, which stay in the processor's cache.
 BLOCK = 100_000
 
+#: The marginal likelihood is a small difference from yᵀWy, which rounding spoils beyond this size.
+MOST_SQUARES = 1e13
+
 
 class NormalPrior(NamedTuple):
     """The prior of u and b."""
@@ -108,13 +111,14 @@ class Conditional:
     """The posterior for the weights of `gram` times a `factor`.
 
     `log_marginal` is log ∫ exp(−½ Σ w (y − Zu − Xb)²) p(u, b) du db, up to a constant. It is NaN if
-    rounding has left a precision that is not positive definite. `log_root` is the log determinant
-    of the map from the state to ε.
+    rounding has left a precision that is not positive definite, and may be far out unless it is
+    `accurate`. `log_root` is the log determinant of the map from the state to ε.
     """
 
     def __init__(self, system: System, gram: Gram, factor: float, prior: NormalPrior) -> None:
         self.system, self.log_root, width = system, 0.0, len(gram.xx)
         square = factor * gram.xx
+        self.accurate = bool(square[-1, -1] < MOST_SQUARES)
         if system.size:
             self._lower = factor * gram.zz
             np.add.at(self._lower, system.places, prior.entries)

@@ -1,5 +1,6 @@
 """Which areas are neighbours: from pairs of labels, lists of neighbours, a matrix or polygons."""
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +16,9 @@ from gibbsmith.core.types import Ints
 
 #: More areas without a neighbour than this number, and this share, are hardly all islands.
 FEW_ISLANDS, ISLAND_SHARE = 3, 0.1
+
+#: No doubt falls on a map of so few pairs.
+FEW_PAIRS = 10
 
 FORMS = "a table of pairs of labels, a dict of each area's neighbours, or a GeoDataFrame"
 
@@ -80,15 +84,17 @@ def _of_polygons(polygons: Any, column: Hashable) -> _Listed:
     return _Listed(list(shapes.index), pairs, True)
 
 
-def _of_lists(given: Mapping[Any, Any]) -> _Listed:
-    pairs = []
+def _of_lists(given: Mapping[Any, Any], known: Known) -> _Listed:
+    """R's spdep gives an island the one neighbour 0."""
+    pairs, zero_is_none = [], 0 not in given and known.find(0) is None
     for area, others in given.items():
         if not pd.api.types.is_list_like(others):
             raise InputError(
                 f"adjacency[{area!r}] must be a list of its neighbours, which may be empty, and "
                 f"not {checks.briefly(others)}."
             )
-        pairs += [(area, other) for other in others]
+        others = list(others)
+        pairs += [] if zero_is_none and others == [0] else [(area, other) for other in others]
     return _Listed(list(given), pairs, True)
 
 
@@ -128,11 +134,17 @@ def _listed(given: Any, column: Hashable, known: Known) -> _Listed:
     # libpysal's weights and graphs hold such a dict.
     given = getattr(given, "neighbors", given) if not isinstance(given, pd.DataFrame) else given
     if isinstance(given, Mapping | pd.Series):
-        return _of_lists(dict(given))
+        given = dict(given)
+        # Two keys that are not areas name the columns of a table of pairs.
+        if len(given) != 2 or any(known.find(key) is not None for key in given):
+            return _of_lists(given, known)
     if isinstance(given, list | tuple | set | np.ndarray):
         for pair in given:
             if not pd.api.types.is_list_like(pair) or len(pair) != 2:
-                raise InputError(f"adjacency holds {checks.briefly(pair)}, which is not a pair.")
+                raise InputError(
+                    f"adjacency holds {checks.briefly(pair)}, which is not a pair. Give a matrix "
+                    "as a DataFrame, with the areas as its index and its columns."
+                )
         return _of_table(pd.DataFrame(list(map(tuple, given)), columns=[0, 1], dtype=object))
     try:
         table = checks.as_frame(given, "adjacency")
@@ -163,8 +175,14 @@ def read_adjacency(given: Any, values: pd.Series) -> Adjacency:
     codes, met = checks.factorize(written, "adjacency")
     found = [known.find(label) for label in met]
     missing = seen.delete([k for k in found if k is not None])
+    _require_areas(codes[len(listed.areas) :].reshape(-1, 2), met, found)
     extra = [label for label, k in zip(met, found, strict=True) if k is None]
     slips = {near: label for label in extra[:1000] for near in known.near(label)}
+    if len(missing) and extra and _is_shifted(met, seen):
+        raise InputError(
+            f"{what} holds {listing(missing)}, which adjacency lacks; it has {listing(extra)}. "
+            "One of them seems to count from 0, and the other from 1."
+        )
     _name_missing(missing, len(seen), listed.complete, slips, extra, what)
     for near, label in list(slips.items())[:1]:
         warn(
@@ -179,7 +197,31 @@ def read_adjacency(given: Any, values: pd.Series) -> Adjacency:
             f"adjacency pairs {listing(areas[np.unique(own)])} with itself. Remove that pair. For "
             "an island, leave the other area of its row blank."
         )
-    return Adjacency(areas, np.unique(pairs, axis=0))
+    pairs = np.unique(pairs, axis=0)
+    if len(pairs) == math.comb(len(areas), 2) > FEW_PAIRS:
+        raise InputError(
+            "In adjacency every area is a neighbour of every other. If it holds distances, keep "
+            "only the pairs that touch."
+        )
+    return Adjacency(areas, pairs)
+
+
+def _require_areas(pairs: Ints, labels: pd.Index, found: list[int | None]) -> None:
+    """Refuse pairs of which one side is mostly in neither the data nor the other side."""
+    unseen = np.array([k is None for k in found])
+    for own, other in (pairs.T, pairs.T[::-1]):
+        strange = unseen[own] & ~np.isin(own, other)
+        if strange.mean() > 0.5 and own.size > FEW_PAIRS and not unseen[other].all():
+            raise InputError(
+                f"adjacency pairs areas with {listing(labels[np.unique(own[strange])], 3)}, which "
+                "seem to be no areas. Give one pair of neighbours in each row."
+            )
+
+
+def _is_shifted(labels: pd.Index, seen: pd.Index) -> bool:
+    """Whether both are whole numbers with the same values, once 1 is added to one of them."""
+    first, second = (pd.to_numeric(each.astype(str), errors="coerce") for each in (labels, seen))
+    return any({*first} == {*(second + shift)} for shift in (-1, 1))
 
 
 def _name_missing(

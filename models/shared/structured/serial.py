@@ -29,6 +29,12 @@ from gibbsmith.models.shared.structured.base import PLACE, Process, TermDraws
 #: Times are rounded to this many decimals of a step, so that 0.1 + 0.2 is 0.3.
 DECIMALS = 6
 
+#: Times are regular if each gap is within this share of a step from a whole number of steps.
+JITTER = 0.02
+
+#: Monthly dates may differ by so many days of the month, as its last working days do.
+SLACK = 5
+
 #: The mean length of a month in days, and shorter units of time by theirs.
 MONTH, UNITS = 365.25 / 12, {"day": 1.0, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86_400}
 
@@ -45,7 +51,7 @@ class Clock:
             self._local = (local - local.normalize()).nunique() == 1
             # Months differ in length, so their ends, or their middles, need not be the same day.
             days, monthly = local.day.unique(), not local.to_period("M").has_duplicates
-            if monthly and (local.is_month_end.all() or np.ptp(days) < 3):
+            if monthly and (local.is_month_end.all() or np.ptp(days) <= SLACK):
                 self._day = int(days.max())
 
     def times(self, values: pd.Series) -> pd.Index:
@@ -60,6 +66,11 @@ class Clock:
     def read(self, values: pd.Series) -> Floats:
         times = self.times(values)
         if self._like.dtype.kind not in "mM":
+            if times.dtype.kind in "mM":
+                raise InputError(
+                    f"{self._what} was fitted as plain numbers, but beside the new values it reads "
+                    "as dates. Convert it with pd.to_datetime, and fit again."
+                )
             return checks.as_numbers(times, self._what)
         days, like = as_days(times, self._what, self._like), self._like
         if like.dtype.kind == "M" and like.tz is not None and times.tz is not None:
@@ -68,7 +79,7 @@ class Clock:
             local = (each.tz_localize(None) for each in (times, like))
             return as_days(next(local), self._what, next(local)) if self._local else days
         late = (times.day - np.minimum(self._day, times.days_in_month)).to_numpy(float)
-        return np.asarray(12 * times.year + times.month + (abs(late) > 2) * late / MONTH, float)
+        return np.asarray(12 * times.year + times.month + (abs(late) > SLACK) * late / MONTH, float)
 
     def unit(self, step: float, regular: bool) -> tuple[float, str]:
         """The gap for which an autocorrelation is reported, and that in words.
@@ -83,7 +94,7 @@ class Clock:
             size = UNITS[noun]
         count = step / size
         count = count if regular else 1.0 if 0.1 <= count <= 10 else float(f"{count:.2g}")
-        number = f"{count:,.6g}"
+        number = f"{count:,.0f}" if count >= 100 else f"{count:.3g}"
         return count * size, f"{number} {noun}{'s' * (number != '1')}" if noun else number
 
 
@@ -114,10 +125,10 @@ class Serial(Process):
                 f"{where}. The time comes before the bar, as in ar1(week | patient)."
             )
         self._origin, self._step = numbers.min(), float(np.quantile(gaps, 0.5, method="lower"))
-        steps = gaps / self._step
-        self.regular = bool(np.allclose(steps, steps.round(), 0, 1e-4) and steps.min() > 0.5)
-        if self.regular:
-            self._step = float(gaps.sum() / steps.round().sum())
+        steps = np.maximum(np.round(gaps / self._step), 1)
+        whole = float(gaps.sum() / steps.sum())
+        self.regular = bool(np.allclose(gaps / whole, steps, 0, JITTER))
+        self._step = whole if self.regular else self._step
         gap, self.gap_words = self.clock.unit(self._step, self.regular)
         self._reported = 1.0 if self.regular else gap / self._step
 
@@ -170,7 +181,7 @@ class Serial(Process):
 
     def log_density(self, raw: Any, dependence: Any) -> Any:
         links = self._links(dependence)
-        gaps, variance = raw - links * pt.concatenate([raw[:1], raw[:-1]]), 1 - links**2
+        gaps, variance = raw - links * raw[pt.constant(np.arange(self.size) - 1)], 1 - links**2
         return -0.5 * (gaps**2 / variance + pt.log(variance)).sum()
 
     def draw_raw(self, dependence: Floats, rng: Generator) -> Floats:
@@ -204,7 +215,7 @@ class Serial(Process):
 
     def _correlation(self, draws: TermDraws, first: Floats, second: Floats) -> Floats:
         """ρ to the power of the time between. A negative ρ changes its sign at each whole step."""
-        rho, turns = self._rho(draws.dependence), np.floor(first + 1e-3) - np.floor(second + 1e-3)
+        rho, turns = self._rho(draws.dependence), np.floor(first + 0.3) - np.floor(second + 0.3)
         return np.abs(rho) ** np.abs(first - second) * np.where((rho < 0) & (turns % 2 > 0), -1, 1)
 
     def _bridge(
@@ -253,7 +264,7 @@ class Serial(Process):
         return f"in {self.text}, with ρ the correlation at the median gap, {prior}"
 
     def equation(self) -> str:
-        within = f" within a {self.by}" * (self.by is not None)
+        within = f" within each {self.by}" * (self.by is not None)
         return (
             f"{self.text} ~ N(0, sd²), with the correlation autocorrelation^d{within}, where d is "
             f"the gap in {self.column} over {self.gap_words}"
@@ -264,10 +275,8 @@ class Serial(Process):
         return [f"{counted(self.size, 'time')} in {self.text}{within}"]
 
     def findings(self, draws: TermDraws, predictor: str) -> list[Finding]:
-        within = f" within a {self.by}" * (self.by is not None)
-        subject = (
-            f"The correlation of those departures, {self.gap_words} apart in {self.column}, is"
-        )
+        within = f" within each {self.by}" * (self.by is not None)
+        subject = f"Over a gap of {self.gap_words} in {self.column}, the serial correlation is"
         spread = Spread(f"{predictor}{within}", str(self.column), Estimate.of(draws.sd), self.size)
         correlation = Quantity(subject, Estimate.of(self.reported(draws.dependence)))
         return [replace(spread, more=[correlation] * spread.apparent)]

@@ -24,13 +24,18 @@ from gibbsmith.core import checks
 from gibbsmith.core.checks import counted, listing
 from gibbsmith.core.errors import InputError, warn
 from gibbsmith.core.labels import shown
+from gibbsmith.core.times import readings
 from gibbsmith.core.types import Floats, Ints
+from gibbsmith.models.shared.expressions import Variable
 from gibbsmith.models.shared.findings import Bend, Estimate, Finding
 from gibbsmith.models.shared.formula import Parsed, Written
 from gibbsmith.models.shared.structured.base import Term, TermDraws
 from gibbsmith.models.shared.trend import Terms
 
-KNOTS, MOST_LEVELS = 20, 30
+KNOTS = 20
+
+#: A day, a week and a year.
+CYCLES = 1.0, 7.0, 365.25
 
 #: The limits of a term's number of coefficients, and of that number times the rows.
 MOST_COEFFICIENTS, MOST_CELLS = 600, 60_000_000
@@ -53,16 +58,11 @@ class Smooth(Term):
         if written.by:
             self.by = parsed.variables[written.by].column
             self.levels = checks.factorize(fitted[self.by], f"Column {self.by!r}")[1]
-            if len(self.levels) > MOST_LEVELS:
-                raise InputError(
-                    f"{self.text} would have a curve for each of {len(self.levels):,} values of "
-                    f"{self.by!r}; the limit is {MOST_LEVELS}. For many subjects, fit one curve "
-                    f"and add ar1(time | {self.by}), or a slope for each."
-                )
             self._by = Terms(parsed, f"0 + {written.by}", fitted)
             self.effects = [f"{self.text}[{shown(level)}]" for level in self.levels]
             self.covariates.append(self.by)
         x, level = self.places(fitted)
+        self._doubt_unit(np.unique(x), parsed.variables.get(written.variable))
         self._choose_functions(x, written.k or KNOTS)
         self.size = self.count * len(self.levels)
         if self.size > MOST_COEFFICIENTS or self.size * x.size > MOST_CELLS:
@@ -77,6 +77,24 @@ class Smooth(Term):
                 own = level == k if self.by is not None else slice(None)
                 self._lines[k] = np.linalg.lstsq(line[own], functions[own])[0]
         self._unit = math.sqrt(np.sum(self._own(x, level) ** 2) / x.size)
+
+    def _doubt_unit(self, x: Floats, column: Variable | None) -> None:
+        """Refuse a period of dates that counts their steps, and name dates written as numbers."""
+        if column is None or x.size < 3:
+            return
+        if column.column not in self._x.dated:
+            if x[0] > 1e4 and readings(pd.Index(x))[0].dtype.kind == "M":
+                warn(
+                    f"{self.name} looks like dates, but {self.text} takes it as plain numbers, "
+                    "which jump at the end of a year. Convert it with pd.to_datetime."
+                )
+        elif self.period and not np.isclose(self.period, CYCLES, 0.02).any():
+            meant = np.isclose(self.period * np.median(np.diff(x)), CYCLES, 0.03)
+            for cycle in np.array(CYCLES)[meant]:
+                raise InputError(
+                    f"In {self.text} the period of dates is in days, and not in rows. For "
+                    f"{self.period:g} of their steps, write period={cycle:g}."
+                )
 
     def _choose_functions(self, x: Floats, most: int) -> None:
         """Set the range of x, the `count` of a curve's functions, and any knots."""

@@ -37,6 +37,7 @@ FORMS = {
     "tuples": list(PAIRS.itertuples(index=False)),
     "array": PAIRS.to_numpy(),
     "dict": LISTS,
+    "dict of columns": PAIRS.to_dict("list"),
     "series of sets": pd.Series({area: set(others) for area, others in LISTS.items()}),
     "matrix": MATRIX,
     "matrix from a file": MATRIX.reset_index(),
@@ -64,6 +65,7 @@ def test_an_island_is_declared_by_a_blank_or_an_empty_list_or_else_named():
     data = pd.concat([DEATHS, DEATHS[:1].assign(county="Ocracoke")], ignore_index=True)
     expected = graph(with_row("Ocracoke", None), data)
     assert "1 island: 'Ocracoke'" in repr(build(LISTS | {"Ocracoke": []}, data))
+    assert graph(LISTS | {"Ocracoke": [0]}, data) == expected
     with pytest.warns(gs.FitWarning, match="lacks: 'Ocracoke'. Each was taken for an island"):
         assert graph(PAIRS, data) == expected
     for complete in (LISTS, SHAPES, MATRIX):
@@ -86,12 +88,26 @@ def test_an_island_is_declared_by_a_blank_or_an_empty_list_or_else_named():
         (LISTS | {"Ashe": [None]}, "a missing label.*Ashe"),
         ({"Ashe": []}, "no pair of neighbours"),
         (SHAPES.centroid, "no polygon"),
+        (pd.Series(LISTS).str.join(",").reset_index(), "which seem to be no areas"),
+        ({"county": SHAPES.index, "region": ["east", "west"] * 50}, "'east', 'west', which seem"),
+        (MATRIX + 0.5, "every area is a neighbour of every other"),
+        (MATRIX.to_numpy(), "Give a matrix as a DataFrame"),
         ("neighbours.csv", "must be a table of pairs"),
     ],
 )
 def test_a_missing_label_or_a_malformed_pair_is_named(adjacency, message):
     with pytest.raises(gs.InputError, match=message):
         build(adjacency)
+
+
+def test_numbers_that_start_from_another_origin_are_refused():
+    places = {name: k for k, name in enumerate(SHAPES.index)}
+    with pytest.raises(gs.InputError, match="count from 0, and the other from 1"):
+        build(PAIRS.map(places.get), DEATHS.assign(county=DEATHS["county"].map(places) + 1))
+
+
+def test_a_map_may_have_data_in_few_of_its_areas():
+    assert graph(PAIRS, DEATHS[:100:9]) == graph(PAIRS)
 
 
 def test_a_slip_in_one_pair_is_named():

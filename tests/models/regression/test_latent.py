@@ -147,7 +147,8 @@ OWN = {
     "sigma": (SIGMA, lambda rng: abs(rng.normal())),
     "nu": ({"nu_shape": 6.0, "nu_rate": 1.0}, lambda rng: rng.gamma(6.0)),
     "gaps": ({"gap_df": np.inf, "gap_scale": 1.5}, lambda rng: 1.5 * abs(rng.normal(size=2))),
-    "sigma_typical": ({"sigma_median": 0.7, "log_sigma_sd": 0.5}, lambda r: 0.7 * r.lognormal(0, 0.5)),
+    "sigma_typical": ({"sigma_median": 0.7, "log_sigma_sd": 0.5},
+                      lambda rng: 0.7 * rng.lognormal(0, 0.5)),
     "omega": ({"omega_mean": 0.3}, lambda rng: rng.exponential(0.3)),
 }  # fmt: skip
 
@@ -165,6 +166,14 @@ def small_model(name, formula=EVERY):
 @pytest.mark.parametrize("name", [pytest.param(name, marks=SLOW) for name in KINDS])
 def test_the_step_has_the_ratios_of_the_declared_model(name):
     checked_steps(small_model(name), tolerance=1e-6, points=3)
+
+
+@pytest.mark.both_stacks
+@pytest.mark.parametrize("term", ["ar1(u)", "s(x, by=g, period=4, k=4)", "bym2(area)"])
+def test_a_term_alone_has_them_too_and_runs_under_nuts(term):
+    checked_steps(model := small_model("normal", f"y ~ {term}"), points=3)
+    declared = model.pymc_model("nuts")
+    assert np.isfinite(declared.compile_dlogp()(declared.initial_point())).all()
 
 
 def check_joint(name, plant=lambda: None):
@@ -259,7 +268,7 @@ FAULTS = {
     "trajectory": ("poisson", hamiltonian, "trajectory", "epsilon + math", "0.8 * epsilon + math"),
     "expansion": ("yes-no", LatentSweeper, "_expand", "+ self._zero.size *", "- self._zero.size *"),
     "own": ("poisson-zeros", LatentSweeper, "_move_own", "new.density - at.density +", ""),
-    "scales": ("student, scale_by", LatentSweeper, "_draw_errors", "squares *= lam", "squares *= 2"),
+    "scales": ("student, scale_by", LatentSweeper, "_draw_errors", "*= lam", "*= 2"),
     "ar1": ("normal", Serial, "precision", "inverse[:-1] +=", "inverse[:-1] += 3 *"),
     "bym2": ("normal", Areas, "precision", "- len(self.sums)", ""),
 }  # fmt: skip

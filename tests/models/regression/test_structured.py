@@ -1,5 +1,6 @@
-"""``s``, ``ar1``, ``bym2`` and ``scale_by``: how they are read, and what follows from their draws."""
+"""``s``, ``ar1``, ``bym2`` and ``scale_by``: how they are read, and what their draws give."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -96,6 +97,31 @@ def test_units_origins_and_dates_leave_a_curve_as_it_is():
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("step", "slip", "period"), [("MS", 12, "365.25"), ("W", 52, "365.25"), ("h", 24, "1")]
+)
+def test_a_period_of_dates_is_in_days_and_one_that_counts_rows_is_refused(step, slip, period):
+    data = {"t": pd.date_range("2020-01-01", periods=99, freq=step), "y": np.sin(np.arange(99))}
+    with pytest.raises(gs.InputError, match=f"in days.*write period={period}\\b"):
+        build(f"y ~ s(t, period={slip})", data)
+    assert term_of(build(f"y ~ s(t, period=2 * {period} / 2)", data)).period == float(period)
+
+
+def test_a_curve_along_codes_of_months_says_that_they_are_numbers():
+    data = {"t": pd.period_range("2020-01", periods=30, freq="M").strftime("%Y%m").astype(int)}
+    with pytest.warns(gs.FitWarning, match="looks like dates"):
+        build("y ~ s(t)", data | {"y": np.sin(np.arange(30))})
+
+
+@pytest.mark.slow
+def test_terms_can_be_refitted_without_some_rows():
+    warnings.simplefilter("ignore", gs.FitWarning)
+    data = panel(90).assign(w=lambda d: d["w"].mask(d.index == 3))
+    formulas = "y ~ w + s(x, k=8) + ar1(t | id) + bym2(area)", "y ~ w"
+    fits = {f: build(f, data).fit(draws=200, chains=2, random_seed=1) for f in formulas}
+    assert gs.compare(fits, folds=3, random_seed=1).index.tolist() == list(formulas)
+
+
 # Serial correlation.
 
 
@@ -144,6 +170,8 @@ DAYS = pd.date_range("2024-03-25", periods=15)[STEPS]
         (DAYS[0] + pd.to_timedelta(7 * STEPS, "D"), "7 days"),
         (pd.to_timedelta(15 * STEPS, "min"), "15 minutes"),
         (MONTHS, "1 month"),
+        (pd.date_range("2020-01-01", periods=15, freq="BME")[STEPS], "1 month"),
+        (np.round(1990 + STEPS / 12, 3), "0.0834"),
         (MONTHS.to_timestamp(how="end").normalize(), "1 month"),
         (MONTHS.strftime("%Y%m").astype(int), "1 month"),
         (pd.date_range("2001-07-01", periods=15, freq="QS")[STEPS], "3 months"),
@@ -223,15 +251,17 @@ def test_the_table_of_areas_has_each_ones_relative_risk_and_its_chance_of_excess
     np.testing.assert_allclose(table["relative_risk_upper"], np.quantile(risks, 0.975, 0), 1e-3)
     np.testing.assert_allclose(table["prob_greater"], np.mean(risks > 1.5, axis=0))
     np.testing.assert_allclose(model.effects(idata)["prob_greater"], np.mean(risks > 1, axis=0))
-    assert "1 island: 8 and 1 area without data" in " ".join(said(report_of(model, idata)))
+    assert "1 island: 8; 1 area without data" in " ".join(said(report_of(model, idata)))
     with pytest.raises(gs.InputError, match="holds 12, which adjacency lacks"):
         model.predict(idata, {"area": [12], "w": 0})
 
 
-def test_a_mean_integrates_a_process_out_like_a_group_effect():
+def test_a_mean_averages_over_the_nodes_of_a_process():
     model, idata = fitted("n ~ w + bym2(area)", family="poisson")
-    beta, sd = draws_of(idata, "beta"), draws_of(idata, "sd")
-    expected = np.exp(beta @ [np.ones(24), DATA["w"]] + sd**2 / 2).mean()
+    beta, values = draws_of(idata, "beta"), draws_of(idata, "term_values", "latent")
+    effects = values[:, :9] + values[:, 9:]
+    effects -= effects.mean(axis=1, keepdims=True)
+    expected = np.exp((beta @ [np.ones(24), DATA["w"]])[..., None] + effects[:, None]).mean()
     assert model.means(idata)["mean"].item() == pytest.approx(expected)
 
 
@@ -292,6 +322,7 @@ def test_a_report_of_unequal_spread_names_scale_by_which_then_mends_it():
         ("y ~ s(poly(x, 2))", {}, "needs one number"),
         ("y ~ ar1(t + 0 | id)", {}, r"must be ar1\(time\), or ar1\(time \| id\)"),
         ("y ~ ar1(id | x)", {}, "The time comes before the bar"),
+        ("y ~ ar1(y)", {}, "on both sides"),
         ("y ~ bym2(area)", {"adjacency": None}, "needs adjacency="),
         ("y ~ w", {"adjacency": NEIGHBOURS}, "which the formula does not have"),
         ("y ~ bym2(area) + bym2(id)", {}, "one adjacency"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 import gibbsmith as gs
 from benchmarks.calibration import structured as calibration
@@ -152,6 +153,41 @@ def test_variances_that_the_data_cannot_tell_apart_still_converge(terms):
     serial = calibration.autoregression(rng, 20, np.arange(30), 0.7).ravel()
     data = {"t": t, "id": np.arange(600) // 30, "white": rng.normal(size=600), "serial": serial}
     converged(gs.Regression(data, terms))
+
+
+@pytest.mark.parametrize("seed", [3, 7, 19, 23])
+def test_a_series_without_noise_does_not_stick_where_sigma_is_lost_in_rounding(seed):
+    """The posterior of σ is flat near zero, so a thousandth of its median has that share."""
+    y = signal.lfilter([1], [1, -0.5], np.random.default_rng(seed).normal(size=100))
+    sigma = chains_of(converged(gs.Regression({"t": range(100), "y": y}, "y ~ ar1(t)")), "sigma")
+    assert np.mean(sigma < 1e-3 * np.median(sigma)) < 0.01
+
+
+def test_a_curve_that_fits_exactly_is_refused():
+    x = np.linspace(0, 1, 2000)
+    with pytest.raises(gs.InputError, match="fits y exactly"):
+        converged(gs.Regression({"x": x, "y": np.sin(4 * np.pi * x)}, "y ~ s(x, period=1)"))
+
+
+def test_means_of_counts_that_wander_lie_near_the_data():
+    rng, t = np.random.default_rng(1), np.arange(100)
+    data = pd.DataFrame(
+        {"t": t, "g": t % 2, "y": rng.poisson(np.exp(1 + 0.04 * t + 0.3 * (t % 2)))}
+    )
+    model = gs.Regression(data, "y ~ g + ar1(t)", family="poisson")
+    means = report_of(model, converged(model)).findings[0].comparisons[0].means
+    np.testing.assert_allclose(means[::-1], data.groupby("g")["y"].mean(), rtol=0.15)
+
+
+def test_a_yes_or_no_without_serial_correlation_keeps_its_coefficient():
+    rng, k = np.random.default_rng(1), np.arange(300)
+    data = {"id": k // 6, "t": k % 6, "x": (x := rng.integers(2, size=300))}
+    data["y"] = rng.logistic(x - 0.5) > 0
+    plain, serial = (
+        np.median(chains_of(converged(gs.Regression(data, f, family="binomial")), "beta")[..., 1])
+        for f in ("y ~ x", "y ~ x + ar1(t | id)")
+    )
+    assert 1 < serial / plain < 1.4
 
 
 @pytest.mark.release
