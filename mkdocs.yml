@@ -49,6 +49,9 @@ nav:
   - Models:
       - Robust regression: regression.md
       - Yes or no, counts and ratings: responses.md
+      - Curves: curves.md
+      - Serial correlation: serial-correlation.md
+      - Disease maps: disease-maps.md
       - Means, contrasts and slopes: answers.md
       - Robust hierarchical: hierarchical.md
       - Spatial: spatial.md
@@ -75,6 +78,7 @@ nav:
       - A five-minute start: notebooks/1_start.md
       - Growing faces: notebooks/8_regression.md
       - Counting seizures: notebooks/10_counts.md
+      - A map of infant deaths: notebooks/11_disease_map.md
       - Sea temperatures: notebooks/2_hierarchical.md
       - Mapping rainfall: notebooks/3_spatial.md
       - Chains with a memory: notebooks/4_markov.md

@@ -43,7 +43,7 @@ COST_OF_A_CHAIN, ENOUGH_DRAWS = 50_000_000, 400
 AIMED_AT, ENOUGH, AFFORDABLE, MOST_WORK = 500, 200, 1e9, 2e11
 
 #: The least autocorrelation time of a model whose `blurring` sd has a slow tail that pilots miss.
-BLURRED_TIME = 15.0
+BLURRED_TIME = 50.0
 
 
 class Engine(NamedTuple):

@@ -73,7 +73,8 @@ def areas(
         norm, words = colors.Normalize(0, 1), f"probability that the {words} exceeds {threshold:g}"
     scale = cm.ScalarMappable(norm, colormaps["RdBu_r" if threshold is None else "Reds"])
     fills = np.where(places[:, None] < 0, colors.to_rgba("0.75"), scale.to_rgba(values[places]))
-    ax = axes(ax, (7.0, 4.8))
+    west, south, east, north = shapes.total_bounds
+    ax = axes(ax, (7.0, float(np.clip(1 + 8 * (north - south) / (east - west), 2.8, 7))))
     edge = 0.5 if len(shapes) < 300 else 0.1
     shapes.plot(ax=ax, color=list(map(colors.to_hex, fills)), edgecolor="0.35", linewidth=edge)
     ax.set_axis_off()
