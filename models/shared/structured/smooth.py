@@ -189,4 +189,5 @@ class Smooth(Term):
     def findings(self, draws: TermDraws, predictor: str) -> list[Finding]:
         sds = dict(zip(map(shown, self.levels), map(Estimate.of, draws.sd.T), strict=True))
         plain = "a sine wave" if self.period else "a straight line"
-        return [Bend(predictor, self.name, plain, "" if self.by is None else str(self.by), sds)]
+        focus = f"the cycle of {self.name}" if self.period else self.name
+        return [Bend(predictor, focus, plain, "" if self.by is None else str(self.by), sds)]
