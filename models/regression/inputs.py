@@ -65,7 +65,8 @@ def tidy_table(data: Any, formula: str, family: Family, scale_by: Any, adjacency
     if adjacency is not None:
         if (area := named.get("bym2")) is None:
             raise InputError("adjacency is for a term bym2(area), which the formula does not have.")
-        adjacency = read_adjacency(adjacency, table[area.column])
+        complete = records.complete_rows(table, [*outcome.columns, *numbers, *labels])
+        adjacency = read_adjacency(adjacency, table[area.column][complete])
     return Table(table, formula, family, next(iter(scaled), None), adjacency)
 
 

@@ -60,6 +60,12 @@ MODELS = {
     "regression, dot": lambda: gs.RobustRegression(filtered()[COLUMNS], DOT),
     "regression, cancelled": lambda: gs.RobustRegression(filtered(), "y ~ x + income - income"),
     "regression, incomplete": lambda: gs.RobustRegression(incomplete("x"), "y ~ x + (1 | ward)"),
+    "structured": lambda: gs.Regression(
+        filtered(), "y ~ s(x, by=state) + ar1(east | ward)", scale_by="ward"
+    ),
+    "areas, incomplete": lambda: gs.Regression(
+        incomplete("x"), "y ~ x + bym2(ward)", adjacency=[*zip("abc", "bcd", strict=True)]
+    ),
     "logistic": lambda: gs.Regression(filtered(), "state ~ x + (1 | ward)", family="binomial"),
     "ratings, incomplete": lambda: gs.Regression(
         incomplete("x").astype({"ward": pd.CategoricalDtype([*"abcd", WORD], ordered=True)}),

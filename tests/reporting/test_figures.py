@@ -34,6 +34,10 @@ MODELS = {
     "categories": lambda: gs.RobustRegression(TABLE, "y ~ kind * side"),
     "slopes": lambda: gs.Regression(TABLE, "y ~ x * kind"),
     "effects": lambda: gs.RobustRegression(TABLE, "y ~ (1 | kind)"),
+    "series": lambda: gs.Regression(PATHS, "y ~ s(x, by=side) + ar1(t | kind)"),
+    "areas": lambda: gs.Regression(
+        TABLE, "y ~ bym2(kind)", scale_by="kind", adjacency=np.c_[NAMES[1:], NAMES[:-1]]
+    ),
     "studies": lambda: gs.Regression(TABLE[:24], "y ~ (1 | kind)", se="se"),
     "ratings": lambda: gs.Regression(
         TABLE.assign(kind=pd.Categorical(TABLE["kind"], NAMES, True)), "kind ~ y", family="ordinal"

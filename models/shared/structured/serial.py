@@ -44,6 +44,9 @@ class Clock:
 
     def __init__(self, fitted: pd.Series) -> None:
         self._what, self._fitted = f"Column {fitted.name!r}", fitted.drop_duplicates()
+        if isinstance(fitted.dtype, pd.CategoricalDtype):
+            # A saved fit keeps no others, and must count the same steps.
+            self._fitted = self._fitted.cat.remove_unused_categories()
         self._like, self._day, self._local = as_times(self._fitted, self._what), 0, False
         if self._like.dtype.kind == "M":
             # Daily records keep to the local clock, though that gives some days 23 hours.
@@ -60,7 +63,7 @@ class Clock:
             return as_times(values, self._what)
         kind = self._fitted.dtype
         if isinstance(kind, pd.CategoricalDtype) and values.isin(kind.categories).all():
-            values = values.astype(object).astype(kind)
+            values = pd.Series(pd.Categorical(values.to_numpy(object), dtype=kind))
         return as_times(pd.concat([self._fitted, values]), self._what)[len(self._fitted) :]
 
     def read(self, values: pd.Series) -> Floats:

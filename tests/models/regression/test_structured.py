@@ -185,6 +185,19 @@ def test_regular_times_in_any_spelling_count_their_gaps(times, words):
     assert found == words
 
 
+@pytest.mark.parametrize("times", [MONTHS, DAYS.tz_localize("Europe/Oslo"), "visits"])
+def test_a_saved_fit_reads_its_times_as_it_did(times, tmp_path):
+    if isinstance(times, str):
+        names = list("zyxwvutsrqponml")
+        times = pd.Categorical(np.take(names, STEPS), names, ordered=True)
+    data = pd.DataFrame({"t": times, "y": np.sin(STEPS)})
+    model = gs.Regression(data, "y ~ ar1(t)")
+    gs.save(idata := model.fit(draws=50, chains=1, random_seed=1), tmp_path / "fit.nc")
+    again, loaded = gs.load(tmp_path / "fit.nc")
+    np.testing.assert_allclose(again.log_likelihood(loaded), idata["log_likelihood"]["y"])
+    np.testing.assert_allclose(again.score(loaded, data[3:6]), model.score(idata, data[3:6]))
+
+
 def test_uneven_times_have_a_positive_correlation_that_is_reported_for_a_round_gap():
     times = np.array([0, 0.5, 2.5, 3.3, 4.0, 7.1])
     links, words = reading(times)
