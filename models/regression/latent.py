@@ -107,20 +107,18 @@ class LatentSweeper:
             yield state
 
     def _transport_sweeps(self, state: State, thin: int, rate: float, rng: Generator) -> Iterator:
-        density, at = self.density, None
+        density, at, half = self.density, None, self.moves // 2
+        shares = [half, self.moves - half] if self._costs()[2] > 1 else [self.moves]
         while True:
             for _ in range(thin):
                 if at is None or self._expands:
                     at = density.at(state)
                     epsilon = at.conditional.epsilon(state.latent, rng)
                     fit = density.fit(at, state.latent)
-                for _ in range(self.moves):
-                    at, fit = self._move_theta(at, fit, epsilon, state.lam, rate, rng)
-                given = partial(density.transported, at), partial(density.gradient, at)
-                new = hamiltonian.trajectory(epsilon, fit, *given, self.steps[0], rng)
-                if accepted := _accepts(new[2], rng):
-                    epsilon, fit, _log_ratio = new
-                self._tune(0, rate * (accepted - LEAP_RATE), 0.5 * math.pi)
+                for moves in shares:
+                    for _ in range(moves):
+                        at, fit = self._move_theta(at, fit, epsilon, state.lam, rate, rng)
+                    epsilon, fit = self._move_epsilon(at, fit, epsilon, rate, rng)
                 at, fit = self._move_own(at, fit, rate, rng)
                 state = State(at.hyper, fit.latent, state.lam)
                 state = self._expand(state, fit.eta, rng) if self._expands else state
@@ -152,6 +150,15 @@ class LatentSweeper:
             free = self.model.free(at.hyper, self.theta)
             self.proposal.learn(free, rate * (accepted - STEP_RATE), rng)
         return at, fit
+
+    def _move_epsilon(
+        self, at: Marginal, fit: Fit, epsilon: Floats, rate: float, rng: Generator
+    ) -> tuple[Floats, Fit]:
+        given = partial(self.density.transported, at), partial(self.density.gradient, at)
+        new, new_fit, log_ratio = hamiltonian.trajectory(epsilon, fit, *given, self.steps[0], rng)
+        accepted = _accepts(log_ratio, rng)
+        self._tune(0, rate * (accepted - LEAP_RATE), 0.5 * math.pi)
+        return (new, new_fit) if accepted else (epsilon, fit)
 
     def _aside(self, at: Marginal, hyper: Floats) -> Marginal:
         """The marginal of other hyperparameters, which have the same conditional."""
@@ -220,19 +227,29 @@ class LatentSweeper:
             sigma[:] = np.sqrt(variances).clip(scales.lowest, scales.highest)
         return State(hyper, state.latent, lam)
 
-    @property
-    def cost(self) -> int:
-        """About the number of multiplications in one sweep."""
+    def _costs(self) -> tuple[float, float, int]:
+        """About the multiplications in a `Fit` and in a `Marginal`; and a sweep's trajectories.
+
+        There are two of those if one costs less than θ's moves, unless a single step suffices.
+        """
         density, system = self.density, self.model.system
         (rows, width), links = system.x.shape, system.cholesky.index.size if system.size else 0
         fit = OVERHEAD / 2 + rows * (15 + width / 2) + 2 * links + system.size * width
-        gram = rows * width * (3 + width / 20)
-        move = 2 * OVERHEAD + system.work + gram * bool(density.uneven and density.collapsed.size)
-        if density.exact:
-            errors = "lam" in self.names or bool(density.scales)
-            return int(max(self.moves * move + (move + gram + 3 * fit) * errors, OVERHEAD))
-        fits = self.moves + 2 * hamiltonian.leaps_of(self.steps[0]) + self._walked.size
-        return int(self.moves * move + fits * fit + (move + 5 * fit) * self._expands)
+        marginal = 2 * OVERHEAD + system.work
+        marginal += rows * width * (3 + width / 20) * (density.uneven or "lam" in self.names)
+        leaps = hamiltonian.leaps_of(self.steps[0])
+        return fit, marginal, 1 + (2 < 2 * leaps < self.moves * (1 + marginal / fit))
+
+    @property
+    def cost(self) -> int:
+        """About the number of multiplications in one sweep."""
+        fit, marginal, trajectories = self._costs()
+        if self.density.exact:
+            errors = "lam" in self.names or bool(self.density.scales)
+            return int(max(self.moves * marginal + (marginal + 3 * fit) * errors, OVERHEAD))
+        leaps = trajectories * hamiltonian.leaps_of(self.steps[0])
+        fits = self.moves + 2 * leaps + self._walked.size + 5 * self._expands
+        return int((self.moves + self._expands) * marginal + fits * fit)
 
     # What the pilot run needs.
 

@@ -27,8 +27,9 @@ REWEIGHTINGS = 15
 #: A working response lies within so many units of η: while the posterior is sought, and afterwards.
 DAMPED, FARTHEST = 3.0, 1000.0
 
-#: The last window is doubled, if it may be, until it is so many autocorrelation times long.
-TIMES_IN_A_WINDOW = 100
+#: The last window is doubled, if it may be, until it is so many autocorrelation times long;
+#: unless that time is below the second number, where an error in it matters little.
+TIMES_IN_A_WINDOW, BRISK = 100, 4
 
 #: A window's surrogate rests on at most so many of its draws, and chains start from so many.
 MOST_EXPANSIONS, STARTS = 96, 4
@@ -149,7 +150,7 @@ def run(sweeper: Steered, values: Values, eta: Floats, resolution: Resolution) -
     for window in (length // 8, length // 4, length // 2):
         chain.steer(chain.average(window), FARTHEST)
     kept, time = chain.measure(length)
-    while time * TIMES_IN_A_WINDOW > length and 2 * length <= longest:
+    while time > max(length / TIMES_IN_A_WINDOW, BRISK) and 2 * length <= longest:
         chain.steer(chain.average(length // 2), FARTHEST)
         kept, time = chain.measure(length := 2 * length)
     return Pilot([_halved(sweeper, *pair) for pair in sweeper.dispersed(kept, chain.rng)], time)
