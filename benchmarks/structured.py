@@ -158,4 +158,5 @@ def terms() -> list[dict[str, Any]]:
         rows.append(
             {"work": work, "sizes": [run | own for run, own in zip(runs, health, strict=True)]}
         )
+        print(work, [(run["seconds"], run["peak"], run["value"]) for run in runs], flush=True)
     return rows

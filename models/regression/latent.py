@@ -11,6 +11,7 @@ refused on the true density, so the surrogate decides the speed, and never the a
 """
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -38,9 +39,9 @@ FEW_ROWS = 10
 #: A call from Python costs as much time as about so many multiplications.
 OVERHEAD = 60_000
 
-#: The pilot's last window is the longer of these if a sweep costs less than the next number. It may
-#: grow to the last number of multiplications.
-WINDOWS, CHEAP, LONGEST_WINDOW = (256, 512), 2e6, 5e9
+#: The pilot's last window has the first number of sweeps, halved for each of the `COSTLY` bounds
+#: that a sweep's multiplications exceed. It may grow to the last number of multiplications.
+WINDOW, COSTLY, LONGEST_WINDOW = 512, (2e6, 2e8), 5e9
 
 _slice: Any = draw_slice.py_func  # type: ignore[attr-defined]
 
@@ -255,7 +256,7 @@ class LatentSweeper:
 
     @property
     def windows(self) -> tuple[int, int]:
-        return WINDOWS[self.cost < CHEAP], max(int(LONGEST_WINDOW / self.cost), WINDOWS[1])
+        return WINDOW >> bisect(COSTLY, self.cost), int(LONGEST_WINDOW / self.cost)
 
     def state(self, values: Point) -> State:
         return self.model.state(values)
