@@ -175,8 +175,10 @@ def test_means_of_counts_that_wander_lie_near_the_data():
         {"t": t, "g": t % 2, "y": rng.poisson(np.exp(1 + 0.04 * t + 0.3 * (t % 2)))}
     )
     model = gs.Regression(data, "y ~ g + ar1(t)", family="poisson")
-    means = report_of(model, converged(model)).findings[0].comparisons[0].means
-    np.testing.assert_allclose(means[::-1], data.groupby("g")["y"].mean(), rtol=0.15)
+    means = report_of(model, idata := converged(model)).findings[0].comparisons[0].means
+    # Such a series says little of its long-run level, so that doubt sets the tolerance.
+    gaps = np.log(means[::-1] / data.groupby("g")["y"].mean())
+    assert (np.abs(gaps) < 0.5 * chains_of(idata, "beta")[..., 0].std()).all()
 
 
 def test_a_yes_or_no_without_serial_correlation_keeps_its_coefficient():
