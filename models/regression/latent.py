@@ -40,7 +40,7 @@ FEW_ROWS = 10
 OVERHEAD = 60_000
 
 #: The pilot's last window has the first number of sweeps, halved for each of the `COSTLY` bounds
-#: that a sweep's multiplications exceed. It may grow to the last number of multiplications.
+#: that a sweep's multiplications exceed. It may grow fourfold, or to the last number of those.
 WINDOW, COSTLY, LONGEST_WINDOW = 512, (2e6, 2e8), 5e9
 
 _slice: Any = draw_slice.py_func  # type: ignore[attr-defined]
@@ -256,7 +256,8 @@ class LatentSweeper:
 
     @property
     def windows(self) -> tuple[int, int]:
-        return WINDOW >> bisect(COSTLY, self.cost), int(LONGEST_WINDOW / self.cost)
+        length = WINDOW >> bisect(COSTLY, self.cost)
+        return length, max(int(LONGEST_WINDOW / self.cost), 4 * length)
 
     def state(self, values: Point) -> State:
         return self.model.state(values)
