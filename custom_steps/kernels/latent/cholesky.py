@@ -2,23 +2,30 @@
 
 The variables are put in an order of minimum degree, which keeps L sparse, and the pattern of L is
 found once from the elimination tree (Davis, 2006). Each factorisation then only fills in numbers.
-The last columns of L, the *tail*, are often nearly full, and LAPACK factors those as a dense block.
+A *supernode* is a run of columns that have the same rows below it, and so can be summed as dense
+vectors (Ng and Peyton, 1993). The last columns of L, the *tail*, are often nearly full, and
+LAPACK factors those as a dense block.
 
 L is held by columns, each with its diagonal entry first. Vectors are in the factor's order.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
 from gibbsmith.core.types import Floats, Ints
-from gibbsmith.custom_steps.kernels.shared.jit import kernel, vector_kernel
+from gibbsmith.custom_steps.kernels.shared.jit import hot_vector_part, kernel, vector_kernel
 
 #: LAPACK multiplies about so many times as fast as the sparse loop, in a block of at least this.
 DENSE_SPEED, SHORTEST_TAIL = 12.0, 40
+
+#: A supernode of fewer columns than this gains nothing by summing them first.
+NARROW = 4
 
 #: The most entries of a factor.
 MOST_ENTRIES = 20_000_000
@@ -67,31 +74,94 @@ def _row_patterns(starts: Ints, earlier: Ints, out: Ints) -> Ints:
     return ends
 
 
-@kernel
-def _factor(
-    starts: Ints, index: np.ndarray, ends: Ints, left: np.ndarray, values: Floats, tail: Floats
-) -> None:
-    """Left-looking Cholesky, in place. The tail's Schur complement goes to the rows of `tail`.
+def _below(size: int, earlier: Ints, later: Ints) -> sparse.csc_array:
+    """The pattern of L below its diagonal, if Q links these places."""
+    lower = sparse.csr_array((np.ones(later.size), (later, earlier)), (size, size))
+    given = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    ends = _row_patterns(*given, np.empty(0, np.int64))
+    if ends[-1] > MOST_ENTRIES:
+        raise MemoryError(f"The Cholesky factor has more than {MOST_ENTRIES:,} entries.")
+    _row_patterns(*given, left := np.empty(ends[-1], np.int64))
+    return sparse.csr_array((np.ones(left.size, np.int8), left, ends), (size, size)).tocsc()
 
-    Row j of L has entries in the columns `left[ends[j]:ends[j + 1]]`.
+
+def _postorder(below: sparse.csc_array, head: int) -> Ints:
+    """An order with the same factor, in which each column of the `head` follows its descendants.
+
+    That brings the columns of a supernode together. A column's parent is its first row in `below`.
     """
-    size = starts.size - 1
-    head, work, reached = size - len(tail), np.zeros(size), starts[:-1] + 1
-    for j in range(size):
-        for p in range(starts[j], starts[j + 1]):
-            work[index[p]] = values[np.uint64(p)]
+    starts, rows = below.indptr[: head + 1], np.r_[below.indices, head]
+    parent = np.where(np.diff(starts) > 0, rows[starts[:-1]], head).clip(max=head)
+    links = head - parent, head - np.arange(head)
+    tree = sparse.csr_array((np.ones(head), links), (head + 1, head + 1))
+    order = head - csgraph.depth_first_order(tree, 0, return_predecessors=False)[:0:-1]
+    return np.r_[order, head : below.shape[0]]
+
+
+@hot_vector_part
+def _update(
+    stops: Ints, count: Any, rows: np.ndarray, values: Floats, total: Floats, out: Floats, at: Any
+) -> None:
+    """Take from a later column, at `at` in `out`, what some columns of a supernode give to it.
+
+    They end at the `stops` of `values`, and the last `count` of their `rows` begin with its own.
+    """
+    first = np.uint64(stops[0]) - count
+    if stops.size < NARROW:
+        for stop in stops:
+            start = np.uint64(stop) - count
+            weight = values[start]
+            for q in range(count):
+                out[at + rows[first + q]] -= weight * values[start + q]
+        return
+    for q in range(count):
+        total[q] = 0.0
+    for stop in stops:
+        start = np.uint64(stop) - count
+        weight = values[start]
+        for q in range(count):
+            total[q] += weight * values[start + q]
+    for q in range(count):
+        out[at + rows[first + q]] -= total[q]
+
+
+@vector_kernel
+def _factor(
+    starts: Ints,
+    index: np.ndarray,
+    ends: Ints,
+    left: np.ndarray,
+    after: Ints,
+    values: Floats,
+    tail: Floats,
+) -> None:
+    """Cholesky of the head, in place. The tail's Schur complement is added to the rows of `tail`.
+
+    Row j of L meets the supernodes that begin with the columns `left[ends[j]:ends[j + 1]]`, and
+    column j's own ends before the column `after[j]`. Each column looks left for its updates. A
+    finished supernode updates the tail at once, while it is still in the processor's cache.
+    """
+    size, head, flat, lead = starts.size - 1, after.size, tail.ravel(), 0
+    work, total, reached = np.zeros(size), np.zeros(size), starts[:-1] + 1
+    for j in range(head):
+        for p in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            work[index[p]] = values[p]
         for k in left[ends[j] : ends[j + 1]]:
-            if k < head:
-                first, reached[k] = reached[k], reached[k] + 1
-                weight = values[first]
-                for q in range(np.uint64(first), np.uint64(starts[k + 1])):
-                    work[index[q]] -= weight * values[q]
+            count, reached[k] = np.uint64(starts[k + 1] - reached[k]), reached[k] + 1
+            stops = starts[k + 1 : min(after[k], j) + 1]
+            _update(stops, count, index, values, total, work, np.uint64(0))
         inverse = 1.0 / np.sqrt(work[j])
-        for p in range(starts[j], starts[j + 1]):
-            if j < head:
-                values[p] = work[index[p]] * inverse
-            else:
-                tail[j - head, index[p] - head] = work[index[p]]
+        for p in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            values[p] = work[index[p]] * inverse
+        if after[j] == j + 1:
+            stops, last, lead = starts[lead + 1 : j + 2], starts[j + 1] - 1, j + 1
+            while index[last] >= head:
+                at = np.uint64((index[last] - head) * len(tail) - head)
+                _update(stops, np.uint64(starts[j + 1] - last), index, values, total, flat, at)
+                last -= 1
+    for j in range(head, size):
+        for q in range(starts[j], starts[j + 1]):
+            tail[j - head, index[q] - head] += values[q]
 
 
 @kernel
@@ -153,25 +223,23 @@ class Cholesky:
     """
 
     def __init__(self, size: int, rows: Ints, columns: Ints) -> None:
-        self.size, self.rank = size, _ranks(size, rows, columns)
-        pairs = np.sort(self.rank[np.array([rows, columns])], axis=0)
-        lower = sparse.csr_array((np.ones(rows.size), (pairs[1], pairs[0])), (size, size))
-        given = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
-        self._ends = _row_patterns(*given, np.empty(0, np.int64))
-        if self._ends[-1] > MOST_ENTRIES:
-            raise MemoryError(f"The Cholesky factor has more than {MOST_ENTRIES:,} entries.")
-        _row_patterns(*given, left := np.empty(self._ends[-1], np.int64))
-        # Indices are unsigned, so that the kernels need no test of their sign.
-        self._left = left.astype(np.uint32)
-        below = sparse.csr_array((np.ones(left.size), left, self._ends), (size, size))
-        pattern = (below.tocsc() + sparse.eye_array(size, format="csc")).sorted_indices()
-        self.starts, self.index = pattern.indptr.astype(np.int64), pattern.indices.astype(np.uint32)
-
+        self.size, rank = size, _ranks(size, rows, columns)
+        below = _below(size, *np.sort(rank[np.array([rows, columns])], axis=0))
         tails = np.arange(size, -1, -1.0)
-        costs = np.r_[0, np.cumsum(np.diff(self.starts) ** 2 / 2)]
+        costs = np.r_[0, np.cumsum((1.0 + np.diff(below.indptr)) ** 2 / 2)]
         costs += tails**3 / 6 / DENSE_SPEED + tails**2
         head = int(np.where((tails >= SHORTEST_TAIL) | (tails == 0), costs, np.inf).argmin())
-        self.work, self._tail = float(costs[head]), size - head
+        self.work, self._tail, order = float(costs[head]), size - head, _postorder(below, head)
+        self.rank, below = order.argsort()[rank], below[order][:, order]
+        pattern = (below + sparse.eye_array(size, format="csc")).sorted_indices()
+        # Indices are unsigned, so that the kernels need no test of their sign.
+        self.starts, self.index = pattern.indptr.astype(np.int64), pattern.indices.astype(np.uint32)
+
+        leads = np.ones(head, dtype=bool)
+        leads[1:] = ((np.diff(self.starts, 2) != -1) | (below.diagonal(-1) == 0))[: leads[1:].size]
+        firsts = np.flatnonzero(leads)
+        met, after = below[:head][:, firsts].tocsr(), np.r_[firsts, head][leads.cumsum()]
+        self._supernodes = met.indptr.astype(np.int64), firsts[met.indices].astype(np.uint32), after
         column = np.repeat(np.arange(self._tail), np.diff(self.starts[head:]))
         self._in_tail = column * self._tail + self.index[self.starts[head] :] - head
 
@@ -184,7 +252,7 @@ class Cholesky:
     def factor(self, values: Floats) -> float:
         """Replace Q by L, and return log |L|. It is NaN unless Q is positive definite."""
         tail = np.zeros((self._tail, self._tail))
-        _factor(self.starts, self.index, self._ends, self._left, values, tail)
+        _factor(self.starts, self.index, *self._supernodes, values, tail)
         if self._tail:
             lower, failed = lapack.dpotrf(tail.T, lower=True, clean=False, overwrite_a=True)
             values[-self._in_tail.size :] = math.nan if failed else lower.T.take(self._in_tail)
