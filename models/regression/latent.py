@@ -32,6 +32,7 @@ from gibbsmith.models.regression.latent_model import State
 from gibbsmith.models.regression.reparameterization import Reparameterization
 from gibbsmith.models.regression.scale_by import POPULATION
 from gibbsmith.models.regression.sweeper import Point
+from gibbsmith.models.shared.structured.serial import Serial
 
 #: With fewer rows than this for each effect, a model under a logit needs `_expand`.
 FEW_ROWS = 10
@@ -68,7 +69,13 @@ class LatentSweeper:
         powers[density.collapsed] = family.dispersion[1]
         curves = places[model.parts["term_sd"]][: table.structured.curve_count]
         rivals = np.flatnonzero(~model.unit[self.theta] & ~np.isin(self.theta, curves))
-        self.proposal = Proposal(powers[self.theta], rivals)
+        sds, dependences = places[model.parts["term_sd"]], places[model.parts["dependence"]]
+        serial = [
+            np.r_[sds[span.sd], dependences[span.dependence]]
+            for span in table.structured.processes
+            if isinstance(span.term, Serial)
+        ]
+        self.proposal = Proposal(powers[self.theta], rivals, np.transpose(serial))
 
         others = [] if density.exact else [k for k in reparam.free if k not in POPULATION]
         walked = np.concatenate([places[:0], *(places[model.parts[name]] for name in others)])

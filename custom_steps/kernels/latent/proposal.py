@@ -95,20 +95,22 @@ class Proposal:
     """Proposals for the logs and logits of some hyperparameters, which learn from a pilot run.
 
     `powers` says which power of each is a standard deviation, or is 0 for one between 0 and 1.
-    `rivals` are the places of the standard deviations that may explain the same variation.
+    `rivals` are the places of the standard deviations that may explain the same variation. `serial`
+    has the places of each autoregression's sd, and in a second row those of its correlation.
 
     A posterior of variances may have a straight ridge in logarithms, and thin arms where one of
-    them is nearly zero. So there are four moves, of which each proposal takes one at random:
+    them is nearly zero. Near a unit root, only an autoregression's `innovations` are known. So there are four moves, of which each proposal takes one at random:
 
     0. A `Mixture` in the roots of the sds and the arcsines of the roots of the others, which makes
-       the arms short.
+       the arms short. It takes the sds of the innovations.
     1. A `Mixture` in the logs and logits.
-    2. A random step in one of them, which leads along an arm that the pilot run has missed.
+    2. A random step in one of them, which leads along an arm that the pilot run has missed. Half
+       of these steps keep the innovations as they are.
     3. A random step in the ratio of two rivals, which keeps the sum of their variances.
     """
 
-    def __init__(self, powers: Floats, rivals: Ints) -> None:
-        self.powers, self.rivals, self._unit = powers, rivals, powers == 0
+    def __init__(self, powers: Floats, rivals: Ints, serial: Ints) -> None:
+        self.powers, self.rivals, self.serial, self._unit = powers, rivals, serial, powers == 0
         self.steps, self._kind, self._refit = np.full(2, 0.5), 2, 0
         self._seen: list[Floats] = []
 
@@ -122,11 +124,18 @@ class Proposal:
         self._seen.append(free)
         if (count := len(self._seen)) > self._refit:
             points, self._refit = np.array(self._seen[count // 3 :]), round(1.2 * count)
-            self._centre, self._spread = points.mean(axis=0), points.std(axis=0)
+            self._centre, self._spread = self.innovations(points).mean(axis=0), points.std(axis=0)
             self._mixtures = Mixture.fit(self._rooted(points), rng), Mixture.fit(points, rng)
 
+    def innovations(self, free: Floats, power: int = 1) -> Floats:
+        """Each autoregression's sd times √(1 − ρ), to this power. The Jacobian is 1."""
+        if self.serial.size:
+            free = free.copy()
+            free[..., self.serial[0]] -= 0.5 * power * np.logaddexp(0, free[..., self.serial[1]])
+        return free
+
     def _rooted(self, free: Floats) -> Floats:
-        roots = np.exp(0.5 * self.powers * (free - self._centre))
+        roots = np.exp(0.5 * self.powers * (self.innovations(free) - self._centre))
         return np.where(self._unit, np.arctan(np.exp(0.5 * free)), roots)
 
     def _log_slope(self, rooted: Floats) -> float:
@@ -145,15 +154,16 @@ class Proposal:
         if (new * self._unit).max() >= 0.5 * math.pi:
             return free, math.nan
         logs = self._centre + 2 * np.log(new) / self.powers
-        free = np.where(self._unit, 2 * np.log(np.tan(new)), logs)
+        free = self.innovations(np.where(self._unit, 2 * np.log(np.tan(new)), logs), -1)
         return free, log_ratio + self._log_slope(old) - self._log_slope(new) + 0 * free.sum()
 
     def _walk(self, free: Floats, exchange: bool, rng: Generator) -> Floats:
         step = 1.5 * rng.standard_normal()
         if not exchange:
-            k = rng.integers(free.size)
+            k, power = rng.integers(free.size), int(rng.random() < 0.5)
+            free = self.innovations(free, power)
             free[k] += step * (1.0, self._spread[k], 0.2 * self._spread[k])[rng.integers(3)]
-            return free
+            return self.innovations(free, -power)
         pair = rng.permutation(self.rivals)[:2]
         logs = 2 * self.powers[pair] * free[pair]
         moved = logs + np.array([step, -step])
