@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, special, stats
+from scipy import linalg, sparse, special, stats
 
 from gibbsmith.custom_steps.kernels.latent import cholesky
 from gibbsmith.custom_steps.kernels.latent.cholesky import Cholesky
@@ -40,6 +40,23 @@ def test_the_factor_solves_and_inverts_like_a_dense_one(size, links, tail):
     np.testing.assert_allclose(factor.transposed_times(values, b[:, 0]), dense.T @ b[:, 0])
     np.testing.assert_allclose(factor.variances(values), np.linalg.inv(matrix).diagonal())
     assert np.isnan(factor.factor(-np.abs(values)))
+
+
+@pytest.mark.parametrize("shortest", [1, 100, 10_000])
+def test_wide_supernodes_give_the_dense_factor_whatever_the_tail(shortest, monkeypatch):
+    """Two maps that share nothing, with three variables in each area."""
+    monkeypatch.setattr(cholesky, "SHORTEST_TAIL", shortest)
+    rng, path = np.random.default_rng(1), np.tri(12, k=1) * np.tri(12, k=1).T
+    links = np.kron(np.kron(np.eye(2), np.kron(path, path)), np.ones((3, 3)))
+    matrix = np.tril(links * rng.uniform(-1, 1, links.shape)) + 30 * np.eye(len(links))
+    factor = Cholesky(len(links), *(pattern := matrix.nonzero()))
+    assert np.bincount(factor._supernodes[-1]).max() > 2 * cholesky.NARROW
+    values, order = np.zeros(factor.index.size), factor.rank.argsort()
+    values[factor.places(*pattern)] = matrix[pattern]
+    factor.factor(values)
+    dense = np.linalg.cholesky((matrix + np.tril(matrix, -1).T)[np.ix_(order, order)])
+    found = sparse.csc_array((values, factor.index.astype(int), factor.starts)).toarray()
+    np.testing.assert_allclose(found, dense, atol=1e-12)
 
 
 def test_a_map_in_any_order_keeps_a_sparse_factor_and_one_too_large_is_refused(monkeypatch):
@@ -89,7 +106,8 @@ def test_the_conditional_is_the_dense_normal_on_the_constrained_space(sums):
 @pytest.mark.slow
 def test_the_proposals_leave_a_density_alone_whatever_they_have_learned():
     """Two Gamma variables and a Beta, after a pilot run on something else."""
-    rng, proposal = np.random.default_rng(3), Proposal(np.array([1.0, -0.5, 0.0]), np.arange(2))
+    rng, serial = np.random.default_rng(3), np.array([[0], [2]])
+    proposal = Proposal(np.array([1.0, -0.5, 0.0]), np.arange(2), serial)
     for _ in range(400):
         proposal.learn(rng.normal([0.5, 0.0, -1.0], [1.2, 0.7, 1.0]), 0.0, rng)
 

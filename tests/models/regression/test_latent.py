@@ -264,6 +264,7 @@ FAULTS = {
     "marginal": ("normal", Conditional, "__init__", "prior.log_det - left", "-left"),
     "mixture": ("normal", Mixture, "propose", "math.log(terms.sum()", "0 * math.log(terms.sum()"),
     "Jacobian": ("normal", Proposal, "_log_slope", "np.log(", "0 * np.log("),
+    "shear": ("normal", Proposal, "propose", "logs), -1)", "logs), 0)"),
     "transport": ("poisson", LatentSweeper, "_move_theta", "if fit else", "if False else"),
     "trajectory": ("poisson", hamiltonian, "trajectory", "epsilon + math", "0.8 * epsilon + math"),
     "expansion": ("yes-no", LatentSweeper, "_expand", "+ self._zero.size *", "- self._zero.size *"),

@@ -169,6 +169,16 @@ def test_a_curve_that_fits_exactly_is_refused():
         converged(gs.Regression({"x": x, "y": np.sin(4 * np.pi * x)}, "y ~ s(x, period=1)"))
 
 
+def test_a_random_walk_mixes_without_heavy_thinning():
+    """Its correlation may be as near 1 as you please, with an sd to match."""
+    y = np.random.default_rng(1).normal(size=2000).cumsum()
+    idata = converged(gs.Regression({"t": np.arange(y.size), "y": y}, "y ~ ar1(t)"))
+    assert idata["posterior"].attrs["thin"] <= 3
+    rho, sd = (chains_of(idata, name)[..., 0] for name in ("autocorrelation", "sd"))
+    # The steps have an sd of 1, and its estimate a standard error of about 1/√n.
+    assert np.median(sd * np.sqrt(1 - rho**2)) == pytest.approx(1, abs=3 / y.size**0.5)
+
+
 def test_means_of_counts_that_wander_lie_near_the_data():
     rng, t = np.random.default_rng(1), np.arange(100)
     data = pd.DataFrame(
