@@ -148,7 +148,7 @@ def _factor(
             work[index[p]] = values[p]
         for k in left[ends[j] : ends[j + 1]]:
             count, reached[k] = np.uint64(starts[k + 1] - reached[k]), reached[k] + 1
-            stops = starts[k + 1 : min(after[k], j) + 1]
+            stops = starts[k + 1 : min(after[k] + 1, j + 1)]
             _update(stops, count, index, values, total, work, np.uint64(0))
         inverse = 1.0 / np.sqrt(work[j])
         for p in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
@@ -156,6 +156,7 @@ def _factor(
         if after[j] == j + 1:
             stops, last, lead = starts[lead + 1 : j + 2], starts[j + 1] - 1, j + 1
             while index[last] >= head:
+                # This may wrap below zero, and does so back once a row is added.
                 at = np.uint64((index[last] - head) * len(tail) - head)
                 _update(stops, np.uint64(starts[j + 1] - last), index, values, total, flat, at)
                 last -= 1

@@ -99,7 +99,8 @@ class Proposal:
     has the places of each autoregression's sd, and in a second row those of its correlation.
 
     A posterior of variances may have a straight ridge in logarithms, and thin arms where one of
-    them is nearly zero. Near a unit root, only an autoregression's `innovations` are known. So there are four moves, of which each proposal takes one at random:
+    them is nearly zero. Near a unit root, only an autoregression's `innovations` are known. So
+    there are four moves, of which each proposal takes one at random:
 
     0. A `Mixture` in the roots of the sds and the arcsines of the roots of the others, which makes
        the arms short. It takes the sds of the innovations.
