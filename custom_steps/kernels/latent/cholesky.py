@@ -24,7 +24,7 @@ from gibbsmith.custom_steps.kernels.shared.jit import hot_vector_part, kernel, v
 #: LAPACK multiplies about so many times as fast as the sparse loop, in a block of at least this.
 DENSE_SPEED, SHORTEST_TAIL = 12.0, 40
 
-#: A supernode of fewer columns than this gains nothing by summing them first.
+#: Fewer columns than this, of a supernode or a right-hand side, are taken one at a time.
 NARROW = 4
 
 #: The most entries of a factor.
@@ -167,8 +167,9 @@ def _factor(
 
 @kernel
 def _forward(starts: Ints, index: np.ndarray, values: Floats, b: Floats) -> None:
+    """A reciprocal, unlike a quotient, need not wait for the columns before it."""
     for j in range(b.size):
-        b[j] = x = b[j] / values[starts[j]]
+        b[j] = x = b[j] * (1.0 / values[starts[j]])
         for p in range(np.uint64(starts[j] + 1), np.uint64(starts[j + 1])):
             b[index[p]] -= values[p] * x
 
@@ -192,7 +193,7 @@ def _backward(starts: Ints, index: np.ndarray, values: Floats, b: Floats) -> Non
         total = b[j]
         for p in range(np.uint64(starts[j] + 1), np.uint64(starts[j + 1])):
             total -= values[p] * b[index[p]]
-        b[j] = total / values[starts[j]]
+        b[j] = total * (1.0 / values[starts[j]])
 
 
 @kernel
@@ -260,7 +261,9 @@ class Cholesky:
         return float(np.log(values[self.starts[:-1]]).sum())
 
     def forward(self, values: Floats, b: Floats) -> Floats:
-        """L⁻¹b, for a vector or a matrix, which is overwritten."""
+        """L⁻¹b, for a vector or a matrix, which may be overwritten."""
+        if b.ndim == 2 and b.shape[1] < NARROW:
+            return np.column_stack([self.forward(values, column) for column in b.T.copy()])
         (_forward if b.ndim == 1 else _forward_many)(self.starts, self.index, values, b)
         return b
 

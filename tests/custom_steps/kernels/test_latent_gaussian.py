@@ -31,11 +31,11 @@ def test_the_factor_solves_and_inverts_like_a_dense_one(size, links, tail):
     values[factor.places(rows, columns)] = matrix[rows, columns]
     dense, b = (
         np.linalg.cholesky(matrix := matrix[np.ix_(order, order)]),
-        rng.normal(size=(size, 3)),
+        rng.normal(size=(size, 5)),
     )
     assert factor.factor(values) == pytest.approx(np.linalg.slogdet(dense)[1])
-    np.testing.assert_allclose(dense @ factor.forward(values, b.copy()), b)
-    np.testing.assert_allclose(dense @ factor.forward(values, b[:, 0].copy()), b[:, 0])
+    for part in (b, b[:, :2], b[:, 0]):
+        np.testing.assert_allclose(dense @ factor.forward(values, part.copy()), part)
     np.testing.assert_allclose(dense.T @ factor.backward(values, b[:, 0].copy()), b[:, 0])
     np.testing.assert_allclose(factor.transposed_times(values, b[:, 0]), dense.T @ b[:, 0])
     np.testing.assert_allclose(factor.variances(values), np.linalg.inv(matrix).diagonal())
