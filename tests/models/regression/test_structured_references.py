@@ -179,16 +179,18 @@ def test_a_random_walk_mixes_without_heavy_thinning():
     assert np.median(sd * np.sqrt(1 - rho**2)) == pytest.approx(1, abs=3 / y.size**0.5)
 
 
-def test_means_of_counts_that_wander_lie_near_the_data():
+def test_means_of_counts_that_wander_are_the_datas_at_the_long_run_level():
     rng, t = np.random.default_rng(1), np.arange(100)
     data = pd.DataFrame(
         {"t": t, "g": t % 2, "y": rng.poisson(np.exp(1 + 0.04 * t + 0.3 * (t % 2)))}
     )
     model = gs.Regression(data, "y ~ g + ar1(t)", family="poisson")
     means = report_of(model, idata := converged(model)).findings[0].comparisons[0].means
-    # Such a series says little of its long-run level, so that doubt sets the tolerance.
-    gaps = np.log(means[::-1] / data.groupby("g")["y"].mean())
-    assert (np.abs(gaps) < 0.5 * chains_of(idata, "beta")[..., 0].std()).all()
+    # They are the data's means, moved from the level of the fitted times to the long-run level.
+    moved = np.median(np.exp(-model._read(idata)[1].nodes.mean(axis=1)))
+    counts = data.groupby("g")["y"]
+    gaps = np.log(np.flip(means) / (moved * counts.mean()))
+    assert (np.abs(gaps) < 3 / np.sqrt(counts.sum())).all()
 
 
 def test_a_yes_or_no_without_serial_correlation_keeps_its_coefficient():
