@@ -22,7 +22,7 @@ from gibbsmith.models.shared.structured.areas import Areas
 from gibbsmith.models.shared.structured.serial import Serial
 from tests.models.regression.families import ORACLES, Oracle
 from tests.models.regression.structured import NEIGHBOURS, ar1, bym2, icar, panel
-from tests.support import RELEASE, SLOW, assert_agree, assert_matches, checked_steps
+from tests.support import SLOW, assert_agree, assert_matches, before_a_release, checked_steps
 
 pytestmark = pytest.mark.slow
 
@@ -240,11 +240,13 @@ def check_joint(name, plant=lambda: None):
     harness.check_joint(prior, lambda p, rng: kind.draw(rng, *given(p)), update, statistics)
 
 
-IN_CI = "student, scale_by", "negative-binomial-zeros", "ordinal", "censored, scale_by"
+def cases(names, *in_ci):
+    return [*in_ci, *before_a_release(*(name for name in names if name not in in_ci))]
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in IN_CI else RELEASE) for name in KINDS]
+    "name",
+    cases(KINDS, "student, scale_by", "negative-binomial-zeros", "ordinal", "censored, scale_by"),
 )
 def test_the_sweep_preserves_the_joint_distribution(name):
     check_joint(name)
@@ -275,7 +277,7 @@ FAULTS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", cases(FAULTS, "transport", "bym2"))
 def test_a_fault_in_any_move_or_term_is_caught(fault, monkeypatch):
     name, *change = FAULTS[fault]
     with pytest.raises(AssertionError, match="does not preserve"):
@@ -298,8 +300,7 @@ def test_a_fault_in_the_density_is_caught_against_the_declared_model(monkeypatch
 
 @pytest.mark.parametrize(
     "terms",
-    ["s(x, k=6) + ar1(u | id) + bym2(area)"]
-    + [pytest.param(term, marks=RELEASE) for term in ("s(x, by=g, k=6)", "ar1(t)", "bym2(area)")],
+    cases(["s(x, by=g, k=6)", "ar1(t)", "bym2(area)"], "s(x, k=6) + ar1(u | id) + bym2(area)"),
 )
 def test_counts_agree_with_nuts(terms):
     data, areas = panel(60), {"adjacency": NEIGHBOURS} if "bym2" in terms else {}

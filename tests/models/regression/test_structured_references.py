@@ -193,6 +193,7 @@ def test_means_of_counts_that_wander_are_the_datas_at_the_long_run_level():
     assert (np.abs(gaps) < 3 / np.sqrt(counts.sum())).all()
 
 
+@pytest.mark.release
 def test_a_yes_or_no_without_serial_correlation_keeps_its_coefficient():
     rng, k = np.random.default_rng(1), np.arange(300)
     data = {"id": k // 6, "t": k % 6, "x": (x := rng.integers(2, size=300))}
